@@ -1,0 +1,51 @@
+"""Fill the gaps in a table, repair its wrong cells, and do both for new rows."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from conveyor.exporting import export
+    from conveyor.fitting.fit import fit
+    from conveyor.imputer import ConveyorImputer
+    from conveyor.inference import fill_batches
+    from conveyor.nn.calculator import Calculator, Repair
+    from conveyor.storage import load, save
+    from conveyor.tuning import finetune
+
+__version__ = "0.1.0"
+__all__ = [
+    "Calculator",
+    "ConveyorImputer",
+    "Repair",
+    "export",
+    "fill_batches",
+    "finetune",
+    "fit",
+    "load",
+    "save",
+]
+
+# Each name is imported on first use: `conveyor --help` must not wait for torch, nor `fit` for Lightning.
+_HOMES = {
+    "Calculator": "nn.calculator",
+    "ConveyorImputer": "imputer",
+    "Repair": "nn.calculator",
+    "export": "exporting",
+    "fill_batches": "inference",
+    "finetune": "tuning",
+    "fit": "fitting.fit",
+    "load": "storage",
+    "save": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"conveyor.{_HOMES[name]}"), name)
+    if name in ("metrics", "plots", "tuning"):
+        return importlib.import_module(f"conveyor.{name}")
+    raise AttributeError(f"module 'conveyor' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,152 @@
+"""The rows of a fit, wherever they are: in memory, spooled to disk, or shared among processes."""
+
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from conveyor.fitting.team import Team
+from conveyor.nn.batch import Batch, Footprint, split
+from conveyor.nn.calculator import as_table, refuse_infinity
+
+_BLOCK_CELLS = 2**19
+
+
+class Spool:
+    """Batches in a temporary file that has no name, and so cannot be left behind."""
+
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        self.places: list[tuple[int, bool, torch.device]] = []
+        for batch in batches:
+            self.places.append((self.file.tell(), batch.box is not None, batch.values.device))
+            for field in (batch.values, batch.known.bool(), batch.box):
+                if field is not None:
+                    np.save(self.file, field.cpu().contiguous().numpy())
+
+    def __iter__(self) -> Iterator[Batch]:
+        for offset, boxed, device in self.places:
+            self.file.seek(offset)
+            values, known, *box = (torch.from_numpy(np.load(self.file)) for _ in range(2 + boxed))
+            yield Batch(values, known.to(values.dtype), *box).to(device)
+
+
+class Rows:
+    """This process's share of a table, which can be passed over again and again.
+
+    Args:
+        blocks: the share. An empty one still has a block, of no rows, which tells the width.
+    """
+
+    def __init__(self, blocks: list[Batch] | Spool, team: Team | None = None) -> None:
+        self.blocks, self.team = blocks, team or Team()
+        first = next(iter(blocks)).values
+        self.width, self.device = first.shape[1], first.device
+
+    def map(self, function: Callable[[Batch], Batch]) -> "Rows":
+        """These rows changed block by block, and kept where these are kept."""
+        changed = (function(block) for block in self.blocks)
+        return Rows(Spool(changed) if isinstance(self.blocks, Spool) else list(changed), self.team)
+
+    def sum(
+        self,
+        statistics: Callable[[Batch], Sequence[Tensor]],
+        footprint: Footprint | None = None,
+        by_gaps: bool = False,
+    ) -> list[Tensor]:
+        """Add up the statistics of all chunks in all processes."""
+        totals: list[Tensor] = []
+        for block in self.blocks:
+            for _, chunk in split(block, footprint or (lambda gaps: 2 * self.width), by_gaps):
+                terms = statistics(chunk)
+                totals = [a + b for a, b in zip(totals, terms, strict=True)] if totals else [*terms]
+        if not totals:
+            blank = torch.zeros(1, self.width, dtype=torch.float64, device=self.device)
+            totals = [torch.zeros_like(term) for term in statistics(Batch(blank, blank))]
+        return self.team.sum(totals)
+
+    def extremes(self, function: Callable[[Batch], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """The least and greatest (k,) of `function`'s values (rows, k) where its mask is true."""
+        tops = []
+        for block in self.blocks:
+            values, mask = function(block)
+            both = torch.stack([-values, values], 1).masked_fill(~mask[:, None], -torch.inf)
+            tops = [torch.cat([both, *tops, both.new_full((1, *both.shape[1:]), -torch.inf)]).amax(0, True)]
+        negated, greatest = self.team.gather(tops[0][0]).amax(0)
+        return -negated, greatest
+
+    def sample(self, size: int, seed: int) -> tuple[Batch, int]:
+        """At most `size` rows, the same in every process, and the number of all rows.
+
+        Rows are counted through the shares in the order of the ranks, so how a table is cut up
+        has no effect.
+        """
+        own = torch.tensor(sum(block.rows for block in self.blocks), device=self.device)
+        counts = self.team.gather(own).tolist()
+        total, start = sum(counts), sum(counts[: self.team.rank])
+        picks = np.sort(np.random.default_rng(seed).choice(total, min(size, total), replace=False))
+        fields = torch.zeros(2, len(picks), self.width, dtype=torch.float64, device=self.device)
+        for block in self.blocks:
+            first, last = np.searchsorted(picks, [start, start + block.rows])
+            taken = block.take(torch.from_numpy(picks[first:last] - start).to(self.device))
+            fields[0, first:last], fields[1, first:last] = taken.values, taken.known
+            start += block.rows
+        values, known = self.team.sum([fields])[0]
+        return Batch(values, known), total
+
+
+def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
+    """Rows in the user's units, and an empty tensor of the table's dtype and device.
+
+    Args:
+        x: a table, or an iterable of its chunks, which is read once and spooled.
+    """
+    streamed = _is_stream(x)
+    like = torch.empty(0, 0, dtype=torch.float64, device="cpu")
+
+    def blocks() -> Iterator[Batch]:
+        nonlocal like
+        seen = 0
+        for i, chunk in enumerate(x if streamed else [x]):
+            chunk = as_table(chunk, torch.float64).detach()
+            if chunk.ndim != 2 or chunk.shape[1] == 0:
+                raise ValueError(
+                    f"Expected a table of shape (rows, columns), not {tuple(chunk.shape)}. "
+                    "Reshape it: x.reshape(-1, 1) is one column, x.reshape(1, -1) one row."
+                )
+            if i and chunk.shape[1] != like.shape[1]:
+                raise ValueError(
+                    f"Chunk {i} has {chunk.shape[1]} columns, but the first had {like.shape[1]}."
+                )
+            refuse_infinity(chunk, seen)
+            seen += len(chunk)
+            like = chunk.new_empty(0, chunk.shape[1])
+            device = "cpu" if chunk.device.type == "mps" else chunk.device  # MPS has no float64.
+            for block in chunk.split(max(1, _BLOCK_CELLS // chunk.shape[1])):
+                yield Batch.of(block.to(device).double().contiguous())
+
+    stored = Spool(blocks()) if streamed else list(blocks())
+    mine = [like.shape[1], like.dtype == torch.float64]
+    shares = team.gather(torch.tensor(mine, dtype=torch.int64, device="cpu")).tolist()
+    widths = {width for width, _ in shares if width}
+    if len(widths) > 1:
+        raise ValueError(f"The processes' shards differ in width: {sorted(widths)} columns.")
+    if not widths:
+        raise ValueError("The table has no rows. Give at least one.")
+    if like.shape[1] == 0:
+        width, double = max(shares)
+        device = team.fabric.device if team.fabric else "cpu"
+        like = torch.empty(0, width, dtype=torch.float64 if double else torch.float32, device=device)
+        stored = [Batch.of(like.double())]
+    return Rows(stored, team), like.to(torch.promote_types(like.dtype, torch.float32))
+
+
+def _is_stream(x: Any) -> bool:
+    if isinstance(x, list | tuple):
+        return not x or getattr(x[0], "ndim", 0) == 2
+    return isinstance(x, Iterable) and not isinstance(x, str) and not hasattr(x, "shape")

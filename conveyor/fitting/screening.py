@@ -1,0 +1,64 @@
+"""`robust=True`: finding the wrong cells before the fit can learn them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.design import Design
+from conveyor.fitting.menu import soft_solvers
+from conveyor.fitting.rows import Rows
+from conveyor.fitting.solvers import grow
+from conveyor.fitting.survey import survey
+from conveyor.nn.batch import Batch
+from conveyor.nn.blend import Blend
+from conveyor.nn.columns import Columns
+from conveyor.nn.judge import SUSPECT, Judge
+
+_ROUNDS = (1, 4, 16)
+_FOLDS = 3
+
+
+def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Judge]:
+    """The suspect cells (rows, N) of rows in the user's units, and a judge for further rows.
+
+    Judging and refitting alternate, with finer curves each round. No row is judged by curves that
+    were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
+    """
+    suspects = _wild(sample)
+    columns = survey(Rows([sample.hide(suspects)]), torch.float64, categories=categories)
+    rows, aside = columns.standardise(sample), columns.pick(suspects)
+    generator = torch.Generator().manual_seed(seed)
+    for nodes in _ROUNDS:
+        cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
+        solvers = soft_solvers(cleaned, columns.profile, Design(), None, 1, seed + nodes)
+        solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
+        solvers = [replace(solver, nodes=min(nodes, solver.nodes), steps=3) for solver in solvers]
+        fold = torch.randperm(rows.rows, generator=generator, device="cpu").to(scores.device) % _FOLDS
+        for k in range(_FOLDS):
+            train = Rows([cleaned.take(fold != k)])
+            # The finest level, and one with a quarter of its nodes.
+            curves = [curve for solver in solvers for curve in [*grow(train, solver, 1)][::-2][:2]]
+            blend = Blend(curves, scores.new_zeros(len(curves), scores.shape[1]), None)
+            judge = Judge(blend, columns, torch.ones_like(columns.profile[0]))
+            scores[fold == k] = judge(rows.take(fold == k))
+        aside = scores > SUSPECT
+    modelled = columns.spread(torch.ones_like(aside))
+    return torch.where(modelled, columns.spread(aside), suspects), judge
+
+
+def without_suspects(judge: Judge, block: Batch) -> Batch:
+    """Rows in the user's units, with the cells that `judge` suspects made gaps."""
+    columns: Columns = judge.columns
+    return block.hide(columns.spread(judge(columns.standardise(block)) > SUSPECT))
+
+
+def _wild(sample: Batch) -> Tensor:
+    """Cells so far out, like a misplaced decimal point, that they would set their column's scale."""
+    x = sample.values.masked_fill(sample.known == 0, torch.nan)
+    low, high = (
+        x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))
+    )
+    reach = 5 * (high - low)
+    return (reach > 0) & ((x < low - reach) | (x > high + reach))

@@ -1,0 +1,155 @@
+"""Each method as a solver of one neuron, and the greedy loop that serves them all."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.broken_lines import self_organise
+from conveyor.fitting.design import Design
+from conveyor.fitting.lines import line_steps, until_halted
+from conveyor.fitting.rows import Rows
+from conveyor.fitting.smoothing import bend
+from conveyor.fitting.soft_updates import update
+from conveyor.nn.batch import Batch
+from conveyor.nn.neuron import Conveyor, Neuron
+from conveyor.nn.soft import SoftNeuron, SoftSummator
+from conveyor.nn.spreads import FullSpread, LowRankSpread
+from conveyor.nn.warp import WarpConverters
+
+# How far apart the halves of a split node start, in standard deviations.
+_JITTER = 0.8
+
+
+def grow(rows: Rows, solver: "PaperSolver | SoftSolver", factors: int) -> Iterator[Conveyor]:
+    """The greedy loop: fit a neuron, pass on the residual, repeat. Yields every conveyor on the way."""
+    stack: list[Neuron] = []
+    for _ in range(factors):
+        if stack:
+            rows = residual(rows, stack[-1])
+        for neuron in solver(rows):
+            yield Conveyor([*stack, neuron])
+        stack.append(neuron)
+
+
+def residual(rows: Rows, part: Neuron | Conveyor) -> Rows:
+    return rows.map(lambda block: block.minus(part(block)))
+
+
+@dataclass(frozen=True)
+class PaperSolver:
+    """Fits a linear, quasilinear or soc neuron."""
+
+    method: str
+    design: Design
+    shrinkage: float
+
+    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+        if self.method == "soc":
+            yield self_organise(rows, self.design, self.shrinkage)
+            return
+        line = until_halted(line_steps(rows, self.design, self.shrinkage), self.design)
+        yield line if self.method == "linear" else bend(rows, line, self.design)
+
+    def refit(self, trial: Conveyor | int, rows: Rows) -> Conveyor:
+        """A conveyor like `trial`, or of so many factors, fitted on these rows."""
+        factors = trial if isinstance(trial, int) else len(trial.neurons)
+        *_, conveyor = grow(rows, self, factors)
+        if not self.design.orthogonalise:
+            return conveyor
+
+        def filled(block: Batch) -> Batch:
+            values = torch.where(block.known > 0, block.values, conveyor(block))
+            return Batch(values, torch.ones_like(values))
+
+        once = replace(self, design=replace(self.design, orthogonalise=False))
+        return once.refit(factors, rows.map(filled))
+
+    def describe(self, conveyor: Conveyor) -> str:
+        count = len(conveyor.neurons)
+        return f"{count} {self.method} factor{'s' * (count > 1)}, shrinkage {self.shrinkage:g}"
+
+
+@dataclass(frozen=True)
+class SoftSolver:
+    """Fits a soft neuron by the cascade: each level splits every node of the last in two.
+
+    Args:
+        nodes: the most nodes; the levels have 1, 2, 4, ... of them.
+        stretches: the most covariances.
+        steps: EM steps on each level.
+        rank: of the covariance's low-rank form, or None for full covariances.
+        final_steps: EM steps when a fitted neuron moves on to more rows.
+    """
+
+    warp: WarpConverters
+    shrinkage: float
+    tails: int
+    nodes: int
+    stretches: int
+    steps: int
+    rank: int | None = None
+    closed: bool = False
+    seed: int = 0
+    final_steps: int = 2
+
+    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+        generator = torch.Generator().manual_seed(self.seed)
+        neuron = self._improve(self._start(generator), rows, self.steps + 3)
+        yield neuron
+        while 2 * neuron.summator.log_prior.numel() <= self.nodes:
+            neuron = self._improve(self._split(neuron, generator), rows, self.steps)
+            yield neuron
+
+    def refit(self, trial: Conveyor, rows: Rows) -> Conveyor:
+        """`trial` carried on from the rows that it was fitted on to these."""
+        return Conveyor([self._improve(trial.neurons[0], rows, self.final_steps)])
+
+    def describe(self, conveyor: Conveyor) -> str:
+        count = conveyor.neurons[0].summator.log_prior.numel()
+        name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
+        return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+
+    def _improve(self, neuron: SoftNeuron, rows: Rows, steps: int) -> SoftNeuron:
+        for _ in range(steps):
+            neuron = update(neuron, rows, max(self.shrinkage, 1e-9), self.closed)
+        return neuron
+
+    def _normal(self, generator: torch.Generator, *shape: int) -> Tensor:
+        drawn = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+        return drawn.to(self.warp.pivot.device)
+
+    def _start(self, generator: torch.Generator) -> SoftNeuron:
+        zeros = torch.zeros_like(self.warp.pivot)
+        spread = (
+            FullSpread((zeros + 1).diag()[None])
+            if self.rank is None
+            else LowRankSpread(0.1 * self._normal(generator, self.rank, len(zeros)), zeros - 1)
+        )
+        summator = SoftSummator(zeros[None, None], zeros[None, :1], spread, zeros[0], self.tails)
+        return SoftNeuron(summator, self.warp)
+
+    def _split(self, neuron: SoftNeuron, generator: torch.Generator) -> SoftNeuron:
+        old = neuron.summator
+        (stretches, per_stretch, n), spread = old.nodes.shape, old.spread
+        count = 2 * stretches * per_stretch
+        if self.rank is None:
+            # A draw from S, pushed once more through S towards the directions of widest spread.
+            covariances = torch.cholesky_inverse(spread.roots)
+            jitter = self._normal(generator, stretches, per_stretch, n) @ spread.roots.mT
+            jitter = jitter @ covariances @ covariances
+            jitter = jitter / (jitter @ spread.roots).norm(dim=2, keepdim=True)
+            stretches = min(count, self.stretches)
+            spread = FullSpread(spread.roots.repeat_interleave(stretches // len(old.nodes), 0))
+        else:
+            factors = self._normal(generator, per_stretch, self.rank)
+            factors = factors @ spread.loadings @ spread.loadings.T
+            jitter = factors / factors.norm(dim=1, keepdim=True).clamp_min(1e-30) @ spread.loadings
+        nodes, jitter = old.nodes.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
+        tangents = torch.cat([nodes[1:], nodes[-1:]]) - torch.cat([nodes[:1], nodes[:-1]])
+        jitter = torch.where((jitter * tangents).sum(1, True) < -1e-9, -jitter, jitter)
+        nodes = torch.stack([nodes - jitter, nodes + jitter], 1).reshape(stretches, -1, n)
+        log_prior = old.log_prior.flatten().repeat_interleave(2).reshape(stretches, -1)
+        summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.tails)
+        return SoftNeuron(summator, self.warp)

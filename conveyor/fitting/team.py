@@ -1,0 +1,41 @@
+"""The processes that share a fit. One process alone is a team too."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from lightning.fabric import Fabric
+
+T = TypeVar("T")
+
+
+class Team:
+    """Collective operations. Every process must make the same calls in the same order."""
+
+    def __init__(self, fabric: "Fabric | None" = None) -> None:
+        self.fabric = fabric if fabric is not None and fabric.world_size > 1 else None
+        self.rank = self.fabric.global_rank if self.fabric else 0
+
+    def sum(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Add float64 tensors over the processes, in one all-reduce."""
+        if self.fabric is None:
+            return tensors
+        flat = torch.cat([tensor.flatten() for tensor in tensors])
+        flat = torch.as_tensor(self.fabric.all_reduce(flat, reduce_op="sum")).to(flat.device)
+        pieces = flat.split([tensor.numel() for tensor in tensors])
+        return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
+
+    def gather(self, tensor: Tensor) -> Tensor:
+        """Every process's tensor, stacked in the order of the ranks."""
+        if self.fabric is None:
+            return tensor[None]
+        return torch.as_tensor(self.fabric.all_gather(tensor)).to(tensor.device)
+
+    def decide(self, decision: Callable[[], T]) -> T:
+        """Run `decision` in the first process alone, so that rounding cannot split the team."""
+        if self.fabric is None:
+            return decision()
+        return self.fabric.broadcast(decision() if self.rank == 0 else None, 0)  # type: ignore[return-value]

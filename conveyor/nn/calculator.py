@@ -1,0 +1,265 @@
+"""The fitted model: fills, repairs and says how sure it is, for any rows, in the user's units."""
+
+import contextlib
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.batch import Batch, chunk_rows, is_traced
+from conveyor.nn.blend import Blend
+from conveyor.nn.calibration import Calibration, quantile
+from conveyor.nn.columns import Columns
+from conveyor.nn.judge import Judge
+from conveyor.nn.part import FORMAT_VERSION, Part, build, describe
+
+_SCORE_OFF_CONSTANT = 100.0
+
+
+class Repair(NamedTuple):
+    """The result of a repair. Each field has the shape of the table.
+
+    Attributes:
+        values: the table with its gaps filled and its flagged cells replaced.
+        flags: true for the known cells that were replaced.
+        scores: how suspect each known cell is, from zero up. Zero in the gaps.
+    """
+
+    values: Any
+    flags: Any
+    scores: Any
+
+
+class Calculator(Part):
+    """What `conveyor.fit` returns. Every method takes (..., n), with NaN for a gap.
+
+    `Calculator()` is an empty one, which takes its structure from the `state_dict` loaded into it.
+
+    Attributes:
+        notes: plain data about the fit: the method, what was chosen, a table's column types.
+    """
+
+    columns: Columns
+    blend: Blend
+    calibration: Calibration
+
+    def __init__(
+        self,
+        columns: Columns | None = None,
+        blend: Blend | None = None,
+        calibration: Calibration | None = None,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_module("columns", columns)
+        self.register_module("blend", blend)
+        self.register_module("calibration", calibration)
+        self.notes = notes or {}
+
+    @property
+    def factors(self) -> int:
+        """The number of neurons."""
+        return self.blend.factors
+
+    @property
+    def expected_error(self) -> Tensor:
+        """Each column's root mean square error on hidden cells, in its own units, (n,)."""
+        return self.columns.spread(self.calibration.errors) * self.columns.scale
+
+    def extra_repr(self) -> str:
+        return str(self.notes.get("choice", "empty"))
+
+    def summary(self) -> str:
+        """What the fit chose, and each column's expected error beside its standard deviation."""
+        deviations = self.columns.spread(self.columns.profile[3]) * self.columns.scale
+        pairs = zip(self.expected_error.tolist(), deviations.tolist(), strict=True)
+        names = self.notes.get("names", range(len(deviations)))
+        lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
+        return "\n".join([self.notes["choice"], "expected error   deviation  column", *lines])
+
+    def forward(self, x: Tensor) -> Tensor:
+        """`x` with its gaps filled. Known cells come back bit for bit."""
+        return self._by_rows(self._fill, x)
+
+    def _fill(self, x: Tensor, batch: Batch) -> Tensor:
+        return self.merge(x, self.blend(batch))
+
+    def merge(self, x: Tensor, points: Tensor) -> Tensor:
+        """Rows `x` with their gaps taken from standardised `points`."""
+        return torch.where(x.isnan(), self.columns.restore(points, x.dtype), x)
+
+    def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
+        """Every cell from the first `factors` factors (default all): the repairing of §1.3."""
+        count = self.factors if factors is None else factors
+        if not 1 <= count <= self.factors:
+            raise ValueError(f"factors must be from 1 to the model's {self.factors}, not {count}.")
+
+        def run(x: Tensor, batch: Batch) -> Tensor:
+            points = self.blend.reconstruct(batch, count)
+            whole = self.columns.restore(points, x.dtype, clip=False)
+            return torch.where(x.isnan(), self.merge(x, points), whole)
+
+        return self._by_rows(run, x)
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The coordinates t along each factor, side by side."""
+
+        def run(x: Tensor, batch: Batch) -> Tensor:
+            return torch.cat([part.encode(batch) for part in self.blend.conveyors], 1).to(x.dtype)
+
+        return self._by_rows(run, x)
+
+    def repair(self, x: Tensor, false_alarms: float = 0.01) -> Repair:
+        """Fill the gaps, and replace the cells that the rest of their row speaks against.
+
+        Args:
+            false_alarms: the share of sound cells that may be flagged.
+        """
+        _check_share("false_alarms", false_alarms)
+        x = self.checked(x)
+        judge = Judge(self.blend, self.columns, self.calibration.widening)
+        constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
+        constant &= self.columns.counts > 1
+
+        def score(x: Tensor, batch: Batch) -> Tensor:
+            scores = self.columns.spread(judge(batch))
+            moved = (x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
+            return scores.masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
+
+        with torch.no_grad():
+            scores = self._by_rows(score, x)
+        flags = scores > quantile(self.calibration.scores, 1 - false_alarms)
+        return Repair(self(x.masked_fill(flags, torch.nan)), flags, scores.to(x.dtype))
+
+    def interval(self, x: Tensor, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """(low, high), which hold a gap's value with chance `level`. Both equal a known cell."""
+        _check_share("level", level)
+        below = quantile(self.calibration.misses, (1 - level) / 2).clamp_max(0)
+        above = quantile(self.calibration.misses, (1 + level) / 2).clamp_min(0)
+
+        def run(x: Tensor, batch: Batch) -> Tensor:
+            fills, (_, deviations) = self.blend(batch), self.blend.moments(batch)
+            return torch.stack([self.merge(x, fills + miss * deviations) for miss in (below, above)], 1)
+
+        low, high = self._by_rows(run, x).unbind(-2)
+        return low, high
+
+    def sample(self, x: Tensor, draws: int, generator: torch.Generator | None = None) -> Tensor:
+        """(draws, ..., n): copies of `x` with each row's gaps drawn jointly."""
+        if draws < 1:
+            raise ValueError(f"draws must be at least 1, not {draws}.")
+
+        def run(x: Tensor, batch: Batch) -> Tensor:
+            noise = self.blend.draw(batch, draws, generator) - self.blend.moments(batch)[0]
+            points = self.blend(batch) + noise * self.calibration.widening
+            return self.merge(x, points).transpose(0, 1)
+
+        return self._by_rows(run, x).movedim(-2, 0)
+
+    def checked(self, x: Any) -> Tensor:
+        """`x` as a floating-point tensor, or an error that says why this model cannot take it."""
+        if self.columns is None:
+            raise RuntimeError("This Calculator is empty: load a state_dict, or use conveyor.fit.")
+        x = as_table(x, self.columns.centre.dtype)
+        width = len(self.columns.centre)
+        if x.ndim == 0 or x.shape[-1] != width:
+            raise ValueError(
+                f"The model takes rows of {width} columns, but the input has the shape "
+                f"{tuple(x.shape)}. Give the columns of the fit, with NaN for the absent ones."
+            )
+        if not is_traced(x):
+            refuse_infinity(x)
+        return x
+
+    def _by_rows(self, function: Callable[[Tensor, Batch], Tensor], x: Any) -> Tensor:
+        """Apply a function of some rows and their standardised batch to all of (..., n)."""
+        x = self.checked(x)
+        rows = x.reshape(-1, x.shape[-1])
+        blocks = [rows] if is_traced(x) else rows.split(chunk_rows(8 * x.shape[-1], x.device))
+        with full_precision(x.device):
+            results = [function(block, self.prepare(block)) for block in blocks]
+        result = results[0] if len(results) == 1 else torch.cat(results)
+        return result.reshape(*x.shape[:-1], *result.shape[1:])
+
+    def prepare(self, x: Tensor) -> Batch:
+        """Checked rows (rows, n) as the neurons take them."""
+        # Column by column in memory: with few columns, only then do the loops along rows vectorise.
+        return self.columns.standardise(Batch.of(x.T.contiguous().T))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A precision matrix does not survive 16 bits, so `.half()` on a parent stops at float32 here.
+        def at_least_float32(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            narrow = moved.dtype in (torch.float16, torch.bfloat16)
+            return tensor.to(moved.device, torch.float32) if narrow else moved
+
+        return super()._apply(at_least_float32, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        text = json.dumps({"version": FORMAT_VERSION, "model": describe(self)})
+        destination[prefix + "structure"] = torch.tensor(
+            list(text.encode()), dtype=torch.uint8, device="cpu"
+        )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if prefix + "structure" in state_dict:
+            saved = json.loads(bytes(state_dict.pop(prefix + "structure").tolist()))
+            refuse_newer(saved["version"])
+            # Where the structure already fits, the parameters that an optimiser holds must stay.
+            if saved["model"] != describe(self):
+                like = state_dict[prefix + "columns.centre"]
+                device = like.device if self.columns is None else self.columns.centre.device
+                rebuilt = build(saved["model"]).to(like.dtype).to_empty(device=device)
+                self._modules.update(rebuilt._modules)
+                self.notes = rebuilt.notes
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def as_table(x: Any, dtype: torch.dtype) -> Tensor:
+    """A tensor, array or nested list as a floating-point tensor. Whole numbers become `dtype`."""
+    if not isinstance(x, Tensor):
+        import numpy as np
+
+        try:
+            array = np.array(x, order="C")
+            x = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Expected a table of numbers with NaN for a gap ({error}). "
+                "conveyor.ConveyorImputer takes text, categories and dates."
+            ) from None
+    if x.is_complex():
+        raise ValueError("Complex numbers are not supported. Give each part a column of its own.")
+    return x if x.is_floating_point() else x.to(dtype)
+
+
+def refuse_infinity(x: Tensor, first_row: int = 0) -> None:
+    # A finite sum rules infinities out in a fraction of the time that finding one takes.
+    if not x.detach().nansum().isfinite() and x.isinf().any():
+        row, column = x.reshape(-1, x.shape[-1]).isinf().nonzero()[0].tolist()
+        raise ValueError(
+            f"There is an infinity in row {first_row + row}, column {column} (counted from 0). "
+            "Replace it by a finite value, or by NaN to have it filled."
+        )
+
+
+def refuse_newer(version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The model has format version {version}, which is newer than the {FORMAT_VERSION} "
+            "that this Conveyor reads. Upgrade neural-conveyor."
+        )
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, whose 16-bit products would ruin the solves."""
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def _check_share(name: str, share: float) -> None:
+    if not 0 < share < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, exclusive, not {share}.")

@@ -1,0 +1,54 @@
+"""What hidden cells showed of a model's errors, and the look-ups made from it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.part import Part
+
+# The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
+_WIDEST_LOGIT = 9.2
+QUANTILE_COUNT = 93
+
+
+def probabilities(like: Tensor) -> Tensor:
+    return torch.linspace(
+        -_WIDEST_LOGIT, _WIDEST_LOGIT, QUANTILE_COUNT, dtype=like.dtype, device=like.device
+    ).sigmoid()
+
+
+def quantile(table: Tensor, probability: float) -> Tensor:
+    """Interpolate in quantiles (QUANTILE_COUNT, ...) that were taken at `probabilities`."""
+    logit = math.log(probability) - math.log1p(-probability)
+    place = min(max(logit / _WIDEST_LOGIT / 2 + 0.5, 0), 1) * (QUANTILE_COUNT - 1)
+    below = min(int(place), QUANTILE_COUNT - 2)
+    return table[below].lerp(table[below + 1], place - below)
+
+
+class Calibration(Part):
+    """Errors on hidden cells, in standardised units.
+
+    Args:
+        errors: (n,), each column's root mean square error.
+        widening: (n,), how much wider than the model's own deviation its errors are.
+        misses: (QUANTILE_COUNT, n), quantiles of (truth - fill) / the model's own deviation.
+        scores: (QUANTILE_COUNT,), quantiles of the repair scores of sound cells.
+    """
+
+    errors: Tensor
+    widening: Tensor
+    misses: Tensor
+    scores: Tensor
+
+    def __init__(self, errors: Tensor, widening: Tensor, misses: Tensor, scores: Tensor) -> None:
+        super().__init__()
+        self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
+
+    @classmethod
+    def neutral(cls, like: Tensor) -> "Calibration":
+        """What stands for columns `like` (n,) before any cell was hidden: logistic misses."""
+        logits = probabilities(like).logit()
+        misses = (logits * math.sqrt(3) / math.pi)[:, None].expand(-1, len(like))
+        ones = torch.ones_like(like)
+        return cls(ones, ones, misses, torch.nn.functional.softplus(logits))

@@ -1,0 +1,84 @@
+"""The edge of a model: from the user's units and NaN to a `Batch`, and back."""
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.batch import Batch
+from conveyor.nn.part import Part
+
+# Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
+_FARTHEST = 1e8
+
+
+class Columns(Part):
+    """What a model knows of each of a table's N columns, and of the n that it models.
+
+    Constant and empty columns are not modelled; their gaps get `centre`.
+
+    Args:
+        centre, scale: (N,). Inside, a cell is (x - centre) / scale.
+        limits: (2, N), what fills are clipped to, in the user's units.
+        bounds: (2, N), the a priori limits that enter the projection, or None.
+        counts: (N,), the known cells seen in the fit.
+        active: (n,), the modelled columns.
+        profile: (4, n), their least and greatest value, mean and standard deviation, inside.
+        variable: (n,), the first column of each one's variable. A category's levels share it.
+        discrete: (n,), one for a category's level or another column of two values.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    limits: Tensor
+    bounds: Tensor | None
+    counts: Tensor
+    active: Tensor
+    profile: Tensor
+    variable: Tensor
+    discrete: Tensor
+
+    def __init__(
+        self,
+        centre: Tensor,
+        scale: Tensor,
+        limits: Tensor,
+        bounds: Tensor | None,
+        counts: Tensor,
+        active: Tensor,
+        profile: Tensor,
+        variable: Tensor,
+        discrete: Tensor,
+    ) -> None:
+        super().__init__()
+        self.hold(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
+        self.hold(profile=profile, variable=variable, discrete=discrete)
+        self.register_buffer("bounds", None if bounds is None else bounds.clone())
+
+    def pick(self, cells: Tensor) -> Tensor:
+        """The modelled columns, (..., n), of (..., N)."""
+        return cells if len(self.active) == len(self.centre) else cells[..., self.active]
+
+    def spread(self, cells: Tensor) -> Tensor:
+        """(..., n) as (..., N), with zero in the columns that are not modelled."""
+        if len(self.active) == len(self.centre):
+            return cells
+        blank = cells.new_zeros(*cells.shape[:-1], len(self.centre))
+        return blank.scatter(-1, self.active.expand_as(cells), cells)
+
+    def standardise(self, rows: Batch) -> Batch:
+        """Rows (rows, N) in the user's units as the neurons take them, (rows, n)."""
+        dtype = self.centre.dtype
+        values = ((rows.values - self.centre) * rows.known / self.scale).clamp(-_FARTHEST, _FARTHEST)
+        return self.boxed(Batch(self.pick(values).to(dtype), self.pick(rows.known).to(dtype)))
+
+    def boxed(self, batch: Batch) -> Batch:
+        """Standardised rows with the bounds attached."""
+        if self.bounds is None:
+            return batch
+        box = self.pick((self.bounds - self.centre) / self.scale)
+        return batch._replace(box=box.expand(batch.values.shape[0], *box.shape))
+
+    def restore(self, points: Tensor, dtype: torch.dtype, clip: bool = True) -> Tensor:
+        """Standardised points (..., n) in the user's units, (..., N)."""
+        wide = torch.promote_types(dtype, points.dtype)
+        x = torch.addcmul(self.centre, self.spread(points).to(wide), self.scale)
+        return (x.clamp(self.limits[0], self.limits[1]) if clip else x).to(dtype)

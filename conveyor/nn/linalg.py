@@ -1,0 +1,43 @@
+"""Many small positive definite systems at once."""
+
+import torch
+from torch import Tensor
+
+_LARGEST_SWEEP = 14
+
+
+def least_ridge(dtype: torch.dtype) -> float:
+    """The least ridge that keeps a singular system of order one solvable in this precision."""
+    return 1e-12 if dtype == torch.float64 else 1e-6
+
+
+def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses (G, G, *) and log determinants (*) of positive definite matrices (G, G, *).
+
+    The batch comes last so that Gauss-Jordan elimination runs along it in vector instructions,
+    which beats one LAPACK call per matrix while G is small. ONNX has no factorisation at all.
+    """
+    size = matrices.shape[0]
+    eager_cpu = matrices.device.type == "cpu" and not torch.compiler.is_compiling()
+    if (eager_cpu and size <= _LARGEST_SWEEP) or torch.onnx.is_in_onnx_export():
+        return _sweep(matrices)
+    root = torch.linalg.cholesky_ex(matrices.movedim((0, 1), (-2, -1))).L
+    identity = torch.eye(size, dtype=root.dtype, device=root.device)
+    half = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+    log_det = 2 * root.diagonal(0, -2, -1).log().sum(-1)
+    return (half.mT @ half).movedim((-2, -1), (0, 1)), log_det
+
+
+def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    size = matrices.shape[0]
+    units = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
+    units = units.reshape(size, size, *[1] * (matrices.ndim - 2))
+    others = 1 - units
+    pivots = []
+    for i in range(size):
+        row, rest = matrices[i], others[i]
+        pivots.append(row[i])
+        row = row * rest - units[i]
+        cleared = matrices * (rest[:, None] * rest)
+        matrices = torch.addcmul(cleared, row[:, None], row / pivots[-1], value=-1)
+    return -matrices, torch.stack(pivots).log().sum(0)

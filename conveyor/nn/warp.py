@@ -1,0 +1,70 @@
+"""The soft neuron's converters: a monotone map per column, so that skewed columns look even inside."""
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.batch import Batch
+from conveyor.nn.part import Part
+
+
+class WarpConverters(Part):
+    """x = pivot + width · sinh(shift + gain · z), or without the sinh unless `curved`.
+
+    Args:
+        pivot, width, shift, gain: (n,). Shift and gain give z zero mean and unit variance.
+        limits: (2, n), the range of x that a node's estimate is kept in.
+    """
+
+    pivot: Tensor
+    width: Tensor
+    shift: Tensor
+    gain: Tensor
+    limits: Tensor
+
+    def __init__(
+        self,
+        pivot: Tensor,
+        width: Tensor,
+        shift: Tensor,
+        gain: Tensor,
+        limits: Tensor,
+        curved: bool,
+    ) -> None:
+        super().__init__()
+        self.hold(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
+        self.curved = curved
+
+    def footprint(self, gaps: int) -> int:
+        return 4 * len(self.pivot)
+
+    def inverse(self, batch: Batch) -> Batch:
+        """The rows in terms of z."""
+        z = (batch.values - self.pivot) / self.width
+        if self.curved:
+            # asinh, which ONNX Runtime lacks in float64. Mirroring keeps the slope at zero, unlike abs.
+            sign = 1 - 2 * (z < 0).to(z.dtype)
+            z = sign * (sign * z + (z.square() + 1).sqrt()).log()
+        return batch._replace(values=(z - self.shift) / self.gain * batch.known)
+
+    def log_slope(self, x: Tensor) -> Tensor:
+        """log dz/dx at x of shape (rows, n)."""
+        bend = ((x - self.pivot) / self.width).square() * self.curved
+        return -(self.width * self.gain).log() - bend.log1p() / 2
+
+    def forward(self, z: Tensor, cells: Tensor, variances: Tensor | None = None) -> Tensor:
+        """The expected x when z is normal: E sinh(N(μ, σ²)) = sinh(μ) exp(σ²/2).
+
+        Args:
+            z: the means.
+            cells: the column of each, as an index that broadcasts against `z`.
+            variances: z's, which broadcast likewise. None converts z as it stands.
+        """
+        gain, shift, width, pivot = (p[cells] for p in (self.gain, self.shift, self.width, self.pivot))
+        if not self.curved:
+            return torch.addcmul(pivot + width * shift, z, width * gain)
+        if variances is not None:
+            # Uncapped, one vague node would decide the mean.
+            width = width * (variances * gain.square() / 2).clamp_max(1).exp()
+        growth = torch.addcmul(shift, z, gain).clamp(-30, 30).exp()
+        x = torch.addcmul(pivot, growth - growth.reciprocal(), width / 2)
+        return x.clamp(self.limits[0][cells], self.limits[1][cells])

@@ -1,0 +1,59 @@
+"""A model as one safetensors file: its `state_dict`, whose structure is JSON, and a checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from conveyor.atomic import replacing
+from conveyor.nn.calculator import Calculator, refuse_newer
+from conveyor.nn.part import FORMAT_VERSION
+
+
+def save(model: Calculator, path: str | os.PathLike[str]) -> None:
+    """Write `model` to `path`. If that fails, what was there before is kept."""
+    if not isinstance(model, Calculator):
+        raise TypeError(
+            f"Expected what conveyor.fit returns, not {type(model).__name__}. "
+            "A fitted ConveyorImputer has it as `model_`."
+        )
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
+    header = json.dumps({"version": FORMAT_VERSION, "sha256": _checksum(tensors)})
+    with replacing(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(tensors, {"conveyor": header}))
+
+
+def load(path: str | os.PathLike[str]) -> Calculator:
+    """The model saved at `path`, on the CPU. Nothing in the file is run as code."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file at {path}.")
+    damaged = f"{path} is damaged, or is not a Conveyor model. Restore it from a copy, or fit again."
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["conveyor"])
+            version = int(header["version"])
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    refuse_newer(version)
+    model = Calculator()
+    try:
+        if header["sha256"] != _checksum(tensors):
+            raise ValueError("The checksum differs.")
+        model.load_state_dict(tensors)
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise ValueError(damaged) from error
+    return model
+
+
+def _checksum(tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
