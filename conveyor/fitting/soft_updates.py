@@ -52,7 +52,7 @@ def _full_sums(given: FullConditional, weights: Tensor, heeded: Tensor) -> list[
         2, cells.T.expand(stretches, -1, -1), middle.permute(2, 1, 0)
     )
     completed *= mass.T.sqrt()[..., None]
-    among_gaps = given.covariances * weights.sum(2)
+    among_gaps = given.covariances * (weights.sum(2) * given.is_gap[..., None])
     if per_stretch > 1:
         squares = weighted.permute(1, 2, 0, 3) @ given.means.permute(1, 2, 3, 0)
         among_gaps = among_gaps + squares.permute(2, 3, 0, 1) - (middle * mass)[:, None] * middle

@@ -59,7 +59,7 @@ def is_traced(x: Tensor) -> bool:
 
 def chunk_rows(numbers_per_row: int, device: torch.device) -> int:
     """How many rows to work on at once: what stays in a CPU's cache, or keeps a GPU busy."""
-    budget = 2**20 if device.type == "cpu" else 2**26
+    budget = 2**19 if device.type == "cpu" else 2**26
     return max(16, budget // numbers_per_row)
 
 
@@ -70,20 +70,33 @@ def split(batch: Batch, footprint: Footprint, by_gaps: bool) -> Iterator[tuple[T
     over a row's gaps has the size of its gap count and not of the table's width.
     """
     device, width = batch.values.device, batch.values.shape[1]
+    # glibc returns a chunk's memory to the system and faults it back in for the next, which doubles
+    # the time, until it has once seen a larger block freed. This block is never touched.
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
     if not by_gaps:
         step = chunk_rows(footprint(width), device)
         for start in range(0, batch.rows, step):
             yield slice(start, start + step), batch.take(slice(start, start + step))
         return
-    gaps, order = (width - batch.known.sum(1)).sort(descending=True, stable=True)
-    gaps = gaps.cpu()
+    gaps, order = (width - batch.known.sum(1)).long().clamp_min(1).sort(descending=True, stable=True)
     start = 0
-    while start < batch.rows:
-        most = max(1, int(gaps[start]))
-        index = order[start : start + chunk_rows(footprint(most), device)]
-        chunk = batch.take(index)
-        yield index, chunk._replace(slots=chunk.known.topk(most, largest=False).indices)
-        start += len(index)
+    for most, count in _groups(gaps, footprint, chunk_rows(8, device)):
+        pieces = -(-count // chunk_rows(footprint(most), device))
+        for index in order[start : start + count].tensor_split(pieces):
+            chunk = batch.take(index)
+            yield index, chunk._replace(slots=chunk.known.topk(most, largest=False).indices)
+        start += count
+
+
+def _groups(gaps: Tensor, footprint: Footprint, overhead: int) -> list[list[int]]:
+    """[gap count, rows] for falling gap counts. Rows join the last group if padding them costs less."""
+    groups: list[list[int]] = []
+    for most, count in torch.stack(gaps.unique_consecutive(return_counts=True), 1).tolist():
+        if groups and count * (footprint(groups[-1][0]) - footprint(most)) < overhead:
+            groups[-1][1] += count
+        else:
+            groups.append([most, count])
+    return groups
 
 
 def in_chunks(

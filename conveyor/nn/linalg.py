@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_LARGEST_SWEEP = 14
+_LARGEST_SWEEP = 20
 
 
 def least_ridge(dtype: torch.dtype) -> float:
@@ -29,15 +29,14 @@ def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    size = matrices.shape[0]
-    units = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
-    units = units.reshape(size, size, *[1] * (matrices.ndim - 2))
-    others = 1 - units
+    """Sweeping every pivot of -A leaves A⁻¹."""
+    work = matrices.neg()
     pivots = []
-    for i in range(size):
-        row, rest = matrices[i], others[i]
-        pivots.append(row[i])
-        row = row * rest - units[i]
-        cleared = matrices * (rest[:, None] * rest)
-        matrices = torch.addcmul(cleared, row[:, None], row / pivots[-1], value=-1)
-    return -matrices, torch.stack(pivots).log().sum(0)
+    for i in range(len(work)):
+        row = work[i].clone()
+        pivots.append(-row[i])
+        row[i] = -1
+        work[i] = 0
+        work[:, i] = 0
+        work.addcmul_(row[:, None], row / pivots[-1])
+    return work, torch.stack(pivots).log().sum(0)

@@ -50,7 +50,8 @@ class Conditional:
 
 @dataclass
 class FullConditional(Conditional):
-    covariances: Tensor  # (G, G, rows, C): P_gg⁻¹, and zero for cells that are no gaps
+    covariances: Tensor  # (G, G, rows, C): P_gg⁻¹, padded with the identity where a cell is no gap
+    is_gap: Tensor  # (G, rows)
     precision: Tensor  # (C, n, n): P = S⁻¹
     pulls: Tensor  # (n, rows, C): P x, with zero for x's gaps
     node_pulls: Tensor  # (n, C, m): P y
@@ -61,6 +62,7 @@ class FullConditional(Conditional):
 
     def innovations(self) -> tuple[Tensor, Tensor]:
         coupling = self.precision[:, self.cells.T].transpose(0, 1)  # (rows, C, G, n)
+        coupling = coupling * self.is_gap.T[:, None, :, None]
         from_gaps = (coupling.mT @ self.means.permute(1, 2, 0, 3)).permute(2, 0, 1, 3)
         lost = (coupling * (self.covariances.permute(2, 3, 0, 1) @ coupling)).sum(2)
         diagonal = (self.precision.diagonal(0, 1, 2) - lost).permute(2, 0, 1)
@@ -68,8 +70,7 @@ class FullConditional(Conditional):
 
     def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
         rows = torch.arange(self.batch.rows, device=stretch.device)
-        padding = torch.diag_embed(self.batch.known.gather(1, self.cells.T))
-        covariance = self.covariances.permute(2, 3, 0, 1)[rows, stretch] + padding
+        covariance = self.covariances.permute(2, 3, 0, 1)[rows, stretch]
         root = torch.linalg.cholesky_ex(covariance).L
         return (root @ normal[..., : len(self.cells), None])[..., 0]
 
@@ -101,23 +102,25 @@ class FullSpread(Part):
         pulls = (x @ table.flatten(1)).unflatten(1, (n, stretches))
 
         cells = columns[:, None].expand(n, x.shape[0]) if batch.slots is None else batch.slots.T
-        is_gap = 1 - batch.known.T.gather(0, cells)
-        pairs = (is_gap[:, None] * is_gap)[..., None]
-        identity = torch.eye(len(cells), dtype=x.dtype, device=x.device)[..., None, None]
-        block = _rows(table.flatten(0, 1), cells[:, None] * n + cells)
-        covariances, log_dets = invert(torch.addcmul(identity * (1 - pairs), block, pairs))
-        covariances = covariances * pairs
+        is_gap = batch.known.T.gather(0, cells) == 0
+        # A known cell among the slots looks up a row of the identity, and drives nothing.
+        padding = n * n + (cells[:, None] == cells).long()
+        pairs = torch.where(is_gap[:, None] & is_gap, cells[:, None] * n + cells, padding)
+        zeros = table.new_zeros(1, stretches)
+        covariances, log_dets = invert(_rows(torch.cat([table.flatten(0, 1), zeros, zeros + 1]), pairs))
 
         rows = torch.arange(x.shape[0], device=x.device)
-        drive = _rows(node_pulls, cells) - _rows(pulls.flatten(0, 1), rows * n + cells)[..., None]
+        drive = _rows(torch.cat([node_pulls, node_pulls[:1] * 0]), torch.where(is_gap, cells, n))
+        drive -= (_rows(pulls.flatten(0, 1), rows * n + cells) * is_gap[..., None])[..., None]
         means = _apply(covariances, drive)
-        distances = (x @ (-2 * node_pulls).flatten(1)).unflatten(1, (stretches, per_stretch))
-        distances = distances + (node_pulls * nodes.permute(2, 0, 1)).sum(0)
-        distances = distances + (x[:, None] @ pulls).mT - (means * drive).sum(0)
+        distances = torch.addmm(
+            (node_pulls * nodes.permute(2, 0, 1)).sum(0).flatten(), x, node_pulls.flatten(1), alpha=-2
+        ).unflatten(1, (stretches, per_stretch))
+        distances = distances + (x[:, None] @ pulls).mT - _dot(means, drive)
         log_dets = log_dets - roots[:, columns, columns].square().log().sum(1)
         return FullConditional(
             batch, cells, means, distances.clamp_min(0), log_dets,
-            covariances, precision, pulls.transpose(0, 1), node_pulls,
+            covariances, is_gap, precision, pulls.transpose(0, 1), node_pulls,
         )  # fmt: skip
 
 
@@ -126,10 +129,20 @@ def _rows(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).reshape(*index.shape, *table.shape[1:])
 
 
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """(left * right).sum(0), without the product ever being held whole."""
+    if torch.compiler.is_compiling():
+        return (left * right).sum(0)
+    total = left[0] * right[0]
+    for a, b in zip(left[1:], right[1:], strict=True):
+        total.addcmul_(a, b)
+    return total
+
+
 def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Matrices (G, G, rows, C) times vectors (G, rows, C, m)."""
+    """Symmetric matrices (G, G, rows, C) times vectors (G, rows, C, m)."""
     if vectors.shape[-1] == 1:
-        return (matrices[..., None] * vectors).sum(1)
+        return _dot(matrices[..., None], vectors)
     return (matrices.permute(2, 3, 0, 1) @ vectors.permute(1, 2, 0, 3)).permute(2, 0, 1, 3)
 
 
