@@ -7,6 +7,7 @@ from conveyor.fitting.elastic import solve_elastic
 from conveyor.fitting.lines import solve_columns
 from conveyor.fitting.rows import Rows
 from conveyor.nn.batch import Batch
+from conveyor.nn.linalg import multiply
 from conveyor.nn.soft import SoftNeuron, SoftSummator
 from conveyor.nn.spreads import FullConditional, FullSpread, LowRankConditional, LowRankSpread
 
@@ -44,7 +45,8 @@ def _full_sums(given: FullConditional, weights: Tensor, heeded: Tensor) -> list[
     z, cells, (_, stretches, per_stretch) = given.batch.values, given.cells, weights.shape
     n, mass = z.shape[1], heeded.sum(2)
     weighted = given.means * heeded
-    firsts = (z.T @ heeded.flatten(1)).index_add_(0, cells.flatten(), weighted.flatten(2).flatten(0, 1))
+    firsts = z.T @ heeded.mT.flatten(1)
+    firsts.index_add_(0, cells.flatten(), weighted.mT.flatten(2).flatten(0, 1))
 
     # Each row is completed once per stretch. What differs among the nodes is confined to the gaps.
     middle = weighted.sum(3) / mass
@@ -54,12 +56,12 @@ def _full_sums(given: FullConditional, weights: Tensor, heeded: Tensor) -> list[
     completed *= mass.T.sqrt()[..., None]
     among_gaps = given.covariances * (weights.sum(2) * given.is_gap[..., None])
     if per_stretch > 1:
-        squares = weighted.permute(1, 2, 0, 3) @ given.means.permute(1, 2, 3, 0)
-        among_gaps = among_gaps + squares.permute(2, 3, 0, 1) - (middle * mass)[:, None] * middle
+        among_gaps += multiply(weighted.movedim(3, 0), given.means.movedim(3, 0))
+        among_gaps.addcmul_((middle * mass)[:, None], middle, value=-1)
     pairs = (cells[:, None] * n + cells).flatten()
     seconds = z.new_zeros(n * n, stretches).index_add_(0, pairs, among_gaps.flatten(0, 2))
     seconds = seconds.T.unflatten(1, (n, n)) + completed.mT @ completed
-    return [heeded.sum(0), firsts.T.unflatten(0, (stretches, per_stretch)), seconds]
+    return [heeded.sum(0), firsts.view(n, per_stretch, stretches).permute(2, 1, 0), seconds]
 
 
 def _solve_full(

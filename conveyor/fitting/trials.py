@@ -135,8 +135,7 @@ def _tempered(neuron: SoftNeuron, batch: Batch) -> Tensor:
     """The fills at every temperature, (rows, temperatures, n), for the price of one."""
     batch = neuron.pin(batch)
     posterior = neuron.locate(batch)
-    estimates = neuron.estimates(posterior)
-    fills = ((estimates * posterior.weights(heat)).sum((2, 3)) for heat in _TEMPERATURES)
+    fills = (neuron.fills(posterior, posterior.weights(heat)) for heat in _TEMPERATURES)
     return torch.stack([with_gaps(batch, posterior, own) for own in fills], 1)
 
 

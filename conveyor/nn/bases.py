@@ -46,11 +46,11 @@ class Carleman(Basis):
         return cls(nodes, 1 / factors.prod(1), band)
 
     def forward(self, t: Tensor) -> Tensor:
-        u = (t - self.nodes[:, None]) * (self.band / 2)
+        u = t * (self.band / 2) - self.nodes[:, None] * (self.band / 2)
         if not t.requires_grad:
             # On a node the formula is 0/0. This nudge is below the rounding of any other u.
-            u = u + 1e-25
-            return u.tanh().prod(0) / u * self.norms[:, None]
+            u += 1e-25
+            return (u.tanh().prod(0) / u).mul_(self.norms[:, None])
         # The quotient rule cancels catastrophically near a node, so that node's factor is set apart.
         near = u.abs() < 0.02
         far = torch.where(near, 1, u)

@@ -28,8 +28,7 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, x: Tensor) -> "Batch":
         """The batch of a (rows, n) table with NaN for a gap."""
-        gaps = x.isnan()
-        return cls(x.masked_fill(gaps, 0), (~gaps).to(x.dtype))
+        return cls(x.nan_to_num(0.0), (x == x).to(x.dtype))
 
     @property
     def rows(self) -> int:
@@ -59,7 +58,7 @@ def is_traced(x: Tensor) -> bool:
 
 def chunk_rows(numbers_per_row: int, device: torch.device) -> int:
     """How many rows to work on at once: what stays in a CPU's cache, or keeps a GPU busy."""
-    budget = 2**19 if device.type == "cpu" else 2**26
+    budget = 2**21 if device.type == "cpu" else 2**26
     return max(16, budget // numbers_per_row)
 
 
@@ -80,7 +79,7 @@ def split(batch: Batch, footprint: Footprint, by_gaps: bool) -> Iterator[tuple[T
         return
     gaps, order = (width - batch.known.sum(1)).long().clamp_min(1).sort(descending=True, stable=True)
     start = 0
-    for most, count in _groups(gaps, footprint, chunk_rows(8, device)):
+    for most, count in _groups(gaps, footprint, chunk_rows(16, device)):
         pieces = -(-count // chunk_rows(footprint(most), device))
         for index in order[start : start + count].tensor_split(pieces):
             chunk = batch.take(index)

@@ -81,4 +81,4 @@ class Columns(Part):
         """Standardised points (..., n) in the user's units, (..., N)."""
         wide = torch.promote_types(dtype, points.dtype)
         x = torch.addcmul(self.centre, self.spread(points).to(wide), self.scale)
-        return (x.clamp(self.limits[0], self.limits[1]) if clip else x).to(dtype)
+        return (x.maximum(self.limits[0]).minimum(self.limits[1]) if clip else x).to(dtype)

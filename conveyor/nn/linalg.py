@@ -4,11 +4,31 @@ import torch
 from torch import Tensor
 
 _LARGEST_SWEEP = 20
+_LARGEST_UNROLLED_PRODUCT = 1500
 
 
 def least_ridge(dtype: torch.dtype) -> float:
     """The least ridge that keeps a singular system of order one solvable in this precision."""
     return 1e-12 if dtype == torch.float64 else 1e-6
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """(left * right).sum(0), without the product ever being held whole."""
+    if torch.compiler.is_compiling() or left.device.type != "cpu" or len(left) > 2 * _LARGEST_SWEEP:
+        return (left * right).sum(0)
+    (a, b), *rest = zip(left.unbind(), right.unbind(), strict=True)
+    total = a * b
+    for a, b in rest:
+        total.addcmul_(a, b)
+    return total
+
+
+def multiply(left: Tensor, right: Tensor) -> Tensor:
+    """Lᵀ R for matrices (k, p, *) and (k, q, *), as (p, q, *). The batch comes last, as in `invert`."""
+    if left.shape[0] * left.shape[1] * right.shape[1] <= _LARGEST_UNROLLED_PRODUCT:
+        return dot(left[:, :, None], right[:, None])
+    product = left.movedim((0, 1), (-1, -2)) @ right.movedim((0, 1), (-2, -1))
+    return product.movedim((-2, -1), (0, 1)).contiguous()
 
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:

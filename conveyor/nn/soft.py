@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
+from conveyor.nn.linalg import dot
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.part import Part, trainable
 from conveyor.nn.spreads import Conditional, FullSpread, LowRankSpread
@@ -31,9 +32,21 @@ class Posterior(NamedTuple):
 
 
 def _softmax(logits: Tensor) -> Tensor:
-    """Over the last two axes. The floor keeps subnormal numbers, which are very slow, from arising."""
-    weights = (logits - logits.detach().amax((-2, -1), True)).clamp_min(-30).exp()
-    return weights / weights.sum((-2, -1), True)
+    """Over the last two axes."""
+    weights, _ = _exp_below_top(logits)
+    return weights / weights.sum(-1, True).sum(-2, True)
+
+
+def _log_total(logs: Tensor) -> Tensor:
+    """logsumexp over the last two axes."""
+    weights, top = _exp_below_top(logs)
+    return weights.sum(-1).sum(-1).log() + top[..., 0, 0]
+
+
+def _exp_below_top(logs: Tensor) -> tuple[Tensor, Tensor]:
+    """The floor keeps subnormal numbers, which are very slow, from arising."""
+    top = logs.detach().amax(-1, True).amax(-2, True)
+    return (logs - top).clamp_min(-30).exp(), top
 
 
 def log_student(squares: Tensor, freedom: float) -> Tensor:
@@ -78,9 +91,9 @@ class SoftSummator(Part):
     def forward(self, batch: Batch) -> Posterior:
         conditional = self.spread(batch, self.nodes)
         freedom = (self.tails + batch.known.sum(1))[:, None, None]
-        evidence = self.log_prior - conditional.log_dets[..., None] / 2
-        surprise = (conditional.distances + self.tails).log()
-        return Posterior(conditional, torch.addcmul(evidence, freedom, surprise, value=-0.5), freedom)
+        surprise = (conditional.distances + self.tails).log() * (freedom / -2)
+        evidence = surprise.sub_(conditional.log_dets[..., None] / 2).add_(self.log_prior.T.contiguous().T)
+        return Posterior(conditional, evidence, freedom)
 
     def doubt(self, posterior: Posterior) -> Tensor:
         """(ν + d) / (ν + |o|), by which a row's distance d widens S at each node, (rows, C, m)."""
@@ -120,16 +133,25 @@ class SoftNeuron(Neuron):
     def weights(self, posterior: Posterior) -> Tensor:
         return posterior.weights(self.summator.log_temperature.exp())
 
-    def estimates(self, posterior: Posterior) -> Tensor:
-        """Each node's estimate of the conditional's cells, (G, rows, C, m)."""
-        given = posterior.conditional
-        variances = given.variances()[..., None] if self.converters.curved else None
-        return self.converters(given.means, given.cells[..., None, None], variances)
+    def fills(self, posterior: Posterior, weights: Tensor) -> Tensor:
+        """The expected x in the conditional's cells, (G, rows).
+
+        A stretch's nodes are pooled into one normal z before it is converted.
+        """
+        given, mass = posterior.conditional, weights.sum(2)
+        means, shares = given.means.movedim(3, 0), weights.movedim(2, 0)[:, None]
+        if not self.converters.curved:
+            return self.converters(dot(means, shares).sum(2), given.cells)
+        middle, variances = means[0], given.variances()
+        if len(means) > 1:
+            weighted = means * (shares / mass)
+            middle = weighted.sum(0)
+            variances = variances + dot(weighted, means) - middle.square()
+        return (self.converters(middle, given.cells[..., None], variances) * mass).sum(2)
 
     def place(self, batch: Batch) -> Tensor:
         posterior = self.locate(batch)
-        fills = (self.estimates(posterior) * self.weights(posterior)).sum((2, 3))
-        return with_gaps(batch, posterior, fills)
+        return with_gaps(batch, posterior, self.fills(posterior, self.weights(posterior)))
 
     def encode(self, batch: Batch) -> Tensor:
         """The expected position along the curve, from -1 to 1; for one node, the n coordinates z."""
@@ -149,12 +171,12 @@ class SoftNeuron(Neuron):
         """The gaps' means and variances, (rows, 2, n)."""
         posterior = self.locate(batch)
         given, weights = posterior.conditional, self.weights(posterior)
-        estimates, cells = self.estimates(posterior), given.cells[..., None, None]
-        means = (estimates * weights).sum((2, 3))
-        steps = (given.variances()[..., None] * self.summator.doubt(posterior) + 1e-12).sqrt()
-        own = self.converters(given.means + steps, cells) - self.converters(given.means - steps, cells)
-        squares = (estimates - means[..., None, None]).square() + own.square() / 4
-        moments = (means, (squares * weights).sum((2, 3)))
+        means, cells = self.fills(posterior, weights), given.cells[..., None, None]
+        steps = (self.summator.doubt(posterior) * given.variances()[..., None] + 1e-12).sqrt()
+        # Two points, one deviation to either side, stand for each node's distribution.
+        sides = (self.converters(given.means + step, cells) for step in (steps, -steps))
+        squares = sum((side - means[..., None, None]).square() for side in sides) / 2
+        moments = (means, (squares * weights).sum(3).sum(2))
         return torch.stack([with_gaps(batch, posterior, moment) for moment in moments], 1)
 
     def draw(self, batch: Batch, draws: int, generator: torch.Generator | None) -> Tensor:
@@ -208,12 +230,6 @@ class SoftNeuron(Neuron):
         log_slope = self.converters.log_slope(batch.values)
         deviations = widths.T.sqrt() / log_slope.exp()
         return Verdict(means.T, deviations, log_density.T + log_slope, log_marginal.T + log_slope)
-
-
-def _log_total(logs: Tensor) -> Tensor:
-    """logsumexp over the last two axes, with `_softmax`'s floor."""
-    top = logs.detach().amax((-2, -1), True)
-    return (logs - top).clamp_min(-30).exp().sum((-2, -1)).log() + top[..., 0, 0]
 
 
 def with_gaps(batch: Batch, posterior: Posterior, cells: Tensor) -> Tensor:

@@ -2,6 +2,9 @@
 
 Conditioning on a row's known cells o is the joint linear neuron: the gaps g of a residual r are
 expected at S_go S_oo⁻¹ r_o. The m nodes of each of C stretches of the curve share one S.
+
+Shapes end in (rows, C, m), but in memory m comes before the rows. What a stretch's nodes share then
+broadcasts along long runs, which is several times faster.
 """
 
 from dataclasses import dataclass
@@ -10,7 +13,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.linalg import invert
+from conveyor.nn.linalg import dot, invert, multiply
 from conveyor.nn.part import Part, trainable
 
 
@@ -57,8 +60,7 @@ class FullConditional(Conditional):
     node_pulls: Tensor  # (n, C, m): P y
 
     def variances(self) -> Tensor:
-        index = torch.arange(len(self.cells), device=self.cells.device)
-        return self.covariances[index, index]
+        return self.covariances.flatten(0, 1)[:: len(self.cells) + 1]
 
     def innovations(self) -> tuple[Tensor, Tensor]:
         coupling = self.precision[:, self.cells.T].transpose(0, 1)  # (rows, C, G, n)
@@ -98,7 +100,7 @@ class FullSpread(Part):
         roots = self.roots.tril()
         precision = roots @ roots.mT
         table = precision.permute(1, 2, 0).contiguous()
-        node_pulls = (nodes @ precision).permute(2, 0, 1).contiguous()
+        node_pulls = (nodes @ precision).permute(1, 2, 0)  # (m, n, C)
         pulls = (x @ table.flatten(1)).unflatten(1, (n, stretches))
 
         cells = columns[:, None].expand(n, x.shape[0]) if batch.slots is None else batch.slots.T
@@ -110,40 +112,24 @@ class FullSpread(Part):
         covariances, log_dets = invert(_rows(torch.cat([table.flatten(0, 1), zeros, zeros + 1]), pairs))
 
         rows = torch.arange(x.shape[0], device=x.device)
-        drive = _rows(torch.cat([node_pulls, node_pulls[:1] * 0]), torch.where(is_gap, cells, n))
-        drive -= (_rows(pulls.flatten(0, 1), rows * n + cells) * is_gap[..., None])[..., None]
-        means = _apply(covariances, drive)
-        distances = torch.addmm(
-            (node_pulls * nodes.permute(2, 0, 1)).sum(0).flatten(), x, node_pulls.flatten(1), alpha=-2
-        ).unflatten(1, (stretches, per_stretch))
-        distances = distances + (x[:, None] @ pulls).mT - _dot(means, drive)
+        starts = (n + 1) * torch.arange(per_stretch, device=x.device)[:, None]
+        padded = torch.cat([node_pulls, node_pulls[:, :1] * 0], 1)
+        drive = _rows(padded.flatten(0, 1), torch.where(is_gap, cells, n)[:, None] + starts)
+        drive -= (_rows(pulls.flatten(0, 1), rows * n + cells) * is_gap[..., None])[:, None]
+        means = multiply(covariances, drive)
+        heights = (node_pulls * nodes.permute(1, 2, 0)).sum(1, True)
+        distances = torch.baddbmm(heights, x.expand(per_stretch, -1, -1), padded[:, :n], alpha=-2)
+        distances = (distances - dot(means, drive)).add_((x[..., None] * pulls).sum(1))
         log_dets = log_dets - roots[:, columns, columns].square().log().sum(1)
         return FullConditional(
-            batch, cells, means, distances.clamp_min(0), log_dets,
-            covariances, is_gap, precision, pulls.transpose(0, 1), node_pulls,
+            batch, cells, means.movedim(1, -1), distances.relu().movedim(0, -1), log_dets,
+            covariances, is_gap, precision, pulls.transpose(0, 1), node_pulls.movedim(0, -1),
         )  # fmt: skip
 
 
 def _rows(table: Tensor, index: Tensor) -> Tensor:
     """table[index], by whole rows, which is several times faster than general indexing."""
     return table.index_select(0, index.flatten()).reshape(*index.shape, *table.shape[1:])
-
-
-def _dot(left: Tensor, right: Tensor) -> Tensor:
-    """(left * right).sum(0), without the product ever being held whole."""
-    if torch.compiler.is_compiling():
-        return (left * right).sum(0)
-    total = left[0] * right[0]
-    for a, b in zip(left[1:], right[1:], strict=True):
-        total.addcmul_(a, b)
-    return total
-
-
-def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Symmetric matrices (G, G, rows, C) times vectors (G, rows, C, m)."""
-    if vectors.shape[-1] == 1:
-        return _dot(matrices[..., None], vectors)
-    return (matrices.permute(2, 3, 0, 1) @ vectors.permute(1, 2, 0, 3)).permute(2, 0, 1, 3)
 
 
 @dataclass

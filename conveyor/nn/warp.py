@@ -59,12 +59,13 @@ class WarpConverters(Part):
             cells: the column of each, as an index that broadcasts against `z`.
             variances: z's, which broadcast likewise. None converts z as it stands.
         """
-        gain, shift, width, pivot = (p[cells] for p in (self.gain, self.shift, self.width, self.pivot))
+        table = torch.stack([self.gain, self.shift, self.width, self.pivot, *self.limits.unbind()])
+        gain, shift, width, pivot, least, most = table[:, cells].unbind()
         if not self.curved:
             return torch.addcmul(pivot + width * shift, z, width * gain)
         if variances is not None:
             # Uncapped, one vague node would decide the mean.
-            width = width * (variances * gain.square() / 2).clamp_max(1).exp()
+            width = width * (variances * (gain.square() / 2)).clamp_max(1).exp()
         growth = torch.addcmul(shift, z, gain).clamp(-30, 30).exp()
         x = torch.addcmul(pivot, growth - growth.reciprocal(), width / 2)
-        return x.clamp(self.limits[0][cells], self.limits[1][cells])
+        return x.maximum(least).minimum(most)
