@@ -65,10 +65,12 @@ def fit(
     """
     if unknown := sorted(options.keys() - {field.name for field in fields(Design)}):
         raise TypeError(f"fit() has no option {', '.join(unknown)}. See docs/reference.md.")
-    design = Design(**options)
+    design = Design(**{name: _plain(value) for name, value in options.items()})
     _check(method, factors, shrinkage, seed, effort, design)
     design = design if method == "linear" else replace(design, offset=True)
-    request = Request(method, factors, shrinkage, design, BUDGETS[effort], int(seed) % 2**48)
+    request = Request(
+        method, _plain(factors), _plain(shrinkage), design, BUDGETS[effort], int(seed) % 2**48
+    )
     team = Team(fabric)
     bar = tqdm(total=12, desc="Fitting", disable=not progress or team.rank > 0, leave=False)
 
@@ -110,7 +112,8 @@ def fit(
                 for s, trial in plan.members
             ]
             plan = replace(plan, members=members)
-        notes = plan.notes | ({} if names is None else {"names": [str(name) for name in names]})
+        notes = plan.notes | {"design": {name: getattr(design, name) for name in options}}
+        notes |= {} if names is None else {"names": [str(name) for name in names]}
         model = Calculator(columns, plan.carry_out(rows, advance), plan.calibration, notes)
         return model.to(like.dtype).to(like.device)
 
@@ -125,6 +128,11 @@ def _check(method: str, factors: Any, shrinkage: Any, seed: Any, effort: str, de
         raise ValueError('Quasilinear neurons have at most 3 dimensions. method="linear" has any.')
     if method in ("quasilinear", "auto") and design.converters == "broken_line":
         raise ValueError('converters="broken_line" is for method="soc".')
+
+
+def _plain(option: Any) -> Any:
+    """NumPy's numbers as Python's, which JSON can hold."""
+    return option.item() if hasattr(option, "item") else option
 
 
 def _informative(batch: Batch) -> Batch:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from conveyor.fitting.team import Team
 from conveyor.nn.batch import Batch, Footprint, split
-from conveyor.nn.calculator import as_table, refuse_infinity
+from conveyor.nn.inputs import as_table, is_stream, refuse_infinity
 
 _BLOCK_CELLS = 2**19
 
@@ -106,7 +106,7 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
     Args:
         x: a table, or an iterable of its chunks, which is read once and spooled.
     """
-    streamed = _is_stream(x)
+    streamed = is_stream(x)
     like = torch.empty(0, 0, dtype=torch.float64, device="cpu")
 
     def blocks() -> Iterator[Batch]:
@@ -144,9 +144,3 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
         like = torch.empty(0, width, dtype=torch.float64 if double else torch.float32, device=device)
         stored = [Batch.of(like.double())]
     return Rows(stored, team), like.to(torch.promote_types(like.dtype, torch.float32))
-
-
-def _is_stream(x: Any) -> bool:
-    if isinstance(x, list | tuple):
-        return not x or getattr(x[0], "ndim", 0) == 2
-    return isinstance(x, Iterable) and not isinstance(x, str) and not hasattr(x, "shape")

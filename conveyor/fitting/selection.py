@@ -1,6 +1,7 @@
 """Deciding on a sample, by hidden cells, which conveyors to fit on the whole table."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -82,7 +83,8 @@ def choose(
         budget.fineness,
         request.seed,
     )
-    chosen = _blend(solvers, folds, request, advance) if blended else [_stack(folds, request, advance)]
+    tried = _candidates(solvers, folds, request, advance) if blended else _stacks(folds, request, advance)
+    chosen = _blend(tried, folds, request) if blended else [_sufficient(tried, request)]
     places = torch.cat([fold.quiz.columns for fold in folds])
     errors = torch.stack([trial.errors for trial in chosen])
     logits = column_weights(errors, places, len(columns.active)).log()
@@ -114,32 +116,47 @@ def choose(
         member_logits += [own - own.new_tensor(copies).log()] * copies
         name = trial.solver.describe(first) + f", {copies} fits" * (copies > 1)
         names.append(f"{share:.0%} {name}" if len(chosen) > 1 else name)
-    notes = {"method": request.method, "choice": "; ".join(names)}
+    notes = {"method": request.method, "choice": "; ".join(names), "trials": _error_curves(tried)}
     guide = (guiding, guides[0]) if guides else None
     return Plan(members, torch.stack(member_logits), guide, calibration, notes)
 
 
-def _stack(folds: list[Fold], request: Request, advance: Callable[[], Any]) -> Trial:
-    """The shrinkage that does best, with the fewest factors that do about as well as any."""
+def _stacks(folds: list[Fold], request: Request, advance: Callable[[], Any]) -> list[Trial]:
+    """Conveyors of ever more factors, at the shrinkage that does best."""
     most = request.factors or min(max(4, 2 * folds[0].train.width), _MOST_FACTORS)
+    counted = slice(-1 if request.factors else 0, None)
     best: list[Trial] = []
     for shrinkage in _SHRINKAGES if request.shrinkage is None else [request.shrinkage]:
         solver = PaperSolver(request.method, request.design, shrinkage)
         trials = stack_trials(solver, folds, most, stop_early=request.factors is None)
-        trials = trials[-1:] if request.factors else trials
         advance()
-        if best and _least(trials) > 1.005 * _least(best) + 1e-9:
+        if best and _least(trials[counted]) > 1.005 * _least(best[counted]) + 1e-9:
             break
         best = trials
-    enough = 1.015 * _least(best) + 0.003 * float(best[0].error)
-    return next(trial for trial in best if trial.error <= enough)
+    return best
+
+
+def _sufficient(stacks: list[Trial], request: Request) -> Trial:
+    """The fewest factors that do about as well as any, unless their number was given."""
+    enough = 1.015 * _least(stacks) + 0.003 * stacks[0].error
+    return stacks[-1] if request.factors else next(trial for trial in stacks if trial.error <= enough)
+
+
+def _error_curves(trials: list[Trial]) -> list[dict[str, Any]]:
+    """For each solver, the error on hidden cells against the number of factors, or of nodes."""
+    curves: dict[int, dict[str, Any]] = {}
+    for trial in trials:
+        name, unit, size = trial.solver.measure(trial.conveyors[0])
+        errors = curves.setdefault(id(trial.solver), {"name": name, "unit": unit, "errors": {}})["errors"]
+        errors[str(size)] = min(round(trial.error, 4), errors.get(str(size), math.inf))
+    return list(curves.values())
 
 
 def _least(trials: list[Trial]) -> float:
     return min(trial.error for trial in trials)
 
 
-def _blend(
+def _candidates(
     solvers: list[SoftSolver], folds: list[Fold], request: Request, advance: Callable[[], Any]
 ) -> list[Trial]:
     trials: list[Trial] = []
@@ -152,6 +169,11 @@ def _blend(
         design = replace(request.design, tolerance=10 * request.design.tolerance)
         trials += stack_trials(PaperSolver("quasilinear", design, shrinkage), folds, 12, True)
         advance()
+    return trials
+
+
+def _blend(trials: list[Trial], folds: list[Fold], request: Request) -> list[Trial]:
+    width = folds[0].train.width
     gaps = round(float(width - folds[0].quiz.batch.known.sum(1).mean().nan_to_num()))
     costs = [trial.conveyors[0].footprint(gaps) / _FOOTPRINT_PER_PERCENT / 100 for trial in trials]
     costs = [cost * min(1, 16 / width) ** 2 / request.budget.fineness**2 for cost in costs]

@@ -70,6 +70,10 @@ class PaperSolver:
         count = len(conveyor.neurons)
         return f"{count} {self.method} factor{'s' * (count > 1)}, shrinkage {self.shrinkage:g}"
 
+    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
+        """The solver's name, what its conveyors' size is counted in, and this one's."""
+        return self.method, "factors", len(conveyor.neurons)
+
 
 @dataclass(frozen=True)
 class SoftSolver:
@@ -110,6 +114,14 @@ class SoftSolver:
         count = conveyor.neurons[0].summator.log_prior.numel()
         name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
         return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+
+    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
+        name = "soft" + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+        return (
+            f"{name}, shrinkage {self.shrinkage:g}",
+            "nodes",
+            conveyor.neurons[0].summator.log_prior.numel(),
+        )
 
     def _improve(self, neuron: SoftNeuron, rows: Rows, steps: int) -> SoftNeuron:
         for _ in range(steps):

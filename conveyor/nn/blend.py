@@ -39,7 +39,7 @@ class Blend(Part):
 
     def forward(self, batch: Batch) -> Tensor:
         """The fills, (rows, n). The known cells' entries mean nothing."""
-        return self._mean([conveyor(batch) for conveyor in self.conveyors])
+        return self.mean([conveyor(batch) for conveyor in self.conveyors])
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         """Every cell from the first `factors` neurons, counted through the conveyors in turn."""
@@ -48,9 +48,10 @@ class Blend(Part):
             if factors > 0:
                 points.append(conveyor.reconstruct(batch, factors))
             factors -= len(conveyor.neurons)
-        return self._mean(points)
+        return self.mean(points)
 
-    def _mean(self, points: list[Tensor]) -> Tensor:
+    def mean(self, points: list[Tensor]) -> Tensor:
+        """The weighted mean of the first conveyors' points."""
         if len(points) == 1:
             return points[0]
         return (torch.stack(points) * self.logits[: len(points)].softmax(0)[:, None]).sum(0)

@@ -12,6 +12,7 @@ from conveyor.nn.batch import Batch, chunk_rows, is_traced
 from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import Calibration, quantile
 from conveyor.nn.columns import Columns
+from conveyor.nn.inputs import as_table, refuse_infinity
 from conveyor.nn.judge import Judge
 from conveyor.nn.part import FORMAT_VERSION, Part, build, describe
 
@@ -68,14 +69,22 @@ class Calculator(Part):
         """Each column's root mean square error on hidden cells, in its own units, (n,)."""
         return self.columns.spread(self.calibration.errors) * self.columns.scale
 
+    @property
+    def deviation(self) -> Tensor:
+        """Each column's standard deviation, which is the error of filling with its mean, (n,)."""
+        return self.columns.spread(self.columns.profile[3]) * self.columns.scale
+
+    @property
+    def device(self) -> torch.device:
+        return self.columns.centre.device
+
     def extra_repr(self) -> str:
         return str(self.notes.get("choice", "empty"))
 
     def summary(self) -> str:
         """What the fit chose, and each column's expected error beside its standard deviation."""
-        deviations = self.columns.spread(self.columns.profile[3]) * self.columns.scale
-        pairs = zip(self.expected_error.tolist(), deviations.tolist(), strict=True)
-        names = self.notes.get("names", range(len(deviations)))
+        pairs = zip(self.expected_error.tolist(), self.deviation.tolist(), strict=True)
+        names = self.notes.get("names", range(len(self.deviation)))
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
         return "\n".join([self.notes["choice"], "expected error   deviation  column", *lines])
 
@@ -215,34 +224,6 @@ class Calculator(Part):
                 self._modules.update(rebuilt._modules)
                 self.notes = rebuilt.notes
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def as_table(x: Any, dtype: torch.dtype) -> Tensor:
-    """A tensor, array or nested list as a floating-point tensor. Whole numbers become `dtype`."""
-    if not isinstance(x, Tensor):
-        import numpy as np
-
-        try:
-            array = np.array(x, order="C")
-            x = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"Expected a table of numbers with NaN for a gap ({error}). "
-                "conveyor.ConveyorImputer takes text, categories and dates."
-            ) from None
-    if x.is_complex():
-        raise ValueError("Complex numbers are not supported. Give each part a column of its own.")
-    return x if x.is_floating_point() else x.to(dtype)
-
-
-def refuse_infinity(x: Tensor, first_row: int = 0) -> None:
-    # A finite sum rules infinities out in a fraction of the time that finding one takes.
-    if not x.detach().nansum().isfinite() and x.isinf().any():
-        row, column = x.reshape(-1, x.shape[-1]).isinf().nonzero()[0].tolist()
-        raise ValueError(
-            f"There is an infinity in row {first_row + row}, column {column} (counted from 0). "
-            "Replace it by a finite value, or by NaN to have it filled."
-        )
 
 
 def refuse_newer(version: int) -> None:

@@ -1,0 +1,1 @@
+"""The `conveyor` command. Nothing heavy is imported until the arguments have been parsed."""

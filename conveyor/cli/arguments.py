@@ -1,0 +1,106 @@
+"""The command's arguments."""
+
+import argparse
+from typing import Any, get_args
+
+from conveyor import __version__
+from conveyor.fitting.design import Effort, Method
+
+_EPILOG = "Exit status: 0 done, 1 the input could not be used, 2 wrong arguments, 130 interrupted."
+
+
+def _share(text: str) -> float:
+    if not 0 < (value := float(text)) < 1:
+        raise argparse.ArgumentTypeError(f"{text} is not between 0 and 1")
+    return value
+
+
+def _typed(text: str) -> tuple[str, str]:
+    name, equals, kind = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=TYPE")
+    return name, kind
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the table").add_argument
+    add("--missing", action="append", metavar="TEXT", help="a further gap marker, as in --missing=-200")
+    add("--not-missing", action="append", metavar="TEXT", help="a usual gap marker that is a value here")
+    add(
+        "--type", action="append", type=_typed, dest="types", metavar="COLUMN=TYPE",
+        help="number, integer, boolean, category, ordered:low,mid,high, date, id or text",
+    )  # fmt: skip
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=["dmy", "mdy"], help="whether the day or the month comes first")
+    add("--encoding", help="of a text file, such as cp1251")
+    add("--delimiter", help="of a text file: a character, tab or space")
+    add("--header", type=int, metavar="ROW", help="the row that names the columns, or 0 for none")
+    add("--sheet", help="of a workbook (default: the fullest)")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", choices=get_args(Method), help="default: auto")
+    add("--effort", choices=get_args(Effort), help="trades time for accuracy (default: balanced)")
+    add("--factors", type=int, metavar="N", help="the number of neurons (default: chosen on hidden cells)")
+    add(
+        "--shrinkage",
+        type=float,
+        metavar="S",
+        help="0 gives the paper's formulas (default: chosen likewise)",
+    )
+    add(
+        "--robust", action=argparse.BooleanOptionalAction,
+        help="fit without the suspect cells (default for repair and report)",
+    )  # fmt: skip
+    add("--seed", type=int, metavar="N", help="default: 0")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "conveyor", description="Fill the gaps in a table, and repair its wrong cells.", epilog=_EPILOG
+    )
+    parser.add_argument("--version", action="version", version=f"conveyor {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, output: str | None = None, **how: Any) -> argparse.ArgumentParser:
+        own = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False
+        )
+        if output:
+            own.add_argument("-o", "--output", metavar="FILE", help=output, **how)
+        own.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+        if name != "export":
+            own.add_argument(
+                "table", metavar="TABLE", nargs="?" if name == "fit" else None,
+                help="a CSV, TSV, Parquet or .xlsx file, or - for standard input",
+            )  # fmt: skip
+            own.add_argument(
+                "--device", help="such as cuda; several, joined by commas, share the rows to fill"
+            )
+            if name != "fit":
+                own.add_argument("--model", metavar="FILE", help="use this saved model, and fit none")
+            _add_reading(own)
+            _add_fitting(own)
+        return own
+
+    table = "the result, in the format of its suffix (default: standard output)"
+    fill = command("fill", "Fill a table's gaps.", table)
+    repair = command("repair", "Fill a table's gaps, and replace the cells that seem wrong.", table)
+    for own in (fill, repair):
+        own.add_argument("--in-place", action="store_true", help="overwrite TABLE")
+    repair.add_argument("--changes", metavar="CSV", help="list the replaced cells in this file")
+    repair.add_argument(
+        "--false-alarms", type=_share, default=0.01, metavar="SHARE",
+        help="of sound cells that may be flagged (default: %(default)s)",
+    )  # fmt: skip
+    fit = command("fit", "Fit a model, and save it for new rows.", "the model")
+    fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
+    command("evaluate", "Hide known cells, and compare each column's error with the mean's.")
+    command(
+        "report", "Write an HTML page that shows how far to trust the fills.", "the page", required=True
+    )
+    export = command("export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", required=True)
+    export.add_argument("model", metavar="MODEL", help="a saved model")
+    export.add_argument("--dtype", choices=["float32", "float64"], help="default: the model's")
+    return parser

@@ -1,0 +1,166 @@
+"""What the commands share: one table, its model, and the summary of what was done."""
+
+import argparse
+import contextlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from conveyor.cli.console import counted, say
+from conveyor.inference import checked_device
+from conveyor.storage import load
+from conveyor.tables.cells import listed, quoted
+from conveyor.tables.codec import Values
+from conveyor.tables.column import LEVELLED
+from conveyor.tables.files import Chunk, open_table
+from conveyor.tables.reading import Reading
+from conveyor.tabular import TableModel, read_codec
+
+FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "seed")
+
+_COMPLAINTS_SHOWN = 10
+_CELLS_IN_MEMORY = 4_000_000
+
+
+def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
+    """Those of these flags that the user gave."""
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
+    flags = given(args, [field.name for field in fields(Reading)])
+    return flags | ({"types": dict(flags["types"])} if "types" in flags else {})
+
+
+class Job:
+    """A table with its codec, and the saved model if there is one.
+
+    Args:
+        model: a saved model's path.
+        devices: joined by commas. The first one fits.
+    """
+
+    def __init__(
+        self, path: Path, reading: Reading, model: str | None, devices: str | None, quiet: bool
+    ) -> None:
+        self.quiet, self.said = quiet, set[str]()
+        self.has_terminal = not quiet and sys.stderr.isatty()
+        self.devices = [str(checked_device(name)) for name in (devices or "cpu").split(",")]
+        calculator = load(model) if model else None
+        if calculator:
+            calculator = (calculator.float() if "mps" in self.devices[0] else calculator).to(
+                self.devices[0]
+            )
+        self.file = open_table(path, reading)
+        self.codec = read_codec(self.file, reading, calculator)
+        self.saved = calculator and TableModel(calculator, self.codec, self.devices)
+        self.unread = 0
+        self.complaints: list[str] = []
+        self.remark()
+
+    @classmethod
+    @contextlib.contextmanager
+    def of(cls, args: argparse.Namespace) -> Iterator["Job"]:
+        """The job that the flags describe. Standard input is read several times, so it is set down."""
+        model = getattr(args, "model", None)
+        if model and (ignored := given(args, FIT_FLAGS).keys() - {"seed"}):
+            say(f"Warning: The model is fitted already, so --{', --'.join(sorted(ignored))} is ignored.")
+        with contextlib.ExitStack() as stack:
+            path = Path(args.table)
+            if args.table == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
+                source = sys.stdin.buffer if args.table == "-" else stack.enter_context(path.open("rb"))
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
+                with path.open("wb") as copy:
+                    shutil.copyfileobj(source, copy)
+            yield cls(path, Reading(**reading_flags(args)), model, args.device, args.quiet)
+
+    def tell(self, text: str) -> None:
+        if not self.quiet:
+            say(text)
+
+    def remark(self) -> None:
+        for remark in (*self.file.remarks, *self.codec.remarks):
+            if remark not in self.said:
+                self.said.add(remark)
+                say(f"Note: {remark}")
+
+    def chunks(self, doing: str) -> Iterator[tuple[Chunk, Values]]:
+        """One pass over the table, which also takes note of the cells that cannot be read."""
+        self.unread, self.complaints = 0, []
+        hidden = not self.has_terminal
+        with tqdm(desc=doing, total=self.file.rows, unit=" rows", disable=hidden, leave=False) as bar:
+            for chunk in self.file.chunks():
+                rows = self.codec.read(chunk.cells)
+                self.unread += int(rows.unread.sum())
+                room = _COMPLAINTS_SHOWN - len(self.complaints)
+                for row, complaint in islice(self.codec.complaints(chunk.cells, rows), room):
+                    self.complaints.append(
+                        f"Row {chunk.first + row + 1} (line {chunk.lines[row]}), {complaint}."
+                    )
+                yield chunk, rows
+                bar.update(len(chunk.lines))
+
+    def fitting(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Options for `TableModel.fit`, with a progress bar on a terminal and a line elsewhere."""
+        self.tell(
+            f"Fitting on {counted(self.file.rows, 'row')} of {counted(len(self.codec.fields), 'column')}..."
+        )
+        return options | {"device": self.devices[0], "progress": self.has_terminal}
+
+    def model(self, options: dict[str, Any], share: range | None = None) -> TableModel:
+        """The saved model, or one fitted now on this share of the rows (default all)."""
+        if self.saved:
+            return self.saved
+        share = range(self.file.rows) if share is None else share
+
+        def own(chunk: Chunk, rows: Values) -> Values:
+            part = slice(max(0, share.start - chunk.first), max(0, share.stop - chunk.first))
+            return Values(rows.values[part], rows.gaps[part])
+
+        options = self.fitting(options)
+        chunks = (own(*pair) for pair in self.chunks("Reading"))
+        small = self.file.rows * self.codec.spans[-1].stop <= _CELLS_IN_MEMORY
+        return replace(
+            TableModel.fit(self.codec, list(chunks) if small else chunks, **options), devices=self.devices
+        )
+
+    def summarise(self, model: TableModel | None, done: str, typos: str = "left as they are") -> None:
+        """
+        Args:
+            typos: what became of the cells that are no numbers or dates but should be.
+        """
+        self.remark()
+        for complaint in self.complaints:
+            say(f"Warning: {complaint}")
+        if self.unread:
+            levels = any(field.column.kind in LEVELLED for field in self.codec.fields) and self.saved
+            say(
+                f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
+                + ", and unseen levels kept" * bool(levels)
+                + ". To have one filled, add --missing=TEXT; to read a column otherwise, --type COLUMN=TYPE."
+            )
+        self.tell(done)
+        left_out = [
+            f"{quoted(c.name)} ({c.kind}{f': {c.reason}' * bool(c.reason)})"
+            for c in self.codec.columns
+            if not c.width
+        ]
+        if left_out:
+            self.tell(f"Left out, and unchanged: {listed(left_out, 20)}.")
+        if model:
+            self.tell(f"Model: {model.calculator.notes['choice']}.")
+        if model and (errors := model.relative_errors()):
+            ranked = [
+                f"{quoted(name)} {errors[name]:.0%}" for name in sorted(errors, key=errors.__getitem__)
+            ]
+            self.tell(
+                f"Expected error, as a share of the error of filling with the mean: "
+                f"{sum(errors.values()) / len(errors):.0%} on average, from {ranked[0]} to {ranked[-1]}."
+            )

@@ -1,0 +1,61 @@
+"""Running a command, and turning what goes wrong into a message and an exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from conveyor.cli.arguments import build_parser
+from conveyor.cli.console import say
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    args, overrides = parser.parse_known_args(argv)
+    configured = getattr(args, "config", None)
+    if overrides and not configured:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    if overrides and any(word.startswith("--") and "=" not in word for word in overrides):
+        parser.error("give a config's keys as --KEY=VALUE")
+    if args.command == "fit" and not configured and not (args.table and args.output):
+        parser.error("fit needs TABLE and -o MODEL, or --config")
+    args.overrides = overrides
+    try:
+        with warnings.catch_warnings(), _terminating_gently():
+            warnings.showwarning = lambda message, *_: say(f"Warning: {message}")  # type: ignore[assignment]
+            from conveyor.cli import commands
+
+            getattr(commands, args.command)(args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has what it wanted. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return 130
+    except (ImportError, MemoryError, OSError, ValueError) as error:
+        say(f"conveyor: error: {error or type(error).__name__}")
+        return 1
+    return 0
+
+
+@contextlib.contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """Let SIGTERM unwind like Ctrl-C, so that no scratch file stays behind."""
+
+    def stop(*_: Any) -> None:
+        raise SystemExit(143)
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

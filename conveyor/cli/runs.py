@@ -1,0 +1,106 @@
+"""`conveyor fit --config`: from a table to a closed-form fit to optional fine-tuning."""
+
+import json
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from conveyor.atomic import replacing
+from conveyor.cli.job import FIT_FLAGS, Job, given, reading_flags
+from conveyor.extras import require
+from conveyor.fitting.design import Design
+from conveyor.fitting.fit import fit
+from conveyor.quiet import quiet
+from conveyor.storage import save
+from conveyor.tables.reading import Reading
+from conveyor.tabular import ByName, TableModel
+
+
+def build_parser() -> Any:
+    """The keys of a config are the arguments of `Reading`, `fit`, `Design` and `finetune`."""
+    jsonargparse = require("jsonargparse", "train")
+    from conveyor.tuning import finetune
+
+    parser = jsonargparse.ArgumentParser(prog="conveyor fit", exit_on_error=False)
+    parser.add_argument("--config", action="config")
+    parser.add_argument("--table", type=jsonargparse.typing.Path_fr, required=True)
+    parser.add_argument("--out", type=str, default="runs/conveyor")
+    parser.add_argument("--device", type=str, default="cpu")
+    parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--machines", type=int, default=1)
+    parser.add_class_arguments(Reading, "read")
+    supplied = {"x", "scale", "bounds", "categories", "names", "progress", "fabric"}
+    parser.add_function_arguments(fit, "fit", skip=supplied, as_group=False)
+    parser.add_class_arguments(Design, "fit", as_group=False)
+    parser.add_argument("--fit.scale", type=ByName)
+    parser.add_argument("--fit.bounds", type=tuple[ByName, ByName] | None)
+    parser.add_argument("--finetune.enabled", type=bool, default=False)
+    parser.add_function_arguments(finetune, "finetune", skip={"model", "x", "progress"}, as_group=False)
+    return parser
+
+
+def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
+    """The config with its defaults and overrides, as plain data and as YAML."""
+    flags = {f"fit.{name}": value for name, value in given(args, FIT_FLAGS).items()}
+    flags |= {f"read.{name}": value for name, value in reading_flags(args).items()}
+    flags |= given(args, ["table", "device"])
+    words = [
+        f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in flags.items()
+    ]
+    parser = build_parser()
+    try:
+        with quiet():
+            config = parser.parse_args(["--config", args.config, *words, *args.overrides])
+            config.table = Path(config.table.absolute).resolve().as_posix()
+            return config.as_dict(), parser.dump(config, skip_none=False, skip_validation=True)
+    except require("jsonargparse", "train").ArgumentError as error:
+        raise ValueError(f"The config cannot be used. {error}") from None
+
+
+def run(args: Namespace) -> None:
+    """Leave model.safetensors, config.yaml and metrics.json in the config's folder `out`."""
+    config, text = resolve(args)
+    lightning = require("lightning", "train")
+    team = {
+        "accelerator": config["device"],
+        "devices": config["processes"],
+        "num_nodes": config["machines"],
+    }
+    fabric, device, rank, size = None, config["device"], 0, 1
+    if config["processes"] * config["machines"] > 1:
+        with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
+            fabric = lightning.Fabric(strategy="ddp", **team)
+            fabric.launch()
+        device, rank, size = str(fabric.device), fabric.global_rank, fabric.world_size
+
+    folder = Path(config["out"])
+    folder.mkdir(parents=True, exist_ok=True)
+    job = Job(Path(config["table"]), Reading(**config["read"]), None, device, args.quiet or rank > 0)
+    share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
+    model = job.model(config["fit"] | {"fabric": fabric}, share)
+    if config["finetune"].pop("enabled"):
+        options = config["finetune"]
+        options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (options["trainer"] or {})
+        model = _finetuned(job, model, options)
+    if rank > 0:
+        return
+    for path in filter(None, [folder / "model.safetensors", args.output]):
+        save(model.calculator, path)
+    notes = model.calculator.notes
+    metrics = {"model": notes["choice"], "relative_error": model.relative_errors()}
+    metrics |= {"validation_rmse": notes["validation"]} if "validation" in notes else {}
+    for name, content in (("config.yaml", text), ("metrics.json", json.dumps(metrics, indent=2) + "\n")):
+        with replacing(folder / name) as scratch:
+            scratch.write_text(content, "utf-8")
+    job.summarise(model, f"Saved the model, the resolved config and the metrics in {folder}.", "not used")
+
+
+def _finetuned(job: Job, model: TableModel, options: dict[str, Any]) -> TableModel:
+    from conveyor.tuning import finetune
+
+    job.tell("Fine-tuning...")
+    x = model.tensor(np.vstack([rows.values for _, rows in job.chunks("Reading")]))
+    return replace(model, calculator=finetune(model.calculator, x, progress=job.has_terminal, **options))

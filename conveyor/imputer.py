@@ -1,0 +1,197 @@
+"""The scikit-learn transformer."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags, check_array
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from conveyor.fitting.design import Effort, Method
+from conveyor.nn.calculator import Repair
+from conveyor.tables import frames
+from conveyor.tables.cells import Cells, listed, quoted
+from conveyor.tables.codec import Codec, Values
+from conveyor.tables.reading import Reading
+from conveyor.tables.recognise import recognise
+from conveyor.tabular import TableModel
+
+
+class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills and repairs NumPy arrays and pandas, polars and Arrow tables of mixed types.
+
+    A frame comes back as a frame of its kind, with its index, dtypes and known values. Ids and free
+    text pass through.
+
+    Args:
+        method, factors, scale, bounds, shrinkage, robust, seed, effort: as for `conveyor.fit`.
+            `scale` and each side of `bounds` may also be a dict by column name.
+        types: column name or position to "number", "integer", "boolean", "category", "ordered",
+            "date", "id", "text", or a list of ordered levels. The others are recognised.
+        missing_values: a value, or a list of them, that marks a gap beside NaN, None, NA and NaT.
+        add_indicator: append a column that marks the gaps of each column that had some in the fit.
+        device: where to fit and fill.
+        options: further keyword options for `conveyor.fit`.
+
+    Attributes:
+        model_: the `Calculator`.
+        types_: each column's type, by name.
+    """
+
+    def __init__(
+        self,
+        method: Method = "auto",
+        *,
+        factors: int | None = None,
+        scale: Any = None,
+        bounds: Any = None,
+        shrinkage: float | None = None,
+        robust: bool = False,
+        seed: int = 0,
+        effort: Effort = "balanced",
+        types: Mapping[Any, Any] | None = None,
+        missing_values: Any = np.nan,
+        add_indicator: bool = False,
+        device: str = "cpu",
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.method = method
+        self.factors = factors
+        self.scale = scale
+        self.bounds = bounds
+        self.shrinkage = shrinkage
+        self.robust = robust
+        self.seed = seed
+        self.effort = effort
+        self.types = types
+        self.missing_values = missing_values
+        self.add_indicator = add_indicator
+        self.device = device
+        self.options = options
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        table, cells = self._accept(X, reset=True)
+        tallies = frames.tallies_of(table)
+        for tally, own in zip(tallies, cells, strict=True):
+            tally.add(own)
+        markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
+        reading = Reading(
+            [marker for marker in markers if not pd.isna(marker)], types=dict(self.types or {})
+        )
+        codec = recognise(tallies, reading, in_file=False, spot_ids=frames.is_frame(table))
+        for remark in codec.remarks:
+            warnings.warn(remark, stacklevel=2)
+        rows = _read(codec, cells)
+        named = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
+        options = {name: getattr(self, name) for name in named} | dict(self.options or {})
+        self.model_, self._codec = TableModel.fit(codec, [rows], **options).calculator, codec
+        self.types_ = {column.name: column.kind for column in codec.columns}
+        self._indicated = rows.gaps.any(0).nonzero()[0] if self.add_indicator else np.arange(0)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """`X` with its gaps filled."""
+        model, table, rows = self._prepare(X)
+        filled = self._edited(table, model.fill(rows))
+        if len(self._indicated) == 0:
+            return filled
+        return frames.beside(filled, self._indicator_names(self._names), rows.gaps[:, self._indicated])
+
+    def repair(self, X: Any, false_alarms: float = 0.01) -> Repair:
+        """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
+        model, table, rows = self._prepare(X)
+        values, *marks = model.repair(rows, false_alarms)
+        whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
+        for wide, own in zip(whole, marks, strict=True):
+            wide[:, [field.position for field in self._codec.fields]] = own
+        return Repair(self._edited(table, values), *(frames.shaped_like(table, wide) for wide in whole))
+
+    def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
+        """Two tables like `X`, between which each gap's value lies with chance `level`."""
+        model, table, rows = self._prepare(X)
+        low, high = (self._edited(table, end) for end in model.interval(rows, level))
+        return low, high
+
+    def sample(self, X: Any, draws: int, seed: int | None = None) -> list[Any]:
+        """Tables like `X`, each with its gaps drawn anew, for multiple imputation."""
+        model, table, rows = self._prepare(X)
+        return [self._edited(table, draw) for draw in model.sample(rows, draws, seed)]
+
+    def summary(self) -> str:
+        """What was fitted, each column's type, and its expected error as a share of its mean's."""
+        check_is_fitted(self)
+        errors = TableModel(self.model_, self._codec).relative_errors()
+        lines = [self.model_.notes["choice"]]
+        for column in self._codec.columns:
+            remark = (
+                f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else "constant"
+            )
+            lines.append(f"{column.name}: {column.kind}, {remark if column.width else 'left as it is'}")
+        return "\n".join(lines)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        names = super().get_feature_names_out(input_features)
+        return np.array([*names, *self._indicator_names(names)], object)
+
+    def _indicator_names(self, names: Any) -> list[str]:
+        return [f"missingindicator_{names[self._codec.fields[j].position]}" for j in self._indicated]
+
+    def _edited(self, table: Any, values: np.ndarray) -> Any:
+        return frames.edited(table, self._codec.edits(values))
+
+    def _prepare(self, X: Any) -> tuple[TableModel, Any, Values]:
+        check_is_fitted(self)
+        table, cells = self._accept(X, reset=False)
+        return TableModel(self.model_, self._codec), table, _read(self._codec, cells)
+
+    def _accept(self, X: Any, reset: bool) -> tuple[Any, list[Cells]]:
+        """`X` as a frame or an array, and its cells. An imputer fitted on an array gives arrays."""
+        if reset:
+            self._fitted_on_frame = frames.is_frame(X)
+        framed = frames.is_frame(X) and self._fitted_on_frame
+        table = X if framed else _as_array(X)
+        if 0 in table.shape and (reset or table.shape[1] == 0):
+            raise ValueError(f"The table has the shape {table.shape}. Give at least one row and column.")
+        validate_data(self, X if frames.is_frame(X) else table, reset=reset, skip_check_array=True)
+        names = frames.names_of(table)
+        if reset:
+            self._names = names
+        elif framed and names != self._names:
+            # scikit-learn checks only names that are all strings.
+            raise ValueError(
+                f"The columns must be those of the fit, in their order: {listed(self._names)}."
+            )
+        cells = frames.cells_of(table)
+        for name, own in zip(names, cells, strict=True):
+            if isinstance(own, np.ndarray) and np.isinf(own).any():
+                raise ValueError(
+                    f"There is an infinity in row {np.isinf(own).argmax()} of column {quoted(name)}. "
+                    "Replace it by a finite value, or by NaN to have it filled."
+                )
+        return table, cells
+
+
+def _as_array(X: Any) -> np.ndarray:
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+        X = np.array(X, object)  # Otherwise NaN would become the text "nan".
+    return check_array(X, dtype=None, ensure_all_finite=False, estimator="ConveyorImputer")
+
+
+def _read(codec: Codec, cells: list[Cells]) -> Values:
+    rows = codec.read(cells)
+    if count := int(rows.unread.sum()):
+        row, complaint = next(codec.complaints(cells, rows))
+        warnings.warn(
+            f"{count} cell{'s are' if count > 1 else ' is'} kept but not used. In row {row} (from 0), {complaint}.",
+            stacklevel=4,
+        )
+    return rows

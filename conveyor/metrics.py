@@ -1,0 +1,88 @@
+"""torchmetrics metrics over the cells of a mask. They keep sums, so they are exact under DDP.
+
+Each `update` takes tensors of one shape (..., n). Cells outside the mask may hold anything, NaN too.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+__all__ = ["MAE", "RMSE", "Approximation", "CategoryAccuracy", "ColumnError", "Coverage"]
+
+
+class _MaskedMean(Metric):
+    """The mean of some cells' terms, over all columns or in each of so many."""
+
+    full_state_update = False
+    is_differentiable = False
+    total: Tensor
+    count: Tensor
+
+    def __init__(self, columns: int | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        shape = () if columns is None else (columns,)
+        self.add_state("total", torch.zeros(shape, dtype=torch.float64), "sum")
+        self.add_state("count", torch.zeros(shape, dtype=torch.int64), "sum")
+
+    def add(self, terms: Tensor, mask: Tensor) -> None:
+        shape, mask = (-1, *self.total.shape), mask.bool()
+        self.total += torch.where(mask, terms.detach().to(self.total.dtype), 0).reshape(shape).sum(0)
+        self.count += mask.expand_as(terms).reshape(shape).sum(0)
+
+    def compute(self) -> Tensor:
+        return self.total / self.count
+
+
+class RMSE(_MaskedMean):
+    """√(mean of (fill - truth)²)."""
+
+    higher_is_better = False
+
+    def update(self, fills: Tensor, truth: Tensor, mask: Tensor) -> None:
+        self.add((fills - truth).square(), mask)
+
+    def compute(self) -> Tensor:
+        return super().compute().sqrt()
+
+
+class ColumnError(RMSE):
+    """The RMSE in each column, (columns,). NaN where the mask has no cell."""
+
+    def __init__(self, columns: int, **options: Any) -> None:
+        super().__init__(columns, **options)
+
+
+class MAE(_MaskedMean):
+    """The mean of |fill - truth|."""
+
+    higher_is_better = False
+
+    def update(self, fills: Tensor, truth: Tensor, mask: Tensor) -> None:
+        self.add((fills - truth).abs(), mask)
+
+
+class Approximation(MAE):
+    """The paper's percentage of approximation: 100 · (1 - mean |residual|), on a table of ±1."""
+
+    higher_is_better = True
+
+    def compute(self) -> Tensor:
+        return 100 * (1 - super().compute())
+
+
+class CategoryAccuracy(_MaskedMean):
+    """The share of cells whose level's number is the true one."""
+
+    higher_is_better = True
+
+    def update(self, fills: Tensor, truth: Tensor, mask: Tensor) -> None:
+        self.add(fills == truth, mask)
+
+
+class Coverage(_MaskedMean):
+    """The share of true values that lie in their intervals."""
+
+    def update(self, low: Tensor, high: Tensor, truth: Tensor, mask: Tensor) -> None:
+        self.add((low <= truth) & (truth <= high), mask)

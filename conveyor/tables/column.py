@@ -1,0 +1,74 @@
+"""A table's column as a model knows it: its type, and the numbers that its values become."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+Kind = Literal["number", "integer", "boolean", "category", "ordered", "date", "id", "text", "empty"]
+
+LEVELLED = ("boolean", "category", "ordered")
+MONTH = 30.0
+"""The `step` of dates that all fall on the first of a month."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """The names of these fields are a piece of the saved format.
+
+    Args:
+        levels: of a boolean or a category. For numbers, the few values that the column takes, if few.
+        places: the decimals that a number is rounded to in a file.
+        step: in days, what a date is rounded to.
+        reason: why an id or a text was taken for one.
+    """
+
+    name: str
+    kind: Kind
+    levels: list[Any] = field(default_factory=list)
+    places: int | None = None
+    step: float = 1.0
+    reason: str = ""
+
+    @property
+    def width(self) -> int:
+        """How many of the model's columns it takes: a column of zeros and ones for each of many levels."""
+        if self.kind in ("id", "text", "empty"):
+            return 0
+        return len(self.levels) if self.kind == "category" and len(self.levels) > 2 else 1
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Values (rows,) as (rows, width). NaN stays NaN."""
+        values = values[:, None]
+        return (
+            values if self.width == 1 else np.where(np.isnan(values), np.nan, values == range(self.width))
+        )
+
+    def decode(self, numbers: np.ndarray, rounded: bool) -> np.ndarray:
+        """The valid values (rows,) nearest to the model's numbers (rows, width).
+
+        Args:
+            rounded: whether numbers lose the decimals that the column's own cells do not have.
+        """
+        if self.width > 1:
+            return numbers.argmax(1).astype(float)
+        values = numbers[:, 0].astype(float)
+        if self.kind in LEVELLED:
+            return values.round().clip(0, len(self.levels) - 1)
+        if self.levels:
+            levels = np.array(self.levels, float)
+            return levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)]
+        if self.kind == "date" and self.step == MONTH:
+            return (values + 15).astype("M8[D]").astype("M8[M]").astype("M8[D]").astype(float)
+        if self.kind == "date":
+            return (values / self.step).round() * self.step
+        if self.kind == "integer":
+            return values.round() + 0.0
+        if rounded and self.places is not None:
+            return np.array([round(value, self.places) + 0.0 for value in values.tolist()])
+        return values
+
+    def plain(self) -> dict[str, Any]:
+        """The column as JSON can hold it."""
+        levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
+        return asdict(self) | {"levels": levels}

@@ -1,0 +1,158 @@
+"""Arrays and data frames as cells, and edits back into them with their types kept."""
+
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from conveyor.tables.cells import Cells, Edits, Tally
+
+
+def is_frame(table: Any) -> bool:
+    return nw.dependencies.is_into_dataframe(table)
+
+
+def names_of(table: Any) -> list[str]:
+    if isinstance(table, np.ndarray):
+        return [f"x{j}" for j in range(table.shape[1])]
+    return [
+        str(name) for name in (table if isinstance(table, pd.DataFrame) else nw.from_native(table)).columns
+    ]
+
+
+def _series(table: Any) -> list[Any]:
+    """Each column alone. narwhals refuses pandas' duplicate names, and hides its mixed objects."""
+    if isinstance(table, np.ndarray):
+        return [pd.Series(own, dtype=None if own.dtype.kind in "biufmM" else object) for own in table.T]
+    if isinstance(table, pd.DataFrame):
+        return [series for _, series in table.items()]
+    return list(nw.from_native(table, eager_only=True).iter_columns())
+
+
+def cells_of(table: Any) -> list[Cells]:
+    return [_cells(series) for series in _series(table)]
+
+
+def _cells(series: Any) -> Cells:
+    if isinstance(series, pd.Series):
+        if series.dtype.kind == "c":
+            raise ValueError("Complex data not supported. Give each part a column of its own.")
+        if series.dtype.kind in "iuf":
+            return series.to_numpy(float, copy=True, na_value=np.nan)
+        gaps, cells = series.isna().tolist(), series.tolist()
+    elif series.dtype.is_float() or series.dtype.is_integer():
+        return np.array(series.cast(nw.Float64).to_numpy(), float)
+    else:
+        gaps, cells = series.is_null().to_list(), series.to_list()
+    return [None if gap else _hashable(cell) for gap, cell in zip(gaps, cells, strict=True)]
+
+
+def _hashable(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return cell
+    if isinstance(cell, np.number | np.bool_):
+        return cell.item()
+    return cell if isinstance(cell, Hashable) else repr(cell)
+
+
+def tallies_of(table: Any) -> list[Tally]:
+    """Empty tallies for the columns, which know the categories that their types declare."""
+    tallies = Tally.for_each(names_of(table))
+    for tally, series in zip(tallies, _series(table), strict=True):
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            tally.declared = (
+                "ordered" if series.cat.ordered else "category",
+                series.cat.categories.tolist(),
+            )
+        elif isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum):
+            kind = "ordered" if nw.is_ordered_categorical(series) else "category"
+            levels = series.cat.get_categories().to_list()
+            tally.declared = (kind, levels if kind == "ordered" else sorted(levels, key=str))
+    return tallies
+
+
+def edited(table: Any, edits: Edits) -> Any:
+    """A copy of an array or a frame with the edits made."""
+    if isinstance(table, np.ndarray):
+        copy = table.astype(object if table.dtype.kind in "US" else table.dtype)
+        for position, (rows, cells) in edits.items():
+            copy[rows, position] = cells
+        return copy
+    columns = _series(table)
+    if isinstance(table, pd.DataFrame):
+        copy = table.copy()
+        for position, (rows, cells) in edits.items():
+            copy.isetitem(
+                position, _edited_pandas(columns[position].reset_index(drop=True), rows, cells).array
+            )
+        return copy
+    changed = [_edited_series(columns[position], rows, cells) for position, (rows, cells) in edits.items()]
+    return nw.from_native(table, eager_only=True).with_columns(changed).to_native()
+
+
+def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: list[Any]) -> pd.Series:
+    series, dtype = series.copy(), series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        series = series.cat.add_categories([c for c in dict.fromkeys(cells) if c not in dtype.categories])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", FutureWarning)  # Before version 3, pandas warns and upcasts.
+            rounding = dtype.kind == "f" and isinstance(cells[0], float)
+            series.iloc[rows] = pd.array(cells, dtype=dtype) if rounding else cells
+    except (TypeError, ValueError, FutureWarning):
+        # The column's type cannot hold its fills, as when it came to be of floats by being all NaN.
+        series = series.astype(object)
+        series.iloc[rows] = cells
+        return series.infer_objects()
+    return series.infer_objects() if len(rows) == len(series) else series
+
+
+def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: Sequence[Any]) -> nw.Series[Any]:
+    dtype, backend, kept = series.dtype, series.implementation, np.ones(len(series), bool)
+    kept[rows] = False
+    if dtype.is_integer() and all(isinstance(cell, float) and cell.is_integer() for cell in cells):
+        cells = [int(cell) for cell in cells]
+    column: list[Any] = [None] * len(series)
+    for row, cell in zip(rows.tolist(), cells, strict=True):
+        column[row] = cell
+    new = nw.new_series(series.name, column, backend=backend)
+    if len(rows) == len(series) and (dtype == nw.Unknown or dtype.is_numeric() != new.dtype.is_numeric()):
+        return new
+    if dtype.is_integer() and new.dtype.is_float():
+        series, dtype = series.cast(nw.Float64), nw.Float64()
+    mask = nw.new_series("", kept, backend=backend)
+    if not backend.is_pyarrow():
+        return series.zip_with(mask, new.cast(dtype))
+    # narwhals' types do not tell Arrow's strings or dictionaries apart.
+    arrow = series.to_native().type
+    plain = getattr(arrow, "value_type", arrow)
+    old, new = (nw.from_native(own.to_native().cast(plain), series_only=True) for own in (series, new))
+    merged = old.zip_with(mask, new).to_native()
+    merged = merged if plain == arrow else merged.dictionary_encode().cast(arrow)
+    return nw.from_native(merged, series_only=True).alias(series.name)
+
+
+def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
+    """An array or a frame with further columns (rows, len(names)) at its end."""
+    if isinstance(table, np.ndarray):
+        return np.hstack([table, columns])
+    if isinstance(table, pd.DataFrame):
+        return pd.concat([table, pd.DataFrame(columns, table.index, list(names))], axis=1)
+    frame = nw.from_native(table, eager_only=True)
+    added = (
+        nw.new_series(n, c, backend=frame.implementation) for n, c in zip(names, columns.T, strict=True)
+    )
+    return frame.with_columns(added).to_native()
+
+
+def shaped_like(table: Any, matrix: np.ndarray) -> Any:
+    """A matrix as the same kind of table, with the same names and index."""
+    if isinstance(table, np.ndarray):
+        return matrix
+    if isinstance(table, pd.DataFrame):
+        return pd.DataFrame(matrix, table.index, table.columns)
+    columns = dict(zip(names_of(table), matrix.T.copy(), strict=True))
+    return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()

@@ -1,0 +1,222 @@
+"""From the tallies of a table's columns to its codec."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from conveyor.tables import kinds
+from conveyor.tables.cells import GAP_MARKERS, MOST_COLUMNS, Spelling, Tally, fold, listed, quoted
+from conveyor.tables.codec import Codec, Field
+from conveyor.tables.column import LEVELLED, Column, Kind
+from conveyor.tables.dates import DateOrder, DateSpelling, find_formats, looks_like_date, orders_possible
+from conveyor.tables.gaps import Gaps, likely_marker
+from conveyor.tables.levels import LevelSpelling
+from conveyor.tables.numbers import DecimalEvidence, NumberSpelling, is_number, read_number
+from conveyor.tables.reading import Reading
+
+_STUDIED_CELLS = 400
+
+
+class Study:
+    """A column's known cells, and what they show of its spelling."""
+
+    def __init__(self, tally: Tally, gaps: Gaps) -> None:
+        self.name, self.tally = tally.name, tally
+        cells = list(tally.counts)
+        values = np.array([read_number(cell, "," if "," in str(cell)[-3:] else ".") for cell in cells])
+        marked = gaps.among(cells, values)
+        self.counts = {cell: tally.counts[cell] for cell, gap in zip(cells, marked, strict=True) if not gap}
+        self.gaps = tally.counts.total() - sum(self.counts.values())
+        self.cells = list(self.counts)
+        self.some = self.cells[:: 1 + len(self.cells) // _STUDIED_CELLS]
+        self.dated = 2 * sum(map(looks_like_date, self.some)) > len(self.some)
+        self.numeric = not self.dated and 2 * sum(map(is_number, self.some)) >= len(self.some)
+        self.decimals = DecimalEvidence.of(self.some if self.numeric else [])
+
+    @cached_property
+    def formats(self) -> dict[str, np.ndarray]:
+        return find_formats(self.some)
+
+
+@dataclass
+class Recogniser:
+    """Settles each column by its own cells, then by the other columns', then by the options.
+
+    Args:
+        in_file: a file's text is read loosely, and what is ambiguous in it is refused. A frame's
+            cells are taken at their word.
+        habits: of the table that a model was fitted on, for what this one leaves open.
+    """
+
+    studies: list[Study]
+    reading: Reading
+    in_file: bool
+    delimiter: str
+    habits: dict[str, Any]
+    remarks: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.habits = dict(self.habits)
+        marks = {self._own_mark(study) for study in self.studies} - {None}
+        orders = [orders_possible(study.formats) for study in self.studies if study.dated]
+        clear = {order for own in orders if len(own) == 1 for order in own}
+        for name, found in (("decimal", marks), ("date_order", clear)):
+            usual = found.pop() if len(found) == 1 else self.habits.get(name)
+            self.habits[name] = getattr(self.reading, name) or usual
+
+    def _own_mark(self, study: Study) -> str | None:
+        points, commas, _ = study.decimals
+        return None if points == commas else "." if points > commas else ","
+
+    def numbers(self, study: Study) -> NumberSpelling:
+        mark = self.reading.decimal or self._own_mark(study) or self.habits["decimal"]
+        if mark is None and (cell := study.decimals.ambiguous):
+            doubt = f"In column {quoted(study.name)}, {quoted(cell)} may have decimals or thousands."
+            if self.in_file and (self.delimiter == ";" or ("," in cell and self.delimiter != ",")):
+                raise ValueError(f"{doubt} Name the decimal mark: --decimal . or --decimal ,")
+            if "," in cell:
+                self.remarks.append(f"{doubt} Taken as thousands" + "; see --decimal" * self.in_file + ".")
+        return NumberSpelling.of(study.some, mark or ".")
+
+    def dates(self, study: Study) -> DateSpelling:
+        possible = orders_possible(study.formats)
+        order: DateOrder | None = self.reading.date_order
+        order = order or (min(possible) if len(possible) == 1 else self.habits["date_order"])
+        if order is None and possible:
+            doubt = f"In column {quoted(study.name)}, {quoted(study.some[0])} may have the day or the month first."
+            if self.in_file:
+                raise ValueError(f"{doubt} Say which: --date-order dmy or --date-order mdy")
+            self.remarks.append(f"{doubt} Taken as the month; convert the column to dates to settle it.")
+        return DateSpelling.of(study.some, study.formats, order or "mdy")
+
+    def spelling(self, study: Study, column: Column) -> Spelling:
+        if column.kind in LEVELLED:
+            return LevelSpelling(column.levels, study.counts, column.kind == "boolean")
+        return self.dates(study) if column.kind == "date" else self.numbers(study)
+
+    def column(self, study: Study, wanted: Any, spot_ids: bool) -> Column:
+        name, counts, exact = study.name, study.counts, not self.in_file
+        kind: Kind | None
+        kind, levels = kinds.parse_type(name, wanted) if wanted is not None else (None, None)
+        if kind in ("id", "text"):
+            return Column(name, kind, reason="as asked")
+        if not counts:
+            return Column(name, "empty" if self.in_file else "number")
+        if kind is None and (declared := study.tally.declared):
+            kind, levels = declared[0], [level for level in declared[1] if level in counts]  # type: ignore[assignment]
+            if (guess := kinds.guess_labels(name, counts, exact)).width == 0 and len(levels) > 100:
+                return guess
+        if kind in LEVELLED:
+            return kinds.given_labels(name, kind, levels, counts, NumberSpelling.of(study.some, "."), exact)
+        truths = isinstance(study.cells[0], bool)
+        if kind == "date" or (kind is None and study.dated):
+            values = self.dates(study).read(study.cells)
+            if kind or kinds.mostly_read(counts, values):
+                return kinds.quantity(name, "date", counts, values)
+        elif kind or (study.numeric and not truths):
+            values = self.numbers(study).read(study.cells)
+            if kind or kinds.mostly_read(counts, values):
+                if kind or not spot_ids or not kinds.numbers_are_labels(name, counts, values, study.gaps):
+                    return kinds.quantity(name, kind, counts, values)
+            elif not np.isnan(values).all():
+                odd = study.cells[int(np.isnan(values).argmax())]
+                self.remarks.append(
+                    f"Column {quoted(name)} is not taken as numbers, as it has {quoted(odd)}."
+                )
+        return kinds.guess_labels(name, counts, exact)
+
+    def point_out(self, fields: list[Field]) -> None:
+        """Remark on likely gap markers that were not given, and on given ones that may be values."""
+        suspects = defaultdict(list)
+        for column, position, spelling in fields:
+            study = self.studies[position]
+            if column.kind in ("number", "integer"):
+                if (marker := likely_marker(study.counts, spelling.read(study.cells))) is not None:
+                    suspects[marker].append(column.name)
+            elif column.kind == "category":
+                coded = all(len(text := str(level)) == 2 and text.isupper() for level in column.levels)
+                if coded and "NA" in study.tally.counts and "NA" not in study.counts:
+                    self.remarks.append(
+                        f"NA in {quoted(column.name)} was taken as a gap. If it is a code, add --not-missing NA"
+                    )
+                for level in column.levels:
+                    if fold(level) in ("-", "--", ".", "missing"):
+                        suspects[level].append(column.name)
+        for marker, names in suspects.items():
+            text = marker if isinstance(marker, str) else f"{marker:.15g}"
+            self.remarks.append(
+                f"{text} looks like a gap marker in {listed(map(quoted, names), 3)}, but was taken as a "
+                f"value. If it is one, add --missing={text}"
+            )
+
+
+def recognise(
+    tallies: Sequence[Tally],
+    reading: Reading,
+    *,
+    in_file: bool,
+    delimiter: str = "",
+    spot_ids: bool = True,
+    model: tuple[list[Column], list[int | None], dict[str, Any]] | None = None,
+) -> Codec:
+    """The codec of a table.
+
+    Args:
+        model: a model's columns, their positions in this table, and its table's habits. Without
+            one, the columns' types are found from their cells.
+    """
+    habits = model[2] if model else {}
+    habits = habits | {
+        name: list(dict.fromkeys([*habits.get(name, []), *getattr(reading, name)]))
+        for name in ("missing", "not_missing")
+    }
+    usual = GAP_MARKERS - set(map(fold, habits["not_missing"])) if in_file else ()
+    gaps = Gaps([*usual, *habits["missing"]], exact=not in_file)
+    studies = [Study(tally, gaps) for tally in tallies]
+    recogniser = Recogniser(studies, reading, in_file, delimiter, habits)
+    positions: Sequence[int | None] = model[1] if model else range(len(studies))
+    if model:
+        columns = model[0]
+    else:
+        names = [study.name for study in studies]
+        types = {find_column(name, names): wanted for name, wanted in reading.types.items()}
+        columns = [recogniser.column(study, types.get(j), spot_ids) for j, study in enumerate(studies)]
+        _check_width(columns)
+    fields = [
+        Field(column, position, recogniser.spelling(studies[position], column))
+        for column, position in zip(columns, positions, strict=True)
+        if column.width and position is not None
+    ]
+    if in_file:
+        recogniser.point_out(fields)
+    return Codec(columns, fields, gaps, in_file, list(dict.fromkeys(recogniser.remarks)), recogniser.habits)
+
+
+def find_column(name: Any, names: Sequence[str]) -> int:
+    """The position of a column that the user names, or gives the position of."""
+    for candidates, key in ((names, str(name)), ([fold(other) for other in names], fold(name))):
+        if key in candidates:
+            return candidates.index(key)
+    if isinstance(name, int) and 0 <= name < len(names):
+        return name
+    raise ValueError(f"There is no column {quoted(name)}. The table has {listed(map(quoted, names))}.")
+
+
+def _check_width(columns: list[Column]) -> None:
+    width = sum(column.width for column in columns)
+    if width == 0:
+        found = listed(f"{quoted(column.name)} ({column.kind})" for column in columns)
+        raise ValueError(
+            f"No column has numbers, dates or categories to learn from: {found}. "
+            "Check the delimiter, or give the columns' types."
+        )
+    if width > MOST_COLUMNS:
+        widest = max(columns, key=lambda column: column.width)
+        raise ValueError(
+            f"With one for each level of a category, the table has {width:,} columns, and the limit is "
+            f"{MOST_COLUMNS:,}. Give categories such as {quoted(widest.name)} the type text."
+        )

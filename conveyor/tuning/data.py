@@ -1,0 +1,124 @@
+"""Rows with some known cells hidden, to train and to validate on."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset
+
+from conveyor.fitting.design import check_at_least, check_choice
+from conveyor.fitting.trials import Quiz
+from conveyor.nn.batch import Batch
+from conveyor.nn.calculator import Calculator
+
+Pattern = Literal["random", "gaps"]
+Pair = tuple[Tensor, Tensor]
+
+_MOST_VALIDATION_ROWS = 2000
+_FEWEST_ROWS = 5
+
+
+class _Batches(IterableDataset[Pair]):
+    """Lightning gives an iterable no DistributedSampler, whose padding would count rows twice."""
+
+    def __init__(self, batches: Callable[[], Iterator[Pair]], count: int) -> None:
+        self.batches, self.count = batches, count
+
+    def __iter__(self) -> Iterator[Pair]:
+        return self.batches()
+
+    def __len__(self) -> int:
+        return self.count
+
+
+class GapsDataModule(lightning.LightningDataModule):
+    """Yields pairs (questions, answers): the same rows, with more gaps in the questions.
+
+    Under DDP every process is given the whole table, and takes its share of each batch.
+
+    Args:
+        model: tells which columns are one category, and so are hidden together.
+        x: (rows, n), with NaN for a gap.
+        batch_size: the rows of a step, over all processes.
+        steps_per_epoch: the steps between validations.
+        hide: the chance that a known cell is hidden, for the pattern "random".
+        pattern: "gaps" hides in each row the cells that another row lacks.
+        validation: the share of the rows that is kept from training.
+    """
+
+    def __init__(
+        self,
+        model: Calculator,
+        x: Any,
+        batch_size: int = 256,
+        steps_per_epoch: int = 50,
+        hide: float = 0.15,
+        pattern: Pattern = "random",
+        validation: float = 0.1,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("pattern", pattern, Pattern)
+        check_at_least("batch_size", batch_size, 1)
+        check_at_least("steps_per_epoch", steps_per_epoch, 1)
+        if not (0 < hide < 1 and 0 < validation < 1):
+            raise ValueError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
+        rows = model.checked(x).detach().cpu().reshape(-1, len(model.deviation))
+        rows = rows[~rows.isnan().all(1)].to(model.deviation.dtype)
+        if len(rows) < _FEWEST_ROWS:
+            raise ValueError(
+                f"Fine-tuning needs at least {_FEWEST_ROWS} rows with known cells, not {len(rows)}."
+            )
+        self.batch_size, self.steps_per_epoch, self.hide, self.seed = (
+            batch_size,
+            steps_per_epoch,
+            hide,
+            seed,
+        )
+        self.variable, active = torch.arange(rows.shape[1]), model.columns.active.cpu()
+        self.variable[active] = active[model.columns.variable.cpu()]
+
+        generator = torch.Generator().manual_seed(seed)
+        rows = rows[torch.randperm(len(rows), generator=generator)]
+        held = min(max(1, round(validation * len(rows))), len(rows) - 1, _MOST_VALIDATION_ROWS)
+        self.held_out, self.train_rows = rows[:held], rows[held:]
+        gaps = rows.isnan()
+        self.patterns = gaps[gaps.any(1)] if pattern == "gaps" else None
+        if self.patterns is not None and len(self.patterns) == 0:
+            raise ValueError('The table has no gaps to take patterns from. Use pattern="random".')
+        quiz = Quiz.on(Batch.of(self.held_out), self.variable, 4 * _MOST_VALIDATION_ROWS, generator)
+        self.questions = quiz.batch.values.masked_fill(quiz.batch.known == 0, torch.nan)
+        self.answers = self.questions.masked_scatter(quiz.cells, quiz.answers)
+
+    def _share(self) -> slice:
+        return (
+            slice(self.trainer.global_rank, None, self.trainer.world_size) if self.trainer else slice(None)
+        )
+
+    def _training(self) -> Iterator[Pair]:
+        # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
+        luck = np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0])
+        for _ in range(self.steps_per_epoch):
+            rows = self.train_rows[luck.integers(len(self.train_rows), size=self.batch_size)]
+            if self.patterns is None:
+                hidden = torch.from_numpy(luck.random(rows.shape) < self.hide)[:, self.variable]
+            else:
+                hidden = self.patterns[luck.integers(len(self.patterns), size=self.batch_size)]
+            yield rows.masked_fill(hidden, torch.nan)[self._share()], rows[self._share()]
+
+    def _validation(self) -> Iterator[Pair]:
+        yield self.questions[self._share()], self.answers[self._share()]
+
+    def train_dataloader(self) -> DataLoader[Pair]:
+        return _loader(_Batches(self._training, self.steps_per_epoch))
+
+    def val_dataloader(self) -> DataLoader[Pair]:
+        return _loader(_Batches(self._validation, 1))
+
+
+def _loader(batches: _Batches) -> DataLoader[Pair]:
+    # Without a generator of its own, a DataLoader draws from the global one.
+    return DataLoader(batches, batch_size=None, generator=torch.Generator())

@@ -1,0 +1,85 @@
+"""`conveyor.finetune`."""
+
+import copy
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import EarlyStopping
+
+from conveyor.fitting.design import check_at_least
+from conveyor.nn.calculator import Calculator
+from conveyor.quiet import quiet
+from conveyor.tuning.data import GapsDataModule, Pattern
+from conveyor.tuning.growing import add_neurons, is_stack
+from conveyor.tuning.module import ConveyorModule
+
+_GROWN_FACTORS = 24
+
+
+def finetune(
+    model: Calculator,
+    x: Any,
+    *,
+    factors: int | None = None,
+    epochs: int = 20,
+    steps_per_epoch: int = 50,
+    batch_size: int = 256,
+    learning_rate: float | None = None,
+    hide: float = 0.15,
+    pattern: Pattern = "random",
+    validation: float = 0.1,
+    patience: int = 8,
+    seed: int = 0,
+    progress: bool = False,
+    trainer: dict[str, Any] | None = None,
+) -> Calculator:
+    """A copy of `model`, trained to predict hidden cells of `x`. It never validates worse than `model`.
+
+    Args:
+        x: (rows, n), with NaN for a gap.
+        factors: how many neurons a linear, quasilinear or soc model is grown to first. None is 24 for
+            a quasilinear one, and adds none to the others.
+        epochs: the most rounds of training, each followed by a validation.
+        steps_per_epoch: the steps in a round.
+        batch_size: the rows of a step.
+        learning_rate: None suits it to the method.
+        hide: the chance that a known cell is hidden, for the pattern "random".
+        pattern: "gaps" hides in each row the cells that another row lacks.
+        validation: the share of the rows that is kept from training.
+        patience: stop after so many epochs without a better validation.
+        seed: the same seed gives the same model.
+        progress: show a progress bar.
+        trainer: arguments for `lightning.Trainer`, such as devices and strategy.
+    """
+    check_at_least("epochs", epochs, 1)
+    check_at_least("learning_rate", learning_rate, 0.0)
+    data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, seed)
+    if factors is None and model.notes["method"] == "quasilinear":
+        factors = max(model.factors, _GROWN_FACTORS)
+    rate = (0.01 if is_stack(model) else 0.003) if learning_rate is None else learning_rate
+    device = model.device
+    options: dict[str, Any] = {
+        "accelerator": device.type,
+        "devices": [device.index] if device.type == "cuda" else 1,
+        "max_epochs": epochs,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": progress,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    } | (trainer or {})
+    options["callbacks"] = [*options.get("callbacks", []), EarlyStopping("val_rmse", patience=patience)]
+    with torch.inference_mode(False), torch.enable_grad():
+        tuned = copy.deepcopy(model) if factors in (None, model.factors) else add_neurons(model, x, factors)
+        module = ConveyorModule(tuned.train(), rate, epochs)
+        with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
+            lightning.Trainer(**options).fit(module, datamodule=data)
+    outcome = tuned.notes["validation"]
+    if outcome["after"] < outcome["before"]:
+        tuned.notes["choice"] += ", fine-tuned"
+    else:
+        tuned = copy.deepcopy(model)
+        tuned.notes["validation"] = outcome
+    tuned.zero_grad()
+    return tuned.to(device).train(model.training)

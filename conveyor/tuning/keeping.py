@@ -1,0 +1,87 @@
+"""Ending a training run on its best weights, with intervals and thresholds that suit them."""
+
+import copy
+import math
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from conveyor.fitting.calibrating import calibrate
+from conveyor.fitting.trials import Quiz
+from conveyor.metrics import RMSE
+from conveyor.nn.calculator import Calculator
+from conveyor.nn.calibration import Calibration
+from conveyor.tuning.data import GapsDataModule
+
+
+class KeepBest(lightning.Callback):
+    """The weights that a run starts from compete too. Its state is saved in checkpoints."""
+
+    def __init__(self) -> None:
+        self.errors: list[float] = []
+        self.first: dict[str, Tensor] = {}
+        self.best: dict[str, Tensor] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"errors": self.errors, "first": self.first, "best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.errors, self.first, self.best = (state_dict[key] for key in ("errors", "first", "best"))
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        if not self.errors and isinstance(trainer.datamodule, GapsDataModule):
+            self.errors = [validation_error(pl_module.model, trainer.datamodule)]
+            self.first = self.best = copy.deepcopy(pl_module.model.state_dict())
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        if self.errors and not trainer.sanity_checking:
+            error = float(trainer.callback_metrics["val_rmse"])
+            if error < min(self.errors):
+                self.best = copy.deepcopy(pl_module.model.state_dict())
+            self.errors.append(error if math.isfinite(error) else math.inf)
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        if not self.errors:
+            return
+        model, data = pl_module.model, trainer.datamodule
+        model.load_state_dict(self.first)
+        if min(self.errors) < self.errors[0]:
+            before = _measure(model, data)
+            model.load_state_dict(self.best)
+            model.calibration = _carried_over(model.calibration, before, _measure(model, data))
+        model.notes["validation"] = {"before": self.errors[0], "after": min(self.errors)}
+
+
+@torch.no_grad()
+def validation_error(model: Calculator, data: GapsDataModule) -> float:
+    questions, answers = data.questions.to(model.device), data.answers.to(model.device)
+    metric = RMSE(sync_on_compute=False)
+    hidden = model.prepare(answers).known > model.prepare(questions).known
+    metric.update(
+        *(own.cpu() for own in (*(model.prepare(x).values for x in (model(questions), answers)), hidden))
+    )
+    return float(metric.compute())
+
+
+@torch.no_grad()
+def _measure(model: Calculator, data: GapsDataModule) -> Calibration:
+    questions, answers, rows = (
+        model.prepare(x.to(model.device)) for x in (data.questions, data.answers, data.held_out)
+    )
+    hidden = answers.known > questions.known
+    return calibrate(
+        [(model.blend, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
+    )
+
+
+def _carried_over(given: Calibration, before: Calibration, after: Calibration) -> Calibration:
+    """`after`, widened by as much as the validation rows flattered the model before the training.
+
+    They do if the closed-form fit saw them, whereas the given calibration comes from rows it had not.
+    """
+    flattery = (given.widening / before.widening).clamp_min(1)
+    errors = after.errors * (given.errors / before.errors.clamp_min(1e-12)).clamp_min(1)
+    scores = (after.scores + (given.scores - before.scores).clamp_min(0)).cummax(0).values
+    return Calibration(errors, after.widening * flattery, after.misses * flattery, scores)
