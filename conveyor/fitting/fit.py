@@ -112,8 +112,7 @@ def fit(
                 for s, trial in plan.members
             ]
             plan = replace(plan, members=members)
-        notes = plan.notes | {"design": {name: getattr(design, name) for name in options}}
-        notes |= {} if names is None else {"names": [str(name) for name in names]}
+        notes = plan.notes | ({} if names is None else {"names": [str(name) for name in names]})
         model = Calculator(columns, plan.carry_out(rows, advance), plan.calibration, notes)
         return model.to(like.dtype).to(like.device)
 

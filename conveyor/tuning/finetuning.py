@@ -71,7 +71,8 @@ def finetune(
     } | (trainer or {})
     options["callbacks"] = [*options.get("callbacks", []), EarlyStopping("val_rmse", patience=patience)]
     with torch.inference_mode(False), torch.enable_grad():
-        tuned = copy.deepcopy(model) if factors in (None, model.factors) else add_neurons(model, x, factors)
+        as_it_is = factors is None or factors == model.factors
+        tuned = copy.deepcopy(model) if as_it_is else add_neurons(model, x, factors or 0, seed)
         module = ConveyorModule(tuned.train(), rate, epochs)
         with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
             lightning.Trainer(**options).fit(module, datamodule=data)

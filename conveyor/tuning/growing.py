@@ -1,17 +1,23 @@
 """More neurons for training to use."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from conveyor.fitting.design import Design
-from conveyor.fitting.rows import Rows
-from conveyor.fitting.solvers import PaperSolver, grow, residual
+from conveyor.nn.bases import Carleman
+from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
+from conveyor.nn.converters import CurveConverters
+from conveyor.nn.neuron import Neuron
+from conveyor.nn.summators import LinearSummator
 
 _MOST_ROWS = 4000
+_NODES = 7
+# The residual grows as training shares the work out, and a new curve must have room for it.
+_LEAST_RADIUS = 0.7
 
 
 def is_stack(model: Calculator) -> bool:
@@ -20,10 +26,11 @@ def is_stack(model: Calculator) -> bool:
 
 
 @torch.no_grad()
-def add_neurons(model: Calculator, x: Any, factors: int) -> Calculator:
+def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calculator:
     """A copy of a linear, quasilinear or soc model with `factors` neurons, which fills as it does.
 
-    The new summators are fitted to the residual of `x`. Their converters start at zero.
+    The new neurons are quasilinear. Their summators point at random, their curves span the residual
+    of `x`, and their converters start at zero.
     """
     if not is_stack(model) or factors < model.factors:
         raise ValueError(
@@ -31,18 +38,23 @@ def add_neurons(model: Calculator, x: Any, factors: int) -> Calculator:
             f"This one is {model.notes['method']}, and {factors} were asked for."
         )
     grown = copy.deepcopy(model)
-    if factors == model.factors:
-        return grown
-    wide = copy.deepcopy(model).cpu().double()
-    rows = wide.checked(x).cpu().reshape(-1, len(model.deviation))
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)].double()
-    stack = wide.blend.conveyors[0]
-    design = replace(Design(**model.notes["design"]), max_steps=5)
-    solver = PaperSolver(model.notes["method"], design, stack.neurons[-1].summator.shrinkage)
-    *_, further = grow(residual(Rows([wide.prepare(rows)]), stack), solver, factors - model.factors)
-    for neuron in further.neurons:
-        for parameter in neuron.converters.parameters():
-            parameter.zero_()
-    grown.blend.conveyors[0].neurons.extend(further.to(model.deviation).neurons)
-    grown.notes["choice"] += f", grown to {factors}"
+    stack = grown.blend.conveyors[0]
+    rows = model.checked(x).reshape(-1, len(model.deviation))
+    batch = model.prepare(rows[:: -(-len(rows) // _MOST_ROWS)].to(model.deviation))
+    residual, shrinkage = batch.minus(stack(batch)), stack.neurons[-1].summator.shrinkage
+    generator = torch.Generator().manual_seed(seed)
+    for _ in range(factors - model.factors):
+        direction = torch.randn(1, batch.values.shape[1], generator=generator, device="cpu")
+        stack.neurons.append(_blank_neuron(residual, direction.to(batch.values), shrinkage))
+    grown.notes["choice"] += f", grown to {factors}" * (factors > model.factors)
     return grown
+
+
+def _blank_neuron(residual: Batch, direction: Tensor, shrinkage: float) -> Neuron:
+    zeros = torch.zeros_like(direction)
+    summator = LinearSummator(direction / direction.norm(), zeros[0], shrinkage)
+    deviation, middle = torch.std_mean(summator(residual), 0, correction=0)
+    radius, basis = (2 * deviation).clamp_min(_LEAST_RADIUS), Carleman.uniform(_NODES).to(zeros)
+    coefficients = zeros.expand(_NODES, -1)
+    curve = CurveConverters(zeros, zeros[0], coefficients, middle, radius, basis, Design.smoothing)
+    return Neuron(summator, curve)

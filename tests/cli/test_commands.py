@@ -1,0 +1,185 @@
+import csv
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from support import ORCHARD, curve, fitted, real_table
+
+import conveyor
+from conveyor.cli.main import main
+from conveyor.tabular import TableModel
+
+QUICK = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
+TEXT = ORCHARD.read_text()
+
+
+def cells(text, delimiter=","):
+    return pd.DataFrame(list(csv.reader(io.StringIO(text), delimiter=delimiter)))
+
+
+def assert_filled(before, after):
+    assert after.where(before != "", "").equals(before)
+    assert (after != "").all(axis=None)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "orchard.safetensors"
+    assert (
+        main(["fit", str(ORCHARD), "-o", str(path), "--robust", "--effort", "fast", "--missing=-99"]) == 0
+    )
+    return path
+
+
+def test_fill_changes_only_the_gaps_and_says_what_it_did(command):
+    printed = command("fill", ORCHARD, *QUICK)
+    assert_filled(cells(TEXT), cells(printed.out))
+    assert f"Filled {(cells(TEXT) == '').sum(axis=None)} gaps in 300 rows" in printed.err
+    assert "'tree_id' (id" in printed.err
+    assert "Expected error" in printed.err
+
+
+def test_standard_input_and_progress_on_a_terminal(command, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TEXT.encode())))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    printed = command("fill", "-", *QUICK)
+    assert_filled(cells(TEXT), cells(printed.out))
+    assert "Fitting:" in printed.err
+
+
+def test_a_saved_model_matches_columns_by_name_in_any_dialect(command, saved):
+    expected = cells(command("fill", ORCHARD, "--model", saved).out)
+    other = cells(TEXT).iloc[:9, ::-1].replace(r"\.", ",", regex=True).replace("", "-99").assign(extra="")
+    other.iloc[0] = [*other.iloc[0, :-1].str.upper(), "extra"]
+    other.to_csv("other.csv", sep=";", header=False, index=False)
+    printed = command("fill", "other.csv", "--model", saved)
+    filled = cells(printed.out.replace(",", "."), ";").iloc[1:, -2::-1]
+    assert filled.to_numpy().tolist() == expected[1:9].to_numpy().tolist()
+    assert "'extra'" in printed.err
+
+
+def test_an_absent_column_is_named(command, saved):
+    Path("short.csv").write_text(TEXT.replace("crop_kg", "yield"))
+    assert "needs the columns 'crop_kg'" in command("fill", "short.csv", "--model", saved, status=1).err
+
+
+def test_a_model_from_python_fills_by_position(command):
+    conveyor.save(model := fitted("quasilinear"), "m")
+    x = curve(3)
+    x[1, 2] = torch.nan
+    pd.DataFrame(x.numpy(), columns=list("abcde")).to_csv("x.csv", index=False)
+    assert float(cells(command("fill", "x.csv", "--model", "m").out).iloc[2, 2]) == pytest.approx(
+        model(x)[1, 2].item()
+    )
+
+
+def test_repair_lists_exactly_what_it_replaced(command, saved):
+    Path("in.csv").write_text(TEXT.replace(",3.86,", ",=3.8(),"))
+    printed = command("repair", "in.csv", "--model", saved, "--changes", "changes.csv")
+    before, changes = (
+        cells(Path("in.csv").read_text()),
+        pd.read_csv("changes.csv", index_col=["row", "column"]),
+    )
+    assert ((cells(printed.out) != before) & (before != "")).sum(axis=None) == len(changes) < 50
+    assert {(12, "height_m"), (48, "sugar_brix"), (203, "girth_cm")} <= set(changes.index)
+    assert changes.loc[(2, "height_m"), "old"] == "'=3.8()"
+
+
+def test_a_typo_is_reported_and_kept(command):
+    Path("in.csv").write_text(TEXT.replace(",3.86,", ",3.8b,"))
+    printed = command("fill", "in.csv", *QUICK)
+    assert "Row 2 (line 3), column 'height_m': '3.8b' is not a number" in printed.err
+    assert_filled(cells(Path("in.csv").read_text()), cells(printed.out))
+
+
+def test_a_likely_marker_is_pointed_out(command):
+    Path("in.csv").write_text(TEXT.replace(",\n", ",-200\n"))
+    assert "--missing=-200" in command("fill", "in.csv", *QUICK).err
+    assert "-200" not in command("fill", "in.csv", "--missing=-200", *QUICK).out
+
+
+def test_the_input_is_overwritten_only_when_asked(command):
+    (path := Path("in.csv")).write_text(TEXT)
+    Path("link.csv").symlink_to(path)
+    for words in (
+        ("fill", "-o", "link.csv"),
+        ("fit", "-o", path),
+        ("report", "-o", path),
+        ("repair", "--changes", path),
+    ):
+        assert "would overwrite" in command(*words, path, status=1).err
+    assert path.read_text() == TEXT
+    command("fill", path, "--in-place", *QUICK)
+    assert_filled(cells(TEXT), cells(path.read_text()))
+
+
+def test_an_interruption_leaves_no_half_written_file(command, saved, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    Path("out.csv").write_text("old")
+    monkeypatch.setattr(TableModel, "repair", interrupt)
+    command("repair", ORCHARD, "--model", saved, "-o", "out.csv", "--changes", "c.csv", status=130)
+    assert [path.read_text() for path in Path().iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["absent.csv"], "no file absent.csv"),
+        ([ORCHARD, "-o", "absent/out.csv"], "does not exist"),
+        ([ORCHARD, "--model", ORCHARD], "not a Conveyor model"),
+        ([ORCHARD, "--type", "colour=text"], "no column 'colour'"),
+        ([ORCHARD, "--type", "variety=number"], "No cell of 'variety'"),
+        ([ORCHARD, "--encoding", "martian"], "no encoding"),
+        ([ORCHARD, "--device", "cuda:99"], "cannot be used"),
+    ],
+)
+def test_mistakes_get_a_message(command, words, message):
+    assert message in command("fill", *words, status=1).err
+
+
+def test_evaluate_beats_the_mean_on_every_modelled_column(command):
+    _, *lines = command("evaluate", ORCHARD, "--effort", "fast").out.splitlines()
+    assert [line.split()[0] for line in lines] == cells(TEXT).iloc[0, 1:].tolist()
+    assert sum(float(line.split()[5]) for line in lines) / len(lines) < 0.6
+
+
+def test_the_report_is_self_contained_and_escaped(command):
+    hostile = "<script>alert(1)</script> $\\x{$"
+    Path("in.csv").write_text(TEXT.replace("height_m", hostile).replace("Cox", "<b>Cox"))
+    command("report", "in.csv", "-o", "r.html", *QUICK)
+    page = Path("r.html").read_text("utf-8")
+    assert page.count("<img") == page.count('src="data:image/png') == 5
+    assert "&lt;script&gt;" in page
+    assert not any(sign in page for sign in ("<script", "<b>Cox", "http://", "https://"))
+
+
+def test_export(command):
+    conveyor.save(fitted("linear"), "m")
+    command("export", "m", "-o", "m.pt2", "--dtype", "float32")
+    assert torch.export.load("m.pt2").module()(torch.full((2, 5), torch.nan)).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "gaps"),
+    [("air_quality_as_saved.csv", ["--missing=-200"], "16,701"), ("myocardial.csv", [], "15,974")],
+)
+def test_real_tables(command, name, flags, gaps):
+    assert f"Filled {gaps} gaps" in command("fill", real_table(name), "-o", "out.csv", *flags, *QUICK).err
+
+
+def test_imports_are_lazy():
+    code = """
+import sys
+import conveyor.cli.main
+assert "torch" not in sys.modules
+import conveyor, torch
+conveyor.fit(torch.eye(3), "linear")
+assert not {"lightning", "sklearn", "pandas", "matplotlib"} & sys.modules.keys()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

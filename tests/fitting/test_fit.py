@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+import torch
+from support import curve, error, normal, punch, quick_fit, rows_of, same
+
+import conveyor
+from conveyor.fitting.rows import Spool, read
+from conveyor.fitting.solvers import SoftSolver
+from conveyor.fitting.team import Team
+from conveyor.fitting.warps import choose_warp
+
+NAN = torch.nan
+SMALL = curve(30)
+HARD = {
+    "no gaps": SMALL,
+    "one gap": SMALL.index_put((torch.tensor(3), torch.tensor(1)), torch.tensor(NAN).double()),
+    "one row": SMALL[:1],
+    "two rows": torch.tensor([[1, NAN, 3], [2, 5, NAN]]),
+    "one column": punch(SMALL[:, :1]),
+    "all constant": punch(torch.ones(12, 3)),
+    "constant and collinear": punch(torch.cat([SMALL[:, :2], 2 * SMALL[:, :2], torch.ones(30, 1)], 1)),
+    "more columns than rows": punch(normal(6, 20)),
+    "near 1e10": punch(SMALL + 1e10),
+    "near 1e10 in float32": punch(SMALL * 1e10).float(),
+    "a row with nothing known": torch.cat([punch(SMALL), torch.full((1, 5), NAN)]),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_tables_give_finite_results(name, method):
+    x = HARD[name]
+    model = conveyor.fit(
+        x, method, effort="fast", **({"nodes": 3, "shrinkage": 0} if method == "soc" else {})
+    )
+    x = torch.cat([x, punch(x, 0.5, seed=1)])
+    for result in (
+        model(x),
+        model.reconstruct(x),
+        model.sample(x, 2),
+        *model.interval(x),
+        *model.repair(x),
+    ):
+        assert result.isfinite().all()
+
+
+def test_an_empty_column_keeps_its_place_with_a_warning():
+    x = punch(SMALL).index_fill(1, torch.tensor(2), NAN)
+    with pytest.warns(UserWarning, match=r"Columns \[2\] are empty"):
+        assert (quick_fit(x, "soft")(x)[:, 2] == 0).all()
+
+
+def test_unconnected_blocks_are_named():
+    x = torch.block_diag(normal(9, 2), normal(9, 3))
+    with pytest.warns(UserWarning, match=r"\['a', 'b'\], \['c', 'd', 'e'\]"):
+        quick_fit(x.masked_fill(x == 0, NAN), "linear", names="abcde")
+
+
+def test_the_same_seed_gives_the_same_model_and_leaves_the_global_generators_alone(method):
+    before = torch.get_rng_state(), np.random.get_state()[1].copy()
+    first, second = (quick_fit(punch(SMALL), method, seed=5).state_dict() for _ in range(2))
+    same(first, second)
+    assert torch.equal(torch.get_rng_state(), before[0])
+    assert (np.random.get_state()[1] == before[1]).all()
+
+
+def test_units_and_constant_columns_make_no_difference(method):
+    x, units = punch(curve(80)), torch.tensor([1e6, 1e-5, 3, 1, 7]).double()
+    other = torch.cat([(x + 5) * units, torch.ones(80, 1)], 1)
+    same(quick_fit(other, method)(other)[:, :5] / units - 5, quick_fit(x, method)(x), 1e-6)
+
+
+def test_a_stream_gives_the_model_of_the_whole(method):
+    x = punch(curve(80))
+    same(
+        quick_fit(iter(x.numpy()[a:b] for a, b in ((0, 7), (7, 7), (7, 80))), method)(x),
+        quick_fit(x, method)(x),
+        1e-7,
+    )
+
+
+def test_a_stream_is_kept_on_disk():
+    rows, _ = read(iter(SMALL.split(7)), Team())
+    assert isinstance(rows.map(lambda block: block).blocks, Spool)
+
+
+def test_bounds_hold_for_every_method(method):
+    x = punch(curve(80))
+    fills = quick_fit(x, method, bounds=([-0.2, *[None] * 4], [0.3, *[None] * 4]))(x)[x[:, 0].isnan(), 0]
+    assert (fills.min().item(), fills.max().item()) == (-0.2, 0.3)
+
+
+def test_the_joint_linear_neuron_finds_the_gaussian_conditional_mean():
+    mixing = normal(4, 4, seed=1)
+    x, covariance = punch(normal(4000, 4) @ mixing), mixing.T @ mixing
+    row = torch.tensor([0.5, -1, NAN, NAN]).double()
+    expected = covariance[2:, :2] @ torch.linalg.solve(covariance[:2, :2], row[:2])
+    same(conveyor.fit(x, "soft", nodes=1, warp=False)(row)[2:], expected, 0.08)
+
+
+@pytest.mark.parametrize("rank", [None, 2])
+def test_soft_updates_raise_the_likelihood(rank):
+    rows = rows_of(punch((curve(400) - curve(400).mean(0)) / curve(400).std(0)))
+    batch, profile = rows.blocks[0], torch.tensor([-9.0, 9, 0, 1]).double()[:, None].repeat(1, 5)
+    with torch.no_grad():
+        neurons = SoftSolver(
+            choose_warp(batch, profile, False), 1e-4, 12, 8, 8 if rank is None else 1, 5, rank
+        )(rows)
+        likelihoods = [neuron.locate(batch).evidence.logsumexp((1, 2)).mean() for neuron in neurons]
+    assert likelihoods == sorted(likelihoods)
+    assert likelihoods[-1] > likelihoods[0] + 0.5
+
+
+def test_a_wide_table_takes_the_low_rank_form():
+    truth = normal(200, 4) @ normal(4, 300, seed=1) + 0.2 * normal(200, 300, seed=2)
+    x = punch(truth)
+    model = conveyor.fit(x, effort="fast")
+    assert "rank" in model.notes["choice"]
+    assert error(model(x), x, truth) < 0.2
+
+
+def test_a_robust_fit_finds_the_wrong_cells_of_its_own_table():
+    truth = curve(300)
+    spoiled = punch(truth, 0.03).isnan()
+    dirty = truth + spoiled * 4 * truth.std(0)
+    dirty[0, 0], spoiled[0, 0] = 1e6, True
+    values, flags, _ = quick_fit(dirty, "soft", robust=True).repair(dirty)
+    assert flags[spoiled].double().mean() > 0.9
+    assert flags[~spoiled].double().mean() < 0.03
+    assert error(values, truth.masked_fill(spoiled, NAN), truth) < 0.6
+
+
+@pytest.mark.parametrize(
+    ("x", "options", "message"),
+    [
+        (torch.tensor([[1, 2], [3, torch.inf]]), {}, "infinity in row 1, column 1"),
+        (torch.ones(3), {}, "shape"),
+        (torch.ones(0, 3), {}, "no rows"),
+        ([torch.ones(2, 3), torch.ones(2, 4)], {}, "Chunk 1 has 4 columns"),
+        (SMALL, {"method": "forest"}, "method must be one of"),
+        (SMALL, {"factors": 0}, "factors must be a whole number"),
+        (SMALL, {"scale": [1, 2]}, "each of the 5 columns"),
+        (SMALL, {"scale": 0}, "positive"),
+        (SMALL, {"bounds": (1, 0)}, "no room"),
+        (SMALL, {"shrinkage": -1}, "at least 0"),
+    ],
+)
+def test_bad_input_is_named(x, options, message):
+    with pytest.raises(ValueError, match=message):
+        conveyor.fit(x, **options)
+
+
+def test_a_misspelt_option_is_named():
+    with pytest.raises(TypeError, match="no option node"):
+        conveyor.fit(SMALL, node=3)

@@ -1,0 +1,30 @@
+"""One of two processes of test_distributed.py."""
+
+import os
+import sys
+from pathlib import Path
+
+import lightning
+import torch
+from support import METHODS, curve, punch, quick_fit
+
+import conveyor
+from conveyor.metrics import RMSE
+
+folder, job = Path(sys.argv[1]), sys.argv[2]
+fabric = lightning.Fabric(accelerator="cpu", devices=2, strategy="ddp")
+fabric.launch()
+rank, x = fabric.global_rank, punch(curve(90))
+if job == "die":
+    fabric.barrier()
+    if rank == 1:
+        os._exit(3)
+    quick_fit(x, "linear", fabric=fabric)
+else:
+    for method, cut in zip(METHODS, (20, 0, 61, 90, 33), strict=True):
+        shard = x[cut:] if rank else x[:cut]
+        model = quick_fit(iter(shard.split(25) if len(shard) else ()), method, fabric=fabric)
+        conveyor.save(model, folder / f"{method}{rank}")
+    metric, rows = RMSE(), slice(7, None) if rank else slice(7)
+    metric.update(x[rows], curve(90, seed=1)[rows], ~x[rows].isnan())
+    torch.save(metric.compute(), folder / f"rmse{rank}")

@@ -1,0 +1,91 @@
+"""Planted tables and small fitted models for the tests to share."""
+
+import copy
+import functools
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import conveyor
+from conveyor.fitting.rows import Rows
+from conveyor.nn.batch import Batch
+
+ROOT = Path(__file__).resolve().parent.parent
+ORCHARD = ROOT / "examples" / "orchard.csv"
+METHODS = ("linear", "quasilinear", "soc", "soft", "auto")
+QUICK = {
+    "linear": {"factors": 2, "shrinkage": 0.02},
+    "quasilinear": {"factors": 2, "shrinkage": 0.02},
+    "soc": {"factors": 2, "shrinkage": 0.002, "nodes": 5, "annealing": 1},
+    "soft": {"nodes": 8, "warp": True},
+    "auto": {"nodes": 8, "factors": 2},
+}
+
+
+def real_table(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not here")
+    return path
+
+
+def generator(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def normal(*shape, seed=0):
+    return torch.randn(shape, generator=generator(seed), dtype=torch.float64)
+
+
+def curve(rows, seed=0, noise=0.05):
+    """Rows near one curve in five columns of unlike units, one of them skewed."""
+    t = 2 * torch.rand(rows, generator=generator(seed), dtype=torch.float64) - 1
+    x = torch.stack([t, t.square(), (2.5 * t).sin(), 1.5 * t, t**3 + t], 1) + noise * normal(
+        rows, 5, seed=seed + 1
+    )
+    x[:, 3] = x[:, 3].exp()
+    return x * torch.tensor([1.0, 100, 0.01, 5, 1]) + torch.tensor([0.0, 1000, 0, 0, -3])
+
+
+def punch(x, share=0.2, seed=0):
+    return x.masked_fill(torch.rand(x.shape, generator=generator(seed + 1000)) < share, torch.nan)
+
+
+def error(filled, gappy, truth):
+    """The RMSE in the gaps, in standard deviations."""
+    return float(((filled.detach() - truth) / truth.std(0))[gappy.isnan()].square().mean().sqrt())
+
+
+def rows_of(x):
+    return Rows([Batch.of(x)])
+
+
+def quick_fit(x, method, **options):
+    return conveyor.fit(x, method, **{"effort": "fast"} | QUICK[method] | options)
+
+
+@functools.cache
+def _fitted(method):
+    return quick_fit(punch(curve(500)), method)
+
+
+def fitted(method):
+    """A model of `curve`, in float64, that the caller may change."""
+    return copy.deepcopy(_fitted(method))
+
+
+def same(a, b, tolerance=0.0):
+    torch.testing.assert_close(a, b, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+class OneDevice(TorchDispatchMode):
+    """Raises where a GPU would: at an operation on tensors from two devices."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        devices = {tensor.device.type for tensor in tensors if tensor.ndim}
+        assert len(devices) < 2, f"{function} mixes {devices}"
+        return function(*args, **(kwargs or {}))

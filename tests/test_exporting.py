@@ -1,0 +1,34 @@
+import onnxruntime
+import pytest
+import torch
+from support import curve, fitted, punch, same
+
+import conveyor
+
+X = punch(curve(40, seed=3))
+UNIT = curve(40).std(0)
+KINDS = ("quasilinear", "soc", "auto")
+
+
+@pytest.mark.parametrize("method", KINDS)
+def test_pt2_takes_any_number_of_rows(method, tmp_path):
+    conveyor.export(model := fitted(method), tmp_path / "m.pt2")
+    program = torch.export.load(tmp_path / "m.pt2").module()
+    for rows in (1, 5, 40):
+        same(program(X[:rows]), model(X[:rows]), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype"), [*((kind, torch.float64) for kind in KINDS), ("soft", torch.float32)]
+)
+def test_onnx_runtime_gives_the_same_fills(method, dtype, tmp_path):
+    conveyor.export(model := fitted(method).to(dtype), tmp_path / "m.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
+    for x in (X[:1].to(dtype), X.to(dtype)):
+        (filled,) = session.run(None, {"x": x.numpy()})
+        same(torch.from_numpy(filled) / UNIT, model(x) / UNIT, 1e-6 if dtype == torch.float64 else 1e-3)
+
+
+def test_another_suffix_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"\.pt2 or \.onnx"):
+        conveyor.export(fitted("linear"), tmp_path / "m.bin")

@@ -1,0 +1,210 @@
+import datetime
+import pickle
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from sklearn.compose import ColumnTransformer
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
+from support import ORCHARD, curve, punch
+
+from conveyor import ConveyorImputer
+
+
+def quick(**options):
+    return ConveyorImputer("soft", **{"effort": "fast", "options": {"nodes": 4}} | options)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    t = np.random.default_rng(0).random(150)
+    third = (3 * t).astype(int)
+    start = pd.Timestamp("2020-01-01")
+    return pd.DataFrame(
+        {
+            "id": [f"r{i}" for i in range(150)],
+            "number": t.astype("float32"),
+            "rain": np.maximum(0, 30 * t - 12),
+            "integer": pd.array((100 * t).round(), "Int64"),
+            "boolean": pd.array(t > 0.5, "boolean"),
+            "word": np.array(["oak", "elm", "ash"])[third],
+            "category": pd.Categorical(np.array([30, 10, 20])[third]),
+            "ordered": pd.Categorical.from_codes(third, ["cold", "mild", "hot"], ordered=True),
+            "date": start + pd.to_timedelta((400 * t).round(), "D"),
+            "zoned": (start + pd.to_timedelta((90 * t).round(), "h")).tz_localize("Asia/Tokyo"),
+            "wait": pd.to_timedelta((500 * t).round(), "min"),
+            "spelt": (start + pd.to_timedelta((400 * t).round(), "D")).strftime("%d.%m.%Y"),
+            "notes": [f"Seen on visit {i % 7} by the gate." for i in range(150)],
+        }
+    ).set_axis([(i % 9, "k") for i in range(150)])
+
+
+@pytest.fixture(scope="module")
+def frame(truth):
+    return truth.mask(np.random.default_rng(1).random(truth.shape) < 0.15)
+
+
+@pytest.fixture(scope="module")
+def imputer(frame):
+    return quick().fit(frame)
+
+
+def modelled(table):
+    return table.drop(columns=["id", "notes"])
+
+
+@estimator_checks.parametrize_with_checks(
+    [ConveyorImputer("soft", effort="fast", options={"nodes": 1, "warp": False})]
+)
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore:X .*feature names")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "set_output_transform",
+        "set_output_transform_pandas",
+        "global_output_transform_pandas",
+        "set_output_transform_polars",
+        "transformer_get_feature_names_out",
+        "transformer_get_feature_names_out_pandas",
+        "dataframe_column_names_consistency",
+    ],
+)
+def test_scikit_learns_checks_of_names_and_output(name):
+    getattr(estimator_checks, f"check_{name}")(
+        "ConveyorImputer", ConveyorImputer("linear", factors=1, shrinkage=0.1)
+    )
+
+
+def test_types_are_recognised(imputer):
+    kinds = "id number number integer boolean category category ordered date date date date text"
+    assert list(imputer.types_.values()) == kinds.split()
+    assert "notes: text, left as it is" in imputer.summary()
+
+
+def test_a_frame_keeps_its_index_dtypes_and_known_values(imputer, frame, truth):
+    filled = imputer.transform(frame)
+    pd.testing.assert_frame_equal(filled.mask(frame.isna()), frame)
+    pd.testing.assert_frame_equal(filled[["id", "notes"]], frame[["id", "notes"]])
+    assert not modelled(filled).isna().any(axis=None)
+    for name in ("boolean", "word", "category", "ordered"):
+        assert (filled[name] == truth[name])[frame[name].isna().to_numpy()].mean() > 0.85
+    assert (filled["date"] - truth["date"]).abs().max() < pd.Timedelta(days=20)
+    assert (filled["zoned"] - truth["zoned"]).abs().max() < pd.Timedelta(hours=5)
+    assert (filled["date"] == filled["date"].dt.normalize()).all()
+    assert filled["spelt"].str.fullmatch(r"\d\d\.\d\d\.202[01]").all()
+    assert filled["rain"].min() >= 0
+
+
+def test_fit_transform_a_pickle_and_single_rows_all_agree(imputer, frame):
+    filled = imputer.transform(frame)
+    pd.testing.assert_frame_equal(quick().fit_transform(frame), filled)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(imputer)).transform(frame), filled)
+    pd.testing.assert_frame_equal(
+        pd.concat(imputer.transform(frame[i : i + 1]) for i in range(6)), filled[:6]
+    )
+
+
+@pytest.mark.parametrize("gap", [None, np.nan])
+def test_a_row_of_untyped_gaps(imputer, frame, gap):
+    row = pd.DataFrame([dict.fromkeys(frame, gap) | {"number": 0.1}])
+    assert imputer.transform(row).loc[0, ["word", "ordered", "boolean"]].tolist() == ["oak", "cold", False]
+
+
+def test_unseen_levels_and_typos_are_kept_and_reported(imputer, frame):
+    odd = frame.astype({"rain": object})
+    odd.iloc[2, 2], odd.iloc[3, 5] = "1..5", "yew"
+    with pytest.warns(UserWarning, match=r"2 cells.*row 2.*'rain': '1\.\.5' is not a number"):
+        filled = imputer.transform(odd)
+    assert (filled.iloc[2, 2], filled.iloc[3, 5]) == ("1..5", "yew")
+
+
+@pytest.mark.parametrize("names", ["abcde", range(5)])
+def test_columns_in_another_order_are_refused(names):
+    table = pd.DataFrame(curve(20).numpy(), columns=list(names))
+    with pytest.raises(ValueError, match="order"):
+        quick().fit(table).transform(table.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas], ids=["polars", "arrow"])
+def test_polars_and_arrow_keep_their_schema_and_give_the_same_fills(frame, convert):
+    plain = frame.drop(columns="category").reset_index(drop=True)
+    table, expected = convert(plain), quick().fit_transform(plain)
+    filled = quick().fit_transform(table)
+    assert filled.schema == table.schema
+    assert not modelled(filled.to_pandas()).isna().any(axis=None)
+    np.testing.assert_allclose(filled["rain"].to_numpy(), expected["rain"], atol=0.5)
+
+
+def test_nan_is_a_gap_in_polars_too_and_exact_types_stay():
+    day, t = datetime.date(2020, 1, 1), list(range(2, 40))
+    table = pl.DataFrame(
+        {
+            "x": [np.nan, None, *map(float, t)],
+            "price": [Decimal("0.25"), None, *(Decimal(i) + Decimal("0.25") for i in t)],
+            "day": [None, day + datetime.timedelta(1), *(day + datetime.timedelta(i) for i in t)],
+            "size": pl.Series([None, "a", *("ab"[i > 20] for i in t)], dtype=pl.Enum(["b", "a"])),
+        }
+    )
+    filled = quick().fit_transform(table)
+    assert filled.schema == table.schema
+    assert filled[2:].equals(table[2:])
+    assert filled["x"][:2].max() < 5
+    assert filled["size"][0] == "a"
+
+
+def test_missing_values_and_indicators():
+    x = curve(60).numpy()
+    x[:4, 1] = -1
+    imputer = quick(missing_values=-1, add_indicator=True).fit(x)
+    filled = imputer.transform(x)
+    assert filled[:4, 1].min() > 900
+    assert filled[:, 5].tolist() == [1] * 4 + [0] * 56
+    assert imputer.get_feature_names_out()[5:].tolist() == ["missingindicator_x1"]
+
+
+def test_types_and_bounds_can_be_given_by_name(frame):
+    imputer = quick(types={"integer": "number", "word": ["oak", "elm", "ash"]}, bounds=(None, {"rain": 3}))
+    filled = imputer.fit_transform(frame.astype({"integer": float}))
+    assert imputer.types_["word"] == "ordered"
+    assert (filled["integer"] % 1).any()
+    assert filled["rain"][frame["rain"].isna().to_numpy()].max() == 3
+
+
+def test_repair_covers_categories(imputer, truth):
+    dirty = truth.copy()
+    row = int(truth["number"].to_numpy().argmin())
+    dirty.iloc[row, 5] = "ash"
+    values, flags, scores = imputer.repair(dirty)
+    assert flags.iloc[row].tolist() == [name == "word" for name in truth]
+    assert values.iloc[row, 5] == "oak"
+    assert scores.index.equals(truth.index)
+
+
+def test_intervals_and_draws_are_frames_of_valid_values():
+    table = pd.read_csv(ORCHARD)
+    imputer = quick().fit(table)
+    (low, high), (first, second) = imputer.interval(table), imputer.sample(table, 2, seed=0)
+    gaps = table["crop_kg"].isna()
+    assert ((low["crop_kg"] < high["crop_kg"]) == gaps).all()
+    assert ((first["crop_kg"] != second["crop_kg"]) == gaps).all()
+    assert set(first["variety"]) == {"Cox", "Bramley", "Russet"}
+    assert (first["girth_cm"] % 1 == 0).all()
+
+
+def test_in_a_grid_search_over_a_pipeline():
+    table = pd.DataFrame(punch(curve(90)).numpy()).add_prefix("c")
+    columns = ColumnTransformer([("fill", ConveyorImputer("linear", shrinkage=0.05), ["c0", "c2", "c4"])])
+    search = GridSearchCV(
+        make_pipeline(columns, Ridge()), {"columntransformer__fill__factors": [1, 2]}, cv=2
+    )
+    assert search.fit(table, curve(90)[:, 0].numpy()).best_score_ > 0.9

@@ -1,0 +1,52 @@
+import itertools
+
+import pytest
+import torch
+from support import curve, fitted, punch, same
+
+import conveyor
+from conveyor.nn.neuron import Conveyor
+
+X = punch(curve(100, seed=3))
+
+
+@pytest.mark.parametrize("pipeline", [False, True])
+def test_workers_give_the_plain_result_in_order(model, pipeline):
+    options = {"devices": ["cpu"] * 3, "batch_size": 17, "pipeline": pipeline}
+    same(conveyor.fill_batches(model, X.reshape(4, 25, 5), **options), model(X).reshape(4, 25, 5), 1e-9)
+    pieces = list(conveyor.fill_batches(model, iter(X.split([60, 0, 1, 39])), **options))
+    assert [len(piece) for piece in pieces] == [60, 0, 1, 39]
+    same(torch.cat(pieces), model(X), 1e-9)
+
+
+def test_a_stream_is_read_only_a_little_ahead():
+    count = itertools.count()
+    next(conveyor.fill_batches(fitted("linear"), (X for _ in count)))
+    assert next(count) < 4
+
+
+@pytest.mark.parametrize("pipeline", [False, True])
+def test_the_batch_is_halved_when_memory_runs_out(pipeline, monkeypatch):
+    model, forward = fitted("linear"), Conveyor.forward
+    expected = model(X)
+
+    def cramped(self, batch):
+        if batch.rows > 20:
+            raise torch.OutOfMemoryError
+        return forward(self, batch)
+
+    monkeypatch.setattr(Conveyor, "forward", cramped)
+    same(conveyor.fill_batches(model, X, pipeline=pipeline), expected, 1e-9)
+
+
+@pytest.mark.parametrize("pipeline", [False, True])
+def test_a_workers_error_is_passed_on(pipeline):
+    model = fitted("linear")
+    model.blend.conveyors[0].neurons[0].register_forward_hook(lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        conveyor.fill_batches(model, X, devices=["cpu", "cpu"], pipeline=pipeline)
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(ValueError, match="'cuda:99' cannot be used"):
+        conveyor.fill_batches(fitted("linear"), X, devices="cuda:99")

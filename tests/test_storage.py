@@ -1,0 +1,56 @@
+import json
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from support import curve, fitted, generator, punch, same
+
+import conveyor
+
+X = punch(curve(20, seed=3))
+SAVED = Path(__file__).with_name("saved")
+
+
+def test_a_model_comes_back_whole(model, tmp_path):
+    conveyor.save(model, tmp_path / "m")
+    loaded = conveyor.load(tmp_path / "m")
+    same(loaded.state_dict(), model.state_dict())
+    same(loaded.sample(X, 2, generator()), model.sample(X, 2, generator()))
+    assert loaded.summary() == model.summary()
+    assert [*dict(loaded.named_parameters())] == [*dict(model.named_parameters())]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.safetensors")), ids=lambda path: path.stem)
+def test_models_of_every_format_version_give_what_they_gave(path):
+    model, record = conveyor.load(path), json.loads(path.with_suffix(".json").read_text())
+    x, fills, highs, scores = (torch.tensor(record[key], dtype=torch.float64) for key in record)
+    same([model(x), model.interval(x)[1], model.repair(x).scores], [fills, highs, scores], 1e-6)
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1])])
+def test_damage_is_noticed(tmp_path, damage):
+    conveyor.save(fitted("linear"), path := tmp_path / "m")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        conveyor.load(path)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"), [(None, "not a Conveyor"), ({"conveyor": '{"version": 99}'}, "Upgrade")]
+)
+def test_foreign_and_newer_files_are_refused(tmp_path, metadata, message):
+    safetensors.torch.save_file({"a": torch.ones(1)}, tmp_path / "m", metadata)
+    with pytest.raises(ValueError, match=message):
+        conveyor.load(tmp_path / "m")
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("No space left")
+
+    (path := tmp_path / "m").write_text("old")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        conveyor.save(fitted("linear"), path)
+    assert [own.read_text() for own in tmp_path.iterdir()] == ["old"]

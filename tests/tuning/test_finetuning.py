@@ -1,0 +1,72 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from support import curve, error, fitted, punch, same
+
+import conveyor
+from conveyor.tuning import ConveyorModule, GapsDataModule, add_neurons
+
+TRAIN, TRUTH = punch(curve(500)), curve(400, seed=7)
+X = punch(TRUTH, seed=7)
+SHORT = {"epochs": 2, "steps_per_epoch": 8, "batch_size": 64}
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def test_it_improves_a_copy_quietly_and_recalibrates(tmp_path, monkeypatch, capfd, caplog):
+    monkeypatch.chdir(tmp_path)
+    model, state = fitted("quasilinear"), torch.get_rng_state()
+    tuned = conveyor.finetune(model, TRAIN, factors=4, epochs=5, steps_per_epoch=30)
+    assert error(tuned(X), X, TRUTH) < 0.9 * error(model(X), X, TRUTH)
+    assert (tuned.factors, model.factors) == (4, 2)
+    same(model.state_dict(), fitted("quasilinear").state_dict())
+    low, high = tuned.interval(X)
+    assert ((low <= TRUTH) & (high >= TRUTH))[X.isnan()].double().mean() == pytest.approx(0.9, abs=0.07)
+    assert not torch.equal(tuned.calibration.scores, model.calibration.scores)
+    assert (list(tmp_path.iterdir()), *capfd.readouterr(), caplog.text) == ([], "", "", "")
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_any_method_trains_and_can_be_saved(model, tmp_path):
+    tuned = conveyor.finetune(model, TRAIN, factors=model.factors, pattern="gaps", **SHORT)
+    conveyor.save(tuned, tmp_path / "m")
+    same(conveyor.load(tmp_path / "m")(X), tuned(X))
+    assert error(tuned(X), X, TRUTH) < 1.1 * error(model(X), X, TRUTH)
+
+
+@pytest.mark.parametrize("method", ["quasilinear", "soft"])
+def test_a_ruinous_run_gives_back_the_model_it_was_given(model):
+    factors = 3 if model.notes["method"] == "quasilinear" else None
+    tuned = conveyor.finetune(model, TRAIN, factors=factors, learning_rate=1e3, **SHORT)
+    same(tuned(X), model(X))
+    assert tuned.factors == model.factors
+
+
+@pytest.mark.parametrize("method", ["linear", "quasilinear", "soc"])
+def test_added_neurons_change_nothing_at_first(model):
+    grown = add_neurons(model, TRAIN, 4)
+    assert grown.factors == 4
+    same(grown(X), model(X), 1e-12)
+
+
+def test_hidden_cells_follow_the_tables_own_gaps():
+    x = curve(100)
+    x[::2, 1:3] = torch.nan
+    questions, answers = next(iter(GapsDataModule(fitted("linear"), x, pattern="gaps").train_dataloader()))
+    assert (questions.isnan() & ~answers.isnan()).any(0).tolist() == [False, True, True, False, False]
+
+
+def test_a_checkpoint_resumes_as_if_unbroken_and_loads_weights_only(tmp_path):
+    def train(model, epochs, checkpoint=None):
+        module, data = ConveyorModule(model, epochs=3), GapsDataModule(fitted("quasilinear"), TRAIN, 64, 5)
+        saving = ModelCheckpoint(tmp_path, f"after{epochs}", enable_version_counter=False)
+        trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, logger=False, callbacks=saving)
+        trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        return module
+
+    unbroken = train(fitted("quasilinear"), 3)
+    train(fitted("quasilinear"), 1)
+    loaded = ConveyorModule.load_from_checkpoint(tmp_path / "after1.ckpt", weights_only=True)
+    assert not torch.equal(loaded(X), unbroken(X))
+    same(train(loaded.model, 3, tmp_path / "after1.ckpt")(X), unbroken(X), 1e-12)

@@ -1,0 +1,11 @@
+"""Table, closed-form fit, optional fine-tuning: python training/train.py --config configs/NAME.yaml
+
+It is `conveyor fit --config`, as a script to hand to torchrun or a scheduler.
+"""
+
+import sys
+
+from conveyor.cli.main import main
+
+if __name__ == "__main__":
+    sys.exit(main(["fit", *sys.argv[1:]]))
