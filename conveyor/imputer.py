@@ -95,7 +95,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = {name: getattr(self, name) for name in named} | dict(self.options or {})
         self.model_, self._codec = TableModel.fit(codec, [rows], **options).calculator, codec
         self.types_ = {column.name: column.kind for column in codec.columns}
-        self._indicated = rows.gaps.any(0).nonzero()[0] if self.add_indicator else np.arange(0)
+        self._indicated = np.flatnonzero(rows.gaps.any(0)) if self.add_indicator else np.arange(0)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -190,8 +190,6 @@ def _read(codec: Codec, cells: list[Cells]) -> Values:
     rows = codec.read(cells)
     if count := int(rows.unread.sum()):
         row, complaint = next(codec.complaints(cells, rows))
-        warnings.warn(
-            f"{count} cell{'s are' if count > 1 else ' is'} kept but not used. In row {row} (from 0), {complaint}.",
-            stacklevel=4,
-        )
+        kept = f"{count} cell{'s are' if count > 1 else ' is'} kept but not used."
+        warnings.warn(f"{kept} In row {row} (from 0), {complaint}.", stacklevel=4)
     return rows

@@ -44,8 +44,10 @@ def fill_batches(
     named = [devices] if isinstance(devices, str | torch.device) else devices or [model.device]
     places = [checked_device(device) for device in named]
     size = batch_size or min(chunk_rows(8 * len(model.deviation), place) for place in places)
-    filled = _filled(model, x if is_stream(x) else [x], places, size, pipeline)
-    return filled if is_stream(x) else [*filled][0]
+    if is_stream(x):
+        return _filled(model, x, places, size, pipeline)
+    (filled,) = _filled(model, [x], places, size, pipeline)
+    return filled
 
 
 def checked_device(name: Device) -> torch.device:

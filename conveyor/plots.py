@@ -92,7 +92,7 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
 
 
 def factor_errors(model: Any) -> Any:
-    """The error on hidden cells, in allowances, against the number of factors and of a soft curve's nodes."""
+    """The error on hidden cells, in allowances, against the number of factors, or of a curve's nodes."""
     trials = getattr(model, "model_", model).notes["trials"]
     units = sorted({trial["unit"] for trial in trials})
     figure, panels = _figure(1, len(units), 3, sharey=True)

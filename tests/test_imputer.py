@@ -137,12 +137,12 @@ def test_columns_in_another_order_are_refused(names):
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas], ids=["polars", "arrow"])
 def test_polars_and_arrow_keep_their_schema_and_give_the_same_fills(frame, convert):
-    plain = frame.drop(columns="category").reset_index(drop=True)
+    plain = frame.drop(columns=["category", "ordered"]).reset_index(drop=True)  # polars loses the order
     table, expected = convert(plain), quick().fit_transform(plain)
     filled = quick().fit_transform(table)
     assert filled.schema == table.schema
     assert not modelled(filled.to_pandas()).isna().any(axis=None)
-    np.testing.assert_allclose(filled["rain"].to_numpy(), expected["rain"], atol=0.5)
+    np.testing.assert_allclose(filled["rain"].to_numpy(), expected["rain"], atol=1e-6)
 
 
 def test_nan_is_a_gap_in_polars_too_and_exact_types_stay():

@@ -42,8 +42,8 @@ class Classifier(lightning.LightningModule):
         return nn.functional.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        groups = [{"params": self.head.parameters()}, {"params": self.imputer.parameters(), "lr": 3e-4}]
-        return torch.optim.AdamW(groups, 1e-3, weight_decay=0.01)
+        imputer = {"params": self.imputer.parameters(), "lr": 3e-4}
+        return torch.optim.AdamW([{"params": self.head.parameters()}, imputer], 1e-3, weight_decay=0.01)
 
 
 def auc(imputer: nn.Module, train: TensorDataset, test: TensorDataset, epochs: int, seed: int) -> float:

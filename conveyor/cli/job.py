@@ -60,7 +60,7 @@ class Job:
             )
         self.file = open_table(path, reading)
         self.codec = read_codec(self.file, reading, calculator)
-        self.saved = calculator and TableModel(calculator, self.codec, self.devices)
+        self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
         self.unread = 0
         self.complaints: list[str] = []
         self.remark()
@@ -144,7 +144,7 @@ class Job:
             say(
                 f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
                 + ", and unseen levels kept" * bool(levels)
-                + ". To have one filled, add --missing=TEXT; to read a column otherwise, --type COLUMN=TYPE."
+                + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
             )
         self.tell(done)
         left_out = [

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.overrides = overrides
     try:
         with warnings.catch_warnings(), _terminating_gently():
-            warnings.showwarning = lambda message, *_: say(f"Warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
             from conveyor.cli import commands
 
             getattr(commands, args.command)(args)

@@ -74,7 +74,7 @@ def _quantiles(values: Tensor, weights: Tensor | None = None) -> Tensor:
 
 
 def _soundness(scores: Tensor) -> Tensor:
-    """Each cell's chance of being right. Scores are likelihood ratios, so EM gives the share of wrong ones."""
+    """Each cell's chance of being right. Scores are likelihood ratios, so EM finds the wrong share."""
     log_odds = scores.clamp(1e-12, 50).expm1().log()
     wrong = torch.full_like(scores, 0.02)
     for _ in range(30):

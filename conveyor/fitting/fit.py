@@ -75,7 +75,7 @@ def fit(
     bar = tqdm(total=12, desc="Fitting", disable=not progress or team.rank > 0, leave=False)
 
     def advance() -> None:
-        bar.total = max(bar.total, bar.n + 2)
+        bar.total = max(bar.total or 0, bar.n + 2)
         bar.update()
 
     with bar, torch.inference_mode(False), torch.no_grad():

@@ -69,7 +69,7 @@ def line_steps(rows: Rows, design: Design, shrinkage: float) -> Iterator[tuple[N
         grams[:, :d, :d] += shrinkage * spread
         line = torch.cat([axes, offsets[None]]).T
         functional = total + (line * ((grams @ line[..., None])[..., 0] - 2 * moments)).sum()
-        yield neuron, max(float(functional), 0.0)
+        yield neuron, max(float(functional.detach()), 0.0)
 
         size = d + design.offset
         line = solve_columns(grams[:, :size, :size], moments[:, :size])

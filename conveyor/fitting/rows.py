@@ -72,7 +72,7 @@ class Rows:
 
     def extremes(self, function: Callable[[Batch], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         """The least and greatest (k,) of `function`'s values (rows, k) where its mask is true."""
-        tops = []
+        tops: list[Tensor] = []
         for block in self.blocks:
             values, mask = function(block)
             both = torch.stack([-values, values], 1).masked_fill(~mask[:, None], -torch.inf)

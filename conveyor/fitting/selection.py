@@ -83,8 +83,13 @@ def choose(
         budget.fineness,
         request.seed,
     )
-    tried = _candidates(solvers, folds, request, advance) if blended else _stacks(folds, request, advance)
-    chosen = _blend(tried, folds, request) if blended else [_sufficient(tried, request)]
+    if blended:
+        tried = _candidates(solvers, folds, request, advance)
+        chosen = _blend(tried, folds, request)
+    else:
+        stacks = _stacks(folds, request, advance)
+        chosen = [_sufficient(stacks, request)]
+        tried = [trial for trial in stacks if trial.solver is chosen[0].solver]
     places = torch.cat([fold.quiz.columns for fold in folds])
     errors = torch.stack([trial.errors for trial in chosen])
     logits = column_weights(errors, places, len(columns.active)).log()
@@ -122,24 +127,32 @@ def choose(
 
 
 def _stacks(folds: list[Fold], request: Request, advance: Callable[[], Any]) -> list[Trial]:
-    """Conveyors of ever more factors, at the shrinkage that does best."""
+    """Conveyors of ever more factors, at ever less shrinkage until that does harm."""
     most = request.factors or min(max(4, 2 * folds[0].train.width), _MOST_FACTORS)
     counted = slice(-1 if request.factors else 0, None)
-    best: list[Trial] = []
+    stacks: list[Trial] = []
+    best = math.inf
     for shrinkage in _SHRINKAGES if request.shrinkage is None else [request.shrinkage]:
         solver = PaperSolver(request.method, request.design, shrinkage)
         trials = stack_trials(solver, folds, most, stop_early=request.factors is None)
         advance()
-        if best and _least(trials[counted]) > 1.005 * _least(best[counted]) + 1e-9:
+        stacks += trials
+        if _least(trials[counted]) > 1.005 * best + 1e-9:
             break
-        best = trials
-    return best
+        best = _least(trials[counted])
+    return stacks
 
 
 def _sufficient(stacks: list[Trial], request: Request) -> Trial:
-    """The fewest factors that do about as well as any, unless their number was given."""
+    """The best of those with the fewest factors that do about as well as any, or with the given number."""
+
+    def factors(trial: Trial) -> int:
+        return len(trial.conveyors[0].neurons)
+
     enough = 1.015 * _least(stacks) + 0.003 * stacks[0].error
-    return stacks[-1] if request.factors else next(trial for trial in stacks if trial.error <= enough)
+    count = request.factors or min(factors(trial) for trial in stacks if trial.error <= enough)
+    # Rounded, so that the summing order of a stream or a team cannot break a tie.
+    return min((own for own in stacks if factors(own) == count), key=lambda own: round(own.error, 9))
 
 
 def _error_curves(trials: list[Trial]) -> list[dict[str, Any]]:

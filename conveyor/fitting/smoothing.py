@@ -21,7 +21,7 @@ _KINDS: dict[str, type[Basis]] = {
 
 
 def make_basis(kind: type[Basis], size: int) -> Basis:
-    return Carleman.uniform(size) if kind is Carleman else kind(size)  # type: ignore[call-arg]
+    return Carleman.uniform(size) if kind is Carleman else kind(size)
 
 
 def basis_for(design: Design, size: int) -> Basis:
@@ -44,7 +44,7 @@ def _derivative_grams(kind: type[Basis], size: int) -> list[Tensor]:
 
 def roughness(basis: Basis, dimensions: int) -> Tensor:
     """The matrix I with fᵀ I f = ∫ Σ_ab (∂²f / ∂t_a ∂t_b)² dt, for coefficients f."""
-    grams = _derivative_grams(type(basis), basis.size)
+    grams = _derivative_grams(type(basis), basis.size)  # type: ignore[arg-type]
     terms = [
         functools.reduce(torch.kron, [grams[pair.count(axis)] for axis in range(dimensions)])
         for pair in itertools.product(range(dimensions), repeat=2)

@@ -88,13 +88,14 @@ def _shrink(scatter: Tensor, counts: Tensor) -> Tensor:
     """
     stretches, n, _ = scatter.shape
     pooled = scatter.sum(0)
-    pooled = (pooled + (pooled.diagonal() + _RIDGE).diag()) / (counts.sum() + 1 + _RIDGE)
+    pseudo_row = pooled.diagonal() / (counts.sum() + 1)
+    pooled = (pooled + (pseudo_row + _RIDGE).diag()) / (counts.sum() + 1 + _RIDGE)
     if stretches == 1:
         return pooled[None]
     index = torch.arange(stretches, device=scatter.device)
     levels = range(1, stretches.bit_length())
-    kinship = sum((index[:, None] >> k == index >> k).double() * _KINSHIP**k for k in levels)
-    kinship = torch.as_tensor(kinship).fill_diagonal_(0)
+    kinship = torch.stack([(index[:, None] >> k == index >> k).double() * _KINSHIP**k for k in levels])
+    kinship = kinship.sum(0).fill_diagonal_(0)
     kinship, pseudo_rows = kinship / kinship.amax(), n / 4 + 1
     prior = (kinship @ scatter.flatten(1)).view_as(scatter) + pseudo_rows * pooled
     prior = prior / (kinship @ counts + pseudo_rows)[:, None, None]

@@ -1,7 +1,7 @@
 """The processes that share a fit. One process alone is a team too."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -24,7 +24,7 @@ class Team:
         if self.fabric is None:
             return tensors
         flat = torch.cat([tensor.flatten() for tensor in tensors])
-        flat = torch.as_tensor(self.fabric.all_reduce(flat, reduce_op="sum")).to(flat.device)
+        flat = cast(Tensor, self.fabric.all_reduce(flat, reduce_op="sum")).to(flat.device)
         pieces = flat.split([tensor.numel() for tensor in tensors])
         return [piece.view(tensor.shape) for piece, tensor in zip(pieces, tensors, strict=True)]
 
@@ -32,7 +32,7 @@ class Team:
         """Every process's tensor, stacked in the order of the ranks."""
         if self.fabric is None:
             return tensor[None]
-        return torch.as_tensor(self.fabric.all_gather(tensor)).to(tensor.device)
+        return cast(Tensor, self.fabric.all_gather(tensor)).to(tensor.device)
 
     def decide(self, decision: Callable[[], T]) -> T:
         """Run `decision` in the first process alone, so that rounding cannot split the team."""

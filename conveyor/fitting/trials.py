@@ -116,7 +116,7 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
     cascades = [
         grow(fold.train, replace(solver, seed=8 * solver.seed + k), 1) for k, fold in enumerate(folds)
     ]
-    history = []
+    history: list[float] = []
     for conveyors in zip(*cascades, strict=True):
         errors = []
         for fold, conveyor in zip(folds, conveyors, strict=True):

@@ -76,8 +76,8 @@ class Judge(nn.Module):
             return batch.values
         neurons, shares = self.blend.soft_neurons()
         # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
-        pooled = sum(share * _verdict(n, batch) for n, share in zip(neurons, shares, strict=True))
-        means, deviations, log_density, log_marginal = torch.as_tensor(pooled).unbind(1)
+        verdicts = torch.stack([_verdict(neuron, batch) for neuron in neurons], 3)
+        means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
         if self.blend.guide is None:
             # A category's other levels give each one away, so the closed form will not do for them.
             means = self._by_hiding(batch, self.variables[self.sizes > 1], means)

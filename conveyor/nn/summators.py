@@ -95,7 +95,7 @@ class BrokenLineSummator(Part):
         room = lengths / 2 - along
         room = torch.where(ahead, room[1], room[0])
         if not self.closed:
-            outside = torch.where(ahead, k == len(y) - 1, k == 0)
+            outside = k == ahead.long() * (len(y) - 1)
             room = torch.where(outside, room, room.clamp_min(0))
         else:
             room = room.clamp_min(0)

@@ -17,7 +17,8 @@ MICROSECONDS_A_DAY = 86_400_000_000
 _NATIVE = (datetime.date, datetime.time, datetime.timedelta)
 _LOOKS = re.compile(
     r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{4}[-/][01]\d|\d{1,2}:\d\d|\d{4}年\d\d?月"
-    r"|(\w+,? )?(\d{1,2}[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d+)(\D.*|\d\d?日)?",
+    r"|(\w+,? )?(\d{1,2}[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d+)"
+    r"(\D.*|\d\d?日)?",
     re.IGNORECASE,
 )
 _ZONE = re.compile(r"(Z|UTC|[-+]\d\d:?\d\d)$")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from conveyor.tables import kinds
-from conveyor.tables.cells import GAP_MARKERS, MOST_COLUMNS, Spelling, Tally, fold, listed, quoted
+from conveyor.tables.cells import GAP_MARKERS, MOST_COLUMNS, Spelling, Tally, fold, is_blank, listed, quoted
 from conveyor.tables.codec import Codec, Field
 from conveyor.tables.column import LEVELLED, Column, Kind
 from conveyor.tables.dates import DateOrder, DateSpelling, find_formats, looks_like_date, orders_possible
@@ -87,7 +87,8 @@ class Recogniser:
         order: DateOrder | None = self.reading.date_order
         order = order or (min(possible) if len(possible) == 1 else self.habits["date_order"])
         if order is None and possible:
-            doubt = f"In column {quoted(study.name)}, {quoted(study.some[0])} may have the day or the month first."
+            cell = quoted(study.some[0])
+            doubt = f"In column {quoted(study.name)}, {cell} may have the day or the month first."
             if self.in_file:
                 raise ValueError(f"{doubt} Say which: --date-order dmy or --date-order mdy")
             self.remarks.append(f"{doubt} Taken as the month; convert the column to dates to settle it.")
@@ -104,7 +105,7 @@ class Recogniser:
         kind, levels = kinds.parse_type(name, wanted) if wanted is not None else (None, None)
         if kind in ("id", "text"):
             return Column(name, kind, reason="as asked")
-        if not counts:
+        if not counts or (self.in_file and all(map(is_blank, counts))):
             return Column(name, "empty" if self.in_file else "number")
         if kind is None and (declared := study.tally.declared):
             kind, levels = declared[0], [level for level in declared[1] if level in counts]  # type: ignore[assignment]
@@ -141,7 +142,8 @@ class Recogniser:
                 coded = all(len(text := str(level)) == 2 and text.isupper() for level in column.levels)
                 if coded and "NA" in study.tally.counts and "NA" not in study.counts:
                     self.remarks.append(
-                        f"NA in {quoted(column.name)} was taken as a gap. If it is a code, add --not-missing NA"
+                        f"NA in {quoted(column.name)} was taken as a gap. "
+                        "If it is a code, add --not-missing NA"
                     )
                 for level in column.levels:
                     if fold(level) in ("-", "--", ".", "missing"):

@@ -66,5 +66,5 @@ def test_bounds_enter_the_projection():
     model = conveyor.fit(
         t.repeat(1, 3), "linear", 1, scale=1, shrinkage=0, bounds=(None, [None, 1.0, None])
     )
-    # The second cell stops at 1, and the nearest point of the line to (3, 1, ·) is 2, where a clip leaves 3.
+    # The second cell stops at 1. The line's nearest point to (3, 1, ·) is 2, where a clip leaves 3.
     same(model(torch.tensor([3, torch.nan, torch.nan]).double()), torch.tensor([3.0, 1, 2]).double(), 1e-6)

@@ -25,7 +25,8 @@ def open_table(path: Path, reading: Reading) -> TableFile:
         start = file.read(8)
     if start.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(
-            "The file is compressed, encrypted, or an old .xls workbook. Unpack it, or save it as .xlsx or CSV."
+            "The file is compressed, encrypted, or an old .xls workbook. "
+            "Unpack it, or save it as .xlsx or CSV."
         )
     return next(kind for kind in FORMATS if start.startswith(kind.signature))(path, reading)
 

@@ -139,7 +139,7 @@ class DelimitedFile(TableFile):
         if not all(map(is_blank, record.cells[len(self.names) :])):
             raise ValueError(
                 f"Line {record.line} has {len(record.cells)} cells, but the table has {len(self.names)} "
-                f"columns. Put quotes around cells that hold {self.delimiter!r}, or see --delimiter and --header."
+                f"columns. Quote the cells that hold {self.delimiter!r}, or see --delimiter and --header."
             )
 
     def _split(self, text: str) -> list[str]:
@@ -159,7 +159,7 @@ class DelimitedFile(TableFile):
             text.encode(self.encoding.name, "surrogateescape")
         except UnicodeError:
             raise ValueError(
-                f"The fill {quoted(text)} cannot be written in {self.encoding.name}. Save the file as UTF-8."
+                f"{self.encoding.name} cannot hold the fill {quoted(text)}. Save the file as UTF-8."
             ) from None
         plain = not self.quote_all and not any(sign in text for sign in (self.delimiter, '"', "\n", "\r"))
         return text if plain else '"' + text.replace('"', '""') + '"'

@@ -114,7 +114,7 @@ def _put(cell: Any, value: Any) -> None:
     text = str(value).encode("utf-8", "replace").decode()
     if len(text) > _LONGEST_TEXT or ILLEGAL_CHARACTERS_RE.search(text):
         raise ValueError(
-            f"{quoted(text)} is too long for a sheet's cell, or has control characters. Write CSV or Parquet."
+            f"{quoted(text)} is too long for a sheet, or has control characters. Write CSV or Parquet."
         )
     cell.value = text
     cell.data_type = "s"  # openpyxl has just taken anything that starts with = for a formula.

@@ -52,7 +52,8 @@ class ParquetFile(TableFile):
                 own = arrow.array([None if cell == "" else cell for cell in cells])
             except (arrow.ArrowException, UnicodeError) as error:
                 raise ValueError(
-                    f"Parquet cannot hold the mixed cells of {quoted(name)} ({error}). Mend them, or write CSV."
+                    f"Parquet cannot hold the mixed cells of {quoted(name)} ({error}). "
+                    "Mend them, or write CSV."
                 ) from None
             return own.cast(arrow.string()) if own.type == arrow.null() else own
 

@@ -1,0 +1,106 @@
+"""Conveyor's methods and the peers, each with `fit` and `transform` on arrays with NaN for a gap."""
+
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
+
+import conveyor
+
+warnings.simplefilter("ignore", ConvergenceWarning)
+
+
+class Ours:
+    def __init__(self, tuned: bool = False, **options: Any) -> None:
+        self.tuned, self.options = tuned, options
+
+    def fit(self, x: np.ndarray) -> Self:
+        self.model = conveyor.fit(x, **self.options)
+        if self.tuned:
+            self.model = conveyor.finetune(self.model, x)
+        return self
+
+    @torch.no_grad()
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return self.model(torch.from_numpy(x)).numpy()
+
+
+class Standardised:
+    """A peer that is given standardised columns."""
+
+    def __init__(self, peer: Any) -> None:
+        self.peer = peer
+
+    def fit(self, x: np.ndarray) -> Self:
+        self.mean, self.deviation = np.nanmean(x, 0), np.nanstd(x, 0)
+        self.deviation[self.deviation == 0] = 1
+        self.peer.fit((x - self.mean) / self.deviation)
+        return self
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return self.peer.transform((x - self.mean) / self.deviation) * self.deviation + self.mean
+
+
+class MiceForest:
+    """miceforest needs an older pandas, so it runs in the Python that MICEFOREST_PYTHON names.
+
+    Args:
+        categorical: the columns that hold levels' numbers.
+        matching: the candidates for mean matching. Zero gives point predictions.
+    """
+
+    def __init__(self, categorical: Sequence[int] = (), matching: int = 0) -> None:
+        python = os.environ.get("MICEFOREST_PYTHON", sys.executable)
+        worker = Path(__file__).with_name("miceforest_worker.py")
+        self.process = subprocess.Popen([python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._ask((list(categorical), matching))
+
+    def _ask(self, question: Any) -> Any:
+        assert self.process.stdin
+        assert self.process.stdout
+        try:
+            pickle.dump(question, self.process.stdin)
+            self.process.stdin.flush()
+            return pickle.load(self.process.stdout)
+        except (BrokenPipeError, EOFError):
+            sys.exit("miceforest did not run. See MICEFOREST_PYTHON in docs/accuracy.md, or leave it out.")
+
+    def fit(self, x: np.ndarray) -> Self:
+        self._ask(x)
+        return self
+
+    def transform(self, x: np.ndarray | None) -> np.ndarray:
+        """None asks for the table of the fit."""
+        return self._ask(x)
+
+
+def _missforest() -> Any:
+    forest = RandomForestRegressor(100, max_features="sqrt", random_state=0)
+    return Standardised(IterativeImputer(forest, max_iter=5, random_state=0))
+
+
+IMPUTERS: dict[str, Callable[[], Any]] = {
+    "default": Ours,
+    "default-tuned": partial(Ours, tuned=True),
+    **{effort: partial(Ours, effort=effort) for effort in ("fast", "thorough")},
+    **{method: partial(Ours, method=method) for method in ("linear", "quasilinear", "soc", "soft")},
+    "quasilinear-8": partial(Ours, method="quasilinear", factors=8),
+    "quasilinear-tuned": partial(Ours, tuned=True, method="quasilinear"),
+    "missforest": _missforest,
+    "iterative": lambda: Standardised(IterativeImputer(random_state=0)),
+    "knn": lambda: Standardised(KNNImputer(n_neighbors=10, weights="distance")),
+    "miceforest": lambda: Standardised(MiceForest()),
+    "mean": SimpleImputer,
+}

@@ -1,0 +1,44 @@
+"""Serves `imputers.MiceForest` over standard input and output: options, a table to fit, tables to fill."""
+
+import contextlib
+import pickle
+import sys
+import warnings
+from typing import Any
+
+import miceforest
+import numpy as np
+import pandas as pd
+
+_ROUNDS = 5
+
+
+def main() -> None:
+    questions, answers = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = sys.stderr
+    warnings.simplefilter("ignore")
+
+    def exchange(answer: Any) -> Any:
+        pickle.dump(answer, answers)
+        answers.flush()
+        return pickle.load(questions)
+
+    categorical, matching = pickle.load(questions)
+
+    def frame(x: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(x).astype(dict.fromkeys(categorical, "category")).add_prefix("c")
+
+    table = frame(exchange(None))
+    kernel = miceforest.ImputationKernel(table, mean_match_candidates=matching, random_state=0)
+    kernel.mice(_ROUNDS, num_threads=1)
+    filled = None
+    while True:
+        x = exchange(filled)
+        imputed = kernel if x is None else kernel.impute_new_data(frame(x))
+        # Without `iteration`, version 6.0.5 returns its random starting values for new rows.
+        filled = imputed.complete_data(iteration=_ROUNDS).to_numpy(float)
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(EOFError):
+        main()
