@@ -13,6 +13,7 @@ from conveyor.fitting.design import check_at_least, check_choice
 from conveyor.fitting.trials import Quiz
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
+from conveyor.tuning.synthetic import synthetic_rows
 
 Pattern = Literal["random", "gaps"]
 Pair = tuple[Tensor, Tensor]
@@ -47,6 +48,7 @@ class GapsDataModule(lightning.LightningDataModule):
         hide: the chance that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
+        synthetic: how many partly redrawn copies of the training rows join them.
     """
 
     def __init__(
@@ -58,12 +60,14 @@ class GapsDataModule(lightning.LightningDataModule):
         hide: float = 0.15,
         pattern: Pattern = "random",
         validation: float = 0.1,
+        synthetic: int = 0,
         seed: int = 0,
     ) -> None:
         super().__init__()
         check_choice("pattern", pattern, Pattern)
         check_at_least("batch_size", batch_size, 1)
         check_at_least("steps_per_epoch", steps_per_epoch, 1)
+        check_at_least("synthetic", synthetic, 0)
         if not (0 < hide < 1 and 0 < validation < 1):
             raise ValueError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
         rows = model.checked(x).detach().cpu().reshape(-1, len(model.deviation))
@@ -72,12 +76,8 @@ class GapsDataModule(lightning.LightningDataModule):
             raise ValueError(
                 f"Fine-tuning needs at least {_FEWEST_ROWS} rows with known cells, not {len(rows)}."
             )
-        self.batch_size, self.steps_per_epoch, self.hide, self.seed = (
-            batch_size,
-            steps_per_epoch,
-            hide,
-            seed,
-        )
+        self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
+        self.hide, self.seed = hide, seed
         self.variable, active = torch.arange(rows.shape[1]), model.columns.active.cpu()
         self.variable[active] = active[model.columns.variable.cpu()]
 
@@ -85,6 +85,10 @@ class GapsDataModule(lightning.LightningDataModule):
         rows = rows[torch.randperm(len(rows), generator=generator)]
         held = min(max(1, round(validation * len(rows))), len(rows) - 1, _MOST_VALIDATION_ROWS)
         self.held_out, self.train_rows = rows[:held], rows[held:]
+        self.train_answers = self.train_rows
+        if synthetic:
+            more = synthetic_rows(rows, self.train_rows, synthetic, model.columns, generator)
+            self.train_rows, self.train_answers = (torch.cat([self.train_rows, own]) for own in more)
         gaps = rows.isnan()
         self.patterns = gaps[gaps.any(1)] if pattern == "gaps" else None
         if self.patterns is not None and len(self.patterns) == 0:
@@ -102,12 +106,13 @@ class GapsDataModule(lightning.LightningDataModule):
         # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
         luck = np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0])
         for _ in range(self.steps_per_epoch):
-            rows = self.train_rows[luck.integers(len(self.train_rows), size=self.batch_size)]
+            picks = luck.integers(len(self.train_rows), size=self.batch_size)
+            rows, answers = self.train_rows[picks], self.train_answers[picks]
             if self.patterns is None:
                 hidden = torch.from_numpy(luck.random(rows.shape) < self.hide)[:, self.variable]
             else:
                 hidden = self.patterns[luck.integers(len(self.patterns), size=self.batch_size)]
-            yield rows.masked_fill(hidden, torch.nan)[self._share()], rows[self._share()]
+            yield rows.masked_fill(hidden, torch.nan)[self._share()], answers[self._share()]
 
     def _validation(self) -> Iterator[Pair]:
         yield self.questions[self._share()], self.answers[self._share()]

@@ -15,6 +15,7 @@ from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.module import ConveyorModule
 
 _GROWN_FACTORS = 24
+_SYNTHETIC_ROWS = 20_000
 
 
 def finetune(
@@ -29,7 +30,8 @@ def finetune(
     hide: float = 0.15,
     pattern: Pattern = "random",
     validation: float = 0.1,
-    patience: int = 8,
+    synthetic: int | None = None,
+    patience: int = 10,
     seed: int = 0,
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
@@ -47,6 +49,8 @@ def finetune(
         hide: the chance that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
+        synthetic: how many partly redrawn copies of the training rows join them. None is 20,000 for a
+            linear, quasilinear or soc model, and none for the others.
         patience: stop after so many epochs without a better validation.
         seed: the same seed gives the same model.
         progress: show a progress bar.
@@ -54,7 +58,8 @@ def finetune(
     """
     check_at_least("epochs", epochs, 1)
     check_at_least("learning_rate", learning_rate, 0.0)
-    data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, seed)
+    copies = _SYNTHETIC_ROWS * is_stack(model) if synthetic is None else synthetic
+    data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, copies, seed)
     if factors is None and model.notes["method"] == "quasilinear":
         factors = max(model.factors, _GROWN_FACTORS)
     rate = (0.01 if is_stack(model) else 0.003) if learning_rate is None else learning_rate

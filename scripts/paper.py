@@ -1,0 +1,110 @@
+"""Repeat the experiments of the paper's §5 on elections.csv and myocardial.csv."""
+
+import argparse
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from trial import show
+
+import conveyor
+from conveyor.metrics import MAE, Approximation, CategoryAccuracy
+
+METHODS: tuple[Any, ...] = ("linear", "quasilinear", "soc")
+FACTORS = (1, 4, 10)
+TABLE_1 = {"linear": (30.6, 55.4, 85.5), "quasilinear": (41.5, 70.5, 95.7), "soc": (47.5, 78.1, 96.1)}
+
+
+def printed(x: Tensor, method: Any, factors: int, shrinkage: float | None = 0) -> conveyor.Calculator:
+    """By default, the formulas as the paper prints them, on the unscaled table."""
+    return conveyor.fit(x, method, factors, scale=1, shrinkage=shrinkage, effort="fast")
+
+
+def approximation(x: Tensor) -> Iterator[list[Any]]:
+    for method in METHODS:
+        model, everywhere = printed(x, method, max(FACTORS)), torch.ones_like(x)
+        ours = [float(Approximation()(model.reconstruct(x, k), x, everywhere)) for k in FACTORS]
+        yield [method, *(f"{own:.1f} ({its})" for own, its in zip(ours, TABLE_1[method], strict=True))]
+
+
+def gap_tests(x: Tensor, repeats: int) -> Iterator[list[Any]]:
+    """The share of hidden cells that get the right sign, for 10, 25 and 50% of gaps."""
+    generator = torch.Generator().manual_seed(0)
+    shares = (0.1, 0.25, 0.5)
+    masks = [torch.rand(repeats, *x.shape, generator=generator) < share for share in shares]
+
+    def scores(fill: Any) -> list[float]:
+        fills = [torch.stack([fill(x.masked_fill(mask, torch.nan)) for mask in own]) for own in masks]
+        pairs = zip(fills, masks, strict=True)
+        return [100 * float(CategoryAccuracy()(own.sign(), x, mask)) for own, mask in pairs]
+
+    def majority(table: Tensor) -> Tensor:
+        return (table.nansum(0) + 0.5).expand_as(x)
+
+    yield ["majority answer", *scores(lambda gappy: majority(x)), *scores(majority)]
+    fitters = {
+        f"{method}, {factors}": lambda table, m=method, k=factors: printed(table, m, k)
+        for method in METHODS
+        for factors in FACTORS
+    }
+    fitters["auto, fast"] = lambda table: conveyor.fit(table, effort="fast")  # type: ignore[assignment,misc]
+    for name, fit in fitters.items():
+        yield [name, *scores(fit(x)), *scores(lambda gappy, fit=fit: fit(gappy)(gappy))]
+
+
+def winners(x: Tensor) -> Iterator[list[Any]]:
+    """How many winners come out right: with the election in the fit, and with it left out."""
+    asked = x.clone()
+    asked[:, -1] = torch.nan
+    for method in METHODS:
+        whole, seen, unseen = printed(x, method, 4), [], []
+        folds = [printed(x[torch.arange(len(x)) != i], method, 4) for i in range(len(x))]
+        for k in (1, 4):
+            guesses = torch.stack([fold.reconstruct(asked[i], k) for i, fold in enumerate(folds)])
+            seen.append(int((whole.reconstruct(asked, k)[:, -1].sign() == x[:, -1]).sum()))
+            unseen.append(int((guesses[:, -1].sign() == x[:, -1]).sum()))
+        yield [method, *seen, *unseen]
+    yield ["majority answer", *[int((x[:, -1] == x[:, -1].sum().sign()).sum())] * 4]
+
+
+def patients(frame: pd.DataFrame) -> Iterator[list[Any]]:
+    """Known cells of few values that round to their own, and the age's mean error in years."""
+    x, age = torch.tensor(frame.to_numpy(float)), frame.columns.get_loc("AGE")
+    coded = ~x.isnan() & torch.tensor((frame.nunique() <= 10).to_numpy())
+    ageless = x.clone()
+    ageless[:, age] = torch.nan
+
+    def figures(repaired: Tensor, guessed: Tensor) -> list[float]:
+        errors = (MAE()(own[:, age], x[:, age], ~x[:, age].isnan()) for own in (repaired, guessed))
+        return [100 * float(CategoryAccuracy()(repaired.round(), x, coded)), *map(float, errors)]
+
+    usual = x.nanmedian(0).values.expand_as(x)
+    yield ["the column's median", *figures(usual, usual)]
+    model = conveyor.fit(x, "quasilinear", 20, shrinkage=0)
+    for k in (15, 20):
+        yield [f"{k} factors", *figures(model.reconstruct(x, k), model.reconstruct(ageless, k))]
+
+
+@torch.no_grad()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="with the two tables")
+    parser.add_argument("--repeats", type=int, default=10, help="of each gap test")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
+    x = torch.tensor(pd.read_csv(args.folder / "elections.csv").drop(columns="Year").to_numpy(float))
+    show(["Table 1: ours (the paper's)", *map(str, FACTORS)], approximation(x))
+    header = ["right winners", "seen, 1 factor", "seen, 4", "left out, 1 factor", "left out, 4"]
+    show(header, winners(x))
+    frame = pd.read_csv(args.folder / "myocardial.csv").drop(columns="ID")
+    show(["repair", "coded cells right, %", "age, error in years", "age hidden"], patients(frame), 1)
+    tests = [f"test {number}, {share}%" for number in (1, 2) for share in (10, 25, 50)]
+    show(["right signs, %", *tests], gap_tests(x, args.repeats), 0)
+
+
+if __name__ == "__main__":
+    main()

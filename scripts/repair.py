@@ -1,0 +1,77 @@
+"""Spoil cells of tables, or take a table and its corrected release, and see which errors repair finds."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.metrics import average_precision_score
+from trial import add_table_arguments, show, some_rows, tables
+
+import conveyor
+
+
+@torch.no_grad()
+def repaired(x: np.ndarray) -> conveyor.Repair:
+    return conveyor.Repair(*(own.numpy() for own in conveyor.fit(x, robust=True).repair(torch.tensor(x))))
+
+
+def spoil(truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """About 5% of the cells are spoiled. Half move by 2 to 5 deviations; half take another row's value."""
+    dirty, deviation = truth.copy(), np.nanstd(truth, 0)
+    for i, j in np.argwhere((rng.random(truth.shape) < 0.05) & ~np.isnan(truth)):
+        if rng.random() < 0.5:
+            dirty[i, j] += rng.choice([-1, 1]) * rng.uniform(2, 5) * deviation[j]
+        elif len(far := truth[np.abs(truth[:, j] - truth[i, j]) >= deviation[j], j]):
+            dirty[i, j] = rng.choice(far)
+    return dirty
+
+
+def planted_errors(table: np.ndarray) -> list[float]:
+    rng = np.random.default_rng(0)
+    truth = some_rows(table, 1000, rng)
+    dirty, known, deviation = spoil(truth, rng), ~np.isnan(truth), np.nanstd(truth, 0)
+    result, wrong = repaired(dirty), (dirty != truth)[known]
+    alone = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)
+    before, after = (np.linalg.norm(((x - truth) / deviation)[known]) for x in (dirty, result.values))
+    precisions = (average_precision_score(wrong, scores[known]) for scores in (result.scores, alone))
+    return [*precisions, after / before, repaired(truth).flags[known].mean()]
+
+
+def real_errors(first: Path, corrected: Path, ignore: list[str]) -> None:
+    old, new = (pd.read_csv(path).drop(columns=ignore, errors="ignore") for path in (first, corrected))
+    x = old.to_numpy(float)
+    wrong, result = (x != new.to_numpy(float)) & ~np.isnan(x), repaired(x)
+    ranks = pd.Series(result.scores.ravel()).rank(ascending=False, method="max").to_numpy(int)
+    found = pd.DataFrame(
+        {
+            "column": old.columns[wrong.nonzero()[1]],
+            "flagged": result.flags[wrong],
+            "rank": ranks[wrong.ravel()],
+        }
+    )
+    rows = [
+        [name, len(own), own["flagged"].sum(), own["rank"].min(), int(own["rank"].median())]
+        for name, own in [*found.groupby("column"), ("all", found)]
+    ]
+    show(["column", "errors", "flagged", "best rank", "median rank"], rows)
+    print(f"\n{result.flags.sum()} of {(~np.isnan(x)).sum()} known cells were flagged.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_table_arguments(parser)
+    parser.add_argument("--corrected", type=Path, help="a later release of the one table given")
+    args = parser.parse_args()
+    if args.corrected:
+        real_errors(Path(args.tables[0]), args.corrected, args.ignore)
+        return
+    results = {name: planted_errors(table) for name, table in tables(args.tables, args.ignore)}
+    results["mean"] = np.mean(list(results.values()), 0).tolist()
+    header = ["table", "average precision", "of each column alone", "error left", "flagged when clean"]
+    show(header, ([name, *figures] for name, figures in results.items()), 3)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,145 @@
+"""Time every method and peer in one run, on one table with 20% gaps, and plot error against speed."""
+
+import argparse
+import pickle
+import statistics
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from imputers import IMPUTERS, Ours
+from matplotlib.figure import Figure
+from trial import Trial, show, tables
+
+import conveyor
+
+_USUAL = (
+    "missforest iterative knn miceforest default fast thorough soft soc linear quasilinear quasilinear-8"
+)
+_MOST_CELLS = 2**21
+
+
+class Result(NamedTuple):
+    name: str
+    rmse: float
+    fit_seconds: float
+    rows_a_second: float
+    latency: float
+    size: float
+
+
+def seconds(work: Callable[[], Any], budget: float = 2.0) -> float:
+    """The median time of as many runs as fit in the budget."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 200:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def throughput(fill: Callable[[np.ndarray], Any], rows: np.ndarray) -> float:
+    """Rows a second, in batches large enough that no imputer's fixed cost counts for much."""
+    while (taken := seconds(partial(fill, rows), 1e-9)) < 2 and 8 * rows.size <= _MOST_CELLS:
+        rows = np.tile(rows, (8, 1))
+    return len(rows) / (seconds(partial(fill, rows)) if taken < 2 else taken)
+
+
+def file_size(name: str, imputer: Any) -> float:
+    if name == "miceforest":
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model"
+        if isinstance(imputer, Ours):
+            conveyor.save(imputer.model, path)
+        else:
+            with path.open("wb") as file:
+                pickle.dump(imputer, file)
+        return path.stat().st_size
+
+
+def measure(name: str, trial: Trial, compiled: bool) -> Iterator[Result]:
+    imputer, test = IMPUTERS[name](), trial.test
+    fit_seconds = seconds(partial(imputer.fit, trial.train), 1e-9)
+    size, row = file_size(name, imputer), test[np.isnan(test).sum(1) >= 0.2 * test.shape[1] - 1][:1]
+
+    def result(label: str) -> Result:
+        fill = imputer.transform
+        rmse = trial.errors(fill(test))["rmse"]
+        return Result(label, rmse, fit_seconds, throughput(fill, test), seconds(partial(fill, row)), size)
+
+    yield result(name)
+    if compiled:
+        imputer.model = torch.compile(imputer.model, fullgraph=True, dynamic=True)
+        imputer.transform(row)
+        yield result(f"{name}, compiled")
+
+
+def sharing(name: str, trial: Trial, workers: int) -> list[Any]:
+    """How much faster several workers are than one: by sharing the rows, and as §3's pipeline."""
+    model = IMPUTERS[name]().fit(trial.train).model
+    x = torch.from_numpy(trial.test).repeat(max(1, _MOST_CELLS // trial.test.size), 1)
+    one, *several = (
+        seconds(partial(conveyor.fill_batches, model, x, devices=["cpu"] * count, pipeline=staged))
+        for count, staged in ((1, False), (workers, False), (workers, True))
+    )
+    return [name, *(one / own for own in several)]
+
+
+def plot(results: list[Result], path: Path) -> None:
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for i, result in enumerate(sorted(results, key=lambda result: result.rmse)):
+        peer = result.name in ("missforest", "iterative", "knn", "miceforest", "mean")
+        point = (result.rows_a_second, result.rmse)
+        axes.plot(*point, "s" if peer else "o", color="0.45" if peer else "C0")
+        offset, side = ((7, -3), "left") if i % 2 else ((-7, -3), "right")
+        axes.annotate(result.name, point, offset, textcoords="offset points", ha=side, fontsize=9)
+    axes.set(xscale="log", xlabel="rows a second", ylabel="RMSE, in standard deviations")
+    axes.margins(0.17, 0.08)
+    axes.grid(alpha=0.25)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", default="digits", help="a CSV file, or a bundled table")
+    parser.add_argument("--imputers", nargs="*", choices=IMPUTERS, default=_USUAL.split())
+    parser.add_argument("--compile", nargs="*", default=[], metavar="IMPUTER", help="needs a C++ compiler")
+    parser.add_argument("--workers", type=int, help="compare sharing the rows with the pipeline")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    parser.add_argument("--plot", type=Path, help="where to write the picture")
+    args = parser.parse_args()
+    ((_, table),) = tables([args.table])
+    trial = Trial.of(table, "mcar20")
+    trial = trial._replace(train=trial.train.astype(args.dtype), test=trial.test.astype(args.dtype))
+    print(f"{trial.train.shape} to fit on, {args.dtype}, {torch.get_num_threads()} thread(s)")
+    results: list[Result] = []
+
+    def rows() -> Iterator[list[str]]:
+        for name in args.imputers:
+            for own in measure(name, trial, name in args.compile):
+                results.append(own)
+                yield [
+                    own.name, f"{own.rmse:.3f}", f"{own.fit_seconds:.3g}", f"{own.rows_a_second:,.0f}",
+                    f"{own.rows_a_second / results[0].rows_a_second:,.1f}", f"{1000 * own.latency:,.2f}",
+                    f"{own.size / 1000:,.0f}",
+                ]  # fmt: skip
+        floor = throughput(lambda x: torch.from_numpy(x).nan_to_num(), trial.test)
+        yield ["only replacing the NaNs", "", "", f"{floor:,.0f}", "", "", ""]
+
+    show(["", "RMSE", "fit, s", "rows a second", "× the first", "one row, ms", "file, kB"], rows())
+    if args.plot:
+        plot(results, args.plot)
+    if args.workers:
+        shared = (sharing(name, trial, args.workers) for name in ("default", "quasilinear-8"))
+        show([f"speed-up with {args.workers} workers", "sharing the rows", "pipeline"], shared)
+
+
+if __name__ == "__main__":
+    main()
