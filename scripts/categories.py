@@ -39,17 +39,11 @@ def compare(path: Path, repeats: int) -> list[Any]:
 
     def fills(gappy: pd.DataFrame) -> Iterator[np.ndarray]:
         yield numbers(ConveyorImputer().fit_transform(gappy))
-        for matching in (0, 5):
-            # Mean matching refuses a column with fewer known cells than candidates.
-            usable = np.flatnonzero(gappy.count() > matching)
-            filled = np.full(gappy.shape, np.nan)
-            peer = MiceForest(np.flatnonzero(np.isin(usable, categorical)).tolist(), matching)
-            filled[:, usable] = peer.fit(numbers(gappy)[:, usable]).transform(None)
-            yield filled
+        yield MiceForest(categorical).fit(numbers(gappy)).transform(None)
         yield numbers(gappy.fillna(gappy.mode().iloc[0]))
 
     metrics, truth = (
-        [CategoryAccuracy() for _ in range(4)],
+        [CategoryAccuracy() for _ in range(3)],
         torch.from_numpy(numbers(frame)[:, categorical]),
     )
     for seed in range(repeats):
@@ -67,7 +61,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="with other cells hidden")
     args = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    header = ["right, %", "columns", "Conveyor", "miceforest", "with mean matching", "commonest level"]
+    header = ["right, %", "columns", "Conveyor", "miceforest", "commonest level"]
     show(header, (compare(path, args.repeats) for path in args.tables), 1)
 
 

@@ -58,14 +58,13 @@ class MiceForest:
 
     Args:
         categorical: the columns that hold levels' numbers.
-        matching: the candidates for mean matching. Zero gives point predictions.
     """
 
-    def __init__(self, categorical: Sequence[int] = (), matching: int = 0) -> None:
+    def __init__(self, categorical: Sequence[int] = ()) -> None:
         python = os.environ.get("MICEFOREST_PYTHON", sys.executable)
         worker = Path(__file__).with_name("miceforest_worker.py")
         self.process = subprocess.Popen([python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self._ask((list(categorical), matching))
+        self._ask(list(categorical))
 
     def _ask(self, question: Any) -> Any:
         assert self.process.stdin

@@ -1,4 +1,4 @@
-"""Serves `imputers.MiceForest` over standard input and output: options, a table to fit, tables to fill."""
+"""Serves `imputers.MiceForest` over standard input and output: categories, a table, rows to fill."""
 
 import contextlib
 import pickle
@@ -23,13 +23,13 @@ def main() -> None:
         answers.flush()
         return pickle.load(questions)
 
-    categorical, matching = pickle.load(questions)
+    categorical = pickle.load(questions)
 
     def frame(x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x).astype(dict.fromkeys(categorical, "category")).add_prefix("c")
 
     table = frame(exchange(None))
-    kernel = miceforest.ImputationKernel(table, mean_match_candidates=matching, random_state=0)
+    kernel = miceforest.ImputationKernel(table, mean_match_candidates=0, random_state=0)
     kernel.mice(_ROUNDS, num_threads=1)
     filled = None
     while True:

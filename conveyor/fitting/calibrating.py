@@ -37,8 +37,12 @@ def calibrate(
         return torch.zeros_like(neutral.errors).index_add(0, places, cells)
 
     counts = totals(torch.ones_like(errors))
-    expected = (totals(errors.square()) / counts.clamp_min(1)).sqrt()
-    expected = torch.where(counts > 0, expected, columns.profile[3])
+    # As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
+    answers = torch.cat([quiz.answers for _, quiz, _ in exams])
+    of_mean = totals((answers - columns.profile[2][places]).square())
+    # Where they show next to none of a column's variance, nothing speaks for the model.
+    unseen = ((counts + 1) * columns.profile[3].square() / 4 - of_mean).clamp_min(0)
+    expected = columns.profile[3] * ((totals(errors.square()) + unseen) / (of_mean + unseen)).sqrt()
 
     # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
     ratios = totals(errors.abs()) / (0.8 * totals(deviations)).clamp_min(1e-12)

@@ -43,9 +43,19 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
             blend = Blend(curves, scores.new_zeros(len(curves), scores.shape[1]), None)
             judge = Judge(blend, columns, torch.ones_like(columns.profile[0]))
             scores[fold == k] = judge(rows.take(fold == k))
-        aside = scores > SUSPECT
+        aside = _sparing_rare_levels(scores > SUSPECT, rows, columns)
     modelled = columns.spread(torch.ones_like(aside))
     return torch.where(modelled, columns.spread(aside), suspects), judge
+
+
+def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
+    """`aside`, less the cells of a level that would otherwise vanish from its column."""
+    high = rows.values > columns.profile[:2].mean(0)
+    spared = torch.zeros_like(rows.values)
+    for level in (high, ~high):
+        cells = level & (rows.known > 0) & (columns.discrete > 0)
+        spared.index_add_(1, columns.variable, (cells & ~(cells & ~aside).any(0)).double())
+    return aside & (spared[:, columns.variable] == 0)
 
 
 def without_suspects(judge: Judge, block: Batch) -> Batch:

@@ -16,6 +16,8 @@ from conveyor.nn.soft import SoftNeuron, SoftSummator, with_gaps
 
 _TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
 _PATIENCE = 4
+# With more columns a level costs so much, and helps so seldom, that one clear loss ends the cascade.
+_COSTLY_WIDTH = 64
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,8 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
         yield from trials if history else trials[:1]
         history.append(_best(trials))
         if len(history) > _PATIENCE and min(history[-3:]) > 1.01 * min(history[:-3]):
+            return
+        if folds[0].train.width > _COSTLY_WIDTH and history[-1] > 1.04 * min(history):
             return
 
 

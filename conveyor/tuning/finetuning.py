@@ -25,9 +25,9 @@ def finetune(
     factors: int | None = None,
     epochs: int = 20,
     steps_per_epoch: int = 50,
-    batch_size: int = 256,
+    batch_size: int = 512,
     learning_rate: float | None = None,
-    hide: float = 0.15,
+    hide: float = 0.12,
     pattern: Pattern = "random",
     validation: float = 0.1,
     synthetic: int | None = None,
@@ -62,7 +62,7 @@ def finetune(
     data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, copies, seed)
     if factors is None and model.notes["method"] == "quasilinear":
         factors = max(model.factors, _GROWN_FACTORS)
-    rate = (0.01 if is_stack(model) else 0.003) if learning_rate is None else learning_rate
+    rate = (0.015 if is_stack(model) else 0.003) if learning_rate is None else learning_rate
     device = model.device
     options: dict[str, Any] = {
         "accelerator": device.type,

@@ -15,20 +15,24 @@ from conveyor.nn.calculator import Calculator
 from conveyor.nn.calibration import Calibration
 from conveyor.tuning.data import GapsDataModule
 
+# A few validation rows cannot tell errors this close apart, and later weights have settled further.
+_AS_GOOD = 1.02
+
 
 class KeepBest(lightning.Callback):
     """The weights that a run starts from compete too. Its state is saved in checkpoints."""
 
     def __init__(self) -> None:
         self.errors: list[float] = []
+        self.kept = 0
         self.first: dict[str, Tensor] = {}
         self.best: dict[str, Tensor] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"errors": self.errors, "first": self.first, "best": self.best}
+        return {"errors": self.errors, "kept": self.kept, "first": self.first, "best": self.best}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.errors, self.first, self.best = (state_dict[key] for key in ("errors", "first", "best"))
+        vars(self).update(state_dict)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         if not self.errors and isinstance(trainer.datamodule, GapsDataModule):
@@ -38,8 +42,8 @@ class KeepBest(lightning.Callback):
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if self.errors and not trainer.sanity_checking:
             error = float(trainer.callback_metrics["val_rmse"])
-            if error < min(self.errors):
-                self.best = copy.deepcopy(pl_module.model.state_dict())
+            if error < min(self.errors[0], _AS_GOOD * min(self.errors)):
+                self.best, self.kept = copy.deepcopy(pl_module.model.state_dict()), len(self.errors)
             self.errors.append(error if math.isfinite(error) else math.inf)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
@@ -47,11 +51,11 @@ class KeepBest(lightning.Callback):
             return
         model, data = pl_module.model, trainer.datamodule
         model.load_state_dict(self.first)
-        if min(self.errors) < self.errors[0]:
+        if self.kept:
             before = _measure(model, data)
             model.load_state_dict(self.best)
             model.calibration = _carried_over(model.calibration, before, _measure(model, data))
-        model.notes["validation"] = {"before": self.errors[0], "after": min(self.errors)}
+        model.notes["validation"] = {"before": self.errors[0], "after": self.errors[self.kept]}
 
 
 @torch.no_grad()
