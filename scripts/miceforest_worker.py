@@ -23,12 +23,14 @@ def main() -> None:
         answers.flush()
         return pickle.load(questions)
 
-    categorical = pickle.load(questions)
+    asked, x = pickle.load(questions), exchange(None)
+    # LightGBM refuses a category of one level.
+    categorical = [j for j in asked if pd.Series(x[:, j]).nunique() > 1]
 
     def frame(x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x).astype(dict.fromkeys(categorical, "category")).add_prefix("c")
 
-    table = frame(exchange(None))
+    table = frame(x)
     kernel = miceforest.ImputationKernel(table, mean_match_candidates=0, random_state=0)
     kernel.mice(_ROUNDS, num_threads=1)
     filled = None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from sklearn.metrics import average_precision_score
-from trial import add_table_arguments, show, some_rows, tables
+from trial import add_table_arguments, show, shuffled, tables
 
 import conveyor
 
@@ -30,7 +30,7 @@ def spoil(truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def planted_errors(table: np.ndarray) -> list[float]:
     rng = np.random.default_rng(0)
-    truth = some_rows(table, 1000, rng)
+    truth = shuffled(table, 1000, rng)[:1000]
     dirty, known, deviation = spoil(truth, rng), ~np.isnan(truth), np.nanstd(truth, 0)
     result, wrong = repaired(dirty), (dirty != truth)[known]
     alone = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)

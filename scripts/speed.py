@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from imputers import IMPUTERS, Ours
 from matplotlib.figure import Figure
-from trial import Trial, show, tables
+from trial import TRIAL_ROWS, Trial, show, shuffled, tables
 
 import conveyor
 
 _USUAL = (
     "missforest iterative knn miceforest default fast thorough soft soc linear quasilinear quasilinear-8"
 )
-_MOST_CELLS = 2**21
+_BATCH_CELLS = 320_000
 
 
 class Result(NamedTuple):
@@ -43,11 +43,16 @@ def seconds(work: Callable[[], Any], budget: float = 2.0) -> float:
     return statistics.median(times)
 
 
+def batch_of(table: np.ndarray) -> np.ndarray:
+    """The rows that every imputer is timed on: the table's own, repeated if few, with new gaps."""
+    rng = np.random.default_rng(0)
+    rows = shuffled(table, TRIAL_ROWS, rng)[::-1]
+    rows = np.resize(rows, (_BATCH_CELLS // rows.shape[1], rows.shape[1]))
+    return np.where(rng.random(rows.shape) < 0.2, np.nan, rows).astype(table.dtype)
+
+
 def throughput(fill: Callable[[np.ndarray], Any], rows: np.ndarray) -> float:
-    """Rows a second, in batches large enough that no imputer's fixed cost counts for much."""
-    while (taken := seconds(partial(fill, rows), 1e-9)) < 2 and 8 * rows.size <= _MOST_CELLS:
-        rows = np.tile(rows, (8, 1))
-    return len(rows) / (seconds(partial(fill, rows)) if taken < 2 else taken)
+    return len(rows) / seconds(partial(fill, rows))
 
 
 def file_size(name: str, imputer: Any) -> float:
@@ -63,7 +68,7 @@ def file_size(name: str, imputer: Any) -> float:
         return path.stat().st_size
 
 
-def measure(name: str, trial: Trial, compiled: bool) -> Iterator[Result]:
+def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool) -> Iterator[Result]:
     imputer, test = IMPUTERS[name](), trial.test
     fit_seconds = seconds(partial(imputer.fit, trial.train), 1e-9)
     size, row = file_size(name, imputer), test[np.isnan(test).sum(1) >= 0.2 * test.shape[1] - 1][:1]
@@ -71,7 +76,7 @@ def measure(name: str, trial: Trial, compiled: bool) -> Iterator[Result]:
     def result(label: str) -> Result:
         fill = imputer.transform
         rmse = trial.errors(fill(test))["rmse"]
-        return Result(label, rmse, fit_seconds, throughput(fill, test), seconds(partial(fill, row)), size)
+        return Result(label, rmse, fit_seconds, throughput(fill, batch), seconds(partial(fill, row)), size)
 
     yield result(name)
     if compiled:
@@ -80,10 +85,10 @@ def measure(name: str, trial: Trial, compiled: bool) -> Iterator[Result]:
         yield result(f"{name}, compiled")
 
 
-def sharing(name: str, trial: Trial, workers: int) -> list[Any]:
+def sharing(name: str, trial: Trial, batch: np.ndarray, workers: int) -> list[Any]:
     """How much faster several workers are than one: by sharing the rows, and as §3's pipeline."""
     model = IMPUTERS[name]().fit(trial.train).model
-    x = torch.from_numpy(trial.test).repeat(max(1, _MOST_CELLS // trial.test.size), 1)
+    x = torch.from_numpy(batch).repeat(8, 1)
     one, *several = (
         seconds(partial(conveyor.fill_batches, model, x, devices=["cpu"] * count, pipeline=staged))
         for count, staged in ((1, False), (workers, False), (workers, True))
@@ -118,26 +123,29 @@ def main() -> None:
     ((_, table),) = tables([args.table])
     trial = Trial.of(table, "mcar20")
     trial = trial._replace(train=trial.train.astype(args.dtype), test=trial.test.astype(args.dtype))
-    print(f"{trial.train.shape} to fit on, {args.dtype}, {torch.get_num_threads()} thread(s)")
+    batch = batch_of(table.astype(args.dtype))
+    print(
+        f"{trial.train.shape} to fit on, {len(batch)} to fill, {args.dtype}, {torch.get_num_threads()} thread(s)"
+    )
     results: list[Result] = []
 
     def rows() -> Iterator[list[str]]:
         for name in args.imputers:
-            for own in measure(name, trial, name in args.compile):
+            for own in measure(name, trial, batch, name in args.compile):
                 results.append(own)
                 yield [
                     own.name, f"{own.rmse:.3f}", f"{own.fit_seconds:.3g}", f"{own.rows_a_second:,.0f}",
                     f"{own.rows_a_second / results[0].rows_a_second:,.1f}", f"{1000 * own.latency:,.2f}",
                     f"{own.size / 1000:,.0f}",
                 ]  # fmt: skip
-        floor = throughput(lambda x: torch.from_numpy(x).nan_to_num(), trial.test)
+        floor = throughput(lambda x: torch.from_numpy(x).nan_to_num(), batch)
         yield ["only replacing the NaNs", "", "", f"{floor:,.0f}", "", "", ""]
 
     show(["", "RMSE", "fit, s", "rows a second", "× the first", "one row, ms", "file, kB"], rows())
     if args.plot:
         plot(results, args.plot)
     if args.workers:
-        shared = (sharing(name, trial, args.workers) for name in ("default", "quasilinear-8"))
+        shared = (sharing(name, trial, batch, args.workers) for name in ("default", "quasilinear-8"))
         show([f"speed-up with {args.workers} workers", "sharing the rows", "pipeline"], shared)
 
 

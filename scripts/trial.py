@@ -13,6 +13,7 @@ from sklearn import datasets
 from conveyor.metrics import MAE, RMSE
 
 BUNDLED = ("breast_cancer", "diabetes", "digits", "iris", "wine")
+TRIAL_ROWS = 4000
 
 
 def add_table_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,11 +34,11 @@ def tables(sources: Iterable[str], ignore: Sequence[str] = ()) -> Iterator[tuple
                 yield path.stem, frame.to_numpy(float)
 
 
-def some_rows(table: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Shuffled rows, without the columns that are constant or nearly empty in them."""
-    rows = rng.permutation(table)[:most]
-    rows = rows[:, np.isnan(rows).mean(0) < 0.9]
-    return rows[:, np.nanstd(rows, 0) > 1e-12]
+def shuffled(table: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Without the columns that are constant or nearly empty in the first `most` of the shuffled rows."""
+    rows = rng.permutation(table)
+    rows = rows[:, np.isnan(rows[:most]).mean(0) < 0.9]
+    return rows[:, np.nanstd(rows[:most], 0) > 1e-12]
 
 
 class Trial(NamedTuple):
@@ -57,7 +58,7 @@ class Trial(NamedTuple):
                 hides about P% of the others, with odds that depend on the whole ones.
         """
         rng = np.random.default_rng(0)
-        rows = some_rows(table, 4000, rng)
+        rows = shuffled(table, TRIAL_ROWS, rng)[:TRIAL_ROWS]
         deviation, share = np.nanstd(rows, 0), int(setting.lstrip("mcar")) / 100
         chances: Any = share
         if setting.startswith("mar"):

@@ -6,6 +6,7 @@ Each takes positions (rows,), with the data between -1 and 1, and gives (size, r
 import torch
 from torch import Tensor
 
+from conveyor.nn.batch import is_traced
 from conveyor.nn.part import Part
 
 
@@ -50,7 +51,7 @@ class Carleman(Basis):
         if not t.requires_grad:
             # On a node the formula is 0/0. This nudge is below the rounding of any other u.
             u += 1e-25
-            return (u.tanh().prod(0) / u).mul_(self.norms[:, None])
+            return (_tanh(u).prod(0) / u).mul_(self.norms[:, None])
         # The quotient rule cancels catastrophically near a node, so that node's factor is set apart.
         near = u.abs() < 0.02
         far = torch.where(near, 1, u)
@@ -60,6 +61,14 @@ class Carleman(Basis):
         ratio = 1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315)))
         tanh = torch.where(near.any(0), close * ratio, 1)
         return torch.where(near, ratio, tanh / far) * others * self.norms[:, None]
+
+
+def _tanh(u: Tensor) -> Tensor:
+    """On a CPU, expm1 is as exact near zero as tanh, in half the time."""
+    if u.device.type != "cpu" or is_traced(u):
+        return u.tanh()
+    growth = (2 * u).clamp_(-40, 40).expm1_()
+    return growth.div_(growth + 2)
 
 
 class Tangential(Basis):

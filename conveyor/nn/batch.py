@@ -28,7 +28,10 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, x: Tensor) -> "Batch":
         """The batch of a (rows, n) table with NaN for a gap."""
-        return cls(x.nan_to_num(0.0), (x == x).to(x.dtype))
+        if is_traced(x) or x.requires_grad:
+            return cls(x.nan_to_num(0.0), (x == x).to(x.dtype))
+        # Without the detour through booleans, the comparison is vectorised.
+        return cls(x.nan_to_num(0.0), torch.eq(x, x, out=torch.empty_like(x)))
 
     @property
     def rows(self) -> int:
@@ -77,7 +80,11 @@ def split(batch: Batch, footprint: Footprint, by_gaps: bool) -> Iterator[tuple[T
         for start in range(0, batch.rows, step):
             yield slice(start, start + step), batch.take(slice(start, start + step))
         return
-    gaps, order = (width - batch.known.sum(1)).long().clamp_min(1).sort(descending=True, stable=True)
+    gaps = (width - batch.known.sum(1)).long().clamp_min(1)
+    if batch.rows == 1:
+        yield slice(1), batch._replace(slots=batch.known.topk(int(gaps), largest=False).indices)
+        return
+    gaps, order = gaps.sort(descending=True, stable=True)
     start = 0
     for most, count in _groups(gaps, footprint, chunk_rows(16, device)):
         pieces = -(-count // chunk_rows(footprint(most), device))
@@ -109,7 +116,7 @@ def in_chunks(
         indexes.append(index)
         results.append(function(chunk))
     result = results[0] if len(results) == 1 else torch.cat(results)
-    if by_gaps:
+    if isinstance(indexes[0], Tensor):
         order = torch.cat(indexes)  # type: ignore[arg-type]
         return torch.empty_like(result).index_copy(0, order, result)
     return result

@@ -18,9 +18,14 @@ class LineConverters(Part):
     def footprint(self, gaps: int) -> int:
         return 4 * len(self.offsets)
 
+    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights (K, n) and terms (K, rows), whose product is f at positions (rows, d)."""
+        return torch.cat([self.slopes, self.offsets[None]]), torch.cat([t.T, torch.ones_like(t.T[:1])])
+
     def forward(self, t: Tensor) -> Tensor:
         """The points, (rows, n), at positions (rows, d)."""
-        return torch.addmm(self.offsets[:, None], self.slopes.T, t.T).T
+        weights, terms = self.expansion(t)
+        return (weights.T @ terms).T
 
 
 class CurveConverters(LineConverters):
@@ -68,7 +73,6 @@ class CurveConverters(LineConverters):
             features = (features[:, None] * self.basis(axis)).flatten(0, 1)
         return features
 
-    def forward(self, t: Tensor) -> Tensor:
-        features = torch.cat([self.features(t), t.T, torch.ones_like(t.T[:1])])
+    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
         weights = torch.cat([self.coefficients, self.slopes, self.offsets[None]])
-        return (weights.T @ features).T
+        return weights, torch.cat([self.features(t), t.T, torch.ones_like(t.T[:1])])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.nn.batch import Batch, in_chunks
+from conveyor.nn.fused import can_fuse, fused_points
 from conveyor.nn.part import Part
 
 _PINNING_ROUNDS = 4
@@ -98,9 +99,11 @@ class Conveyor(Part):
         return in_chunks(run, batch, self.footprint, self.neurons[0].by_gaps)
 
     def _run(self, batch: Batch, job: str, factors: int) -> Tensor:
-        first, *rest = list(self.neurons)[:factors]
+        first, *rest = neurons = list(self.neurons)[:factors]
 
         def run(chunk: Batch) -> Tensor:
+            if can_fuse(neurons, chunk):
+                return fused_points(neurons, chunk)
             total = point = getattr(first, job)(chunk)
             for neuron in rest:
                 chunk = chunk.minus(point)

@@ -28,10 +28,13 @@ class LinearSummator(Part):
     def footprint(self, gaps: int) -> int:
         return 3 * len(self.weights) ** 2
 
+    @property
+    def ridge(self) -> float:
+        return max(self.shrinkage, least_ridge(self.weights.dtype))
+
     def forward(self, batch: Batch) -> Tensor:
         """The positions t, (rows, d)."""
-        y, known = self.weights, batch.known.T
-        ridge = max(self.shrinkage, least_ridge(y.dtype))
+        y, known, ridge = self.weights, batch.known.T, self.ridge
         products = y @ batch.values.T - (y * self.thresholds) @ known
         if len(y) == 1:
             return (products / (y.square() @ known + ridge)).T
