@@ -83,11 +83,19 @@ class TableModel:
         limits = self.calculator.columns.limits.cpu().double().numpy()
         return self.codec.decode(numbers.detach().cpu().numpy(), wanted, limits)
 
+    def decide(self, means: Tensor, wanted: np.ndarray) -> np.ndarray:
+        """Like `decode`, for expected values: a column of grades gets its likeliest."""
+        numbers, errors = means.detach().cpu().numpy().copy(), self.calculator.expected_error.tolist()
+        for field, span in zip(self.codec.fields, self.codec.spans, strict=True):
+            if field.column.counts:
+                numbers[:, span] = field.column.likeliest(numbers[:, span], errors[span.start])
+        return self.decode(torch.from_numpy(numbers), wanted)
+
     def fill(self, rows: Values) -> np.ndarray:
         gappy = rows.gaps.any(1)
         numbers = torch.from_numpy(self.codec.encode(rows.values[gappy]))
         fills = np.full(rows.gaps.shape, np.nan)
-        fills[gappy] = self.decode(
+        fills[gappy] = self.decide(
             fill_batches(self.calculator, numbers, devices=self.devices), rows.gaps[gappy]
         )
         return fills
@@ -99,7 +107,7 @@ class TableModel:
         firsts = [span.start for span in self.codec.spans]
         flags, scores = (own[:, firsts].cpu().numpy() for own in (result.flags, result.scores))
         typos = rows.unread & np.array([field.column.kind not in LEVELLED for field in self.codec.fields])
-        values = self.decode(result.values, rows.gaps | flags | typos)
+        values = self.decide(result.values, rows.gaps | flags | typos)
         same = values == rows.values
         return Repaired(
             np.where(same, np.nan, values), (flags | typos) & ~same, np.where(typos, _SCORE_OF_TYPO, scores)
@@ -108,11 +116,12 @@ class TableModel:
     @torch.no_grad()
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
         """The low and the high ends. Levels that have no order have the fill at both."""
-        ends = [
-            self.decode(end, rows.gaps) for end in self.calculator.interval(self.tensor(rows.values), level)
-        ]
+        ends = self.calculator.interval(self.tensor(rows.values), level)
+        (low, high), fills = (self.decode(end, rows.gaps) for end in ends), self.fill(rows)
         unordered = np.array([field.column.kind == "category" for field in self.codec.fields])
-        return [np.where(unordered, self.fill(rows), end) for end in ends] if unordered.any() else ends
+        return [
+            np.where(unordered, fills, end) for end in (np.minimum(low, fills), np.maximum(high, fills))
+        ]
 
     @torch.no_grad()
     def sample(self, rows: Values, draws: int, seed: int | None) -> list[np.ndarray]:

@@ -208,3 +208,15 @@ def test_in_a_grid_search_over_a_pipeline():
         make_pipeline(columns, Ridge()), {"columntransformer__fill__factors": [1, 2]}, cv=2
     )
     assert search.fit(table, curve(90)[:, 0].numpy()).best_score_ > 0.9
+
+
+def test_a_few_whole_numbers_get_the_likeliest_and_not_a_rare_one_between():
+    rng = np.random.default_rng(0)
+    doors = rng.choice([2, 3, 4], 600, p=[0.35, 0.03, 0.62]).astype(float)
+    frame = pd.DataFrame({"doors": doors, "length": doors + 2 * rng.normal(size=600)})
+    frame.loc[:199, "doors"] = np.nan
+    imputer = quick().fit(frame)
+    filled, (low, high) = imputer.transform(frame)["doors"], imputer.interval(frame, 0.05)
+    assert set(filled[:200]) == {2, 4}
+    assert (filled == doors)[:200].mean() > 0.62
+    assert ((low["doors"] <= filled) & (filled <= high["doors"])).all()

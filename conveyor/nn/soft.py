@@ -193,7 +193,9 @@ class SoftNeuron(Neuron):
         # A chi-squared deviate with ν + |o| degrees of freedom, as torch's gamma takes no generator.
         squares = normal[..., 2 * n :].square()
         chi2 = (squares[..., :n] * batch.known).sum(-1) + squares[..., n:].sum(-1)
-        widening = (tails + given.distances.flatten(1)[row, node]) / chi2
+        # Scaled to the variance that `moments` tells, which is the one that is calibrated.
+        unit = 1 - 2 / posterior.freedom.flatten()
+        widening = (tails + given.distances.flatten(1)[row, node]) * unit / chi2
         noise = given.noise(node // weights.shape[2], normal[..., : 2 * n])
         z = given.means.flatten(2).permute(1, 2, 0)[row, node] + noise * widening.sqrt()[..., None]
         drawn = self.converters(z, given.cells.T)

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import softmax
 
 Kind = Literal["number", "integer", "boolean", "category", "ordered", "date", "id", "text", "empty"]
 
@@ -21,6 +22,7 @@ class Column:
         places: the decimals that a number is rounded to in a file.
         step: in days, what a date is rounded to.
         reason: why an id or a text was taken for one.
+        counts: how many cells each level had, where three or more share one of the model's columns.
     """
 
     name: str
@@ -29,6 +31,7 @@ class Column:
     places: int | None = None
     step: float = 1.0
     reason: str = ""
+    counts: list[int] = field(default_factory=list)
 
     @property
     def width(self) -> int:
@@ -67,6 +70,29 @@ class Column:
         if rounded and self.places is not None:
             return np.array([round(value, self.places) + 0.0 for value in values.tolist()])
         return values
+
+    @property
+    def grades(self) -> np.ndarray:
+        """The model's numbers for ordered levels, or for an integer's few values."""
+        return np.array(range(len(self.levels)) if self.kind == "ordered" else self.levels, float)
+
+    def likeliest(self, means: np.ndarray, error: float) -> np.ndarray:
+        """The most probable grade for each expected value. The nearest is often a rare one between two.
+
+        Grade g has the chance count · exp(a g - (1/error² - 1/variance) g²/2), with the a that
+        gives the expected value. The winner rises with a, and so changes at fixed expected values.
+        """
+        grades, counts = self.grades, np.array(self.counts) + 0.5
+        centred = grades - np.average(grades, weights=counts)
+        variance = np.average(centred**2, weights=counts)
+        logs = (
+            np.log(counts)
+            - (1 / np.clip(error**2, 1e-4 * variance, variance) - 1 / variance) * centred**2 / 2
+        )
+        ties = (logs[:, None] - logs) / (centred - centred[:, None] + np.eye(len(grades)))
+        turns = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
+        cuts = softmax(logs + np.outer(turns, centred), 1) @ grades
+        return grades[np.searchsorted(cuts, means)]
 
     def plain(self) -> dict[str, Any]:
         """The column as JSON can hold it."""

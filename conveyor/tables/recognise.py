@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -130,6 +130,13 @@ class Recogniser:
                 )
         return kinds.guess_labels(name, counts, exact)
 
+    def counted(self, study: Study, column: Column) -> Column:
+        """`column`, with its `counts` if it has grades."""
+        if column.kind not in ("ordered", "integer") or len(column.levels) < 3:
+            return column
+        values, times = self.spelling(study, column).read(study.cells), np.array([*study.counts.values()])
+        return replace(column, counts=[int(times[values == grade].sum()) for grade in column.grades])
+
     def point_out(self, fields: list[Field]) -> None:
         """Remark on likely gap markers that were not given, and on given ones that may be values."""
         suspects = defaultdict(list)
@@ -187,6 +194,7 @@ def recognise(
         names = [study.name for study in studies]
         types = {find_column(name, names): wanted for name, wanted in reading.types.items()}
         columns = [recogniser.column(study, types.get(j), spot_ids) for j, study in enumerate(studies)]
+        columns = [recogniser.counted(*pair) for pair in zip(studies, columns, strict=True)]
         _check_width(columns)
     fields = [
         Field(column, position, recogniser.spelling(studies[position], column))

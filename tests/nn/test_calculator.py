@@ -121,3 +121,19 @@ def test_bad_input_is_named(call, message):
 def test_an_empty_calculator_says_so():
     with pytest.raises(RuntimeError, match="load a state_dict"):
         conveyor.Calculator()(X)
+
+
+def test_draws_scatter_as_much_as_the_truth_does():
+    x = normal(3000, 2) @ torch.tensor([[1, 0.8], [0, 0.6]]).double()
+    model = conveyor.fit(x, "soft", nodes=1, warp=False, shrinkage=0, effort="thorough")
+    draws = model.sample(x[:300].index_fill(1, torch.tensor(1), torch.nan), 50, generator())
+    assert draws[..., 1].var(0).mean().item() == pytest.approx(0.6**2, rel=0.08)
+
+
+def test_a_stack_gives_the_same_with_and_without_gradients():
+    x = torch.cat([X, 50 * X[:20], torch.full((1, 5), torch.nan)])
+    for options in ({"method": "linear"}, {"method": "quasilinear", "converters": "spline"}, {}):
+        model = conveyor.fit(X, **{"method": "quasilinear", "factors": 4, "shrinkage": 0.01} | options)
+        with torch.no_grad():
+            fused = model.reconstruct(x)
+        same(fused, model.reconstruct(x), 1e-9)
