@@ -124,9 +124,8 @@ def main() -> None:
     trial = Trial.of(table, "mcar20")
     trial = trial._replace(train=trial.train.astype(args.dtype), test=trial.test.astype(args.dtype))
     batch = batch_of(table.astype(args.dtype))
-    print(
-        f"{trial.train.shape} to fit on, {len(batch)} to fill, {args.dtype}, {torch.get_num_threads()} thread(s)"
-    )
+    threads = torch.get_num_threads()
+    print(f"{trial.train.shape} to fit on, {len(batch)} rows to fill, {args.dtype}, {threads} thread(s)")
     results: list[Result] = []
 
     def rows() -> Iterator[list[str]]:

@@ -23,6 +23,8 @@ LONGEST_CELL = 10_000_000
 GAP_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?", "@"})
 
 _TALLIED_CELLS = 400_000
+# A byte that a file's encoding cannot explain is most often a letter pasted from Windows.
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 class Spelling(Protocol):
@@ -39,7 +41,9 @@ def fold(cell: Any) -> str:
     """A cell's text without the differences that people do not mean: case, spacing, accents' form."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = " ".join(unicodedata.normalize("NFKC", str(cell)).split()).casefold()
+    if not (text := str(cell)).isascii():
+        text = unicodedata.normalize("NFKC", text.translate(_STRAY_BYTES))
+    text = " ".join(text.split()).casefold()
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 

@@ -21,6 +21,7 @@ class Column:
         levels: of a boolean or a category. For numbers, the few values that the column takes, if few.
         places: the decimals that a number is rounded to in a file.
         step: in days, what a date is rounded to.
+        unit: what follows the numbers in a file's cells.
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
     """
@@ -30,6 +31,7 @@ class Column:
     levels: list[Any] = field(default_factory=list)
     places: int | None = None
     step: float = 1.0
+    unit: str = ""
     reason: str = ""
     counts: list[int] = field(default_factory=list)
 

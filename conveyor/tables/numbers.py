@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands separators, currency and percent signs."""
+"""Numbers as people write them: decimal commas, thousands separators, currency signs and units."""
 
 import math
 import re
@@ -12,6 +12,7 @@ import numpy as np
 
 _PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _SIGNS = "$€£¥₹"
+_UNIT = re.compile(r"[-+]?\d[\d.,' ]*?( ?(?:°|[^\W\d_])(?:[^\W\d_]|[/²³]){0,9})")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -55,6 +56,19 @@ def is_number(cell: Any) -> bool:
     return not (math.isnan(read_number(cell, ".")) and math.isnan(read_number(cell, ",")))
 
 
+def usual_unit(cells: Sequence[Any]) -> str:
+    """The unit, with any space before it, that four in five cells have after a number. Or nothing."""
+    matches = (_UNIT.fullmatch(cell.strip()) for cell in cells if isinstance(cell, str))
+    units = Counter(match[1] for match in matches if match).most_common(1)
+    return units[0][0] if units and len(cells) > 2 and units[0][1] >= 0.8 * len(cells) else ""
+
+
+def without_unit(cells: Sequence[Any], unit: str) -> Sequence[Any]:
+    if not unit:
+        return cells
+    return [cell.rstrip().removesuffix(unit.lstrip()) if isinstance(cell, str) else cell for cell in cells]
+
+
 class DecimalEvidence(NamedTuple):
     """How many cells only a decimal point explains, how many only a comma, and one like 1,234."""
 
@@ -81,6 +95,7 @@ class NumberSpelling:
     Args:
         places: the decimals that every cell has at least, even if they are zeros.
         native: the type of cells that are no text, or None if they are.
+        unit: what may follow a number. Any other unit makes the cell unreadable.
     """
 
     decimal: str = "."
@@ -89,10 +104,13 @@ class NumberSpelling:
     suffix: str = ""
     places: int = 0
     native: type | None = None
+    unit: str = ""
 
     @classmethod
-    def of(cls, cells: Sequence[Any], decimal: str) -> "NumberSpelling":
+    def of(cls, cells: Sequence[Any], decimal: str, unit: str = "") -> "NumberSpelling":
         """The spelling of most of these cells."""
+        has_unit = bool(unit) and any(str(cell).rstrip().endswith(unit.lstrip()) for cell in cells)
+        cells = without_unit(cells, unit)
         matches = [match for cell in cells if isinstance(cell, str) and (match := _match(cell, decimal))]
         others = [cell for cell in cells if not isinstance(cell, str)]
         if len(others) >= len(matches):
@@ -105,12 +123,11 @@ class NumberSpelling:
 
         long = [match for match in matches if len(match["whole"]) > 3]
         places = min(0 if match["power"] else len(match["fraction"] or "") for match in matches)
-        return cls(
-            decimal, usual("group", long), usual("prefix", matches), usual("suffix", matches), places
-        )
+        suffix = unit if has_unit else usual("suffix", matches)
+        return cls(decimal, usual("group", long), usual("prefix", matches), suffix, places, None, unit)
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
-        return np.array([read_number(cell, self.decimal) for cell in cells], float)
+        return np.array([read_number(cell, self.decimal) for cell in without_unit(cells, self.unit)], float)
 
     def write(self, values: np.ndarray) -> list[Any]:
         if self.native is Decimal:

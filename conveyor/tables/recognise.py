@@ -15,7 +15,14 @@ from conveyor.tables.column import LEVELLED, Column, Kind
 from conveyor.tables.dates import DateOrder, DateSpelling, find_formats, looks_like_date, orders_possible
 from conveyor.tables.gaps import Gaps, likely_marker
 from conveyor.tables.levels import LevelSpelling
-from conveyor.tables.numbers import DecimalEvidence, NumberSpelling, is_number, read_number
+from conveyor.tables.numbers import (
+    DecimalEvidence,
+    NumberSpelling,
+    is_number,
+    read_number,
+    usual_unit,
+    without_unit,
+)
 from conveyor.tables.reading import Reading
 
 _STUDIED_CELLS = 400
@@ -24,7 +31,7 @@ _STUDIED_CELLS = 400
 class Study:
     """A column's known cells, and what they show of its spelling."""
 
-    def __init__(self, tally: Tally, gaps: Gaps) -> None:
+    def __init__(self, tally: Tally, gaps: Gaps, in_file: bool) -> None:
         self.name, self.tally = tally.name, tally
         cells = list(tally.counts)
         values = np.array([read_number(cell, "," if "," in str(cell)[-3:] else ".") for cell in cells])
@@ -34,8 +41,10 @@ class Study:
         self.cells = list(self.counts)
         self.some = self.cells[:: 1 + len(self.cells) // _STUDIED_CELLS]
         self.dated = 2 * sum(map(looks_like_date, self.some)) > len(self.some)
-        self.numeric = not self.dated and 2 * sum(map(is_number, self.some)) >= len(self.some)
-        self.decimals = DecimalEvidence.of(self.some if self.numeric else [])
+        self.unit = usual_unit(self.some) if in_file else ""
+        bare = without_unit(self.some, self.unit)
+        self.numeric = not self.dated and 2 * sum(map(is_number, bare)) >= len(bare)
+        self.decimals = DecimalEvidence.of(bare if self.numeric else [])
 
     @cached_property
     def formats(self) -> dict[str, np.ndarray]:
@@ -72,7 +81,7 @@ class Recogniser:
         points, commas, _ = study.decimals
         return None if points == commas else "." if points > commas else ","
 
-    def numbers(self, study: Study) -> NumberSpelling:
+    def numbers(self, study: Study, unit: str) -> NumberSpelling:
         mark = self.reading.decimal or self._own_mark(study) or self.habits["decimal"]
         if mark is None and (cell := study.decimals.ambiguous):
             doubt = f"In column {quoted(study.name)}, {quoted(cell)} may have decimals or thousands."
@@ -80,7 +89,7 @@ class Recogniser:
                 raise ValueError(f"{doubt} Name the decimal mark: --decimal . or --decimal ,")
             if "," in cell:
                 self.remarks.append(f"{doubt} Taken as thousands" + "; see --decimal" * self.in_file + ".")
-        return NumberSpelling.of(study.some, mark or ".")
+        return NumberSpelling.of(study.some, mark or ".", unit)
 
     def dates(self, study: Study) -> DateSpelling:
         possible = orders_possible(study.formats)
@@ -97,7 +106,7 @@ class Recogniser:
     def spelling(self, study: Study, column: Column) -> Spelling:
         if column.kind in LEVELLED:
             return LevelSpelling(column.levels, study.counts, column.kind == "boolean")
-        return self.dates(study) if column.kind == "date" else self.numbers(study)
+        return self.dates(study) if column.kind == "date" else self.numbers(study, column.unit)
 
     def column(self, study: Study, wanted: Any, spot_ids: bool) -> Column:
         name, counts, exact = study.name, study.counts, not self.in_file
@@ -119,10 +128,10 @@ class Recogniser:
             if kind or kinds.mostly_read(counts, values):
                 return kinds.quantity(name, "date", counts, values)
         elif kind or (study.numeric and not truths):
-            values = self.numbers(study).read(study.cells)
+            values = self.numbers(study, study.unit).read(study.cells)
             if kind or kinds.mostly_read(counts, values):
                 if kind or not spot_ids or not kinds.numbers_are_labels(name, counts, values, study.gaps):
-                    return kinds.quantity(name, kind, counts, values)
+                    return replace(kinds.quantity(name, kind, counts, values), unit=study.unit)
             elif not np.isnan(values).all():
                 odd = study.cells[int(np.isnan(values).argmax())]
                 self.remarks.append(
@@ -185,7 +194,7 @@ def recognise(
     }
     usual = GAP_MARKERS - set(map(fold, habits["not_missing"])) if in_file else ()
     gaps = Gaps([*usual, *habits["missing"]], exact=not in_file)
-    studies = [Study(tally, gaps) for tally in tallies]
+    studies = [Study(tally, gaps, in_file) for tally in tallies]
     recogniser = Recogniser(studies, reading, in_file, delimiter, habits)
     positions: Sequence[int | None] = model[1] if model else range(len(studies))
     if model:

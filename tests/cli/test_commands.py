@@ -96,6 +96,17 @@ def test_a_typo_is_reported_and_kept(command):
     assert_filled(cells(Path("in.csv").read_text()), cells(printed.out))
 
 
+def test_a_unit_is_written_back_and_another_unit_is_reported(command):
+    table = cells(TEXT)
+    table[4] = table[4].replace(r"(\d)$", r"\1 m", regex=True)
+    table.to_csv("m.csv", header=False, index=False)
+    command("fit", "m.csv", "-o", "model", *QUICK)
+    filled = cells(command("fill", "m.csv", "--model", "model").out)
+    assert filled[4][1:].str.fullmatch(r"\d+\.\d\d? m").all()
+    table.replace(" m$", " ft", regex=True).to_csv("ft.csv", header=False, index=False)
+    assert "'1.69 ft' is not a number" in command("fill", "ft.csv", "--model", "model").err
+
+
 def test_a_likely_marker_is_pointed_out(command):
     Path("in.csv").write_text(TEXT.replace(",\n", ",-200\n"))
     assert "--missing=-200" in command("fill", "in.csv", *QUICK).err

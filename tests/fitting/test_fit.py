@@ -129,6 +129,20 @@ def test_a_robust_fit_finds_the_wrong_cells_of_its_own_table():
     assert error(values, truth.masked_fill(spoiled, NAN), truth) < 0.6
 
 
+def test_screening_leaves_a_rare_level_in_its_column():
+    x = torch.cat([curve(120), torch.zeros(120, 1)], 1)
+    x[7, 5] = 1
+    assert quick_fit(x, "soft", robust=True).deviation[5] > 0
+
+
+def test_a_column_that_is_nearly_always_zero_promises_no_more_than_its_mean():
+    x = torch.cat([curve(600), torch.zeros(600, 1)], 1)
+    x[7, 5] = 1
+    for seed in range(3):
+        model = quick_fit(x, "linear", seed=seed)
+        assert model.expected_error[5] > 0.8 * model.deviation[5]
+
+
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [

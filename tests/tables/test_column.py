@@ -13,4 +13,6 @@ def test_the_likeliest_grade_is_that_of_a_search_over_all_tilts(seed):
     tilts = rng.uniform(-5, 10, (500, 1))
     chances = softmax(np.log(counts + 0.5) + tilts * grades - (1 / share - 1) / variance * grades**2 / 2, 1)
     column = Column("a", "integer", grades.tolist(), counts=counts.tolist())
-    assert (column.likeliest(chances @ grades, (share * variance) ** 0.5) == grades[chances.argmax(1)]).all()
+    assert (
+        column.likeliest(chances @ grades, (share * variance) ** 0.5) == grades[chances.argmax(1)]
+    ).all()

@@ -34,6 +34,7 @@ TEXTS = {
     "title": "Rain and visits\nYear,2024\n\n" + CLEAN,
     "padded title": "Rain and visits,,,\n,,,\n" + CLEAN,
     "units": CLEAN.replace("visits\n", "visits\n,,mm,people\n"),
+    "units in cells": re.sub(r"(\.\d+)", r"\1 mm", CLEAN),
     "no header": CLEAN.partition("\n")[2],
     "empty rows": CLEAN.replace("3400\n", "3400\n\n,,,\n  \n") + ",,,\n",
     "empty columns": CLEAN.replace("\n", ",,\n"),
@@ -51,6 +52,7 @@ TEXTS = {
 }
 VARIANTS = {name: text.encode() for name, text in TEXTS.items()}
 VARIANTS |= {name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")}
+VARIANTS["one stray byte"] = CLEAN.encode().replace("ü".encode(), b"\xfc", 1)
 
 
 def opened(path, content=None, **options):

@@ -57,6 +57,13 @@ def test_hidden_cells_follow_the_tables_own_gaps():
     assert (questions.isnan() & ~answers.isnan()).any(0).tolist() == [False, True, True, False, False]
 
 
+def test_synthetic_rows_lie_on_the_tables_curve():
+    data = GapsDataModule(fitted("linear"), TRAIN, synthetic=2000)
+    rows = data.train_answers[-2000:]
+    assert len(rows.unique(dim=0)) > 1900
+    assert (rows[:, 1] - 1000 - 100 * rows[:, 0].square()).abs().median() < 10
+
+
 def test_a_checkpoint_resumes_as_if_unbroken_and_loads_weights_only(tmp_path):
     def train(model, epochs, checkpoint=None):
         module, data = ConveyorModule(model, epochs=3), GapsDataModule(fitted("quasilinear"), TRAIN, 64, 5)
