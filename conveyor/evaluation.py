@@ -10,7 +10,7 @@ import torch
 
 from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
 from conveyor.tables.codec import Codec, Values
-from conveyor.tables.column import LEVELLED
+from conveyor.tables.column import LEVELLED, Column
 from conveyor.tabular import TableModel
 
 HIDDEN_SHARE = 0.1
@@ -73,7 +73,7 @@ def evaluate(
     asked = Values(np.where(hidden, np.nan, rows.values), hidden)
     model = model or TableModel.fit(codec, [asked], **options)
 
-    levelled = np.array([field.column.kind in LEVELLED for field in codec.fields])
+    levelled = np.array([_is_levelled(field.column) for field in codec.fields])
     usual = np.array([_usual(own, flag) for own, flag in zip(asked.values.T, levelled, strict=True)])
     truth, mask, width = torch.from_numpy(rows.values), torch.from_numpy(hidden), len(codec.fields)
 
@@ -92,11 +92,17 @@ def evaluate(
     ]
 
 
+def _is_levelled(column: Column) -> bool:
+    """Whether its fills are the likeliest of a few values, and so are right or wrong."""
+    return column.kind in LEVELLED or (column.kind == "integer" and bool(column.levels))
+
+
 def _usual(values: np.ndarray, levelled: bool) -> float:
     values = values[~np.isnan(values)]
     if len(values) == 0:
         return math.nan
-    return float(np.bincount(values.astype(int)).argmax() if levelled else values.mean())
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(distinct[counts.argmax()] if levelled else values.mean())
 
 
 def overall_ratio(scores: Iterable[Score]) -> float:

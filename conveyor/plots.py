@@ -118,9 +118,8 @@ def _first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.nda
     curved = [n for n in neurons if not isinstance(n, SoftNeuron) or n.summator.log_prior.numel() > 1]
     neuron = (curved or neurons)[0]
     if isinstance(neuron, SoftNeuron):
-        nodes = neuron.summator.nodes.flatten(0, 1)
+        nodes, weights = neuron.summator.nodes.flatten(0, 1), neuron.summator.log_prior.flatten().softmax(0)
         points = neuron.converters(nodes, torch.arange(nodes.shape[1], device=nodes.device))
-        weights = neuron.summator.log_prior.flatten().softmax(0)
     else:
         t = neuron.encode(model.prepare(x))
         along = t.median(0).values.repeat(200, 1)

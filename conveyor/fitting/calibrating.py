@@ -56,7 +56,9 @@ def calibrate(
 
     most = max(8, _SCORED_CELLS // len(counts) // len(exams))
     scored = [(blend, rows.take(slice(most))) for blend, _, rows in exams]
-    scores = torch.cat([Judge(blend, columns, widening)(rows)[rows.known > 0] for blend, rows in scored])
+    scores = torch.cat(
+        [Judge(blend, columns, widening, expected)(rows)[rows.known > 0] for blend, rows in scored]
+    )
     weights = _soundness(scores) if contaminated else None
     sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))
     return Calibration(expected, widening, torch.stack(table, 1) * widening, sound)

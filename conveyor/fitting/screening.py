@@ -18,6 +18,7 @@ from conveyor.nn.judge import SUSPECT, Judge
 
 _ROUNDS = (1, 4, 16)
 _FOLDS = 3
+_MOST_SUSPECT_SHARE = 0.2
 
 
 def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Judge]:
@@ -30,6 +31,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     columns = survey(Rows([sample.hide(suspects)]), torch.float64, categories=categories)
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
+    errors = torch.zeros_like(columns.profile[0])
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
         solvers = soft_solvers(cleaned, columns.profile, Design(), None, 1, seed + nodes)
@@ -41,7 +43,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
             # The finest level, and one with a quarter of its nodes.
             curves = [curve for solver in solvers for curve in [*grow(train, solver, 1)][::-2][:2]]
             blend = Blend(curves, scores.new_zeros(len(curves), scores.shape[1]), None)
-            judge = Judge(blend, columns, torch.ones_like(columns.profile[0]))
+            judge = Judge(blend, columns, torch.ones_like(columns.profile[0]), errors)
             scores[fold == k] = judge(rows.take(fold == k))
         aside = _sparing_rare_levels(scores > SUSPECT, rows, columns)
     modelled = columns.spread(torch.ones_like(aside))
@@ -49,12 +51,13 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
 
 
 def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
-    """`aside`, less the cells of a level that would otherwise vanish from its column."""
-    high = rows.values > columns.profile[:2].mean(0)
+    """`aside`, less the cells of a level that is suspect too often for the fault to be the cells'."""
+    usual, raised = columns.graded(rows.values)
     spared = torch.zeros_like(rows.values)
-    for level in (high, ~high):
-        cells = level & (rows.known > 0) & (columns.discrete > 0)
-        spared.index_add_(1, columns.variable, (cells & ~(cells & ~aside).any(0)).double())
+    for level in (raised, 1 - raised):
+        cells = level * usual * rows.known
+        doubted = (cells * aside).sum(0) > _MOST_SUSPECT_SHARE * cells.sum(0)
+        spared.index_add_(1, columns.variable, cells * doubted)
     return aside & (spared[:, columns.variable] == 0)
 
 

@@ -128,7 +128,7 @@ class Calculator(Part):
         """
         _check_share("false_alarms", false_alarms)
         x = self.checked(x)
-        judge = Judge(self.blend, self.columns, self.calibration.widening)
+        judge = Judge(self.blend, self.columns, self.calibration.widening, self.calibration.errors)
         constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
         constant &= self.columns.counts > 1
 

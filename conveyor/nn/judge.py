@@ -23,12 +23,15 @@ class Judge(nn.Module):
         p(value | the cell is wrong) / p(value | the row's other cells).
 
     A wrong value is as likely another row's as one from a broad distribution about the column's mean.
+
+    Args:
+        widening, errors: (n,), those of the `Calibration`.
     """
 
-    def __init__(self, blend: Blend, columns: Columns, widening: Tensor) -> None:
+    def __init__(self, blend: Blend, columns: Columns, widening: Tensor, errors: Tensor) -> None:
         super().__init__()
         self.blend, self.columns = blend, columns
-        self.widening = nn.Buffer(widening)
+        self.widening, self.errors = nn.Buffer(widening), nn.Buffer(errors)
         self.variables, self.sizes = map(nn.Buffer, columns.variable.unique(return_counts=True))
 
     def forward(self, batch: Batch) -> Tensor:
@@ -40,7 +43,7 @@ class Judge(nn.Module):
         scores = self.score(batch)
         aside = torch.zeros_like(scores, dtype=torch.bool)
         # A category's score is bounded, so it would never be the worst beside a number that it upsets.
-        priority = 1000 * self.columns.discrete
+        priority = 1000 * (self.columns.grades[1] > 0)
         for _ in range(_MOST_SUSPECTS):
             worst, column = torch.where(scores > SUSPECT, scores + priority, 0).max(1)
             rows = worst.nonzero()[:, 0]
@@ -87,15 +90,15 @@ class Judge(nn.Module):
             squares = ((batch.values - means) / deviations).square()
             log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
 
-        least, most, mean, deviation = self.columns.profile
+        least, _, mean, deviation = self.columns.profile
         reach = 3 * deviation
         log_broad = log_student(((batch.values - mean) / reach).square(), 4) - reach.log()
         log_odds = torch.logaddexp(log_marginal, log_broad) - math.log(2) - log_density
 
-        span = (most - least).clamp_min(1e-12)
-        level, expected, share = ((x - least) / span for x in (batch.values, means, mean))
-        is_level = (self.columns.discrete > 0) & ((level * (1 - level)).abs() < 1e-3)
-        log_odds = torch.where(is_level, self._level_odds(level, expected, share), log_odds)
+        # No density suits a column of mostly zeros. Of a usual grade, ask only whether it should be zero.
+        (usual, raised), share = self.columns.graded(batch.values), self.columns.grades[2]
+        expected = share * (means - least) / (mean - least).clamp_min(1e-12)
+        log_odds = torch.where(usual, self._level_odds(raised, expected, share), log_odds)
         return torch.nn.functional.softplus(log_odds) * batch.known
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
@@ -103,12 +106,17 @@ class Judge(nn.Module):
         variable = self.columns.variable
         alone = variable.bincount()[variable] == 1
 
-        def chance(of_one: Tensor) -> Tensor:
-            taken = level * of_one + alone * (1 - level) * (1 - of_one)
-            return torch.zeros_like(taken).index_add(1, variable, taken)[:, variable].clamp(0, 1)
+        def total(cells: Tensor) -> Tensor:
+            return torch.zeros_like(cells).index_add(-1, variable, cells)[..., variable]
 
-        overall = chance(share)
-        return ((overall + 0.02) / (chance(expected.clamp(0, 1)) + 0.005 * overall + 5e-4)).log()
+        def chance(of_one: Tensor) -> Tensor:
+            return total(level * of_one + alone * (1 - level) * (1 - of_one)).clamp(0, 1)
+
+        # Where the fills are hardly better than the mean, their certainty is noise.
+        unexplained = total(self.errors.square()) / total(self.columns.profile[3].square())
+        overall, distrust = chance(share), unexplained.clamp_max(1) ** 4 + 0.005
+        given_row = chance(expected.clamp(0, 1)).lerp(overall, distrust.clamp_max(1))
+        return ((overall + 0.02) / (given_row + 5e-4)).log()
 
     def _by_hiding(self, batch: Batch, variables: Tensor, means: Tensor) -> Tensor:
         """`means`, with these variables' entries replaced by their fills when each is hidden."""

@@ -135,6 +135,15 @@ def test_screening_leaves_a_rare_level_in_its_column():
     assert quick_fit(x, "soft", robust=True).deviation[5] > 0
 
 
+def test_repair_keeps_the_usual_counts_of_a_column_of_mostly_zeros():
+    counts = torch.zeros(500, 1).double()
+    counts[:40], counts[40:52], counts[52:58], counts[99] = 1, 2, 3, 9
+    x = torch.cat([curve(500), 2.5 * counts], 1)
+    flags = quick_fit(x, "soft", robust=True).repair(x).flags[:, 5]
+    assert flags[99]
+    assert flags[:58].sum() < 10
+
+
 def test_a_column_that_is_nearly_always_zero_promises_no_more_than_its_mean():
     x = torch.cat([curve(600), torch.zeros(600, 1)], 1)
     x[7, 5] = 1
