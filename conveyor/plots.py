@@ -112,7 +112,7 @@ def factor_errors(model: Any) -> Any:
 
 
 @torch.no_grad()
-def _first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
+def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Points (m, N) along the first neuron of the first conveyor that has a curve, and their weights."""
     neurons = [conveyor.neurons[0] for conveyor in model.blend.conveyors]
     curved = [n for n in neurons if not isinstance(n, SoftNeuron) or n.summator.log_prior.numel() > 1]
@@ -132,7 +132,7 @@ def curves(model: Any, table: Any) -> Any:
     """The first fitted curve through the known cells, in the pairs of columns that it explains best."""
     bound, rows = _bind(model, table)
     values = rows.values[:: -(-len(rows.values) // _MOST_POINTS)]
-    points, weights = _first_curve(bound.calculator, bound.tensor(values))
+    points, weights = first_curve(bound.calculator, bound.tensor(values))
     errors, fields = bound.relative_errors(), bound.codec.fields
     single = [
         j for j, field in enumerate(fields) if field.column.width == 1 and field.column.name in errors

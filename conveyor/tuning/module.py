@@ -29,7 +29,7 @@ class ConveyorModule(lightning.LightningModule):
     """
 
     def __init__(
-        self, model: Calculator | None = None, learning_rate: float = 0.01, epochs: int = 20
+        self, model: Calculator | None = None, learning_rate: float = 0.01, epochs: int = 32
     ) -> None:
         super().__init__()
         self.learning_rate, self.epochs = float(learning_rate), int(epochs)
