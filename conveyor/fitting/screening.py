@@ -52,7 +52,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
 
 def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
     """`aside`, less the cells of a level that is suspect too often for the fault to be the cells'."""
-    usual, raised = columns.graded(rows.values)
+    usual, raised = columns.sparse(rows.values)
     spared = torch.zeros_like(rows.values)
     for level in (raised, 1 - raised):
         cells = level * usual * rows.known

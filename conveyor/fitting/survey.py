@@ -10,11 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from conveyor.fitting.rows import Rows
+from conveyor.fitting.sparsity import find_sparse
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
-
-_MOST_GRADES = 10
-_RAREST_GRADE = 0.004
 
 
 def survey(
@@ -72,31 +70,14 @@ def survey(
         box = box if box.isfinite().any() else None
 
     same = variable[active, None] == variable[active]
-    discrete = (between == 0) & (most > least)
-    grades = _grades(raw, least, counts, discrete)
-    grades[0] /= allowance
+    sample, _ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
+    standard = ((sample.values - centre) / allowance).masked_fill(sample.known == 0, torch.nan)
+    two_valued = (between == 0) & (most > least)
+    sparse = find_sparse(standard[:, active], profile[:, active], two_valued[active])
     return Columns(
         centre, allowance, limits, box, counts.long(), active,
-        profile[:, active], same.long().argmax(1), grades[:, active],
+        profile[:, active], same.long().argmax(1), sparse,
     )  # fmt: skip
-
-
-def _grades(raw: Rows, least: Tensor, counts: Tensor, discrete: Tensor) -> Tensor:
-    """`Columns.grades`, with the step in the user's units."""
-    second, _ = raw.extremes(lambda block: (block.values, (block.known > 0) & (block.values > least)))
-    step = torch.where(second.isinf(), 1, second - least)
-
-    def tallies(chunk: Batch) -> list[Tensor]:
-        steps = (chunk.values - least) / step
-        grade = torch.where((steps - steps.round()).abs() < 1e-3, steps.round(), _MOST_GRADES)
-        blank = steps.new_zeros(_MOST_GRADES + 1, raw.width)
-        return [blank.scatter_add(0, grade.clamp(0, _MOST_GRADES).long(), chunk.known)[:-1]]
-
-    (tally,) = raw.sum(tallies)
-    usual = (tally >= (_RAREST_GRADE * counts).clamp_min(3)).cumprod(0)
-    sparse = (2 * tally[0] > counts) & ((tally * usual).sum(0) >= 0.97 * counts)
-    top = torch.where(discrete, 1, (usual.sum(0) - 1) * sparse)
-    return torch.stack([step, top.double(), 1 - tally[0] / counts.clamp_min(1)])
 
 
 def _per_column(name: str, value: Any, like: Tensor) -> Tensor:

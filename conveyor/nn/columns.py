@@ -5,6 +5,7 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.part import Part
+from conveyor.nn.sparse import Sparse
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
 _FARTHEST = 1e8
@@ -23,9 +24,7 @@ class Columns(Part):
         active: (n,), the modelled columns.
         profile: (4, n), their least and greatest value, mean and standard deviation, inside.
         variable: (n,), the first column of each one's variable. A category's levels share it.
-        grades: (3, n), for columns of two values, and for counts and codes that mostly have their least
-            one: the step between values, inside; how many steps up are usual, which is zero for any
-            other column; and the share of the cells above the least.
+        sparse: what is usual in the columns that mostly have one value.
     """
 
     centre: Tensor
@@ -36,7 +35,6 @@ class Columns(Part):
     active: Tensor
     profile: Tensor
     variable: Tensor
-    grades: Tensor
 
     def __init__(
         self,
@@ -48,11 +46,12 @@ class Columns(Part):
         active: Tensor,
         profile: Tensor,
         variable: Tensor,
-        grades: Tensor,
+        sparse: Sparse,
     ) -> None:
         super().__init__()
         self.hold(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
-        self.hold(profile=profile, variable=variable, grades=grades)
+        self.hold(profile=profile, variable=variable)
+        self.sparse = sparse
         self.register_buffer("bounds", None if bounds is None else bounds.clone())
 
     def pick(self, cells: Tensor) -> Tensor:
@@ -65,13 +64,6 @@ class Columns(Part):
             return cells
         blank = cells.new_zeros(*cells.shape[:-1], len(self.centre))
         return blank.scatter(-1, self.active.expand_as(cells), cells)
-
-    def graded(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Which standardised cells hold a usual grade, and one for those above the least or else zero."""
-        step, top, _ = self.grades
-        steps = (values - self.profile[0]) / step.clamp_min(1e-12)
-        grade = steps.round().clamp_min(0).minimum(top)
-        return (top > 0) & ((steps - grade).abs() < 1e-3), grade.clamp_max(1)
 
     def standardise(self, rows: Batch) -> Batch:
         """Rows (rows, N) in the user's units as the neurons take them, (rows, n)."""

@@ -43,7 +43,7 @@ class Judge(nn.Module):
         scores = self.score(batch)
         aside = torch.zeros_like(scores, dtype=torch.bool)
         # A category's score is bounded, so it would never be the worst beside a number that it upsets.
-        priority = 1000 * (self.columns.grades[1] > 0)
+        priority = 1000 * (self.columns.sparse.share > 0)
         for _ in range(_MOST_SUSPECTS):
             worst, column = torch.where(scores > SUSPECT, scores + priority, 0).max(1)
             rows = worst.nonzero()[:, 0]
@@ -90,15 +90,16 @@ class Judge(nn.Module):
             squares = ((batch.values - means) / deviations).square()
             log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
 
-        least, _, mean, deviation = self.columns.profile
+        mean, deviation = self.columns.profile[2:]
         reach = 3 * deviation
         log_broad = log_student(((batch.values - mean) / reach).square(), 4) - reach.log()
         log_odds = torch.logaddexp(log_marginal, log_broad) - math.log(2) - log_density
 
-        # No density suits a column of mostly zeros. Of a usual grade, ask only whether it should be zero.
-        (usual, raised), share = self.columns.graded(batch.values), self.columns.grades[2]
-        expected = share * (means - least) / (mean - least).clamp_min(1e-12)
-        log_odds = torch.where(usual, self._level_odds(raised, expected, share), log_odds)
+        sparse = self.columns.sparse
+        usual, raised = sparse(batch.values)
+        log_odds = torch.where(
+            usual, self._level_odds(raised, sparse.chance(means), sparse.share), log_odds
+        )
         return torch.nn.functional.softplus(log_odds) * batch.known
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
@@ -115,7 +116,7 @@ class Judge(nn.Module):
         # Where the fills are hardly better than the mean, their certainty is noise.
         unexplained = total(self.errors.square()) / total(self.columns.profile[3].square())
         overall, distrust = chance(share), unexplained.clamp_max(1) ** 4 + 0.005
-        given_row = chance(expected.clamp(0, 1)).lerp(overall, distrust.clamp_max(1))
+        given_row = chance(expected).lerp(overall, distrust.clamp_max(1))
         return ((overall + 0.02) / (given_row + 5e-4)).log()
 
     def _by_hiding(self, batch: Batch, variables: Tensor, means: Tensor) -> Tensor:

@@ -18,11 +18,11 @@ def synthetic_rows(
     """Copies of `sources`, with half of their cells drawn anew from a soft curve through `rows`.
 
     Returns them twice, as (count, N): with the gaps of their sources, and with those drawn too.
-    Categories stay as they are, since a draw would be no level.
+    Levels and codes stay as they are, since a draw would be none of them.
     """
     count = min(count, _MOST_CELLS // rows.shape[1])
     copies = sources[torch.randint(len(sources), (count,), generator=generator)]
-    drawn = columns.spread(columns.grades[1] == 0).cpu()
+    drawn = columns.spread(columns.sparse.grades[1] == columns.sparse.grades[0]).cpu()
     anew = drawn & (torch.rand(copies.shape, generator=generator) < 0.5)
     with quiet():
         curve = fit(rows[:_MOST_FITTED_ROWS], "soft", effort="fast", seed=generator.initial_seed())
