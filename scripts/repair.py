@@ -36,7 +36,7 @@ def planted_errors(table: np.ndarray) -> list[float]:
     alone = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)
     before, after = (np.linalg.norm(((x - truth) / deviation)[known]) for x in (dirty, result.values))
     precisions = (average_precision_score(wrong, scores[known]) for scores in (result.scores, alone))
-    return [*precisions, after / before, repaired(truth).flags[known].mean()]
+    return [*precisions, float(after / before), repaired(truth).flags[known].mean()]
 
 
 def real_errors(first: Path, corrected: Path, ignore: list[str]) -> None:

@@ -42,7 +42,7 @@ class Classifier(lightning.LightningModule):
         return nn.functional.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        imputer = {"params": self.imputer.parameters(), "lr": 3e-4}
+        imputer: dict[str, Any] = {"params": self.imputer.parameters(), "lr": 3e-4}
         return torch.optim.AdamW([{"params": self.head.parameters()}, imputer], 1e-3, weight_decay=0.01)
 
 
