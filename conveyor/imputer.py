@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -102,14 +103,19 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """`X` with its gaps filled."""
         model, table, rows = self._prepare(X)
         filled = self._edited(table, model.fill(rows))
-        if len(self._indicated) == 0:
-            return filled
-        return frames.beside(filled, self._indicator_names(self._names), rows.gaps[:, self._indicated])
+        if len(self._indicated):
+            filled = frames.beside(
+                filled, self._indicator_names(self._names), rows.gaps[:, self._indicated]
+            )
+        asked = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        return frames.converted(filled, asked)
 
     def repair(self, X: Any, false_alarms: float = 0.01) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
         model, table, rows = self._prepare(X)
-        values, *marks = model.repair(rows, false_alarms)
+        values, *marks = model.repair(rows, false_alarms, self._codec.typos(frames.cells_of(table), rows))
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
             wide[:, [field.position for field in self._codec.fields]] = own
@@ -183,11 +189,24 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 def _as_array(X: Any) -> np.ndarray:
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         X = np.array(X, object)  # Otherwise NaN would become the text "nan".
+    if np.ma.is_masked(X):
+        X = X.astype(np.result_type(X, np.float32) if X.dtype.kind in "biuf" else object).filled(np.nan)
     return check_array(X, dtype=None, ensure_all_finite=False, estimator="ConveyorImputer")
 
 
 def _read(codec: Codec, cells: list[Cells]) -> Values:
     rows = codec.read(cells)
+    for column, own in zip(codec.columns, cells, strict=True):
+        if (
+            column.kind == "id"
+            and column.reason != "as asked"
+            and isinstance(own, np.ndarray)
+            and np.isnan(own).any()
+        ):
+            hint = "To have them filled, give it the type integer in `types`."
+            warnings.warn(
+                f"{quoted(column.name)} is taken for an id, so its gaps stay. {hint}", stacklevel=4
+            )
     if count := int(rows.unread.sum()):
         row, complaint = next(codec.complaints(cells, rows))
         kept = f"{count} cell{'s are' if count > 1 else ' is'} kept but not used."

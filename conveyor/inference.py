@@ -45,7 +45,9 @@ def fill_batches(
     places = [checked_device(device) for device in named]
     size = batch_size or min(chunk_rows(8 * len(model.deviation), place) for place in places)
     if is_stream(x):
-        return _filled(model, x, places, size, pipeline)
+        # A reader may reuse its buffer while the workers are still at the last chunk.
+        copies = (chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
+        return _filled(model, copies, places, size, pipeline)
     (filled,) = _filled(model, [x], places, size, pipeline)
     return filled
 

@@ -14,7 +14,7 @@ from conveyor.inference import checked_device, fill_batches
 from conveyor.nn.calculator import Calculator
 from conveyor.tables.cells import fold, listed, quoted
 from conveyor.tables.codec import Codec, Field, Values
-from conveyor.tables.column import LEVELLED, Column
+from conveyor.tables.column import Column
 from conveyor.tables.files import TableFile
 from conveyor.tables.gaps import Gaps
 from conveyor.tables.numbers import NumberSpelling
@@ -101,12 +101,11 @@ class TableModel:
         return fills
 
     @torch.no_grad()
-    def repair(self, rows: Values, false_alarms: float) -> Repaired:
-        """Typos in numbers and dates are replaced too. Levels that the model has not seen are kept."""
+    def repair(self, rows: Values, false_alarms: float, typos: np.ndarray) -> Repaired:
+        """`typos` marks the unread cells to replace too."""
         result = self.calculator.repair(self.tensor(rows.values), false_alarms)
         firsts = [span.start for span in self.codec.spans]
         flags, scores = (own[:, firsts].cpu().numpy() for own in (result.flags, result.scores))
-        typos = rows.unread & np.array([field.column.kind not in LEVELLED for field in self.codec.fields])
         values = self.decide(result.values, rows.gaps | flags | typos)
         same = values == rows.values
         return Repaired(

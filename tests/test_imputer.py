@@ -220,3 +220,34 @@ def test_a_few_whole_numbers_get_the_likeliest_and_not_a_rare_one_between():
     assert set(filled[:200]) == {2, 4}
     assert (filled == doors)[:200].mean() > 0.62
     assert ((low["doors"] <= filled) & (filled <= high["doors"])).all()
+
+
+def test_markers_and_masks_are_gaps_in_any_dtype():
+    x = curve(40).numpy().astype("float32")
+    frame = pd.DataFrame({"a": x[:, 0], "b": x[:, 1].round().astype("int64"), "day": range(40)})
+    frame.loc[0, "a"], frame.loc[1, "b"] = np.float32(-999.9), -1
+    imputer = quick(missing_values=[-999.9, -1]).fit(frame)
+    filled = imputer.transform(frame)
+    assert (filled.dtypes == frame.dtypes).all()
+    assert (filled["a"].min() > -2, filled["b"].min() > 900) == (True, True)
+    assert imputer.transform(frame.assign(day=np.nan))["day"].notna().all()
+    x[0, 0] = -999
+    assert quick().fit_transform(np.ma.masked_equal(x, -999))[0, 0] > -2
+
+
+@pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_lists_and_long_ids_pass_through(make):
+    x = punch(curve(30)).numpy()
+    tags, ids = [["x"], ["x", "y"], None] * 10, [2**60 + i for i in range(30)]
+    filled = (
+        quick().set_output(transform="pandas").fit_transform(make({"id": ids, "tags": tags, "a": x[:, 0]}))
+    )
+    assert filled["id"].tolist() == ids
+    assert [None if cell is None else list(cell) for cell in filled["tags"]] == tags
+    assert filled["a"].notna().all()
+
+
+def test_midnights_stay_midnights_in_their_zone():
+    days = pd.date_range("2024-03-01", periods=60, tz="Europe/Berlin")
+    frame = pd.DataFrame({"day": days.where(np.arange(60) % 5 > 0), "x": np.arange(60) ** 0.5})
+    assert (quick().fit_transform(frame)["day"].dt.hour == 0).all()

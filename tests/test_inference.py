@@ -50,3 +50,10 @@ def test_a_workers_error_is_passed_on(pipeline):
 def test_an_absent_device_is_named():
     with pytest.raises(ValueError, match="'cuda:99' cannot be used"):
         conveyor.fill_batches(fitted("linear"), X, devices="cuda:99")
+
+
+def test_a_stream_may_reuse_its_buffer():
+    model, x = fitted("soft"), punch(curve(120))
+    buffer = torch.empty_like(x[:20])
+    filled = conveyor.fill_batches(model, (buffer.copy_(chunk) for chunk in x.split(20)))
+    same(torch.cat(list(filled)), model(x), 1e-9)

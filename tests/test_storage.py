@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import curve, fitted, generator, punch, same
+from support import METHODS, ORCHARD, curve, fitted, generator, punch, same
 
 import conveyor
+from conveyor.nn.part import FORMAT_VERSION
 
 X = punch(curve(20, seed=3))
 SAVED = Path(__file__).with_name("saved")
@@ -21,11 +22,18 @@ def test_a_model_comes_back_whole(model, tmp_path):
     assert [*dict(loaded.named_parameters())] == [*dict(model.named_parameters())]
 
 
-@pytest.mark.parametrize("path", sorted(SAVED.glob("*.safetensors")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
 def test_models_of_every_format_version_give_what_they_gave(path):
-    model, record = conveyor.load(path), json.loads(path.with_suffix(".json").read_text())
+    model, record = conveyor.load(path.with_suffix(".safetensors")), json.loads(path.read_text())
     x, fills, highs, scores = (torch.tensor(record[key], dtype=torch.float64) for key in record)
     same([model(x), model.interval(x)[1], model.repair(x).scores], [fills, highs, scores], 1e-6)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_tables_model_of_every_format_version_writes_what_it_wrote(command, version):
+    printed = command("fill", ORCHARD, "--model", SAVED / f"v{version}-orchard.safetensors")
+    assert printed.out.startswith((SAVED / f"v{version}-orchard.csv").read_text())
+    assert len(list(SAVED.glob(f"v{version}-*.json"))) >= len(METHODS)
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1])])

@@ -1,6 +1,8 @@
 """The command's arguments."""
 
 import argparse
+import contextlib
+import re
 from typing import Any, get_args
 
 from conveyor import __version__
@@ -10,16 +12,17 @@ _EPILOG = "Exit status: 0 done, 1 the input could not be used, 2 wrong arguments
 
 
 def _share(text: str) -> float:
-    if not 0 < (value := float(text)) < 1:
-        raise argparse.ArgumentTypeError(f"{text} is not between 0 and 1")
-    return value
+    with contextlib.suppress(ValueError):
+        if 0 < (value := float(text)) < 1:
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.01")
 
 
 def _typed(text: str) -> tuple[str, str]:
-    name, equals, kind = text.rpartition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=TYPE")
-    return name, kind
+    # A name and the levels may both hold an equals sign.
+    if match := re.fullmatch(r"(.*?)=(\w+(:.*)?)", text, re.DOTALL):
+        return match[1], match[2]
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=TYPE")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

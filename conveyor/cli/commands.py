@@ -76,8 +76,8 @@ def fill(args: Namespace) -> None:
 
 
 def repair(args: Namespace) -> None:
-    if args.changes == "-":
-        raise ValueError("--changes needs the name of a file.")
+    if args.changes == "-" or Path(args.changes or "").suffix.lower() in (".xlsx", ".parquet"):
+        raise ValueError("--changes needs the name of a CSV file.")
     destination = _destination(args, args.changes)
     with Job.of(args) as job, contextlib.ExitStack() as stack:
         model, filled, replaced = job.model({"robust": True} | given(args, FIT_FLAGS)), 0, 0
@@ -88,7 +88,9 @@ def repair(args: Namespace) -> None:
         def edited() -> Iterator[tuple[Chunk, Edits]]:
             nonlocal filled, replaced
             for chunk, rows in job.chunks("Repairing"):
-                values, flags, scores = model.repair(rows, args.false_alarms)
+                values, flags, scores = model.repair(
+                    rows, args.false_alarms, job.codec.typos(chunk.cells, rows)
+                )
                 filled, replaced = filled + int(rows.gaps.sum()), replaced + int(flags.sum())
                 for row, j in np.argwhere(flags).tolist():
                     column, position, spelling = job.codec.fields[j]

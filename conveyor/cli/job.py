@@ -144,6 +144,7 @@ class Job:
             say(
                 f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
                 + ", and unseen levels kept" * bool(levels)
+                + "; bounds such as <5 are kept" * (typos == "replaced")
                 + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
             )
         self.tell(done)

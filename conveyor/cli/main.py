@@ -23,6 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give a config's keys as --KEY=VALUE")
     if args.command == "fit" and not configured and not (args.table and args.output):
         parser.error("fit needs TABLE and -o MODEL, or --config")
+    if args.command in ("fit", "report", "export") and args.output == "-":
+        parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
     args.overrides = overrides
     try:
         with warnings.catch_warnings(), _terminating_gently():

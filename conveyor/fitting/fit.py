@@ -71,6 +71,7 @@ def fit(
     request = Request(
         method, _plain(factors), _plain(shrinkage), design, BUDGETS[effort], int(seed) % 2**48
     )
+    names = None if names is None else [str(name) for name in names]
     team = Team(fabric)
     bar = tqdm(total=12, desc="Fitting", disable=not progress or team.rank > 0, leave=False)
 
@@ -112,7 +113,7 @@ def fit(
                 for s, trial in plan.members
             ]
             plan = replace(plan, members=members)
-        notes = plan.notes | ({} if names is None else {"names": [str(name) for name in names]})
+        notes = plan.notes | ({} if names is None else {"names": names})
         model = Calculator(columns, plan.carry_out(rows, advance), plan.calibration, notes)
         return model.to(like.dtype).to(like.device)
 

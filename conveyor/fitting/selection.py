@@ -179,7 +179,7 @@ def _candidates(
     width = folds[0].train.width
     if request.method == "auto" and request.factors is None and width <= WIDEST_FULL:
         shrinkage = 0.2 if request.shrinkage is None else request.shrinkage
-        design = replace(request.design, tolerance=10 * request.design.tolerance)
+        design = replace(request.design, nodes=None, tolerance=10 * request.design.tolerance)
         trials += stack_trials(PaperSolver("quasilinear", design, shrinkage), folds, 12, True)
         advance()
     return trials

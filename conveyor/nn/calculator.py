@@ -66,8 +66,12 @@ class Calculator(Part):
 
     @property
     def expected_error(self) -> Tensor:
-        """Each column's root mean square error on hidden cells, in its own units, (n,)."""
-        return self.columns.spread(self.calibration.errors) * self.columns.scale
+        """Each column's root mean square error on hidden cells, in its own units, (n,).
+
+        It is NaN for a column that was empty.
+        """
+        errors = self.columns.spread(self.calibration.errors) * self.columns.scale
+        return errors.masked_fill(self.columns.counts == 0, torch.nan)
 
     @property
     def deviation(self) -> Tensor:
@@ -216,14 +220,23 @@ class Calculator(Part):
         if prefix + "structure" in state_dict:
             saved = json.loads(bytes(state_dict.pop(prefix + "structure").tolist()))
             refuse_newer(saved["version"])
+            self.notes = saved["model"]["arguments"]["notes"]["plain"]
             # Where the structure already fits, the parameters that an optimiser holds must stay.
             if saved["model"] != describe(self):
-                like = state_dict[prefix + "columns.centre"]
-                device = like.device if self.columns is None else self.columns.centre.device
-                rebuilt = build(saved["model"]).to(like.dtype).to_empty(device=device)
-                self._modules.update(rebuilt._modules)
-                self.notes = rebuilt.notes
+                self._rebuild(build(saved["model"]), state_dict, prefix)
+        elif self.columns is None:
+            missing_keys = args[2]
+            missing_keys.append(prefix + "structure")
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _rebuild(self, hollow: "Calculator", state_dict: Any, prefix: str) -> None:
+        """Take on `hollow`'s parts, for the loading to fill. The dtype, device and freezing stay."""
+        if absent := hollow.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + "structure"}:
+            raise RuntimeError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")
+        like = state_dict[prefix + "columns.centre"] if self.columns is None else self.columns.centre
+        trainable = self.columns is None or any(own.requires_grad for own in self.parameters())
+        hollow.to(like.dtype).to_empty(device=like.device).requires_grad_(trainable)
+        self._modules.update(hollow._modules)
 
 
 def refuse_newer(version: int) -> None:

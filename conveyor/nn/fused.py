@@ -16,7 +16,14 @@ from conveyor.nn.summators import LinearSummator
 def can_fuse(neurons: Sequence[Any], batch: Batch) -> bool:
     if torch.is_grad_enabled() or is_traced(batch.values) or batch.box is not None:
         return False
-    return all(isinstance(n.summator, LinearSummator) and len(n.summator.weights) == 1 for n in neurons)
+    return all(_is_plain(neuron) for neuron in neurons)
+
+
+def _is_plain(neuron: Any) -> bool:
+    """Whether it has one dimension, and no hook that the fused loop would pass by."""
+    summator, converters = neuron.summator, neuron.converters
+    hooked = any(part._forward_hooks or part._forward_pre_hooks for part in (neuron, summator, converters))
+    return isinstance(summator, LinearSummator) and len(summator.weights) == 1 and not hooked
 
 
 def fused_points(neurons: Sequence[Any], batch: Batch) -> Tensor:

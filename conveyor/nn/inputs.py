@@ -14,7 +14,10 @@ def as_table(x: Any, dtype: torch.dtype) -> Tensor:
 
         try:
             array = np.array(x, order="C")
-            x = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
+            array = array if array.dtype.kind in "fc" else array.astype(float)
+            if np.ma.is_masked(x):
+                array[x.mask] = np.nan
+            x = torch.from_numpy(array)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Expected a table of numbers with NaN for a gap ({error}). "

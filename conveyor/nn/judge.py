@@ -15,6 +15,7 @@ SUSPECT = 2.5
 
 _MOST_SUSPECTS = 12
 _RESTORING_ROUNDS = 3
+_WILD_SPANS = 5
 
 
 class Judge(nn.Module):
@@ -90,7 +91,7 @@ class Judge(nn.Module):
             squares = ((batch.values - means) / deviations).square()
             log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
 
-        mean, deviation = self.columns.profile[2:]
+        least, most, mean, deviation = self.columns.profile
         reach = 3 * deviation
         log_broad = log_student(((batch.values - mean) / reach).square(), 4) - reach.log()
         log_odds = torch.logaddexp(log_marginal, log_broad) - math.log(2) - log_density
@@ -100,6 +101,10 @@ class Judge(nn.Module):
         log_odds = torch.where(
             usual, self._level_odds(raised, sparse.chance(means), sparse.share), log_odds
         )
+        # Two wild cells would vouch for each other, and heavy tails would excuse both.
+        outside = (batch.values - batch.values.maximum(least).minimum(most)).abs()
+        spans = outside / (most - least).maximum(deviation)
+        log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
         return torch.nn.functional.softplus(log_odds) * batch.known
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:

@@ -77,11 +77,13 @@ class Tally:
 
     Attributes:
         declared: the kind and the levels of a column that its frame types as categorical.
+        nested: whether its cells are lists or records.
     """
 
     name: str
     most: int
     declared: tuple[str, list[Any]] | None = None
+    nested: bool = False
     counts: Counter[Any] = field(default_factory=Counter)
 
     @classmethod

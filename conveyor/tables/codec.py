@@ -11,7 +11,7 @@ import numpy as np
 from conveyor.tables.cells import Cells, Edits, Spelling, quoted
 from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.gaps import Gaps
-from conveyor.tables.numbers import NumberSpelling
+from conveyor.tables.numbers import NumberSpelling, is_meant
 
 
 class Field(NamedTuple):
@@ -102,6 +102,14 @@ class Codec:
             if len(rows := (~np.isnan(own)).nonzero()[0]):
                 edits[field.position] = (rows, field.spelling.write(own[rows]))
         return edits
+
+    def typos(self, table: Sequence[Cells], read: Values) -> np.ndarray:
+        """A mask of the unread cells that repair may replace."""
+        mask = read.unread
+        for row, j in zip(*mask.nonzero(), strict=True):
+            column, position, _ = self.fields[j]
+            mask[row, j] = column.kind not in LEVELLED and not is_meant(table[position][row], column.unit)
+        return mask
 
     def complaints(self, table: Sequence[Cells], read: Values) -> Iterator[tuple[int, str]]:
         """Each cell that could not be read: its row, and what is the matter with it."""

@@ -22,6 +22,7 @@ class Column:
         places: the decimals that a number is rounded to in a file.
         step: in days, what a date is rounded to.
         unit: what follows the numbers in a file's cells.
+        example: a cell of text, for a file in which the column has none to take its spelling from.
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
     """
@@ -32,6 +33,7 @@ class Column:
     places: int | None = None
     step: float = 1.0
     unit: str = ""
+    example: str = ""
     reason: str = ""
     counts: list[int] = field(default_factory=list)
 

@@ -18,7 +18,7 @@ _NATIVE = (datetime.date, datetime.time, datetime.timedelta)
 _LOOKS = re.compile(
     r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{4}[-/][01]\d|\d{1,2}:\d\d|\d{4}年\d\d?月"
     r"|(\w+,? )?(\d{1,2}[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d+)"
-    r"(\D.*|\d\d?日)?",
+    r"(\D.*|\d\d?日)?|(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?",
     re.IGNORECASE,
 )
 _ZONE = re.compile(r"(Z|UTC|[-+]\d\d:?\d\d)$")
@@ -27,7 +27,7 @@ _SHORT_DATES = ("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%m-%y", "%m-%d-%y", "%d-
 _TIMES = ("%H:%M:%S", "%H:%M", "%I:%M %p", "%I:%M:%S %p")
 _FURTHER = (
     *(date + time for date in _SHORT_DATES for time in ("", *(f" {time}" for time in _TIMES))),
-    *_TIMES, "%H.%M.%S", "%b-%y", "%b %Y", "%B %Y", "%Y年%m月%d日",
+    *_TIMES, "%H.%M.%S", "%b-%y", "%b %Y", "%B %Y", "%Y年%m月%d日", "%Y%m",
 )  # fmt: skip
 
 
@@ -46,6 +46,9 @@ def order_of(form: str) -> DateOrder | None:
 
 def _parse(texts: Sequence[str], form: str) -> np.ndarray:
     stamps = pd.to_datetime(np.array(texts, object), format=form, errors="coerce", utc=True)
+    if "%y" in form:
+        # Births in the 1950s are commoner than plans for the 2050s.
+        stamps = stamps.where(~(stamps.year >= 2040), stamps - pd.DateOffset(years=100))
     days = stamps.as_unit("us").asi8 / MICROSECONDS_A_DAY
     return np.where(stamps.isna(), np.nan, days if re.search("%[yY]", form) else days % 1)
 
@@ -67,7 +70,7 @@ def find_formats(cells: Sequence[Any]) -> dict[str, np.ndarray]:
         guesses = [
             guess_datetime_format(text, first) for text in [*shapes.values()][:30] for first in (0, 1)
         ]
-    forms = [form for form in guesses if form and not re.match("%Y.%d", form)]
+    forms = [form for form in guesses if form and not re.match("%Y.?%d", form)]
     forms += [re.sub("%m(.)%d", r"%d\1%m", form) for form in forms if order_of(form) == "mdy"]
     # Dates with dots put the day first wherever they are in use.
     forms = [form for form in (*forms, *_FURTHER) if not form.startswith("%m.")]
@@ -93,10 +96,12 @@ class DateSpelling:
     Args:
         formats: those of the cells that are text, the commonest first.
         example: a cell, whose type, zone and leading zeros new cells take.
+        midnights: whether all cells are midnights in their zone, which days since 1970 do not show.
     """
 
     formats: tuple[str, ...]
     example: Any
+    midnights: bool = False
 
     @classmethod
     def of(cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder) -> "DateSpelling":
@@ -104,7 +109,8 @@ class DateSpelling:
         fitting.sort(key=lambda form: np.isnan(formats[form]).sum())
         native = [cell for cell in cells if isinstance(cell, _NATIVE)]
         if not fitting or 2 * len(native) >= len(cells):
-            return cls(tuple(fitting), native[0] if native else datetime.datetime.min)
+            midnights = all(getattr(cell, "hour", 1) == 0 == cell.minute for cell in native)  # type: ignore[union-attr]
+            return cls(tuple(fitting), native[0] if native else datetime.datetime.min, midnights)
         read = [cell for cell, day in zip(cells, formats[fitting[0]], strict=True) if not np.isnan(day)]
         return cls(tuple(fitting), min(read, key=len).strip())
 
@@ -127,6 +133,9 @@ class DateSpelling:
             return list(spans.to_pytimedelta())
         if isinstance(like, datetime.datetime):
             zoned = stamps.tz_localize("UTC").tz_convert(like.tzinfo) if like.tzinfo else stamps
+            if like.tzinfo and self.midnights:
+                days = zoned.tz_localize(None).round("D")
+                zoned = days.tz_localize(like.tzinfo, ambiguous=True, nonexistent="shift_forward")
             return list(zoned.to_pydatetime())
         if not isinstance(like, str):
             return list(stamps.time if isinstance(like, datetime.time) else stamps.date)

@@ -44,7 +44,7 @@ def _cells(series: Any) -> Cells:
             return series.to_numpy(float, copy=True, na_value=np.nan)
         gaps, cells = series.isna().tolist(), series.tolist()
     elif series.dtype.is_float() or series.dtype.is_integer():
-        return np.array(series.cast(nw.Float64).to_numpy(), float)
+        return np.array(series.to_numpy(), float)
     else:
         gaps, cells = series.is_null().to_list(), series.to_list()
     return [None if gap else _hashable(cell) for gap, cell in zip(gaps, cells, strict=True)]
@@ -58,10 +58,18 @@ def _hashable(cell: Any) -> Any:
     return cell if isinstance(cell, Hashable) else repr(cell)
 
 
+def _is_nested(series: Any) -> bool:
+    if isinstance(series, nw.Series):
+        return series.dtype.is_nested()
+    cells = series.dropna().iloc[:20] if series.dtype.kind == "O" else ()
+    return len(cells) > 0 and not any(isinstance(cell, Hashable) for cell in cells)
+
+
 def tallies_of(table: Any) -> list[Tally]:
     """Empty tallies for the columns, which know the categories that their types declare."""
     tallies = Tally.for_each(names_of(table))
     for tally, series in zip(tallies, _series(table), strict=True):
+        tally.nested = _is_nested(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
             tally.declared = (
                 "ordered" if series.cat.ordered else "category",
@@ -93,14 +101,23 @@ def edited(table: Any, edits: Edits) -> Any:
     return nw.from_native(table, eager_only=True).with_columns(changed).to_native()
 
 
+def _as_integers(cells: list[Any]) -> list[Any]:
+    whole = all(isinstance(cell, float) and cell.is_integer() for cell in cells)
+    return [int(cell) for cell in cells] if whole else cells
+
+
 def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: list[Any]) -> pd.Series:
     series, dtype = series.copy(), series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         series = series.cat.add_categories([c for c in dict.fromkeys(cells) if c not in dtype.categories])
+    whole = dtype.kind in "iu" or (
+        dtype.kind == "O" and any(type(cell) is int for cell in series.iloc[:20])
+    )
+    cells = _as_integers(cells) if whole else cells
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)  # Before version 3, pandas warns and upcasts.
-            rounding = dtype.kind == "f" and isinstance(cells[0], float)
+            rounding = (dtype.kind, type(cells[0])) in (("f", float), ("i", int), ("u", int))
             series.iloc[rows] = pd.array(cells, dtype=dtype) if rounding else cells
     except (TypeError, ValueError, FutureWarning):
         # The column's type cannot hold its fills, as when it came to be of floats by being all NaN.
@@ -110,11 +127,10 @@ def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: list[Any]) -> pd.
     return series.infer_objects() if len(rows) == len(series) else series
 
 
-def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: Sequence[Any]) -> nw.Series[Any]:
+def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: list[Any]) -> nw.Series[Any]:
     dtype, backend, kept = series.dtype, series.implementation, np.ones(len(series), bool)
     kept[rows] = False
-    if dtype.is_integer() and all(isinstance(cell, float) and cell.is_integer() for cell in cells):
-        cells = [int(cell) for cell in cells]
+    cells = _as_integers(cells) if dtype.is_integer() else cells
     column: list[Any] = [None] * len(series)
     for row, cell in zip(rows.tolist(), cells, strict=True):
         column[row] = cell
@@ -146,6 +162,13 @@ def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
         nw.new_series(n, c, backend=frame.implementation) for n, c in zip(names, columns.T, strict=True)
     )
     return frame.with_columns(added).to_native()
+
+
+def converted(table: Any, library: str) -> Any:
+    """A table as that library's frame. scikit-learn fails at this for Arrow and for mixed types."""
+    if library not in ("pandas", "polars") or isinstance(table, np.ndarray | pd.DataFrame):
+        return table
+    return getattr(nw.from_native(table, eager_only=True), f"to_{library}")()
 
 
 def shaped_like(table: Any, matrix: np.ndarray) -> Any:

@@ -18,6 +18,7 @@ class Gaps:
         self.markers = {marker if exact else fold(marker) for marker in markers}
         candidates = [marker for marker in self.markers if not (exact and isinstance(marker, str))]
         self.numbers = [read_number(marker, "," if "," in str(marker) else ".") for marker in candidates]
+        self.numbers += [float(np.float32(number)) for number in self.numbers if abs(number) < 1e38]
 
     def among(self, cells: list[Any], values: np.ndarray | None = None) -> np.ndarray:
         """A mask of the gaps among cells.

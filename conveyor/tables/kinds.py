@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -14,19 +14,23 @@ from conveyor.tables.levels import are_truths, find_levels, in_scale_order
 Type = str | Sequence[Any]
 """A kind, "ordered:low,mid,high" or "category:a,b", or a list of ordered levels."""
 
-_ID = re.compile(
-    r"(.* )?(id|uid|uuid|guid)( \d+)?|id .*|index|idx|row|key|#|no|nr|unnamed \d+"
-    r"|(sample|row|serial|record|case|order|invoice|account|patient|phone|ticket) (number|num|no|nr|#)"
+_OWNERS = (
+    "sample|row|serial|record|case|order|invoice|account|patient|phone|ticket|customer|client|user|employee"
 )
-_CODE = re.compile(r"(.* )?(zip|zipcode|postcode|phone|code|sku|isbn|ssn)")
+_ID = re.compile(
+    r"(.* )?(id|uid|uuid|guid)( \d+)?|id .*|index( level \d+)?|idx|row|key|#|no|nr|unnamed \d+"
+    rf"|({_OWNERS}) ?(id|number|num|no|nr|#)"
+)
+_CODE = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|code|sku|isbn|ssn)")
+_NO_DATE = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
 _PROSE = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
 _FEW_VALUES = 10
 
 
 def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
-    if not isinstance(wanted, str):
+    if isinstance(wanted, Iterable) and not isinstance(wanted, str):
         return "ordered", list(wanted)
-    kind, _, levels = wanted.partition(":")
+    kind, _, levels = str(wanted).partition(":")
     kinds = [kind for kind in get_args(Kind) if kind != "empty"]
     if kind not in kinds or (levels and kind not in ("ordered", "category")):
         raise ValueError(
@@ -36,6 +40,11 @@ def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
     return cast(Kind, kind), [level.strip() for level in levels.split(",")] if levels else None
 
 
+def only_looks_dated(name: str) -> bool:
+    """Whether the name is that of cells like 1.2.10 and 1:20."""
+    return _NO_DATE.fullmatch(" ".join(words(name))) is not None
+
+
 def mostly_read(counts: Mapping[Any, int], values: np.ndarray) -> bool:
     """Whether the cells that could not be read are typos, and not levels like the 4+ of 1, 2, 3, 4+."""
     times, read = np.array(list(counts.values())), ~np.isnan(values)
@@ -43,8 +52,12 @@ def mostly_read(counts: Mapping[Any, int], values: np.ndarray) -> bool:
     return bool(share > 0.9 or (share > 0.5 and (read.sum() > _FEW_VALUES or times[~read].max() == 1)))
 
 
-def numbers_are_labels(name: str, counts: Mapping[Any, int], values: np.ndarray, gaps: int) -> bool:
-    """Whether whole numbers name things rather than measure them."""
+def numbers_are_labels(name: str, counts: Mapping[Any, int], values: np.ndarray, may_count: bool) -> bool:
+    """Whether whole numbers name things rather than measure them.
+
+    Args:
+        may_count: whether 1, 2, 3, ... is enough to make them an id.
+    """
     if not np.array_equal(values, values.round(), equal_nan=True):
         return False
     known, title = sum(counts.values()), " ".join(words(name))
@@ -52,7 +65,7 @@ def numbers_are_labels(name: str, counts: Mapping[Any, int], values: np.ndarray,
         return True
     padded = sum(isinstance(cell, str) and bool(re.fullmatch(r"0\d{2,}", cell.strip())) for cell in counts)
     counting = (
-        known == len(counts) >= 20 and not gaps and values[0] in (0, 1) and (np.diff(values) == 1).all()
+        known == len(counts) >= 20 and may_count and values[0] in (0, 1) and (np.diff(values) == 1).all()
     )
     return padded > 0.05 * len(counts) or bool(counting)
 

@@ -12,12 +12,13 @@ import numpy as np
 
 _PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _SIGNS = "$€£¥₹"
-_UNIT = re.compile(r"[-+]?\d[\d.,' ]*?( ?(?:°|[^\W\d_])(?:[^\W\d_]|[/²³]){0,9})")
+_CURRENCY = rf"[{_SIGNS}]|[A-Z]{{1,2}}\$|CHF|EUR|GBP|USD"
+_UNIT = re.compile(r"[-+]?\d[\d.,' ]*?( ?(?:°|[^\W\d_])(?:[^\W\d_]|[²³]){0,9}(?:/\w{1,6})?)")
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     return re.compile(
-        rf"(?P<sign>[-+]?)(?P<prefix>[{_SIGNS}] ?)?(?P<minus>-?)(?=[{decimal}]?\d)"
+        rf"(?P<sign>[-+]?)(?P<prefix>(?:{_CURRENCY}) ?)?(?P<minus>-?)(?=[{decimal}]?\d)"
         rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{group}' ])(?:\d{{2,3}}(?P=group))*\d{{3}})"
         rf"(?:[{decimal}](?P<fraction>\d*))?(?P<power>[eE][-+]?\d+)?(?P<suffix> ?[%{_SIGNS}])?"
     )
@@ -61,6 +62,15 @@ def usual_unit(cells: Sequence[Any]) -> str:
     matches = (_UNIT.fullmatch(cell.strip()) for cell in cells if isinstance(cell, str))
     units = Counter(match[1] for match in matches if match).most_common(1)
     return units[0][0] if units and len(cells) > 2 and units[0][1] >= 0.8 * len(cells) else ""
+
+
+def is_meant(cell: Any, unit: str) -> bool:
+    """Whether an unreadable cell is no typo, but a bound such as <0.5 or 5+, or has another unit."""
+    text = str(cell).strip()
+    return bool(
+        re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+:\d\d", text)
+        or (unit and _UNIT.fullmatch(text))
+    )
 
 
 def without_unit(cells: Sequence[Any], unit: str) -> Sequence[Any]:

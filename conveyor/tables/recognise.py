@@ -1,6 +1,6 @@
 """From the tallies of a table's columns to its codec."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -41,6 +41,9 @@ class Study:
         self.cells = list(self.counts)
         self.some = self.cells[:: 1 + len(self.cells) // _STUDIED_CELLS]
         self.dated = 2 * sum(map(looks_like_date, self.some)) > len(self.some)
+        self.dated &= not (
+            self.some and isinstance(self.some[0], str) and kinds.only_looks_dated(self.name)
+        )
         self.unit = usual_unit(self.some) if in_file else ""
         bare = without_unit(self.some, self.unit)
         self.numeric = not self.dated and 2 * sum(map(is_number, bare)) >= len(bare)
@@ -69,7 +72,7 @@ class Recogniser:
     remarks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.habits = dict(self.habits)
+        self.habits, self.fitted_mark = dict(self.habits), self.habits.get("decimal")
         marks = {self._own_mark(study) for study in self.studies} - {None}
         orders = [orders_possible(study.formats) for study in self.studies if study.dated]
         clear = {order for own in orders if len(own) == 1 for order in own}
@@ -104,9 +107,20 @@ class Recogniser:
         return DateSpelling.of(study.some, study.formats, order or "mdy")
 
     def spelling(self, study: Study, column: Column) -> Spelling:
+        if self.delimiter and not study.cells and (example := self._example(column)):
+            study = Study(Tally(study.name, 1, counts=Counter([example])), Gaps([], exact=True), True)
         if column.kind in LEVELLED:
             return LevelSpelling(column.levels, study.counts, column.kind == "boolean")
         return self.dates(study) if column.kind == "date" else self.numbers(study, column.unit)
+
+    def _example(self, column: Column) -> str:
+        """A cell to take the spelling from, for a column that is all gaps in a text file."""
+        if column.kind == "date":
+            return column.example or "2000-01-01" * (column.step >= 1)
+        if column.kind in LEVELLED:
+            return column.example
+        same_mark = self.habits["decimal"] == self.fitted_mark
+        return column.example if column.example and same_mark else "0" + column.unit
 
     def column(self, study: Study, wanted: Any, spot_ids: bool) -> Column:
         name, counts, exact = study.name, study.counts, not self.in_file
@@ -114,6 +128,8 @@ class Recogniser:
         kind, levels = kinds.parse_type(name, wanted) if wanted is not None else (None, None)
         if kind in ("id", "text"):
             return Column(name, kind, reason="as asked")
+        if study.tally.nested:
+            return Column(name, "text", reason="lists or records")
         if not counts or (self.in_file and all(map(is_blank, counts))):
             return Column(name, "empty" if self.in_file else "number")
         if kind is None and (declared := study.tally.declared):
@@ -130,7 +146,8 @@ class Recogniser:
         elif kind or (study.numeric and not truths):
             values = self.numbers(study, study.unit).read(study.cells)
             if kind or kinds.mostly_read(counts, values):
-                if kind or not spot_ids or not kinds.numbers_are_labels(name, counts, values, study.gaps):
+                may_count = self.in_file and not study.gaps
+                if kind or not spot_ids or not kinds.numbers_are_labels(name, counts, values, may_count):
                     return replace(kinds.quantity(name, kind, counts, values), unit=study.unit)
             elif not np.isnan(values).all():
                 odd = study.cells[int(np.isnan(values).argmax())]
@@ -139,12 +156,16 @@ class Recogniser:
                 )
         return kinds.guess_labels(name, counts, exact)
 
-    def counted(self, study: Study, column: Column) -> Column:
-        """`column`, with its `counts` if it has grades."""
-        if column.kind not in ("ordered", "integer") or len(column.levels) < 3:
+    def completed(self, study: Study, column: Column) -> Column:
+        """`column`, with its `example`, and its `counts` if it has grades."""
+        if column.width == 0 or column.kind == "category":
             return column
         values, times = self.spelling(study, column).read(study.cells), np.array([*study.counts.values()])
-        return replace(column, counts=[int(times[values == grade].sum()) for grade in column.grades])
+        read = [study.cells[i] for i in np.flatnonzero(~np.isnan(values))[:_STUDIED_CELLS]]
+        example = min((cell.strip() for cell in read if isinstance(cell, str)), key=len, default="")
+        graded = column.kind in ("ordered", "integer") and len(column.levels) > 2
+        counts = [int(times[values == grade].sum()) for grade in column.grades] if graded else []
+        return replace(column, example=example, counts=counts)
 
     def point_out(self, fields: list[Field]) -> None:
         """Remark on likely gap markers that were not given, and on given ones that may be values."""
@@ -156,11 +177,12 @@ class Recogniser:
                     suspects[marker].append(column.name)
             elif column.kind == "category":
                 coded = all(len(text := str(level)) == 2 and text.isupper() for level in column.levels)
-                if coded and "NA" in study.tally.counts and "NA" not in study.counts:
-                    self.remarks.append(
-                        f"NA in {quoted(column.name)} was taken as a gap. "
-                        "If it is a code, add --not-missing NA"
-                    )
+                for word in ("Na", "Nan", "Nat", *["NA"] * coded):
+                    if word in study.tally.counts and word not in study.counts:
+                        self.remarks.append(
+                            f"{word} in {quoted(column.name)} was taken as a gap. "
+                            f"If it is a value, add --not-missing {word}"
+                        )
                 for level in column.levels:
                     if fold(level) in ("-", "--", ".", "missing"):
                         suspects[level].append(column.name)
@@ -203,7 +225,7 @@ def recognise(
         names = [study.name for study in studies]
         types = {find_column(name, names): wanted for name, wanted in reading.types.items()}
         columns = [recogniser.column(study, types.get(j), spot_ids) for j, study in enumerate(studies)]
-        columns = [recogniser.counted(*pair) for pair in zip(studies, columns, strict=True)]
+        columns = [recogniser.completed(*pair) for pair in zip(studies, columns, strict=True)]
         _check_width(columns)
     fields = [
         Field(column, position, recogniser.spelling(studies[position], column))

@@ -25,8 +25,8 @@ _FEWEST_ROWS = 5
 class _Batches(IterableDataset[Pair]):
     """Lightning gives an iterable no DistributedSampler, whose padding would count rows twice."""
 
-    def __init__(self, batches: Callable[[], Iterator[Pair]], count: int) -> None:
-        self.batches, self.count = batches, count
+    def __init__(self, owner: "GapsDataModule", batches: Callable[[], Iterator[Pair]], count: int) -> None:
+        self.owner, self.batches, self.count = owner, batches, count
 
     def __iter__(self) -> Iterator[Pair]:
         return self.batches()
@@ -118,10 +118,19 @@ class GapsDataModule(lightning.LightningDataModule):
         yield self.questions[self._share()], self.answers[self._share()]
 
     def train_dataloader(self) -> DataLoader[Pair]:
-        return _loader(_Batches(self._training, self.steps_per_epoch))
+        return _loader(_Batches(self, self._training, self.steps_per_epoch))
 
     def val_dataloader(self) -> DataLoader[Pair]:
-        return _loader(_Batches(self._validation, 1))
+        return _loader(_Batches(self, self._validation, 1))
+
+
+def data_of(trainer: Any) -> GapsDataModule | None:
+    """What a trainer's batches come from, also where it was given the loaders alone."""
+    batches = getattr(trainer.train_dataloader, "dataset", None)
+    if not isinstance(batches, _Batches):
+        return None
+    batches.owner.trainer = trainer
+    return batches.owner
 
 
 def _loader(batches: _Batches) -> DataLoader[Pair]:

@@ -58,6 +58,7 @@ def finetune(
     """
     check_at_least("epochs", epochs, 1)
     check_at_least("learning_rate", learning_rate, 0.0)
+    seed = int(seed)
     copies = _SYNTHETIC_ROWS * is_stack(model) if synthetic is None else synthetic
     data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, copies, seed)
     if factors is None and model.notes["method"] == "quasilinear":
@@ -74,7 +75,9 @@ def finetune(
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     } | (trainer or {})
-    options["callbacks"] = [*options.get("callbacks", []), EarlyStopping("val_rmse", patience=patience)]
+    given = options.get("callbacks") or []
+    stopping = EarlyStopping("val_rmse", patience=patience, strict=False)
+    options["callbacks"] = [*(given if isinstance(given, list | tuple) else [given]), stopping]
     with torch.inference_mode(False), torch.enable_grad():
         as_it_is = factors is None or factors == model.factors
         tuned = copy.deepcopy(model) if as_it_is else add_neurons(model, x, factors or 0, seed)

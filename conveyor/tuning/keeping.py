@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import lightning
@@ -13,7 +14,7 @@ from conveyor.fitting.trials import Quiz
 from conveyor.metrics import RMSE
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.calibration import Calibration
-from conveyor.tuning.data import GapsDataModule
+from conveyor.tuning.data import GapsDataModule, data_of
 
 # A few validation rows cannot tell errors this close apart, and later weights have settled further.
 _AS_GOOD = 1.02
@@ -25,6 +26,7 @@ class KeepBest(lightning.Callback):
     def __init__(self) -> None:
         self.errors: list[float] = []
         self.kept = 0
+        self.data: GapsDataModule | None = None
         self.first: dict[str, Tensor] = {}
         self.best: dict[str, Tensor] = {}
 
@@ -35,8 +37,14 @@ class KeepBest(lightning.Callback):
         vars(self).update(state_dict)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        if not self.errors and isinstance(trainer.datamodule, GapsDataModule):
-            self.errors = [validation_error(pl_module.model, trainer.datamodule)]
+        self.data = data_of(trainer)
+        if self.data is None:
+            warnings.warn(
+                "Without a GapsDataModule, the best weights are not kept, nor intervals recalibrated.",
+                stacklevel=2,
+            )
+        elif not self.errors:
+            self.errors = [validation_error(pl_module.model, self.data)]
             self.first = self.best = copy.deepcopy(pl_module.model.state_dict())
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
@@ -47,9 +55,9 @@ class KeepBest(lightning.Callback):
             self.errors.append(error if math.isfinite(error) else math.inf)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if not self.errors:
+        model, data = pl_module.model, self.data
+        if data is None:
             return
-        model, data = pl_module.model, trainer.datamodule
         model.load_state_dict(self.first)
         if self.kept:
             before = _measure(model, data)

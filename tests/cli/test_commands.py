@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -87,6 +88,17 @@ def test_repair_lists_exactly_what_it_replaced(command, saved):
     assert ((cells(printed.out) != before) & (before != "")).sum(axis=None) == len(changes) < 50
     assert {(12, "height_m"), (48, "sugar_brix"), (203, "girth_cm")} <= set(changes.index)
     assert changes.loc[(2, "height_m"), "old"] == "'=3.8()"
+
+
+def test_repair_keeps_a_bound(command, saved):
+    Path("in.csv").write_text(TEXT.replace(",3.86,", ",<4,"))
+    assert ",<4," in command("repair", "in.csv", "--model", saved).out
+
+
+def test_a_row_of_gaps_is_spelt_as_the_models_table_was(command, saved):
+    Path("one.csv").write_text(TEXT.partition("\n")[0] + "\nT1,Cox,,,,,,\n")
+    line = command("fill", "one.csv", "--model", saved).out.splitlines()[1]
+    assert re.fullmatch(r"T1,Cox,\d{4}-\d\d-\d\d,(yes|no),\d\.\d\d?,\d+,\d+\.\d,\d+\.\d", line)
 
 
 def test_a_typo_is_reported_and_kept(command):

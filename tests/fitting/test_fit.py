@@ -129,6 +129,24 @@ def test_a_robust_fit_finds_the_wrong_cells_of_its_own_table():
     assert error(values, truth.masked_fill(spoiled, NAN), truth) < 0.6
 
 
+def test_wild_cells_do_not_vouch_for_each_other():
+    x = torch.cat(
+        [
+            10 + normal(40, 1) * torch.tensor([2, 5]) + normal(40, 2, seed=1),
+            torch.tensor([[401, 2001], [10, 5000]]),
+        ]
+    )
+    flags = quick_fit(x, "soft", robust=True).repair(x).flags
+    assert flags[40:].tolist() == [[True, True], [False, True]]
+
+
+def test_masks_names_and_a_single_node_are_taken():
+    x = np.ma.masked_equal(punch(SMALL).nan_to_num(-999).numpy(), -999)
+    model = conveyor.fit(x, nodes=1, names=np.array([*"abcde"]), effort="fast")
+    same(model(x), conveyor.fit(punch(SMALL), nodes=1, effort="fast")(punch(SMALL)))
+    assert model.summary().endswith("e")
+
+
 def test_screening_leaves_a_rare_level_in_its_column():
     x = torch.cat([curve(120), torch.zeros(120, 1)], 1)
     x[7, 5] = 1

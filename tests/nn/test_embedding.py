@@ -4,7 +4,7 @@ import io
 
 import pytest
 import torch
-from support import OneDevice, curve, punch, quick_fit, same
+from support import OneDevice, curve, fitted, punch, quick_fit, same
 from torch import nn
 
 import conveyor
@@ -68,6 +68,22 @@ def test_a_parents_state_dict_loads_without_a_fit(model):
     fresh.load_state_dict(torch.load(file, weights_only=True))
     same(fresh(X), parent(X))
     same(fresh[0].repair(X).scores, model.repair(X).scores)
+
+
+def test_loading_like_weights_keeps_the_parameters_and_unlike_ones_the_dtype_and_freezing():
+    model, other = fitted("quasilinear"), fitted("quasilinear")
+    held, other.notes["validation"] = next(model.parameters()), {}
+    model.load_state_dict(other.state_dict())
+    assert (next(model.parameters()) is held, model.notes) == (True, other.notes)
+    model.float().requires_grad_(False).load_state_dict(fitted("soft").state_dict())
+    assert {(own.dtype, own.requires_grad) for own in model.parameters()} == {(torch.float32, False)}
+
+
+@pytest.mark.parametrize(("absent", "strict"), [("", True), ("columns.scale", False)])
+def test_an_empty_calculator_refuses_half_a_state(absent, strict):
+    state = {key: own for key, own in fitted("linear").state_dict().items() if not key.startswith(absent)}
+    with pytest.raises(RuntimeError, match=absent or "structure"):
+        conveyor.Calculator().load_state_dict(state, strict)
 
 
 def test_compiles_as_one_graph_for_any_batch_size(model):

@@ -40,6 +40,11 @@ TEXTS = {
     "empty columns": CLEAN.replace("\n", ",,\n"),
     "short rows": CLEAN.replace(",\n", "\n"),
     "total and footnote": CLEAN + "Total,,25.25,22680\nSource: the weather office\n",
+    "statistics": CLEAN + "Total rain,,25.25,22680\nMean,,5,4536\nSD,,4.9,5000\n",
+    "subtotal": CLEAN.replace("3400\n", "3400\nSubtotal,,1.5,4600\n"),
+    "notes": CLEAN + ",,,\nSource: the office,,,\nFigures are provisional,,,\n* Estimated,,,\n",
+    "currency code": re.sub(r",(\d+)\n", r",CHF \1\n", CLEAN),
+    "compact dates": re.sub(r"(\d{4})-(\d\d)-", r"\1\2", CLEAN),
     "repeated header": CLEAN.replace("3400\n", "3400\ntown,day,rain,visits\n"),
     "spaces": CLEAN.replace(",", " , "),
     "case": CLEAN.replace("Genève,,", "GENÈVE,,"),
@@ -81,6 +86,50 @@ def test_every_way_of_saving_reads_the_same_and_is_kept(name, tmp_path):
     assert out.read_bytes() == VARIANTS[name]
     expected = fill_from_first_row(file, codec, out)
     np.testing.assert_array_equal(values_of(*opened(out)), expected)
+
+
+@pytest.mark.parametrize("names", ["2020-01-01,2020-02-01,2020-03-01", "0.1,1,10", "2000,2005,2012"])
+def test_a_header_may_consist_of_values(tmp_path, names):
+    text = f"site,{names}\n" + "".join(f"s{i},{40 + i % 3},{50 - i % 4},{30 + i % 5}\n" for i in range(20))
+    assert opened(tmp_path / "in.csv", text)[0].names == ["site", *names.split(",")]
+
+
+def test_a_last_row_named_like_a_statistic_and_a_first_without_numbers_are_data(tmp_path):
+    text = "name,a,b\nAda,low,low\n" + "".join(f"n{i},{i}.5,{i % 4}\n" for i in range(30)) + "Max,2.5,1\n"
+    assert opened(tmp_path / "in.csv", text, header=1)[0].rows == 32
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "kind"),
+    [
+        ("mobile", "+1555123{:04}", "id"),
+        ("customerid", "{}7", "id"),
+        ("lipid", "{}7", "integer"),
+        ("version", "1.2.1{}", "id"),
+        ("month", "20{:02}07", "date"),
+        ("dose", "{}.5 mg/100g", "number"),
+    ],
+)
+def test_a_columns_name_and_cells_tell_its_type(tmp_path, name, cell, kind):
+    text = f"{name},x\n" + "".join(f"{cell.format(i)},{i % 3}.5\n" for i in range(12))
+    assert opened(tmp_path / "in.csv", text)[1].columns[0].kind == kind
+
+
+def test_years_of_two_digits_do_not_wrap_in_the_sixties(tmp_path):
+    days = values_of(
+        *opened(tmp_path / "in.csv", "born,x\n15/06/50,1\n15/06/68,2\n15/06/70,3\n15/06/05,4\n")
+    )
+    assert days[:, 0].astype("M8[D]").astype("M8[Y]").astype(str).tolist() == [
+        "1950",
+        "1968",
+        "1970",
+        "2005",
+    ]
+
+
+def test_a_level_that_is_taken_for_a_gap_is_pointed_out(tmp_path):
+    text = "ion,x\n" + "".join(f"{ion},{i}.5\n" for i, ion in enumerate(["Na", "K", "Ca"] * 4))
+    assert "--not-missing Na" in opened(tmp_path / "in.csv", text)[1].remarks[0]
 
 
 def test_only_the_edited_fields_change(tmp_path):

@@ -64,6 +64,21 @@ def test_synthetic_rows_lie_on_the_tables_curve():
     assert (rows[:, 1] - 1000 - 100 * rows[:, 0].square()).abs().median() < 10
 
 
+def test_the_best_weights_are_kept_with_loaders_alone():
+    module, data = (
+        ConveyorModule(fitted("quasilinear"), 1e3),
+        GapsDataModule(fitted("linear"), TRAIN, 64, 5),
+    )
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(module, data.train_dataloader(), data.val_dataloader())
+    same(module(X), fitted("quasilinear")(X))
+
+
+def test_a_run_too_short_to_validate_changes_nothing():
+    options = {"max_steps": 3, "callbacks": lightning.Callback()}
+    same(conveyor.finetune(fitted("soft"), TRAIN, trainer=options)(X), fitted("soft")(X))
+
+
 def test_a_checkpoint_resumes_as_if_unbroken_and_loads_weights_only(tmp_path):
     def train(model, epochs, checkpoint=None):
         module, data = ConveyorModule(model, epochs=3), GapsDataModule(fitted("quasilinear"), TRAIN, 64, 5)

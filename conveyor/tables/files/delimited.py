@@ -14,10 +14,15 @@ from conveyor.tables.cells import LONGEST_CELL, Edits, is_blank, listed, quoted
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_delimiter, find_encoding
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.files.layout import HEAD_ROWS, column_names, data_rows, find_layout, layout_remarks
+from conveyor.tables.files.layout import (
+    HEAD_ROWS,
+    LONGEST_FOOTER,
+    column_names,
+    data_rows,
+    find_layout,
+    layout_remarks,
+)
 from conveyor.tables.reading import Reading
-
-_LONGEST_FOOTER = 20
 
 
 class Record(NamedTuple):
@@ -113,8 +118,8 @@ class DelimitedFile(TableFile):
         left_out: list[int] = []
         while True:
             with _long_cells():
-                records = ahead + list(islice(stream, size + _LONGEST_FOOTER - len(ahead)))
-            last = len(records) < size + _LONGEST_FOOTER
+                records = ahead + list(islice(stream, size + LONGEST_FOOTER - len(ahead)))
+            last = len(records) < size + LONGEST_FOOTER
             records, ahead = (records, []) if last else (records[:size], records[size:])
             kept = data_rows([record.cells for record in records], self.header, last)
             rows = [records[i].cells for i in kept]

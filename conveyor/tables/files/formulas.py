@@ -6,7 +6,7 @@ from typing import Any
 from conveyor.tables.numbers import is_number
 
 _ANY = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
-_WORKING = re.compile(r"\s*(=.|[-+@].*[-+*(|!])", re.DOTALL)
+_WORKING = re.compile(r"\s*(?![-+/]*$)(=.|[-+@].*[-+*(|!])", re.DOTALL)
 
 
 def inert(cell: Any, level: bool = False) -> str:

@@ -14,8 +14,13 @@ from conveyor.tables.numbers import is_number, read_number
 Row = Sequence[Any]
 
 HEAD_ROWS = 200
+LONGEST_FOOTER = 20
 _LONGEST_PREAMBLE = 40
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|mean)\s?:?")
+_TOTAL = re.compile(r"((grand )?totals?( [^\W\d]+)?|sum|summe|gesamt|average|mean)\s?:?")
+# Max is also a name and SD a state, so these are footers only below another.
+_STATISTIC = re.compile(r"(avg|median|min|max|count|n|sd|std|std\.? ?dev\.?|standard deviation)\s?:?")
+_SUBTOTALS = ("Subtotal", "SUBTOTAL", "subtotal", "Sub-total")
+_NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd")
 
 
 class Layout(NamedTuple):
@@ -58,7 +63,7 @@ def find_layout(head: Sequence[Row], header: int | None) -> Layout:
         if found and (wordy or found[0] == first):
             # Of a title, a row of groups, the names and their units, the names differ the most.
             index = max(wordy or found, key=lambda i: (len({*rows[i]} - {"", None}), i * (used < 2)))
-        elif _numbers_name(rows[first]) or (not numeric and not _recurs(first, rows)):
+        elif _names_values(rows[first], columns, numeric) or (not numeric and not _recurs(first, rows)):
             index = first
         else:
             return Layout(None, first)
@@ -69,7 +74,7 @@ def find_layout(head: Sequence[Row], header: int | None) -> Layout:
 
     def is_units(row: Row) -> bool:
         bracketed = any(re.fullmatch(r"[(\[].*[)\]]", str(cell).strip()) for cell in row)
-        return not count(row, "value") and count(row, "word") >= 2 - bracketed
+        return not count(row, "value") and count(row, "word") >= 2 - bracketed and (bracketed or not header)
 
     start = index + 1
     while start <= index + 2 and start in rows and is_units(rows[start]):
@@ -78,13 +83,27 @@ def find_layout(head: Sequence[Row], header: int | None) -> Layout:
 
 
 def _kind(cell: Any) -> str:
-    if is_blank(cell) or fold(cell) in GAP_MARKERS or fold(cell) in ("-", "--", ".", "none"):
+    if is_blank(cell) or fold(cell) in GAP_MARKERS or fold(cell) in _NO_VALUE:
         return "gap"
     return "value" if is_number(cell) or looks_like_date(cell) else "word"
 
 
 def _is_comment(row: Row) -> bool:
     return isinstance(row[0], str) and row[0].startswith(("# ", "```"))
+
+
+def _names_values(row: Row, columns: list[list[Any]], numeric: list[int]) -> bool:
+    """Whether a row is a header though it has values: dates over numbers, or a rising row of strangers."""
+    cells = {j: row[j] for j in numeric if j < len(row) and _kind(row[j]) == "value"}
+    dated = [
+        looks_like_date(cell) and not any(map(looks_like_date, columns[j])) for j, cell in cells.items()
+    ]
+    values, strangers = [read_number(cell, ".") for cell in cells.values()], 0
+    for j, value in zip(cells, values, strict=True):
+        below = [own for cell in columns[j] if not np.isnan(own := read_number(cell, "."))]
+        strangers += len(below) > 4 and abs(value - np.median(below)) > 1.5 * np.ptp(below)
+    rising = len(values) > 2 and (np.diff(values) > 0).all()
+    return _numbers_name(row) or sum(dated) > 1 or bool(rising and 2 * strangers > len(values))
 
 
 def _numbers_name(row: Row) -> bool:
@@ -117,7 +136,7 @@ def column_names(header: Row, width: int) -> list[str]:
 
 
 def data_rows(rows: Sequence[Row], header: Row, last: bool) -> list[int]:
-    """The indexes of the rows that are no blanks, comments or repeated headers.
+    """The indexes of the rows that are no blanks, comments, subtotals or repeated headers.
 
     Args:
         last: whether these rows end the table, and so may end in a total or a footnote.
@@ -127,11 +146,16 @@ def data_rows(rows: Sequence[Row], header: Row, last: bool) -> list[int]:
         for i, row in enumerate(rows)
         if not (all(map(is_blank, row)) and (len(header) > 1 or not row))
         and row != header
+        and not (isinstance(row[0], str) and row[0].startswith(_SUBTOTALS))
         and not (len(row) < len(header) and _is_comment(row))
     ]
-    while last and len(kept) > 1 and len(header) > 1 and _is_footer(kept, rows):
-        kept.pop()
-    return kept
+    end = len(kept)
+    for k in range(len(kept), max(1, len(kept) - LONGEST_FOOTER), -1) if last and len(header) > 1 else ():
+        if _is_footer(kept[:k], rows):
+            end = k - 1
+        elif not _STATISTIC.fullmatch(fold(next(cell for cell in rows[kept[k - 1]] if not is_blank(cell)))):
+            break
+    return kept[:end]
 
 
 def _is_footer(kept: list[int], rows: Sequence[Row]) -> bool:
@@ -139,8 +163,10 @@ def _is_footer(kept: list[int], rows: Sequence[Row]) -> bool:
     (column, first), *others = [(j, cell) for j, cell in enumerate(row) if not is_blank(cell)]
     if _TOTAL.fullmatch(label := fold(first)):
         return not any(fold(cell) == label for i in kept[:-1] for cell in rows[i][column : column + 1])
-    alone = len(row) == 1 or (" " in label and kept[-2] < kept[-1] - 1) or re.match(r"[^\W\d]+: |# ", label)
-    return bool(alone) and not others and _kind(first) == "word"
+    above = next((i for i in reversed(kept) if sum(not is_blank(cell) for cell in rows[i]) > 1), kept[-1])
+    set_off = any(all(map(is_blank, own)) for own in rows[above : kept[-1]])
+    prose = len(label.split()) > (1 if set_off else 4) or re.match(r"[^\W\d]+: |[#*†‡]+ ?\w", label)
+    return bool(len(row) == 1 or prose) and not others and _kind(first) == "word"
 
 
 def layout_remarks(layout: Layout, head: Sequence[Row]) -> list[str]:
