@@ -13,16 +13,17 @@ COEFFICIENTS = np.array([1.0, 0.5, -1.0, 0.8])
 _DRAWS = 20
 
 
-def planted(rows: int, rng: np.random.Generator) -> np.ndarray:
-    """Columns a, b, c and y = 1 + 0.5 a - b + 0.8 c + noise.
+def planted(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Columns a, b, c and y = 1 + 0.5 a - b + 0.8 c + noise: whole, and with gaps.
 
     About 30% of b and of c are missing at random: b more often where y is high, c where a is low.
     """
     x = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), rows)
     y = COEFFICIENTS[0] + x @ COEFFICIENTS[1:] + rng.normal(size=rows)
+    whole = np.column_stack([x, y])
     for column, cause in ((1, stats.zscore(y)), (2, -x[:, 0])):
         x[rng.random(rows) < 1 / (1 + np.exp(1 - cause)), column] = np.nan
-    return np.column_stack([x, y])
+    return whole, np.column_stack([x, y])
 
 
 def regress(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,10 +46,11 @@ def pool(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @torch.no_grad()
-def completions(table: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+def completions(whole: np.ndarray, table: np.ndarray, seed: int) -> dict[str, np.ndarray]:
     x = torch.from_numpy(table)
     model = conveyor.fit(x, seed=seed)
     return {
+        "before the gaps": whole[None],
         f"{_DRAWS} draws": model.sample(x, _DRAWS, torch.Generator().manual_seed(seed)).numpy(),
         "one fill": model(x).numpy()[None],
         "complete rows only": table[~np.isnan(table).any(1)][None],
@@ -62,7 +64,7 @@ def main() -> None:
     args = parser.parse_args()
     results: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
     for seed in range(args.tables):
-        for name, tables in completions(planted(args.rows, np.random.default_rng(seed)), seed).items():
+        for name, tables in completions(*planted(args.rows, np.random.default_rng(seed)), seed).items():
             results.setdefault(name, []).append(pool(tables))
     rows = []
     for name, own in results.items():
