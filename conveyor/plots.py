@@ -13,6 +13,7 @@ from conveyor.evaluation import Score, evaluate
 from conveyor.extras import require
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.soft import SoftNeuron
+from conveyor.nn.spreads import FullSpread
 from conveyor.tables.codec import Field, Values
 from conveyor.tables.column import LEVELLED
 from conveyor.tabular import TableModel
@@ -23,6 +24,7 @@ _KNOWN, _FILLED, _INK = "#9fb3c8", "#d9480f", "#1864ab"
 _WIDTH = 10
 _MOST_LABELS = 130
 _MOST_POINTS = 1500
+_AXIS_POINTS = 50
 
 
 def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any, Any]:
@@ -119,6 +121,8 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
     neuron = (curved or neurons)[0]
     if isinstance(neuron, SoftNeuron):
         nodes, weights = neuron.summator.nodes.flatten(0, 1), neuron.summator.log_prior.flatten().softmax(0)
+        if len(nodes) == 1:
+            nodes, weights = nodes + _main_axis(neuron), weights.new_zeros(_AXIS_POINTS)
         points = neuron.converters(nodes, torch.arange(nodes.shape[1], device=nodes.device))
     else:
         t = neuron.encode(model.prepare(x))
@@ -126,6 +130,14 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
         along[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), 200)
         points, weights = neuron.converters(along), along[:, 0] * 0
     return model.columns.restore(points, torch.float32, clip=False).cpu().numpy(), weights.cpu().numpy()
+
+
+def _main_axis(neuron: SoftNeuron) -> torch.Tensor:
+    """Steps (_AXIS_POINTS, n) along a joint linear neuron's widest spread, to 2.5 deviations each way."""
+    spread = neuron.summator.spread
+    root = torch.linalg.inv(spread.roots[0].tril()) if isinstance(spread, FullSpread) else spread.loadings
+    _, deviations, axes = torch.linalg.svd(root, full_matrices=False)
+    return torch.linspace(-2.5, 2.5, _AXIS_POINTS).to(axes)[:, None] * deviations[0] * axes[0]
 
 
 def curves(model: Any, table: Any) -> Any:
@@ -189,6 +201,8 @@ def _dress(axis: Any, field: Field) -> None:
     """Ticks that read as the column's cells do."""
     if field.column.kind in LEVELLED and len(field.column.levels) <= 6:
         axis.set_ticks(range(len(field.column.levels)), [_label(level, 8) for level in field.column.levels])
+    elif field.column.kind == "integer":
+        axis.set_major_locator(require("matplotlib.ticker", "report").MaxNLocator(5, integer=True))
     elif field.column.kind == "date":
         axis.set_major_locator(require("matplotlib.ticker", "report").MaxNLocator(2))
         axis.set_major_formatter(lambda day, _: _label(field.spelling.write(np.array([day]))[0], 10))

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ORCHARD, curve, punch
+import torch
+from support import ORCHARD, curve, normal, punch, quick_fit
 
 from conveyor import ConveyorImputer, plots
 
@@ -19,3 +20,10 @@ def test_plots_of_an_imputer_name_the_frames_columns(plot):
     assert any(
         "crop_kg" in text.get_text() for text in figure.findobj(lambda own: hasattr(own, "get_text"))
     )
+
+
+def test_a_joint_linear_neuron_is_drawn_as_its_main_axis():
+    x = normal(500, 1) * torch.tensor([1, -3]) + 0.05 * normal(500, 2, seed=1)
+    points, _ = plots.first_curve(quick_fit(x, "soft", nodes=1, warp=False), x)
+    run, rise = points[-1] - points[0]
+    assert (abs(run), rise / run) == pytest.approx((5, -3), rel=0.15)

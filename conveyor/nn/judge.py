@@ -71,22 +71,23 @@ class Judge(nn.Module):
         """`scores`, with each cell set aside judged by the cells that are not."""
         row, which = aside[:, self.variables].nonzero().unbind(1)
         tried = self._whole(self.variables[which])
-        retried = self.score(batch.take(row).hide(aside[row] & ~tried)) * tried
+        retried = self.score(batch.take(row).hide(aside[row] & ~tried), tried)
         return scores.masked_fill(aside, 0).index_add(0, row, retried)
 
-    def score(self, batch: Batch) -> Tensor:
-        """Each known cell's score given all the others, right or wrong."""
+    def score(self, batch: Batch, wanted: Tensor | None = None) -> Tensor:
+        """The score of each known cell, or each `wanted` one, given all the others, right or wrong."""
         if batch.rows == 0:
             return batch.values
+        wanted = batch.known > 0 if wanted is None else wanted
         neurons, shares = self.blend.soft_neurons()
         # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
         verdicts = torch.stack([_verdict(neuron, batch) for neuron in neurons], 3)
         means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
         if self.blend.guide is None:
             # A category's other levels give each one away, so the closed form will not do for them.
-            means = self._by_hiding(batch, self.variables[self.sizes > 1], means)
+            means = self._by_hiding(batch, self.variables[self.sizes > 1], wanted, means)
         else:
-            means = self._by_hiding(batch, self.variables, means)
+            means = self._by_hiding(batch, self.variables, wanted, means)
             deviations = deviations * self.widening + 1e-6
             squares = ((batch.values - means) / deviations).square()
             log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
@@ -105,7 +106,7 @@ class Judge(nn.Module):
         outside = (batch.values - batch.values.maximum(least).minimum(most)).abs()
         spans = outside / (most - least).maximum(deviation)
         log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
-        return torch.nn.functional.softplus(log_odds) * batch.known
+        return torch.nn.functional.softplus(log_odds) * wanted
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
         """Log odds for columns of zeros and ones, whose expected value is a probability."""
@@ -124,15 +125,14 @@ class Judge(nn.Module):
         given_row = chance(expected).lerp(overall, distrust.clamp_max(1))
         return ((overall + 0.02) / (given_row + 5e-4)).log()
 
-    def _by_hiding(self, batch: Batch, variables: Tensor, means: Tensor) -> Tensor:
-        """`means`, with these variables' entries replaced by their fills when each is hidden."""
-        if len(variables) == 0:
-            return means
-        for masks in self._whole(variables).split(max(1, 2**20 // batch.values.numel())):
-            rows = torch.arange(batch.rows, device=masks.device).repeat(len(masks))
-            fills = self.blend(batch.take(rows).hide(masks.repeat_interleave(batch.rows, 0)))
-            fills = (fills.unflatten(0, (len(masks), batch.rows)) * masks[:, None]).sum(0)
-            means = torch.where(masks.any(0), fills, means)
+    def _by_hiding(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:
+        """`means`, with these variables' wanted entries replaced by their fills when each is hidden."""
+        pairs = wanted[:, variables].nonzero()
+        for some in pairs.split(max(1, 2**20 // means.shape[1])) if len(pairs) else ():
+            rows, masks = some[:, 0], self._whole(variables[some[:, 1]])
+            fills = self.blend(batch.take(rows).hide(masks))
+            copy, column = masks.nonzero().unbind(1)
+            means = means.index_put((rows[copy], column), fills[copy, column])
         return means
 
 

@@ -1,7 +1,7 @@
 """`conveyor.finetune`."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -15,7 +15,18 @@ from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.module import ConveyorModule
 
 _GROWN_FACTORS = 24
-_SYNTHETIC_ROWS = 20_000
+
+
+class _Regime(NamedTuple):
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    synthetic: int
+
+
+_FOR_STACKS = _Regime(32, 512, 0.015, 20_000)
+# A soft curve starts near its best, and costs far more for each row.
+_FOR_BLENDS = _Regime(8, 128, 0.002, 0)
 
 
 def finetune(
@@ -23,9 +34,9 @@ def finetune(
     x: Any,
     *,
     factors: int | None = None,
-    epochs: int = 32,
+    epochs: int | None = None,
     steps_per_epoch: int = 50,
-    batch_size: int = 512,
+    batch_size: int | None = None,
     learning_rate: float | None = None,
     hide: float = 0.12,
     pattern: Pattern = "random",
@@ -38,6 +49,8 @@ def finetune(
 ) -> Calculator:
     """A copy of `model`, trained to predict hidden cells of `x`. It never validates worse than `model`.
 
+    Where an option is None, it suits the method: soft and auto models train briefly and gently.
+
     Args:
         x: (rows, n), with NaN for a gap.
         factors: how many neurons a linear, quasilinear or soc model is grown to first. None is 24 for
@@ -45,12 +58,11 @@ def finetune(
         epochs: the most rounds of training, each followed by a validation.
         steps_per_epoch: the steps in a round.
         batch_size: the rows of a step.
-        learning_rate: None suits it to the method.
+        learning_rate: Adam's, at its peak.
         hide: the chance that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
-        synthetic: how many partly redrawn copies of the training rows join them. None is 20,000 for a
-            linear, quasilinear or soc model, and none for the others.
+        synthetic: how many partly redrawn copies of the training rows join them.
         patience: stop after so many epochs without a better validation.
         seed: the same seed gives the same model.
         progress: show a progress bar.
@@ -59,16 +71,19 @@ def finetune(
     check_at_least("epochs", epochs, 1)
     check_at_least("learning_rate", learning_rate, 0.0)
     seed = int(seed)
-    copies = _SYNTHETIC_ROWS * is_stack(model) if synthetic is None else synthetic
-    data = GapsDataModule(model, x, batch_size, steps_per_epoch, hide, pattern, validation, copies, seed)
+    asked = (epochs, batch_size, learning_rate, synthetic)
+    usual = _FOR_STACKS if is_stack(model) else _FOR_BLENDS
+    regime = _Regime._make(other if own is None else own for own, other in zip(asked, usual, strict=True))
+    data = GapsDataModule(
+        model, x, regime.batch_size, steps_per_epoch, hide, pattern, validation, regime.synthetic, seed
+    )
     if factors is None and model.notes["method"] == "quasilinear":
         factors = max(model.factors, _GROWN_FACTORS)
-    rate = (0.015 if is_stack(model) else 0.003) if learning_rate is None else learning_rate
     device = model.device
     options: dict[str, Any] = {
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
-        "max_epochs": epochs,
+        "max_epochs": regime.epochs,
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": progress,
@@ -81,7 +96,7 @@ def finetune(
     with torch.inference_mode(False), torch.enable_grad():
         as_it_is = factors is None or factors == model.factors
         tuned = copy.deepcopy(model) if as_it_is else add_neurons(model, x, factors or 0, seed)
-        module = ConveyorModule(tuned.train(), rate, epochs)
+        module = ConveyorModule(tuned.train(), regime.learning_rate, regime.epochs)
         with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
             lightning.Trainer(**options).fit(module, datamodule=data)
     outcome = tuned.notes["validation"]
