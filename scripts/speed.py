@@ -2,7 +2,6 @@
 
 import argparse
 import pickle
-import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -33,14 +32,14 @@ class Result(NamedTuple):
     size: float
 
 
-def seconds(work: Callable[[], Any], budget: float = 2.0) -> float:
-    """The median time of as many runs as fit in the budget."""
+def seconds(work: Callable[[], Any], runs: int = 3, budget: float = 4.0) -> float:
+    """The least time of so many runs, and of as many more as fit in the budget."""
     times: list[float] = []
-    while sum(times) < budget and len(times) < 200:
+    while len(times) < runs or sum(times) < budget:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    return min(times)
 
 
 def batch_of(table: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ def file_size(name: str, imputer: Any) -> float:
 
 def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool) -> Iterator[Result]:
     imputer, test = IMPUTERS[name](), trial.test
-    fit_seconds = seconds(partial(imputer.fit, trial.train), 1e-9)
+    fit_seconds = seconds(partial(imputer.fit, trial.train), 1, 0)
     size, row = file_size(name, imputer), test[np.isnan(test).sum(1) >= 0.2 * test.shape[1] - 1][:1]
 
     def result(label: str) -> Result:
@@ -99,12 +98,19 @@ def sharing(name: str, trial: Trial, batch: np.ndarray, workers: int) -> list[An
 def plot(results: list[Result], path: Path) -> None:
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
-    for i, result in enumerate(sorted(results, key=lambda result: result.rmse)):
+    spread, placed = np.ptp([result.rmse for result in results]), list[Result]()
+    for result in sorted(results, key=lambda result: result.rows_a_second):
         peer = result.name in ("missforest", "iterative", "knn", "miceforest", "mean")
         point = (result.rows_a_second, result.rmse)
         axes.plot(*point, "s" if peer else "o", color="0.45" if peer else "C0")
-        offset, side = ((7, -3), "left") if i % 2 else ((-7, -3), "right")
-        axes.annotate(result.name, point, offset, textcoords="offset points", ha=side, fontsize=9)
+        near = [own for own in placed if 5 * own.rows_a_second > point[0]]
+        crowd = sum(abs(own.rmse - result.rmse) < spread / 20 for own in near)
+        line = {"arrowstyle": "-", "color": "0.7", "linewidth": 0.6, "relpos": (1, 1)}
+        axes.annotate(
+            result.name, point, (-8, -3 - 14 * crowd), textcoords="offset points", ha="right", fontsize=9,
+            arrowprops=line if crowd else None,
+        )  # fmt: skip
+        placed.append(result)
     axes.set(xscale="log", xlabel="rows a second", ylabel="RMSE, in standard deviations")
     axes.margins(0.17, 0.08)
     axes.grid(alpha=0.25)
