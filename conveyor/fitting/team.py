@@ -20,7 +20,7 @@ class Team:
         self.rank = self.fabric.global_rank if self.fabric else 0
 
     def sum(self, tensors: list[Tensor]) -> list[Tensor]:
-        """Add float64 tensors over the processes, in one all-reduce."""
+        """Add tensors of one dtype over the processes, in one all-reduce."""
         if self.fabric is None:
             return tensors
         flat = torch.cat([tensor.flatten() for tensor in tensors])
@@ -32,7 +32,10 @@ class Team:
         """Every process's tensor, stacked in the order of the ranks."""
         if self.fabric is None:
             return tensor[None]
-        return cast(Tensor, self.fabric.all_gather(tensor)).to(tensor.device)
+        # Fabric's all_gather calls a deprecated function, and warns.
+        stacked = tensor.new_zeros(self.fabric.world_size, *tensor.shape)
+        stacked[self.rank] = tensor
+        return self.sum([stacked])[0]
 
     def decide(self, decision: Callable[[], T]) -> T:
         """Run `decision` in the first process alone, so that rounding cannot split the team."""
