@@ -101,7 +101,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled."""
-        model, table, rows = self._prepare(X)
+        model, table, _, rows = self._prepare(X)
         filled = self._edited(table, model.fill(rows))
         if len(self._indicated):
             filled = frames.beside(
@@ -114,8 +114,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def repair(self, X: Any, false_alarms: float = 0.01) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
-        model, table, rows = self._prepare(X)
-        values, *marks = model.repair(rows, false_alarms, self._codec.typos(frames.cells_of(table), rows))
+        model, table, cells, rows = self._prepare(X)
+        values, *marks = model.repair(rows, false_alarms, self._codec.typos(cells, rows))
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
             wide[:, [field.position for field in self._codec.fields]] = own
@@ -123,13 +123,13 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
         """Two tables like `X`, between which each gap's value lies with chance `level`."""
-        model, table, rows = self._prepare(X)
+        model, table, _, rows = self._prepare(X)
         low, high = (self._edited(table, end) for end in model.interval(rows, level))
         return low, high
 
     def sample(self, X: Any, draws: int, seed: int | None = None) -> list[Any]:
         """Tables like `X`, each with its gaps drawn anew, for multiple imputation."""
-        model, table, rows = self._prepare(X)
+        model, table, _, rows = self._prepare(X)
         return [self._edited(table, draw) for draw in model.sample(rows, draws, seed)]
 
     def summary(self) -> str:
@@ -154,10 +154,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _edited(self, table: Any, values: np.ndarray) -> Any:
         return frames.edited(table, self._codec.edits(values))
 
-    def _prepare(self, X: Any) -> tuple[TableModel, Any, Values]:
+    def _prepare(self, X: Any) -> tuple[TableModel, Any, list[Cells], Values]:
         check_is_fitted(self)
         table, cells = self._accept(X, reset=False)
-        return TableModel(self.model_, self._codec), table, _read(self._codec, cells)
+        return TableModel(self.model_, self._codec), table, cells, _read(self._codec, cells)
 
     def _accept(self, X: Any, reset: bool) -> tuple[Any, list[Cells]]:
         """`X` as a frame or an array, and its cells. An imputer fitted on an array gives arrays."""

@@ -48,7 +48,7 @@ def _bind(model: Any, table: Any) -> tuple[TableModel, Values]:
     if isinstance(model, Calculator):
         values = model.checked(table).detach().cpu().double().reshape(-1, len(model.deviation)).numpy()
         return TableModel.of_numbers(model), Values(values, np.isnan(values))
-    bound, _, rows = model._prepare(table)
+    bound, *_, rows = model._prepare(table)
     return bound, rows
 
 

@@ -74,11 +74,11 @@ class Judge(nn.Module):
         retried = self.score(batch.take(row).hide(aside[row] & ~tried), tried)
         return scores.masked_fill(aside, 0).index_add(0, row, retried)
 
-    def score(self, batch: Batch, wanted: Tensor | None = None) -> Tensor:
+    def score(self, batch: Batch, wanted: Tensor | bool = True) -> Tensor:
         """The score of each known cell, or each `wanted` one, given all the others, right or wrong."""
         if batch.rows == 0:
             return batch.values
-        wanted = batch.known > 0 if wanted is None else wanted
+        wanted = (batch.known > 0) & wanted
         neurons, shares = self.blend.soft_neurons()
         # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
         verdicts = torch.stack([_verdict(neuron, batch) for neuron in neurons], 3)

@@ -109,7 +109,7 @@ class DateSpelling:
         fitting.sort(key=lambda form: np.isnan(formats[form]).sum())
         native = [cell for cell in cells if isinstance(cell, _NATIVE)]
         if not fitting or 2 * len(native) >= len(cells):
-            midnights = all(getattr(cell, "hour", 1) == 0 == cell.minute for cell in native)  # type: ignore[union-attr]
+            midnights = all(isinstance(c, datetime.datetime) and c.hour == c.minute == 0 for c in native)
             return cls(tuple(fitting), native[0] if native else datetime.datetime.min, midnights)
         read = [cell for cell, day in zip(cells, formats[fitting[0]], strict=True) if not np.isnan(day)]
         return cls(tuple(fitting), min(read, key=len).strip())

@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -160,11 +161,13 @@ class Recogniser:
         """`column`, with its `example`, and its `counts` if it has grades."""
         if column.width == 0 or column.kind == "category":
             return column
-        values, times = self.spelling(study, column).read(study.cells), np.array([*study.counts.values()])
-        read = [study.cells[i] for i in np.flatnonzero(~np.isnan(values))[:_STUDIED_CELLS]]
-        example = min((cell.strip() for cell in read if isinstance(cell, str)), key=len, default="")
-        graded = column.kind in ("ordered", "integer") and len(column.levels) > 2
-        counts = [int(times[values == grade].sum()) for grade in column.grades] if graded else []
+        spelling = self.spelling(study, column)
+        texts = [cell.strip() for cell in study.cells[:_STUDIED_CELLS] if isinstance(cell, str)]
+        example = min(compress(texts, ~np.isnan(spelling.read(texts))), key=len, default="")
+        counts = []
+        if column.kind in ("ordered", "integer") and len(column.levels) > 2:
+            values, times = spelling.read(study.cells), np.array([*study.counts.values()])
+            counts = [int(times[values == grade].sum()) for grade in column.grades]
         return replace(column, example=example, counts=counts)
 
     def point_out(self, fields: list[Field]) -> None:
