@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from conveyor import former
+
 if TYPE_CHECKING:
     from conveyor.exporting import export
     from conveyor.fitting.fit import fit
@@ -37,6 +39,8 @@ _HOMES = {
     "load": "storage",
     "save": "storage",
 }
+
+former.register()
 
 
 def __getattr__(name: str) -> Any:

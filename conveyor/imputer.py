@@ -16,9 +16,9 @@ from conveyor.nn.calculator import Repair
 from conveyor.tables import frames
 from conveyor.tables.cells import Cells, listed, quoted
 from conveyor.tables.codec import Codec, Values
+from conveyor.tables.model import TableModel
 from conveyor.tables.reading import Reading
 from conveyor.tables.recognise import recognise
-from conveyor.tabular import TableModel
 
 
 class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):

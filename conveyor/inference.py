@@ -15,8 +15,8 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch, chunk_rows
 from conveyor.nn.calculator import Calculator
+from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.inputs import is_stream
-from conveyor.nn.neuron import Conveyor
 
 Device = str | torch.device
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from conveyor.evaluation import Score, evaluate
 from conveyor.extras import require
 from conveyor.nn.calculator import Calculator
-from conveyor.nn.soft import SoftNeuron
-from conveyor.nn.spreads import FullSpread
+from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.soft.spreads import FullSpread
 from conveyor.tables.codec import Field, Values
 from conveyor.tables.column import LEVELLED
-from conveyor.tabular import TableModel
+from conveyor.tables.evaluation import Score, evaluate
+from conveyor.tables.model import TableModel
 
 __all__ = ["column_errors", "curves", "distributions", "factor_errors", "gap_map"]
 

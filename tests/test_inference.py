@@ -5,7 +5,7 @@ import torch
 from support import curve, fitted, punch, same
 
 import conveyor
-from conveyor.nn.neuron import Conveyor
+from conveyor.nn.conveyor import Conveyor
 
 X = punch(curve(100, seed=3))
 

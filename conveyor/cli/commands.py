@@ -21,10 +21,10 @@ from conveyor.storage import load, save
 from conveyor.tables.cells import Edits
 from conveyor.tables.files import Chunk, write_table
 from conveyor.tables.files.formulas import inert
-from conveyor.tabular import TableModel
+from conveyor.tables.model import TableModel
 
 if TYPE_CHECKING:
-    from conveyor.evaluation import Sample, Score
+    from conveyor.tables.evaluation import Sample, Score
 
 
 def _check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
@@ -124,7 +124,7 @@ def fit(args: Namespace) -> None:
 
 
 def _examine(job: Job, options: dict[str, Any]) -> tuple["Sample", TableModel, list["Score"]]:
-    from conveyor import evaluation  # torchmetrics takes a second to import.
+    from conveyor.tables import evaluation  # torchmetrics takes a second to import.
 
     sample = evaluation.Sample.of((rows for _, rows in job.chunks("Reading")), job.file.rows, job.codec)
     options = options if job.saved else job.fitting(options)
@@ -132,7 +132,7 @@ def _examine(job: Job, options: dict[str, Any]) -> tuple["Sample", TableModel, l
 
 
 def evaluate(args: Namespace) -> None:
-    from conveyor.evaluation import overall_ratio
+    from conveyor.tables.evaluation import overall_ratio
 
     with Job.of(args) as job:
         _, model, scores = _examine(job, given(args, FIT_FLAGS))

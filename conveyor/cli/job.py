@@ -20,8 +20,8 @@ from conveyor.tables.cells import listed, quoted
 from conveyor.tables.codec import Values
 from conveyor.tables.column import LEVELLED
 from conveyor.tables.files import Chunk, open_table
+from conveyor.tables.model import TableModel, read_codec
 from conveyor.tables.reading import Reading
-from conveyor.tabular import TableModel, read_codec
 
 FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "seed")
 

@@ -15,8 +15,8 @@ from conveyor.fitting.design import Design
 from conveyor.fitting.fit import fit
 from conveyor.quiet import quiet
 from conveyor.storage import save
+from conveyor.tables.model import ByName, TableModel
 from conveyor.tables.reading import Reading
-from conveyor.tabular import ByName, TableModel
 
 
 def build_parser() -> Any:

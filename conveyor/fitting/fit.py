@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from conveyor.fitting.choosing.budget import BUDGETS
+from conveyor.fitting.choosing.plan import Request, choose
 from conveyor.fitting.design import Design, Effort, Method, check_at_least, check_choice
-from conveyor.fitting.menu import BUDGETS
+from conveyor.fitting.repair.screening import screen, without_suspects
 from conveyor.fitting.rows import Rows, read
-from conveyor.fitting.screening import screen, without_suspects
-from conveyor.fitting.selection import Request, choose
-from conveyor.fitting.solvers import SoftSolver
+from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.survey import survey, warn_of_shape
 from conveyor.fitting.team import Team
 from conveyor.nn.batch import Batch

@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from conveyor.fitting.repair.usual import find_sparse
 from conveyor.fitting.rows import Rows
-from conveyor.fitting.sparsity import find_sparse
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.nn.batch import Batch, in_chunks
-from conveyor.nn.neuron import Conveyor
+from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.part import Part, trainable
-from conveyor.nn.soft import SoftNeuron
+from conveyor.nn.soft.neuron import SoftNeuron
 
 
 class Blend(Part):

@@ -13,8 +13,8 @@ from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import Calibration, quantile
 from conveyor.nn.columns import Columns
 from conveyor.nn.inputs import as_table, refuse_infinity
-from conveyor.nn.judge import Judge
 from conveyor.nn.part import FORMAT_VERSION, Part, build, describe
+from conveyor.nn.repair.judge import Judge
 
 _SCORE_OFF_CONSTANT = 100.0
 

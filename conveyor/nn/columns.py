@@ -5,7 +5,7 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.part import Part
-from conveyor.nn.sparse import Sparse
+from conveyor.nn.repair.usual import Sparse
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
 _FARTHEST = 1e8

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from conveyor import plots
-from conveyor.evaluation import HIDDEN_SHARE, Sample, Score, overall_ratio
 from conveyor.extras import require
 from conveyor.quiet import quiet
-from conveyor.tabular import TableModel
+from conveyor.tables.evaluation import HIDDEN_SHARE, Sample, Score, overall_ratio
+from conveyor.tables.model import TableModel
 
 jinja2 = require("jinja2", "report")
 require("matplotlib", "report")

@@ -10,8 +10,8 @@ import numpy as np
 
 from conveyor.tables.cells import Cells, Edits, Spelling, quoted
 from conveyor.tables.column import LEVELLED, Column
-from conveyor.tables.gaps import Gaps
-from conveyor.tables.numbers import NumberSpelling, is_meant
+from conveyor.tables.spellings.gaps import Gaps
+from conveyor.tables.spellings.numbers import NumberSpelling, is_meant
 
 
 class Field(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from conveyor.tables.cells import MOST_LEVELS, Spelling, fold, quoted, words
 from conveyor.tables.column import MONTH, Column, Kind
-from conveyor.tables.levels import are_truths, find_levels, in_scale_order
+from conveyor.tables.spellings.levels import are_truths, find_levels, in_scale_order
 
 Type = str | Sequence[Any]
 """A kind, "ordered:low,mid,high" or "category:a,b", or a list of ordered levels."""

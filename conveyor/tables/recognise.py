@@ -13,10 +13,17 @@ from conveyor.tables import kinds
 from conveyor.tables.cells import GAP_MARKERS, MOST_COLUMNS, Spelling, Tally, fold, is_blank, listed, quoted
 from conveyor.tables.codec import Codec, Field
 from conveyor.tables.column import LEVELLED, Column, Kind
-from conveyor.tables.dates import DateOrder, DateSpelling, find_formats, looks_like_date, orders_possible
-from conveyor.tables.gaps import Gaps, likely_marker
-from conveyor.tables.levels import LevelSpelling
-from conveyor.tables.numbers import (
+from conveyor.tables.reading import Reading
+from conveyor.tables.spellings.dates import (
+    DateOrder,
+    DateSpelling,
+    find_formats,
+    looks_like_date,
+    orders_possible,
+)
+from conveyor.tables.spellings.gaps import Gaps, likely_marker
+from conveyor.tables.spellings.levels import LevelSpelling
+from conveyor.tables.spellings.numbers import (
     DecimalEvidence,
     NumberSpelling,
     is_number,
@@ -24,7 +31,6 @@ from conveyor.tables.numbers import (
     usual_unit,
     without_unit,
 )
-from conveyor.tables.reading import Reading
 
 _STUDIED_CELLS = 400
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from conveyor.fitting.choosing.trials import Quiz
 from conveyor.fitting.design import check_at_least, check_choice
-from conveyor.fitting.trials import Quiz
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
 from conveyor.tuning.synthetic import synthetic_rows

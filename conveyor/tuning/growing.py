@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.design import Design
-from conveyor.nn.bases import Carleman
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
-from conveyor.nn.converters import CurveConverters
-from conveyor.nn.neuron import Neuron
-from conveyor.nn.summators import LinearSummator
+from conveyor.nn.conveyor import Neuron
+from conveyor.nn.paper.bases import Carleman
+from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.paper.summators import LinearSummator
 
 _MOST_ROWS = 4000
 _NODES = 7

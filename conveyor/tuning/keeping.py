@@ -9,8 +9,8 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibrating import calibrate
-from conveyor.fitting.trials import Quiz
+from conveyor.fitting.choosing.calibrating import calibrate
+from conveyor.fitting.choosing.trials import Quiz
 from conveyor.metrics import RMSE
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.calibration import Calibration

@@ -6,10 +6,10 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.fitting.smoothing import roughness
+from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
 from conveyor.nn.calculator import Calculator, full_precision
-from conveyor.nn.converters import CurveConverters
+from conveyor.nn.paper.converters import CurveConverters
 from conveyor.tuning.data import Pair
 from conveyor.tuning.keeping import KeepBest
 

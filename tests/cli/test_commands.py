@@ -12,7 +12,7 @@ from support import ORCHARD, curve, fitted, real_table
 
 import conveyor
 from conveyor.cli.main import main
-from conveyor.tabular import TableModel
+from conveyor.tables.model import TableModel
 
 QUICK = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
 TEXT = ORCHARD.read_text()

@@ -5,9 +5,9 @@ from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
 from conveyor.fitting.rows import Spool, read
-from conveyor.fitting.solvers import SoftSolver
+from conveyor.fitting.soft.solver import SoftSolver
+from conveyor.fitting.soft.warping import choose_warp
 from conveyor.fitting.team import Team
-from conveyor.fitting.warps import choose_warp
 
 NAN = torch.nan
 SMALL = curve(30)

@@ -11,8 +11,8 @@ import numpy as np
 
 from conveyor.tables.cells import Cells, Edits, Tally
 from conveyor.tables.codec import Codec
-from conveyor.tables.dates import DateSpelling
 from conveyor.tables.reading import Reading
+from conveyor.tables.spellings.dates import DateSpelling
 
 CHUNK_CELLS = 250_000
 

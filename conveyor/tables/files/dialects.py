@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import charset_normalizer
 
-from conveyor.tables.numbers import is_number
+from conveyor.tables.spellings.numbers import is_number
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor.tables.cells import GAP_MARKERS, fold, is_blank
-from conveyor.tables.dates import looks_like_date
-from conveyor.tables.numbers import is_number, read_number
+from conveyor.tables.spellings.dates import looks_like_date
+from conveyor.tables.spellings.numbers import is_number, read_number
 
 Row = Sequence[Any]
 

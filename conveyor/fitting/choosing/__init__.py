@@ -1,0 +1,1 @@
+"""Choosing what to fit, by hiding known cells of a sample."""

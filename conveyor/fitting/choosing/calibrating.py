@@ -1,0 +1,88 @@
+"""Measuring a model's errors, misses and repair scores on rows that it was not fitted on."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.choosing.trials import Quiz
+from conveyor.nn.batch import Batch
+from conveyor.nn.blend import Blend
+from conveyor.nn.calibration import Calibration, probabilities
+from conveyor.nn.columns import Columns
+from conveyor.nn.repair.judge import Judge
+
+# An estimate from few cells is drawn towards its prior as if by this many more.
+_PRIOR_CELLS = 20
+_SCORED_CELLS = 12000
+
+
+def calibrate(
+    exams: Sequence[tuple[Blend, Quiz, Batch]], columns: Columns, contaminated: bool
+) -> Calibration:
+    """
+    Args:
+        exams: blends of one kind, each with a quiz and rows that are new to it.
+        contaminated: whether those rows hold wrong cells, which must not count as false alarms.
+    """
+    neutral = Calibration.neutral(columns.profile[0])
+    places = torch.cat([quiz.columns for _, quiz, _ in exams])
+    if len(places) == 0:
+        return Calibration(columns.profile[3], neutral.widening, neutral.misses, neutral.scores)
+    errors = torch.cat([quiz.errors(blend(quiz.batch)) for blend, quiz, _ in exams])
+    deviations = torch.cat([blend.moments(quiz.batch)[1][quiz.cells] for blend, quiz, _ in exams])
+    misses = -errors / deviations
+
+    def totals(cells: Tensor) -> Tensor:
+        return torch.zeros_like(neutral.errors).index_add(0, places, cells)
+
+    counts = totals(torch.ones_like(errors))
+    # As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
+    answers = torch.cat([quiz.answers for _, quiz, _ in exams])
+    of_mean = totals((answers - columns.profile[2][places]).square())
+    # Where they show next to none of a column's variance, nothing speaks for the model.
+    unseen = ((counts + 1) * columns.profile[3].square() / 4 - of_mean).clamp_min(0)
+    expected = columns.profile[3] * ((totals(errors.square()) + unseen) / (of_mean + unseen)).sqrt()
+
+    # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
+    ratios = totals(errors.abs()) / (0.8 * totals(deviations)).clamp_min(1e-12)
+    widening = _towards(ratios[counts > 0].median(), ratios, counts).clamp_min(1e-6)
+    misses = misses / widening[places]
+    pooled = _towards(neutral.misses[:, 0], _quantiles(misses), len(misses))
+    table = [
+        _towards(pooled, _quantiles(misses[places == j]), count / 3) if count else pooled
+        for j, count in enumerate(counts.tolist())
+    ]
+
+    most = max(8, _SCORED_CELLS // len(counts) // len(exams))
+    scored = [(blend, rows.take(slice(most))) for blend, _, rows in exams]
+    scores = torch.cat(
+        [Judge(blend, columns, widening, expected)(rows)[rows.known > 0] for blend, rows in scored]
+    )
+    weights = _soundness(scores) if contaminated else None
+    sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))
+    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound)
+
+
+def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:
+    return (count * estimate + _PRIOR_CELLS * prior) / (count + _PRIOR_CELLS)
+
+
+def _quantiles(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    """At `probabilities`, with ranks taken out of count + 1, which is what covers a new value."""
+    values, order = values.sort()
+    ranks = (torch.ones_like(values) if weights is None else weights[order]).cumsum(0)
+    wanted = probabilities(values) * (ranks[-1] + 1)
+    above = torch.searchsorted(ranks, wanted).clamp_max(len(values) - 1)
+    below = (above - 1).clamp_min(0)
+    between = (wanted - ranks[below]) / (ranks[above] - ranks[below]).clamp_min(1e-12)
+    return values[below].lerp(values[above], between.clamp(0, 1))
+
+
+def _soundness(scores: Tensor) -> Tensor:
+    """Each cell's chance of being right. Scores are likelihood ratios, so EM finds the wrong share."""
+    log_odds = scores.clamp(1e-12, 50).expm1().log()
+    wrong = torch.full_like(scores, 0.02)
+    for _ in range(30):
+        wrong = (log_odds + wrong.mean().clamp(1e-6, 0.25).logit()).sigmoid()
+    return 1 - wrong

@@ -1,0 +1,149 @@
+"""Trying conveyors on hidden cells of rows that they were not fitted on."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.greedy import grow
+from conveyor.fitting.paper.solver import PaperSolver
+from conveyor.fitting.rows import Rows
+from conveyor.fitting.soft.solver import SoftSolver
+from conveyor.nn.batch import Batch, in_chunks
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator, with_gaps
+
+_TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
+_PATIENCE = 4
+# With more columns a level costs so much, and helps so seldom, that one clear loss ends the cascade.
+_COSTLY_WIDTH = 64
+
+
+@dataclass(frozen=True)
+class Quiz:
+    """Rows with a few known cells hidden: the questions, the `cells` asked for, and the answers."""
+
+    batch: Batch
+    cells: Tensor
+    answers: Tensor
+
+    @classmethod
+    def on(cls, rows: Batch, variable: Tensor, most: int, generator: torch.Generator) -> "Quiz":
+        """Ask for each known cell once, in copies of its row, up to `most` copies in all.
+
+        A copy loses one variable, or a tenth of many, so its gaps are much like a real row's.
+        """
+        _, which = variable.unique(return_inverse=True)
+        count = int(which.max()) + 1
+        turns = math.ceil(count / max(1, count // 10))
+        luck = torch.rand(rows.rows, count, generator=generator, dtype=torch.float64, device="cpu")
+        turn = (luck.argsort(1) % turns).to(variable.device)[:, which]
+        cells = torch.cat([(turn == k) & (rows.known > 0) for k in range(turns)])
+        copies = cells.any(1).nonzero()[:most, 0]
+        batch, cells = rows.take(copies % max(1, rows.rows)), cells[copies]
+        return cls(batch.hide(cells), cells, batch.values[cells])
+
+    @property
+    def columns(self) -> Tensor:
+        return self.cells.nonzero()[:, 1]
+
+    def errors(self, fills: Tensor) -> Tensor:
+        return fills[..., self.cells] - self.answers
+
+
+@dataclass(frozen=True)
+class Fold:
+    train: Rows
+    held_out: Tensor
+    quiz: Quiz
+
+
+def make_folds(sample: Batch, variable: Tensor, validation_rows: int, seed: int) -> list[Fold]:
+    """As many of five folds as hold `validation_rows` out. Under five rows, none can be spared."""
+    generator = torch.Generator().manual_seed(seed)
+    order = torch.randperm(sample.rows, generator=generator, device="cpu").to(variable.device)
+    count = min(5, math.ceil(5 * validation_rows / sample.rows)) if sample.rows >= 5 else 1
+    copies = min(15 * validation_rows, 2**21 // len(variable)) // count
+    folds = []
+    for k in range(count):
+        held_out = (order % 5 == k) & (sample.rows >= 5)
+        quiz = Quiz.on(sample.take(held_out), variable, copies, generator)
+        folds.append(Fold(Rows([sample.take(~held_out)]), held_out, quiz))
+    return folds
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One kind of conveyor: its fit in each fold, and its errors on all the folds' hidden cells."""
+
+    solver: PaperSolver | SoftSolver
+    conveyors: list[Conveyor]
+    errors: Tensor
+    temperature: float = 1.0
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(float(self.errors.square().sum()) / max(1, len(self.errors)))
+
+    def conveyor(self, fold: int) -> Conveyor:
+        if isinstance(self.solver, PaperSolver):
+            return self.conveyors[fold]
+        neuron = self.conveyors[fold].neurons[0]
+        old = neuron.summator
+        heat = torch.full_like(old.log_temperature, math.log(self.temperature))
+        summator = SoftSummator(old.nodes, old.log_prior, old.spread, heat, old.tails)
+        return Conveyor([SoftNeuron(summator, neuron.converters)])
+
+
+def stack_trials(solver: PaperSolver, folds: list[Fold], most: int, stop_early: bool) -> list[Trial]:
+    """Conveyors of 1, 2, 3, ... factors, up to `most`, or until more have stopped helping."""
+    trials: list[Trial] = []
+    batches = [fold.quiz.batch for fold in folds]
+    fills = [torch.zeros_like(batch.values) for batch in batches]
+    for conveyors in zip(*(grow(fold.train, solver, most) for fold in folds), strict=True):
+        for k, conveyor in enumerate(conveyors):
+            point = Conveyor(conveyor.neurons[-1:])(batches[k])
+            batches[k], fills[k] = batches[k].minus(point), fills[k] + point
+        errors = torch.cat([fold.quiz.errors(own) for fold, own in zip(folds, fills, strict=True)])
+        trials.append(Trial(solver, list(conveyors), errors))
+        earlier, recent = trials[:-_PATIENCE], trials[-_PATIENCE:]
+        if stop_early and earlier and _best(recent) >= 0.997 * _best(earlier):
+            break
+    return trials
+
+
+def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
+    """Every level of the cascade at a few temperatures, until finer ones have long done worse."""
+    cascades = [
+        grow(fold.train, replace(solver, seed=8 * solver.seed + k), 1) for k, fold in enumerate(folds)
+    ]
+    history: list[float] = []
+    for conveyors in zip(*cascades, strict=True):
+        errors = []
+        for fold, conveyor in zip(folds, conveyors, strict=True):
+            neuron = conveyor.neurons[0]
+            fills = in_chunks(partial(_tempered, neuron), fold.quiz.batch, neuron.footprint, neuron.by_gaps)
+            errors.append(fold.quiz.errors(fills.transpose(0, 1)))
+        each = zip(torch.cat(errors, 1), _TEMPERATURES, strict=True)
+        trials = [Trial(solver, list(conveyors), own, temperature) for own, temperature in each]
+        yield from trials if history else trials[:1]
+        history.append(_best(trials))
+        if len(history) > _PATIENCE and min(history[-3:]) > 1.01 * min(history[:-3]):
+            return
+        if folds[0].train.width > _COSTLY_WIDTH and history[-1] > 1.04 * min(history):
+            return
+
+
+def _tempered(neuron: SoftNeuron, batch: Batch) -> Tensor:
+    """The fills at every temperature, (rows, temperatures, n), for the price of one."""
+    batch = neuron.pin(batch)
+    posterior = neuron.locate(batch)
+    fills = (neuron.fills(posterior, posterior.weights(heat)) for heat in _TEMPERATURES)
+    return torch.stack([with_gaps(batch, posterior, own) for own in fills], 1)
+
+
+def _best(trials: list[Trial]) -> float:
+    return min(trial.error for trial in trials)

@@ -1,0 +1,53 @@
+"""Each of the paper's methods as a solver of one neuron."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+
+from conveyor.fitting.design import Design
+from conveyor.fitting.greedy import grow
+from conveyor.fitting.paper.linear import line_steps, until_halted
+from conveyor.fitting.paper.quasilinear import bend
+from conveyor.fitting.paper.soc import self_organise
+from conveyor.fitting.rows import Rows
+from conveyor.nn.batch import Batch
+from conveyor.nn.conveyor import Conveyor, Neuron
+
+
+@dataclass(frozen=True)
+class PaperSolver:
+    """Fits a linear, quasilinear or soc neuron."""
+
+    method: str
+    design: Design
+    shrinkage: float
+
+    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+        if self.method == "soc":
+            yield self_organise(rows, self.design, self.shrinkage)
+            return
+        line = until_halted(line_steps(rows, self.design, self.shrinkage), self.design)
+        yield line if self.method == "linear" else bend(rows, line, self.design)
+
+    def refit(self, trial: Conveyor | int, rows: Rows) -> Conveyor:
+        """A conveyor like `trial`, or of so many factors, fitted on these rows."""
+        factors = trial if isinstance(trial, int) else len(trial.neurons)
+        *_, conveyor = grow(rows, self, factors)
+        if not self.design.orthogonalise:
+            return conveyor
+
+        def filled(block: Batch) -> Batch:
+            values = torch.where(block.known > 0, block.values, conveyor(block))
+            return Batch(values, torch.ones_like(values))
+
+        once = replace(self, design=replace(self.design, orthogonalise=False))
+        return once.refit(factors, rows.map(filled))
+
+    def describe(self, conveyor: Conveyor) -> str:
+        count = len(conveyor.neurons)
+        return f"{count} {self.method} factor{'s' * (count > 1)}, shrinkage {self.shrinkage:g}"
+
+    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
+        """The solver's name, what its conveyors' size is counted in, and this one's."""
+        return self.method, "factors", len(conveyor.neurons)

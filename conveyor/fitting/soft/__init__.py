@@ -1,0 +1,1 @@
+"""Fitting soft neurons: the cascade, and EM on each of its levels."""

@@ -1,0 +1,109 @@
+"""The cascade that grows a soft curve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.rows import Rows
+from conveyor.fitting.soft.em import update
+from conveyor.nn.conveyor import Conveyor, Neuron
+from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator
+from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
+
+# How far apart the halves of a split node start, in standard deviations.
+_JITTER = 0.8
+
+
+@dataclass(frozen=True)
+class SoftSolver:
+    """Fits a soft neuron by the cascade: each level splits every node of the last in two.
+
+    Args:
+        nodes: the most nodes; the levels have 1, 2, 4, ... of them.
+        stretches: the most covariances.
+        steps: EM steps on each level.
+        rank: of the covariance's low-rank form, or None for full covariances.
+        final_steps: EM steps when a fitted neuron moves on to more rows.
+    """
+
+    warp: WarpConverters
+    shrinkage: float
+    tails: int
+    nodes: int
+    stretches: int
+    steps: int
+    rank: int | None = None
+    closed: bool = False
+    seed: int = 0
+    final_steps: int = 2
+
+    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+        generator = torch.Generator().manual_seed(self.seed)
+        neuron = self._improve(self._start(generator), rows, self.steps + 3)
+        yield neuron
+        while 2 * neuron.summator.log_prior.numel() <= self.nodes:
+            neuron = self._improve(self._split(neuron, generator), rows, self.steps)
+            yield neuron
+
+    def refit(self, trial: Conveyor, rows: Rows) -> Conveyor:
+        """`trial` carried on from the rows that it was fitted on to these."""
+        return Conveyor([self._improve(trial.neurons[0], rows, self.final_steps)])
+
+    def describe(self, conveyor: Conveyor) -> str:
+        count = conveyor.neurons[0].summator.log_prior.numel()
+        name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
+        return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+
+    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
+        name = "soft" + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+        return (
+            f"{name}, shrinkage {self.shrinkage:g}",
+            "nodes",
+            conveyor.neurons[0].summator.log_prior.numel(),
+        )
+
+    def _improve(self, neuron: SoftNeuron, rows: Rows, steps: int) -> SoftNeuron:
+        for _ in range(steps):
+            neuron = update(neuron, rows, max(self.shrinkage, 1e-9), self.closed)
+        return neuron
+
+    def _normal(self, generator: torch.Generator, *shape: int) -> Tensor:
+        drawn = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+        return drawn.to(self.warp.pivot.device)
+
+    def _start(self, generator: torch.Generator) -> SoftNeuron:
+        zeros = torch.zeros_like(self.warp.pivot)
+        spread = (
+            FullSpread((zeros + 1).diag()[None])
+            if self.rank is None
+            else LowRankSpread(0.1 * self._normal(generator, self.rank, len(zeros)), zeros - 1)
+        )
+        summator = SoftSummator(zeros[None, None], zeros[None, :1], spread, zeros[0], self.tails)
+        return SoftNeuron(summator, self.warp)
+
+    def _split(self, neuron: SoftNeuron, generator: torch.Generator) -> SoftNeuron:
+        old = neuron.summator
+        (stretches, per_stretch, n), spread = old.nodes.shape, old.spread
+        count = 2 * stretches * per_stretch
+        if self.rank is None:
+            # A draw from S, pushed once more through S towards the directions of widest spread.
+            covariances = torch.cholesky_inverse(spread.roots)
+            jitter = self._normal(generator, stretches, per_stretch, n) @ spread.roots.mT
+            jitter = jitter @ covariances @ covariances
+            jitter = jitter / (jitter @ spread.roots).norm(dim=2, keepdim=True)
+            stretches = min(count, self.stretches)
+            spread = FullSpread(spread.roots.repeat_interleave(stretches // len(old.nodes), 0))
+        else:
+            factors = self._normal(generator, per_stretch, self.rank)
+            factors = factors @ spread.loadings @ spread.loadings.T
+            jitter = factors / factors.norm(dim=1, keepdim=True).clamp_min(1e-30) @ spread.loadings
+        nodes, jitter = old.nodes.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
+        tangents = torch.cat([nodes[1:], nodes[-1:]]) - torch.cat([nodes[:1], nodes[:-1]])
+        jitter = torch.where((jitter * tangents).sum(1, True) < -1e-9, -jitter, jitter)
+        nodes = torch.stack([nodes - jitter, nodes + jitter], 1).reshape(stretches, -1, n)
+        log_prior = old.log_prior.flatten().repeat_interleave(2).reshape(stretches, -1)
+        summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.tails)
+        return SoftNeuron(summator, self.warp)

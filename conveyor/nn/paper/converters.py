@@ -1,0 +1,78 @@
+"""The paper's converters: a position t goes in, the n coordinates of a point come out."""
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.paper.bases import Basis
+from conveyor.nn.part import Part, trainable
+
+
+class LineConverters(Part):
+    """f(t) = t Y + b, with `slopes` Y of shape (d, n) and `offsets` b of shape (n,)."""
+
+    def __init__(self, slopes: Tensor, offsets: Tensor) -> None:
+        super().__init__()
+        self.slopes = trainable(slopes)
+        self.offsets = trainable(offsets)
+
+    def footprint(self, gaps: int) -> int:
+        return 4 * len(self.offsets)
+
+    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights (K, n) and terms (K, rows), whose product is f at positions (rows, d)."""
+        return torch.cat([self.slopes, self.offsets[None]]), torch.cat([t.T, torch.ones_like(t.T[:1])])
+
+    def forward(self, t: Tensor) -> Tensor:
+        """The points, (rows, n), at positions (rows, d)."""
+        weights, terms = self.expansion(t)
+        return (weights.T @ terms).T
+
+
+class CurveConverters(LineConverters):
+    """A line and a smooth deviation from it (§2.3.2).
+
+        f(t) = t Y + b + Σ_k f_k E_k((t - middle) / radius)
+
+    In two or three dimensions, E runs over the products of one function along each axis.
+
+    Args:
+        slopes: Y, (d, n).
+        offsets: b, (n,).
+        coefficients: f_k, (basis.size ** d, n).
+        middle, radius: (d,), which map the positions of the data to [-1, 1].
+        smoothing: the weight α of the roughness penalty, for fine-tuning to keep.
+    """
+
+    middle: Tensor
+    radius: Tensor
+
+    def __init__(
+        self,
+        slopes: Tensor,
+        offsets: Tensor,
+        coefficients: Tensor,
+        middle: Tensor,
+        radius: Tensor,
+        basis: Basis,
+        smoothing: float,
+    ) -> None:
+        super().__init__(slopes, offsets)
+        self.coefficients = trainable(coefficients)
+        self.hold(middle=middle, radius=radius)
+        self.basis = basis
+        self.smoothing = smoothing
+
+    def footprint(self, gaps: int) -> int:
+        return super().footprint(gaps) + 3 * len(self.coefficients)
+
+    def features(self, t: Tensor) -> Tensor:
+        """E_k at positions (rows, d), as (basis.size ** d, rows)."""
+        axes = ((t - self.middle) / self.radius).unbind(1)
+        features: Tensor = self.basis(axes[0])
+        for axis in axes[1:]:
+            features = (features[:, None] * self.basis(axis)).flatten(0, 1)
+        return features
+
+    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        weights = torch.cat([self.coefficients, self.slopes, self.offsets[None]])
+        return weights, torch.cat([self.features(t), t.T, torch.ones_like(t.T[:1])])

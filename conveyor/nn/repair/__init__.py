@@ -1,0 +1,1 @@
+"""Judging known cells: how suspect each one is, given the rest of its row."""

@@ -1,0 +1,149 @@
+"""Scores for known cells, each judged without that cell, and the search for a row's wrong ones."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from conveyor.nn.batch import Batch, in_chunks
+from conveyor.nn.blend import Blend
+from conveyor.nn.columns import Columns
+from conveyor.nn.soft.neuron import SoftNeuron, Verdict, log_student
+
+SUSPECT = 2.5
+"""A cell with this score is set aside while the rest of its row is judged."""
+
+_MOST_SUSPECTS = 12
+_RESTORING_ROUNDS = 3
+_WILD_SPANS = 5
+
+
+class Judge(nn.Module):
+    """Scores a cell by log(1 + odds), with the odds
+
+        p(value | the cell is wrong) / p(value | the row's other cells).
+
+    A wrong value is as likely another row's as one from a broad distribution about the column's mean.
+
+    Args:
+        widening, errors: (n,), those of the `Calibration`.
+    """
+
+    def __init__(self, blend: Blend, columns: Columns, widening: Tensor, errors: Tensor) -> None:
+        super().__init__()
+        self.blend, self.columns = blend, columns
+        self.widening, self.errors = nn.Buffer(widening), nn.Buffer(errors)
+        self.variables, self.sizes = map(nn.Buffer, columns.variable.unique(return_counts=True))
+
+    def forward(self, batch: Batch) -> Tensor:
+        """The scores, (rows, n), zero in the gaps.
+
+        A wrong cell makes its neighbours look wrong too. So a row's worst cell is set aside and the
+        row judged anew until none is suspect. Then each is tried again, and let back in if it passes.
+        """
+        scores = self.score(batch)
+        aside = torch.zeros_like(scores, dtype=torch.bool)
+        # A category's score is bounded, so it would never be the worst beside a number that it upsets.
+        priority = 1000 * (self.columns.sparse.share > 0)
+        for _ in range(_MOST_SUSPECTS):
+            worst, column = torch.where(scores > SUSPECT, scores + priority, 0).max(1)
+            rows = worst.nonzero()[:, 0]
+            if len(rows) == 0:
+                break
+            aside[rows] |= self._whole(column[rows])
+            scores[rows] = self.score(batch.take(rows).hide(aside[rows]))
+        rows = aside.any(1).nonzero()[:, 0]
+        for left in reversed(range(_RESTORING_ROUNDS + 1)):
+            scores[rows] = self._retry(batch.take(rows), aside[rows], scores[rows])
+            mildest, column = torch.where(aside[rows], scores[rows], math.inf).min(1)
+            rows, column = rows[mildest < SUSPECT], column[mildest < SUSPECT]
+            if len(rows) == 0 or not left:
+                break
+            aside[rows] &= ~self._whole(column)
+            scores[rows] = self.score(batch.take(rows).hide(aside[rows]))
+        return scores
+
+    def _whole(self, columns: Tensor) -> Tensor:
+        """Masks (len(columns), n) of the variables that these columns belong to."""
+        return self.columns.variable[columns, None] == self.columns.variable
+
+    def _retry(self, batch: Batch, aside: Tensor, scores: Tensor) -> Tensor:
+        """`scores`, with each cell set aside judged by the cells that are not."""
+        row, which = aside[:, self.variables].nonzero().unbind(1)
+        tried = self._whole(self.variables[which])
+        retried = self.score(batch.take(row).hide(aside[row] & ~tried), tried)
+        return scores.masked_fill(aside, 0).index_add(0, row, retried)
+
+    def score(self, batch: Batch, wanted: Tensor | bool = True) -> Tensor:
+        """The score of each known cell, or each `wanted` one, given all the others, right or wrong."""
+        if batch.rows == 0:
+            return batch.values
+        wanted = (batch.known > 0) & wanted
+        neurons, shares = self.blend.soft_neurons()
+        # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
+        verdicts = torch.stack([_verdict(neuron, batch) for neuron in neurons], 3)
+        means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
+        if self.blend.guide is None:
+            # A category's other levels give each one away, so the closed form will not do for them.
+            means = self._by_hiding(batch, self.variables[self.sizes > 1], wanted, means)
+        else:
+            means = self._by_hiding(batch, self.variables, wanted, means)
+            deviations = deviations * self.widening + 1e-6
+            squares = ((batch.values - means) / deviations).square()
+            log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
+
+        least, most, mean, deviation = self.columns.profile
+        reach = 3 * deviation
+        log_broad = log_student(((batch.values - mean) / reach).square(), 4) - reach.log()
+        log_odds = torch.logaddexp(log_marginal, log_broad) - math.log(2) - log_density
+
+        sparse = self.columns.sparse
+        usual, raised = sparse(batch.values)
+        log_odds = torch.where(
+            usual, self._level_odds(raised, sparse.chance(means), sparse.share), log_odds
+        )
+        # Two wild cells would vouch for each other, and heavy tails would excuse both.
+        outside = (batch.values - batch.values.maximum(least).minimum(most)).abs()
+        spans = outside / (most - least).maximum(deviation)
+        log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
+        return torch.nn.functional.softplus(log_odds) * wanted
+
+    def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
+        """Log odds for columns of zeros and ones, whose expected value is a probability."""
+        variable = self.columns.variable
+        alone = variable.bincount()[variable] == 1
+
+        def total(cells: Tensor) -> Tensor:
+            return torch.zeros_like(cells).index_add(-1, variable, cells)[..., variable]
+
+        def chance(of_one: Tensor) -> Tensor:
+            return total(level * of_one + alone * (1 - level) * (1 - of_one)).clamp(0, 1)
+
+        # Where the fills are hardly better than the mean, their certainty is noise.
+        unexplained = total(self.errors.square()) / total(self.columns.profile[3].square())
+        overall, distrust = chance(share), unexplained.clamp_max(1) ** 4 + 0.005
+        given_row = chance(expected).lerp(overall, distrust.clamp_max(1))
+        return ((overall + 0.02) / (given_row + 5e-4)).log()
+
+    def _by_hiding(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:
+        """`means`, with these variables' wanted entries replaced by their fills when each is hidden."""
+        pairs = wanted[:, variables].nonzero()
+        for some in pairs.split(max(1, 2**20 // means.shape[1])) if len(pairs) else ():
+            rows, masks = some[:, 0], self._whole(variables[some[:, 1]])
+            fills = self.blend(batch.take(rows).hide(masks))
+            copy, column = masks.nonzero().unbind(1)
+            means = means.index_put((rows[copy], column), fills[copy, column])
+        return means
+
+
+def _verdict(neuron: SoftNeuron, batch: Batch) -> Tensor:
+    """A neuron's `Verdict`, stacked as (rows, 4, n)."""
+
+    def judge(chunk: Batch) -> Tensor:
+        verdict: Verdict = neuron.judge(chunk)
+        return torch.stack(list(verdict), 1)
+
+    def footprint(gaps: int) -> int:
+        return neuron.footprint(gaps) + 2 * neuron.summator.nodes.numel()
+
+    return in_chunks(judge, batch, footprint, neuron.by_gaps)

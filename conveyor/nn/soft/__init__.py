@@ -1,0 +1,5 @@
+"""The soft neuron: a curve whose positions are all weighed, with a joint linear neuron at each."""
+
+from conveyor import former
+
+__getattr__ = former.resolver(__name__)

@@ -1,0 +1,1 @@
+"""Numbers, dates, levels and gaps, as people write them."""

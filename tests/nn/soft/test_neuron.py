@@ -1,0 +1,76 @@
+"""The soft neuron against a slow twin that takes one row and one node at a time."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_t
+from support import normal, punch, same
+
+from conveyor.nn.batch import Batch
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator
+from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
+
+N, TAILS = 6, 5
+
+
+@pytest.fixture(params=["full", "low rank"])
+def planted(request):
+    """A neuron, and each node's centre, covariance and prior."""
+    if request.param == "full":
+        roots = 0.3 * normal(2, N, N).tril() + torch.eye(N)
+        spread, covariances = FullSpread(roots), (roots @ roots.mT).inverse()
+    else:
+        loadings, log_noise = normal(2, N), 0.3 * normal(N, seed=1)
+        spread, covariances = (
+            LowRankSpread(loadings, log_noise),
+            (loadings.T @ loadings + log_noise.exp().diag())[None],
+        )
+    nodes, log_prior = normal(len(covariances), 3, N, seed=2), normal(len(covariances), 3, seed=3)
+    zeros = torch.zeros(N, dtype=torch.float64)
+    straight = WarpConverters(
+        zeros, zeros + 1, zeros, zeros + 1, torch.stack([zeros - 99, zeros + 99]), False
+    )
+    neuron = SoftNeuron(SoftSummator(nodes, log_prior, spread, zeros[0], TAILS), straight)
+    parts = (nodes.flatten(0, 1), covariances.repeat_interleave(3, 0), log_prior.flatten().softmax(0))
+    return neuron.requires_grad_(False), list(zip(*(part.numpy() for part in parts), strict=True))
+
+
+def slowly(row, nodes):
+    """The row filled, and the density of its known cells."""
+    o = ~np.isnan(row)
+    weights = [p * multivariate_t(y[o], s[np.ix_(o, o)], TAILS).pdf(row[o]) for y, s, p in nodes]
+    means = [y + s[:, o] @ np.linalg.solve(s[np.ix_(o, o)], (row - y)[o]) for y, s, _ in nodes]
+    return np.average(means, 0, weights), sum(weights)
+
+
+def gappy_rows():
+    x = punch(normal(12, N, seed=4), 0.3)
+    return x[(~x.isnan()).sum(1) > 1]
+
+
+def test_fills_are_the_mixtures_conditional_means(planted):
+    neuron, nodes = planted
+    x = gappy_rows()
+    expected = torch.tensor(np.array([slowly(row, nodes)[0] for row in x.numpy()]))
+    same(neuron(Batch.of(x)), expected, 1e-9)
+    same(Conveyor([neuron])(Batch.of(x)), expected, 1e-9)  # Grouped by gap count.
+
+
+def test_a_cell_is_judged_as_if_it_were_hidden(planted):
+    neuron, nodes = planted
+    x = gappy_rows()[:4]
+    verdict = neuron.judge(Batch.of(x))
+    for i, j in (~x.isnan()).nonzero().tolist():
+        without = x[i].numpy().copy()
+        without[j] = np.nan
+        filled, density = slowly(without, nodes)
+        assert verdict.means[i, j] == pytest.approx(filled[j])
+        assert verdict.log_density[i, j] == pytest.approx(np.log(slowly(x[i].numpy(), nodes)[1] / density))
+
+
+def test_draws_have_the_fills_as_their_mean(planted):
+    neuron, _ = planted
+    batch = Batch.of(gappy_rows()[:4])
+    same(neuron.draw(batch, 2000, torch.Generator().manual_seed(0)).mean(1), neuron(batch), 0.2)
