@@ -15,11 +15,11 @@ _MOVES = {
     },
     "conveyor.nn.neuron": {
         "Conveyor": "conveyor.nn.conveyor.Conveyor",
-        "Neuron": "conveyor.nn.conveyor.Neuron",
+        "Neuron": "conveyor.nn.paper.neuron.PaperNeuron",
     },
     "conveyor.nn.soft": {
         "SoftNeuron": "conveyor.nn.soft.neuron.SoftNeuron",
-        "SoftSummator": "conveyor.nn.soft.neuron.SoftSummator",
+        "SoftSummator": "conveyor.nn.soft.summator.SoftSummator",
     },
     "conveyor.nn.sparse": {"Sparse": "conveyor.nn.repair.usual.Sparse"},
     "conveyor.nn.spreads": {

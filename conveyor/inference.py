@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch, chunk_rows
+from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
+from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.inputs import is_stream
 

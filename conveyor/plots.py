@@ -11,8 +11,6 @@ import torch
 
 from conveyor.extras import require
 from conveyor.nn.calculator import Calculator
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.spreads import FullSpread
 from conveyor.tables.codec import Field, Values
 from conveyor.tables.column import LEVELLED
 from conveyor.tables.evaluation import Score, evaluate
@@ -24,7 +22,6 @@ _KNOWN, _FILLED, _INK = "#9fb3c8", "#d9480f", "#1864ab"
 _WIDTH = 10
 _MOST_LABELS = 130
 _MOST_POINTS = 1500
-_AXIS_POINTS = 50
 
 
 def _figure(rows: int, columns: int, height: float, **options: Any) -> tuple[Any, Any]:
@@ -117,27 +114,9 @@ def factor_errors(model: Any) -> Any:
 def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Points (m, N) along the first neuron of the first conveyor that has a curve, and their weights."""
     neurons = [conveyor.neurons[0] for conveyor in model.blend.conveyors]
-    curved = [n for n in neurons if not isinstance(n, SoftNeuron) or n.summator.log_prior.numel() > 1]
-    neuron = (curved or neurons)[0]
-    if isinstance(neuron, SoftNeuron):
-        nodes, weights = neuron.summator.nodes.flatten(0, 1), neuron.summator.log_prior.flatten().softmax(0)
-        if len(nodes) == 1:
-            nodes, weights = nodes + _main_axis(neuron), weights.new_zeros(_AXIS_POINTS)
-        points = neuron.converters(nodes, torch.arange(nodes.shape[1], device=nodes.device))
-    else:
-        t = neuron.encode(model.prepare(x))
-        along = t.median(0).values.repeat(200, 1)
-        along[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), 200)
-        points, weights = neuron.converters(along), along[:, 0] * 0
+    neuron = next((own for own in neurons if not own.straight), neurons[0])
+    points, weights = neuron.outline(model.prepare(x))
     return model.columns.restore(points, torch.float32, clip=False).cpu().numpy(), weights.cpu().numpy()
-
-
-def _main_axis(neuron: SoftNeuron) -> torch.Tensor:
-    """Steps (_AXIS_POINTS, n) along a joint linear neuron's widest spread, to 2.5 deviations each way."""
-    spread = neuron.summator.spread
-    root = torch.linalg.inv(spread.roots[0].tril()) if isinstance(spread, FullSpread) else spread.loadings
-    _, deviations, axes = torch.linalg.svd(root, full_matrices=False)
-    return torch.linspace(-2.5, 2.5, _AXIS_POINTS).to(axes)[:, None] * deviations[0] * axes[0]
 
 
 def curves(model: Any, table: Any) -> Any:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from conveyor.atomic import replacing
 from conveyor.nn.calculator import Calculator, refuse_newer
-from conveyor.nn.part import FORMAT_VERSION
+from conveyor.nn.part import FORMAT_VERSION, check_all
 
 
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
@@ -46,6 +46,7 @@ def load(path: str | os.PathLike[str]) -> Calculator:
         if header["sha256"] != _checksum(tensors):
             raise ValueError("The checksum differs.")
         model.load_state_dict(tensors)
+        check_all(model.modules())
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(damaged) from error
     return model

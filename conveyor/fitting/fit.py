@@ -13,7 +13,6 @@ from conveyor.fitting.choosing.plan import Request, choose
 from conveyor.fitting.design import Design, Effort, Method, check_at_least, check_choice
 from conveyor.fitting.repair.screening import screen, without_suspects
 from conveyor.fitting.rows import Rows, read
-from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.survey import survey, warn_of_shape
 from conveyor.fitting.team import Team
 from conveyor.nn.batch import Batch
@@ -108,11 +107,7 @@ def fit(
         plan = team.decide(lambda: choose(sample.take(kept), dirty, columns, request, advance))
         if total > 4 * size:
             # One pass over so many rows moves a soft curve as far as several over a few.
-            members = [
-                (replace(s, final_steps=1) if isinstance(s, SoftSolver) else s, trial)
-                for s, trial in plan.members
-            ]
-            plan = replace(plan, members=members)
+            plan = replace(plan, members=[(solver.hurried(), trial) for solver, trial in plan.members])
         notes = plan.notes | ({} if names is None else {"names": names})
         model = Calculator(columns, plan.carry_out(rows, advance), plan.calibration, notes)
         return model.to(like.dtype).to(like.device)

@@ -2,7 +2,7 @@
 
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.team import Team
-from conveyor.nn.batch import Batch, Footprint, split
+from conveyor.nn.batch import Batch
+from conveyor.nn.chunks import Footprint, split
 from conveyor.nn.inputs import as_table, is_stream, refuse_infinity
+from conveyor.nn.paths import added
 
 _BLOCK_CELLS = 2**19
 
@@ -55,16 +57,15 @@ class Rows:
 
     def sum(
         self,
-        statistics: Callable[[Batch], Sequence[Tensor]],
+        statistics: Callable[[Batch], list[Tensor]],
         footprint: Footprint | None = None,
-        by_gaps: bool = False,
     ) -> list[Tensor]:
         """Add up the statistics of all chunks in all processes."""
         totals: list[Tensor] = []
         for block in self.blocks:
-            for _, chunk in split(block, footprint or (lambda gaps: 2 * self.width), by_gaps):
+            for _, chunk in split(block, footprint or (lambda gaps: 2 * self.width)):
                 terms = statistics(chunk)
-                totals = [a + b for a, b in zip(totals, terms, strict=True)] if totals else [*terms]
+                totals = added(totals, terms) if totals else terms
         if not totals:
             blank = torch.zeros(1, self.width, dtype=torch.float64, device=self.device)
             totals = [torch.zeros_like(term) for term in statistics(Batch(blank, blank))]

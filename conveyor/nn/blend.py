@@ -1,15 +1,15 @@
 """Conveyors side by side, and what they say together of standardised rows."""
 
 from collections.abc import Iterable
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from conveyor.nn.batch import Batch, in_chunks
-from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.part import Part, trainable
+from conveyor.nn.batch import Batch
+from conveyor.nn.conveyor import Conveyor, Neuron
+from conveyor.nn.packed import PackedBlend
+from conveyor.nn.packs import array
+from conveyor.nn.part import Part, expect, listed, trainable
 from conveyor.nn.soft.neuron import SoftNeuron
 
 
@@ -23,9 +23,11 @@ class Blend(Part):
             linear neuron tells how the fills' errors vary and go together. It never fills.
     """
 
-    def __init__(self, conveyors: Iterable[Conveyor], logits: Tensor, guide: SoftNeuron | None) -> None:
+    def __init__(
+        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, guide: SoftNeuron | None
+    ) -> None:
         super().__init__()
-        self.conveyors: Any = nn.ModuleList(conveyors)
+        self.conveyors = listed(conveyors)
         self.guide = guide
         self.logits = trainable(logits)
         if len(logits) == 1:
@@ -36,6 +38,16 @@ class Blend(Part):
     @property
     def factors(self) -> int:
         return sum(len(conveyor.neurons) for conveyor in self.conveyors)
+
+    def check(self) -> None:
+        widths = {part.width for part in (*self.conveyors, *self.soft_neurons()[0])}
+        expect(self.logits.shape == (len(self.conveyors), *widths) and self.soft_neurons()[0])
+
+    def pack(self) -> PackedBlend | None:
+        packed = [own for conveyor in self.conveyors if (own := conveyor.pack())]
+        return (
+            PackedBlend(packed, array(self.logits.softmax(0))) if len(packed) == len(self.logits) else None
+        )
 
     def forward(self, batch: Batch) -> Tensor:
         """The fills, (rows, n). The known cells' entries mean nothing."""
@@ -60,14 +72,15 @@ class Blend(Part):
         """The neurons that have a spread, and their shares, which add up to one."""
         if self.guide is not None:
             return [self.guide], self.logits.new_ones(1)
-        neurons = [conveyor.neurons[0] for conveyor in self.conveyors]
-        soft = [i for i, neuron in enumerate(neurons) if isinstance(neuron, SoftNeuron)]
-        return [neurons[i] for i in soft], self.logits[soft].softmax(0).mean(1)
+        soft = {
+            i: own for i, conveyor in enumerate(self.conveyors) if (own := conveyor.neurons[0].as_guide())
+        }
+        return list(soft.values()), self.logits[list(soft)].softmax(0).mean(1)
 
     def moments(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The mean and standard deviation of the gaps by the soft neurons, each (rows, n)."""
         neurons, shares = self.soft_neurons()
-        each = [in_chunks(n.moments, batch, n.footprint, n.by_gaps) for n in neurons]
+        each = [neuron.moments(batch._replace(box=None)) for neuron in neurons]
         means, variances = torch.stack(each).unbind(2)
         shares = shares[:, None, None]
         mean = (means * shares).sum(0)
@@ -81,18 +94,8 @@ class Blend(Part):
         luck = torch.rand(batch.rows, draws, 1, generator=generator, device=device).to(shares.device)
         drawn = batch.values[:, None].expand(-1, draws, -1)
         for neuron, start in zip(neurons, shares.cumsum(0) - shares, strict=True):
-            own = in_chunks(
-                partial(neuron.draw, draws=draws, generator=generator),
-                batch,
-                partial(_drawing_footprint, neuron, draws, batch.values.shape[1]),
-                neuron.by_gaps,
-            )
-            drawn = torch.where(luck >= start, own, drawn)
+            drawn = torch.where(luck >= start, neuron.draw(batch, draws, generator), drawn)
         return drawn.transpose(0, 1)
-
-
-def _drawing_footprint(neuron: SoftNeuron, draws: int, n: int, gaps: int) -> int:
-    return neuron.footprint(gaps) + draws * (n + (gaps * gaps if neuron.by_gaps else n))
 
 
 def _freeze(module: nn.Module, recurse: bool) -> None:

@@ -8,12 +8,15 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch, chunk_rows, is_traced
+from conveyor.nn import paths
+from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import Calibration, quantile
+from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.columns import Columns
 from conveyor.nn.inputs import as_table, refuse_infinity
-from conveyor.nn.part import FORMAT_VERSION, Part, build, describe
+from conveyor.nn.packed import PackedCalculator
+from conveyor.nn.part import FORMAT_VERSION, Part, build, describe, expect
 from conveyor.nn.repair.judge import Judge
 
 _SCORE_OFF_CONSTANT = 100.0
@@ -92,9 +95,16 @@ class Calculator(Part):
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
         return "\n".join([self.notes["choice"], "expected error   deviation  column", *lines])
 
+    def check(self) -> None:
+        expect(self.columns.active.shape == self.blend.logits.shape[1:] == self.calibration.errors.shape)
+
+    def pack(self) -> PackedCalculator | None:
+        inside = self.blend.pack() if self.columns.bounds is None else None
+        return inside and PackedCalculator(self.columns, inside)
+
     def forward(self, x: Tensor) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""
-        return self._by_rows(self._fill, x)
+        return paths.fill(self, self._shaped(x), lambda x: self._by_rows(self._fill, x))
 
     def _fill(self, x: Tensor, batch: Batch) -> Tensor:
         return self.merge(x, self.blend(batch))
@@ -173,24 +183,28 @@ class Calculator(Part):
 
     def checked(self, x: Any) -> Tensor:
         """`x` as a floating-point tensor, or an error that says why this model cannot take it."""
+        x = self._shaped(x)
+        if not paths.is_traced(x):
+            refuse_infinity(x)
+        return x
+
+    def _shaped(self, x: Any) -> Tensor:
         if self.columns is None:
             raise RuntimeError("This Calculator is empty: load a state_dict, or use conveyor.fit.")
-        x = as_table(x, self.columns.centre.dtype)
-        width = len(self.columns.centre)
+        centre = self.columns.centre
+        x, width = as_table(x, centre.dtype), centre.shape[0]
         if x.ndim == 0 or x.shape[-1] != width:
             raise ValueError(
                 f"The model takes rows of {width} columns, but the input has the shape "
                 f"{tuple(x.shape)}. Give the columns of the fit, with NaN for the absent ones."
             )
-        if not is_traced(x):
-            refuse_infinity(x)
         return x
 
     def _by_rows(self, function: Callable[[Tensor, Batch], Tensor], x: Any) -> Tensor:
         """Apply a function of some rows and their standardised batch to all of (..., n)."""
         x = self.checked(x)
         rows = x.reshape(-1, x.shape[-1])
-        blocks = [rows] if is_traced(x) else rows.split(chunk_rows(8 * x.shape[-1], x.device))
+        blocks = [rows] if paths.is_traced(x) else rows.split(chunk_rows(8 * x.shape[-1], x.device))
         with full_precision(x.device):
             results = [function(block, self.prepare(block)) for block in blocks]
         result = results[0] if len(results) == 1 else torch.cat(results)
@@ -198,8 +212,7 @@ class Calculator(Part):
 
     def prepare(self, x: Tensor) -> Batch:
         """Checked rows (rows, n) as the neurons take them."""
-        # Column by column in memory: with few columns, only then do the loops along rows vectorise.
-        return self.columns.standardise(Batch.of(x.T.contiguous().T))
+        return self.columns.standardise(Batch.of(x))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # A precision matrix does not survive 16 bits, so `.half()` on a parent stops at float32 here.

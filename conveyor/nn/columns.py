@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.part import Part
+from conveyor.nn.part import Part, expect
 from conveyor.nn.repair.usual import Sparse
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
-_FARTHEST = 1e8
+FARTHEST = 1e8
 
 
 class Columns(Part):
@@ -54,6 +54,16 @@ class Columns(Part):
         self.sparse = sparse
         self.register_buffer("bounds", None if bounds is None else bounds.clone())
 
+    def check(self) -> None:
+        (width,), (n,) = self.centre.shape, self.active.shape
+        expect(self.scale.shape == self.counts.shape == (width,) and self.limits.shape == (2, width))
+        expect(self.bounds is None or self.bounds.shape == (2, width))
+        expect(self.profile.shape == (4, n) and self.variable.shape == self.sparse.share.shape == (n,))
+        active, variable = self.active.tolist(), self.variable.tolist()
+        expect(
+            active and active == sorted(set(active) & set(range(width))) and set(variable) <= set(range(n))
+        )
+
     def pick(self, cells: Tensor) -> Tensor:
         """The modelled columns, (..., n), of (..., N)."""
         return cells if len(self.active) == len(self.centre) else cells[..., self.active]
@@ -68,7 +78,7 @@ class Columns(Part):
     def standardise(self, rows: Batch) -> Batch:
         """Rows (rows, N) in the user's units as the neurons take them, (rows, n)."""
         dtype = self.centre.dtype
-        values = ((rows.values - self.centre) * rows.known / self.scale).clamp(-_FARTHEST, _FARTHEST)
+        values = ((rows.values - self.centre) * rows.known / self.scale).clamp(-FARTHEST, FARTHEST)
         return self.boxed(Batch(self.pick(values).to(dtype), self.pick(rows.known).to(dtype)))
 
     def boxed(self, batch: Batch) -> Batch:

@@ -1,39 +1,27 @@
 """The neuron and the conveyor of §3."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from conveyor.nn.batch import Batch, in_chunks
-from conveyor.nn.paper.fused import can_fuse, fused_points
-from conveyor.nn.part import Part
+from conveyor.nn import paths
+from conveyor.nn.batch import Batch
+from conveyor.nn.part import expect, listed
+
+if TYPE_CHECKING:
+    from conveyor.nn.soft.neuron import SoftNeuron
 
 _PINNING_ROUNDS = 4
 
 
-class Neuron(Part):
+class Neuron(paths.RowWise):
     """One factor: a summator (row with gaps → position) and n converters (position → point)."""
-
-    by_gaps = False
-    """Whether the cost of a row grows with its gap count, so that sorting the rows pays."""
-
-    def __init__(self, summator: Any, converters: Any) -> None:
-        super().__init__()
-        self.summator = summator
-        self.converters = converters
-
-    def footprint(self, gaps: int) -> int:
-        return int(self.summator.footprint(gaps) + self.converters.footprint(gaps))
-
-    def locate(self, batch: Batch) -> Any:
-        """The summator's answer for rows whose box plays no part."""
-        return self.summator(batch)
 
     def place(self, batch: Batch) -> Tensor:
         """The points, (rows, n), for rows whose box plays no part."""
-        return self.converters(self.locate(batch))
+        raise NotImplementedError
 
     def pin(self, batch: Batch) -> Batch:
         """Let the a priori limits enter the projection.
@@ -44,12 +32,13 @@ class Neuron(Part):
         """
         if batch.box is None:
             return batch
-        (low, high), gaps, pinned = batch.box.unbind(1), batch.known == 0, batch
+        (low, high), gaps = batch.box.unbind(1), batch.known == 0
+        pinned = free = batch._replace(box=None)
         for _ in range(_PINNING_ROUNDS):
             point = self.place(pinned).detach()
             below, above = gaps & (point <= low), gaps & (point >= high)
             values = torch.where(below, low, torch.where(above, high, batch.values))
-            pinned = batch._replace(values=values, known=batch.known + (below | above))
+            pinned = free._replace(values=values, known=batch.known + (below | above))
         return pinned
 
     def forward(self, batch: Batch) -> Tensor:
@@ -58,57 +47,83 @@ class Neuron(Part):
 
     def encode(self, batch: Batch) -> Tensor:
         """The coordinates of that point along the factor, (rows, d)."""
-        return self.locate(self.pin(batch))
+        raise NotImplementedError
 
     def reconstruct(self, batch: Batch) -> Tensor:
         """Like `forward`, and meaningful in the known cells for every kind of neuron."""
         return self.forward(batch)
 
+    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Points (m, n) along the factor where it passes these rows, and their weights (m,), or zeros."""
+        raise NotImplementedError
 
-class Conveyor(Part):
-    """A stack of neurons. Each gets what those before it left of the known cells; the points add up.
+    @property
+    def straight(self) -> bool:
+        """Whether its outline is only the main axis of something flat."""
+        return False
+
+    def as_guide(self) -> "SoftNeuron | None":
+        """This neuron, if it can tell how rows scatter about it."""
+        return None
+
+    @classmethod
+    def pack_stack(cls, neurons: Sequence[Self]) -> paths.Packed | None:
+        """Neurons of this family in a stack, as one kernel takes them."""
+        return neurons[0].pack() if len(neurons) == 1 else None
+
+
+N = TypeVar("N", bound=Neuron, covariant=True)
+
+
+class Conveyor(paths.RowWise, Generic[N]):
+    """A stack of neurons of one family. Each gets what those before it left of the known cells.
 
     a_j ≅ Σ_q f_j^q(t^q)    (2.7)
     """
 
-    def __init__(self, neurons: Iterable[Neuron]) -> None:
+    def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
-        self.neurons: Any = nn.ModuleList(neurons)
+        self.neurons = listed(neurons)
+
+    @property
+    def width(self) -> int:
+        return self.neurons[0].width
+
+    @property
+    def by_gaps(self) -> bool:
+        return self.neurons[0].by_gaps
 
     def footprint(self, gaps: int) -> int:
         return max(neuron.footprint(gaps) for neuron in self.neurons)
 
+    def check(self) -> None:
+        expect(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)
+
+    def pack(self) -> paths.Packed | None:
+        return self.neurons[0].pack_stack(self.neurons)
+
+    @paths.by_rows(paths.points)
     def forward(self, batch: Batch) -> Tensor:
         """The sum of the points, (rows, n), whose gap cells are the fills."""
-        return self._run(batch, "__call__", len(self.neurons))
+        total = torch.zeros_like(batch.values)
+        for neuron in self.neurons:
+            point = neuron(batch)
+            batch, total = batch.minus(point), total + point
+        return total
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         """Every cell from the first `factors` neurons, (rows, n)."""
-        return self._run(batch, "reconstruct", factors)
+        total = torch.zeros_like(batch.values)
+        for neuron in list(self.neurons)[:factors]:
+            point = neuron.reconstruct(batch)
+            batch, total = batch.minus(point), total + point
+        return total
 
+    @paths.by_rows()
     def encode(self, batch: Batch) -> Tensor:
         """All neurons' coordinates side by side, (rows, Σ d)."""
-
-        def run(chunk: Batch) -> Tensor:
-            positions = []
-            for neuron in self.neurons:
-                positions.append(neuron.encode(chunk))
-                chunk = chunk.minus(neuron(chunk))
-            return torch.cat(positions, 1)
-
-        return in_chunks(run, batch, self.footprint, self.neurons[0].by_gaps)
-
-    def _run(self, batch: Batch, job: str, factors: int) -> Tensor:
-        first, *rest = neurons = list(self.neurons)[:factors]
-
-        def run(chunk: Batch) -> Tensor:
-            if can_fuse(neurons, chunk):
-                return fused_points(neurons, chunk)
-            total = point = getattr(first, job)(chunk)
-            for neuron in rest:
-                chunk = chunk.minus(point)
-                point = getattr(neuron, job)(chunk)
-                total = total + point
-            return total
-
-        return in_chunks(run, batch, self.footprint, first.by_gaps)
+        positions = []
+        for neuron in self.neurons:
+            positions.append(neuron.encode(batch))
+            batch = batch.minus(neuron(batch))
+        return torch.cat(positions, 1)

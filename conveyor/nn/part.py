@@ -1,7 +1,8 @@
 """A model's structure as plain data, so that a greedily grown model can be rebuilt."""
 
 import inspect
-from typing import Any, ClassVar
+from collections.abc import Iterable
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,14 +18,43 @@ class Part(nn.Module):
     """
 
     kinds: ClassVar[dict[str, type["Part"]]] = {}
+    saved_as: ClassVar[str]
 
-    def __init_subclass__(cls) -> None:
-        Part.kinds.setdefault(cls.__name__, cls)
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        super().__init_subclass__()
+        cls.saved_as = saved_as or cls.__name__
+        if saved_as or cls.saved_as not in Part.kinds:
+            Part.kinds[cls.saved_as] = cls
+
+    def check(self) -> None:
+        """Raise unless the part's own shapes and indices fit together. Kernels rely on it."""
 
     def hold(self, **buffers: Tensor) -> None:
         """Register tensors that training leaves alone."""
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor.detach().clone(memory_format=torch.contiguous_format))
+
+
+def expect(consistent: object) -> None:
+    if not consistent:
+        raise ValueError(
+            "The model is damaged: its parts do not fit. Restore it from a copy, or fit again."
+        )
+
+
+def check_all(modules: Iterable[nn.Module]) -> None:
+    """`Part.check` for all of a model's `modules()`, the innermost first."""
+    for module in reversed(list(modules)):
+        if isinstance(module, Part):
+            module.check()
+
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def listed(modules: Iterable[M]) -> list[M]:
+    """A `ModuleList` that remembers the type of its members."""
+    return cast(list[M], nn.ModuleList(modules))
 
 
 def trainable(tensor: Tensor) -> nn.Parameter:
@@ -37,7 +67,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, Part):
         names = inspect.signature(type(value)).parameters
         arguments = {name: describe(getattr(value, name)) for name in names}
-        return {"part": type(value).__name__, "arguments": arguments}
+        return {"part": value.saved_as, "arguments": arguments}
     if isinstance(value, nn.ModuleList):
         return [describe(part) for part in value]
     if isinstance(value, Tensor):

@@ -1,17 +1,18 @@
 """More neurons for training to use."""
 
 import copy
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from conveyor.fitting.design import Design
+from conveyor.fitting.paper.solver import Stack
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
-from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.paper.neuron import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator
 
 _MOST_ROWS = 4000
@@ -38,7 +39,7 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
             f"This one is {model.notes['method']}, and {factors} were asked for."
         )
     grown = copy.deepcopy(model)
-    stack = grown.blend.conveyors[0]
+    stack = cast(Stack, grown.blend.conveyors[0])
     rows = model.checked(x).reshape(-1, len(model.deviation))
     batch = model.prepare(rows[:: -(-len(rows) // _MOST_ROWS)].to(model.deviation))
     residual, shrinkage = batch.minus(stack(batch)), stack.neurons[-1].summator.shrinkage
@@ -50,11 +51,11 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
     return grown
 
 
-def _blank_neuron(residual: Batch, direction: Tensor, shrinkage: float) -> Neuron:
+def _blank_neuron(residual: Batch, direction: Tensor, shrinkage: float) -> PaperNeuron[LinearSummator]:
     zeros = torch.zeros_like(direction)
     summator = LinearSummator(direction / direction.norm(), zeros[0], shrinkage)
     deviation, middle = torch.std_mean(summator(residual), 0, correction=0)
     radius, basis = (2 * deviation).clamp_min(_LEAST_RADIUS), Carleman.uniform(_NODES).to(zeros)
     coefficients = zeros.expand(_NODES, -1)
     curve = CurveConverters(zeros, zeros[0], coefficients, middle, radius, basis, Design.smoothing)
-    return Neuron(summator, curve)
+    return PaperNeuron(summator, curve)

@@ -14,7 +14,7 @@ from conveyor.fitting.choosing.calibrating import calibrate
 from conveyor.fitting.choosing.trials import Fold, Trial, cascade_trials, make_folds, stack_trials
 from conveyor.fitting.choosing.weights import column_weights, pick_members
 from conveyor.fitting.design import Design
-from conveyor.fitting.greedy import grow
+from conveyor.fitting.greedy import Solver, grow
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.fitting.rows import Rows
 from conveyor.fitting.soft.solver import SoftSolver
@@ -29,7 +29,7 @@ _MOST_FACTORS = 40
 # A conveyor must lower the mean square error by 1% for every so many numbers that it holds per row.
 _FOOTPRINT_PER_PERCENT = 4000
 
-Member = tuple[PaperSolver | SoftSolver, Conveyor]
+Member = tuple[Solver[Any], Conveyor[Any]]
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Plan:
     notes: dict[str, Any]
 
     def carry_out(self, rows: Rows, advance: Callable[[], Any]) -> Blend:
-        def refit(member: Member) -> Conveyor:
+        def refit(member: Member) -> Conveyor[Any]:
             solver, trial = member
             advance()
             # Trials share parts such as the warp, and a saved model's tensors must be its own.
@@ -96,14 +96,14 @@ def choose(
     errors = torch.stack([trial.errors for trial in chosen])
     logits = column_weights(errors, places, len(columns.active)).log()
 
-    guides: list[Conveyor] = []
+    guides: list[Conveyor[Any]] = []
     guiding = solvers[min(1, len(solvers) - 1) if solvers[0].rank else 0]
-    if all(isinstance(trial.solver, PaperSolver) for trial in chosen):
+    if not any(trial.conveyors[0].neurons[0].as_guide() for trial in chosen):
         guides = [next(grow(fold.train, guiding, 1)) for fold in folds]
     exams = [
         (
             Blend(
-                [trial.conveyor(k) for trial in chosen], logits, guides[k].neurons[0] if guides else None
+                [trial.conveyors[k] for trial in chosen], logits, guides[k].neurons[0] if guides else None
             ),
             fold.quiz,
             (sample if dirty is None else dirty).take(fold.held_out),
@@ -116,10 +116,10 @@ def choose(
     members, member_logits, names = [], [], []
     for trial, own, share in zip(chosen, logits, logits.softmax(0).mean(1).tolist(), strict=True):
         # Fits from different folds differ only where the cascade had room to go different ways.
-        first = trial.conveyor(0)
-        varied = isinstance(trial.solver, SoftSolver) and first.neurons[0].summator.log_prior.numel() > 1
+        first = trial.conveyors[0]
+        varied = trial.solver.varies(first)
         copies = min(len(folds), budget.copies) if varied and request.factors is None else 1
-        members += [(trial.solver, trial.conveyor(k)) for k in range(copies)]
+        members += [(trial.solver, trial.conveyors[k]) for k in range(copies)]
         member_logits += [own - own.new_tensor(copies).log()] * copies
         name = trial.solver.describe(first) + f", {copies} fits" * (copies > 1)
         names.append(f"{share:.0%} {name}" if len(chosen) > 1 else name)

@@ -1,20 +1,19 @@
 """Trying conveyors on hidden cells of rows that they were not fitted on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.greedy import grow
+from conveyor.fitting.greedy import Solver, grow
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.fitting.rows import Rows
 from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.nn.batch import Batch, in_chunks
-from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator, with_gaps
+from conveyor.nn.batch import Batch
+from conveyor.nn.conveyor import Conveyor, Neuron
 
 _TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
 _PATIENCE = 4
@@ -79,23 +78,13 @@ def make_folds(sample: Batch, variable: Tensor, validation_rows: int, seed: int)
 class Trial:
     """One kind of conveyor: its fit in each fold, and its errors on all the folds' hidden cells."""
 
-    solver: PaperSolver | SoftSolver
-    conveyors: list[Conveyor]
+    solver: Solver[Any]
+    conveyors: Sequence[Conveyor[Neuron]]
     errors: Tensor
-    temperature: float = 1.0
 
     @property
     def error(self) -> float:
         return math.sqrt(float(self.errors.square().sum()) / max(1, len(self.errors)))
-
-    def conveyor(self, fold: int) -> Conveyor:
-        if isinstance(self.solver, PaperSolver):
-            return self.conveyors[fold]
-        neuron = self.conveyors[fold].neurons[0]
-        old = neuron.summator
-        heat = torch.full_like(old.log_temperature, math.log(self.temperature))
-        summator = SoftSummator(old.nodes, old.log_prior, old.spread, heat, old.tails)
-        return Conveyor([SoftNeuron(summator, neuron.converters)])
 
 
 def stack_trials(solver: PaperSolver, folds: list[Fold], most: int, stop_early: bool) -> list[Trial]:
@@ -105,7 +94,7 @@ def stack_trials(solver: PaperSolver, folds: list[Fold], most: int, stop_early: 
     fills = [torch.zeros_like(batch.values) for batch in batches]
     for conveyors in zip(*(grow(fold.train, solver, most) for fold in folds), strict=True):
         for k, conveyor in enumerate(conveyors):
-            point = Conveyor(conveyor.neurons[-1:])(batches[k])
+            point = conveyor.neurons[-1](batches[k])
             batches[k], fills[k] = batches[k].minus(point), fills[k] + point
         errors = torch.cat([fold.quiz.errors(own) for fold, own in zip(folds, fills, strict=True)])
         trials.append(Trial(solver, list(conveyors), errors))
@@ -125,24 +114,19 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
         errors = []
         for fold, conveyor in zip(folds, conveyors, strict=True):
             neuron = conveyor.neurons[0]
-            fills = in_chunks(partial(_tempered, neuron), fold.quiz.batch, neuron.footprint, neuron.by_gaps)
+            fills = neuron.tempered(neuron.pin(fold.quiz.batch), _TEMPERATURES)
             errors.append(fold.quiz.errors(fills.transpose(0, 1)))
         each = zip(torch.cat(errors, 1), _TEMPERATURES, strict=True)
-        trials = [Trial(solver, list(conveyors), own, temperature) for own, temperature in each]
+        trials = [
+            Trial(solver, [Conveyor([c.neurons[0].heated(heat)]) for c in conveyors], own)
+            for own, heat in each
+        ]
         yield from trials if history else trials[:1]
         history.append(_best(trials))
         if len(history) > _PATIENCE and min(history[-3:]) > 1.01 * min(history[:-3]):
             return
         if folds[0].train.width > _COSTLY_WIDTH and history[-1] > 1.04 * min(history):
             return
-
-
-def _tempered(neuron: SoftNeuron, batch: Batch) -> Tensor:
-    """The fills at every temperature, (rows, temperatures, n), for the price of one."""
-    batch = neuron.pin(batch)
-    posterior = neuron.locate(batch)
-    fills = (neuron.fills(posterior, posterior.weights(heat)) for heat in _TEMPERATURES)
-    return torch.stack([with_gaps(batch, posterior, own) for own in fills], 1)
 
 
 def _best(trials: list[Trial]) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,9 +11,11 @@ from conveyor.fitting.design import Design
 from conveyor.fitting.regression import regression_sums, solve_columns
 from conveyor.fitting.rows import Rows
 from conveyor.nn.batch import Batch
-from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.converters import LineConverters
+from conveyor.nn.paper.neuron import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator
+
+T = TypeVar("T")
 
 
 def principal_axes(rows: Rows, count: int, offset: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,7 +37,9 @@ def principal_axes(rows: Rows, count: int, offset: bool) -> tuple[Tensor, Tensor
     return torch.where(lean[:, None] < 0, -axes, axes), variances.flip(0)[:count].clamp_min(0), mean
 
 
-def line_steps(rows: Rows, design: Design, shrinkage: float) -> Iterator[tuple[Neuron, float]]:
+def line_steps(
+    rows: Rows, design: Design, shrinkage: float
+) -> Iterator[tuple[PaperNeuron[LinearSummator], float]]:
     """The alternating updates of §1.3, without end: each line with its functional.
 
         Φ = Σ_known (a_ij - t_i·y_j - b_j)² + s Σ_i |t_i Y|²
@@ -44,9 +49,9 @@ def line_steps(rows: Rows, design: Design, shrinkage: float) -> Iterator[tuple[N
     axes, _, offsets = principal_axes(rows, design.dimensions, design.offset)
     d = len(axes)
     while True:
-        neuron = Neuron(LinearSummator(axes, offsets, shrinkage), LineConverters(axes, offsets))
+        neuron = PaperNeuron(LinearSummator(axes, offsets, shrinkage), LineConverters(axes, offsets))
 
-        def sums(chunk: Batch, neuron: Neuron = neuron) -> list[Tensor]:
+        def sums(chunk: Batch, neuron: PaperNeuron[LinearSummator] = neuron) -> list[Tensor]:
             chunk = neuron.pin(chunk)
             t = neuron.summator(chunk)
             features = torch.cat([t, torch.ones_like(t[:, :1])], 1)
@@ -65,7 +70,7 @@ def line_steps(rows: Rows, design: Design, shrinkage: float) -> Iterator[tuple[N
         offsets = line[d] if design.offset else offsets
 
 
-def until_halted(steps: Iterator[tuple[Neuron, float]], design: Design) -> Neuron:
+def until_halted(steps: Iterator[tuple[T, float]], design: Design) -> T:
     """Follow updates until ΔΦ/Φ < ε or Φ < δ."""
     neuron, before = next(steps)
     for neuron, after in islice(steps, design.max_steps):  # noqa: B007

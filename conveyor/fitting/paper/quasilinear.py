@@ -10,30 +10,27 @@ from conveyor.fitting.design import Design
 from conveyor.fitting.regression import regression_sums, solve_columns
 from conveyor.fitting.rows import Rows
 from conveyor.nn.batch import Batch
-from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Basis, Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.summators import Summator
 
-_LEAST_SIZE = {"carleman": 2, "polynomial": 2, "spline": 4, "broken_line": 2}
 _KINDS: dict[str, type[Basis]] = {
     "carleman": Carleman, "polynomial": Polynomial, "spline": Spline, "broken_line": Hats,
 }  # fmt: skip
 
 
-def make_basis(kind: type[Basis], size: int) -> Basis:
-    return Carleman.uniform(size) if kind is Carleman else kind(size)
-
-
 def basis_for(design: Design, size: int) -> Basis:
-    if size < (least := _LEAST_SIZE[design.converters]):
+    kind = _KINDS[design.converters]
+    if size < (least := kind.least_size):
         raise ValueError(f"{design.converters} converters need nodes of at least {least}.")
-    return make_basis(_KINDS[design.converters], size)
+    return kind.uniform(size)
 
 
 @functools.cache
 def _derivative_grams(kind: type[Basis], size: int) -> list[Tensor]:
     """∫ E_k⁽ʳ⁾ E_l⁽ʳ⁾ dt for r = 0, 1, 2, by the midpoint rule on differences."""
-    basis = make_basis(kind, size)
+    basis = kind.uniform(size)
     count = round(basis.reach * 4000)
     step = 2 * basis.reach / count
     t = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) * step - basis.reach
@@ -52,7 +49,7 @@ def roughness(basis: Basis, dimensions: int) -> Tensor:
     return torch.stack(terms).sum(0)
 
 
-def extent(rows: Rows, line: Neuron) -> tuple[Tensor, Tensor]:
+def extent(rows: Rows, line: PaperNeuron[Summator]) -> tuple[Tensor, Tensor]:
     """The middle and radius (d,) of the rows' positions. Stragglers are left to extrapolation."""
 
     def positions(block: Batch) -> tuple[Tensor, Tensor]:
@@ -71,7 +68,7 @@ def extent(rows: Rows, line: Neuron) -> tuple[Tensor, Tensor]:
 
 
 def smooth(
-    rows: Rows, rough: Neuron, curve: CurveConverters, design: Design, closed: bool = False
+    rows: Rows, rough: PaperNeuron[Summator], curve: CurveConverters, design: Design, closed: bool = False
 ) -> CurveConverters:
     """Fit a curve's deviation from its line, at the positions that the neuron `rough` gives.
 
@@ -97,7 +94,7 @@ def smooth(
         penalty = penalty + 1e4 * grams.amax().clamp_min(1) * ends @ ends.T
     coefficients, basis = solve_columns(grams + penalty, moments), curve.basis
 
-    if design.extrapolation == "carleman" and not isinstance(basis, Carleman):
+    if design.extrapolation == "carleman" and design.converters != "carleman":
         # (2.6) is cardinal: its coefficients are the smoothed deviations at its nodes.
         basis = Carleman.uniform(2 * basis.size + 1 if d == 1 else basis.size + 1).to(grams.device)
         grid = torch.cartesian_prod(*[basis.nodes] * d).reshape(-1, d)
@@ -115,10 +112,10 @@ def flat_curve(
     return CurveConverters(slopes, offsets, zeros, middle, radius, basis.to(offsets.device), 0.0)
 
 
-def bend(rows: Rows, line: Neuron, design: Design) -> Neuron:
+def bend(rows: Rows, line: PaperNeuron[Summator], design: Design) -> PaperNeuron[Summator]:
     """The quasilinear neuron (§2.2) on a fitted line."""
     d = len(line.converters.slopes)
     usual = 4 if design.converters == "polynomial" else (7, 5, 4)[d - 1]
     basis = basis_for(design, design.nodes or usual)
     flat = flat_curve(line.converters.slopes, line.converters.offsets, *extent(rows, line), basis)
-    return Neuron(line.summator, smooth(rows, line, flat, design))
+    return PaperNeuron(line.summator, smooth(rows, line, flat, design))

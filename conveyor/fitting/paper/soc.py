@@ -13,23 +13,23 @@ from conveyor.fitting.paper.linear import principal_axes, until_halted
 from conveyor.fitting.paper.quasilinear import basis_for, flat_curve, smooth
 from conveyor.fitting.rows import Rows
 from conveyor.nn.batch import Batch
-from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Hats
 from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.paper.neuron import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator
 
 
-def broken_line(nodes: Tensor, closed: bool, shrinkage: float) -> Neuron:
+def broken_line(nodes: Tensor, closed: bool, shrinkage: float) -> PaperNeuron[BrokenLineSummator]:
     """The neuron whose curve is the broken line itself."""
     apexes = torch.cat([nodes, nodes[:1]]) if closed else nodes
     zeros, one = torch.zeros_like(nodes[:1]), nodes.new_ones(1)
     converters = CurveConverters(zeros, zeros[0], apexes, one - 1, one, Hats(len(apexes)), 0.0)
-    return Neuron(BrokenLineSummator(nodes, closed, shrinkage), converters)
+    return PaperNeuron(BrokenLineSummator(nodes, closed, shrinkage), converters)
 
 
 def elastic_steps(
     rows: Rows, nodes: Tensor, design: Design, shrinkage: float
-) -> Iterator[tuple[Neuron, float]]:
+) -> Iterator[tuple[PaperNeuron[BrokenLineSummator], float]]:
     """Kernels, taxons, kernels (§4.1), without end: each broken line with its functional.
 
         D = D₁ / rows + λ h⁻¹ D₂ + μ h⁻³ D₃,    h = 1 / segments
@@ -41,7 +41,7 @@ def elastic_steps(
     while True:
         neuron = broken_line(nodes, design.closed, shrinkage)
 
-        def sums(chunk: Batch, neuron: Neuron = neuron) -> list[Tensor]:
+        def sums(chunk: Batch, neuron: PaperNeuron[BrokenLineSummator] = neuron) -> list[Tensor]:
             chunk = neuron.pin(chunk)
             taxon, distance = neuron.summator.nearest(chunk)
             zeros = torch.zeros_like(neuron.summator.nodes)
@@ -70,7 +70,7 @@ def refine(nodes: Tensor, most: int, design: Design) -> Tensor:
     return torch.cat([nodes, (nodes + following)[halved] / 2])[places.argsort()]
 
 
-def self_organise(rows: Rows, design: Design, shrinkage: float) -> Neuron:
+def self_organise(rows: Rows, design: Design, shrinkage: float) -> PaperNeuron[BrokenLineSummator]:
     """A soc neuron: the cascade of §4.4, annealed at each level (§4.3), then smoothed (§4.5.1)."""
     axes, variances, mean = principal_axes(rows, 2, offset=True)
     arms = axes * variances.sqrt()[:, None]
@@ -95,8 +95,8 @@ def self_organise(rows: Rows, design: Design, shrinkage: float) -> Neuron:
         return rough
     size = len(nodes) + design.closed
     size = {"polynomial": min(size, 8), "spline": size + 2}.get(design.converters, size)
-    line = rough.converters
-    flat = flat_curve(line.slopes, mean, line.middle, line.radius, basis_for(design, size))
+    one = mean.new_ones(1)
+    flat = flat_curve(rough.converters.slopes, mean, one - 1, one, basis_for(design, size))
     # Along a winding curve t runs faster than along a line, and f'' grows with that speed squared.
     gentle = replace(design, smoothing=design.smoothing * min(1, 6 / size) ** 4)
-    return Neuron(rough.summator, smooth(rows, rough, flat, gentle, design.closed))
+    return PaperNeuron(rough.summator, smooth(rows, rough, flat, gentle, design.closed))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 
@@ -12,7 +13,11 @@ from conveyor.fitting.paper.quasilinear import bend
 from conveyor.fitting.paper.soc import self_organise
 from conveyor.fitting.rows import Rows
 from conveyor.nn.batch import Batch
-from conveyor.nn.conveyor import Conveyor, Neuron
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.summators import Summator
+
+Stack = Conveyor[PaperNeuron[Summator]]
 
 
 @dataclass(frozen=True)
@@ -23,17 +28,15 @@ class PaperSolver:
     design: Design
     shrinkage: float
 
-    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+    def __call__(self, rows: Rows) -> Iterator[PaperNeuron[Summator]]:
         if self.method == "soc":
             yield self_organise(rows, self.design, self.shrinkage)
             return
         line = until_halted(line_steps(rows, self.design, self.shrinkage), self.design)
         yield line if self.method == "linear" else bend(rows, line, self.design)
 
-    def refit(self, trial: Conveyor | int, rows: Rows) -> Conveyor:
-        """A conveyor like `trial`, or of so many factors, fitted on these rows."""
-        factors = trial if isinstance(trial, int) else len(trial.neurons)
-        *_, conveyor = grow(rows, self, factors)
+    def refit(self, trial: Stack, rows: Rows) -> Stack:
+        *_, conveyor = grow(rows, self, len(trial.neurons))
         if not self.design.orthogonalise:
             return conveyor
 
@@ -42,12 +45,17 @@ class PaperSolver:
             return Batch(values, torch.ones_like(values))
 
         once = replace(self, design=replace(self.design, orthogonalise=False))
-        return once.refit(factors, rows.map(filled))
+        return once.refit(trial, rows.map(filled))
 
-    def describe(self, conveyor: Conveyor) -> str:
+    def hurried(self) -> Self:
+        return self
+
+    def varies(self, conveyor: Stack) -> bool:
+        return False
+
+    def describe(self, conveyor: Stack) -> str:
         count = len(conveyor.neurons)
         return f"{count} {self.method} factor{'s' * (count > 1)}, shrinkage {self.shrinkage:g}"
 
-    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
-        """The solver's name, what its conveyors' size is counted in, and this one's."""
+    def measure(self, conveyor: Stack) -> tuple[str, str, int]:
         return self.method, "factors", len(conveyor.neurons)

@@ -1,20 +1,25 @@
 """The cascade that grows a soft curve."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from conveyor.fitting.rows import Rows
-from conveyor.fitting.soft.em import update
-from conveyor.nn.conveyor import Conveyor, Neuron
+from conveyor.fitting.soft.em import Solve, solve_full, solve_low_rank, update
+from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator
+from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
+from conveyor.nn.soft.summator import SoftSummator
 
 # How far apart the halves of a split node start, in standard deviations.
 _JITTER = 0.8
+
+Curve = Conveyor[SoftNeuron]
 
 
 @dataclass(frozen=True)
@@ -40,34 +45,44 @@ class SoftSolver:
     seed: int = 0
     final_steps: int = 2
 
-    def __call__(self, rows: Rows) -> Iterator[Neuron]:
+    def __call__(self, rows: Rows) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
         neuron = self._improve(self._start(generator), rows, self.steps + 3)
         yield neuron
-        while 2 * neuron.summator.log_prior.numel() <= self.nodes:
+        while 2 * neuron.node_count <= self.nodes:
             neuron = self._improve(self._split(neuron, generator), rows, self.steps)
             yield neuron
 
-    def refit(self, trial: Conveyor, rows: Rows) -> Conveyor:
+    def refit(self, trial: Curve, rows: Rows) -> Curve:
         """`trial` carried on from the rows that it was fitted on to these."""
         return Conveyor([self._improve(trial.neurons[0], rows, self.final_steps)])
 
-    def describe(self, conveyor: Conveyor) -> str:
-        count = conveyor.neurons[0].summator.log_prior.numel()
+    def hurried(self) -> Self:
+        return replace(self, final_steps=1)
+
+    def varies(self, conveyor: Curve) -> bool:
+        return not conveyor.neurons[0].straight
+
+    def describe(self, conveyor: Curve) -> str:
+        count = conveyor.neurons[0].node_count
         name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
         return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
 
-    def measure(self, conveyor: Conveyor) -> tuple[str, str, int]:
+    def measure(self, conveyor: Curve) -> tuple[str, str, int]:
         name = "soft" + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
         return (
             f"{name}, shrinkage {self.shrinkage:g}",
             "nodes",
-            conveyor.neurons[0].summator.log_prior.numel(),
+            conveyor.neurons[0].node_count,
         )
 
     def _improve(self, neuron: SoftNeuron, rows: Rows, steps: int) -> SoftNeuron:
+        shrinkage = max(self.shrinkage, 1e-9)
+        solve: Solve = partial(solve_low_rank, shrinkage=shrinkage)
+        if self.rank is None:
+            solve = partial(solve_full, shrinkage=shrinkage, closed=self.closed)
         for _ in range(steps):
-            neuron = update(neuron, rows, max(self.shrinkage, 1e-9), self.closed)
+            neuron = update(neuron, rows, solve)
         return neuron
 
     def _normal(self, generator: torch.Generator, *shape: int) -> Tensor:
@@ -88,18 +103,12 @@ class SoftSolver:
         old = neuron.summator
         (stretches, per_stretch, n), spread = old.nodes.shape, old.spread
         count = 2 * stretches * per_stretch
-        if self.rank is None:
-            # A draw from S, pushed once more through S towards the directions of widest spread.
-            covariances = torch.cholesky_inverse(spread.roots)
-            jitter = self._normal(generator, stretches, per_stretch, n) @ spread.roots.mT
-            jitter = jitter @ covariances @ covariances
-            jitter = jitter / (jitter @ spread.roots).norm(dim=2, keepdim=True)
-            stretches = min(count, self.stretches)
-            spread = FullSpread(spread.roots.repeat_interleave(stretches // len(old.nodes), 0))
-        else:
-            factors = self._normal(generator, per_stretch, self.rank)
-            factors = factors @ spread.loadings @ spread.loadings.T
-            jitter = factors / factors.norm(dim=1, keepdim=True).clamp_min(1e-30) @ spread.loadings
+        # A draw from S, pushed once more through S towards the directions of widest spread.
+        axes = spread.axes()
+        factors = self._normal(generator, stretches, per_stretch, axes.shape[1]) @ axes @ axes.mT
+        jitter = factors / factors.norm(dim=2, keepdim=True).clamp_min(1e-30) @ axes
+        stretches = min(count, self.stretches)
+        spread = spread.repeated(stretches // len(old.nodes))
         nodes, jitter = old.nodes.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
         tangents = torch.cat([nodes[1:], nodes[-1:]]) - torch.cat([nodes[:1], nodes[:-1]])
         jitter = torch.where((jitter * tangents).sum(1, True) < -1e-9, -jitter, jitter)

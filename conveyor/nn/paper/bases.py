@@ -3,17 +3,38 @@
 Each takes positions (rows,), with the data between -1 and 1, and gives (size, rows).
 """
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import is_traced
-from conveyor.nn.part import Part
+from conveyor.kernels.paper import bases
+from conveyor.nn.part import Part, expect
 
 
 class Basis(Part):
     size: int
+    least_size = 2
+    kind: int
+    """What the kernel calls it."""
     reach = 1.0
     """The smoothness penalty is integrated over [-reach, reach]."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+
+    @classmethod
+    def uniform(cls, size: int) -> Self:
+        """So many functions, spread evenly."""
+        return cls(size)
+
+    def check(self) -> None:
+        expect(type(self.size) is int and self.size >= self.least_size)
+
+    def numbers(self) -> list[float]:
+        """What the kernel needs to know beside the size."""
+        return []
 
 
 class Carleman(Basis):
@@ -27,19 +48,23 @@ class Carleman(Basis):
         band: λ.
     """
 
-    reach = 12.0
-
-    def __init__(self, nodes: Tensor, norms: Tensor, band: float) -> None:
-        super().__init__()
-        self.hold(nodes=nodes, norms=norms)
-        self.band = band
-        self.size = len(nodes)
-
+    kind, reach = bases.CARLEMAN, 12.0
     nodes: Tensor
     norms: Tensor
 
+    def __init__(self, nodes: Tensor, norms: Tensor, band: float) -> None:
+        super().__init__(len(nodes))
+        self.hold(nodes=nodes, norms=norms)
+        self.band = band
+
+    def check(self) -> None:
+        expect(self.nodes.shape == self.norms.shape == (self.size,))
+
+    def numbers(self) -> list[float]:
+        return [self.band / 2, *self.nodes.tolist(), *self.norms.tolist()]
+
     @classmethod
-    def uniform(cls, size: int) -> "Carleman":
+    def uniform(cls, size: int) -> Self:
         """Evenly spaced nodes with λh = 1.5. A smaller λh interpolates better but swings outside."""
         nodes = torch.linspace(-1, 1, size, dtype=torch.float64, device="cpu")
         band = 1.5 * (size - 1) / 2
@@ -48,10 +73,6 @@ class Carleman(Basis):
 
     def forward(self, t: Tensor) -> Tensor:
         u = t * (self.band / 2) - self.nodes[:, None] * (self.band / 2)
-        if not t.requires_grad:
-            # On a node the formula is 0/0. This nudge is below the rounding of any other u.
-            u += 1e-25
-            return (_tanh(u).prod(0) / u).mul_(self.norms[:, None])
         # The quotient rule cancels catastrophically near a node, so that node's factor is set apart.
         near = u.abs() < 0.02
         far = torch.where(near, 1, u)
@@ -63,20 +84,8 @@ class Carleman(Basis):
         return torch.where(near, ratio, tanh / far) * others * self.norms[:, None]
 
 
-def _tanh(u: Tensor) -> Tensor:
-    """On a CPU, expm1 is as exact near zero as tanh, in half the time."""
-    if u.device.type != "cpu" or is_traced(u):
-        return u.tanh()
-    growth = (2 * u).clamp_(-40, 40).expm1_()
-    return growth.div_(growth + 2)
-
-
 class Tangential(Basis):
     """A basis on [-1, 1] that is continued outside by its tangents (§2.3.1)."""
-
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self.size = size
 
     def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The functions' values and slopes at positions within [-1, 1]."""
@@ -91,6 +100,8 @@ class Tangential(Basis):
 class Polynomial(Tangential):
     """The powers 1, t, ..., t^(size - 1) of §2.2.1."""
 
+    kind = bases.POLYNOMIAL
+
     def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
         powers, slopes = [torch.ones_like(t)], [torch.zeros_like(t)]
         for degree in range(1, self.size):
@@ -101,6 +112,8 @@ class Polynomial(Tangential):
 
 class Spline(Tangential):
     """Cubic B-splines on size - 3 equal pieces: the splines of §2.2.2 without multipliers."""
+
+    kind, least_size = bases.SPLINE, 4
 
     def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
         rate = (self.size - 3) / 2
@@ -114,9 +127,7 @@ class Spline(Tangential):
 class Hats(Basis):
     """Linear interpolation between even nodes, with the end segments prolonged: a broken line."""
 
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self.size = size
+    kind = bases.HATS
 
     def forward(self, t: Tensor) -> Tensor:
         place = (t + 1) * ((self.size - 1) / 2)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.paper.bases import Basis
-from conveyor.nn.part import Part, trainable
+from conveyor.nn.paper.packed import PackedConverters
+from conveyor.nn.part import Part, expect, trainable
 
 
 class LineConverters(Part):
@@ -15,17 +16,19 @@ class LineConverters(Part):
         self.slopes = trainable(slopes)
         self.offsets = trainable(offsets)
 
-    def footprint(self, gaps: int) -> int:
+    @property
+    def footprint(self) -> int:
         return 4 * len(self.offsets)
 
-    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """Weights (K, n) and terms (K, rows), whose product is f at positions (rows, d)."""
-        return torch.cat([self.slopes, self.offsets[None]]), torch.cat([t.T, torch.ones_like(t.T[:1])])
+    def check(self) -> None:
+        expect(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
+
+    def packed(self) -> PackedConverters:
+        return PackedConverters(torch.cat([self.slopes, self.offsets[None]]), len(self.slopes))
 
     def forward(self, t: Tensor) -> Tensor:
         """The points, (rows, n), at positions (rows, d)."""
-        weights, terms = self.expansion(t)
-        return (weights.T @ terms).T
+        return t @ self.slopes + self.offsets
 
 
 class CurveConverters(LineConverters):
@@ -62,8 +65,23 @@ class CurveConverters(LineConverters):
         self.basis = basis
         self.smoothing = smoothing
 
-    def footprint(self, gaps: int) -> int:
-        return super().footprint(gaps) + 3 * len(self.coefficients)
+    @property
+    def footprint(self) -> int:
+        return super().footprint + 3 * len(self.coefficients)
+
+    def check(self) -> None:
+        super().check()
+        d, n = self.slopes.shape
+        expect(self.middle.shape == self.radius.shape == (d,))
+        expect(self.coefficients.shape == (self.basis.size**d, n))
+
+    def packed(self) -> PackedConverters:
+        line, numbers = (
+            super().packed(),
+            [*self.middle.tolist(), *self.radius.tolist(), *self.basis.numbers()],
+        )
+        rows = torch.cat([self.coefficients, line.rows])
+        return PackedConverters(rows, line.dimensions, self.basis.kind, self.basis.size, numbers)
 
     def features(self, t: Tensor) -> Tensor:
         """E_k at positions (rows, d), as (basis.size ** d, rows)."""
@@ -73,6 +91,5 @@ class CurveConverters(LineConverters):
             features = (features[:, None] * self.basis(axis)).flatten(0, 1)
         return features
 
-    def expansion(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        weights = torch.cat([self.coefficients, self.slopes, self.offsets[None]])
-        return weights, torch.cat([self.features(t), t.T, torch.ones_like(t.T[:1])])
+    def forward(self, t: Tensor) -> Tensor:
+        return super().forward(t) + self.features(t).T @ self.coefficients

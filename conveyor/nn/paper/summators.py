@@ -3,12 +3,33 @@
 import torch
 from torch import Tensor
 
+from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
 from conveyor.nn.batch import Batch
 from conveyor.nn.linalg import invert, least_ridge
-from conveyor.nn.part import Part, trainable
+from conveyor.nn.paper.packed import PackedSummator
+from conveyor.nn.part import Part, expect, trainable
 
 
-class LinearSummator(Part):
+class Summator(Part):
+    shrinkage: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of dimensions and of columns."""
+        raise NotImplementedError
+
+    @property
+    def footprint(self) -> int:
+        raise NotImplementedError
+
+    def ridge(self, dtype: torch.dtype) -> float:
+        return max(self.shrinkage, least_ridge(dtype))
+
+    def packed(self) -> PackedSummator:
+        raise NotImplementedError
+
+
+class LinearSummator(Summator):
     """The masked, normalising projection (1.6), in d dimensions (§1.5).
 
         t = (Y M Yᵀ + s I)⁻¹ Y M (a - b),    M = diag(known)
@@ -25,25 +46,33 @@ class LinearSummator(Part):
         self.thresholds = trainable(thresholds)
         self.shrinkage = shrinkage
 
-    def footprint(self, gaps: int) -> int:
-        return 3 * len(self.weights) ** 2
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.weights), len(self.thresholds)
 
     @property
-    def ridge(self) -> float:
-        return max(self.shrinkage, least_ridge(self.weights.dtype))
+    def footprint(self) -> int:
+        return 3 * len(self.weights) ** 2
+
+    def check(self) -> None:
+        expect(self.weights.shape == self.shape and self.weights.numel() > 0)
+
+    def packed(self) -> PackedSummator:
+        rows = torch.cat([self.weights, self.thresholds[None]])
+        return PackedSummator(LINE, rows, self.ridge(rows.dtype))
 
     def forward(self, batch: Batch) -> Tensor:
         """The positions t, (rows, d)."""
-        y, known, ridge = self.weights, batch.known.T, self.ridge
-        products = y @ batch.values.T - (y * self.thresholds) @ known
+        y, known, ridge = self.weights, batch.known, self.ridge(self.weights.dtype)
+        products = batch.values @ y.T - known @ (y * self.thresholds).T
         if len(y) == 1:
-            return (products / (y.square() @ known + ridge)).T
+            return products / (known @ y.square().T + ridge)
         identity = torch.eye(len(y), dtype=y.dtype, device=y.device)
-        inverse, _ = invert((y[:, None] * y) @ known + ridge * identity[..., None])
-        return (inverse * products).sum(1).T
+        inverse, _ = invert(torch.einsum("ij,abj->iab", known, y[:, None] * y) + ridge * identity)
+        return (inverse * products[:, None]).sum(2)
 
 
-class BrokenLineSummator(Part):
+class BrokenLineSummator(Summator):
     """The continuous projection on a broken line (§4.5.2), in a row's known coordinates.
 
     With y_k the nearest apex, r = a - y_k, u the direction to the neighbour that r leans towards,
@@ -67,11 +96,29 @@ class BrokenLineSummator(Part):
         self.closed = closed
         self.shrinkage = shrinkage
 
-    def footprint(self, gaps: int) -> int:
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, self.nodes.shape[1]
+
+    @property
+    def footprint(self) -> int:
         return 2 * self.nodes.shape[0] + 8 * self.nodes.shape[1]
 
+    def check(self) -> None:
+        expect(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
+
+    def packed(self) -> PackedSummator:
+        kind = CLOSED_CURVE if self.closed else OPEN_CURVE
+        return PackedSummator(kind, self._padded(), self.ridge(self.nodes.dtype))
+
+    def _padded(self) -> Tensor:
+        """The apexes with a neighbour at each end, (m + 2, n)."""
+        y = self.nodes
+        ends = (y[-1:], y[:1]) if self.closed else (2 * y[:1] - y[1:2], 2 * y[-1:] - y[-2:-1])
+        return torch.cat([ends[0], y, ends[1]])
+
     def cell_weights(self, batch: Batch) -> Tensor:
-        return batch.known + max(self.shrinkage, least_ridge(batch.known.dtype))
+        return batch.known + self.ridge(batch.known.dtype)
 
     def nearest(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Each row's taxon (4.1*), and its squared distance there less |a|². Both are (rows,)."""
@@ -84,11 +131,7 @@ class BrokenLineSummator(Part):
         y, weights = self.nodes, self.cell_weights(batch)
         tiny = least_ridge(y.dtype) ** 2
         k, _ = self.nearest(batch)
-        if self.closed:
-            padded = torch.cat([y[-1:], y, y[:1]])
-        else:
-            padded = torch.cat([2 * y[:1] - y[1:2], y, 2 * y[-1:] - y[-2:-1]])
-        apex = y[k]
+        padded, apex = self._padded(), y[k]
         sides = torch.stack([padded[k] - apex, padded[k + 2] - apex])
         lengths = ((sides.square() * weights).sum(-1) + tiny).sqrt()
         along = (sides * (batch.values - weights * apex)).sum(-1) / lengths

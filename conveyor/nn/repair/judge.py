@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
-from conveyor.nn.batch import Batch, in_chunks
+from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.columns import Columns
-from conveyor.nn.soft.neuron import SoftNeuron, Verdict, log_student
+from conveyor.nn.soft.neuron import log_student
 
 SUSPECT = 2.5
 """A cell with this score is set aside while the rest of its row is judged."""
@@ -81,7 +81,7 @@ class Judge(nn.Module):
         wanted = (batch.known > 0) & wanted
         neurons, shares = self.blend.soft_neurons()
         # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
-        verdicts = torch.stack([_verdict(neuron, batch) for neuron in neurons], 3)
+        verdicts = torch.stack([neuron.verdicts(batch._replace(box=None)) for neuron in neurons], 3)
         means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
         if self.blend.guide is None:
             # A category's other levels give each one away, so the closed form will not do for them.
@@ -134,16 +134,3 @@ class Judge(nn.Module):
             copy, column = masks.nonzero().unbind(1)
             means = means.index_put((rows[copy], column), fills[copy, column])
         return means
-
-
-def _verdict(neuron: SoftNeuron, batch: Batch) -> Tensor:
-    """A neuron's `Verdict`, stacked as (rows, 4, n)."""
-
-    def judge(chunk: Batch) -> Tensor:
-        verdict: Verdict = neuron.judge(chunk)
-        return torch.stack(list(verdict), 1)
-
-    def footprint(gaps: int) -> int:
-        return neuron.footprint(gaps) + 2 * neuron.summator.nodes.numel()
-
-    return in_chunks(judge, batch, footprint, neuron.by_gaps)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.part import Part
+from conveyor.nn.part import Part, expect
 
 
 class WarpConverters(Part):
@@ -34,8 +34,9 @@ class WarpConverters(Part):
         self.hold(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
         self.curved = curved
 
-    def footprint(self, gaps: int) -> int:
-        return 4 * len(self.pivot)
+    def check(self) -> None:
+        shapes = {own.shape for own in (self.pivot, self.width, self.shift, self.gain, *self.limits)}
+        expect(len(shapes) == 1 and self.limits.shape == (2, len(self.pivot)))
 
     def inverse(self, batch: Batch) -> Batch:
         """The rows in terms of z."""

@@ -1,52 +1,21 @@
-"""The soft neuron: a curve whose positions are all weighed, with a joint linear neuron at each."""
+"""What a soft neuron says of a row: its fills, their variances and draws, and a verdict on each cell."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from conveyor.nn import paths
 from conveyor.nn.batch import Batch
 from conveyor.nn.conveyor import Neuron
-from conveyor.nn.linalg import dot
-from conveyor.nn.part import Part, trainable
-from conveyor.nn.soft.spreads import Conditional, FullSpread, LowRankSpread
+from conveyor.nn.part import expect
+from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.packed import PackedCurve
+from conveyor.nn.soft.summator import Posterior, SoftSummator, log_total, softmax
 
-
-class Posterior(NamedTuple):
-    """Where a soft summator finds each row.
-
-    Attributes:
-        conditional: the rows seen from every node.
-        evidence: (rows, C, m), log π_k p(x_o | k), up to a term that depends only on the count of o.
-        freedom: (rows, 1, 1), ν plus the count of known cells.
-    """
-
-    conditional: Conditional
-    evidence: Tensor
-    freedom: Tensor
-
-    def weights(self, temperature: Tensor | float = 1.0) -> Tensor:
-        """w_k, (rows, C, m)."""
-        return _softmax(self.evidence / temperature)
-
-
-def _softmax(logits: Tensor) -> Tensor:
-    """Over the last two axes."""
-    weights, _ = _exp_below_top(logits)
-    return weights / weights.sum(-1, True).sum(-2, True)
-
-
-def _log_total(logs: Tensor) -> Tensor:
-    """logsumexp over the last two axes."""
-    weights, top = _exp_below_top(logs)
-    return weights.sum(-1).sum(-1).log() + top[..., 0, 0]
-
-
-def _exp_below_top(logs: Tensor) -> tuple[Tensor, Tensor]:
-    """The floor keeps subnormal numbers, which are very slow, from arising."""
-    top = logs.detach().amax(-1, True).amax(-2, True)
-    return (logs - top).clamp_min(-30).exp(), top
+_AXIS_POINTS = 50
 
 
 def log_student(squares: Tensor, freedom: float) -> Tensor:
@@ -54,65 +23,6 @@ def log_student(squares: Tensor, freedom: float) -> Tensor:
     constant = math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2)
     constant -= math.log(freedom * math.pi) / 2
     return constant - (freedom + 1) / 2 * (squares / freedom).log1p()
-
-
-class SoftSummator(Part):
-    """Weighs every node of a curve by how well it explains a row's known cells.
-
-        w_k ∝ (π_k · t_ν(x_o; y_k, S_k))^(1/T)
-
-    Args:
-        nodes: y_k, (C, m, n): C stretches of m nodes, in their order along the curve.
-        log_prior: log π_k, (C, m).
-        spread: the covariances S, one per stretch.
-        log_temperature: log T, a scalar. Above zero it tempers a fine curve's confidence.
-        tails: ν, the degrees of freedom of Student's t.
-    """
-
-    def __init__(
-        self,
-        nodes: Tensor,
-        log_prior: Tensor,
-        spread: FullSpread | LowRankSpread,
-        log_temperature: Tensor,
-        tails: int,
-    ) -> None:
-        super().__init__()
-        self.nodes = trainable(nodes)
-        self.log_prior = trainable(log_prior)
-        self.spread = spread
-        self.log_temperature = trainable(log_temperature)
-        self.tails = tails
-
-    def footprint(self, gaps: int) -> int:
-        cells = gaps if isinstance(self.spread, FullSpread) else self.nodes.shape[2]
-        return self.spread.footprint(gaps) + self.log_prior.numel() * (2 * cells + 2)
-
-    def forward(self, batch: Batch) -> Posterior:
-        conditional = self.spread(batch, self.nodes)
-        freedom = (self.tails + batch.known.sum(1))[:, None, None]
-        surprise = (conditional.distances + self.tails).log() * (freedom / -2)
-        evidence = surprise.sub_(conditional.log_dets[..., None] / 2).add_(self.log_prior.T.contiguous().T)
-        return Posterior(conditional, evidence, freedom)
-
-    def doubt(self, posterior: Posterior) -> Tensor:
-        """(ν + d) / (ν + |o|), by which a row's distance d widens S at each node, (rows, C, m)."""
-        return (self.tails + posterior.conditional.distances) / posterior.freedom
-
-
-class Verdict(NamedTuple):
-    """What a row's other known cells say of each known cell. All are (rows, n).
-
-    Attributes:
-        means, deviations: where they expect it, and within what standard deviation.
-        log_density: how likely they make its value.
-        log_marginal: how likely its value is in its column, whatever the row.
-    """
-
-    means: Tensor
-    deviations: Tensor
-    log_density: Tensor
-    log_marginal: Tensor
 
 
 class SoftNeuron(Neuron):
@@ -123,9 +33,46 @@ class SoftNeuron(Neuron):
     It leaves no residual in the known cells, so it ends a conveyor.
     """
 
+    def __init__(self, summator: SoftSummator, converters: WarpConverters) -> None:
+        super().__init__()
+        self.summator = summator
+        self.converters = converters
+
     @property
-    def by_gaps(self) -> bool:  # type: ignore[override]
-        return isinstance(self.summator.spread, FullSpread)
+    def width(self) -> int:
+        return self.summator.nodes.shape[2]
+
+    @property
+    def node_count(self) -> int:
+        return self.summator.log_prior.numel()
+
+    @property
+    def straight(self) -> bool:
+        return self.node_count == 1
+
+    @property
+    def by_gaps(self) -> bool:
+        return self.summator.spread.by_gaps
+
+    def footprint(self, gaps: int) -> int:
+        return self.summator.spread.footprint(gaps, self.node_count) + 4 * self.width
+
+    def check(self) -> None:
+        expect(len(self.converters.pivot) == self.width)
+
+    def pack(self) -> PackedCurve | None:
+        return self.summator.spread.pack(self)
+
+    def as_guide(self) -> Self:
+        return self
+
+    def heated(self, temperature: float) -> "SoftNeuron":
+        """The same curve at another temperature."""
+        old = self.summator
+        heat = torch.full_like(old.log_temperature, math.log(temperature))
+        return SoftNeuron(
+            SoftSummator(old.nodes, old.log_prior, old.spread, heat, old.tails), self.converters
+        )
 
     def locate(self, batch: Batch) -> Posterior:
         return self.summator(self.converters.inverse(batch))
@@ -134,51 +81,69 @@ class SoftNeuron(Neuron):
         return posterior.weights(self.summator.log_temperature.exp())
 
     def fills(self, posterior: Posterior, weights: Tensor) -> Tensor:
-        """The expected x in the conditional's cells, (G, rows).
+        """The expected x in the conditional's cells, (rows, G).
 
         A stretch's nodes are pooled into one normal z before it is converted.
         """
-        given, mass = posterior.conditional, weights.sum(2)
-        means, shares = given.means.movedim(3, 0), weights.movedim(2, 0)[:, None]
+        given, weights = posterior.conditional, weights[..., None]
         if not self.converters.curved:
-            return self.converters(dot(means, shares).sum(2), given.cells)
-        middle, variances = means[0], given.variances()
-        if len(means) > 1:
-            weighted = means * (shares / mass)
-            middle = weighted.sum(0)
-            variances = variances + dot(weighted, means) - middle.square()
-        return (self.converters(middle, given.cells[..., None], variances) * mass).sum(2)
+            return self.converters((given.means * weights).sum((1, 2)), given.cells)
+        mass = weights.sum(2)
+        middle = (given.means * weights).sum(2) / mass
+        among_nodes = ((given.means - middle[:, :, None]).square() * weights).sum(2) / mass
+        return (self.converters(middle, given.cells[:, None], given.variances() + among_nodes) * mass).sum(
+            1
+        )
 
+    @paths.by_rows(paths.points)
     def place(self, batch: Batch) -> Tensor:
         posterior = self.locate(batch)
-        return with_gaps(batch, posterior, self.fills(posterior, self.weights(posterior)))
+        return posterior.with_gaps(batch, self.fills(posterior, self.weights(posterior)))
+
+    @paths.by_rows(PackedCurve.tempered)
+    def tempered(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
+        """`place` at these temperatures, (rows, temperatures, n), for the price of one."""
+        posterior = self.locate(batch)
+        fills = [self.fills(posterior, posterior.weights(heat)) for heat in temperatures]
+        return posterior.with_gaps(batch, torch.stack(fills, 1))
 
     def encode(self, batch: Batch) -> Tensor:
         """The expected position along the curve, from -1 to 1; for one node, the n coordinates z."""
-        batch = self.pin(batch)
-        posterior = self.locate(batch)
-        given, count = posterior.conditional, self.summator.log_prior.numel()
-        if count == 1:
-            return with_gaps(given.batch, posterior, given.means[..., 0, 0])
-        places = torch.linspace(-1, 1, count, dtype=given.means.dtype, device=given.means.device)
+        posterior = self.locate(self.pin(batch))
+        given = posterior.conditional
+        if self.straight:
+            return posterior.with_gaps(given.batch, given.means[:, 0, 0])
+        places = torch.linspace(-1, 1, self.node_count, dtype=given.means.dtype, device=given.means.device)
         return self.weights(posterior).flatten(1) @ places[:, None]
 
     def reconstruct(self, batch: Batch) -> Tensor:
         """Every cell from the row's other known cells."""
-        return torch.where(batch.known > 0, self.judge(batch).means, self.forward(batch))
+        return torch.where(batch.known > 0, self.verdicts(batch._replace(box=None))[:, 0], self(batch))
 
+    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The nodes; or for one node, steps along its widest spread, to 2.5 deviations each way."""
+        nodes, weights = self.summator.nodes.flatten(0, 1), self.summator.log_prior.flatten().softmax(0)
+        if self.straight:
+            _, deviations, axes = torch.linalg.svd(self.summator.spread.axes()[0], full_matrices=False)
+            steps = torch.linspace(-2.5, 2.5, _AXIS_POINTS).to(axes)
+            nodes, weights = nodes + steps[:, None] * deviations[0] * axes[0], torch.zeros_like(steps)
+        return self.converters(nodes, torch.arange(self.width, device=nodes.device)), weights
+
+    @paths.by_rows(PackedCurve.moments)
     def moments(self, batch: Batch) -> Tensor:
         """The gaps' means and variances, (rows, 2, n)."""
         posterior = self.locate(batch)
         given, weights = posterior.conditional, self.weights(posterior)
-        means, cells = self.fills(posterior, weights), given.cells[..., None, None]
-        steps = (self.summator.doubt(posterior) * given.variances()[..., None] + 1e-12).sqrt()
+        means, cells = self.fills(posterior, weights), given.cells[:, None, None]
+        steps = (posterior.doubt[..., None] * given.variances()[:, :, None] + 1e-12).sqrt()
         # Two points, one deviation to either side, stand for each node's distribution.
         sides = (self.converters(given.means + step, cells) for step in (steps, -steps))
-        squares = sum((side - means[..., None, None]).square() for side in sides) / 2
-        moments = (means, (squares * weights).sum(3).sum(2))
-        return torch.stack([with_gaps(batch, posterior, moment) for moment in moments], 1)
+        squares = sum((side - means[:, None, None]).square() for side in sides) / 2
+        return posterior.with_gaps(
+            batch, torch.stack([means, (squares * weights[..., None]).sum((1, 2))], 1)
+        )
 
+    @paths.by_rows(footprint=lambda self, gaps, draws, _: draws * (4 * self.width + self.by_gaps * gaps**2))
     def draw(self, batch: Batch, draws: int, generator: torch.Generator | None) -> Tensor:
         """Rows with their gaps drawn jointly: a node by its weight, then Student's t. (rows, draws, n)."""
         posterior = self.locate(batch)
@@ -186,58 +151,56 @@ class SoftNeuron(Neuron):
         device = weights.device if generator is None else generator.device
         (rows, n), tails = batch.values.shape, self.summator.tails
         normal = torch.randn(
-            draws, rows, 3 * n + tails, generator=generator, dtype=weights.dtype, device=device
+            rows, draws, 3 * n + tails, generator=generator, dtype=weights.dtype, device=device
         ).to(weights.device)
         node = torch.multinomial(weights.flatten(1).to(device), draws, True, generator=generator)
-        node, row = node.T.to(weights.device), torch.arange(rows, device=weights.device)
+        node, row = node.to(weights.device), torch.arange(rows, device=weights.device)[:, None]
         # A chi-squared deviate with ν + |o| degrees of freedom, as torch's gamma takes no generator.
         squares = normal[..., 2 * n :].square()
-        chi2 = (squares[..., :n] * batch.known).sum(-1) + squares[..., n:].sum(-1)
+        chi2 = (squares[..., :n] * batch.known[:, None]).sum(-1) + squares[..., n:].sum(-1)
         # Scaled to the variance that `moments` tells, which is the one that is calibrated.
-        unit = 1 - 2 / posterior.freedom.flatten()
-        widening = (tails + given.distances.flatten(1)[row, node]) * unit / chi2
+        widening = (posterior.doubt * (posterior.freedom - 2)).flatten(1)[row, node] / chi2
         noise = given.noise(node // weights.shape[2], normal[..., : 2 * n])
-        z = given.means.flatten(2).permute(1, 2, 0)[row, node] + noise * widening.sqrt()[..., None]
-        drawn = self.converters(z, given.cells.T)
-        return torch.stack([with_gaps(batch, posterior, draw.T) for draw in drawn], 1)
+        z = given.means.flatten(1, 2)[row, node] + noise * widening.sqrt()[..., None]
+        return posterior.with_gaps(batch, self.converters(z, given.cells[:, None]))
 
-    def judge(self, batch: Batch) -> Verdict:
-        """Leave each known cell j out in closed form.
+    @paths.by_rows(PackedCurve.verdicts, lambda self, gaps: 2 * self.summator.nodes.numel())
+    def verdicts(self, batch: Batch) -> Tensor:
+        """What a row's other known cells say of each known cell, (rows, 4, n), with zero in the gaps.
+
+        The four are where they expect it, within what deviation, the log density that they give its
+        value, and the log density of that value in its column, whatever the row.
 
         With Q = S_oo⁻¹ and e = Q r, a node expects the cell at z_j - e_j / Q_jj, with variance
         1 / Q_jj, and the rest of the row lies at the distance d - e_j² / Q_jj.
         """
         summator, posterior = self.summator, self.locate(batch)
-        given, freedom, tails = posterior.conditional, posterior.freedom, summator.tails
+        given, freedom, tails = posterior.conditional, posterior.freedom[..., 0], summator.tails
         innovations, precisions = given.innovations()
-        variances = 1 / torch.where(batch.known.T[..., None] > 0, precisions, 1).clamp_min(1e-9)
-        variances = variances[..., None]
-        misses = innovations * variances
-        distances = (given.distances - innovations * misses).clamp_min(0) + tails
-        evidence = summator.log_prior - (given.log_dets[..., None] - variances.log()) / 2
-        evidence = evidence - (freedom - 1) / 2 * distances.log()
+        variances = 1 / torch.where(batch.known[:, None] > 0, precisions, 1).clamp_min(1e-9)[:, :, None]
+        misses, log_prior = innovations * variances, summator.log_prior[None, ..., None]
+        reach = (given.distances[..., None] - innovations * misses).clamp_min(0) + tails
+        evidence = log_prior - (given.log_dets[..., None, None] - variances.log()) / 2
+        evidence = evidence - (freedom[..., None, None] - 1) / 2 * reach.log()
         constant = (freedom / 2).lgamma() - ((freedom - 1) / 2).lgamma() - math.log(math.pi) / 2
-        log_density = _log_total(posterior.evidence) + constant.flatten() - _log_total(evidence)
+        log_density = log_total(posterior.evidence)[:, None] + constant - log_total(evidence)
 
-        z = given.batch.values.T[..., None, None]
-        cells = torch.arange(len(z), device=z.device)[:, None, None, None]
-        weights = _softmax(evidence / summator.log_temperature.exp())
-        means = (self.converters(z - misses, cells, variances) * weights).sum((2, 3))
-        widths = (variances * distances * weights).sum((2, 3)) / (freedom.flatten() - 1)
+        z, cells = given.batch.values[:, None, None], torch.arange(self.width, device=freedom.device)
+        weights = softmax(evidence / summator.log_temperature.exp())
+        means = (self.converters(z - misses, cells, variances) * weights).sum((1, 2))
+        widths = (variances * reach * weights).sum((1, 2)) / (freedom - 1)
 
-        overall = summator.spread.variances().T[:, None, :, None]
-        squares = (z - summator.nodes.permute(2, 0, 1)[:, None]).square() / overall
-        log_prior = summator.log_prior - _log_total(summator.log_prior)
-        log_marginal = _log_total(log_prior - overall.log() / 2 + log_student(squares, tails))
+        overall = summator.spread.variances()[:, None]
+        at_nodes = log_student((z - summator.nodes).square() / overall, tails) - overall.log() / 2
+        log_marginal = log_total(log_prior + at_nodes) - log_total(log_prior)
         log_slope = self.converters.log_slope(batch.values)
-        deviations = widths.T.sqrt() / log_slope.exp()
-        return Verdict(means.T, deviations, log_density.T + log_slope, log_marginal.T + log_slope)
+        four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]
+        return torch.where(batch.known[:, None] > 0, torch.stack(four, 1), 0)
 
-
-def with_gaps(batch: Batch, posterior: Posterior, cells: Tensor) -> Tensor:
-    """The rows' values, with the gaps taken from the conditional's `cells` of shape (G, rows)."""
-    if batch.slots is not None:
-        full = torch.zeros_like(batch.values).scatter(1, posterior.conditional.cells.T, cells.T)
-    else:
-        full = cells.T
-    return torch.addcmul(batch.values, 1 - batch.known, full)
+    @paths.over_rows(PackedCurve.sums)
+    def sums(self, batch: Batch) -> list[Tensor]:
+        """What an EM step needs of the rows: Σ w (C, m), and the sums of the spread's `Conditional`."""
+        posterior = self.locate(batch)
+        weights = posterior.weights()
+        # Student's t listens less to a row that lies far from a node.
+        return [weights.sum(0), *posterior.conditional.sums(weights, weights / posterior.doubt)]

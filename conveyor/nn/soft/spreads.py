@@ -2,19 +2,21 @@
 
 Conditioning on a row's known cells o is the joint linear neuron: the gaps g of a residual r are
 expected at S_go S_oo⁻¹ r_o. The m nodes of each of C stretches of the curve share one S.
-
-Shapes end in (rows, C, m), but in memory m comes before the rows. What a stretch's nodes share then
-broadcasts along long runs, which is several times faster.
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.linalg import dot, invert, multiply
-from conveyor.nn.part import Part, trainable
+from conveyor.nn.linalg import invert
+from conveyor.nn.part import Part, expect, trainable
+from conveyor.nn.soft.packed import PackedCurve
+
+if TYPE_CHECKING:
+    from conveyor.nn.soft.neuron import SoftNeuron
 
 
 @dataclass
@@ -23,8 +25,8 @@ class Conditional:
 
     Attributes:
         batch: the rows.
-        cells: (G, rows), the columns spoken of. They cover the gaps; ignore the others.
-        means: (G, rows, C, m), those cells' expected values at each node.
+        cells: (rows, G), the columns spoken of. They cover the gaps; ignore the others.
+        means: (rows, C, m, G), those cells' expected values at each node.
         distances: (rows, C, m), rᵀ S_oo⁻¹ r for the known cells' residual r.
         log_dets: (rows, C), log det S_oo.
     """
@@ -36,100 +38,152 @@ class Conditional:
     log_dets: Tensor
 
     def variances(self) -> Tensor:
-        """The cells' variances about `means`, (G, rows, C)."""
+        """The cells' variances about `means`, (rows, C, G)."""
         raise NotImplementedError
 
     def innovations(self) -> tuple[Tensor, Tensor]:
-        """S_oo⁻¹ r as (n, rows, C, m) and the diagonal of S_oo⁻¹ as (n, rows, C)."""
+        """S_oo⁻¹ r as (rows, C, m, n) and the diagonal of S_oo⁻¹ as (rows, C, n)."""
         raise NotImplementedError
 
     def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
-        """Normal deviates (draws, rows, 2n), given the gaps' covariance in a stretch (draws, rows).
+        """Normal deviates (rows, draws, 2n), given the gaps' covariance in a stretch (rows, draws).
 
-        Returns (draws, rows, G).
+        Returns (rows, draws, G).
+        """
+        raise NotImplementedError
+
+    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+        """What EM needs of the rows, which count as w for their noise and u for their place.
+
+        Args:
+            weights, heeded: w and u, (rows, C, m).
         """
         raise NotImplementedError
 
 
-@dataclass
-class FullConditional(Conditional):
-    covariances: Tensor  # (G, G, rows, C): P_gg⁻¹, padded with the identity where a cell is no gap
-    is_gap: Tensor  # (G, rows)
-    precision: Tensor  # (C, n, n): P = S⁻¹
-    pulls: Tensor  # (n, rows, C): P x, with zero for x's gaps
-    node_pulls: Tensor  # (n, C, m): P y
+class Spread(Part):
+    """The covariances S of a curve's stretches."""
+
+    by_gaps = False
+    """Whether the cost of a row grows with its gap count."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The number of stretches, the rank, and the number of columns."""
+        raise NotImplementedError
+
+    def footprint(self, gaps: int, nodes: int) -> int:
+        raise NotImplementedError
 
     def variances(self) -> Tensor:
-        return self.covariances.flatten(0, 1)[:: len(self.cells) + 1]
+        """The diagonals of S, (C, n)."""
+        raise NotImplementedError
+
+    def axes(self) -> Tensor:
+        """R of shape (C, rank, n), with Rᵀ R = S but for noise."""
+        raise NotImplementedError
+
+    def repeated(self, times: int) -> "Spread":
+        """The spread with each stretch cut into so many."""
+        raise NotImplementedError
+
+    def pack(self, neuron: "SoftNeuron") -> PackedCurve | None:
+        """The neuron with this spread as the kernels take it, if they do."""
+        return None
+
+
+@dataclass
+class FullConditional(Conditional):
+    covariances: Tensor  # (rows, C, G, G): P_gg⁻¹, padded with the identity where a cell is no gap
+    picks: Tensor  # (rows, G, n): the gaps' rows of the identity, and zero where a cell is no gap
+    precision: Tensor  # (C, n, n): P = S⁻¹
+    pulls: Tensor  # (rows, C, n): P x, with zero for x's gaps
+    node_pulls: Tensor  # (C, m, n): P y
+
+    def variances(self) -> Tensor:
+        return self.covariances.flatten(2)[..., :: self.cells.shape[1] + 1]
 
     def innovations(self) -> tuple[Tensor, Tensor]:
-        coupling = self.precision[:, self.cells.T].transpose(0, 1)  # (rows, C, G, n)
-        coupling = coupling * self.is_gap.T[:, None, :, None]
-        from_gaps = (coupling.mT @ self.means.permute(1, 2, 0, 3)).permute(2, 0, 1, 3)
-        lost = (coupling * (self.covariances.permute(2, 3, 0, 1) @ coupling)).sum(2)
-        diagonal = (self.precision.diagonal(0, 1, 2) - lost).permute(2, 0, 1)
-        return self.pulls[..., None] - self.node_pulls[:, None] + from_gaps, diagonal
+        coupling = torch.einsum("igj,cjk->icgk", self.picks, self.precision)
+        lost = (coupling * (self.covariances @ coupling)).sum(2)
+        innovations = self.pulls[:, :, None] - self.node_pulls + self.means @ coupling
+        return innovations, self.precision.diagonal(0, 1, 2) - lost
 
     def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
-        rows = torch.arange(self.batch.rows, device=stretch.device)
-        covariance = self.covariances.permute(2, 3, 0, 1)[rows, stretch]
-        root = torch.linalg.cholesky_ex(covariance).L
-        return (root @ normal[..., : len(self.cells), None])[..., 0]
+        rows = torch.arange(self.batch.rows, device=stretch.device)[:, None]
+        root = torch.linalg.cholesky_ex(self.covariances[rows, stretch]).L
+        return (root @ normal[..., : self.cells.shape[1], None])[..., 0]
+
+    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+        """Σ u (C, m), Σ u E[z] (C, m, n) and Σ (u E[z] E[z]ᵀ + w cov z) (C, n, n)."""
+        z, picks = self.batch.values, self.picks
+        weighted = self.means * heeded[..., None]
+        firsts = torch.einsum("icm,ij->cmj", heeded, z) + torch.einsum("icmg,igj->cmj", weighted, picks)
+        among_known = torch.einsum("ic,ij,ik->cjk", heeded.sum(2), z, z)
+        across = torch.einsum("icg,igj,ik->cjk", weighted.sum(2), picks, z)
+        block = weighted.mT @ self.means + self.covariances * weights.sum(2)[..., None, None]
+        among_gaps = torch.einsum("icgh,igj,ihk->cjk", block, picks, picks)
+        return [heeded.sum(0), firsts, among_known + across + across.mT + among_gaps]
 
 
-class FullSpread(Part):
+class FullSpread(Spread):
     """Any covariances, kept as `roots` L of shape (C, n, n), with S⁻¹ = P = L Lᵀ.
 
-    A row costs a solve the size of its gap count: the gaps' residual is -P_gg⁻¹ P_go r_o.
+    A row x, with zero in its gaps, costs a solve the size of its gap count. At the node y:
+
+        h = (P y - P x)_g,    means = P_gg⁻¹ h,    distance = (x - y)ᵀ P (x - y) - hᵀ means
     """
+
+    by_gaps = True
 
     def __init__(self, roots: Tensor) -> None:
         super().__init__()
         self.roots = trainable(roots)
 
-    def footprint(self, gaps: int) -> int:
-        return len(self.roots) * (2 * gaps * gaps + self.roots.shape[1])
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.roots), self.roots.shape[1], self.roots.shape[2]
+
+    def footprint(self, gaps: int, nodes: int) -> int:
+        return len(self.roots) * (2 * gaps * gaps + self.roots.shape[1]) + nodes * (2 * gaps + 2)
+
+    def check(self) -> None:
+        expect(self.roots.ndim == 3 and self.roots.shape[1] == self.roots.shape[2])
+
+    def repeated(self, times: int) -> "FullSpread":
+        return FullSpread(self.roots.repeat_interleave(times, 0))
+
+    def pack(self, neuron: "SoftNeuron") -> PackedCurve:
+        return PackedCurve(neuron, self.roots.tril())
 
     def variances(self) -> Tensor:
-        """The diagonals of S, (C, n)."""
-        return torch.cholesky_inverse(self.roots.tril()).diagonal(0, 1, 2)
+        return self.axes().square().sum(1)
+
+    def axes(self) -> Tensor:
+        identity = torch.eye(self.roots.shape[1], dtype=self.roots.dtype, device=self.roots.device)
+        return torch.linalg.solve_triangular(self.roots, identity.expand_as(self.roots), upper=False)
 
     def forward(self, batch: Batch, nodes: Tensor) -> FullConditional:
-        x, (stretches, per_stretch, n) = batch.values, nodes.shape
-        columns = torch.arange(n, device=x.device)
-        roots = self.roots.tril()
-        precision = roots @ roots.mT
-        table = precision.permute(1, 2, 0).contiguous()
-        node_pulls = (nodes @ precision).permute(1, 2, 0)  # (m, n, C)
-        pulls = (x @ table.flatten(1)).unflatten(1, (n, stretches))
+        x, n = batch.values, nodes.shape[2]
+        columns, roots = torch.arange(n, device=x.device), self.roots.tril()
+        cells = columns.expand(x.shape[0], n) if batch.slots is None else batch.slots
+        picks = (cells[..., None] == columns) * (1 - batch.known[:, None])
+        is_gap, precision = picks.sum(2), roots @ roots.mT
 
-        cells = columns[:, None].expand(n, x.shape[0]) if batch.slots is None else batch.slots.T
-        is_gap = batch.known.T.gather(0, cells) == 0
-        # A known cell among the slots looks up a row of the identity, and drives nothing.
-        padding = n * n + (cells[:, None] == cells).long()
-        pairs = torch.where(is_gap[:, None] & is_gap, cells[:, None] * n + cells, padding)
-        zeros = table.new_zeros(1, stretches)
-        covariances, log_dets = invert(_rows(torch.cat([table.flatten(0, 1), zeros, zeros + 1]), pairs))
+        block = precision.flatten(1).T[cells[..., None] * n + cells[:, None]].movedim(3, 1)
+        identity = (cells[..., None] == cells[:, None]).to(x.dtype)
+        both = is_gap[..., None] * is_gap[:, None] > 0
+        covariances, log_dets = invert(torch.where(both[:, None], block, identity[:, None]))
 
-        rows = torch.arange(x.shape[0], device=x.device)
-        starts = (n + 1) * torch.arange(per_stretch, device=x.device)[:, None]
-        padded = torch.cat([node_pulls, node_pulls[:, :1] * 0], 1)
-        drive = _rows(padded.flatten(0, 1), torch.where(is_gap, cells, n)[:, None] + starts)
-        drive -= (_rows(pulls.flatten(0, 1), rows * n + cells) * is_gap[..., None])[:, None]
-        means = multiply(covariances, drive)
-        heights = (node_pulls * nodes.permute(1, 2, 0)).sum(1, True)
-        distances = torch.baddbmm(heights, x.expand(per_stretch, -1, -1), padded[:, :n], alpha=-2)
-        distances = (distances - dot(means, drive)).add_((x[..., None] * pulls).sum(1))
+        pulls, node_pulls = torch.einsum("ij,cjk->ick", x, precision), nodes @ precision
+        drive = torch.einsum("igj,cmj->icmg", picks, node_pulls) - (pulls @ picks.mT)[:, :, None]
+        means = drive @ covariances
+        whole = pulls @ x[..., None] - 2 * torch.einsum("ij,cmj->icm", x, node_pulls)
+        distances = (whole + (node_pulls * nodes).sum(2) - (means * drive).sum(3)).relu()
         log_dets = log_dets - roots[:, columns, columns].square().log().sum(1)
         return FullConditional(
-            batch, cells, means.movedim(1, -1), distances.relu().movedim(0, -1), log_dets,
-            covariances, is_gap, precision, pulls.transpose(0, 1), node_pulls.movedim(0, -1),
-        )  # fmt: skip
-
-
-def _rows(table: Tensor, index: Tensor) -> Tensor:
-    """table[index], by whole rows, which is several times faster than general indexing."""
-    return table.index_select(0, index.flatten()).reshape(*index.shape, *table.shape[1:])
+            batch, cells, means, distances, log_dets, covariances, picks, precision, pulls, node_pulls
+        )
 
 
 @dataclass
@@ -140,24 +194,35 @@ class LowRankConditional(Conditional):
     noise_variances: Tensor
 
     def _explained(self) -> Tensor:
-        return ((self.factor_covariances @ self.loadings) * self.loadings).sum(1).T[..., None]
+        return ((self.factor_covariances @ self.loadings) * self.loadings).sum(1, True)
 
     def variances(self) -> Tensor:
-        return self._explained() + self.noise_variances[:, None, None]
+        return self._explained() + self.noise_variances
 
     def innovations(self) -> tuple[Tensor, Tensor]:
-        weights = (self.batch.known / self.noise_variances).T[..., None]
-        residuals = self.batch.values.T[..., None, None] - self.means
-        return weights[..., None] * residuals, weights - weights.square() * self._explained()
+        weights = (self.batch.known / self.noise_variances)[:, None]
+        residuals = self.batch.values[:, None, None] - self.means
+        return weights[:, None] * residuals, weights - weights.square() * self._explained()
 
     def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
         rank, n = self.loadings.shape
         root = torch.linalg.cholesky_ex(self.factor_covariances).L
-        shared = torch.einsum("iab,dib->dia", root, normal[..., :rank]) @ self.loadings
-        return shared + normal[..., n:] * self.noise_variances.sqrt()
+        return normal[..., :rank] @ root.mT @ self.loadings + normal[..., n:] * self.noise_variances.sqrt()
+
+    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+        """The sums of §1.5 for the features φ = (the factors, one indicator per node), in expectation."""
+        z, known, heeded = self.batch.values, self.batch.known, heeded[:, 0]
+        weighted = self.factors * heeded[:, None]
+        inner = weighted @ self.factors.mT + self.factor_covariances
+        products = torch.cat(
+            [torch.cat([inner, weighted], 2), torch.cat([weighted.mT, heeded.diag_embed()], 2)], 1
+        )
+        grams = (known.T @ products.flatten(1)).unflatten(1, products.shape[1:])
+        moments = z.T @ torch.cat([weighted.sum(2), heeded], 1)
+        return [grams, moments, z.square().T @ heeded.sum(1), known.sum(0), inner.sum(0)]
 
 
-class LowRankSpread(Part):
+class LowRankSpread(Spread):
     """One covariance S = Wᵀ W + Ψ for wide tables. A row costs an r × r solve, by Woodbury's identity.
 
     Args:
@@ -170,27 +235,38 @@ class LowRankSpread(Part):
         self.loadings = trainable(loadings)
         self.log_noise = trainable(log_noise)
 
-    def footprint(self, gaps: int) -> int:
-        return self.loadings.numel() // 8
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, len(self.loadings), len(self.log_noise)
+
+    def footprint(self, gaps: int, nodes: int) -> int:
+        return self.loadings.numel() // 8 + nodes * (2 * len(self.log_noise) + 2)
+
+    def check(self) -> None:
+        expect(self.loadings.shape[1:] == self.log_noise.shape)
 
     def variances(self) -> Tensor:
         return (self.loadings.square().sum(0) + self.log_noise.exp())[None]
+
+    def axes(self) -> Tensor:
+        return self.loadings[None]
+
+    def repeated(self, times: int) -> "LowRankSpread":
+        expect(times == 1)
+        return self
 
     def forward(self, batch: Batch, nodes: Tensor) -> LowRankConditional:
         x, w, y, noise = batch.values, self.loadings, nodes[0].T, self.log_noise.exp()
         weights = batch.known / noise
         weighted = weights[:, None] * w
-        identity = torch.eye(len(w), dtype=x.dtype, device=x.device)
-        covariances, log_dets = invert((weighted @ w.T + identity).permute(1, 2, 0))
-        covariances = covariances.permute(2, 0, 1)
+        covariances, log_dets = invert(weighted @ w.T + torch.eye(len(w), dtype=x.dtype, device=x.device))
         drive = ((x / noise) @ w.T)[..., None] - weighted @ y
         factors = covariances @ drive
         distances = (x.square() / noise).sum(1, True) - 2 * (x / noise) @ y + weights @ y.square()
         distances = (distances - (factors * drive).sum(1)).clamp_min(0)
-        means = (factors.mT @ w + y.T).permute(2, 0, 1)[:, :, None]
-        cells = torch.arange(len(y), device=x.device)[:, None].expand(len(y), x.shape[0])
+        cells = torch.arange(len(y), device=x.device).expand(x.shape[0], len(y))
         log_dets = log_dets + batch.known @ self.log_noise
         return LowRankConditional(
-            batch, cells, means, distances[:, None], log_dets[:, None],
+            batch, cells, (factors.mT @ w + y.T)[:, None], distances[:, None], log_dets[:, None],
             factors, covariances, w, noise,
         )  # fmt: skip

@@ -3,7 +3,7 @@ import torch
 from support import normal, punch, same
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.linalg import invert
+from conveyor.nn.linalg import _sweep, invert
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 
 
@@ -29,9 +29,10 @@ def test_projection_on_a_broken_line_is_continuous_past_its_apexes(side):
 
 
 @pytest.mark.parametrize("size", [1, 6, 25])
-def test_invert_equals_lapack(size):
+@pytest.mark.parametrize("invert", [invert, _sweep])
+def test_invert_equals_lapack(size, invert):
     roots = normal(7, size, size + 2)
     matrices = roots @ roots.mT
-    inverses, log_dets = invert(matrices.permute(1, 2, 0))
-    same(inverses.permute(2, 0, 1), matrices.inverse(), 1e-8)
+    inverses, log_dets = invert(matrices)
+    same(inverses, matrices.inverse(), 1e-8)
     same(log_dets, matrices.logdet(), 1e-10)

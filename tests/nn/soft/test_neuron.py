@@ -9,8 +9,9 @@ from support import normal, punch, same
 from conveyor.nn.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.neuron import SoftNeuron, SoftSummator
+from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
+from conveyor.nn.soft.summator import SoftSummator
 
 N, TAILS = 6, 5
 
@@ -61,13 +62,13 @@ def test_fills_are_the_mixtures_conditional_means(planted):
 def test_a_cell_is_judged_as_if_it_were_hidden(planted):
     neuron, nodes = planted
     x = gappy_rows()[:4]
-    verdict = neuron.judge(Batch.of(x))
+    means, _, log_density, _ = neuron.verdicts(Batch.of(x)).unbind(1)
     for i, j in (~x.isnan()).nonzero().tolist():
         without = x[i].numpy().copy()
         without[j] = np.nan
         filled, density = slowly(without, nodes)
-        assert verdict.means[i, j] == pytest.approx(filled[j])
-        assert verdict.log_density[i, j] == pytest.approx(np.log(slowly(x[i].numpy(), nodes)[1] / density))
+        assert means[i, j] == pytest.approx(filled[j])
+        assert log_density[i, j] == pytest.approx(np.log(slowly(x[i].numpy(), nodes)[1] / density))
 
 
 def test_draws_have_the_fills_as_their_mean(planted):

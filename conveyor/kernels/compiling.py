@@ -1,0 +1,76 @@
+"""How a function becomes machine code, and how that code is kept between runs."""
+
+import contextlib
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+log = logging.getLogger("conveyor.kernels")
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _fingerprint() -> str:
+    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+_FINGERPRINT = _fingerprint()
+
+
+class _Cache(FunctionCache):
+    """Numba's cache watches only a kernel's own file, and fails if it cannot be read or written."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), _FINGERPRINT
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            found = None
+            with contextlib.suppress(OSError):
+                self.flush()
+        if found is None:
+            log.info("Compiling the kernels for this CPU. They are kept, so later runs start at once.")
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+class _NoCache(numba.core.caching.NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        log.info(
+            "Compiling the kernels for this CPU. To keep them, set NUMBA_CACHE_DIR to a writable folder."
+        )
+
+
+def kernel(function: F) -> F:
+    """A function that Python calls. It is compiled at the first call, and runs without the GIL."""
+    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    try:
+        compiled._cache = _Cache(function)
+    except RuntimeError:  # No folder is writable.
+        compiled._cache = _NoCache()
+    return cast(F, compiled)
+
+
+def step(function: F) -> F:
+    """A piece of a kernel. It allocates nothing, and so need not count references to its arrays."""
+    return cast(F, numba.njit(function, forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+
+
+def setup(function: F) -> F:
+    """A piece of a kernel that allocates."""
+    return cast(F, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))

@@ -1,0 +1,1 @@
+"""A stack of the paper's neurons, with rows in the lanes."""

@@ -1,0 +1,1 @@
+"""The soft neuron, a row at a time, with the stretches of its curve in the lanes."""

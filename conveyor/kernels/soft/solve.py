@@ -1,0 +1,252 @@
+"""The solve that fills, EM's sums and the judge share: a row seen from every node.
+
+It is `FullSpread.forward` and `SoftSummator.forward`, for B blocks of stretches with m nodes each.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from conveyor.kernels.compiling import setup, step
+from conveyor.kernels.elementary import clamp, exp, log
+from conveyor.kernels.lanes import (
+    Lanes,
+    absolute,
+    as_lanes,
+    as_numbers,
+    empty,
+    if_less,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    top,
+    total,
+)
+
+LEAST_LOG_WEIGHT = -30
+"""Relative to the greatest. The floor keeps subnormal numbers, which are very slow, from arising."""
+
+TILE = 4
+"""So many rows share each load of a precision matrix."""
+
+PIVOT, WIDTH, SHIFT, GAIN, LEAST, MOST = range(6)
+
+
+class Curve(NamedTuple):
+    """A soft neuron. The last axis of each array is in lanes.
+
+    Attributes:
+        table: (B, n + m, n): the rows of P, then P y for each node y.
+        heights: (B, m), yᵀ P y.
+        priors: (B, m), log π + ½ log det P.
+        warp: (6, n): the converters, from PIVOT to MOST, with the columns in the lanes.
+    """
+
+    table: np.ndarray
+    heights: np.ndarray
+    priors: np.ndarray
+    warp: np.ndarray
+    curved: bool
+    tails: float
+
+
+class Sight(NamedTuple):
+    """Room for what the nodes see of one row with G gaps, and for the rest of its tile.
+
+    Attributes:
+        order: the rows by gap count, so that the CPU can predict the loops' lengths.
+        z: (TILE, n) numbers, the tile's warped rows, with zero in the gaps.
+        pulls: (TILE, B, n + m), `Curve.table` times each row's z.
+        gaps: the row's G gap columns, rising.
+        unmixing, pivots: (B, G, G) and (B, G): unit triangular M and D⁻¹, with P_gg⁻¹ = Mᵀ D⁻¹ M.
+        means: (B, m, G), the gaps' expected z.
+        reach: (B, m), ν plus the squared distance.
+        log_dets: (B,), log det P_gg.
+        evidence, weights: (B, m).
+        spare: (G,).
+    """
+
+    order: np.ndarray
+    z: np.ndarray
+    pulls: Lanes
+    gaps: np.ndarray
+    unmixing: Lanes
+    pivots: Lanes
+    means: Lanes
+    reach: Lanes
+    log_dets: Lanes
+    evidence: Lanes
+    weights: Lanes
+    spare: Lanes
+
+
+@setup
+def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
+    """For the rows that have at least so many gaps."""
+    (rows, n), (blocks, m) = known.shape, as_lanes(curve.heights).shape
+    tallies, most = np.empty(rows + n + 2, np.uint32), 0
+    counts, starts = tallies[:rows], tallies[rows:]
+    for gaps in range(n + 2):
+        starts[gaps] = 0
+    for i in range(rows):
+        gaps = 0
+        for j in range(n):
+            gaps += known[i, j] == 0
+        counts[i], most = gaps, max(most, gaps)
+        starts[gaps + 1] += gaps >= fewest_gaps
+    for gaps in range(n + 1):
+        starts[gaps + 1] += starts[gaps]
+    order = np.empty(np.intp(starts[n + 1]), np.uint32)
+    for i in range(rows):
+        if counts[i] >= fewest_gaps:
+            order[starts[counts[i]]] = i
+            starts[counts[i]] += 1
+    return Sight(
+        order, as_numbers(empty(known, (TILE, as_lanes(curve.warp).shape[1]))),
+        empty(known, (TILE, blocks, n + m)), np.empty(n, np.uint32),
+        empty(known, (blocks, most, most)), empty(known, (blocks, most)), empty(known, (blocks, m, most)),
+        empty(known, (blocks, m)), empty(known, (blocks,)), empty(known, (blocks, m)),
+        empty(known, (blocks, m)), empty(known, (most,)),
+    )  # fmt: skip
+
+
+@step
+def _warp_tile(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, first: int) -> None:
+    z, wide, warp, n = sight.z, as_lanes(sight.z), as_lanes(curve.warp), values.shape[1]
+    for slot in range(TILE):
+        row = sight.order[min(first + slot, len(sight.order) - 1)]
+        wide[slot, wide.shape[1] - 1] = splat(wide, 0)
+        for j in range(n):
+            z[slot, j] = values[row, j]
+        for j in range(wide.shape[1]):
+            ratio = (wide[slot, j] - warp[PIVOT, j]) / warp[WIDTH, j]
+            if curve.curved:
+                asinh = log(absolute(ratio) + sqrt(ratio * ratio + 1))
+                ratio = if_less(ratio, 0, 0 - asinh, asinh)
+            wide[slot, j] = (ratio - warp[SHIFT, j]) / warp[GAIN, j]
+        for j in range(n):
+            z[slot, j] *= known[row, j]
+
+
+@step
+def _pull_tile(table: Lanes, z: np.ndarray, pulls: Lanes) -> None:
+    """The table times four rows, two of its lines at a time, so that eight sums are in flight."""
+    blocks, lines, n = table.shape
+    for b in range(blocks):
+        for pair in range((lines + 1) // 2):
+            i, k = np.uint32(2 * pair), np.uint32(min(2 * pair + 1, lines - 1))
+            i0 = i1 = i2 = i3 = k0 = k1 = k2 = k3 = splat(table, 0)
+            for j in range(n):
+                p, q, z0, z1, z2, z3 = table[b, i, j], table[b, k, j], z[0, j], z[1, j], z[2, j], z[3, j]
+                i0, i1, i2, i3 = i0 + p * z0, i1 + p * z1, i2 + p * z2, i3 + p * z3
+                k0, k1, k2, k3 = k0 + q * z0, k1 + q * z1, k2 + q * z2, k3 + q * z3
+            pulls[0, b, i], pulls[1, b, i], pulls[2, b, i], pulls[3, b, i] = i0, i1, i2, i3
+            pulls[0, b, k], pulls[1, b, k], pulls[2, b, k], pulls[3, b, k] = k0, k1, k2, k3
+
+
+@step
+def _factor(precision: Lanes, gaps: np.ndarray, unmixing: Lanes, pivots: Lanes) -> Lanes:
+    """Border M and D⁻¹ with one gap after another. Returns log det P_gg."""
+    log_det, product = splat(pivots, 0), splat(pivots, 1)
+    for a in range(len(gaps)):
+        line = precision[gaps[a]]
+        pivot, unmixing[a, a] = line[gaps[a]], splat(pivots, 1)
+        for c in range(a):
+            overlap = line[gaps[c]]
+            for e in range(c):
+                overlap += unmixing[c, e] * line[gaps[e]]
+            share = overlap * pivots[c]
+            pivot -= share * overlap
+            unmixing[a, c] = 0 - share
+            for e in range(c):
+                unmixing[a, e] -= share * unmixing[c, e]
+        pivot = maximum(pivot, 1e-9)
+        pivots[a] = 1 / pivot
+        product *= pivot
+        # One logarithm serves as many pivots as cannot overflow.
+        if a % 4 == 3 or a == len(gaps) - 1:
+            log_det, product = log_det + log(product), splat(pivots, 1)
+    return log_det
+
+
+@step
+def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, place: int) -> int:
+    """Fill in `sight` for the row at this place in its order, and give its gap count.
+
+    The places must be taken in turn.
+    """
+    table, heights, priors = as_lanes(curve.table), as_lanes(curve.heights), as_lanes(curve.priors)
+    (blocks, m), n, slot = heights.shape, values.shape[1], np.uint32(place % TILE)
+    if slot == 0:
+        _warp_tile(curve, sight, values, known, place)
+        _pull_tile(table, sight.z, sight.pulls)
+    row, count = sight.order[place], 0
+    for j in range(n):
+        sight.gaps[np.uint32(count)] = j
+        count += known[row, j] == 0
+    gaps, drive = sight.gaps[:count], sight.spare
+    for b in range(blocks):
+        unmixing, pivots, pulls = sight.unmixing[b], sight.pivots[b], sight.pulls[slot, b]
+        sight.log_dets[b] = _factor(table[b], gaps, unmixing, pivots)
+        square = splat(table, 0)
+        for j in range(n):
+            square += pulls[j] * sight.z[slot, j]
+        for k in range(m):
+            node, means = table[b, np.uint32(n + k)], sight.means[b, k]
+            distance = square - 2 * pulls[np.uint32(n + k)] + heights[b, k]
+            for a in range(count):
+                drive[a] = unmixed = node[gaps[a]] - pulls[gaps[a]]
+                for c in range(a):
+                    unmixed += unmixing[a, c] * drive[c]
+                means[a] = scaled = unmixed * pivots[a]
+                distance -= unmixed * scaled
+                for c in range(a):
+                    means[c] += unmixing[a, c] * scaled
+            sight.reach[b, k] = maximum(distance, 0) + curve.tails
+    freedom = curve.tails + n - count
+    for b in range(blocks):
+        for k in range(m):
+            sight.evidence[b, k] = (
+                priors[b, k] - (sight.log_dets[b] + log(sight.reach[b, k]) * freedom) * 0.5
+            )
+    return count
+
+
+@step
+def covariance(sight: Sight, count: int, b: int, a: int, c: int) -> Lanes:
+    """The entry (a, c) of P_gg⁻¹ in block b, for a ≥ c."""
+    entry = splat(sight.pivots, 0)
+    for e in range(a, count):
+        entry += sight.unmixing[b, e, a] * sight.unmixing[b, e, c] * sight.pivots[b, e]
+    return entry
+
+
+@step
+def weigh(logs: Lanes, temperature: float, weights: Lanes) -> tuple[float, float]:
+    """Write exp((logs - their top) / T), each (B, m). Returns the weights' sum, and that top."""
+    blocks, m = logs.shape
+    highest, mass, coldness = logs[0, 0], splat(logs, 0), 1 / temperature
+    for b in range(blocks):
+        for k in range(m):
+            highest = maximum(logs[b, k], highest)
+    peak = top(highest)
+    for b in range(blocks):
+        for k in range(m):
+            weights[b, k] = exp(maximum((logs[b, k] - peak) * coldness, LEAST_LOG_WEIGHT))
+            mass += weights[b, k]
+    return total(mass), peak
+
+
+@step
+def convert(curve: Curve, j: int, z: Lanes, variance: Lanes) -> Lanes:
+    """`WarpConverters.forward` in column j."""
+    warp, gain = curve.warp, curve.warp[GAIN, j]
+    inner = z * gain + warp[SHIFT, j]
+    if not curve.curved:
+        return inner * warp[WIDTH, j] + warp[PIVOT, j]
+    growth, width = (
+        exp(clamp(inner, -30, 30)),
+        exp(minimum(variance * gain * gain * 0.5, 1)) * warp[WIDTH, j],
+    )
+    return clamp((growth - 1 / growth) * width * 0.5 + warp[PIVOT, j], warp[LEAST, j], warp[MOST, j])

@@ -1,0 +1,41 @@
+"""A whole calculator as the kernels take it."""
+
+import numpy as np
+
+from conveyor.kernels import edges
+from conveyor.nn.columns import FARTHEST, Columns
+from conveyor.nn.packs import array
+from conveyor.nn.paths import Packed
+
+
+class PackedBlend:
+    """The twin of `Blend`, with `weights` (conveyors, n)."""
+
+    def __init__(self, conveyors: list[Packed], weights: np.ndarray) -> None:
+        self.conveyors, self.weights = conveyors, weights
+        self.dtype = conveyors[0].dtype
+        self.cost = sum(conveyor.cost for conveyor in conveyors)
+
+    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if len(self.conveyors) == 1:
+            return self.conveyors[0].points(values, known)
+        total = np.zeros_like(values)
+        for conveyor, weights in zip(self.conveyors, self.weights, strict=True):
+            edges.add_weighted(total, conveyor.points(values, known), weights)
+        return total
+
+
+class PackedCalculator:
+    """The twin of `Calculator.forward`: standardise, run what is inside, restore."""
+
+    def __init__(self, columns: Columns, inside: Packed) -> None:
+        self.table = np.stack([array(own) for own in (columns.centre, columns.scale, *columns.limits)])
+        self.active = array(columns.active).astype(np.uint32)
+        self.inside, self.cost = inside, inside.cost + 4 * len(columns.centre)
+
+    def fill(self, x: np.ndarray, filled: np.ndarray) -> bool:
+        values, known = np.empty((2, len(x), len(self.active)), self.table.dtype)
+        if not edges.standardise(x, self.table, self.active, FARTHEST, values, known):
+            return False
+        edges.restore(x, self.table, self.active, self.inside.points(values, known), filled)
+        return True
