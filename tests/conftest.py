@@ -33,3 +33,9 @@ def command(capsys, tmp_path, monkeypatch):
         return printed
 
     return run
+
+
+@pytest.fixture
+def no_gradients():
+    with torch.no_grad():
+        yield

@@ -1,6 +1,7 @@
 """Running a command, and turning what goes wrong into a message and an exit status."""
 
 import contextlib
+import logging
 import os
 import signal
 import sys
@@ -27,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
     args.overrides = overrides
     try:
-        with warnings.catch_warnings(), _terminating_gently():
+        with warnings.catch_warnings(), _terminating_gently(), _telling_of_compiling(args.quiet):
             warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
             from conveyor.cli import commands
 
@@ -61,3 +62,28 @@ def _terminating_gently() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGTERM, before)
+
+
+class _Once(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.said:
+            self.said.add(message)
+            say(message)
+
+
+@contextlib.contextmanager
+def _telling_of_compiling(quiet: bool) -> Iterator[None]:
+    """Say why a first run takes longer."""
+    log, handler = logging.getLogger("conveyor.kernels"), _Once()
+    level = log.level
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -14,7 +14,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 log = logging.getLogger("conveyor.kernels")
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    usual: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    return numba.njit(function, **usual, **options)
 
 
 def _fingerprint() -> str:
@@ -41,7 +44,7 @@ class _Cache(FunctionCache):
             with contextlib.suppress(OSError):
                 self.flush()
         if found is None:
-            log.info("Compiling the kernels for this CPU. They are kept, so later runs start at once.")
+            log.info("Compiling the kernels for this CPU, which takes some seconds. Later runs reuse them.")
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -58,7 +61,7 @@ class _NoCache(numba.core.caching.NullCache):
 
 def kernel(function: F) -> F:
     """A function that Python calls. It is compiled at the first call, and runs without the GIL."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = _compiled(function, nogil=True)
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # No folder is writable.
@@ -68,9 +71,15 @@ def kernel(function: F) -> F:
 
 def step(function: F) -> F:
     """A piece of a kernel. It allocates nothing, and so need not count references to its arrays."""
-    return cast(F, numba.njit(function, forceinline=True, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+    compiled = _compiled(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+    # Numba would compile it anew for each constant that it is called with. Inlining folds those anyway.
+    specialise = compiled.get_call_template
+    compiled.get_call_template = lambda kinds, named: specialise(
+        [*map(numba.types.unliteral, kinds)], named
+    )
+    return cast(F, compiled)
 
 
 def setup(function: F) -> F:
     """A piece of a kernel that allocates."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    return cast(F, _compiled(function, no_cpython_wrapper=True))

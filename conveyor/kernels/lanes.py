@@ -6,13 +6,13 @@ for single numbers, and runs for 16 float32 or 8 float64 at once. Arithmetic mix
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
 Lanes = Any
@@ -23,6 +23,11 @@ _BYTES = 64
 
 def count(dtype: np.dtype) -> int:
     return _BYTES // dtype.itemsize
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for kernels. Its definition gets the arguments' types, and gives a signature and code."""
+    return cast(Callable[..., Any], extending.intrinsic(definition))
 
 
 class _Lanes(types.Type):
@@ -271,3 +276,49 @@ def empty(_: Any, like: Any, shape: Any) -> Any:
         return _array(context, builder, result, context.nrt.meminfo_data(builder, owner), lengths, owner)
 
     return result(like, sizes), lower
+
+
+def _address(context: Any, builder: Any, kind: Any, numbers: Any, at: Any) -> Any:
+    array, lanes = context.make_array(kind)(context, builder, numbers), _Lanes(kind.dtype)
+    if context.enable_boundscheck:
+        for index in (at, builder.add(at, at.type(lanes.count - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [at]), lanes.floats.as_pointer())
+
+
+def _first(context: Any, builder: Any, lanes: _Lanes, x: Any, number: Any) -> Any:
+    _, limit = _widened(context, builder, lanes(lanes, types.intp), [x, number])
+    within = builder.fcmp_ordered("<", lanes.floats(list(map(float, range(lanes.count)))), limit)
+    return builder.select(within, x, lanes.floats(None))
+
+
+@intrinsic
+def load(_: Any, numbers: Any, at: Any, number: Any) -> Any:
+    """So many numbers of a vector, from `at` on, and zeros. A full set of lanes must lie there."""
+    lanes = _Lanes(numbers.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = builder.load(_address(context, builder, numbers, *values[:2]), align=1)
+        return _first(context, builder, lanes, whole, values[2])
+
+    return lanes(numbers, types.intp, types.intp), lower
+
+
+@intrinsic
+def add_to(_: Any, numbers: Any, at: Any, number: Any, x: Any) -> Any:
+    """Add the first lanes of `x` to the numbers that `load` would read."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, numbers, *values[:2])
+        terms = _first(context, builder, x, values[3], values[2])
+        builder.store(builder.fadd(builder.load(address, align=1), terms), address, align=1)
+
+    return types.void(numbers, types.intp, types.intp, x), lower
+
+
+@intrinsic
+def store(_: Any, numbers: Any, at: Any, x: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, numbers, *values[:2]), align=1)
+
+    return types.void(numbers, types.intp, x), lower

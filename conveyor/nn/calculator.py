@@ -100,7 +100,7 @@ class Calculator(Part):
 
     def pack(self) -> PackedCalculator | None:
         inside = self.blend.pack() if self.columns.bounds is None else None
-        return inside and PackedCalculator(self.columns, inside)
+        return PackedCalculator(self.columns, inside) if inside else None
 
     def forward(self, x: Tensor) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""

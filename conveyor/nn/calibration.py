@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from conveyor.nn.part import Part
+from conveyor.nn.part import Part, expect
 
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
 _WIDEST_LOGIT = 9.2
@@ -44,6 +44,10 @@ class Calibration(Part):
     def __init__(self, errors: Tensor, widening: Tensor, misses: Tensor, scores: Tensor) -> None:
         super().__init__()
         self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
+
+    def check(self) -> None:
+        expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
+        expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
 
     @classmethod
     def neutral(cls, like: Tensor) -> "Calibration":

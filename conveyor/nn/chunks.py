@@ -51,11 +51,11 @@ def _groups(gaps: Tensor, footprint: Footprint, overhead: int) -> list[list[int]
 
 
 def in_chunks(
-    function: Callable[[Batch], Tensor], batch: Batch, footprint: Footprint, by_gaps: bool
+    function: Callable[[Tensor | slice, Batch], Tensor], batch: Batch, footprint: Footprint, by_gaps: bool
 ) -> Tensor:
-    """Apply a row-by-row function chunk by chunk, and put the results back in the rows' order."""
+    """Apply a function to each chunk's row numbers and rows, and put the results back in order."""
     if batch.rows == 0 or batch.slots is not None:
-        return function(batch)
+        return function(slice(None), batch)
     indexes, chunks = zip(*split(batch, footprint, by_gaps), strict=True)
-    results = torch.cat([function(chunk) for chunk in chunks])
+    results = torch.cat([*map(function, indexes, chunks)])
     return torch.empty_like(results).index_copy(0, torch.cat(indexes), results) if by_gaps else results

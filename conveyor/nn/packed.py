@@ -13,7 +13,7 @@ class PackedBlend:
 
     def __init__(self, conveyors: list[Packed], weights: np.ndarray) -> None:
         self.conveyors, self.weights = conveyors, weights
-        self.dtype = conveyors[0].dtype
+        self.dtype, self.width = conveyors[0].dtype, conveyors[0].width
         self.cost = sum(conveyor.cost for conveyor in conveyors)
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:

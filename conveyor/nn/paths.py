@@ -8,7 +8,7 @@ The decorators here put that choice around a method, whose body is then only its
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -31,6 +31,7 @@ class Packed(Protocol):
 
     cost: int
     dtype: torch.dtype
+    width: int
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The part's points (rows, n) for a batch without a box."""
@@ -90,17 +91,22 @@ def _is_watched() -> bool:
     )
 
 
-def _in_kernel(kernel: Callable[..., T], part: RowWise, batch: Batch, *more: object) -> list[T] | None:
-    """The kernel's results for consecutive pieces of the rows, or None where it may not run."""
-    if batch.box is not None or batch.rows == 0:
-        return None
-    if (packed := packed_for(part, batch.values)) is None:
-        return None
-    expect(batch.values.shape == batch.known.shape == (batch.rows, part.width))
+def _packed_for_batch(part: RowWise, batch: Batch) -> Packed | None:
+    return packed_for(part, batch.values) if batch.box is None and batch.rows else None
+
+
+def _of_rows(arguments: Iterable[Any], rows: Tensor | slice) -> Any:
+    return [own[rows] if isinstance(own, Tensor | np.ndarray) else own for own in arguments]
+
+
+def _in_kernel(kernel: Callable[..., T], packed: Packed, batch: Batch, *more: object) -> list[T]:
+    """The kernel's results for consecutive pieces of the rows."""
+    expect(batch.values.shape == batch.known.shape == (batch.rows, packed.width))
     values, known = (packs.array(own.to(packed.dtype)) for own in (batch.values, batch.known))
+    arrays = [packs.array(own) if isinstance(own, Tensor) else own for own in more]
 
     def piece(rows: slice) -> T:
-        return kernel(packed, values[rows], known[rows], *more)
+        return kernel(packed, values[rows], known[rows], *_of_rows(arrays, rows))
 
     return in_pieces(piece, batch.rows, packed.cost, torch.get_num_threads())
 
@@ -108,7 +114,7 @@ def _in_kernel(kernel: Callable[..., T], part: RowWise, batch: Batch, *more: obj
 def by_rows(
     kernel: Callable[..., np.ndarray] | None = None, footprint: Callable[..., int] = lambda *_: 0
 ) -> Callable[[Method[R, P, Tensor]], Method[R, P, Tensor]]:
-    """For a method that gives a result (rows, ...) for a batch.
+    """For a method that gives a result (rows, ...) for a batch. Any further tensors have those rows too.
 
     Args:
         kernel: the method's twin, of the packed part, the values, the mask and the further arguments.
@@ -120,10 +126,11 @@ def by_rows(
         def run(part: R, batch: Batch, /, *more: P.args, **named: P.kwargs) -> Tensor:
             if is_traced(batch.values):
                 return method(part, batch, *more, **named)
-            if kernel and (pieces := _in_kernel(kernel, part, batch, *more)):
+            if kernel and (packed := _packed_for_batch(part, batch)):
+                pieces = _in_kernel(kernel, packed, batch, *more)
                 return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
             return chunks.in_chunks(
-                lambda chunk: method(part, chunk, *more, **named),
+                lambda rows, chunk: method(part, chunk, *_of_rows(more, rows), **named),
                 batch,
                 lambda gaps: part.footprint(gaps) + footprint(part, gaps, *more),
                 part.by_gaps,
@@ -135,15 +142,19 @@ def by_rows(
 
 
 def over_rows(
-    kernel: Callable[..., list[np.ndarray]],
+    kernel: Callable[..., list[np.ndarray]], unpack: Callable[..., list[Tensor]]
 ) -> Callable[[Callable[[R, Batch], list[Tensor]]], Callable[[R, Batch], list[Tensor]]]:
-    """For a method that gives sums over the rows of a batch that has some."""
+    """For a method that gives sums over the rows of a batch that has some.
+
+    Args:
+        kernel, unpack: its twin: sums for a piece of the rows, and their total as the method gives it.
+    """
 
     def decorate(method: Callable[[R, Batch], list[Tensor]]) -> Callable[[R, Batch], list[Tensor]]:
         @functools.wraps(method)
         def run(part: R, batch: Batch) -> list[Tensor]:
-            if pieces := _in_kernel(kernel, part, batch):
-                return [torch.from_numpy(terms) for terms in functools.reduce(added, pieces)]
+            if packed := _packed_for_batch(part, batch):
+                return unpack(packed, functools.reduce(added, _in_kernel(kernel, packed, batch)))
             each = (method(part, chunk) for _, chunk in chunks.split(batch, part.footprint, part.by_gaps))
             return functools.reduce(added, each)
 

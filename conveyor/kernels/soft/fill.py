@@ -48,6 +48,7 @@ def fill(
     heights: np.ndarray,
     priors: np.ndarray,
     warp: np.ndarray,
+    stretches: int,
     curved: bool,
     tails: float,
     values: np.ndarray,
@@ -57,7 +58,7 @@ def fill(
     points: np.ndarray,
 ) -> None:
     """Write `points` (rows, T, n), one for each temperature, or (rows, 2, n): means and variances."""
-    curve = Curve(table, heights, priors, warp, curved, tails)
+    curve = Curve(table, heights, priors, warp, stretches, curved, tails)
     sight, (rows, layers, n) = make_room(curve, known, 1), points.shape
     for i in range(rows):
         for t in range(layers):

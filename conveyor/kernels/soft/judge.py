@@ -10,13 +10,15 @@ from conveyor.kernels.lanes import Lanes, as_lanes, empty, maximum, splat, total
 from conveyor.kernels.soft.solve import (
     GAIN,
     PIVOT,
-    TILE,
     WIDTH,
     Curve,
     Sight,
     convert,
+    entry,
     look,
     make_room,
+    positive,
+    slot_of,
     weigh,
 )
 
@@ -24,20 +26,20 @@ from conveyor.kernels.soft.solve import (
 @step
 def _leave_out(curve: Curve, sight: Sight, count: int, slot: int, j: int, without: Lanes) -> None:
     """Write (3, B, m): each node's evidence without cell j, its x for the cell, and its variance of z."""
-    table, priors = as_lanes(curve.table), as_lanes(curve.priors)
-    (blocks, m), n, coupling = priors.shape, table.shape[2], sight.spare
-    freedom = curve.tails + n - count - 1
+    priors, n, stretches = as_lanes(curve.priors), curve.table.shape[1], curve.stretches
+    (blocks, m), coupling, freedom = priors.shape, sight.spare, curve.tails + n - count - 1
     for b in range(blocks):
-        precision = table[b, j, j]
+        line = curve.table[b, j]
+        precision, pull = entry(line, j, stretches), entry(sight.pulls[slot, b], j, stretches)
         for a in range(count):
-            coupling[a] = unmixed = table[b, j, sight.gaps[a]]
+            coupling[a] = unmixed = entry(line, sight.gaps[a], stretches)
             for c in range(a):
                 unmixed += sight.unmixing[b, a, c] * coupling[c]
             precision -= unmixed * unmixed * sight.pivots[b, a]
-        variance = 1 / maximum(precision, 1e-9)
+        variance = 1 / positive(precision, entry(line, j, stretches))
         log_det = sight.log_dets[b] - log(variance)
         for k in range(m):
-            innovation = sight.pulls[slot, b, j] - table[b, np.uint32(n + k), j]
+            innovation = pull - entry(line, n + k, stretches)
             for a in range(count):
                 innovation += coupling[a] * sight.means[b, k, a]
             miss = innovation * variance
@@ -48,9 +50,9 @@ def _leave_out(curve: Curve, sight: Sight, count: int, slot: int, j: int, withou
 
 
 @step
-def _log_total(logs: Lanes, weights: Lanes) -> float:
+def _log_total(logs: Lanes, weights: Lanes, factor: float) -> float:
     mass, peak = weigh(logs, 1.0, weights)
-    return math.log(mass) + peak
+    return math.log(mass * factor) + peak
 
 
 @step
@@ -73,25 +75,28 @@ def judge(
     heights: np.ndarray,
     priors: np.ndarray,
     warp: np.ndarray,
+    stretches: int,
     curved: bool,
     tails: float,
     packed_nodes: np.ndarray,
-    packed_variances: np.ndarray,
+    packed_scales: np.ndarray,
     packed_log_prior: np.ndarray,
     values: np.ndarray,
     known: np.ndarray,
+    wanted: np.ndarray,
     temperature: float,
     verdicts: np.ndarray,
 ) -> None:
-    """Write the known cells of `verdicts` (rows, 4, n).
+    """Write the wanted known cells of `verdicts` (rows, 4, n).
 
     Args:
-        packed_nodes, packed_variances, packed_log_prior: y (B, m, n), S_jj (B, n) and log π (B, m).
+        packed_nodes, packed_log_prior: y (B, m, n) and log π (B, m), in lanes.
+        packed_scales: (2, B, n) in lanes: 1 / (ν S_jj), and half its logarithm.
     """
-    curve = Curve(table, heights, priors, warp, curved, tails)
-    nodes, variances, log_prior = (
+    curve = Curve(table, heights, priors, warp, stretches, curved, tails)
+    nodes, scales, log_prior = (
         as_lanes(packed_nodes),
-        as_lanes(packed_variances),
+        as_lanes(packed_scales),
         as_lanes(packed_log_prior),
     )
     sight, (blocks, m, n) = make_room(curve, known, 0), nodes.shape
@@ -99,24 +104,25 @@ def judge(
     of_column = _log_gamma_ratio(tails)
     for place in range(len(values)):
         count, row = look(curve, sight, values, known, place), sight.order[place]
-        slot = np.uint32(place % TILE)
-        of_row = _log_total(sight.evidence, weights) + _log_gamma_ratio(tails + n - count - 1)
+        slot = slot_of(sight, place)
+        of_row = _log_total(sight.evidence, weights, 1.0) + _log_gamma_ratio(tails + n - count - 1)
         for j in range(n):
-            if known[row, j] == 0:
+            if known[row, j] == 0 or not wanted[row, j]:
                 continue
             bend = (values[row, j] - warp[PIVOT, j]) / warp[WIDTH, j] * curved
             stretch = warp[WIDTH, j] * warp[GAIN, j] * math.sqrt(1.0 + bend * bend)
             _leave_out(curve, sight, count, slot, j, without)
-            mass, _ = weigh(without[0], temperature, weights)
+            mass, peak = weigh(without[0], temperature, weights)
             verdicts[row, 0, j] = _weighted_sum(weights, without[1]) / mass
             verdicts[row, 1, j] = math.sqrt(_weighted_sum(weights, without[2]) / mass) * stretch
-            verdicts[row, 2, j] = of_row - _log_total(without[0], weights) - math.log(stretch)
+            if temperature != 1:
+                mass, peak = weigh(without[0], 1.0, weights)
+            verdicts[row, 2, j] = of_row - peak - math.log(mass * stretch)
             for b in range(blocks):
-                scale = 1 / (variances[b, j] * tails)
-                log_scale = log(scale) * 0.5
+                scale, log_scale = scales[0, b, j], scales[1, b, j]
                 for k in range(m):
                     miss = sight.z[slot, j] - nodes[b, k, j]
                     alone[b, k] = (
                         log_prior[b, k] + log_scale - log(miss * miss * scale + 1) * ((tails + 1) / 2)
                     )
-            verdicts[row, 3, j] = of_column + _log_total(alone, weights) - math.log(stretch)
+            verdicts[row, 3, j] = of_column + _log_total(alone, weights, 1 / stretch)

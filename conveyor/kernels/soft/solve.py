@@ -1,6 +1,9 @@
 """The solve that fills, EM's sums and the judge share: a row seen from every node.
 
 It is `FullSpread.forward` and `SoftSummator.forward`, for B blocks of stretches with m nodes each.
+
+A block has c stretches: as many as there are lanes, or fewer if the curve has no more. The table is
+then packed tightly, c numbers to an entry, so that its products with the rows waste no lane.
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from conveyor.kernels.lanes import (
     as_numbers,
     empty,
     if_less,
+    load,
     maximum,
     minimum,
     splat,
@@ -27,26 +31,28 @@ from conveyor.kernels.lanes import (
 LEAST_LOG_WEIGHT = -30
 """Relative to the greatest. The floor keeps subnormal numbers, which are very slow, from arising."""
 
-TILE = 4
-"""So many rows share each load of a precision matrix."""
+# Rows are multiplied by the table four at a time. If it overflows the cache, four such fours share a pass.
+_CACHED_BYTES = 2**18
 
 PIVOT, WIDTH, SHIFT, GAIN, LEAST, MOST = range(6)
 
 
 class Curve(NamedTuple):
-    """A soft neuron. The last axis of each array is in lanes.
+    """A soft neuron.
 
     Attributes:
-        table: (B, n + m, n): the rows of P, then P y for each node y.
-        heights: (B, m), yᵀ P y.
-        priors: (B, m), log π + ½ log det P.
+        table: (B, n, (n + m) c and padding): a row of P, then that row of P y for each node y.
+        heights: (B, m) in lanes, yᵀ P y.
+        priors: (B, m) in lanes, log π + ½ log det P.
         warp: (6, n): the converters, from PIVOT to MOST, with the columns in the lanes.
+        stretches: c, a power of two.
     """
 
     table: np.ndarray
     heights: np.ndarray
     priors: np.ndarray
     warp: np.ndarray
+    stretches: int
     curved: bool
     tails: float
 
@@ -56,8 +62,8 @@ class Sight(NamedTuple):
 
     Attributes:
         order: the rows by gap count, so that the CPU can predict the loops' lengths.
-        z: (TILE, n) numbers, the tile's warped rows, with zero in the gaps.
-        pulls: (TILE, B, n + m), `Curve.table` times each row's z.
+        z: (tile, n) numbers, the tile's warped rows, with zero in the gaps.
+        pulls: (tile, B, ...), each row's z times the table.
         gaps: the row's G gap columns, rising.
         unmixing, pivots: (B, G, G) and (B, G): unit triangular M and D⁻¹, with P_gg⁻¹ = Mᵀ D⁻¹ M.
         means: (B, m, G), the gaps' expected z.
@@ -69,7 +75,7 @@ class Sight(NamedTuple):
 
     order: np.ndarray
     z: np.ndarray
-    pulls: Lanes
+    pulls: np.ndarray
     gaps: np.ndarray
     unmixing: Lanes
     pivots: Lanes
@@ -102,9 +108,10 @@ def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
         if counts[i] >= fewest_gaps:
             order[starts[counts[i]]] = i
             starts[counts[i]] += 1
+    tile = 4 if curve.table.nbytes < _CACHED_BYTES else 16
     return Sight(
-        order, as_numbers(empty(known, (TILE, as_lanes(curve.warp).shape[1]))),
-        empty(known, (TILE, blocks, n + m)), np.empty(n, np.uint32),
+        order, as_numbers(empty(known, (tile, as_lanes(curve.warp).shape[1]))),
+        as_numbers(empty(known, (tile, blocks, as_lanes(curve.table).shape[2]))), np.empty(n, np.uint32),
         empty(known, (blocks, most, most)), empty(known, (blocks, most)), empty(known, (blocks, m, most)),
         empty(known, (blocks, m)), empty(known, (blocks,)), empty(known, (blocks, m)),
         empty(known, (blocks, m)), empty(known, (most,)),
@@ -112,9 +119,11 @@ def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
 
 
 @step
-def _warp_tile(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, first: int) -> None:
+def _warp_tile(
+    curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, first: int, fours: int
+) -> None:
     z, wide, warp, n = sight.z, as_lanes(sight.z), as_lanes(curve.warp), values.shape[1]
-    for slot in range(TILE):
+    for slot in range(4 * fours):
         row = sight.order[min(first + slot, len(sight.order) - 1)]
         wide[slot, wide.shape[1] - 1] = splat(wide, 0)
         for j in range(n):
@@ -130,38 +139,68 @@ def _warp_tile(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray
 
 
 @step
-def _pull_tile(table: Lanes, z: np.ndarray, pulls: Lanes) -> None:
-    """The table times four rows, two of its lines at a time, so that eight sums are in flight."""
-    blocks, lines, n = table.shape
+def _pull_tile(table: Lanes, tile: np.ndarray, fours: int, pulls: Lanes) -> None:
+    """Four rows times the table, two vectors of it at a time, so that eight sums are in flight."""
+    blocks, n, vectors = table.shape
     for b in range(blocks):
-        for pair in range((lines + 1) // 2):
-            i, k = np.uint32(2 * pair), np.uint32(min(2 * pair + 1, lines - 1))
-            i0 = i1 = i2 = i3 = k0 = k1 = k2 = k3 = splat(table, 0)
-            for j in range(n):
-                p, q, z0, z1, z2, z3 = table[b, i, j], table[b, k, j], z[0, j], z[1, j], z[2, j], z[3, j]
-                i0, i1, i2, i3 = i0 + p * z0, i1 + p * z1, i2 + p * z2, i3 + p * z3
-                k0, k1, k2, k3 = k0 + q * z0, k1 + q * z1, k2 + q * z2, k3 + q * z3
-            pulls[0, b, i], pulls[1, b, i], pulls[2, b, i], pulls[3, b, i] = i0, i1, i2, i3
-            pulls[0, b, k], pulls[1, b, k], pulls[2, b, k], pulls[3, b, k] = k0, k1, k2, k3
+        for pair in range(vectors // 2):
+            i, k = np.uint32(2 * pair), np.uint32(2 * pair + 1)
+            for four in range(fours):
+                z, out = tile[4 * four :], pulls[4 * four :]
+                i0 = i1 = i2 = i3 = k0 = k1 = k2 = k3 = splat(table, 0)
+                for j in range(n):
+                    p, q, z0, z1, z2, z3 = (
+                        table[b, j, i],
+                        table[b, j, k],
+                        z[0, j],
+                        z[1, j],
+                        z[2, j],
+                        z[3, j],
+                    )
+                    i0, i1, i2, i3 = i0 + p * z0, i1 + p * z1, i2 + p * z2, i3 + p * z3
+                    k0, k1, k2, k3 = k0 + q * z0, k1 + q * z1, k2 + q * z2, k3 + q * z3
+                out[0, b, i], out[1, b, i], out[2, b, i], out[3, b, i] = i0, i1, i2, i3
+                out[0, b, k], out[1, b, k], out[2, b, k], out[3, b, k] = k0, k1, k2, k3
 
 
 @step
-def _factor(precision: Lanes, gaps: np.ndarray, unmixing: Lanes, pivots: Lanes) -> Lanes:
+def slot_of(sight: Sight, place: int) -> int:
+    """Where the row at this place in the order is in its tile."""
+    return int(np.uint32(place & (len(sight.z) - 1)))
+
+
+@step
+def positive(pivot: Lanes, diagonal: Lanes) -> Lanes:
+    """What elimination left of a diagonal entry, kept above rounding. A lane without a stretch gets 1."""
+    return if_less(0, diagonal, maximum(pivot, 1e-9), 1)
+
+
+@step
+def entry(line: np.ndarray, place: int, stretches: int) -> Lanes:
+    """Of a line that is packed like the table's. Lanes that have no stretch get zero."""
+    return load(line, place * stretches, stretches)
+
+
+@step
+def _factor(
+    table: np.ndarray, stretches: int, gaps: np.ndarray, unmixing: Lanes, pivots: Lanes, overlaps: Lanes
+) -> Lanes:
     """Border M and D⁻¹ with one gap after another. Returns log det P_gg."""
     log_det, product = splat(pivots, 0), splat(pivots, 1)
     for a in range(len(gaps)):
-        line = precision[gaps[a]]
-        pivot, unmixing[a, a] = line[gaps[a]], splat(pivots, 1)
+        line = table[gaps[a]]
+        pivot = diagonal = entry(line, gaps[a], stretches)
+        unmixing[a, a] = splat(pivots, 1)
         for c in range(a):
-            overlap = line[gaps[c]]
+            overlaps[c] = overlap = entry(line, gaps[c], stretches)
             for e in range(c):
-                overlap += unmixing[c, e] * line[gaps[e]]
+                overlap += unmixing[c, e] * overlaps[e]
             share = overlap * pivots[c]
             pivot -= share * overlap
             unmixing[a, c] = 0 - share
             for e in range(c):
                 unmixing[a, e] -= share * unmixing[c, e]
-        pivot = maximum(pivot, 1e-9)
+        pivot = positive(pivot, diagonal)
         pivots[a] = 1 / pivot
         product *= pivot
         # One logarithm serves as many pivots as cannot overflow.
@@ -176,11 +215,12 @@ def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, plac
 
     The places must be taken in turn.
     """
-    table, heights, priors = as_lanes(curve.table), as_lanes(curve.heights), as_lanes(curve.priors)
-    (blocks, m), n, slot = heights.shape, values.shape[1], np.uint32(place % TILE)
+    heights, priors, stretches = as_lanes(curve.heights), as_lanes(curve.priors), curve.stretches
+    (blocks, m), n, slot = heights.shape, values.shape[1], slot_of(sight, place)
     if slot == 0:
-        _warp_tile(curve, sight, values, known, place)
-        _pull_tile(table, sight.z, sight.pulls)
+        fours = min(len(sight.z), len(sight.order) - place + 3) // 4
+        _warp_tile(curve, sight, values, known, place, fours)
+        _pull_tile(as_lanes(curve.table), sight.z, fours, as_lanes(sight.pulls))
     row, count = sight.order[place], 0
     for j in range(n):
         sight.gaps[np.uint32(count)] = j
@@ -188,15 +228,16 @@ def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, plac
     gaps, drive = sight.gaps[:count], sight.spare
     for b in range(blocks):
         unmixing, pivots, pulls = sight.unmixing[b], sight.pivots[b], sight.pulls[slot, b]
-        sight.log_dets[b] = _factor(table[b], gaps, unmixing, pivots)
-        square = splat(table, 0)
+        sight.log_dets[b] = _factor(curve.table[b], stretches, gaps, unmixing, pivots, sight.spare)
+        square = splat(heights, 0)
         for j in range(n):
-            square += pulls[j] * sight.z[slot, j]
+            square += entry(pulls, j, stretches) * sight.z[slot, j]
         for k in range(m):
-            node, means = table[b, np.uint32(n + k)], sight.means[b, k]
-            distance = square - 2 * pulls[np.uint32(n + k)] + heights[b, k]
+            means = sight.means[b, k]
+            distance = square - 2 * entry(pulls, n + k, stretches) + heights[b, k]
             for a in range(count):
-                drive[a] = unmixed = node[gaps[a]] - pulls[gaps[a]]
+                node_pull = entry(curve.table[b, gaps[a]], n + k, stretches)
+                drive[a] = unmixed = node_pull - entry(pulls, gaps[a], stretches)
                 for c in range(a):
                     unmixed += unmixing[a, c] * drive[c]
                 means[a] = scaled = unmixed * pivots[a]
@@ -216,10 +257,10 @@ def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, plac
 @step
 def covariance(sight: Sight, count: int, b: int, a: int, c: int) -> Lanes:
     """The entry (a, c) of P_gg⁻¹ in block b, for a ≥ c."""
-    entry = splat(sight.pivots, 0)
+    result = splat(sight.pivots, 0)
     for e in range(a, count):
-        entry += sight.unmixing[b, e, a] * sight.unmixing[b, e, c] * sight.pivots[b, e]
-    return entry
+        result += sight.unmixing[b, e, a] * sight.unmixing[b, e, c] * sight.pivots[b, e]
+    return result
 
 
 @step

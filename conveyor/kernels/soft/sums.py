@@ -3,8 +3,8 @@
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.lanes import Lanes, as_lanes, as_numbers, empty, splat
-from conveyor.kernels.soft.solve import TILE, Curve, Sight, covariance, look, make_room, weigh
+from conveyor.kernels.lanes import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
+from conveyor.kernels.soft.solve import Curve, Sight, covariance, look, make_room, slot_of, weigh
 
 
 @step
@@ -12,54 +12,75 @@ def _complete(
     sight: Sight,
     count: int,
     b: int,
-    slot: int,
-    noise: Lanes,
+    stretches: int,
+    z: np.ndarray,
+    heeded: Lanes,
     whole: Lanes,
-    weighted: Lanes,
-    products: Lanes,
+    weighted: np.ndarray,
 ) -> None:
-    """Complete a row once for each stretch. What differs among its nodes is confined to the gaps.
+    """Complete a row once for each stretch, with the mean over its nodes, and centre `means` on that.
 
     Args:
-        noise: the stretch's Σ w.
-        whole: (n,), gets the row with the mean over the nodes in its gaps.
-        weighted: (n + m,), has u for each node at its end, and gets Σ u times `whole` before that.
-        products: (n + m, n), gets what the gaps add to the outer product of those two.
+        heeded: (m,), the nodes' u.
+        whole: (n,), gets the row, with the stretches repeated through all the lanes.
+        weighted: gets Σ u times the row, and then each u, packed like a line of the table.
     """
-    n, gaps, means, heeded = len(whole), sight.gaps, sight.means[b], weighted[len(whole) :]
-    mass = splat(whole, 0)
+    n, means, mass, numbers = len(whole), sight.means[b], splat(whole, 0), as_numbers(whole)
+    lanes = len(numbers) // n
     for k in range(len(heeded)):
         mass += heeded[k]
     for j in range(n):
-        whole[j] = splat(whole, sight.z[slot, j])
+        whole[j] = splat(whole, z[j])
     share = 1 / mass
     for a in range(count):
-        middle = splat(whole, 0)
+        middle, first = splat(whole, 0), sight.gaps[a] * lanes
         for k in range(len(heeded)):
             middle += heeded[k] * means[k, a]
-        whole[gaps[a]] = middle = middle * share
+        whole[sight.gaps[a]] = middle = middle * share
         for k in range(len(heeded)):
             means[k, a] -= middle
-            products[np.uint32(n + k), gaps[a]] += heeded[k] * means[k, a]
-        for c in range(a + 1):
-            entry = covariance(sight, count, b, a, c) * noise
-            for k in range(len(heeded)):
-                entry += heeded[k] * means[k, a] * means[k, c]
-            products[gaps[a], gaps[c]] += entry
+        for lane in range(stretches, lanes):
+            numbers[np.uint64(first + lane)] = numbers[np.uint64(first + (lane & (stretches - 1)))]
     for j in range(n):
-        weighted[j] = whole[j] * mass
+        store(weighted, j * stretches, whole[j] * mass)
+    for k in range(len(heeded)):
+        store(weighted, (n + k) * stretches, heeded[k])
 
 
 @step
-def _add_tile(weighted: Lanes, whole: Lanes, products: Lanes) -> None:
-    """The outer products of four rows, on and below the diagonal."""
-    blocks, lines, n = products.shape
+def _add_gaps(
+    sight: Sight, count: int, b: int, stretches: int, noise: Lanes, heeded: Lanes, products: np.ndarray
+) -> None:
+    """Add what differs among a stretch's nodes, which is confined to the gaps. `noise` is its Σ w."""
+    means = sight.means[b]
+    for a in range(count):
+        for c in range(a + 1):
+            term = covariance(sight, count, b, a, c) * noise
+            for k in range(len(heeded)):
+                term += heeded[k] * means[k, a] * means[k, c]
+            add_to(products[sight.gaps[c]], sight.gaps[a] * stretches, stretches, term)
+    for k in range(len(heeded) if len(heeded) > 1 else 0):
+        for a in range(count):
+            add_to(
+                products[sight.gaps[a]], (len(products) + k) * stretches, stretches, heeded[k] * means[k, a]
+            )
+
+
+@step
+def _add_tile(whole: Lanes, weighted: Lanes, fours: int, stretches: int, products: Lanes) -> None:
+    """The outer products of rows, four at a time, on and above the diagonal."""
+    (blocks, n, vectors), lanes = products.shape, as_numbers(whole).shape[2] // whole.shape[2]
     for b in range(blocks):
-        z0, z1, z2, z3 = whole[0, b], whole[1, b], whole[2, b], whole[3, b]
-        for i in range(lines):
-            w0, w1, w2, w3 = weighted[0, b, i], weighted[1, b, i], weighted[2, b, i], weighted[3, b, i]
-            for j in range(min(i + 1, n)):
-                products[b, i, j] = products[b, i, j] + w0 * z0[j] + w1 * z1[j] + w2 * z2[j] + w3 * z3[j]
+        for j in range(n):
+            line, first = products[b, j], j * stretches // lanes
+            for four in range(fours):
+                z, w = whole[4 * four :], weighted[4 * four :]
+                z0, z1, z2, z3 = z[0, b, j], z[1, b, j], z[2, b, j], z[3, b, j]
+                for at in range(first, vectors):
+                    i = np.uint32(at)
+                    line[i] = (
+                        line[i] + z0 * w[0, b, i] + z1 * w[1, b, i] + z2 * w[2, b, i] + z3 * w[3, b, i]
+                    )
 
 
 @step
@@ -74,36 +95,35 @@ def sums(
     heights: np.ndarray,
     priors: np.ndarray,
     warp: np.ndarray,
+    stretches: int,
     curved: bool,
     tails: float,
     values: np.ndarray,
     known: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Σ w and Σ u, each (B, m), and (B, n + m, n): the lower half of the second moments, then the first."""
-    curve = Curve(table, heights, priors, warp, curved, tails)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ w and Σ u, (2, B, m) in lanes, and like the table, the upper second moments and the first."""
+    curve = Curve(table, heights, priors, warp, stretches, curved, tails)
     sight, (rows, n), (blocks, m) = make_room(curve, known, 0), values.shape, as_lanes(heights).shape
-    counts, heeded = empty(values, (blocks, m)), empty(values, (blocks, m))
-    whole, weighted = empty(values, (TILE, blocks, n)), empty(values, (TILE, blocks, n + m))
-    products = empty(values, (blocks, n + m, n))
-    _clear(as_numbers(counts))
-    _clear(as_numbers(heeded))
-    _clear(as_numbers(whole))
-    _clear(as_numbers(products))
+    counts, heeded, vectors = empty(values, (2, blocks, m)), empty(values, (m,)), as_lanes(table).shape[2]
+    tile = len(sight.z)
+    whole, weighted = empty(values, (tile, blocks, n)), as_numbers(empty(values, (tile, blocks, vectors)))
+    products = as_numbers(empty(values, (blocks, n, vectors)))
+    for numbers in (as_numbers(counts), as_numbers(whole), weighted, products):
+        _clear(numbers)
     for place in range(rows):
-        count, slot = look(curve, sight, values, known, place), np.uint32(place % TILE)
+        count, slot = look(curve, sight, values, known, place), slot_of(sight, place)
         mass, _ = weigh(sight.evidence, 1.0, sight.weights)
         for b in range(blocks):
             noise = splat(counts, 0)
             for k in range(m):
                 weight = sight.weights[b, k] * (1 / mass)
-                weighted[slot, b, n + k] = heed = weight * (tails + n - count) / sight.reach[b, k]
-                counts[b, k], heeded[b, k], noise = (
-                    counts[b, k] + weight,
-                    heeded[b, k] + heed,
-                    noise + weight,
-                )
-            _complete(sight, count, b, slot, noise, whole[slot, b], weighted[slot, b], products[b])
-        if slot == TILE - 1 or place == rows - 1:
-            _clear(as_numbers(weighted[slot + 1 :]))
-            _add_tile(weighted, whole, products)
-    return as_numbers(counts), as_numbers(heeded), as_numbers(products)
+                heeded[k] = weight * (tails + n - count) / sight.reach[b, k]
+                counts[0, b, k] += weight
+                counts[1, b, k] += heeded[k]
+                noise += weight
+            _complete(sight, count, b, stretches, sight.z[slot], heeded, whole[slot, b], weighted[slot, b])
+            _add_gaps(sight, count, b, stretches, noise, heeded, products[b])
+        if slot == tile - 1 or place == rows - 1:
+            _clear(weighted[slot + 1 :])
+            _add_tile(whole, as_lanes(weighted), slot // 4 + 1, stretches, as_lanes(products))
+    return as_numbers(counts), products

@@ -49,7 +49,7 @@ class PackedStack:
                 [start, middle, end, summator.kind, converters.dimensions, converters.kind, converters.size]
             )
             start = end
-        self.dtype = neurons[0][0].rows.dtype
+        self.dtype, self.width = neurons[0][0].rows.dtype, neurons[0][0].rows.shape[1]
         self.layout = np.array(layout, np.uint32)
         self.table = array(torch.cat([own.rows for neuron in neurons for own in neuron]))
         self.numbers = np.zeros(

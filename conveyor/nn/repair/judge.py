@@ -81,7 +81,7 @@ class Judge(nn.Module):
         wanted = (batch.known > 0) & wanted
         neurons, shares = self.blend.soft_neurons()
         # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
-        verdicts = torch.stack([neuron.verdicts(batch._replace(box=None)) for neuron in neurons], 3)
+        verdicts = torch.stack([neuron.verdicts(batch._replace(box=None), wanted) for neuron in neurons], 3)
         means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
         if self.blend.guide is None:
             # A category's other levels give each one away, so the closed form will not do for them.

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from conveyor.nn.part import Part
+from conveyor.nn.part import Part, expect
 
 
 class Sparse(Part):
@@ -23,6 +23,9 @@ class Sparse(Part):
     def __init__(self, grades: Tensor, ceiling: Tensor, share: Tensor, lift: Tensor) -> None:
         super().__init__()
         self.hold(grades=grades, ceiling=ceiling, share=share, lift=lift)
+
+    def check(self) -> None:
+        expect(self.grades.shape[1:] == self.ceiling.shape == self.share.shape == self.lift.shape)
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Which cells (rows, n) are usual ones of a sparse column, and one for those above the base."""

@@ -118,7 +118,8 @@ class SoftNeuron(Neuron):
 
     def reconstruct(self, batch: Batch) -> Tensor:
         """Every cell from the row's other known cells."""
-        return torch.where(batch.known > 0, self.verdicts(batch._replace(box=None))[:, 0], self(batch))
+        known = batch.known > 0
+        return torch.where(known, self.verdicts(batch._replace(box=None), known)[:, 0], self(batch))
 
     def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The nodes; or for one node, steps along its widest spread, to 2.5 deviations each way."""
@@ -164,9 +165,9 @@ class SoftNeuron(Neuron):
         z = given.means.flatten(1, 2)[row, node] + noise * widening.sqrt()[..., None]
         return posterior.with_gaps(batch, self.converters(z, given.cells[:, None]))
 
-    @paths.by_rows(PackedCurve.verdicts, lambda self, gaps: 2 * self.summator.nodes.numel())
-    def verdicts(self, batch: Batch) -> Tensor:
-        """What a row's other known cells say of each known cell, (rows, 4, n), with zero in the gaps.
+    @paths.by_rows(PackedCurve.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
+    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
+        """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.
 
         The four are where they expect it, within what deviation, the log density that they give its
         value, and the log density of that value in its column, whatever the row.
@@ -195,9 +196,9 @@ class SoftNeuron(Neuron):
         log_marginal = log_total(log_prior + at_nodes) - log_total(log_prior)
         log_slope = self.converters.log_slope(batch.values)
         four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]
-        return torch.where(batch.known[:, None] > 0, torch.stack(four, 1), 0)
+        return torch.where((wanted & (batch.known > 0))[:, None], torch.stack(four, 1), 0)
 
-    @paths.over_rows(PackedCurve.sums)
+    @paths.over_rows(PackedCurve.sums, PackedCurve.unpacked)
     def sums(self, batch: Batch) -> list[Tensor]:
         """What an EM step needs of the rows: Σ w (C, m), and the sums of the spread's `Conditional`."""
         posterior = self.locate(batch)
