@@ -136,7 +136,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
         check_is_fitted(self)
         errors = TableModel(self.model_, self._codec).relative_errors()
-        lines = [self.model_.notes["choice"]]
+        lines = [self.model_.notes["choice"], *self.model_.notes.get("findings", ())]
         for column in self._codec.columns:
             remark = (
                 f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else "constant"

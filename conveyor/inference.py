@@ -118,13 +118,14 @@ class _Parcel:
 
     rows: Tensor
     batch: Batch
+    inside: Batch
     points: dict[int, Tensor]
 
 
 def _stage(worker: _Worker, neurons: list[tuple[int, int]], before: "Future[_Parcel]") -> _Parcel:
     parcel = before.result()
     with worker.working():
-        batch = parcel.batch.to(worker.device)
+        batch = parcel.inside.to(worker.device)
         for c, own in groupby(neurons, key=lambda pair: pair[0]):
             part = Conveyor(worker.model.blend.conveyors[c].neurons[q] for _, q in own)
             so_far = parcel.points[c].to(worker.device) if c in parcel.points else None
@@ -141,13 +142,17 @@ def _pipeline(workers: list[_Worker]) -> Callable[[Tensor], "Future[Tensor]"]:
 
     def begin(rows: Tensor) -> _Parcel:
         with first.working():
-            return _Parcel(rows, first.model.prepare(first.fetch(rows)), {})
+            batch = first.model.prepare(first.fetch(rows))
+            return _Parcel(rows, batch, first.model.stages.coding.encode(batch), {})
 
     def end(before: "Future[_Parcel]") -> Tensor:
         parcel = before.result()
         with last.working():
             points = last.model.blend.mean([point.to(last.device) for point in parcel.points.values()])
-            fills = last.model.columns.restore(points, points.dtype).to(parcel.rows.device)
+            points = last.model.stages.finish(
+                parcel.batch.to(last.device), parcel.inside.to(last.device), points
+            )
+            fills = last.model.merge(last.fetch(parcel.rows), points).to(parcel.rows.device)
             return torch.where(parcel.rows.isnan(), fills.to(parcel.rows.dtype), parcel.rows)
 
     def submit(rows: Tensor) -> "Future[Tensor]":

@@ -115,7 +115,8 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
     """Points (m, N) along the first neuron of the first conveyor that has a curve, and their weights."""
     neurons = [conveyor.neurons[0] for conveyor in model.blend.conveyors]
     neuron = next((own for own in neurons if not own.straight), neurons[0])
-    points, weights = neuron.outline(model.prepare(x))
+    points, weights = neuron.outline(model.stages.coding.encode(model.prepare(x)))
+    points = model.stages.coding.decode(model.stages.coding.scores(points))
     return model.columns.restore(points, torch.float32, clip=False).cpu().numpy(), weights.cpu().numpy()
 
 

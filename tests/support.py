@@ -50,6 +50,35 @@ def curve(rows, seed=0, noise=0.05):
     return x * torch.tensor([1.0, 100, 0.01, 5, 1]) + torch.tensor([0.0, 1000, 0, 0, -3])
 
 
+CATEGORIES = [range(6, 9), range(9, 21)]
+
+
+def mixed(rows, seed=0):
+    """Parts a, b and their total; a step in a; a number of a level; one of wide range; 3 and 12 levels."""
+    a, b, size, *noise = normal(rows, 6, seed=seed).T
+    many = torch.randint(12, (rows,), generator=generator(seed))
+    few = (b + 0.3 * noise[0] > 0.5).long() + (a > 0)
+    step = 3.0 * ((a > 0.3) ^ (b > 0)) + 0.1 * noise[1]
+    numbers = [a, b, a + b, step, many * 7 % 12 + 0.1 * noise[2], (2 * a + 0.3 * size).exp()]
+    hot = [torch.nn.functional.one_hot(*own) for own in ((few, 3), (many, 12))]
+    return torch.cat([torch.stack(numbers, 1), *hot], 1)
+
+
+def punch_mixed(x, share=0.15, seed=0):
+    gaps = punch(x[:, :8], share, seed).isnan()
+    return x.masked_fill(gaps[:, [*range(6), *[6] * 3, *[7] * 12]], torch.nan)
+
+
+@functools.cache
+def _fitted_on_mixed():
+    return conveyor.fit(punch_mixed(mixed(700)), effort="fast", nodes=4, categories=CATEGORIES)
+
+
+def fitted_on_mixed():
+    """A model with every stage: a coding, tree neurons and a relation."""
+    return copy.deepcopy(_fitted_on_mixed())
+
+
 def punch(x, share=0.2, seed=0):
     return x.masked_fill(torch.rand(x.shape, generator=generator(seed + 1000)) < share, torch.nan)
 

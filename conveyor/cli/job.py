@@ -157,6 +157,8 @@ class Job:
             self.tell(f"Left out, and unchanged: {listed(left_out, 20)}.")
         if model:
             self.tell(f"Model: {model.calculator.notes['choice']}.")
+            for finding in model.calculator.notes.get("findings", ()):
+                self.tell(f"Found {finding}.")
         if model and (errors := model.relative_errors()):
             ranked = [
                 f"{quoted(name)} {errors[name]:.0%}" for name in sorted(errors, key=errors.__getitem__)

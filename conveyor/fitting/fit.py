@@ -1,26 +1,22 @@
-"""`conveyor.fit`: survey the columns, screen, choose on a sample, fit on everything."""
+"""`conveyor.fit`: its arguments, and their checks."""
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 import torch
 from tqdm.auto import tqdm
 
+from conveyor.fitting.assembly import assemble
 from conveyor.fitting.choosing.budget import BUDGETS
-from conveyor.fitting.choosing.plan import Request, choose
+from conveyor.fitting.choosing.plan import Request
 from conveyor.fitting.design import Design, Effort, Method, check_at_least, check_choice
-from conveyor.fitting.repair.screening import screen, without_suspects
-from conveyor.fitting.rows import Rows, read
-from conveyor.fitting.survey import survey, warn_of_shape
+from conveyor.fitting.rows import read
+from conveyor.fitting.survey import Given
 from conveyor.fitting.team import Team
-from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
 
 PerColumn = float | Sequence[float | None] | None
-
-_FEWEST_TO_SCREEN = 12
 
 
 def fit(
@@ -68,7 +64,7 @@ def fit(
     _check(method, factors, shrinkage, seed, effort, design)
     design = design if method == "linear" else replace(design, offset=True)
     request = Request(
-        method, _plain(factors), _plain(shrinkage), design, BUDGETS[effort], int(seed) % 2**48
+        method, _plain(factors), _plain(shrinkage), design, BUDGETS[effort], int(seed) % 2**48, robust
     )
     names = None if names is None else [str(name) for name in names]
     team = Team(fabric)
@@ -82,34 +78,7 @@ def fit(
         raw, like = read(x, team)
         if names is not None and len(names) != raw.width:
             raise ValueError(f"names has {len(names)} entries for {raw.width} columns.")
-        describe = partial(
-            survey, dtype=like.dtype, scale=scale, bounds=bounds, categories=categories,
-            centred=design.offset, clipped=shrinkage != 0 or method in ("auto", "soft"),
-        )  # fmt: skip
-        columns = describe(raw)
-        size = request.budget.sample_size(len(columns.active))
-        sample, total = raw.sample(size, request.seed)
-        if total == 0:
-            raise ValueError("The table has no rows. Give at least one.")
-        dirty = None
-        if robust and total >= _FEWEST_TO_SCREEN:
-            dirty = sample
-            raw, sample = _cleaned(raw, sample, total, categories, request.seed)
-            columns = describe(raw)
-        advance()
-
-        rows = raw.map(lambda block: _informative(columns.standardise(block)))
-        del raw
-        warn_of_shape(rows, columns, names)
-        sample = columns.standardise(sample)
-        kept = sample.known.any(1)
-        dirty = None if dirty is None else columns.standardise(dirty).take(kept)
-        plan = team.decide(lambda: choose(sample.take(kept), dirty, columns, request, advance))
-        if total > 4 * size:
-            # One pass over so many rows moves a soft curve as far as several over a few.
-            plan = replace(plan, members=[(solver.hurried(), trial) for solver, trial in plan.members])
-        notes = plan.notes | ({} if names is None else {"names": names})
-        model = Calculator(columns, plan.carry_out(rows, advance), plan.calibration, notes)
+        model = assemble(raw, Given(like.dtype, scale, bounds, categories, names), request, advance)
         return model.to(like.dtype).to(like.device)
 
 
@@ -128,19 +97,3 @@ def _check(method: str, factors: Any, shrinkage: Any, seed: Any, effort: str, de
 def _plain(option: Any) -> Any:
     """NumPy's numbers as Python's, which JSON can hold."""
     return option.item() if hasattr(option, "item") else option
-
-
-def _informative(batch: Batch) -> Batch:
-    return batch.take(batch.known.any(1))
-
-
-def _cleaned(
-    raw: Rows, sample: Batch, total: int, categories: Sequence[Sequence[int]], seed: int
-) -> tuple[Rows, Batch]:
-    """All rows and their sample, with the suspect cells made gaps."""
-    team = raw.team
-    suspects, judge = team.decide(lambda: screen(sample, categories, seed))
-    sample = sample.hide(suspects.to(raw.device))
-    if sample.rows == total:
-        return Rows([sample.take(slice(None if team.rank == 0 else 0))], team), sample
-    return raw.map(partial(without_suspects, judge.to(raw.device))), sample

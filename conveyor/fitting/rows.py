@@ -1,8 +1,10 @@
 """The rows of a fit, wherever they are: in memory, spooled to disk, or shared among processes."""
 
+import functools
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,14 @@ from conveyor.nn.inputs import as_table, is_stream, refuse_infinity
 from conveyor.nn.paths import added
 
 _BLOCK_CELLS = 2**19
+
+FOLDS = 5
+
+
+def fold_of(numbers: Tensor, seed: int) -> Tensor:
+    """The fold of the rows with these numbers. Each five rows in turn have one of each fold."""
+    mixed = (numbers // FOLDS + seed % 2**20) * 40503 % 1000003
+    return (numbers + mixed * mixed // 1009) % FOLDS
 
 
 class Spool:
@@ -50,10 +60,31 @@ class Rows:
         first = next(iter(blocks)).values
         self.width, self.device = first.shape[1], first.device
 
+    def numbered(self) -> Iterator[tuple[Batch, Tensor]]:
+        """Each block with its rows' numbers, which count through the shares in the order of the ranks."""
+        start = self._counts()[1]
+        for block in self.blocks:
+            yield block, torch.arange(start, start := start + block.rows, device=self.device)
+
+    def _counts(self) -> tuple[int, int]:
+        """The number of all rows, and of those in the processes before this one."""
+        own = torch.tensor(sum(block.rows for block in self.blocks), device=self.device)
+        counts = self.team.gather(own).tolist()
+        return sum(counts), sum(counts[: self.team.rank])
+
+    def sum_numbered(self, statistics: Callable[[Batch, Tensor], list[Tensor]]) -> list[Tensor]:
+        """Like `sum`, for statistics that also take the rows' numbers."""
+        return self.team.sum(functools.reduce(added, starmap(statistics, self.numbered())))
+
+    def map_numbered(self, function: Callable[[Batch, Tensor], Batch]) -> "Rows":
+        return self._kept(starmap(function, self.numbered()))
+
+    def _kept(self, blocks: Iterable[Batch]) -> "Rows":
+        return Rows(Spool(blocks) if isinstance(self.blocks, Spool) else list(blocks), self.team)
+
     def map(self, function: Callable[[Batch], Batch]) -> "Rows":
         """These rows changed block by block, and kept where these are kept."""
-        changed = (function(block) for block in self.blocks)
-        return Rows(Spool(changed) if isinstance(self.blocks, Spool) else list(changed), self.team)
+        return self._kept(map(function, self.blocks))
 
     def sum(
         self,
@@ -81,15 +112,12 @@ class Rows:
         negated, greatest = self.team.gather(tops[0][0]).amax(0)
         return -negated, greatest
 
-    def sample(self, size: int, seed: int) -> tuple[Batch, int]:
-        """At most `size` rows, the same in every process, and the number of all rows.
+    def sample(self, size: int, seed: int) -> tuple[Batch, Tensor, int]:
+        """At most `size` rows, the same in every process; their numbers; and the count of all rows.
 
-        Rows are counted through the shares in the order of the ranks, so how a table is cut up
-        has no effect.
+        How a table is cut up has no effect.
         """
-        own = torch.tensor(sum(block.rows for block in self.blocks), device=self.device)
-        counts = self.team.gather(own).tolist()
-        total, start = sum(counts), sum(counts[: self.team.rank])
+        total, start = self._counts()
         picks = np.sort(np.random.default_rng(seed).choice(total, min(size, total), replace=False))
         fields = torch.zeros(2, len(picks), self.width, dtype=torch.float64, device=self.device)
         for block in self.blocks:
@@ -98,7 +126,7 @@ class Rows:
             fields[0, first:last], fields[1, first:last] = taken.values, taken.known
             start += block.rows
         values, known = self.team.sum([fields])[0]
-        return Batch(values, known), total
+        return Batch(values, known), torch.from_numpy(picks).to(self.device), total
 
 
 def read(x: Any, team: Team) -> tuple[Rows, Tensor]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,21 +15,25 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
 
 
-def survey(
-    raw: Rows,
-    dtype: torch.dtype,
-    scale: Any = None,
-    bounds: Any = None,
-    categories: Sequence[Sequence[int]] = (),
-    centred: bool = True,
-    clipped: bool = True,
-) -> Columns:
-    """Describe the columns of rows in the user's units, for a model that will be kept in `dtype`.
+class Given(NamedTuple):
+    """What the user says of the columns, as for `fit`, and the dtype that the model will be kept in."""
+
+    dtype: torch.dtype = torch.float64
+    scale: Any = None
+    bounds: Any = None
+    categories: Sequence[Sequence[int]] = ()
+    names: list[str] | None = None
+
+
+def survey(raw: Rows, told: Given, centred: bool, clipped: bool, from_zero: Tensor) -> Columns:
+    """Describe the columns of rows in the user's units.
 
     Args:
         centred: false for a model through the origin.
         clipped: whether fills are kept in the observed range on the sides that have no bound.
+        from_zero: (N,), columns whose small cells a centre would round away.
     """
+    dtype, scale, bounds, categories, _ = told
     least, most = raw.extremes(lambda block: (block.values, block.known > 0))
     empty = least.isinf()
     least, most = least.masked_fill(empty, 0), most.masked_fill(empty, 0)
@@ -57,7 +61,7 @@ def survey(
     modelled = most > least if centred else ~empty
     active = (modelled if modelled.any() else ~modelled).nonzero()[:, 0]
     centre = mean if centred else torch.zeros_like(mean)
-    centre, allowance = centre.to(dtype).double(), allowance.to(dtype).double()
+    centre, allowance = centre.masked_fill(from_zero, 0).to(dtype).double(), allowance.to(dtype).double()
     profile = torch.stack([least - centre, most - centre, mean - centre, deviation]) / allowance
     profile[3] = torch.where(profile[3] > 0, profile[3], 1)
 
@@ -70,7 +74,7 @@ def survey(
         box = box if box.isfinite().any() else None
 
     same = variable[active, None] == variable[active]
-    sample, _ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
+    sample, *_ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
     standard = ((sample.values - centre) / allowance).masked_fill(sample.known == 0, torch.nan)
     two_valued = (between == 0) & (most > least)
     sparse = find_sparse(standard[:, active], profile[:, active], two_valued[active])
@@ -124,9 +128,10 @@ def warn_of_shape(rows: Rows, columns: Columns, names: Sequence[Any] | None) -> 
             "their gaps get 0, or the nearest bound.",
             stacklevel=3,
         )
-    (together,) = rows.sum(lambda chunk: [chunk.known.T @ chunk.known])
+    firsts = columns.variable.unique()
+    (together,) = rows.sum(lambda chunk: [chunk.known[:, firsts].T @ chunk.known[:, firsts]])
     count, labels = connected_components(together.cpu().numpy() > 0)
-    seen, active = together.diagonal().cpu() > 0, columns.active.cpu()
+    seen, active = together.diagonal().cpu() > 0, columns.active[firsts].cpu()
     blocks = [named(active[torch.from_numpy(labels == k) & seen]) for k in range(count)]
     if len(blocks := [block for block in blocks if block]) > 1:
         warnings.warn(

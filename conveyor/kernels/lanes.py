@@ -31,17 +31,17 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Lanes(types.Type):
-    def __init__(self, scalar: types.Float) -> None:
-        self.scalar, self.count = scalar, 8 * _BYTES // scalar.bitwidth
+    def __init__(self, scalar: types.Float, count: int | None = None) -> None:
+        self.scalar, self.count = scalar, count or 8 * _BYTES // scalar.bitwidth
         self.floats = ir.VectorType(
             ir.FloatType() if scalar.bitwidth == 32 else ir.DoubleType(), self.count
         )
         self.integers = ir.VectorType(ir.IntType(scalar.bitwidth), self.count)
         self.suffix = f"v{self.count}f{scalar.bitwidth}"
-        super().__init__(f"Lanes({scalar})")
+        super().__init__(f"Lanes({scalar}, {self.count})")
 
     def __reduce__(self) -> Any:
-        return _Lanes, (self.scalar,)
+        return _Lanes, (self.scalar, self.count)
 
 
 @register_model(_Lanes)
@@ -157,6 +157,11 @@ def total(_: Any, x: Any) -> Any:
 
 
 @intrinsic
+def first_lane(_: Any, x: Any) -> Any:
+    return _lanewise(lambda to, _, x: to.extract_element(x, ir.IntType(32)(0)), x, reduces=True)
+
+
+@intrinsic
 def top(_: Any, x: Any) -> Any:
     """The greatest of the lanes, none of which is NaN."""
 
@@ -243,17 +248,27 @@ def _regrouped(source: Any, result: Any, resize: Callable[[Any, Any], Any]) -> A
     return result(source), lower
 
 
-def _array_of_lanes(scalar: Any, ndim: int) -> Any:
-    return types.Array(_Lanes(scalar), ndim, "C", aligned=False)
+def _array_of_lanes(scalar: Any, ndim: int, count: int | None = None) -> Any:
+    return types.Array(_Lanes(scalar, count), ndim, "C", aligned=False)
+
+
+def _grouped(numbers: Any, count: int | None) -> Any:
+    if numbers.layout != "C":
+        return None
+    result = _array_of_lanes(numbers.dtype, numbers.ndim, count)
+    return _regrouped(numbers, result, lambda to, size: to.udiv(size, size.type(result.dtype.count)))
 
 
 @intrinsic
 def as_lanes(_: Any, numbers: Any) -> Any:
     """A contiguous array (..., k · lanes) of numbers as one (..., k) of lanes."""
-    if numbers.layout != "C":
-        return None
-    result = _array_of_lanes(numbers.dtype, numbers.ndim)
-    return _regrouped(numbers, result, lambda to, size: to.udiv(size, size.type(result.dtype.count)))
+    return _grouped(numbers, None)
+
+
+@intrinsic
+def as_eights(_: Any, numbers: Any) -> Any:
+    """Likewise with eight lanes, whatever the dtype."""
+    return _grouped(numbers, 8)
 
 
 @intrinsic

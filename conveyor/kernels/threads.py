@@ -4,11 +4,12 @@ The threads last for one call, so a fork finds none to lose. The pieces depend o
 number of threads cannot change a result. Each takes milliseconds, so Ctrl-C is heard between two.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
+Task = TypeVar("Task")
 
 _OPERATIONS_A_PIECE = 2**22
 _FEWEST_ROWS, _MOST_ROWS = 128, 4096
@@ -22,7 +23,7 @@ def in_pieces(work: Callable[[slice], T], rows: int, cost: int, threads: int) ->
     return shared(work, [slice(start, start + size) for start in range(0, rows, size)], threads)
 
 
-def shared(work: Callable[[slice], T], tasks: list[slice], threads: int) -> list[T]:
+def shared(work: Callable[[Task], T], tasks: Sequence[Task], threads: int) -> list[T]:
     """`work` for each task, in their order. The calling thread takes its share."""
     waiting, results = list(enumerate(tasks))[::-1], dict[int, T]()
 

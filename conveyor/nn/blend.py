@@ -77,25 +77,18 @@ class Blend(Part):
         }
         return list(soft.values()), self.logits[list(soft)].softmax(0).mean(1)
 
-    def moments(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The mean and standard deviation of the gaps by the soft neurons, each (rows, n)."""
+    def deviations(self, batch: Batch) -> Tensor:
+        """The standard deviation of the gaps by the soft neurons, (rows, n)."""
         neurons, shares = self.soft_neurons()
-        each = [neuron.moments(batch._replace(box=None)) for neuron in neurons]
-        means, variances = torch.stack(each).unbind(2)
+        means, variances = torch.stack([own.moments(batch._replace(box=None)) for own in neurons]).unbind(2)
         shares = shares[:, None, None]
         mean = (means * shares).sum(0)
-        variance = ((variances + (means - mean).square()) * shares).sum(0)
-        return mean, variance.clamp_min(1e-10).sqrt()
+        return ((variances + (means - mean).square()) * shares).sum(0).clamp_min(1e-10).sqrt()
 
-    def draw(self, batch: Batch, draws: int, generator: torch.Generator | None) -> Tensor:
-        """(draws, rows, n), each row of each draw from one soft neuron, picked by its share."""
+    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
+        """The soft neurons'. Logarithms are averaged: a cell passes only if none is much surprised."""
         neurons, shares = self.soft_neurons()
-        device = shares.device if generator is None else generator.device
-        luck = torch.rand(batch.rows, draws, 1, generator=generator, device=device).to(shares.device)
-        drawn = batch.values[:, None].expand(-1, draws, -1)
-        for neuron, start in zip(neurons, shares.cumsum(0) - shares, strict=True):
-            drawn = torch.where(luck >= start, neuron.draw(batch, draws, generator), drawn)
-        return drawn.transpose(0, 1)
+        return (torch.stack([neuron.verdicts(batch, wanted) for neuron in neurons], 3) * shares).sum(3)
 
 
 def _freeze(module: nn.Module, recurse: bool) -> None:

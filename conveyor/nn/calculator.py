@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,11 +13,16 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import Calibration, quantile
 from conveyor.nn.chunks import chunk_rows
+from conveyor.nn.coding import Coding, Uncoded
 from conveyor.nn.columns import Columns
+from conveyor.nn.drawing import draw
 from conveyor.nn.inputs import as_table, refuse_infinity
-from conveyor.nn.packed import PackedCalculator
-from conveyor.nn.part import FORMAT_VERSION, Part, build, describe, expect
+from conveyor.nn.packed import PackedCalculator, PackedStages
+from conveyor.nn.part import FORMAT_VERSION, Part, build, describe, expect, listed
+from conveyor.nn.relations import Relations
 from conveyor.nn.repair.judge import Judge
+from conveyor.nn.stages import Stages
+from conveyor.nn.trees.neurons import TreeNeurons
 
 _SCORE_OFF_CONSTANT = 100.0
 
@@ -48,6 +53,8 @@ class Calculator(Part):
     columns: Columns
     blend: Blend
     calibration: Calibration
+    coding: Coding | None
+    relations: Relations | None
 
     def __init__(
         self,
@@ -55,16 +62,30 @@ class Calculator(Part):
         blend: Blend | None = None,
         calibration: Calibration | None = None,
         notes: dict[str, Any] | None = None,
+        coding: Coding | None = None,
+        trees: Iterable[TreeNeurons] = (),
+        relations: Relations | None = None,
     ) -> None:
         super().__init__()
         self.register_module("columns", columns)
         self.register_module("blend", blend)
         self.register_module("calibration", calibration)
+        self.register_module("coding", coding)
+        self.register_module("relations", relations)
+        self.trees = listed(trees)
         self.notes = notes or {}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier format lacks the later parts.
+        super().__setstate__(state | {"_modules": Calculator()._modules | state["_modules"]})
+
+    @property
+    def stages(self) -> Stages:
+        return Stages(self.coding or Uncoded(), self.blend, self.trees)
 
     @property
     def factors(self) -> int:
-        """The number of neurons."""
+        """The number of neurons that have a curve. Tree neurons do not count."""
         return self.blend.factors
 
     @property
@@ -93,13 +114,31 @@ class Calculator(Part):
         pairs = zip(self.expected_error.tolist(), self.deviation.tolist(), strict=True)
         names = self.notes.get("names", range(len(self.deviation)))
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
-        return "\n".join([self.notes["choice"], "expected error   deviation  column", *lines])
+        return "\n".join(
+            [
+                self.notes["choice"],
+                *self.notes.get("findings", ()),
+                "expected error   deviation  column",
+                *lines,
+            ]
+        )
 
     def check(self) -> None:
-        expect(self.columns.active.shape == self.blend.logits.shape[1:] == self.calibration.errors.shape)
+        (n,), levels = self.columns.active.shape, self.coding.levels if self.coding else None
+        d, numbers = (self.coding.width, self.coding.numbers) if self.coding else (n, n)
+        expect(self.calibration.errors.shape == (n,) and self.blend.logits.shape[1] == d)
+        expect(self.coding is None or len(self.coding.order) == n)
+        expect(self.relations is None or self.relations.members.max() < len(self.columns.centre))
+        for own in self.trees:
+            expect((own.coordinates, len(own.damping), len(own.error_left)) == (d, numbers, n))
+            expect(own.categories == (levels.count if levels else 0))
 
     def pack(self) -> PackedCalculator | None:
-        inside = self.blend.pack() if self.columns.bounds is None else None
+        if self.columns.bounds is not None or self.coding or self.relations:
+            return None
+        inside: paths.Packed | None = self.blend.pack()
+        for neurons in self.trees:
+            inside = inside and PackedStages(inside, neurons.pack())
         return PackedCalculator(self.columns, inside) if inside else None
 
     def forward(self, x: Tensor) -> Tensor:
@@ -107,11 +146,16 @@ class Calculator(Part):
         return paths.fill(self, self._shaped(x), lambda x: self._by_rows(self._fill, x))
 
     def _fill(self, x: Tensor, batch: Batch) -> Tensor:
-        return self.merge(x, self.blend(batch))
+        return self.merge(x, self.stages.fills(batch))
 
     def merge(self, x: Tensor, points: Tensor) -> Tensor:
-        """Rows `x` with their gaps taken from standardised `points`."""
-        return torch.where(x.isnan(), self.columns.restore(points, x.dtype), x)
+        """Rows `x` with their gaps taken from standardised `points`, and the relations kept."""
+        gaps, bounds = x.isnan(), self.columns.bounds
+        filled = torch.where(gaps, self.columns.restore(points, x.dtype), x)
+        if self.relations is None:
+            return filled
+        kept = self.relations(filled, gaps, self.columns.limits)
+        return kept if bounds is None else torch.where(gaps, kept.clamp(*bounds.to(x.dtype)), x)
 
     def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
         """Every cell from the first `factors` factors (default all): the repairing of §1.3."""
@@ -120,7 +164,7 @@ class Calculator(Part):
             raise ValueError(f"factors must be from 1 to the model's {self.factors}, not {count}.")
 
         def run(x: Tensor, batch: Batch) -> Tensor:
-            points = self.blend.reconstruct(batch, count)
+            points = self.stages.reconstruct(batch, count)
             whole = self.columns.restore(points, x.dtype, clip=False)
             return torch.where(x.isnan(), self.merge(x, points), whole)
 
@@ -130,7 +174,7 @@ class Calculator(Part):
         """The coordinates t along each factor, side by side."""
 
         def run(x: Tensor, batch: Batch) -> Tensor:
-            return torch.cat([part.encode(batch) for part in self.blend.conveyors], 1).to(x.dtype)
+            return self.stages.encode(batch).to(x.dtype)
 
         return self._by_rows(run, x)
 
@@ -142,7 +186,7 @@ class Calculator(Part):
         """
         _check_share("false_alarms", false_alarms)
         x = self.checked(x)
-        judge = Judge(self.blend, self.columns, self.calibration.widening, self.calibration.errors)
+        judge = Judge(self.stages, self.columns, self.calibration.widening, self.calibration.errors)
         constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
         constant &= self.columns.counts > 1
 
@@ -163,8 +207,16 @@ class Calculator(Part):
         above = quantile(self.calibration.misses, (1 + level) / 2).clamp_min(0)
 
         def run(x: Tensor, batch: Batch) -> Tensor:
-            fills, (_, deviations) = self.blend(batch), self.blend.moments(batch)
-            return torch.stack([self.merge(x, fills + miss * deviations) for miss in (below, above)], 1)
+            points, deviations = self.stages.fills_and_deviations(batch)
+            fills, free = self.merge(x, points), x.isnan()
+            if self.relations is not None:
+                free, points = free & self.relations.freedom(free), self.prepare(fills).values
+            low, high = (
+                self.columns.restore(points + miss * deviations, x.dtype) for miss in (below, above)
+            )
+            return torch.where(
+                free[:, None], torch.stack([low.minimum(fills), high.maximum(fills)], 1), fills[:, None]
+            )
 
         low, high = self._by_rows(run, x).unbind(-2)
         return low, high
@@ -175,11 +227,14 @@ class Calculator(Part):
             raise ValueError(f"draws must be at least 1, not {draws}.")
 
         def run(x: Tensor, batch: Batch) -> Tensor:
-            noise = self.blend.draw(batch, draws, generator) - self.blend.moments(batch)[0]
-            points = self.blend(batch) + noise * self.calibration.widening
-            return self.merge(x, points).transpose(0, 1)
+            points = draw(
+                self.stages.fills_and_deviations, batch, self.columns, self.calibration, generator
+            )
+            return self.merge(x, points)
 
-        return self._by_rows(run, x).movedim(-2, 0)
+        x = self.checked(x)
+        with torch.no_grad():
+            return self._by_rows(run, x.expand(draws, *x.shape))
 
     def checked(self, x: Any) -> Tensor:
         """`x` as a floating-point tensor, or an error that says why this model cannot take it."""
@@ -204,7 +259,11 @@ class Calculator(Part):
         """Apply a function of some rows and their standardised batch to all of (..., n)."""
         x = self.checked(x)
         rows = x.reshape(-1, x.shape[-1])
-        blocks = [rows] if paths.is_traced(x) else rows.split(chunk_rows(8 * x.shape[-1], x.device))
+        blocks = (
+            [rows]
+            if paths.is_traced(x)
+            else rows.split(chunk_rows(min(8 * x.shape[-1], 128 + x.shape[-1]), x.device))
+        )
         with full_precision(x.device):
             results = [function(block, self.prepare(block)) for block in blocks]
         result = results[0] if len(results) == 1 else torch.cat(results)
@@ -235,8 +294,8 @@ class Calculator(Part):
             refuse_newer(saved["version"])
             self.notes = saved["model"]["arguments"]["notes"]["plain"]
             # Where the structure already fits, the parameters that an optimiser holds must stay.
-            if saved["model"] != describe(self):
-                self._rebuild(build(saved["model"]), state_dict, prefix)
+            if describe(hollow := build(saved["model"])) != describe(self):
+                self._rebuild(hollow, state_dict, prefix)
         elif self.columns is None:
             missing_keys = args[2]
             missing_keys.append(prefix + "structure")

@@ -49,6 +49,12 @@ class Calibration(Part):
         expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
         expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
 
+    def miss(self, chances: Tensor) -> Tensor:
+        """Each column's quantile of `misses` at these probabilities (rows, n)."""
+        place = (chances.logit() / _WIDEST_LOGIT / 2 + 0.5).clamp(0, 1) * (QUANTILE_COUNT - 1)
+        below = place.long().clamp_max(QUANTILE_COUNT - 2)
+        return self.misses.gather(0, below).lerp(self.misses.gather(0, below + 1), place - below)
+
     @classmethod
     def neutral(cls, like: Tensor) -> "Calibration":
         """What stands for columns `like` (n,) before any cell was hidden: logistic misses."""

@@ -64,6 +64,18 @@ class Columns(Part):
             active and active == sorted(set(active) & set(range(width))) and set(variable) <= set(range(n))
         )
 
+    @property
+    def two_valued(self) -> Tensor:
+        """Which of the n columns have only their least and their greatest value."""
+        (base, other, *rest), (least, most) = self.sparse.grades, self.profile[:2]
+        return (
+            (base == least)
+            & (other == most)
+            & (most > least)
+            & (rest[0] == base)
+            & ((self.sparse.lift - most + least).abs() < 1e-5 * (most - least))
+        )
+
     def pick(self, cells: Tensor) -> Tensor:
         """The modelled columns, (..., n), of (..., N)."""
         return cells if len(self.active) == len(self.centre) else cells[..., self.active]

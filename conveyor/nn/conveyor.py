@@ -19,6 +19,9 @@ _PINNING_ROUNDS = 4
 class Neuron(paths.RowWise):
     """One factor: a summator (row with gaps → position) and n converters (position → point)."""
 
+    def pack(self) -> paths.Packed | None:
+        return None
+
     def place(self, batch: Batch) -> Tensor:
         """The points, (rows, n), for rows whose box plays no part."""
         raise NotImplementedError

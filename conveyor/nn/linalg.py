@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_LARGEST_SWEEP = 20
+
 
 def least_ridge(dtype: torch.dtype) -> float:
     """The least ridge that keeps a singular system of order one solvable in this precision."""
@@ -11,7 +13,8 @@ def least_ridge(dtype: torch.dtype) -> float:
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses (*, G, G) and log determinants (*) of positive definite matrices (*, G, G)."""
-    return _sweep(matrices) if torch.onnx.is_in_onnx_export() else _factor(matrices)
+    small = matrices.is_cpu and matrices.shape[-1] <= _LARGEST_SWEEP and not torch.compiler.is_compiling()
+    return _sweep(matrices) if small or torch.onnx.is_in_onnx_export() else _factor(matrices)
 
 
 def _factor(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,7 +25,10 @@ def _factor(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Sweeping every pivot of -A leaves A⁻¹. It takes no factorisation, of which ONNX has none."""
+    """Sweeping every pivot of -A leaves A⁻¹.
+
+    ONNX has no factorisation, and on a CPU this beats a LAPACK call for each small matrix.
+    """
     work = matrices.movedim((-2, -1), (0, 1)).neg().contiguous()
     pivots = []
     for i in range(len(work)):

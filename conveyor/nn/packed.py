@@ -6,6 +6,7 @@ from conveyor.kernels import edges
 from conveyor.nn.columns import FARTHEST, Columns
 from conveyor.nn.packs import array
 from conveyor.nn.paths import Packed
+from conveyor.nn.trees.packed import PackedTrees
 
 
 class PackedBlend:
@@ -23,6 +24,20 @@ class PackedBlend:
         for conveyor, weights in zip(self.conveyors, self.weights, strict=True):
             edges.add_weighted(total, conveyor.points(values, known), weights)
         return total
+
+
+class PackedStages:
+    """The twin of `Stages.fills`, for a table that needs no coding."""
+
+    def __init__(self, blend: Packed, trees: PackedTrees) -> None:
+        self.blend, self.trees = blend, trees
+        self.dtype, self.width, self.cost = blend.dtype, blend.width, blend.cost + trees.cost
+
+    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        points = self.blend.points(values, known)
+        return points + self.trees.corrections(
+            values, known, points, np.empty((len(values), 0), values.dtype)
+        )
 
 
 class PackedCalculator:

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+_NARROW = {"int32": torch.int32, "uint8": torch.uint8}
 
 
 class Part(nn.Module):
@@ -71,7 +73,9 @@ def describe(value: Any) -> Any:
     if isinstance(value, nn.ModuleList):
         return [describe(part) for part in value]
     if isinstance(value, Tensor):
-        return {"shape": list(value.shape), "integer": not value.is_floating_point()}
+        name = str(value.dtype).removeprefix("torch.")
+        narrow = {"dtype": name} if name in _NARROW else {}
+        return {"shape": list(value.shape), "integer": not value.is_floating_point(), **narrow}
     return {"plain": value}
 
 
@@ -83,6 +87,8 @@ def build(structure: Any) -> Any:
         return structure["plain"]
     if "shape" in structure:
         dtype = torch.int64 if structure["integer"] else torch.float32
-        return torch.empty(structure["shape"], dtype=dtype, device="meta")
+        return torch.empty(
+            structure["shape"], dtype=_NARROW.get(structure.get("dtype"), dtype), device="meta"
+        )
     arguments = {name: build(value) for name, value in structure["arguments"].items()}
     return Part.kinds[structure["part"]](**arguments)

@@ -22,7 +22,7 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.part import Part, expect
 
 
-class Packed(Protocol):
+class Kernelled(Protocol):
     """A part's tensors as a kernel takes them.
 
     Attributes:
@@ -32,6 +32,10 @@ class Packed(Protocol):
     cost: int
     dtype: torch.dtype
     width: int
+
+
+class Packed(Kernelled, Protocol):
+    """A part that gives points."""
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """The part's points (rows, n) for a batch without a box."""
@@ -53,7 +57,7 @@ class RowWise(Part):
         """How many numbers the plain form holds at once for a row with so many gaps."""
         raise NotImplementedError
 
-    def pack(self) -> Packed | None:
+    def pack(self) -> Kernelled | None:
         """The part as a kernel takes it, or None if none does."""
         return None
 
@@ -91,15 +95,19 @@ def _is_watched() -> bool:
     )
 
 
-def _packed_for_batch(part: RowWise, batch: Batch) -> Packed | None:
+def _packed_for_batch(part: RowWise, batch: Batch) -> Kernelled | None:
     return packed_for(part, batch.values) if batch.box is None and batch.rows else None
+
+
+def _tensors(arguments: Iterable[object]) -> list[Tensor]:
+    return [own for own in arguments if isinstance(own, Tensor)]
 
 
 def _of_rows(arguments: Iterable[Any], rows: Tensor | slice) -> Any:
     return [own[rows] if isinstance(own, Tensor | np.ndarray) else own for own in arguments]
 
 
-def _in_kernel(kernel: Callable[..., T], packed: Packed, batch: Batch, *more: object) -> list[T]:
+def _in_kernel(kernel: Callable[..., T], packed: Kernelled, batch: Batch, *more: object) -> list[T]:
     """The kernel's results for consecutive pieces of the rows."""
     expect(batch.values.shape == batch.known.shape == (batch.rows, packed.width))
     values, known = (packs.array(own.to(packed.dtype)) for own in (batch.values, batch.known))
@@ -126,7 +134,8 @@ def by_rows(
         def run(part: R, batch: Batch, /, *more: P.args, **named: P.kwargs) -> Tensor:
             if is_traced(batch.values):
                 return method(part, batch, *more, **named)
-            if kernel and (packed := _packed_for_batch(part, batch)):
+            needed = torch.is_grad_enabled() and any(own.requires_grad for own in _tensors(more))
+            if kernel and not needed and (packed := _packed_for_batch(part, batch)):
                 pieces = _in_kernel(kernel, packed, batch, *more)
                 return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
             return chunks.in_chunks(

@@ -12,6 +12,9 @@ LEVELLED = ("boolean", "category", "ordered")
 MONTH = 30.0
 """The `step` of dates that all fall on the first of a month."""
 
+# A median grade with less than this share of the likeliest one's chance gives way to that.
+_UNLIKELY = 0.2
+
 
 @dataclass(frozen=True)
 class Column:
@@ -25,6 +28,7 @@ class Column:
         example: a cell of text, for a file in which the column has none to take its spelling from.
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
+        median: whether such a column gets the median of its likely grades. Format 1 took the likeliest.
     """
 
     name: str
@@ -36,6 +40,7 @@ class Column:
     example: str = ""
     reason: str = ""
     counts: list[int] = field(default_factory=list)
+    median: bool = False
 
     @property
     def width(self) -> int:
@@ -80,8 +85,8 @@ class Column:
         """The model's numbers for ordered levels, or for an integer's few values."""
         return np.array(range(len(self.levels)) if self.kind == "ordered" else self.levels, float)
 
-    def likeliest(self, means: np.ndarray, error: float) -> np.ndarray:
-        """The most probable grade for each expected value. The nearest is often a rare one between two.
+    def grade(self, means: np.ndarray, error: float) -> np.ndarray:
+        """The grade for each expected value: the median, or the likeliest. The nearest may be a rare one.
 
         Grade g has the chance count · exp(a g - (1/error² - 1/variance) g²/2), with the a that
         gives the expected value. The winner rises with a, and so changes at fixed expected values.
@@ -95,8 +100,15 @@ class Column:
         )
         ties = (logs[:, None] - logs) / (centred - centred[:, None] + np.eye(len(grades)))
         turns = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
-        cuts = softmax(logs + np.outer(turns, centred), 1) @ grades
-        return grades[np.searchsorted(cuts, means)]
+        if not self.median:
+            return grades[np.searchsorted(softmax(logs + np.outer(turns, centred), 1) @ grades, means)]
+        # The chances change only near the turns.
+        tilts = np.sort(np.add.outer(turns, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
+        chances = softmax(logs + np.outer(tilts, centred), 1)
+        middle, expected = (chances.cumsum(1) < 0.5).sum(1), np.maximum.accumulate(chances @ grades)
+        likely = chances[np.arange(len(tilts)), middle] >= _UNLIKELY * chances.max(1)
+        chosen = grades[np.where(likely, middle, chances.argmax(1))]
+        return chosen[np.searchsorted(expected[:-1] / 2 + expected[1:] / 2, means)]
 
     def plain(self) -> dict[str, Any]:
         """The column as JSON can hold it."""

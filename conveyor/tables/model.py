@@ -12,6 +12,7 @@ from torch import Tensor
 from conveyor.fitting.fit import fit
 from conveyor.inference import checked_device, fill_batches
 from conveyor.nn.calculator import Calculator
+from conveyor.tables.balancing import balanced
 from conveyor.tables.cells import fold, listed, quoted
 from conveyor.tables.codec import Codec, Field, Values
 from conveyor.tables.column import Column
@@ -83,13 +84,16 @@ class TableModel:
         limits = self.calculator.columns.limits.cpu().double().numpy()
         return self.codec.decode(numbers.detach().cpu().numpy(), wanted, limits)
 
+    def balanced(self, values: np.ndarray, numbers: Tensor, wanted: np.ndarray) -> np.ndarray:
+        return balanced(values, numbers.detach().cpu().numpy(), wanted, self.codec, self.calculator)
+
     def decide(self, means: Tensor, wanted: np.ndarray) -> np.ndarray:
-        """Like `decode`, for expected values: a column of grades gets its likeliest."""
+        """Like `decode`, for expected values: a column of grades gets a likely one, and relations hold."""
         numbers, errors = means.detach().cpu().numpy().copy(), self.calculator.expected_error.tolist()
         for field, span in zip(self.codec.fields, self.codec.spans, strict=True):
             if field.column.counts:
-                numbers[:, span] = field.column.likeliest(numbers[:, span], errors[span.start])
-        return self.decode(torch.from_numpy(numbers), wanted)
+                numbers[:, span] = field.column.grade(numbers[:, span], errors[span.start])
+        return self.balanced(self.decode(torch.from_numpy(numbers), wanted), means, wanted)
 
     def fill(self, rows: Values) -> np.ndarray:
         gappy = rows.gaps.any(1)
@@ -127,7 +131,7 @@ class TableModel:
         generator = torch.Generator()
         generator.seed() if seed is None else generator.manual_seed(seed)
         drawn = self.calculator.sample(self.tensor(rows.values), draws, generator)
-        return [self.decode(draw, rows.gaps) for draw in drawn]
+        return [self.balanced(self.decode(draw, rows.gaps), draw, rows.gaps) for draw in drawn]
 
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""

@@ -174,7 +174,7 @@ class Recogniser:
         if column.kind in ("ordered", "integer") and len(column.levels) > 2:
             values, times = spelling.read(study.cells), np.array([*study.counts.values()])
             counts = [int(times[values == grade].sum()) for grade in column.grades]
-        return replace(column, example=example, counts=counts)
+        return replace(column, example=example, counts=counts, median=bool(counts))
 
     def point_out(self, fields: list[Field]) -> None:
         """Remark on likely gap markers that were not given, and on given ones that may be values."""

@@ -42,6 +42,7 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
     stack = cast(Stack, grown.blend.conveyors[0])
     rows = model.checked(x).reshape(-1, len(model.deviation))
     batch = model.prepare(rows[:: -(-len(rows) // _MOST_ROWS)].to(model.deviation))
+    batch = model.stages.coding.encode(batch)
     residual, shrinkage = batch.minus(stack(batch)), stack.neurons[-1].summator.shrinkage
     generator = torch.Generator().manual_seed(seed)
     for _ in range(factors - model.factors):

@@ -84,7 +84,7 @@ def _measure(model: Calculator, data: GapsDataModule) -> Calibration:
     )
     hidden = answers.known > questions.known
     return calibrate(
-        [(model.blend, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
+        [(model.stages, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
     )
 
 

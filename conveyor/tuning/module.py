@@ -54,7 +54,7 @@ class ConveyorModule(lightning.LightningModule):
     def _answer(self, pair: Pair, clipped: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The standardised fills, the truth and the mask of the hidden cells."""
         questions, answers = map(self.model.prepare, pair)
-        fills = self.model.blend(questions)
+        fills = self.model.stages.fills(questions)
         if clipped:
             fills = self.model.prepare(self.model.merge(pair[0], fills)).values
         return fills, answers.values, answers.known > questions.known

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import torch
-from support import METHODS, ROOT, curve, punch, quick_fit, same
+from support import CATEGORIES, METHODS, ROOT, curve, mixed, punch, punch_mixed, quick_fit, same
 
 import conveyor
 
@@ -23,6 +23,11 @@ def test_two_processes_with_uneven_and_empty_shards_equal_one(tmp_path):
         alone = quick_fit(x, method)
         for rank in (0, 1):
             same(conveyor.load(tmp_path / f"{method}{rank}")(x), alone(x), 1e-7)
+    table = punch_mixed(mixed(200))
+    alone = quick_fit(table, "auto", categories=CATEGORIES)
+    assert alone.trees
+    for rank in (0, 1):
+        same(conveyor.load(tmp_path / f"mixed{rank}")(table), alone(table), 1e-5)
     same(torch.load(tmp_path / "rmse0"), (x - curve(90, seed=1)).square().nanmean().sqrt(), 1e-12)
 
 

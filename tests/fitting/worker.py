@@ -6,7 +6,7 @@ from pathlib import Path
 
 import lightning
 import torch
-from support import METHODS, curve, punch, quick_fit
+from support import CATEGORIES, METHODS, curve, mixed, punch, punch_mixed, quick_fit
 
 import conveyor
 from conveyor.metrics import RMSE
@@ -25,6 +25,11 @@ else:
         shard = x[cut:] if rank else x[:cut]
         model = quick_fit(iter(shard.split(25) if len(shard) else ()), method, fabric=fabric)
         conveyor.save(model, folder / f"{method}{rank}")
+    table = punch_mixed(mixed(200))
+    shard = (table[130:] if rank else table[:130]).split(45)
+    conveyor.save(
+        quick_fit(iter(shard), "auto", categories=CATEGORIES, fabric=fabric), folder / f"mixed{rank}"
+    )
     metric, rows = RMSE(), slice(7, None) if rank else slice(7)
     metric.update(x[rows], curve(90, seed=1)[rows], ~x[rows].isnan())
     torch.save(metric.compute(), folder / f"rmse{rank}")

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from conveyor.fitting.choosing.trials import Quiz
 from conveyor.nn.batch import Batch
-from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import Calibration, probabilities
 from conveyor.nn.columns import Columns
 from conveyor.nn.repair.judge import Judge
+from conveyor.nn.stages import Stages
 
 # An estimate from few cells is drawn towards its prior as if by this many more.
 _PRIOR_CELLS = 20
@@ -18,19 +18,20 @@ _SCORED_CELLS = 12000
 
 
 def calibrate(
-    exams: Sequence[tuple[Blend, Quiz, Batch]], columns: Columns, contaminated: bool
+    exams: Sequence[tuple[Stages, Quiz, Batch]], columns: Columns, contaminated: bool
 ) -> Calibration:
     """
     Args:
-        exams: blends of one kind, each with a quiz and rows that are new to it.
+        exams: models of one kind, each with a quiz and rows that are new to it.
         contaminated: whether those rows hold wrong cells, which must not count as false alarms.
     """
     neutral = Calibration.neutral(columns.profile[0])
     places = torch.cat([quiz.columns for _, quiz, _ in exams])
     if len(places) == 0:
         return Calibration(columns.profile[3], neutral.widening, neutral.misses, neutral.scores)
-    errors = torch.cat([quiz.errors(blend(quiz.batch)) for blend, quiz, _ in exams])
-    deviations = torch.cat([blend.moments(quiz.batch)[1][quiz.cells] for blend, quiz, _ in exams])
+    answered = [(quiz, *stages.fills_and_deviations(quiz.batch)) for stages, quiz, _ in exams]
+    errors = torch.cat([quiz.errors(fills) for quiz, fills, _ in answered])
+    deviations = torch.cat([own[quiz.cells] for quiz, _, own in answered])
     misses = -errors / deviations
 
     def totals(cells: Tensor) -> Tensor:
@@ -45,19 +46,26 @@ def calibrate(
     expected = columns.profile[3] * ((totals(errors.square()) + unseen) / (of_mean + unseen)).sqrt()
 
     # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
+    firsts = columns.variable == torch.arange(len(counts), device=counts.device)
     ratios = totals(errors.abs()) / (0.8 * totals(deviations)).clamp_min(1e-12)
-    widening = _towards(ratios[counts > 0].median(), ratios, counts).clamp_min(1e-6)
+    widening = _towards(
+        ratios[(counts > 0) & (firsts | ~(counts * firsts).any())].median(), ratios, counts
+    ).clamp_min(1e-6)
     misses = misses / widening[places]
-    pooled = _towards(neutral.misses[:, 0], _quantiles(misses), len(misses))
-    table = [
-        _towards(pooled, _quantiles(misses[places == j]), count / 3) if count else pooled
-        for j, count in enumerate(counts.tolist())
-    ]
+    # A category's many levels would drown the numbers.
+    is_number = columns.variable.bincount()[columns.variable] == 1
+    usual = misses[is_number[places]] if is_number[places].any() else misses
+    pooled = _towards(neutral.misses[:, 0], _quantiles(usual), len(usual))
+    by_column = misses[places.argsort(stable=True)].split(counts.long().tolist())
+    table = [_towards(pooled, _quantiles(own), len(own) / 3) if len(own) else pooled for own in by_column]
 
-    most = max(8, _SCORED_CELLS // len(counts) // len(exams))
-    scored = [(blend, rows.take(slice(most))) for blend, _, rows in exams]
+    most = max(8, _SCORED_CELLS // len(columns.variable.unique()) // len(exams))
+    scored = [(stages, rows.take(slice(most))) for stages, _, rows in exams]
     scores = torch.cat(
-        [Judge(blend, columns, widening, expected)(rows)[rows.known > 0] for blend, rows in scored]
+        [
+            Judge(stages, columns, widening, expected)(rows)[(rows.known > 0) & firsts]
+            for stages, rows in scored
+        ]
     )
     weights = _soundness(scores) if contaminated else None
     sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))

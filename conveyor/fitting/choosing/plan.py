@@ -2,15 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.choosing.budget import WIDEST_FULL, Budget, soft_solvers
-from conveyor.fitting.choosing.calibrating import calibrate
+from conveyor.fitting.choosing.budget import Budget, soft_solvers
 from conveyor.fitting.choosing.trials import Fold, Trial, cascade_trials, make_folds, stack_trials
 from conveyor.fitting.choosing.weights import column_weights, pick_members
 from conveyor.fitting.design import Design
@@ -20,8 +19,6 @@ from conveyor.fitting.rows import Rows
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
-from conveyor.nn.calibration import Calibration
-from conveyor.nn.columns import Columns
 from conveyor.nn.conveyor import Conveyor
 
 _SHRINKAGES = (0.6, 0.2, 0.06, 0.015, 0.002)
@@ -29,7 +26,18 @@ _MOST_FACTORS = 40
 # A conveyor must lower the mean square error by 1% for every so many numbers that it holds per row.
 _FOOTPRINT_PER_PERCENT = 4000
 
-Member = tuple[Solver[Any], Conveyor[Any]]
+
+class Member(NamedTuple):
+    """A kind of conveyor, its fit without each of the first folds, and how many of those fits to keep."""
+
+    solver: Solver[Any]
+    fits: Sequence[Conveyor[Any]]
+    copies: int = 1
+
+    def refit(self, k: int, rows: Rows, hurried: bool) -> Conveyor[Any]:
+        # Trials share parts such as the warp, and a saved model's tensors must be its own.
+        trial = copy.deepcopy(self.fits[k % len(self.fits)]).to(rows.device)
+        return (self.solver.hurried() if hurried else self.solver).refit(trial, rows)
 
 
 @dataclass(frozen=True)
@@ -42,51 +50,88 @@ class Request:
     design: Design
     budget: Budget
     seed: int
+    robust: bool
+
+    @property
+    def is_soft(self) -> bool:
+        return self.method in ("auto", "soft")
+
+    @property
+    def as_printed(self) -> bool:
+        """Whether the paper's formulas are to stand alone, with no limits and no relations."""
+        return self.shrinkage == 0 and not self.is_soft
+
+    @property
+    def with_trees(self) -> bool:
+        return self.method == "auto"
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The conveyors to carry over to the whole table, each as it was fitted on part of the sample."""
+    """The conveyors to carry over to the whole table.
+
+    Attributes:
+        logits: (members, d), as for `Blend`.
+        rows: how many the choice was made on.
+    """
 
     members: list[Member]
     logits: Tensor
     guide: Member | None
-    calibration: Calibration
+    rows: int
     notes: dict[str, Any]
 
-    def carry_out(self, rows: Rows, advance: Callable[[], Any]) -> Blend:
-        def refit(member: Member) -> Conveyor[Any]:
-            solver, trial = member
+    def carry_out(self, rows: Rows, total: int, advance: Callable[[], Any]) -> Blend:
+        # One pass over so many rows moves a soft curve as far as several over a few.
+        hurried, conveyors, logits = total > 4 * self.rows, [], []
+        for member, own in zip(self.members, self.logits.to(rows.device), strict=True):
+            conveyors += [member.refit(k, rows, hurried) for k in range(member.copies)]
+            logits += [own - math.log(member.copies)] * member.copies
             advance()
-            # Trials share parts such as the warp, and a saved model's tensors must be its own.
-            return solver.refit(copy.deepcopy(trial).to(rows.device), rows)
+        guide = self.guide.refit(0, rows, hurried).neurons[0] if self.guide else None
+        return Blend(conveyors, torch.stack(logits), guide)
 
-        guide = refit(self.guide).neurons[0] if self.guide else None
-        return Blend(map(refit, self.members), self.logits.to(rows.device), guide)
+    def without_fold(self, k: int, rows: Rows) -> Blend:
+        """One conveyor of each kind, fitted on `rows`, which are all but fold k of a sample."""
+        count = sum(block.rows for block in rows.blocks)
+
+        def fitted(member: Member) -> Conveyor[Any]:
+            at_hand = k < len(member.fits) and count <= self.rows
+            return (
+                copy.deepcopy(member.fits[k]) if at_hand else member.refit(k, rows, count > 2 * self.rows)
+            )
+
+        return Blend(
+            map(fitted, self.members), self.logits, fitted(self.guide).neurons[0] if self.guide else None
+        )
 
 
 def choose(
-    sample: Batch, dirty: Batch | None, columns: Columns, request: Request, advance: Callable[[], Any]
+    sample: Batch,
+    fold: Tensor,
+    profile: Tensor,
+    variable: Tensor,
+    request: Request,
+    advance: Callable[[], Any],
 ) -> Plan:
     """
     Args:
-        sample: standardised rows.
-        dirty: the same rows with their suspect cells still in, after a screening.
+        sample: rows in the neurons' coordinates, which `profile` and `variable` describe as in `Columns`.
         advance: called after each piece of work.
     """
     budget, design = request.budget, request.design
-    folds = make_folds(sample, columns.variable, budget.validation_rows, request.seed)
-    blended = request.method in ("auto", "soft")
+    folds = make_folds(sample, fold, variable, budget, request.seed)
+    blended = request.is_soft
     solvers = soft_solvers(
         sample,
-        columns.profile,
+        profile,
         design if blended else Design(warp=False, nodes=1),
         request.shrinkage if blended else None,
         budget.fineness,
         request.seed,
     )
     if blended:
-        tried = _candidates(solvers, folds, request, advance)
+        tried = _candidates(solvers, folds, advance)
         chosen = _blend(tried, folds, request)
     else:
         stacks = _stacks(folds, request, advance)
@@ -94,38 +139,24 @@ def choose(
         tried = [trial for trial in stacks if trial.solver is chosen[0].solver]
     places = torch.cat([fold.quiz.columns for fold in folds])
     errors = torch.stack([trial.errors for trial in chosen])
-    logits = column_weights(errors, places, len(columns.active)).log()
+    logits = column_weights(errors, places, len(variable)).log()
 
-    guides: list[Conveyor[Any]] = []
-    guiding = solvers[min(1, len(solvers) - 1) if solvers[0].rank else 0]
+    guide = None
     if not any(trial.conveyors[0].neurons[0].as_guide() for trial in chosen):
-        guides = [next(grow(fold.train, guiding, 1)) for fold in folds]
-    exams = [
-        (
-            Blend(
-                [trial.conveyors[k] for trial in chosen], logits, guides[k].neurons[0] if guides else None
-            ),
-            fold.quiz,
-            (sample if dirty is None else dirty).take(fold.held_out),
-        )
-        for k, fold in enumerate(folds)
-    ]
-    calibration = calibrate(exams, columns, contaminated=dirty is not None)
-    advance()
+        guiding = solvers[min(1, len(solvers) - 1) if solvers[0].rank else 0]
+        guide = Member(guiding, [next(grow(own.train, guiding, 1)) for own in folds])
 
-    members, member_logits, names = [], [], []
-    for trial, own, share in zip(chosen, logits, logits.softmax(0).mean(1).tolist(), strict=True):
-        # Fits from different folds differ only where the cascade had room to go different ways.
+    members, names = [], []
+    for trial, share in zip(chosen, logits.softmax(0).mean(1).tolist(), strict=True):
         first = trial.conveyors[0]
-        varied = trial.solver.varies(first)
-        copies = min(len(folds), budget.copies) if varied and request.factors is None else 1
-        members += [(trial.solver, trial.conveyors[k]) for k in range(copies)]
-        member_logits += [own - own.new_tensor(copies).log()] * copies
-        name = trial.solver.describe(first) + f", {copies} fits" * (copies > 1)
+        varied = trial.solver.varies(first) and request.factors is None
+        members.append(
+            Member(trial.solver, trial.conveyors, min(len(folds), budget.copies) if varied else 1)
+        )
+        name = trial.solver.describe(first) + f", {members[-1].copies} fits" * (members[-1].copies > 1)
         names.append(f"{share:.0%} {name}" if len(chosen) > 1 else name)
     notes = {"method": request.method, "choice": "; ".join(names), "trials": _error_curves(tried)}
-    guide = (guiding, guides[0]) if guides else None
-    return Plan(members, torch.stack(member_logits), guide, calibration, notes)
+    return Plan(members, logits, guide, sample.rows, notes)
 
 
 def _stacks(folds: list[Fold], request: Request, advance: Callable[[], Any]) -> list[Trial]:
@@ -171,18 +202,10 @@ def _least(trials: list[Trial]) -> float:
     return min(trial.error for trial in trials)
 
 
-def _candidates(
-    solvers: list[SoftSolver], folds: list[Fold], request: Request, advance: Callable[[], Any]
-) -> list[Trial]:
+def _candidates(solvers: list[SoftSolver], folds: list[Fold], advance: Callable[[], Any]) -> list[Trial]:
     trials: list[Trial] = []
     for solver in solvers:
         trials += cascade_trials(solver, folds)
-        advance()
-    width = folds[0].train.width
-    if request.method == "auto" and request.factors is None and width <= WIDEST_FULL:
-        shrinkage = 0.2 if request.shrinkage is None else request.shrinkage
-        design = replace(request.design, nodes=None, tolerance=10 * request.design.tolerance)
-        trials += stack_trials(PaperSolver("quasilinear", design, shrinkage), folds, 12, True)
         advance()
     return trials
 

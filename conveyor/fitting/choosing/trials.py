@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.fitting.choosing.budget import Budget
 from conveyor.fitting.greedy import Solver, grow
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.fitting.rows import Rows
@@ -56,22 +57,17 @@ class Quiz:
 @dataclass(frozen=True)
 class Fold:
     train: Rows
-    held_out: Tensor
     quiz: Quiz
 
 
-def make_folds(sample: Batch, variable: Tensor, validation_rows: int, seed: int) -> list[Fold]:
-    """As many of five folds as hold `validation_rows` out. Under five rows, none can be spared."""
-    generator = torch.Generator().manual_seed(seed)
-    order = torch.randperm(sample.rows, generator=generator, device="cpu").to(variable.device)
-    count = min(5, math.ceil(5 * validation_rows / sample.rows)) if sample.rows >= 5 else 1
-    copies = min(15 * validation_rows, 2**21 // len(variable)) // count
-    folds = []
-    for k in range(count):
-        held_out = (order % 5 == k) & (sample.rows >= 5)
-        quiz = Quiz.on(sample.take(held_out), variable, copies, generator)
-        folds.append(Fold(Rows([sample.take(~held_out)]), held_out, quiz))
-    return folds
+def make_folds(sample: Batch, fold: Tensor, variable: Tensor, budget: Budget, seed: int) -> list[Fold]:
+    """As many folds as the budget asks for. A row of fold -1 is never held out."""
+    generator, count = torch.Generator().manual_seed(seed), budget.folds(*sample.values.shape)
+    copies = budget.questions(len(variable)) // count
+    return [
+        Fold(Rows([sample.take(fold != k)]), Quiz.on(sample.take(fold == k), variable, copies, generator))
+        for k in range(count)
+    ]
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.choosing.budget import soft_solvers
+from conveyor.fitting.coding import find_codings, spanning
 from conveyor.fitting.design import Design
 from conveyor.fitting.greedy import grow
-from conveyor.fitting.rows import Rows
-from conveyor.fitting.survey import survey
+from conveyor.fitting.rows import Rows, fold_of
+from conveyor.fitting.survey import Given, survey
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.columns import Columns
 from conveyor.nn.repair.judge import SUSPECT, Judge
+from conveyor.nn.stages import Stages
 
 _ROUNDS = (1, 4, 16)
 _FOLDS = 3
@@ -27,23 +29,30 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     Judging and refitting alternate, with finer curves each round. No row is judged by curves that
     were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
     """
-    suspects = _wild(sample)
-    columns = survey(Rows([sample.hide(suspects)]), torch.float64, categories=categories)
+    wide = spanning(sample)
+    suspects = _wild(sample, wide)
+    columns = survey(Rows([sample.hide(suspects)]), Given(categories=categories), True, True, wide)
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros_like(columns.profile[0])
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
-        solvers = soft_solvers(cleaned, columns.profile, Design(), None, 1, seed + nodes)
+        codings = find_codings(Rows([cleaned]), cleaned, columns, columns.pick(wide), seed)
+        inside = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=scores.device), seed))
+        solvers = soft_solvers(
+            inside, codings.profile(Rows([inside]), columns), Design(), None, 1, seed + nodes
+        )
         solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
         solvers = [replace(solver, nodes=min(nodes, solver.nodes), steps=3) for solver in solvers]
         fold = torch.randperm(rows.rows, generator=generator, device="cpu").to(scores.device) % _FOLDS
         for k in range(_FOLDS):
-            train = Rows([cleaned.take(fold != k)])
+            train = Rows([inside.take(fold != k)])
             # The finest level, and one with a quarter of its nodes.
             curves = [curve for solver in solvers for curve in [*grow(train, solver, 1)][::-2][:2]]
-            blend = Blend(curves, scores.new_zeros(len(curves), scores.shape[1]), None)
-            judge = Judge(blend, columns, torch.ones_like(columns.profile[0]), errors)
+            blend = Blend(curves, scores.new_zeros(len(curves), train.width), None)
+            judge = Judge(
+                Stages(codings.whole, blend), columns, torch.ones_like(columns.profile[0]), errors
+            )
             scores[fold == k] = judge(rows.take(fold == k))
         aside = _sparing_rare_levels(scores > SUSPECT, rows, columns)
     modelled = columns.spread(torch.ones_like(aside))
@@ -63,13 +72,14 @@ def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor
 
 def without_suspects(judge: Judge, block: Batch) -> Batch:
     """Rows in the user's units, with the cells that `judge` suspects made gaps."""
-    columns: Columns = judge.columns
+    columns = judge.columns
     return block.hide(columns.spread(judge(columns.standardise(block)) > SUSPECT))
 
 
-def _wild(sample: Batch) -> Tensor:
+def _wild(sample: Batch, wide: Tensor) -> Tensor:
     """Cells so far out, like a misplaced decimal point, that they would set their column's scale."""
     x = sample.values.masked_fill(sample.known == 0, torch.nan)
+    x = torch.where(wide & (x > 0), x.log(), x.masked_fill(wide, torch.nan))
     low, high = (
         x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))
     )

@@ -3,12 +3,12 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.blend import Blend
 from conveyor.nn.columns import Columns
 from conveyor.nn.soft.neuron import log_student
+from conveyor.nn.stages import Stages
 
 SUSPECT = 2.5
 """A cell with this score is set aside while the rest of its row is judged."""
@@ -16,9 +16,16 @@ SUSPECT = 2.5
 _MOST_SUSPECTS = 12
 _RESTORING_ROUNDS = 3
 _WILD_SPANS = 5
+# Trees that leave more of a column's error than this are not worth asking about each of its cells.
+_TELLING_TREES = 0.85
 
 
-class Judge(nn.Module):
+def _log_near(values: Tensor, means: Tensor, deviations: Tensor) -> Tensor:
+    """The log density of a Student's t with this mean and standard deviation."""
+    return log_student(2 * ((values - means) / deviations).square(), 4) - (deviations / math.sqrt(2)).log()
+
+
+class Judge:
     """Scores a cell by log(1 + odds), with the odds
 
         p(value | the cell is wrong) / p(value | the row's other cells).
@@ -29,13 +36,22 @@ class Judge(nn.Module):
         widening, errors: (n,), those of the `Calibration`.
     """
 
-    def __init__(self, blend: Blend, columns: Columns, widening: Tensor, errors: Tensor) -> None:
-        super().__init__()
-        self.blend, self.columns = blend, columns
-        self.widening, self.errors = nn.Buffer(widening), nn.Buffer(errors)
-        self.variables, self.sizes = map(nn.Buffer, columns.variable.unique(return_counts=True))
+    def __init__(self, stages: Stages, columns: Columns, widening: Tensor, errors: Tensor) -> None:
+        self.stages, self.columns = stages, columns
+        self.widening, self.errors = widening, errors
+        self.variables, self.sizes = columns.variable.unique(return_counts=True)
+        self.error_left = stages.error_left_by_trees(errors)
 
-    def forward(self, batch: Batch) -> Tensor:
+    def to(self, device: torch.device) -> "Judge":
+        """A judge whose parts are moved, in place, to another device."""
+        return Judge(
+            self.stages.to(device),
+            self.columns.to(device),
+            self.widening.to(device),
+            self.errors.to(device),
+        )
+
+    def __call__(self, batch: Batch) -> Tensor:
         """The scores, (rows, n), zero in the gaps.
 
         A wrong cell makes its neighbours look wrong too. So a row's worst cell is set aside and the
@@ -79,18 +95,22 @@ class Judge(nn.Module):
         if batch.rows == 0:
             return batch.values
         wanted = (batch.known > 0) & wanted
-        neurons, shares = self.blend.soft_neurons()
-        # Logarithms are averaged: a cell passes only if no curve is much surprised by it.
-        verdicts = torch.stack([neuron.verdicts(batch._replace(box=None), wanted) for neuron in neurons], 3)
-        means, deviations, log_density, log_marginal = (verdicts * shares).sum(3).unbind(1)
-        if self.blend.guide is None:
-            # A category's other levels give each one away, so the closed form will not do for them.
-            means = self._by_hiding(batch, self.variables[self.sizes > 1], wanted, means)
+        means, deviations, log_density, log_marginal = self.stages.verdicts(batch, wanted).unbind(1)
+        deviations = deviations * self.widening + 1e-6
+        if self.stages.blend.guide is None:
+            # A category's other levels give each one away, and trees have no closed form.
+            by_trees = self.error_left < _TELLING_TREES
+            hidden = self.variables[(self.sizes > 1) | by_trees[self.variables]]
+            curves, means = means, self._by_hiding(batch, hidden, wanted, means)
+            narrowed = _log_near(
+                batch.values, means, deviations / self.widening * self.error_left.clamp_min(0.1)
+            )
+            log_density = log_density + by_trees * (
+                narrowed - _log_near(batch.values, curves, deviations / self.widening)
+            )
         else:
             means = self._by_hiding(batch, self.variables, wanted, means)
-            deviations = deviations * self.widening + 1e-6
-            squares = ((batch.values - means) / deviations).square()
-            log_density = log_student(2 * squares, 4) - (deviations / math.sqrt(2)).log()
+            log_density = _log_near(batch.values, means, deviations)
 
         least, most, mean, deviation = self.columns.profile
         reach = 3 * deviation
@@ -130,7 +150,7 @@ class Judge(nn.Module):
         pairs = wanted[:, variables].nonzero()
         for some in pairs.split(max(1, 2**20 // means.shape[1])) if len(pairs) else ():
             rows, masks = some[:, 0], self._whole(variables[some[:, 1]])
-            fills = self.blend(batch.take(rows).hide(masks))
+            fills = self.stages.fills(batch.take(rows).hide(masks))
             copy, column = masks.nonzero().unbind(1)
             means = means.index_put((rows[copy], column), fills[copy, column])
         return means

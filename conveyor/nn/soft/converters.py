@@ -7,6 +7,13 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.part import Part, expect
 
 
+def asinh(x: Tensor) -> Tensor:
+    """ONNX Runtime lacks it in float64. Mirroring keeps the slope at zero, unlike abs."""
+    sign = 1 - 2 * (x < 0).to(x.dtype)
+    size = (sign * x).clamp_max(1e18)
+    return sign * (size + (size.square() + 1).sqrt()).log()
+
+
 class WarpConverters(Part):
     """x = pivot + width · sinh(shift + gain · z), or without the sinh unless `curved`.
 
@@ -41,10 +48,7 @@ class WarpConverters(Part):
     def inverse(self, batch: Batch) -> Batch:
         """The rows in terms of z."""
         z = (batch.values - self.pivot) / self.width
-        if self.curved:
-            # asinh, which ONNX Runtime lacks in float64. Mirroring keeps the slope at zero, unlike abs.
-            sign = 1 - 2 * (z < 0).to(z.dtype)
-            z = sign * (sign * z + (z.square() + 1).sqrt()).log()
+        z = asinh(z) if self.curved else z
         return batch._replace(values=(z - self.shift) / self.gain * batch.known)
 
     def log_slope(self, x: Tensor) -> Tensor:

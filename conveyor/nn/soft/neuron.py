@@ -144,27 +144,6 @@ class SoftNeuron(Neuron):
             batch, torch.stack([means, (squares * weights[..., None]).sum((1, 2))], 1)
         )
 
-    @paths.by_rows(footprint=lambda self, gaps, draws, _: draws * (4 * self.width + self.by_gaps * gaps**2))
-    def draw(self, batch: Batch, draws: int, generator: torch.Generator | None) -> Tensor:
-        """Rows with their gaps drawn jointly: a node by its weight, then Student's t. (rows, draws, n)."""
-        posterior = self.locate(batch)
-        given, weights = posterior.conditional, self.weights(posterior)
-        device = weights.device if generator is None else generator.device
-        (rows, n), tails = batch.values.shape, self.summator.tails
-        normal = torch.randn(
-            rows, draws, 3 * n + tails, generator=generator, dtype=weights.dtype, device=device
-        ).to(weights.device)
-        node = torch.multinomial(weights.flatten(1).to(device), draws, True, generator=generator)
-        node, row = node.to(weights.device), torch.arange(rows, device=weights.device)[:, None]
-        # A chi-squared deviate with ν + |o| degrees of freedom, as torch's gamma takes no generator.
-        squares = normal[..., 2 * n :].square()
-        chi2 = (squares[..., :n] * batch.known[:, None]).sum(-1) + squares[..., n:].sum(-1)
-        # Scaled to the variance that `moments` tells, which is the one that is calibrated.
-        widening = (posterior.doubt * (posterior.freedom - 2)).flatten(1)[row, node] / chi2
-        noise = given.noise(node // weights.shape[2], normal[..., : 2 * n])
-        z = given.means.flatten(1, 2)[row, node] + noise * widening.sqrt()[..., None]
-        return posterior.with_gaps(batch, self.converters(z, given.cells[:, None]))
-
     @paths.by_rows(PackedCurve.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
     def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
         """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.

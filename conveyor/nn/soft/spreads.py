@@ -45,13 +45,6 @@ class Conditional:
         """S_oo⁻¹ r as (rows, C, m, n) and the diagonal of S_oo⁻¹ as (rows, C, n)."""
         raise NotImplementedError
 
-    def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
-        """Normal deviates (rows, draws, 2n), given the gaps' covariance in a stretch (rows, draws).
-
-        Returns (rows, draws, G).
-        """
-        raise NotImplementedError
-
     def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
         """What EM needs of the rows, which count as w for their noise and u for their place.
 
@@ -108,11 +101,6 @@ class FullConditional(Conditional):
         lost = (coupling * (self.covariances @ coupling)).sum(2)
         innovations = self.pulls[:, :, None] - self.node_pulls + self.means @ coupling
         return innovations, self.precision.diagonal(0, 1, 2) - lost
-
-    def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
-        rows = torch.arange(self.batch.rows, device=stretch.device)[:, None]
-        root = torch.linalg.cholesky_ex(self.covariances[rows, stretch]).L
-        return (root @ normal[..., : self.cells.shape[1], None])[..., 0]
 
     def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
         """Σ u (C, m), Σ u E[z] (C, m, n) and Σ (u E[z] E[z]ᵀ + w cov z) (C, n, n)."""
@@ -190,11 +178,11 @@ class FullSpread(Spread):
 class LowRankConditional(Conditional):
     factors: Tensor  # (rows, r, m): the expected z at each node
     factor_covariances: Tensor  # (rows, r, r)
-    loadings: Tensor
+    pairs: Tensor  # (n, r, r): each column's loadings times themselves
     noise_variances: Tensor
 
     def _explained(self) -> Tensor:
-        return ((self.factor_covariances @ self.loadings) * self.loadings).sum(1, True)
+        return (self.factor_covariances.flatten(1) @ self.pairs.flatten(1).T)[:, None]
 
     def variances(self) -> Tensor:
         return self._explained() + self.noise_variances
@@ -203,11 +191,6 @@ class LowRankConditional(Conditional):
         weights = (self.batch.known / self.noise_variances)[:, None]
         residuals = self.batch.values[:, None, None] - self.means
         return weights[:, None] * residuals, weights - weights.square() * self._explained()
-
-    def noise(self, stretch: Tensor, normal: Tensor) -> Tensor:
-        rank, n = self.loadings.shape
-        root = torch.linalg.cholesky_ex(self.factor_covariances).L
-        return normal[..., :rank] @ root.mT @ self.loadings + normal[..., n:] * self.noise_variances.sqrt()
 
     def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
         """The sums of §1.5 for the features φ = (the factors, one indicator per node), in expectation."""
@@ -240,7 +223,7 @@ class LowRankSpread(Spread):
         return 1, len(self.loadings), len(self.log_noise)
 
     def footprint(self, gaps: int, nodes: int) -> int:
-        return self.loadings.numel() // 8 + nodes * (2 * len(self.log_noise) + 2)
+        return len(self.loadings) ** 2 + nodes * (2 * len(self.log_noise) + 2)
 
     def check(self) -> None:
         expect(self.loadings.shape[1:] == self.log_noise.shape)
@@ -258,9 +241,10 @@ class LowRankSpread(Spread):
     def forward(self, batch: Batch, nodes: Tensor) -> LowRankConditional:
         x, w, y, noise = batch.values, self.loadings, nodes[0].T, self.log_noise.exp()
         weights = batch.known / noise
-        weighted = weights[:, None] * w
-        covariances, log_dets = invert(weighted @ w.T + torch.eye(len(w), dtype=x.dtype, device=x.device))
-        drive = ((x / noise) @ w.T)[..., None] - weighted @ y
+        pairs, at_nodes = w.T[..., None] * w.T[:, None], w.T[..., None] * y[:, None]
+        identity = torch.eye(len(w), dtype=x.dtype, device=x.device)
+        covariances, log_dets = invert(torch.tensordot(weights, pairs, 1) + identity)
+        drive = ((x / noise) @ w.T)[..., None] - torch.tensordot(weights, at_nodes, 1)
         factors = covariances @ drive
         distances = (x.square() / noise).sum(1, True) - 2 * (x / noise) @ y + weights @ y.square()
         distances = (distances - (factors * drive).sum(1)).clamp_min(0)
@@ -268,5 +252,5 @@ class LowRankSpread(Spread):
         log_dets = log_dets + batch.known @ self.log_noise
         return LowRankConditional(
             batch, cells, (factors.mT @ w + y.T)[:, None], distances[:, None], log_dets[:, None],
-            factors, covariances, w, noise,
+            factors, covariances, pairs, noise,
         )  # fmt: skip

@@ -69,9 +69,3 @@ def test_a_cell_is_judged_as_if_it_were_hidden(planted):
         filled, density = slowly(without, nodes)
         assert means[i, j] == pytest.approx(filled[j])
         assert log_density[i, j] == pytest.approx(np.log(slowly(x[i].numpy(), nodes)[1] / density))
-
-
-def test_draws_have_the_fills_as_their_mean(planted):
-    neuron, _ = planted
-    batch = Batch.of(gappy_rows()[:4])
-    same(neuron.draw(batch, 2000, torch.Generator().manual_seed(0)).mean(1), neuron(batch), 0.2)

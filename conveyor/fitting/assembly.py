@@ -1,0 +1,98 @@
+"""The steps of a fit: screen, survey the columns, choose and examine on a sample, fit on everything."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.choosing.exams import Sample, examine
+from conveyor.fitting.choosing.plan import Request, choose
+from conveyor.fitting.coding import find_codings, spanning
+from conveyor.fitting.relations import as_part, find_relations
+from conveyor.fitting.repair.screening import screen, without_suspects
+from conveyor.fitting.rows import FOLDS, Rows, fold_of
+from conveyor.fitting.survey import Given, survey, warn_of_shape
+from conveyor.nn.batch import Batch
+from conveyor.nn.calculator import Calculator
+from conveyor.nn.trees.neurons import TreeNeurons
+
+_FEWEST_TO_SCREEN = 12
+
+
+def assemble(raw: Rows, given: Given, request: Request, advance: Callable[[], Any]) -> Calculator:
+    """
+    Args:
+        raw: rows in the user's units.
+        advance: called after each piece of work.
+    """
+    team, budget, seed, dirty = raw.team, request.budget, request.seed, None
+    sample, numbers, total = raw.sample(budget.tree_sample_size(raw.width), seed)
+    if total == 0:
+        raise ValueError("The table has no rows. Give at least one.")
+    if request.robust and total >= _FEWEST_TO_SCREEN:
+        dirty = sample
+        raw, sample = _cleaned(raw, sample, total, given.categories, request)
+    wide = spanning(sample) & (request.is_soft and request.design.warp is not False and given.scale is None)
+    columns = survey(raw, given, request.design.offset, not request.as_printed, wide)
+    relations = team.decide(
+        lambda: [] if request.as_printed else find_relations(sample, columns, given.dtype)
+    )
+    advance()
+
+    rows = raw.map(columns.standardise)
+    warn_of_shape(rows, columns, given.names)
+    sample, dirty = columns.standardise(sample), dirty and columns.standardise(dirty)
+    codings = find_codings(rows, sample, columns, columns.pick(wide), seed)
+    rows = rows.map_numbered(lambda block, own: _informative(codings.encode(block, fold_of(own, seed))))
+    profile, kept = codings.profile(rows, columns), sample.known.any(1)
+    # Of a handful of rows, none can be spared.
+    fold = fold_of(numbers[kept], seed) if kept.sum() >= FOLDS else torch.full_like(numbers[kept], -1)
+    sample = sample.take(kept)
+    studied = Sample(sample, codings.encode(sample, fold), dirty and dirty.take(kept), fold)
+
+    some = _evenly(fold, budget.sample_size(rows.width))
+    plan = team.decide(
+        lambda: choose(studied.inside.take(some), fold[some], profile, codings.variable, request, advance)
+    )
+    coding, trees, calibration = team.decide(
+        lambda: examine(plan, studied, codings, columns, request, advance)
+    )
+    blend = plan.carry_out(rows, total, advance)
+
+    notes: dict[str, Any] = plan.notes | ({} if given.names is None else {"names": given.names})
+    notes["choice"] += _of_trees(trees)
+    notes["findings"] = [f"{own.text(given.names)}, which fills and draws keep" for own in relations]
+    errors = columns.spread(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
+    return Calculator(
+        columns, blend, calibration, notes, coding.part(), trees, as_part(relations, errors, wide)
+    )
+
+
+def _of_trees(trees: list[TreeNeurons]) -> str:
+    count, helped = sum(len(own.roots) for own in trees), sum(len(own.gates.unique()) for own in trees)
+    return f"; {count:,} tree neurons for {helped} column{'s' * (helped > 1)}" if trees else ""
+
+
+def _evenly(rows: Tensor, most: int) -> Tensor:
+    """The indexes of at most so many of the rows, from all over."""
+    order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0), device="cpu")
+    return order[:most].sort().values.to(rows.device)
+
+
+def _informative(batch: Batch) -> Batch:
+    return batch.take(batch.known.any(1))
+
+
+def _cleaned(
+    raw: Rows, sample: Batch, total: int, categories: Sequence[Sequence[int]], request: Request
+) -> tuple[Rows, Batch]:
+    """All rows and their sample, with the suspect cells made gaps."""
+    team, some = raw.team, _evenly(sample.values, request.budget.sample_size(raw.width))
+    suspects, judge = team.decide(lambda: screen(sample.take(some), categories, request.seed))
+    if len(some) < total:
+        clean = partial(without_suspects, judge.to(raw.device))
+        return raw.map(clean), clean(sample)
+    sample = sample.hide(suspects.to(raw.device))
+    return Rows([sample.take(slice(None if team.rank == 0 else 0))], team), sample

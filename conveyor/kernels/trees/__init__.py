@@ -1,0 +1,1 @@
+"""Tree neurons: growing one from histograms, and taking rows through many."""

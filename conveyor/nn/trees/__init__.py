@@ -1,0 +1,1 @@
+"""Tree neurons, which correct the curves where thresholds, codes and interactions matter."""

@@ -1,0 +1,46 @@
+"""Rounding the fills of a row so that its exact relations still hold."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from conveyor.nn.calculator import Calculator
+from conveyor.tables.codec import Codec
+from conveyor.tables.column import LEVELLED, Column
+
+
+def balanced(
+    values: np.ndarray, numbers: np.ndarray, wanted: np.ndarray, codec: Codec, calculator: Calculator
+) -> np.ndarray:
+    """Round a relation's gaps one by one, the coarsest first, and let the others make up for each.
+
+    Args:
+        values: (rows, fields), as `Codec.decode` rounded each `wanted` one on its own.
+        numbers: the model's rows, which keep the relations.
+    """
+    if (relations := calculator.relations) is None:
+        return values
+    field_at = {span.start: j for j, span in enumerate(codec.spans)}
+    members = sorted(
+        relations.members.tolist(), key=lambda at: _fineness(codec.fields[field_at[at]].column)
+    )
+    rows = np.flatnonzero(wanted[:, [field_at[at] for at in members]].any(1))
+    limits, values = calculator.columns.limits, values.copy()
+    x, gaps = numbers[rows].astype(float), np.zeros((len(rows), numbers.shape[1]), bool)
+    gaps[:, members] = wanted[rows][:, [field_at[at] for at in members]]
+    for at in members:
+        own, column = np.flatnonzero(gaps[:, at]), codec.fields[field_at[at]].column
+        left = torch.from_numpy(gaps[own]).to(limits.device)
+        moved = relations(torch.from_numpy(x[own]).to(limits.device), left, limits).cpu().numpy()
+        free = column.decode(moved[:, at, None], codec.rounded).clip(*limits[:, at].tolist())
+        # What the other cells settle need not be a value that the column has had.
+        any_value = column if column.kind in LEVELLED else replace(column, levels=[])
+        settled = any_value.decode(moved[:, at, None], codec.rounded)
+        moved[:, at] = np.where(relations.freedom(left)[:, at].cpu().numpy(), free, settled)
+        x[own], gaps[own, at], values[rows[own], field_at[at]] = moved, False, moved[:, at]
+    return values
+
+
+def _fineness(column: Column) -> tuple[bool, int]:
+    return not column.levels, (column.places or 0) + (column.kind == "number")

@@ -1,0 +1,47 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from support import CATEGORIES, mixed, punch_mixed, quick_fit, same
+
+import conveyor
+from conveyor import ConveyorImputer
+
+
+def towns(count, rows):
+    rng = np.random.default_rng(0)
+    town, places = np.arange(rows) % count, rng.random((count, 3))
+    frame = pd.DataFrame(places[town] + 0.002 * rng.normal(size=(rows, 3)), columns=[*"xyz"])
+    return frame.assign(town=[f"T{k}" for k in town]), rng.random(rows) < 0.1
+
+
+@pytest.mark.parametrize(("count", "effort", "least"), [(60, "balanced", 0.97), (1000, "fast", 0.85)])
+def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
+    frame, gaps = towns(count, 6 * count)
+    imputer = ConveyorImputer(effort=effort).fit(gappy := frame.assign(town=frame.town.mask(gaps)))
+    assert (imputer.transform(gappy).town == frame.town)[gaps].mean() > least
+    assert (imputer.model_.coding.width, len(imputer.model_.deviation)) == (6, 3 + count)
+
+
+def test_small_animals_get_small_brains():
+    rng = np.random.default_rng(0)
+    body = np.exp(rng.uniform(2, 15, 120))
+    brain = 0.06 * body**0.75 * np.exp(0.2 * rng.normal(size=120))
+    x = torch.from_numpy(np.stack([body, np.where(np.arange(120) % 3, brain, np.nan)], 1))
+    model = conveyor.fit(x, effort="fast")
+    (low, high), ratios = model.interval(x), model(x)[:, 1] / torch.from_numpy(brain)
+    assert ratios.log().abs().max() < np.log(2)
+    assert (high / low).max() < 4
+
+
+def test_a_stream_gives_the_same_model():
+    x = punch_mixed(mixed(200))
+    whole, streamed = (quick_fit(own, "auto", categories=CATEGORIES) for own in (x, iter(x.split(33))))
+    same(streamed(x), whole(x), 1e-5)
+
+
+def test_the_papers_neurons_take_a_category_as_one_variable_too():
+    truth = mixed(400)
+    model = quick_fit(x := punch_mixed(truth), "linear", factors=6, categories=CATEGORIES)
+    assert model.blend.conveyors[0].width < 13
+    assert (model(x)[:, 9:].argmax(1) == truth[:, 9:].argmax(1))[x[:, 9].isnan()].double().mean() > 0.3

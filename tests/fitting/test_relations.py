@@ -1,0 +1,59 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from support import normal, punch, quick_fit, same
+
+from conveyor import ConveyorImputer
+
+
+def findings(frame):
+    model = quick_fit(punch(torch.tensor(frame.to_numpy(float)), 0.1), "soft", names=[*frame])
+    return [own.split(",")[0] for own in model.notes["findings"]]
+
+
+def test_relations_are_found_and_named():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(100 * rng.dirichlet([3, 2, 4], 300), columns=["sand", "silt", "clay"]).round(1)
+    frame = frame.assign(celsius=rng.normal(15, 8, 300).round(1), other=rng.random(300))
+    frame["fahrenheit"] = 1.8 * frame.celsius + 32
+    shares, degrees = sorted(findings(frame), key=lambda text: "celsius" in text)
+    assert shares == "sand + silt + clay = 100"
+    assert degrees in ("fahrenheit = 1.8 × celsius + 32", "1.8 × celsius + 32 = fahrenheit")
+
+
+def test_a_few_typos_do_not_hide_a_relation():
+    frame = pd.DataFrame(np.random.default_rng(0).integers(0, 90, (600, 2)), columns=["a", "b"])
+    frame["total"] = frame.a + frame.b
+    frame.loc[[5, 77], "total"] += 50
+    assert findings(frame) == ["total = a + b"]
+
+
+@pytest.mark.parametrize("noise", [0.01, 1])
+def test_what_only_nearly_holds_is_no_relation(noise):
+    x = normal(300, 3).numpy()
+    x[:, 2] = x[:, 0] + x[:, 1] + noise * x[:, 2]
+    assert findings(pd.DataFrame(x, columns=[*"abc"])) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_two_relations_that_share_columns_both_hold_for_any_gaps(seed):
+    a, b, c = normal(300, 3, seed=seed).T
+    x = torch.stack([a, b, c, a + b, a + b - 2 * c], 1)
+    filled = quick_fit(punch(x, 0.1), "soft")(punch(x, 0.5, seed + 1))
+    same(filled[:, 3:], torch.stack([filled[:, :2].sum(1), filled[:, 3] - 2 * filled[:, 2]], 1), 1e-8)
+
+
+@pytest.mark.parametrize("places", [0, 2])
+def test_a_files_rows_add_up_after_rounding_and_no_part_is_negative(command, tmp_path, places):
+    rng = np.random.default_rng(places)
+    frame = pd.DataFrame(rng.gamma(1, [30, 5, 1], (300, 3)).round(places), columns=[*"abc"])
+    frame["total"] = frame.sum(axis=1).round(places)
+    gappy = frame.mask(rng.random(frame.shape) < 0.3).dropna(how="all")
+    gappy.to_csv(tmp_path / "t.csv", index=False, float_format=f"%.{places}f")
+    assert "total = a + b + c" in command("fill", "t.csv", "-o", "o.csv", "--effort", "fast").err
+    draws = ConveyorImputer(effort="fast").fit(gappy).sample(gappy, 2, seed=0)
+    for filled in (written := pd.read_csv(tmp_path / "o.csv"), *draws):
+        assert (filled.a + filled.b + filled.c - filled.total).abs().max() < 1e-9
+        assert filled.min(axis=None) > -1e-9
+    assert written.equals(written.round(places))

@@ -1,0 +1,142 @@
+"""A model with every stage keeps the promises of a plain one."""
+
+import onnxruntime
+import pytest
+import torch
+from support import (
+    CATEGORIES,
+    OneDevice,
+    fitted_on_mixed,
+    generator,
+    mixed,
+    punch_mixed,
+    quick_fit,
+    same,
+)
+
+import conveyor
+
+TRUTH = mixed(500, seed=5)
+X = punch_mixed(TRUTH, seed=5)
+GAPS = X.isnan()
+
+
+@pytest.fixture
+def model():
+    return fitted_on_mixed()
+
+
+def test_it_has_every_stage_and_says_so(model):
+    assert [own.table.shape[1] for own in model.trees] == [1, 4]
+    assert model.coding.width <= 6 + 2 + 4
+    assert "tree neurons" in model.summary()
+    assert "column 2 = column 0 + column 1" in model.summary()
+    assert model.factors == len(model.blend.conveyors) == model.encode(X).shape[1]
+
+
+def test_levels_get_chances_and_the_likeliest_is_mostly_right(model):
+    filled = model(X)
+    for levels in CATEGORIES:
+        own, gaps = filled[:, levels], GAPS[:, levels[0]]
+        same(own.sum(1), torch.ones(500).double(), 1e-9)
+        assert (own.argmax(1) == TRUTH[:, levels].argmax(1))[gaps].double().mean() > 0.75
+
+
+def test_kernels_and_plain_torch_agree_in_both_precisions(model):
+    x = torch.cat([X, 1e3 * X[:20], torch.full((1, 21), torch.nan)])
+    for dtype, tolerance in ((torch.float64, 1e-8), (torch.float32, 2e-3)):
+        plainly = model.to(dtype)(x.to(dtype))
+        with torch.no_grad():
+            same(model(x.to(dtype)), plainly, tolerance)
+        assert plainly.isfinite().all()
+
+
+def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
+    gaps, (names, parameters) = GAPS[:12], zip(*model.named_parameters(), strict=True)
+
+    def fill(numbers, *values):
+        x = torch.cat([numbers, TRUTH[:12, 6:]], 1).masked_fill(gaps, torch.nan)
+        return torch.func.functional_call(model, dict(zip(names, values, strict=True)), x)
+
+    numbers = TRUTH[:12, :6].clone().requires_grad_()
+    assert torch.autograd.gradcheck(fill, (numbers, *parameters), fast_mode=True)
+    (model(x := X.clone().requires_grad_()) - TRUTH).square().sum().backward()
+    assert all(own.grad.abs().sum() > 0 for own in (x, *(trees.table for trees in model.trees)))
+    assert all(own.grad.isfinite().all() for own in (x, *parameters))
+
+
+def test_intervals_cover_and_what_a_relation_settles_has_none(model):
+    low, high = model.interval(X)
+    assert 0.82 < ((low <= TRUTH) & (high >= TRUTH))[:, 3:6][GAPS[:, 3:6]].double().mean() < 0.97
+    settled = GAPS[:, :3].sum(1) == 1
+    same(low[settled, :3], TRUTH[settled, :3], 1e-9)
+    same(high[settled, :3], TRUTH[settled, :3], 1e-9)
+
+
+def test_draws_have_one_level_each_keep_the_relation_and_centre_on_the_fills(model):
+    draws = model.sample(X[:60], 100, generator())
+    same(draws[..., 0] + draws[..., 1], draws[..., 2], 1e-9)
+    for levels in CATEGORIES:
+        same(
+            draws[..., levels].sort().values[..., -2:],
+            torch.tensor([0.0, 1]).double().expand(100, 60, 2),
+            1e-9,
+        )
+    assert (draws.mean(0) - model(X[:60]))[:, :5][GAPS[:60, :5]].abs().mean() < 0.25
+
+
+def test_repair_sees_what_only_trees_can(model):
+    dirty = TRUTH.clone()
+    dirty[::10, 3] = 3 - dirty[::10, 3]
+    flags = model.repair(dirty).flags
+    assert flags[::10, 3].double().mean() > 0.6
+    assert flags[dirty == TRUTH].double().mean() < 0.04
+
+
+def test_it_is_saved_and_loaded_whole(model, tmp_path):
+    conveyor.save(model, tmp_path / "m")
+    (fresh := conveyor.Calculator()).load_state_dict(model.state_dict())
+    for own in (fresh, conveyor.load(tmp_path / "m")):
+        same([own(X), own.sample(X, 1, generator())], [model(X), model.sample(X, 1, generator())])
+
+
+def test_any_index_out_of_range_is_refused(model, tmp_path):
+    indexes = [own for own in model.buffers() if own.dtype in (torch.int32, torch.int64)]
+    for tensor in (own for own in indexes if own is not model.columns.counts):
+        for wrong in (-7, 10**8):
+            right, tensor.view(-1)[-1] = int(tensor.view(-1)[-1]), wrong
+            conveyor.save(model, tmp_path / "m")
+            tensor.view(-1)[-1] = right
+            with pytest.raises(ValueError, match="damaged"):
+                conveyor.load(tmp_path / "m")
+
+
+def test_it_compiles_and_exports(model, tmp_path):
+    torch.compiler.reset()
+    compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=True)
+    conveyor.export(model, tmp_path / "m.pt2")
+    conveyor.export(model, tmp_path / "m.onnx")
+    (from_onnx,) = onnxruntime.InferenceSession(tmp_path / "m.onnx").run(None, {"x": X[:70].numpy()})
+    program = torch.export.load(tmp_path / "m.pt2").module()
+    for filled in (compiled(X[:70]), program(X[:70]), torch.from_numpy(from_onnx)):
+        same(filled, model(X[:70]), 1e-5)
+
+
+def test_forward_and_backward_stay_on_the_device(model):
+    model, x = model.to("meta"), X.to("meta").requires_grad_()
+    with OneDevice():
+        model(x).sum().backward()
+        assert all(
+            own.is_meta for own in (model.reconstruct(x), model.encode(x), *model.interval(x), x.grad)
+        )
+
+
+def test_the_fit_makes_no_tensor_on_the_default_device():
+    with torch.device("meta"), OneDevice():
+        model = quick_fit(X[:80], "auto", nodes=1, factors=1, categories=CATEGORIES)
+        results = [model(X[:9]), model.repair(X[:9]).values, model.sample(X[:9], 2)]
+    assert all(result.device.type == "cpu" for result in results)
+
+
+def test_the_pipeline_gives_the_same(model):
+    same(conveyor.fill_batches(model, X, devices=["cpu", "cpu"], pipeline=True), model(X), 1e-8)
