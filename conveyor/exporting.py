@@ -3,13 +3,14 @@
 import copy
 import json
 import os
+import warnings
 from pathlib import Path
 
 import torch
 
 from conveyor.atomic import replacing
 from conveyor.extras import require
-from conveyor.nn.calculator import Calculator
+from conveyor.nn.calculator import ROWS_ALONE, Calculator
 from conveyor.quiet import quiet
 
 
@@ -21,6 +22,8 @@ def export(model: Calculator, path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"Cannot export to {path}. The name must end in .pt2 or .onnx.")
+    if model.neighbours:
+        warnings.warn(f"{ROWS_ALONE} So does its export.", stacklevel=2)
     frozen = copy.deepcopy(model).cpu().eval().requires_grad_(False)
     # An example of one row, or of as many as some other axis has, would fix the number of rows.
     example = frozen.columns.centre.repeat(211, 1)

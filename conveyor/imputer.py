@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
@@ -15,10 +16,11 @@ from conveyor.fitting.design import Effort, Method
 from conveyor.nn.calculator import Repair
 from conveyor.tables import frames
 from conveyor.tables.cells import Cells, listed, quoted
-from conveyor.tables.codec import Codec, Values
+from conveyor.tables.codec import Codec
 from conveyor.tables.model import TableModel
 from conveyor.tables.reading import Reading
 from conveyor.tables.recognise import recognise
+from conveyor.tables.values import Values
 
 
 class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -36,6 +38,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         add_indicator: append a column that marks the gaps of each column that had some in the fit.
         device: where to fit and fill.
         options: further keyword options for `conveyor.fit`.
+        group, time: the column that names each row's unit, and that of its time. With either, a fill also
+            uses the unit's other rows in the table that is being filled, the later ones too.
 
     Attributes:
         model_: the `Calculator`.
@@ -58,6 +62,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         add_indicator: bool = False,
         device: str = "cpu",
         options: Mapping[str, Any] | None = None,
+        group: str | int | None = None,
+        time: str | int | None = None,
     ) -> None:
         self.method = method
         self.factors = factors
@@ -72,6 +78,12 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.add_indicator = add_indicator
         self.device = device
         self.options = options
+        self.group = group
+        self.time = time
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the later arguments.
+        super().__setstate__(vars(ConveyorImputer()) | state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -86,7 +98,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             tally.add(own)
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
         reading = Reading(
-            [marker for marker in markers if not pd.isna(marker)], types=dict(self.types or {})
+            [marker for marker in markers if not pd.isna(marker)],
+            types=dict(self.types or {}),
+            group=self.group,
+            time=self.time,
         )
         codec = recognise(tallies, reading, in_file=False, spot_ids=frames.is_frame(table))
         for remark in codec.remarks:
@@ -94,14 +109,15 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         rows = _read(codec, cells)
         named = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
         options = {name: getattr(self, name) for name in named} | dict(self.options or {})
-        self.model_, self._codec = TableModel.fit(codec, [rows], **options).calculator, codec
+        model = TableModel.fit(codec, [rows], **options)
+        self.model_, self._codec = model.calculator, model.codec
         self.types_ = {column.name: column.kind for column in codec.columns}
         self._indicated = np.flatnonzero(rows.gaps.any(0)) if self.add_indicator else np.arange(0)
         return self
 
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled."""
-        model, table, _, rows = self._prepare(X)
+        model, table, rows = self._prepare(X)
         filled = self._edited(table, model.fill(rows))
         if len(self._indicated):
             filled = frames.beside(
@@ -114,8 +130,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def repair(self, X: Any, false_alarms: float = 0.01) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
-        model, table, cells, rows = self._prepare(X)
-        values, *marks = model.repair(rows, false_alarms, self._codec.typos(cells, rows))
+        model, table, rows = self._prepare(X)
+        values, *marks = model.repair(rows, false_alarms)
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
             wide[:, [field.position for field in self._codec.fields]] = own
@@ -123,20 +139,29 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
         """Two tables like `X`, between which each gap's value lies with chance `level`."""
-        model, table, _, rows = self._prepare(X)
+        model, table, rows = self._prepare(X)
         low, high = (self._edited(table, end) for end in model.interval(rows, level))
         return low, high
 
     def sample(self, X: Any, draws: int, seed: int | None = None) -> list[Any]:
         """Tables like `X`, each with its gaps drawn anew, for multiple imputation."""
-        model, table, _, rows = self._prepare(X)
-        return [self._edited(table, draw) for draw in model.sample(rows, draws, seed)]
+        model, table, rows = self._prepare(X)
+        generator = torch.Generator()
+        generator.seed() if seed is None else generator.manual_seed(seed)
+        return [
+            self._edited(table, own)
+            for own in model.sample(rows, draws, generator.initial_seed() ^ 1, generator)
+        ]
 
     def summary(self) -> str:
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
         check_is_fitted(self)
-        errors = TableModel(self.model_, self._codec).relative_errors()
-        lines = [self.model_.notes["choice"], *self.model_.notes.get("findings", ())]
+        model = TableModel(self.model_, self._codec)
+        errors, lines = (
+            model.relative_errors(),
+            [self.model_.notes["choice"], *self.model_.notes.get("findings", ())],
+        )
+        lines += filter(None, [model.grouping([column.name for column in self._codec.columns])])
         for column in self._codec.columns:
             remark = (
                 f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else "constant"
@@ -154,10 +179,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _edited(self, table: Any, values: np.ndarray) -> Any:
         return frames.edited(table, self._codec.edits(values))
 
-    def _prepare(self, X: Any) -> tuple[TableModel, Any, list[Cells], Values]:
+    def _prepare(self, X: Any) -> tuple[TableModel, Any, Values]:
         check_is_fitted(self)
         table, cells = self._accept(X, reset=False)
-        return TableModel(self.model_, self._codec), table, cells, _read(self._codec, cells)
+        return TableModel(self.model_, self._codec), table, _read(self._codec, cells)
 
     def _accept(self, X: Any, reset: bool) -> tuple[Any, list[Cells]]:
         """`X` as a frame or an array, and its cells. An imputer fitted on an array gives arrays."""

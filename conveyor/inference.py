@@ -17,7 +17,7 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.inputs import is_stream
+from conveyor.nn.inputs import Situated, is_stream
 
 Device = str | torch.device
 
@@ -152,7 +152,7 @@ def _pipeline(workers: list[_Worker]) -> Callable[[Tensor], "Future[Tensor]"]:
             points = last.model.stages.finish(
                 parcel.batch.to(last.device), parcel.inside.to(last.device), points
             )
-            fills = last.model.merge(last.fetch(parcel.rows), points).to(parcel.rows.device)
+            fills = last.model.merge(Situated(last.fetch(parcel.rows)), points).to(parcel.rows.device)
             return torch.where(parcel.rows.isnan(), fills.to(parcel.rows.dtype), parcel.rows)
 
     def submit(rows: Tensor) -> "Future[Tensor]":
@@ -174,7 +174,8 @@ def _filled(
         worker = next(turns)
         return worker.pool.submit(worker.fill, rows)
 
-    submit = _pipeline(workers) if pipeline else share
+    # Cuts take two passes through the neurons, which a pipeline cannot make.
+    submit = _pipeline(workers) if pipeline and not model.has_cuts else share
     pending: deque[tuple[torch.Size, list[Future[Tensor]]]] = deque()
 
     def oldest() -> Tensor:

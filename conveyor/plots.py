@@ -11,10 +11,11 @@ import torch
 
 from conveyor.extras import require
 from conveyor.nn.calculator import Calculator
-from conveyor.tables.codec import Field, Values
+from conveyor.tables.codec import Field
 from conveyor.tables.column import LEVELLED
 from conveyor.tables.evaluation import Score, evaluate
 from conveyor.tables.model import TableModel
+from conveyor.tables.values import Values
 
 __all__ = ["column_errors", "curves", "distributions", "factor_errors", "gap_map"]
 
@@ -117,7 +118,7 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
     neuron = next((own for own in neurons if not own.straight), neurons[0])
     points, weights = neuron.outline(model.stages.coding.encode(model.prepare(x)))
     points = model.stages.coding.decode(model.stages.coding.scores(points))
-    return model.columns.restore(points, torch.float32, clip=False).cpu().numpy(), weights.cpu().numpy()
+    return model.columns.restore(points, torch.float32, None).cpu().numpy(), weights.cpu().numpy()
 
 
 def curves(model: Any, table: Any) -> Any:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
-from conveyor.nn.calculator import Calculator, refuse_newer
+from conveyor.nn.calculator import Calculator
 from conveyor.nn.part import FORMAT_VERSION, check_all
+from conveyor.nn.stored import refuse_newer
 
 
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:

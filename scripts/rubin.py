@@ -1,6 +1,7 @@
 """Multiple imputation on planted data: a regression pooled over 20 draws by Rubin's rules."""
 
 import argparse
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,39 +10,55 @@ from trial import show
 
 import conveyor
 
-COEFFICIENTS = np.array([1.0, 0.5, -1.0, 0.8])
 _DRAWS = 20
 
 
-def planted(rows: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Columns a, b, c and y = 1 + 0.5 a - b + 0.8 c + noise: whole, and with gaps.
+class Design(NamedTuple):
+    """y = 1 + 0.5 a - b + 0.8 c + noise, and if `curved`, + 0.5 a², with b following a's square too."""
 
-    About 30% of b and of c are missing at random: b more often where y is high, c where a is low.
-    """
-    x = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), rows)
-    y = COEFFICIENTS[0] + x @ COEFFICIENTS[1:] + rng.normal(size=rows)
-    whole = np.column_stack([x, y])
-    for column, cause in ((1, stats.zscore(y)), (2, -x[:, 0])):
-        x[rng.random(rows) < 1 / (1 + np.exp(1 - cause)), column] = np.nan
-    return whole, np.column_stack([x, y])
+    rows: int
+    curved: bool
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return np.array([1.0, 0.5, -1.0, 0.8, *[0.5] * self.curved])
+
+    def terms(self, table: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(table)), table[:, :3], *[table[:, 0] ** 2] * self.curved])
+
+    def planted(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Columns a, b, c and y: whole, and with gaps.
+
+        About 30% of b and of c are missing at random: b more often where y is high, c where a is low.
+        """
+        x = rng.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), self.rows)
+        x[:, 1] += 0.5 * self.curved * x[:, 0] ** 2
+        y = self.terms(x) @ self.coefficients + rng.normal(size=self.rows)
+        whole = np.column_stack([x, y])
+        for column, cause in ((1, stats.zscore(y)), (2, -x[:, 0])):
+            x[rng.random(self.rows) < 1 / (1 + np.exp(1 - cause)), column] = np.nan
+        return whole, np.column_stack([x, y])
+
+    def regress(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least-squares coefficients, and their variances."""
+        terms = self.terms(table)
+        coefficients, squares, *_ = np.linalg.lstsq(terms, table[:, -1])
+        noise = squares / (len(table) - len(coefficients))
+        return coefficients, noise * np.linalg.inv(terms.T @ terms).diagonal()
 
 
-def regress(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least-squares coefficients of the last column on the others, and their variances."""
-    design = np.column_stack([np.ones(len(table)), table[:, :-1]])
-    coefficients, squares, *_ = np.linalg.lstsq(design, table[:, -1])
-    return coefficients, squares / (len(table) - len(coefficients)) * np.linalg.inv(
-        design.T @ design
-    ).diagonal()
+DESIGNS = {"linear": Design(1000, False), "small": Design(100, False), "curved": Design(1000, True)}
 
 
-def pool(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rubin's rules: the coefficients, and the half widths of their 95% intervals."""
-    estimates, variances = map(np.array, zip(*map(regress, tables), strict=True))
+def pool(design: Design, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rubin's rules, with Barnard's degrees of freedom: the coefficients, and their 95% half widths."""
+    estimates, variances = map(np.array, zip(*map(design.regress, tables), strict=True))
+    whole = tables.shape[1] - estimates.shape[1]
     if len(tables) == 1:
-        return estimates[0], stats.norm.ppf(0.975) * np.sqrt(variances[0])
+        return estimates[0], stats.t.ppf(0.975, whole) * np.sqrt(variances[0])
     within, between = variances.mean(0), (1 + 1 / len(tables)) * estimates.var(0, ddof=1)
-    freedom = (len(tables) - 1) * (1 + within / between) ** 2
+    lost = between / (within + between)
+    freedom = 1 / (lost**2 / (len(tables) - 1) + (whole + 3) / (whole + 1) / whole / (1 - lost))
     return estimates.mean(0), stats.t.ppf(0.975, freedom) * np.sqrt(within + between)
 
 
@@ -59,20 +76,20 @@ def completions(whole: np.ndarray, table: np.ndarray, seed: int) -> dict[str, np
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tables", type=int, default=100)
-    parser.add_argument("--rows", type=int, default=1000)
+    parser.add_argument("designs", nargs="*", default=[*DESIGNS], help="default: %(default)s")
+    parser.add_argument("--tables", type=int, default=300)
     args = parser.parse_args()
-    results: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for seed in range(args.tables):
-        for name, tables in completions(*planted(args.rows, np.random.default_rng(seed)), seed).items():
-            results.setdefault(name, []).append(pool(tables))
-    rows = []
-    for name, own in results.items():
-        estimates, widths = np.array(own).transpose(1, 0, 2)
-        misses = estimates - COEFFICIENTS
-        figures = zip(misses.mean(0), stats.sem(misses), (np.abs(misses) <= widths).mean(0), strict=True)
-        rows.append([name, *(f"{bias:+.3f} ± {error:.3f}, {share:.0%}" for bias, error, share in figures)])
-    show(["bias ± its standard error, coverage", "intercept", "a", "b", "c"], rows)
+    for title in args.designs:
+        design, results, rows = DESIGNS[title], dict[str, list[tuple[np.ndarray, np.ndarray]]](), []
+        for seed in range(args.tables):
+            for name, tables in completions(*design.planted(np.random.default_rng(seed)), seed).items():
+                results.setdefault(name, []).append(pool(design, tables))
+        for name, own in results.items():
+            estimates, widths = np.array(own).transpose(1, 0, 2)
+            misses = estimates - design.coefficients
+            figures = zip(misses.mean(0), (np.abs(misses) <= widths).mean(0), strict=True)
+            rows.append([name, *(f"{bias:+.3f}, {share:.1%}" for bias, share in figures)])
+        show([f"{title}: bias, coverage", "intercept", "a", "b", "c", *["a²"] * design.curved], rows)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,30 @@ def _typed(text: str) -> tuple[str, str]:
     raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=TYPE")
 
 
+def _bounds(text: str) -> tuple[str, float | None, float | None]:
+    with contextlib.suppress(ValueError):
+        name, _, sides = text.rpartition("=")
+        low, high = (float(side) if side.strip() else None for side in sides.split(":"))
+        if name and (low, high) != (None, None):
+            return name, low, high
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not of the form COLUMN=LOW:HIGH, as in dose=0:5 or dose=:5"
+    )
+
+
+def _count(text: str) -> int:
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+
+
+def _add_units(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("rows that belong together").add_argument
+    add("--group", metavar="COLUMN", help="names each row's unit, such as a patient")
+    add("--time", metavar="COLUMN", help="gives each row's time")
+    add("--independent", action="store_true", help="look for neither, and fill each row on its own")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table").add_argument
     add("--missing", action="append", metavar="TEXT", help="a further gap marker, as in --missing=-200")
@@ -56,6 +80,10 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--robust", action=argparse.BooleanOptionalAction,
         help="fit without the suspect cells (default for repair and report)",
     )  # fmt: skip
+    add(
+        "--bounds", action="append", type=_bounds, metavar="COLUMN=LOW:HIGH",
+        help="where a column's missing values lie; either side may be left out",
+    )  # fmt: skip
     add("--seed", type=int, metavar="N", help="default: 0")
 
 
@@ -84,6 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
             if name != "fit":
                 own.add_argument("--model", metavar="FILE", help="use this saved model, and fit none")
             _add_reading(own)
+            _add_units(own)
             _add_fitting(own)
         return own
 
@@ -92,6 +121,12 @@ def build_parser() -> argparse.ArgumentParser:
     repair = command("repair", "Fill a table's gaps, and replace the cells that seem wrong.", table)
     for own in (fill, repair):
         own.add_argument("--in-place", action="store_true", help="overwrite TABLE")
+    fill.add_argument(
+        "--draws",
+        type=_count,
+        metavar="N",
+        help="for multiple imputation: the table and N draws, numbered in .imp",
+    )
     repair.add_argument("--changes", metavar="CSV", help="list the replaced cells in this file")
     repair.add_argument(
         "--false-alarms", type=_share, default=0.01, metavar="SHARE",

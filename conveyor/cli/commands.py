@@ -7,6 +7,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +17,10 @@ import torch
 from conveyor import exporting
 from conveyor.atomic import check_writable, replacing
 from conveyor.cli.console import counted, say
-from conveyor.cli.job import FIT_FLAGS, Job, given
+from conveyor.cli.job import Job, fit_flags
 from conveyor.storage import load, save
 from conveyor.tables.cells import Edits
-from conveyor.tables.files import Chunk, write_table
+from conveyor.tables.files import DRAW_COLUMN, Chunk, write_draws, write_table
 from conveyor.tables.files.formulas import inert
 from conveyor.tables.model import TableModel
 
@@ -63,16 +64,43 @@ def _gaps(count: int, job: Job) -> str:
 def fill(args: Namespace) -> None:
     destination = _destination(args)
     with Job.of(args) as job:
-        model, filled = job.model(given(args, FIT_FLAGS)), 0
+        if args.draws and DRAW_COLUMN in job.file.names:
+            raise ValueError(
+                f"The table has a column {DRAW_COLUMN} already. Rename it, or give the original."
+            )
+        model, filled = job.model(fit_flags(args)), 0
+        if args.draws:
+            _write_draws(job, model, args.draws, args.seed or 0, destination)
+            return
 
         def edited() -> Iterator[tuple[Chunk, Edits]]:
             nonlocal filled
-            for chunk, rows in job.chunks("Filling"):
+            for chunk, rows, (fills,) in job.results("Filling", lambda rows: [model.fill(rows)]):
                 filled += int(rows.gaps.sum())
-                yield chunk, job.codec.edits(model.fill(rows))
+                yield chunk, job.codec.edits(fills)
 
         write_table(job.file, job.codec, edited(), destination)
         job.summarise(model, _gaps(filled, job))
+
+
+def _write_draws(job: Job, model: TableModel, draws: int, seed: int, destination: Path | None) -> None:
+    cells = torch.Generator().manual_seed(seed)
+
+    def numbered() -> Iterator[tuple[int, Chunk, Edits]]:
+        for chunk, rows in job.chunks("Copying"):
+            gappy = (
+                (own.position, np.flatnonzero(gaps))
+                for own, gaps in zip(job.codec.fields, rows.gaps.T, strict=True)
+            )
+            yield 0, chunk, {position: (own, [None] * len(own)) for position, own in gappy}
+        for k in range(1, draws + 1):
+            work = partial(model.sample, draws=1, seed=(seed * 1_000_003 + k) % 2**31 + 2**31, cells=cells)
+            yield from (
+                (k, chunk, job.codec.edits(own)) for chunk, _, (own,) in job.results(f"Draw {k}", work)
+            )
+
+    write_draws(job.file, job.codec, numbered(), destination)
+    job.summarise(model, f"Wrote the table as {DRAW_COLUMN} 0, and {counted(draws, 'draw')} of its gaps.")
 
 
 def repair(args: Namespace) -> None:
@@ -80,17 +108,16 @@ def repair(args: Namespace) -> None:
         raise ValueError("--changes needs the name of a CSV file.")
     destination = _destination(args, args.changes)
     with Job.of(args) as job, contextlib.ExitStack() as stack:
-        model, filled, replaced = job.model({"robust": True} | given(args, FIT_FLAGS)), 0, 0
+        model, filled, replaced = job.model({"robust": True} | fit_flags(args)), 0, 0
         path = stack.enter_context(replacing(args.changes)) if args.changes else os.devnull
         changes = csv.writer(stack.enter_context(open(path, "w", -1, "utf-8", "replace", "")))
         changes.writerow(["row", "line", "column", "old", "new", "score"])
 
+        work = partial(model.repair, false_alarms=args.false_alarms)
+
         def edited() -> Iterator[tuple[Chunk, Edits]]:
             nonlocal filled, replaced
-            for chunk, rows in job.chunks("Repairing"):
-                values, flags, scores = model.repair(
-                    rows, args.false_alarms, job.codec.typos(chunk.cells, rows)
-                )
+            for chunk, rows, (values, flags, scores) in job.results("Repairing", work):
                 filled, replaced = filled + int(rows.gaps.sum()), replaced + int(flags.sum())
                 for row, j in np.argwhere(flags).tolist():
                     column, position, spelling = job.codec.fields[j]
@@ -118,7 +145,7 @@ def fit(args: Namespace) -> None:
         run(args)
         return
     with Job.of(args) as job:
-        model = job.model(given(args, FIT_FLAGS))
+        model = job.model(fit_flags(args))
         save(model.calculator, args.output)
         job.summarise(model, f"Saved the model to {args.output}.", "not used")
 
@@ -135,7 +162,7 @@ def evaluate(args: Namespace) -> None:
     from conveyor.tables.evaluation import overall_ratio
 
     with Job.of(args) as job:
-        _, model, scores = _examine(job, given(args, FIT_FLAGS))
+        _, model, scores = _examine(job, fit_flags(args))
         width = max(len("column"), *(len(score.name) for score in scores))
         lines = [f"{'column':{width}}  type      hidden      error   baseline   ratio  90% covers"]
         for score in scores:
@@ -150,7 +177,7 @@ def evaluate(args: Namespace) -> None:
             "Error is the RMSE, or the share of levels filled wrongly; baseline is that of the mean, or of "
             f"the commonest level. Mean ratio: {_figure(overall_ratio(scores), '.2f')}."
             + " If the model was fitted on these rows, it has seen the answers." * bool(job.saved)
-            + f"\nModel: {model.calculator.notes['choice']}.",
+            + f"\nModel: {model.calculator.notes['choice']}. {model.grouping(job.file.names)}".rstrip(),
             "not used",
         )
 
@@ -164,7 +191,7 @@ def report(args: Namespace) -> None:
 
     _check_outputs([args.table, args.model], [args.output])
     with Job.of(args) as job:
-        sample, model, scores = _examine(job, {"robust": True} | given(args, FIT_FLAGS))
+        sample, model, scores = _examine(job, {"robust": True} | fit_flags(args))
         title = "standard input" if args.table == "-" else Path(args.table).name
         remarks = [*job.file.remarks, *job.codec.remarks, *job.complaints]
         page = render(title, model, sample, scores, remarks, saved=bool(job.saved))

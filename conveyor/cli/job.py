@@ -5,25 +5,31 @@ import contextlib
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from conveyor.cli.console import counted, say
 from conveyor.inference import checked_device
 from conveyor.storage import load
 from conveyor.tables.cells import listed, quoted
-from conveyor.tables.codec import Values
 from conveyor.tables.column import LEVELLED
 from conveyor.tables.files import Chunk, open_table
-from conveyor.tables.model import TableModel, read_codec
+from conveyor.tables.model import TableModel
+from conveyor.tables.options import Units, read_codec
 from conveyor.tables.reading import Reading
+from conveyor.tables.units import are_contiguous, regrouped
+from conveyor.tables.values import Values
 
-FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "seed")
+FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "seed")
+
+Work = Callable[[Values], Sequence[np.ndarray]]
 
 _COMPLAINTS_SHOWN = 10
 _CELLS_IN_MEMORY = 4_000_000
@@ -32,6 +38,15 @@ _CELLS_IN_MEMORY = 4_000_000
 def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
     """Those of these flags that the user gave."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def fit_flags(args: argparse.Namespace) -> dict[str, Any]:
+    flags = given(args, FIT_FLAGS)
+    if "bounds" in flags:
+        flags["bounds"] = [
+            {own[0]: own[k] for own in flags["bounds"] if own[k] is not None} for k in (1, 2)
+        ]
+    return flags
 
 
 def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
@@ -48,7 +63,13 @@ class Job:
     """
 
     def __init__(
-        self, path: Path, reading: Reading, model: str | None, devices: str | None, quiet: bool
+        self,
+        path: Path,
+        reading: Reading,
+        model: str | None,
+        devices: str | None,
+        quiet: bool,
+        units: Units = "given",
     ) -> None:
         self.quiet, self.said = quiet, set[str]()
         self.has_terminal = not quiet and sys.stderr.isatty()
@@ -59,7 +80,7 @@ class Job:
                 self.devices[0]
             )
         self.file = open_table(path, reading)
-        self.codec = read_codec(self.file, reading, calculator)
+        self.codec = read_codec(self.file, reading, calculator, units)
         self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
         self.unread = 0
         self.complaints: list[str] = []
@@ -79,7 +100,8 @@ class Job:
                 path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
                 with path.open("wb") as copy:
                     shutil.copyfileobj(source, copy)
-            yield cls(path, Reading(**reading_flags(args)), model, args.device, args.quiet)
+            units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
+            yield cls(path, Reading(**reading_flags(args)), model, args.device, args.quiet, units)
 
     def tell(self, text: str) -> None:
         if not self.quiet:
@@ -121,14 +143,34 @@ class Job:
         share = range(self.file.rows) if share is None else share
 
         def own(chunk: Chunk, rows: Values) -> Values:
-            part = slice(max(0, share.start - chunk.first), max(0, share.stop - chunk.first))
-            return Values(rows.values[part], rows.gaps[part])
+            return rows.take(slice(max(0, share.start - chunk.first), max(0, share.stop - chunk.first)))
 
         options = self.fitting(options)
         chunks = (own(*pair) for pair in self.chunks("Reading"))
         small = self.file.rows * self.codec.spans[-1].stop <= _CELLS_IN_MEMORY
-        return replace(
-            TableModel.fit(self.codec, list(chunks) if small else chunks, **options), devices=self.devices
+        model = TableModel.fit(self.codec, list(chunks) if small else chunks, share.start, **options)
+        self.codec = model.codec
+        return replace(model, devices=self.devices)
+
+    def results(self, doing: str, work: Work) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
+        """One pass, with the arrays that `work` gives for each chunk's rows. It gets only whole units."""
+        if self.codec.keys is None:
+            yield from ((chunk, rows, work(rows)) for chunk, rows in self.chunks(doing))
+            return
+        # A second reader runs ahead, and keeps only numbers.
+        ahead = (self.codec.read(chunk.cells) for chunk in self.file.chunks())
+        done, ready = map(work, regrouped(ahead, self.has_contiguous_units)), list[np.ndarray]()
+        for chunk, rows in self.chunks(doing):
+            while not ready or len(ready[0]) < len(rows.values):
+                more = next(done)
+                ready = [*map(np.concatenate, zip(ready, more, strict=True))] if ready else [*more]
+            yield chunk, rows, [own[: len(rows.values)] for own in ready]
+            ready = [own[len(rows.values) :] for own in ready]
+
+    @cached_property
+    def has_contiguous_units(self) -> bool:
+        return are_contiguous(
+            own for chunk in self.file.chunks() if (own := self.codec.places(chunk.cells))
         )
 
     def summarise(self, model: TableModel | None, done: str, typos: str = "left as they are") -> None:
@@ -148,10 +190,13 @@ class Job:
                 + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
             )
         self.tell(done)
+        if keys := model and model.codec.keys:
+            self.tell(f"{model and model.grouping(self.file.names)} --independent turns that off.")
         left_out = [
             f"{quoted(c.name)} ({c.kind}{f': {c.reason}' * bool(c.reason)})"
             for c in self.codec.columns
             if not c.width
+            and not (keys and keys.group is not None and c.name == self.file.names[keys.group])
         ]
         if left_out:
             self.tell(f"Left out, and unchanged: {listed(left_out, 20)}.")

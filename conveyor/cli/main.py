@@ -26,6 +26,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("fit needs TABLE and -o MODEL, or --config")
     if args.command in ("fit", "report", "export") and args.output == "-":
         parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
+    if getattr(args, "independent", False) and (args.group or args.time):
+        parser.error("--independent cannot go with --group or --time")
+    if getattr(args, "draws", None) and args.in_place:
+        parser.error("--draws writes a longer table, so give -o and not --in-place")
     args.overrides = overrides
     try:
         with warnings.catch_warnings(), _terminating_gently(), _telling_of_compiling(args.quiet):

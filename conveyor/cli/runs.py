@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from conveyor.atomic import replacing
-from conveyor.cli.job import FIT_FLAGS, Job, given, reading_flags
+from conveyor.cli.job import Job, fit_flags, given, reading_flags
 from conveyor.extras import require
 from conveyor.fitting.design import Design
 from conveyor.fitting.fit import fit
 from conveyor.quiet import quiet
 from conveyor.storage import save
-from conveyor.tables.model import ByName, TableModel
+from conveyor.tables.model import TableModel
+from conveyor.tables.options import ByName
 from conveyor.tables.reading import Reading
 
 
@@ -44,7 +45,7 @@ def build_parser() -> Any:
 
 def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
     """The config with its defaults and overrides, as plain data and as YAML."""
-    flags = {f"fit.{name}": value for name, value in given(args, FIT_FLAGS).items()}
+    flags = {f"fit.{name}": value for name, value in fit_flags(args).items()}
     flags |= {f"read.{name}": value for name, value in reading_flags(args).items()}
     flags |= given(args, ["table", "device"])
     words = [

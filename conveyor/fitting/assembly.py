@@ -7,13 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.fitting.bounding import Bounded, read_bounds
+from conveyor.fitting.censoring import censored, fit_tobit
 from conveyor.fitting.choosing.exams import Sample, examine
 from conveyor.fitting.choosing.plan import Request, choose
 from conveyor.fitting.coding import find_codings, spanning
 from conveyor.fitting.relations import as_part, find_relations
 from conveyor.fitting.repair.screening import screen, without_suspects
 from conveyor.fitting.rows import FOLDS, Rows, fold_of
-from conveyor.fitting.survey import Given, survey, warn_of_shape
+from conveyor.fitting.survey import Given, survey, variables_of, warn_of_shape
+from conveyor.fitting.units.neighbours import Panel
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.trees.neurons import TreeNeurons
@@ -21,21 +24,30 @@ from conveyor.nn.trees.neurons import TreeNeurons
 _FEWEST_TO_SCREEN = 12
 
 
-def assemble(raw: Rows, given: Given, request: Request, advance: Callable[[], Any]) -> Calculator:
+def assemble(
+    raw: Rows, given: Given, request: Request, panel: Panel | None, advance: Callable[[], Any]
+) -> Calculator:
     """
     Args:
         raw: rows in the user's units.
         advance: called after each piece of work.
     """
     team, budget, seed, dirty = raw.team, request.budget, request.seed, None
+    bounded = read_bounds(given.bounds, raw)
     sample, numbers, total = raw.sample(budget.tree_sample_size(raw.width), seed)
     if total == 0:
         raise ValueError("The table has no rows. Give at least one.")
+    raw, sample, skewed = _completed(raw, sample, numbers, bounded, given, request)
     if request.robust and total >= _FEWEST_TO_SCREEN:
         dirty = sample
         raw, sample = _cleaned(raw, sample, total, given.categories, request)
-    wide = spanning(sample) & (request.is_soft and request.design.warp is not False and given.scale is None)
-    columns = survey(raw, given, request.design.offset, not request.as_printed, wide)
+    wide = (spanning(sample) | skewed) & (
+        request.is_soft and request.design.warp is not False and given.scale is None
+    )
+    limits = bounded.fences if request.is_soft else bounded.given
+    columns = survey(
+        raw, given, request.design.offset, not request.as_printed, wide, limits, not request.is_soft
+    )
     relations = team.decide(
         lambda: [] if request.as_printed else find_relations(sample, columns, given.dtype)
     )
@@ -50,14 +62,14 @@ def assemble(raw: Rows, given: Given, request: Request, advance: Callable[[], An
     # Of a handful of rows, none can be spared.
     fold = fold_of(numbers[kept], seed) if kept.sum() >= FOLDS else torch.full_like(numbers[kept], -1)
     sample = sample.take(kept)
-    studied = Sample(sample, codings.encode(sample, fold), dirty and dirty.take(kept), fold)
+    studied = Sample(sample, codings.encode(sample, fold), dirty and dirty.take(kept), fold, numbers[kept])
 
     some = _evenly(fold, budget.sample_size(rows.width))
     plan = team.decide(
         lambda: choose(studied.inside.take(some), fold[some], profile, codings.variable, request, advance)
     )
-    coding, trees, calibration = team.decide(
-        lambda: examine(plan, studied, codings, columns, request, advance)
+    coding, trees, calibration, neighbours = team.decide(
+        lambda: examine(plan, studied, codings, columns, request, panel, advance)
     )
     blend = plan.carry_out(rows, total, advance)
 
@@ -65,9 +77,35 @@ def assemble(raw: Rows, given: Given, request: Request, advance: Callable[[], An
     notes["choice"] += _of_trees(trees)
     notes["findings"] = [f"{own.text(given.names)}, which fills and draws keep" for own in relations]
     errors = columns.spread(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
+    bounds = bounded.part() if request.is_soft and given.bounds is not None else None
+    kept_relations = as_part(relations, errors, wide)
     return Calculator(
-        columns, blend, calibration, notes, coding.part(), trees, as_part(relations, errors, wide)
+        columns, blend, calibration, notes, coding.part(), trees, kept_relations, bounds, neighbours
     )
+
+
+def _completed(
+    raw: Rows, sample: Batch, numbers: Tensor, bounded: Bounded, given: Given, request: Request
+) -> tuple[Rows, Batch, Tensor]:
+    """All rows and their sample with the censored gaps drawn, and the columns (N,) drawn as lognormal."""
+    if not request.is_soft:
+        bounded = bounded._replace(censoring=torch.zeros_like(bounded.censoring))
+    cut, skewed = censored(bounded.boxed(sample)).any(0), torch.zeros_like(bounded.censoring)
+    if not cut.any():
+        return raw if sample.box is None else raw.map(_unboxed), _unboxed(sample), skewed
+    variable = variables_of(given.categories, raw.width).to(raw.device)
+    is_number, seed = variable.bincount()[variable] == 1, request.seed
+    tobit = raw.team.decide(lambda: fit_tobit(bounded.boxed(sample), is_number, seed)).to(raw.device)
+    skewed[tobit.columns] = tobit.logarithmic
+
+    def complete(rows: Batch, numbers: Tensor) -> Batch:
+        return tobit.completed(bounded.boxed(rows), numbers, seed)
+
+    return raw.map_numbered(complete), complete(sample, numbers), skewed & cut
+
+
+def _unboxed(rows: Batch) -> Batch:
+    return rows._replace(box=None)
 
 
 def _of_trees(trees: list[TreeNeurons]) -> str:

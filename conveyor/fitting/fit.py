@@ -14,6 +14,7 @@ from conveyor.fitting.design import Design, Effort, Method, check_at_least, chec
 from conveyor.fitting.rows import read
 from conveyor.fitting.survey import Given
 from conveyor.fitting.team import Team
+from conveyor.fitting.units.neighbours import Study
 from conveyor.nn.calculator import Calculator
 
 PerColumn = float | Sequence[float | None] | None
@@ -45,8 +46,9 @@ def fit(
         factors: the number of neurons: stacked for the paper's methods, side by side for "soft"
             and "auto". None takes the fewest that do about as well as any number.
         scale: the allowance, one number or one per column. None is the standard deviation.
-        bounds: (low, high), a priori limits for the gaps, each one number or one per column. Where a
-            side is None, fills stay in the observed range; an infinity lifts that.
+        bounds: (low, high), where the missing values lie, each one number or one per column. Where a
+            side is None, fills stay in the observed range; an infinity lifts that. So does a bound
+            beyond all known values, though a positive column stays positive.
         shrinkage: the ridge in the summator. None chooses it on hidden cells. Zero gives the
             printed formulas, which are not kept to the observed range.
         robust: find the wrong cells first, and fit without them.
@@ -75,10 +77,11 @@ def fit(
         bar.update()
 
     with bar, torch.inference_mode(False), torch.no_grad():
-        raw, like = read(x, team)
+        raw, like = read(x.chunks if isinstance(x, Study) else x, team)
         if names is not None and len(names) != raw.width:
             raise ValueError(f"names has {len(names)} entries for {raw.width} columns.")
-        model = assemble(raw, Given(like.dtype, scale, bounds, categories, names), request, advance)
+        panel = x.panel() if isinstance(x, Study) else None
+        model = assemble(raw, Given(like.dtype, scale, bounds, categories, names), request, panel, advance)
         return model.to(like.dtype).to(like.device)
 
 

@@ -4,7 +4,7 @@ import functools
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from itertools import starmap
+from itertools import islice, starmap
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from torch import Tensor
 from conveyor.fitting.team import Team
 from conveyor.nn.batch import Batch
 from conveyor.nn.chunks import Footprint, split
-from conveyor.nn.inputs import as_table, is_stream, refuse_infinity
+from conveyor.nn.inputs import Situated, as_table, is_stream, refuse_infinity
 from conveyor.nn.paths import added
 
 _BLOCK_CELLS = 2**19
@@ -26,6 +26,17 @@ def fold_of(numbers: Tensor, seed: int) -> Tensor:
     """The fold of the rows with these numbers. Each five rows in turn have one of each fold."""
     mixed = (numbers // FOLDS + seed % 2**20) * 40503 % 1000003
     return (numbers + mixed * mixed // 1009) % FOLDS
+
+
+def luck_of(numbers: Tensor, width: int, seed: int) -> Tensor:
+    """Uniform numbers (rows, width) that depend only on the rows' numbers, by the mixer of SplitMix64."""
+    cells = numbers.cpu().numpy().astype(np.uint64)[:, None] * np.uint64(width) + np.arange(
+        width, dtype=np.uint64
+    )
+    mixed = (cells + np.uint64(seed * 2**40 % 2**64 + 1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        mixed = (mixed ^ mixed >> np.uint64(shift)) * np.uint64(factor)
+    return torch.from_numpy((mixed >> np.uint64(11)) / 2.0**53).to(numbers.device)
 
 
 class Spool:
@@ -119,21 +130,27 @@ class Rows:
         """
         total, start = self._counts()
         picks = np.sort(np.random.default_rng(seed).choice(total, min(size, total), replace=False))
-        fields = torch.zeros(2, len(picks), self.width, dtype=torch.float64, device=self.device)
+        boxed = any(block.box is not None for block in islice(self.blocks, 1))
+        boxed = bool(self.team.gather(torch.tensor(int(boxed), device=self.device)).any())
+        fields = torch.zeros(len(picks), 2 + 2 * boxed, self.width, dtype=torch.float64, device=self.device)
         for block in self.blocks:
             first, last = np.searchsorted(picks, [start, start + block.rows])
             taken = block.take(torch.from_numpy(picks[first:last] - start).to(self.device))
-            fields[0, first:last], fields[1, first:last] = taken.values, taken.known
+            fields[first:last, 0], fields[first:last, 1] = taken.values, taken.known
+            if taken.box is not None:
+                fields[first:last, 2:] = taken.box
             start += block.rows
-        values, known = self.team.sum([fields])[0]
-        return Batch(values, known), torch.from_numpy(picks).to(self.device), total
+        (fields,) = self.team.sum([fields])
+        rows = Batch(fields[:, 0].contiguous(), fields[:, 1].contiguous(), fields[:, 2:] if boxed else None)
+        return rows, torch.from_numpy(picks).to(self.device), total
 
 
 def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
     """Rows in the user's units, and an empty tensor of the table's dtype and device.
 
     Args:
-        x: a table, or an iterable of its chunks, which is read once and spooled.
+        x: a table, or an iterable of its chunks, which is read once and spooled. If one chunk is
+            `Situated` and has cuts, all must be. They become the rows' boxes.
     """
     streamed = is_stream(x)
     like = torch.empty(0, 0, dtype=torch.float64, device="cpu")
@@ -142,6 +159,7 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
         nonlocal like
         seen = 0
         for i, chunk in enumerate(x if streamed else [x]):
+            chunk, cuts, _ = chunk if isinstance(chunk, Situated) else Situated(chunk)
             chunk = as_table(chunk, torch.float64).detach()
             if chunk.ndim != 2 or chunk.shape[1] == 0:
                 raise ValueError(
@@ -156,8 +174,10 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
             seen += len(chunk)
             like = chunk.new_empty(0, chunk.shape[1])
             device = "cpu" if chunk.device.type == "mps" else chunk.device  # MPS has no float64.
-            for block in chunk.split(max(1, _BLOCK_CELLS // chunk.shape[1])):
-                yield Batch.of(block.to(device).double().contiguous())
+            size = max(1, _BLOCK_CELLS // chunk.shape[1])
+            for k, block in enumerate(chunk.split(size)):
+                box = None if cuts is None else cuts[k * size : (k + 1) * size].to(device).double()
+                yield Batch.of(block.to(device).double().contiguous())._replace(box=box)
 
     stored = Spool(blocks()) if streamed else list(blocks())
     mine = [like.shape[1], like.dtype == torch.float64]

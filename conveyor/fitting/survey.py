@@ -25,15 +25,25 @@ class Given(NamedTuple):
     names: list[str] | None = None
 
 
-def survey(raw: Rows, told: Given, centred: bool, clipped: bool, from_zero: Tensor) -> Columns:
+def survey(
+    raw: Rows,
+    told: Given,
+    centred: bool,
+    clipped: bool,
+    from_zero: Tensor,
+    bounds: Tensor | None = None,
+    projected: bool = False,
+) -> Columns:
     """Describe the columns of rows in the user's units.
 
     Args:
         centred: false for a model through the origin.
         clipped: whether fills are kept in the observed range on the sides that have no bound.
         from_zero: (N,), columns whose small cells a centre would round away.
+        bounds: (2, N), with NaN for an open side.
+        projected: whether they enter the neurons' projection, and do not only limit the fills.
     """
-    dtype, scale, bounds, categories, _ = told
+    dtype, scale, categories = told.dtype, told.scale, told.categories
     least, most = raw.extremes(lambda block: (block.values, block.known > 0))
     empty = least.isinf()
     least, most = least.masked_fill(empty, 0), most.masked_fill(empty, 0)
@@ -48,12 +58,12 @@ def survey(raw: Rows, told: Given, centred: bool, clipped: bool, from_zero: Tens
     (squares,) = raw.sum(lambda c: [((c.values - mean) / span * c.known).square().sum(0)])
     deviation = span * (squares / counts.clamp_min(1)).sqrt()
 
-    variable = _variables(categories, raw.width).to(raw.device)
+    variable = variables_of(categories, raw.width).to(raw.device)
     is_level = variable.bincount()[variable] > 1
     # On one scale, a category's squared errors add up to its Brier score.
     allowance = torch.where(deviation > 0, torch.where(is_level, span, deviation), 1)
     if scale is not None:
-        given = _per_column("scale", scale, allowance)
+        given = per_column("scale", scale, allowance)
         if (given <= 0).any() or given.isinf().any():
             raise ValueError("scale must be positive and finite in every column.")
         allowance = torch.where(given.isnan(), allowance, given)
@@ -68,10 +78,9 @@ def survey(raw: Rows, told: Given, centred: bool, clipped: bool, from_zero: Tens
     unlimited = torch.stack([torch.full_like(mean, -torch.inf), torch.full_like(mean, torch.inf)])
     limits, box = torch.stack([least, most]) if clipped else unlimited, None
     if bounds is not None:
-        given = _bounds(bounds, mean)
-        limits, box = (torch.where(given.isnan(), other, given) for other in (limits, unlimited))
+        limits, box = (torch.where(bounds.isnan(), other, bounds) for other in (limits, unlimited))
         limits = limits.clamp(box[0], box[1])
-        box = box if box.isfinite().any() else None
+        box = box if projected and box.isfinite().any() else None
 
     same = variable[active, None] == variable[active]
     sample, *_ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
@@ -84,7 +93,7 @@ def survey(raw: Rows, told: Given, centred: bool, clipped: bool, from_zero: Tens
     )  # fmt: skip
 
 
-def _per_column(name: str, value: Any, like: Tensor) -> Tensor:
+def per_column(name: str, value: Any, like: Tensor) -> Tensor:
     """One number or one per column as (n,), with NaN for None."""
     try:
         array = np.array(value.detach().cpu().tolist() if isinstance(value, Tensor) else value, float)
@@ -95,18 +104,7 @@ def _per_column(name: str, value: Any, like: Tensor) -> Tensor:
         ) from None
 
 
-def _bounds(bounds: Any, like: Tensor) -> Tensor:
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError("bounds must be a pair (low, high), each a number or one per column.")
-    pair = torch.stack([_per_column("each side of bounds", side, like) for side in bounds])
-    crossed = (pair[0] > pair[1]) | pair[0].isposinf() | pair[1].isneginf()
-    if crossed.any():
-        columns = crossed.nonzero()[:, 0].tolist()
-        raise ValueError(f"bounds leave no room in columns {columns}. Give them as (low, high).")
-    return pair
-
-
-def _variables(categories: Sequence[Sequence[int]], width: int) -> Tensor:
+def variables_of(categories: Sequence[Sequence[int]], width: int) -> Tensor:
     columns = [column for levels in categories for column in levels]
     if len(set(columns)) < len(columns) or not set(columns) <= set(range(width)):
         raise ValueError(f"categories must be disjoint lists of columns from 0 to {width - 1}.")

@@ -14,12 +14,16 @@ class Batch(NamedTuple):
         known: (rows, n), one in a known cell and zero in a gap, in the dtype of `values`.
         box: (rows, 2, n), the lower and upper a priori limits of the gaps, if there are any.
         slots: (rows, G), columns among which all of a row's gaps lie. None stands for all n.
+        nearby: (rows, 9, n), what the other rows of each one's unit say. See `Neighbours`.
+        cuts: (rows, 2, n), where the gaps' distributions are truncated. No neuron sees them.
     """
 
     values: Tensor
     known: Tensor
     box: Tensor | None = None
     slots: Tensor | None = None
+    nearby: Tensor | None = None
+    cuts: Tensor | None = None
 
     @classmethod
     def of(cls, x: Tensor) -> "Batch":
@@ -31,14 +35,19 @@ class Batch(NamedTuple):
         return self.values.shape[0]
 
     def take(self, index: Tensor | slice) -> "Batch":
-        return Batch(self.values[index], self.known[index], None if self.box is None else self.box[index])
+        return Batch._make(None if field is None else field[index] for field in self._replace(slots=None))
 
     def to(self, device: torch.device) -> "Batch":
         return Batch._make(None if field is None else field.to(device) for field in self)
 
     def hide(self, cells: Tensor) -> "Batch":
         """These rows with more gaps, at a boolean mask that broadcasts to (rows, n)."""
-        return Batch(self.values.masked_fill(cells, 0), self.known.masked_fill(cells, 0), self.box)
+        values, known = (own.masked_fill(cells, 0) for own in (self.values, self.known))
+        return self._replace(values=values, known=known, slots=None)
+
+    def cut_gaps(self) -> Tensor:
+        """(rows, n), true for the gaps that have a cut."""
+        return (self.known == 0) & (False if self.cuts is None else self.cuts.isfinite().any(1))
 
     def minus(self, point: Tensor) -> "Batch":
         """What §3 passes to the next neuron: a_j - f_j(t) for the known j, and the box moved along."""

@@ -1,9 +1,8 @@
 """The fitted model: fills, repairs and says how sure it is, for any rows, in the user's units."""
 
 import contextlib
-import json
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,20 +10,29 @@ from torch import Tensor
 from conveyor.nn import paths
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
+from conveyor.nn.bounds import Bounds
 from conveyor.nn.calibration import Calibration, quantile
 from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.coding import Coding, Uncoded
 from conveyor.nn.columns import Columns
-from conveyor.nn.drawing import draw
-from conveyor.nn.inputs import as_table, refuse_infinity
+from conveyor.nn.drawing import Drawer
+from conveyor.nn.forecast import Forecaster
+from conveyor.nn.inputs import Situated, as_table, refuse_infinity
 from conveyor.nn.packed import PackedCalculator, PackedStages
-from conveyor.nn.part import FORMAT_VERSION, Part, build, describe, expect, listed
+from conveyor.nn.part import expect, listed
 from conveyor.nn.relations import Relations
 from conveyor.nn.repair.judge import Judge
 from conveyor.nn.stages import Stages
+from conveyor.nn.stored import Stored
 from conveyor.nn.trees.neurons import TreeNeurons
+from conveyor.nn.units.neighbours import Neighbours
+
+ROWS_ALONE = (
+    "The Calculator on its own sees single rows. Only the imputer and the command use a unit's others."
+)
 
 _SCORE_OFF_CONSTANT = 100.0
+_DRAWN_CELLS = 100_000
 
 
 class Repair(NamedTuple):
@@ -41,7 +49,7 @@ class Repair(NamedTuple):
     scores: Any
 
 
-class Calculator(Part):
+class Calculator(Stored):
     """What `conveyor.fit` returns. Every method takes (..., n), with NaN for a gap.
 
     `Calculator()` is an empty one, which takes its structure from the `state_dict` loaded into it.
@@ -50,11 +58,12 @@ class Calculator(Part):
         notes: plain data about the fit: the method, what was chosen, a table's column types.
     """
 
-    columns: Columns
     blend: Blend
     calibration: Calibration
     coding: Coding | None
     relations: Relations | None
+    bounds: Bounds | None
+    neighbours: Neighbours | None
 
     def __init__(
         self,
@@ -65,6 +74,8 @@ class Calculator(Part):
         coding: Coding | None = None,
         trees: Iterable[TreeNeurons] = (),
         relations: Relations | None = None,
+        bounds: Bounds | None = None,
+        neighbours: Neighbours | None = None,
     ) -> None:
         super().__init__()
         self.register_module("columns", columns)
@@ -72,6 +83,8 @@ class Calculator(Part):
         self.register_module("calibration", calibration)
         self.register_module("coding", coding)
         self.register_module("relations", relations)
+        self.register_module("bounds", bounds)
+        self.register_module("neighbours", neighbours)
         self.trees = listed(trees)
         self.notes = notes or {}
 
@@ -81,7 +94,13 @@ class Calculator(Part):
 
     @property
     def stages(self) -> Stages:
-        return Stages(self.coding or Uncoded(), self.blend, self.trees)
+        return Stages(self.coding or Uncoded(), self.blend, self.trees, self.neighbours)
+
+    def forecaster(self, with_neighbours: bool) -> Forecaster:
+        calibration = (
+            self.neighbours.calibration if self.neighbours and with_neighbours else self.calibration
+        )
+        return Forecaster(self.stages, calibration)
 
     @property
     def factors(self) -> int:
@@ -94,8 +113,7 @@ class Calculator(Part):
 
         It is NaN for a column that was empty.
         """
-        errors = self.columns.spread(self.calibration.errors) * self.columns.scale
-        return errors.masked_fill(self.columns.counts == 0, torch.nan)
+        return self.columns.in_units(self.calibration.errors)
 
     @property
     def deviation(self) -> Tensor:
@@ -106,6 +124,10 @@ class Calculator(Part):
     def device(self) -> torch.device:
         return self.columns.centre.device
 
+    @property
+    def has_cuts(self) -> bool:
+        return bool(self.bounds and self.bounds.cutting)
+
     def extra_repr(self) -> str:
         return str(self.notes.get("choice", "empty"))
 
@@ -114,14 +136,8 @@ class Calculator(Part):
         pairs = zip(self.expected_error.tolist(), self.deviation.tolist(), strict=True)
         names = self.notes.get("names", range(len(self.deviation)))
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
-        return "\n".join(
-            [
-                self.notes["choice"],
-                *self.notes.get("findings", ()),
-                "expected error   deviation  column",
-                *lines,
-            ]
-        )
+        remarks = [*self.notes.get("findings", ()), *[ROWS_ALONE] * bool(self.neighbours)]
+        return "\n".join([self.notes["choice"], *remarks, "expected error   deviation  column", *lines])
 
     def check(self) -> None:
         (n,), levels = self.columns.active.shape, self.coding.levels if self.coding else None
@@ -129,33 +145,63 @@ class Calculator(Part):
         expect(self.calibration.errors.shape == (n,) and self.blend.logits.shape[1] == d)
         expect(self.coding is None or len(self.coding.order) == n)
         expect(self.relations is None or self.relations.members.max() < len(self.columns.centre))
+        expect(self.bounds is None or self.bounds.cuts.shape == self.columns.limits.shape)
+        expect(self.neighbours is None or len(self.neighbours.voices) == n)
         for own in self.trees:
             expect((own.coordinates, len(own.damping), len(own.error_left)) == (d, numbers, n))
             expect(own.categories == (levels.count if levels else 0))
 
     def pack(self) -> PackedCalculator | None:
-        if self.columns.bounds is not None or self.coding or self.relations:
+        if self.columns.bounds is not None or self.coding or self.relations or self.has_cuts:
             return None
         inside: paths.Packed | None = self.blend.pack()
         for neurons in self.trees:
             inside = inside and PackedStages(inside, neurons.pack())
         return PackedCalculator(self.columns, inside) if inside else None
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor | Situated) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""
+        if isinstance(x, Situated):
+            return self._by_rows(self._fill, x)
         return paths.fill(self, self._shaped(x), lambda x: self._by_rows(self._fill, x))
 
-    def _fill(self, x: Tensor, batch: Batch) -> Tensor:
-        return self.merge(x, self.stages.fills(batch))
+    def _fill(self, rows: Situated, batch: Batch) -> Tensor:
+        return self.merge(rows, self.forecaster(rows.has_neighbours).fills(batch))
 
-    def merge(self, x: Tensor, points: Tensor) -> Tensor:
-        """Rows `x` with their gaps taken from standardised `points`, and the relations kept."""
-        gaps, bounds = x.isnan(), self.columns.bounds
-        filled = torch.where(gaps, self.columns.restore(points, x.dtype), x)
+    def merge(self, rows: Situated, points: Tensor, tidy: bool = False) -> Tensor:
+        """The rows with their gaps taken from standardised `points`, within their limits and relations."""
+        x, gaps, limits = rows.x, rows.x.isnan(), self.limits(rows)
+        filled = self.columns.restore(points, x.dtype, None)
+        filled = (self.columns.tidied(filled) if tidy else filled).clamp(*limits.to(x.dtype).unbind(-2))
+        filled = torch.where(gaps, filled, x)
         if self.relations is None:
             return filled
-        kept = self.relations(filled, gaps, self.columns.limits)
-        return kept if bounds is None else torch.where(gaps, kept.clamp(*bounds.to(x.dtype)), x)
+        kept = self.relations(filled, gaps, limits)
+        for box in (self._fences(), rows.cuts):
+            kept = kept if box is None else kept.clamp(*box.to(x.dtype).unbind(-2))
+        return torch.where(gaps, kept, x)
+
+    def _fences(self) -> Tensor | None:
+        return self.bounds.fences if self.bounds else self.columns.bounds
+
+    def limits(self, rows: Situated) -> Tensor:
+        """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
+        limits = self.columns.limits
+        if self.neighbours and rows.nearby is not None:
+            # A unit that the fit has not seen may lie outside all that it has.
+            least, most = (
+                self.columns.restore(self.stages.coding.outward(own), limits.dtype, None)
+                for own in self.neighbours.reach(
+                    rows.nearby, self.stages.coding.inward(self.columns.profile[2])
+                )
+            )
+            limits = torch.stack([least.minimum(limits[0]), most.maximum(limits[1])], 1)
+            limits = limits if (fences := self._fences()) is None else limits.clamp(*fences)
+        if rows.cuts is None:
+            return limits
+        return torch.where(
+            rows.cuts.isfinite(), rows.cuts, limits.clamp(rows.cuts[:, :1], rows.cuts[:, 1:])
+        )
 
     def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
         """Every cell from the first `factors` factors (default all): the repairing of §1.3."""
@@ -163,20 +209,38 @@ class Calculator(Part):
         if not 1 <= count <= self.factors:
             raise ValueError(f"factors must be from 1 to the model's {self.factors}, not {count}.")
 
-        def run(x: Tensor, batch: Batch) -> Tensor:
+        def run(rows: Situated, batch: Batch) -> Tensor:
             points = self.stages.reconstruct(batch, count)
-            whole = self.columns.restore(points, x.dtype, clip=False)
-            return torch.where(x.isnan(), self.merge(x, points), whole)
+            whole = self.columns.restore(points, rows.x.dtype, None)
+            return torch.where(rows.x.isnan(), self.merge(rows, points), whole)
 
         return self._by_rows(run, x)
 
     def encode(self, x: Tensor) -> Tensor:
         """The coordinates t along each factor, side by side."""
+        return self._by_rows(lambda rows, batch: self.stages.encode(batch).to(rows.x.dtype), x)
 
-        def run(x: Tensor, batch: Batch) -> Tensor:
-            return self.stages.encode(batch).to(x.dtype)
+    def scores(self, x: Tensor | Situated) -> Tensor:
+        """How suspect each known cell is, from zero up."""
+        constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
+        constant &= self.columns.counts > 1
 
-        return self._by_rows(run, x)
+        def score(rows: Situated, batch: Batch) -> Tensor:
+            stages, calibration = self.forecaster(rows.has_neighbours)
+            scores = Judge(stages, self.columns, calibration.widening, calibration.errors)(batch)
+            moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
+            return (
+                self.columns.spread(scores)
+                .masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
+                .to(rows.x.dtype)
+            )
+
+        with torch.no_grad():
+            return self._by_rows(score, x)
+
+    def threshold(self, false_alarms: float, with_neighbours: bool = False) -> Tensor:
+        _check_share("false_alarms", false_alarms)
+        return quantile(self.forecaster(with_neighbours).calibration.scores, 1 - false_alarms)
 
     def repair(self, x: Tensor, false_alarms: float = 0.01) -> Repair:
         """Fill the gaps, and replace the cells that the rest of their row speaks against.
@@ -184,57 +248,58 @@ class Calculator(Part):
         Args:
             false_alarms: the share of sound cells that may be flagged.
         """
-        _check_share("false_alarms", false_alarms)
-        x = self.checked(x)
-        judge = Judge(self.stages, self.columns, self.calibration.widening, self.calibration.errors)
-        constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
-        constant &= self.columns.counts > 1
+        x, threshold = self.checked(x), self.threshold(false_alarms)
+        flags = (scores := self.scores(x)) > threshold
+        if not self.has_cuts:
+            return Repair(self(x.masked_fill(flags, torch.nan)), flags, scores)
+        rows = Situated(x.reshape(-1, x.shape[-1])).without(flags.reshape(-1, x.shape[-1]))
+        return Repair(self(rows).reshape(x.shape), flags, scores)
 
-        def score(x: Tensor, batch: Batch) -> Tensor:
-            scores = self.columns.spread(judge(batch))
-            moved = (x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
-            return scores.masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
-
-        with torch.no_grad():
-            scores = self._by_rows(score, x)
-        flags = scores > quantile(self.calibration.scores, 1 - false_alarms)
-        return Repair(self(x.masked_fill(flags, torch.nan)), flags, scores.to(x.dtype))
-
-    def interval(self, x: Tensor, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def interval(self, x: Tensor | Situated, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), which hold a gap's value with chance `level`. Both equal a known cell."""
         _check_share("level", level)
-        below = quantile(self.calibration.misses, (1 - level) / 2).clamp_max(0)
-        above = quantile(self.calibration.misses, (1 + level) / 2).clamp_min(0)
 
-        def run(x: Tensor, batch: Batch) -> Tensor:
-            points, deviations = self.stages.fills_and_deviations(batch)
-            fills, free = self.merge(x, points), x.isnan()
+        def run(rows: Situated, batch: Batch) -> Tensor:
+            points, *reaches = self.forecaster(rows.has_neighbours).interval(batch, level)
+            fills, free, limits = self.merge(rows, points), rows.x.isnan(), self.limits(rows)
             if self.relations is not None:
                 free, points = free & self.relations.freedom(free), self.prepare(fills).values
-            low, high = (
-                self.columns.restore(points + miss * deviations, x.dtype) for miss in (below, above)
-            )
-            return torch.where(
-                free[:, None], torch.stack([low.minimum(fills), high.maximum(fills)], 1), fills[:, None]
-            )
+            low, high = (self.columns.restore(points + own, fills.dtype, limits) for own in reaches)
+            ends = torch.stack([low.minimum(fills), high.maximum(fills)], 1)
+            return torch.where(free[:, None], ends, fills[:, None])
 
         low, high = self._by_rows(run, x).unbind(-2)
         return low, high
 
     def sample(self, x: Tensor, draws: int, generator: torch.Generator | None = None) -> Tensor:
-        """(draws, ..., n): copies of `x` with each row's gaps drawn jointly."""
+        """(draws, ..., n): copies of `x` with each row's gaps drawn jointly, by a model that varies too."""
+        return self.draw(self.checked(x), draws, generator, generator)
+
+    @torch.no_grad()
+    def draw(
+        self, x: Tensor | Situated, draws: int, model: torch.Generator | None, cells: torch.Generator | None
+    ) -> Tensor:
+        """Like `sample`, with one generator for the model's uncertainty and one for the cells'."""
         if draws < 1:
             raise ValueError(f"draws must be at least 1, not {draws}.")
+        table = x if isinstance(x, Situated) else Situated(x)
+        forecaster, size = (
+            self.forecaster(table.has_neighbours),
+            1 + _DRAWN_CELLS // (1000 + table.x.numel()),
+        )
+        donors = forecaster.calibration.donors
 
-        def run(x: Tensor, batch: Batch) -> Tensor:
-            points = draw(
-                self.stages.fills_and_deviations, batch, self.columns, self.calibration, generator
+        def together(count: int) -> Tensor:
+            drawer = Drawer(
+                forecaster, self.columns, donors.worlds(count, model) if donors else None, cells
             )
-            return self.merge(x, points)
 
-        x = self.checked(x)
-        with torch.no_grad():
-            return self._by_rows(run, x.expand(draws, *x.shape))
+            def run(rows: Situated, batch: Batch) -> Tensor:
+                return torch.stack([self.merge(rows, own, tidy=True) for own in drawer(batch, count)], 2)
+
+            return self._by_rows(run, x).movedim(-1, 0)
+
+        return torch.cat([together(min(size, draws - done)) for done in range(0, draws, size)])
 
     def checked(self, x: Any) -> Tensor:
         """`x` as a floating-point tensor, or an error that says why this model cannot take it."""
@@ -255,67 +320,29 @@ class Calculator(Part):
             )
         return x
 
-    def _by_rows(self, function: Callable[[Tensor, Batch], Tensor], x: Any) -> Tensor:
+    def _by_rows(self, function: Callable[[Situated, Batch], Tensor], x: Any) -> Tensor:
         """Apply a function of some rows and their standardised batch to all of (..., n)."""
-        x = self.checked(x)
-        rows = x.reshape(-1, x.shape[-1])
-        blocks = (
-            [rows]
-            if paths.is_traced(x)
-            else rows.split(chunk_rows(min(8 * x.shape[-1], 128 + x.shape[-1]), x.device))
-        )
-        with full_precision(x.device):
-            results = [function(block, self.prepare(block)) for block in blocks]
+        shaped = x.x if isinstance(x, Situated) else self.checked(x)
+        table = x if isinstance(x, Situated) else Situated(shaped.reshape(-1, shaped.shape[-1]))
+        blocks, width = [table], shaped.shape[-1]
+        if not paths.is_traced(shaped):
+            size = chunk_rows(min(8 * width, 128 + width) * (4 if self.has_cuts else 1), shaped.device)
+            blocks = [table.take(slice(at, at + size)) for at in range(0, max(1, len(table.x)), size)]
+        with full_precision(shaped.device):
+            situated = (
+                own.within(self.bounds.cuts if self.bounds and self.has_cuts else None) for own in blocks
+            )
+            results = [function(own, self.prepare(own)) for own in situated]
         result = results[0] if len(results) == 1 else torch.cat(results)
-        return result.reshape(*x.shape[:-1], *result.shape[1:])
+        return result.reshape(*shaped.shape[:-1], *result.shape[1:])
 
-    def prepare(self, x: Tensor) -> Batch:
+    def prepare(self, x: Tensor | Situated) -> Batch:
         """Checked rows (rows, n) as the neurons take them."""
-        return self.columns.standardise(Batch.of(x))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A precision matrix does not survive 16 bits, so `.half()` on a parent stops at float32 here.
-        def at_least_float32(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            narrow = moved.dtype in (torch.float16, torch.bfloat16)
-            return tensor.to(moved.device, torch.float32) if narrow else moved
-
-        return super()._apply(at_least_float32, recurse)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        text = json.dumps({"version": FORMAT_VERSION, "model": describe(self)})
-        destination[prefix + "structure"] = torch.tensor(
-            list(text.encode()), dtype=torch.uint8, device="cpu"
-        )
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if prefix + "structure" in state_dict:
-            saved = json.loads(bytes(state_dict.pop(prefix + "structure").tolist()))
-            refuse_newer(saved["version"])
-            self.notes = saved["model"]["arguments"]["notes"]["plain"]
-            # Where the structure already fits, the parameters that an optimiser holds must stay.
-            if describe(hollow := build(saved["model"])) != describe(self):
-                self._rebuild(hollow, state_dict, prefix)
-        elif self.columns is None:
-            missing_keys = args[2]
-            missing_keys.append(prefix + "structure")
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def _rebuild(self, hollow: "Calculator", state_dict: Any, prefix: str) -> None:
-        """Take on `hollow`'s parts, for the loading to fill. The dtype, device and freezing stay."""
-        if absent := hollow.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + "structure"}:
-            raise RuntimeError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")
-        like = state_dict[prefix + "columns.centre"] if self.columns is None else self.columns.centre
-        trainable = self.columns is None or any(own.requires_grad for own in self.parameters())
-        hollow.to(like.dtype).to_empty(device=like.device).requires_grad_(trainable)
-        self._modules.update(hollow._modules)
-
-
-def refuse_newer(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"The model has format version {version}, which is newer than the {FORMAT_VERSION} "
-            "that this Conveyor reads. Upgrade neural-conveyor."
+        rows, columns = x if isinstance(x, Situated) else Situated(x), self.columns
+        batch = columns.standardise(Batch.of(rows.x))
+        cuts = None if rows.cuts is None else columns.pick((rows.cuts - columns.centre) / columns.scale)
+        return batch._replace(
+            nearby=rows.nearby, cuts=None if cuts is None else cuts.to(batch.values.dtype)
         )
 
 

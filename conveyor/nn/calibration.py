@@ -1,10 +1,12 @@
 """What hidden cells showed of a model's errors, and the look-ups made from it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from conveyor.nn.donors import Donors
 from conveyor.nn.part import Part, expect
 
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
@@ -34,18 +36,27 @@ class Calibration(Part):
         widening: (n,), how much wider than the model's own deviation its errors are.
         misses: (QUANTILE_COUNT, n), quantiles of (truth - fill) / the model's own deviation.
         scores: (QUANTILE_COUNT,), quantiles of the repair scores of sound cells.
+        donors: None in format 1.
     """
 
     errors: Tensor
     widening: Tensor
     misses: Tensor
     scores: Tensor
+    donors: Donors | None
 
-    def __init__(self, errors: Tensor, widening: Tensor, misses: Tensor, scores: Tensor) -> None:
+    def __init__(
+        self, errors: Tensor, widening: Tensor, misses: Tensor, scores: Tensor, donors: Donors | None = None
+    ) -> None:
         super().__init__()
+        self.register_module("donors", donors)
         self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_modules": {"donors": None} | state["_modules"]})
+
     def check(self) -> None:
+        expect(self.donors is None or self.donors.doubt.shape == self.errors.shape)
         expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
         expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
 

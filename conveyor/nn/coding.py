@@ -32,7 +32,19 @@ class Uncoded:
 
     def encode(self, batch: Batch) -> Batch:
         """Rows (rows, n) in the coordinates (rows, d)."""
-        return batch
+        return Batch(batch.values, batch.known, batch.box)
+
+    def inward(self, x: Tensor) -> Tensor:
+        """The table's columns (..., n), with the logarithm taken of those that need it."""
+        return x
+
+    def outward(self, z: Tensor) -> Tensor:
+        """The inverse of `inward`."""
+        return z
+
+    def slope(self, x: Tensor) -> Tensor:
+        """That of `outward`, where it gives x."""
+        return torch.ones_like(x)
 
     def codes(self, batch: Batch) -> Tensor:
         """Each category's level (rows, C), counted from 1, with 0 for a gap."""
@@ -105,19 +117,19 @@ class Coding(Part, Uncoded):
     def with_levels(self, levels: Levels) -> "Coding":
         return Coding(self.order, self.logarithms, self.indicators, levels)
 
-    def _inward(self, x: Tensor) -> Tensor:
-        knee, shift, gain = self.logarithms
-        return torch.where(knee > 0, (asinh(x / torch.where(knee > 0, knee, 1)) - shift) / gain, x)
+    def _for_all(self) -> Tensor:
+        """`logarithms` (3, n) for the table's columns."""
+        blank = self.logarithms.new_tensor([[0], [0], [1]]).expand(-1, self.indicators.shape[1])
+        return self.placed(torch.cat([self.logarithms, blank], 1))
 
-    def _outward(self, z: Tensor) -> Tensor:
-        knee, shift, gain = self.logarithms
-        growth = (z * gain + shift).clamp(-60, 60).exp()
-        return torch.where(knee > 0, knee * (growth - 1 / growth) / 2, z)
+    def inward(self, x: Tensor) -> Tensor:
+        return _inward(x, self._for_all())
 
-    def _slope(self, x: Tensor) -> Tensor:
-        """Of `_outward`, where it gives x."""
-        knee, _, gain = self.logarithms
-        return torch.where(knee > 0, gain * (x.square() + knee.square() + 1e-30).sqrt(), 1)
+    def outward(self, z: Tensor) -> Tensor:
+        return _outward(z, self._for_all())
+
+    def slope(self, x: Tensor) -> Tensor:
+        return _slope(x, self._for_all())
 
     def hot(self, batch: Batch) -> Tensor:
         """The levels as zeros and ones, (rows, n - p), with zeros for a gap."""
@@ -127,10 +139,10 @@ class Coding(Part, Uncoded):
     def encode(self, batch: Batch) -> Batch:
         numbers = self.order[: self.numbers]
         known = batch.known[:, numbers]
-        values, box = self._inward(batch.values[:, numbers]) * known, batch.box
+        values, box = _inward(batch.values[:, numbers], self.logarithms) * known, batch.box
         if box is not None:
             box = box[..., numbers]
-            box = torch.where(box.isfinite(), self._inward(box.nan_to_num(0, 0, 0)), box)
+            box = torch.where(box.isfinite(), _inward(box.nan_to_num(0, 0, 0), self.logarithms), box)
         if self.levels is None:
             return Batch(values, known, box)
         hot = self.hot(batch)
@@ -152,7 +164,7 @@ class Coding(Part, Uncoded):
         return torch.cat([points[:, : self.numbers], self.levels.logits(points[:, self.numbers :])], 1)
 
     def decode(self, scores: Tensor) -> Tensor:
-        columns = [self._outward(scores[:, : self.numbers])]
+        columns = [_outward(scores[:, : self.numbers], self.logarithms)]
         if self.levels:
             zero, span = self.indicators
             columns.append(zero + span * self.levels.chances(scores[:, self.numbers :]))
@@ -162,18 +174,14 @@ class Coding(Part, Uncoded):
         (zero, span), fills = self.indicators, fills[:, self.order]
         chances = (fills[:, self.numbers :] - zero) / span
         of_levels = span * (chances * (1 - chances)).clamp_min(1e-6).sqrt()
-        of_numbers = inside[:, : self.numbers] * self._slope(fills[:, : self.numbers])
+        of_numbers = inside[:, : self.numbers] * _slope(fills[:, : self.numbers], self.logarithms)
         return self.placed(torch.cat([of_numbers, of_levels], 1))
 
     def verdicts(self, batch: Batch, inside: Tensor) -> Tensor:
         means, deviations, log_density, log_marginal = inside[..., : self.numbers].unbind(1)
-        slope = self._slope(batch.values[:, self.order[: self.numbers]])
-        four = [
-            self._outward(means),
-            deviations * slope,
-            log_density - slope.log(),
-            log_marginal - slope.log(),
-        ]
+        slope = _slope(batch.values[:, self.order[: self.numbers]], self.logarithms)
+        densities = (log_density - slope.log(), log_marginal - slope.log())
+        four = [_outward(means, self.logarithms), deviations * slope, *densities]
         return self.placed(torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicators.shape[1])))
 
     def wanted(self, cells: Tensor) -> Tensor:
@@ -182,3 +190,19 @@ class Coding(Part, Uncoded):
     def placed(self, scores: Tensor) -> Tensor:
         columns = torch.arange(len(self.order), device=scores.device)
         return scores[..., torch.zeros_like(columns).scatter(0, self.order, columns)]
+
+
+def _inward(x: Tensor, logarithms: Tensor) -> Tensor:
+    knee, shift, gain = logarithms
+    return torch.where(knee > 0, (asinh(x / torch.where(knee > 0, knee, 1)) - shift) / gain, x)
+
+
+def _outward(z: Tensor, logarithms: Tensor) -> Tensor:
+    knee, shift, gain = logarithms
+    growth = (z * gain + shift).clamp(-60, 60).exp()
+    return torch.where(knee > 0, knee * (growth - 1 / growth) / 2, z)
+
+
+def _slope(x: Tensor, logarithms: Tensor) -> Tensor:
+    knee, _, gain = logarithms
+    return torch.where(knee > 0, gain * (x.square() + knee.square() + 1e-30).sqrt(), 1)

@@ -9,6 +9,7 @@ from conveyor.nn.repair.usual import Sparse
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
 FARTHEST = 1e8
+_MOST_LINKED, _MOST_LINKED_LEVELS = 300, 6
 
 
 class Columns(Part):
@@ -76,6 +77,16 @@ class Columns(Part):
             & ((self.sparse.lift - most + least).abs() < 1e-5 * (most - least))
         )
 
+    @property
+    def is_level(self) -> Tensor:
+        """Which of the n columns are one of several that hold a category."""
+        return self.variable.bincount()[self.variable] > 1
+
+    def linked(self) -> Tensor:
+        """The columns that a small linear model can afford: numbers, and the levels of small categories."""
+        small = self.variable.bincount()[self.variable] <= _MOST_LINKED_LEVELS
+        return small.nonzero()[:, 0][: None if small.sum() <= _MOST_LINKED else 0]
+
     def pick(self, cells: Tensor) -> Tensor:
         """The modelled columns, (..., n), of (..., N)."""
         return cells if len(self.active) == len(self.centre) else cells[..., self.active]
@@ -100,8 +111,21 @@ class Columns(Part):
         box = self.pick((self.bounds - self.centre) / self.scale)
         return batch._replace(box=box.expand(batch.values.shape[0], *box.shape))
 
-    def restore(self, points: Tensor, dtype: torch.dtype, clip: bool = True) -> Tensor:
-        """Standardised points (..., n) in the user's units, (..., N)."""
+    def restore(self, points: Tensor, dtype: torch.dtype, limits: Tensor | None) -> Tensor:
+        """Standardised points (..., n) in the user's units, (..., N), within `limits` (..., 2, N)."""
         wide = torch.promote_types(dtype, points.dtype)
         x = torch.addcmul(self.centre, self.spread(points).to(wide), self.scale)
-        return (x.maximum(self.limits[0]).minimum(self.limits[1]) if clip else x).to(dtype)
+        return (x if limits is None else x.maximum(limits[..., 0, :]).minimum(limits[..., 1, :])).to(dtype)
+
+    def in_units(self, errors: Tensor) -> Tensor:
+        """Standardised errors (n,) in the user's units, (N,), with NaN for a column that was empty."""
+        return (self.spread(errors) * self.scale).masked_fill(self.counts == 0, torch.nan)
+
+    def tidied(self, filled: Tensor) -> Tensor:
+        """Rows without the last digits that standardising disturbed, so that a drawn 0.3 is 0.3 again."""
+        digits = 13 if self.centre.dtype == filled.dtype == torch.float64 else 5
+        size = filled.abs().maximum(self.centre.abs()).clamp_min(1e-20)
+        factor = 10 ** (digits - size.log10().floor()).clamp(0, 22)
+        return torch.where(factor * self.scale > 1e4, (filled * factor).round() / factor, filled).to(
+            filled.dtype
+        )

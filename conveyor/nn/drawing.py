@@ -1,60 +1,79 @@
 """Drawing a row's gaps one variable after another, each given those already drawn."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.calibration import Calibration
 from conveyor.nn.columns import Columns
+from conveyor.nn.donors import Worlds
+from conveyor.nn.forecast import Forecaster
 
-_MOST_ROUNDS = 24
+_MOST_ROUNDS = 16
 """A row with more gaps than this has several drawn at a time."""
 
-Predict = Callable[[Batch], tuple[Tensor, Tensor]]
 
-
-def draw(
-    predict: Predict,
-    batch: Batch,
-    columns: Columns,
-    calibration: Calibration,
-    generator: torch.Generator | None,
-) -> Tensor:
-    """Standardised rows (rows, n) with their gaps drawn.
-
-    A number misses its fill as those of hidden cells did. A level is drawn by its chance.
+class Drawer(NamedTuple):
+    """A number takes a like cell's value, or misses its fill as such cells did. A level has its chance.
 
     Args:
-        predict: gives rows' fills and their deviations.
+        worlds: None for a model that has no donors.
     """
-    variable, device = columns.variable, batch.values.device
 
-    def luck(rows: int) -> Tensor:
-        own = device if generator is None else generator.device
-        return torch.rand(
-            rows, len(variable), generator=generator, dtype=batch.values.dtype, device=own
-        ).to(device)
+    forecaster: Forecaster
+    columns: Columns
+    worlds: Worlds | None
+    generator: torch.Generator | None
 
-    gaps = batch.known == 0
-    first = variable == torch.arange(len(variable), device=device)
-    waiting = torch.zeros_like(batch.values).index_add(1, variable, gaps.to(batch.values.dtype)) > 0
-    ranks = torch.where(waiting & first, luck(batch.rows), 2).argsort(1).argsort(1)
-    turns = (ranks % _MOST_ROUNDS)[:, variable].masked_fill(~gaps, -1)
-    values, known = batch.values.clone(), batch.known.clone()
-    for turn in range(_MOST_ROUNDS):
-        rows = (turns == turn).any(1).nonzero()[:, 0]
-        if len(rows) == 0:
-            break
-        fills, deviations = predict(Batch(values, known, batch.box).take(rows))
-        dice = luck(len(rows))
-        least, most = columns.pick((columns.limits - columns.centre) / columns.scale)
-        numbers = (fills + deviations * calibration.miss(dice)).clamp(least, most)
-        now = turns[rows] == turn
-        values[rows] = torch.where(now, _with_levels(numbers, fills, dice, columns), values[rows])
-        known[rows] += now
-    return values
+    def __call__(self, batch: Batch, draws: int) -> Tensor:
+        """Standardised rows (draws, rows, n) with their gaps drawn."""
+        device, variable, count = batch.values.device, self.columns.variable, batch.rows
+        batch = batch.take(torch.arange(count, device=device).repeat(draws))
+        gaps, first = batch.known == 0, variable == torch.arange(len(variable), device=device)
+        waiting = torch.zeros_like(batch.values).index_add(1, variable, gaps.to(batch.values.dtype)) > 0
+        # What a cut says of a gap reaches the row's others only once that gap is drawn.
+        order = torch.where(waiting & first, self._dice(batch.values) - 1.0 * batch.cut_gaps(), 2)
+        turns = (order.argsort(1).argsort(1) % _MOST_ROUNDS)[:, variable].masked_fill(~gaps, -1)
+        for turn in range(_MOST_ROUNDS):
+            rows = (turns == turn).any(1).nonzero()[:, 0]
+            if len(rows) == 0:
+                break
+            now = turns[rows] == turn
+            batch.values[rows] += now * self._drawn(batch.take(rows), now, rows // count)
+            batch.known[rows] += now
+        return batch.values.view(draws, count, len(variable))
+
+    def _dice(self, like: Tensor) -> Tensor:
+        device = like.device if self.generator is None else self.generator.device
+        return torch.rand(like.shape, generator=self.generator, dtype=like.dtype, device=device).to(
+            like.device
+        )
+
+    def _drawn(self, batch: Batch, now: Tensor, world: Tensor) -> Tensor:
+        """Values (rows, n), of which those wanted `now` count. `world` (rows,) is in rising order."""
+        (stages, calibration), columns, dice = self.forecaster, self.columns, self._dice(batch.values)
+        (fills, deviations), donors = stages.fills_and_deviations(batch), calibration.donors
+        if donors and self.worlds:
+            filled = stages.coding.inward(torch.where(batch.known > 0, batch.values, fills))
+            each = zip(filled.split(world.bincount().tolist()), self.worlds.tilts, strict=False)
+            fills = fills + deviations * calibration.widening * torch.cat(
+                [donors.leaning(*own) for own in each]
+            )
+        drawn = _with_levels(fills + deviations * calibration.miss(dice), fills, dice, columns)
+        if donors and self.worlds:
+            row, which = now[:, donors.columns].nonzero().unbind(1)
+            cells = row, donors.columns[which]
+            real, either = donors(
+                fills[cells], deviations[cells], which, self.worlds.weights, world[row], dice[cells]
+            )
+            drawn[cells] = torch.where(columns.two_valued[cells[1]], real, either)
+        if batch.nearby is None:
+            drawn = drawn.clamp(*columns.pick((columns.limits - columns.centre) / columns.scale))
+        if batch.cuts is None:
+            return drawn
+        within = self.forecaster.within(batch.cuts, fills, deviations)
+        return torch.where(batch.cut_gaps(), stages.coding.outward(within.quantile(dice)), drawn)
 
 
 def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns) -> Tensor:
@@ -64,5 +83,5 @@ def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns)
     # The level whose exponential clock rings first.
     times = -dice.clamp_min(1e-30).log() / chances.clamp_min(1e-12)
     soonest = torch.full_like(times, torch.inf).scatter_reduce(1, variable.expand_as(times), times, "amin")
-    raised = torch.where(variable.bincount()[variable] > 1, times == soonest[:, variable], dice < chances)
+    raised = torch.where(columns.is_level, times == soonest[:, variable], dice < chances)
     return torch.where(columns.two_valued, torch.where(raised, most, least), numbers)

@@ -1,7 +1,7 @@
 """What users pass as a table, and the errors for what is none."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,5 +41,42 @@ def refuse_infinity(x: Tensor, first_row: int = 0) -> None:
 def is_stream(x: Any) -> bool:
     """Whether `x` is an iterable of tables, and not one table."""
     if isinstance(x, list | tuple):
-        return not x or getattr(x[0], "ndim", 0) >= 2
+        return not x or isinstance(x[0], Situated) or getattr(x[0], "ndim", 0) >= 2
     return isinstance(x, Iterable) and not isinstance(x, str) and not hasattr(x, "shape")
+
+
+class Situated(NamedTuple):
+    """Rows with what their table says of them beyond their own cells.
+
+    Attributes:
+        x: (rows, N), in the user's units, with NaN for a gap.
+        cuts: (rows, 2, N), between which each gap lies. NaN stands for the model's own bounds.
+        nearby: as for `Batch`.
+    """
+
+    x: Tensor
+    cuts: Tensor | None = None
+    nearby: Tensor | None = None
+
+    @property
+    def has_neighbours(self) -> bool:
+        return self.nearby is not None
+
+    def take(self, rows: Tensor | slice) -> "Situated":
+        return Situated._make(None if own is None else own[rows] for own in self)
+
+    def within(self, usual: Tensor | None) -> "Situated":
+        """With the model's cuts (2, N), if it has any, for the cells that have none of their own."""
+        if self.cuts is None:
+            return self._replace(cuts=None if usual is None else usual.expand(self.x.shape[0], -1, -1))
+        return self._replace(
+            cuts=torch.where(self.cuts.isnan(), self._free() if usual is None else usual, self.cuts)
+        )
+
+    def without(self, cells: Tensor) -> "Situated":
+        """With these known cells made gaps. Bounds say where the missing values lie, and these were not."""
+        cuts = torch.where(cells[:, None], self._free(), torch.nan if self.cuts is None else self.cuts)
+        return Situated(self.x.masked_fill(cells, torch.nan), cuts, self.nearby)
+
+    def _free(self) -> Tensor:
+        return self.x.new_tensor([[-torch.inf], [torch.inf]])

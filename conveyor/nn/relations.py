@@ -59,10 +59,10 @@ class Relations(Part):
         return slack / slack.amax(1, True).clamp_min(1e-30)
 
     def forward(self, filled: Tensor, gaps: Tensor, limits: Tensor) -> Tensor:
-        """Filled rows (rows, N) with their `gaps` moved, within `limits` (2, N) if they can be."""
+        """Filled rows (rows, N) with their `gaps` moved, within `limits` (..., 2, N) if they can be."""
         wide = torch.promote_types(filled.dtype, self.constants.dtype)
         cells, gaps = filled[:, self.members].to(wide), gaps[:, self.members]
-        least, most = limits[:, self.members]
+        least, most = limits[..., self.members].unbind(-2)
         slack, moved = self._slack(cells, gaps), cells
         for _ in range(_ROUNDS):
             outside = gaps & ((moved < least) | (moved > most))

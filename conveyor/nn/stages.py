@@ -1,6 +1,6 @@
 """What a calculator does to standardised rows. Each stage takes what the one before it left over.
 
-row ─ coding ─ curves ─ tree neurons ─ decoding ─ fills
+row ─ coding ─ curves ─ tree neurons ─ decoding ─ neighbours ─ fills
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.coding import Uncoded
 from conveyor.nn.trees.neurons import TreeNeurons
+from conveyor.nn.units.neighbours import Neighbours
 
 
 class Stages(NamedTuple):
@@ -21,17 +22,22 @@ class Stages(NamedTuple):
     coding: Uncoded
     blend: Blend
     trees: Sequence[TreeNeurons] = ()
+    neighbours: Neighbours | None = None
 
     def to(self, device: torch.device) -> "Stages":
-        return Stages(self.coding.to(device), self.blend.to(device), [own.to(device) for own in self.trees])
+        trees, neighbours = (
+            [own.to(device) for own in self.trees],
+            self.neighbours and self.neighbours.to(device),
+        )
+        return Stages(self.coding.to(device), self.blend.to(device), trees, neighbours)
 
     def fills(self, batch: Batch) -> Tensor:
         """(rows, n). The known cells' entries mean nothing."""
         inside = self.coding.encode(batch)
-        return self.finish(batch, inside, self.blend(inside))
+        return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
 
     def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
-        """The fills, from the curves' points (rows, d)."""
+        """The fills of single rows, from the curves' points (rows, d)."""
         scores = self.coding.scores(points)
         if self.trees:
             rows, codes = Batch(inside.values, inside.known), self.coding.codes(batch)
@@ -43,7 +49,17 @@ class Stages(NamedTuple):
         """The fills and their standard deviations, before any calibration."""
         inside = self.coding.encode(batch)
         fills = self.finish(batch, inside, self.blend(inside))
-        return fills, self.coding.deviations(fills, self.blend.deviations(inside))
+        deviations = self.coding.deviations(fills, self.blend.deviations(inside))
+        if self.neighbours is None or batch.nearby is None:
+            return fills, deviations
+        together = self.neighbours.deviations(batch.nearby, deviations / self.coding.slope(fills))
+        fills = self._beside_neighbours(batch, fills)
+        return fills, together * self.coding.slope(fills)
+
+    def _beside_neighbours(self, batch: Batch, fills: Tensor) -> Tensor:
+        if self.neighbours is None or batch.nearby is None:
+            return fills
+        return self.coding.outward(self.neighbours(batch, batch.nearby, self.coding.inward(fills)))
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         """Every cell from the curves' first factors."""

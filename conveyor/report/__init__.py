@@ -35,7 +35,7 @@ def render(
         saved: whether the model was given, and so may have seen the hidden cells.
     """
     rows, fields = sample.rows, model.codec.fields
-    values, flags, suspicion = model.repair(rows, _FALSE_ALARMS, typos=np.zeros_like(rows.gaps))
+    values, flags, suspicion = model.repair(rows._replace(typos=None), _FALSE_ALARMS)
     suspects = [
         (
             sample.numbers[row],

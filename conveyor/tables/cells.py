@@ -1,5 +1,6 @@
 """Cells as a file or frame holds them, and a bounded tally of a column's."""
 
+import difflib
 import re
 import unicodedata
 from collections import Counter
@@ -103,3 +104,23 @@ class Tally:
             self.counts[None] += int(np.isnan(cells).sum())
         else:
             self.counts.update(cells)
+
+
+class Position(int):
+    """A column's position, which cannot be taken for the name of another."""
+
+
+def find_column(name: Any, names: Sequence[str]) -> int:
+    """The position of a column that the user names, or gives the position of."""
+    folded = [*map(fold, names)]
+    for candidates, key in () if isinstance(name, Position) else ((names, str(name)), (folded, fold(name))):
+        if key in candidates:
+            return candidates.index(key)
+    if isinstance(name, int) and 0 <= name < len(names):
+        return int(name)
+    near = [*difflib.get_close_matches(fold(name), folded), *(own for own in folded if fold(name) in own)]
+    near = [quoted(names[folded.index(own)]) for own in dict.fromkeys(near)]
+    hint = f"Did you mean {' or '.join(near[:3])}? " * bool(near)
+    raise ValueError(
+        f"There is no column {quoted(name)}. {hint}The table has {listed(map(quoted, names))}."
+    )

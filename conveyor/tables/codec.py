@@ -8,10 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.tables.cells import Cells, Edits, Spelling, quoted
+from conveyor.nn.units.timeline import Places
+from conveyor.tables.cells import Cells, Edits, Spelling, fold, quoted
 from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.spellings.gaps import Gaps
-from conveyor.tables.spellings.numbers import NumberSpelling, is_meant
+from conveyor.tables.spellings.numbers import NumberSpelling, is_meant, read_number
+from conveyor.tables.units import unit_numbers
+from conveyor.tables.values import Values
+
+# The open side of a marker. It is finite, as a model keeps to the known range on an infinite one.
+_OPEN = 1e30
+_FEWEST_STEPS = 10
 
 
 class Field(NamedTuple):
@@ -22,15 +29,16 @@ class Field(NamedTuple):
     spelling: Spelling
 
 
-class Values(NamedTuple):
-    """Rows of the modelled columns, (rows, fields). A NaN that is no gap is a typo or an unseen level."""
+class Keys(NamedTuple):
+    """The position of the column that names a row's unit, and the column of its time. One may be None.
 
-    values: np.ndarray
-    gaps: np.ndarray
+    Attributes:
+        optional: whether they were guessed, and are to be used only if they help.
+    """
 
-    @property
-    def unread(self) -> np.ndarray:
-        return np.isnan(self.values) & ~self.gaps
+    group: int | None
+    time: Field | None
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Codec:
         rounded: whether new numbers get no more decimals than the column's own.
         remarks: what the user should know of how the table was read.
         habits: the reading options that the table settled, for a model to remember.
+        keys: None if the rows are independent.
     """
 
     columns: list[Column]
@@ -50,6 +59,7 @@ class Codec:
     rounded: bool
     remarks: list[str]
     habits: dict[str, Any]
+    keys: Keys | None = None
 
     @property
     def spans(self) -> list[slice]:
@@ -58,10 +68,48 @@ class Codec:
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
     def read(self, table: Sequence[Cells]) -> Values:
-        values, gaps = zip(*(self._read(table[f.position], f) for f in self.fields), strict=True)
-        return Values(np.stack(values).T, np.stack(gaps).T)
+        values, gaps = (
+            np.stack(own).T for own in zip(*(self.read_field(table, f) for f in self.fields), strict=True)
+        )
+        return Values(
+            values,
+            gaps,
+            self._typos(table, np.isnan(values) & ~gaps),
+            self._cuts(table, gaps),
+            self.places(table),
+        )
 
-    def _read(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
+    def places(self, table: Sequence[Cells]) -> Places | None:
+        if self.keys is None:
+            return None
+        (group, time, _), zeros = self.keys, np.zeros(len(table[0]), np.int64)
+        units = zeros if group is None else unit_numbers(table[group], self.gaps)
+        return Places(units, zeros * 1.0 if time is None else self.read_field(table, time)[0])
+
+    def _cuts(self, table: Sequence[Cells], gaps: np.ndarray) -> np.ndarray | None:
+        # A model of format 1 has no such habit, and takes these markers as plain gaps.
+        markers, positive = self.gaps.one_sided(), self.habits.get("never_negative")
+        if not markers or positive is None:
+            return None
+        cuts = np.full((len(gaps), 2, len(self.fields)), np.nan)
+        for j, (column, position, spelling) in enumerate(self.fields):
+            if column.kind not in ("number", "integer"):
+                continue
+            rows = np.flatnonzero(gaps[:, j])
+            cells = [table[position][row] for row in rows.tolist()]
+            cells = cells if self.gaps.exact else [*map(fold, cells)]
+            for marker, below, text in markers:
+                if not math.isnan(end := spelling.read([text])[0]) or not math.isnan(
+                    end := read_number(text, ".")
+                ):
+                    floor = 0 if column.name in positive and end > 0 else -_OPEN
+                    marked = rows[[isinstance(cell, str) and cell == marker for cell in cells]]
+                    cuts[marked, :, j] = (floor, end) if below else (end, _OPEN)
+        return cuts
+
+    def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and the mask of the gaps."""
+        cells = table[field.position]
         numeric = isinstance(field.spelling, NumberSpelling)
         if isinstance(cells, np.ndarray):
             if numeric:
@@ -89,10 +137,34 @@ class Codec:
         """
         values = np.full(wanted.shape, np.nan)
         for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
-            own = field.column.decode(numbers[wanted[:, j], span], self.rounded)
-            values[wanted[:, j], j] = (
-                own.clip(*limits[:, span.start]) if field.column.kind == "number" else own
-            )
+            own = field.column.decode(exact := numbers[wanted[:, j], span], self.rounded)
+            if field.column.kind == "number":
+                least, most = limits[:, span.start]
+                own = own.clip(
+                    np.where(exact[:, 0] < least, -np.inf, least),
+                    np.where(exact[:, 0] > most, np.inf, most),
+                )
+            values[wanted[:, j], j] = own
+        return values
+
+    def confine(self, values: np.ndarray, numbers: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Decoded `values`, rounded to lie between any cuts (rows, 2, model's columns) that they have."""
+        values = values.copy()
+        for j, ((column, _, spelling), span) in enumerate(zip(self.fields, self.spans, strict=True)):
+            rows = np.flatnonzero(~np.isnan(values[:, j]) & np.isfinite(cuts[..., span.start]).any(1))
+            (low, high), exact = cuts[rows, :, span.start].T, numbers[rows, span.start]
+            if len(rows) and (column.kind == "integer" or (self.rounded and column.places is not None)):
+                factor = np.full(len(rows), 10.0 ** (column.places or 0))
+                if self.rounded and isinstance(spelling, NumberSpelling) and spelling.native is None:
+                    factor *= np.where(
+                        (high - low) * factor < _FEWEST_STEPS, 10, 1
+                    )  # Text can hold another digit.
+                least, most = np.floor(low * factor + 1e-9) + 1, np.ceil(high * factor - 1e-9) - 1
+                least, most = np.where(
+                    least <= most, [least, most], [np.ceil(low * factor), np.floor(high * factor)]
+                )
+                exact = (exact * factor).round().clip(least, most) / factor + 0.0
+            values[rows, j] = exact
         return values
 
     def edits(self, values: np.ndarray) -> Edits:
@@ -103,9 +175,8 @@ class Codec:
                 edits[field.position] = (rows, field.spelling.write(own[rows]))
         return edits
 
-    def typos(self, table: Sequence[Cells], read: Values) -> np.ndarray:
-        """A mask of the unread cells that repair may replace."""
-        mask = read.unread
+    def _typos(self, table: Sequence[Cells], mask: np.ndarray) -> np.ndarray:
+        """Those of the unread cells that repair may replace."""
         for row, j in zip(*mask.nonzero(), strict=True):
             column, position, _ = self.fields[j]
             mask[row, j] = column.kind not in LEVELLED and not is_meant(table[position][row], column.unit)

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 
 from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
-from conveyor.tables.codec import Codec, Values
+from conveyor.nn.units.timeline import Places
+from conveyor.tables.codec import Codec
 from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.model import TableModel
+from conveyor.tables.units import Picked
+from conveyor.tables.values import Values
 
 HIDDEN_SHARE = 0.1
 _SAMPLED_CELLS = 500_000
@@ -40,7 +43,7 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows picked evenly from a table, and their numbers in it, counted from 1."""
+    """Rows picked evenly from a table, or whole units, and their numbers in it, counted from 1."""
 
     rows: Values
     numbers: np.ndarray
@@ -48,29 +51,53 @@ class Sample:
 
     @classmethod
     def of(cls, chunks: Iterable[Values], total: int, codec: Codec) -> "Sample":
-        size = min(total, max(2000, _SAMPLED_CELLS // codec.spans[-1].stop))
+        size, first = min(total, max(2000, _SAMPLED_CELLS // codec.spans[-1].stop)), 0
         picks = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
-        pieces, first = [], 0
-        for values, gaps in chunks:
-            own = picks[(first <= picks) & (picks < first + len(values))] - first
-            pieces.append((values[own], gaps[own]))
-            first += len(values)
-        return cls(Values(*map(np.vstack, zip(*pieces, strict=True))), picks + 1, total)
+        pieces, picked = [], None
+        for rows in chunks:
+            if rows.places:
+                picked = Picked.of_units(picked, rows, first, size)
+            else:
+                pieces.append(
+                    rows.take(picks[(first <= picks) & (picks < first + len(rows.values))] - first)
+                )
+            first += len(rows.values)
+        rows, picks = picked or (Values.joined(pieces), picks)
+        return cls(rows, picks + 1, total)
+
+
+def _luck_in_runs(rows: Values, places: Places, rng: np.random.Generator) -> np.ndarray:
+    """A uniform number for each cell, which stays the same along runs as long as those of real gaps."""
+    order, luck = np.lexsort((places.times, places.units)), np.empty(rows.gaps.shape)
+    parted = np.diff(places.units[order], prepend=-2) != 0
+    runs = []
+    for gaps in rows.gaps[order].T:
+        starts = gaps & (parted | ~np.roll(gaps, 1))
+        runs.append(np.bincount(starts.cumsum()[gaps])[1:])
+    for j, own in enumerate(runs):
+        own = own if len(own) else np.concatenate(runs)
+        ends = rng.choice(own if len(own) else [1], len(order)).cumsum()
+        luck[order, j] = rng.random(len(order))[ends.searchsorted(np.arange(len(order)), "right")]
+    return luck
 
 
 def evaluate(
     codec: Codec, rows: Values, model: TableModel | None, **options: Any
 ) -> tuple[TableModel, list[Score]]:
-    """Hide a tenth of each column's known cells, and fill them.
+    """Hide a tenth of each column's known cells, and fill them. Units lose theirs in runs.
 
     Args:
         model: None fits one, with `options`, on what is left. That keeps the hidden cells from it.
     """
     known = ~np.isnan(rows.values)
-    luck = np.where(known, np.random.default_rng(options.get("seed", 0)).random(known.shape), 2)
+    rng = np.random.default_rng(options.get("seed", 0))
+    luck = np.where(
+        known, _luck_in_runs(rows, rows.places, rng) if rows.places else rng.random(known.shape), 2
+    )
     counts = known.sum(0)
-    hidden = luck.argsort(0).argsort(0) < np.minimum(np.ceil(HIDDEN_SHARE * counts), counts - 1)
-    asked = Values(np.where(hidden, np.nan, rows.values), hidden)
+    hidden = luck.argsort(0, "stable").argsort(0) < np.minimum(np.ceil(HIDDEN_SHARE * counts), counts - 1)
+    bounded = model.calculator.has_cuts if model else options.get("bounds") is not None
+    asked = rows.without(hidden, bounded)._replace(gaps=hidden)
     model = model or TableModel.fit(codec, [asked], **options)
 
     levelled = np.array([_is_levelled(field.column) for field in codec.fields])

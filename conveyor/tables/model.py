@@ -1,8 +1,7 @@
 """A calculator behind a codec: the model's jobs, for tables of mixed types."""
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,22 +9,22 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.fit import fit
+from conveyor.fitting.units.neighbours import Panel, Study
 from conveyor.inference import checked_device, fill_batches
 from conveyor.nn.calculator import Calculator
+from conveyor.nn.inputs import Situated
+from conveyor.nn.units.timeline import Timeline
 from conveyor.tables.balancing import balanced
-from conveyor.tables.cells import fold, listed, quoted
-from conveyor.tables.codec import Codec, Field, Values
-from conveyor.tables.column import Column
-from conveyor.tables.files import TableFile
-from conveyor.tables.reading import Reading
-from conveyor.tables.recognise import find_column, recognise
+from conveyor.tables.cells import quoted
+from conveyor.tables.codec import Codec, Field
+from conveyor.tables.options import by_field, number_columns
 from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.spellings.numbers import NumberSpelling
-
-ByName = float | list[float | None] | dict[str, float] | None
-"""A scale, or a side of the bounds, for a table's columns."""
+from conveyor.tables.units import Picked, in_whole_units, steadied
+from conveyor.tables.values import Values
 
 _SCORE_OF_TYPO = 100.0
+_PANEL_CELLS = 400_000
 
 
 class Repaired(NamedTuple):
@@ -38,7 +37,10 @@ class Repaired(NamedTuple):
 
 @dataclass(frozen=True)
 class TableModel:
-    """Each job takes rows as the codec read them, and gives new values with NaN for no change."""
+    """Each job takes rows as the codec read them, and gives new values with NaN for no change.
+
+    If the codec has keys, the rows' neighbours are those among the same rows.
+    """
 
     calculator: Calculator
     codec: Codec
@@ -46,166 +48,194 @@ class TableModel:
     """Among which the rows to fill are shared. None is the calculator's own."""
 
     @classmethod
-    def fit(cls, codec: Codec, chunks: Iterable[Values], **options: Any) -> "TableModel":
+    def fit(cls, codec: Codec, chunks: Iterable[Values], first: int = 0, **options: Any) -> "TableModel":
         """
         Args:
+            first: the number of the first of these rows in the table.
             options: those of `conveyor.fit`, and `device`. A scale or a bound may be given by
                 column name.
         """
-        device = checked_device(options.pop("device", None) or "cpu")
-        dtype = _widest(device)
+        device, keys = checked_device(options.pop("device", None) or "cpu"), codec.keys
         if "scale" in options:
-            options["scale"] = _by_field(codec, "scale", options["scale"])
+            options["scale"] = by_field(codec, "scale", options["scale"])
         if isinstance(bounds := options.get("bounds"), Sequence) and len(bounds) == 2:
-            options["bounds"] = [_by_field(codec, "each side of bounds", side) for side in bounds]
-        numbers = (torch.from_numpy(codec.encode(chunk.values)).to(dtype).to(device) for chunk in chunks)
+            options["bounds"] = [by_field(codec, "bounds", side) for side in bounds]
+        picked: Picked | None = None
+
+        def situated() -> Iterator[Situated]:
+            nonlocal picked, first
+            for rows in chunks:
+                if keys:
+                    picked = Picked.of_units(
+                        picked, rows, first, max(2000, _PANEL_CELLS // codec.spans[-1].stop)
+                    )
+                first += len(rows.values)
+                yield _situated(codec, rows, device)
+
+        def panel() -> Panel | None:
+            if keys is None or picked is None or picked.rows.places is None or len(picked.numbers) == 0:
+                return None
+            spans = zip(codec.fields, codec.spans, strict=True)
+            time = next(
+                (span.start for own, span in spans if keys.time and own.position == keys.time.position),
+                None,
+            )
+            x, numbers = _situated(codec, picked.rows, device).x, torch.from_numpy(picked.numbers)
+            return Panel(x, picked.rows.places, numbers, time, keys.optional)
+
         calculator = fit(
-            list(numbers) if isinstance(chunks, list) else numbers,
+            Study([*situated()] if isinstance(chunks, list) else situated(), panel),
             categories=[range(span.start, span.stop) for span in codec.spans if span.stop > span.start + 1],
             names=[field.column.name for field in codec.fields for _ in range(field.column.width)],
             **options,
         )
         calculator.notes["table"] = {"columns": [c.plain() for c in codec.columns], "habits": codec.habits}
-        return cls(calculator, codec)
+        if keys and calculator.neighbours:
+            calculator.notes["table"]["keys"] = {
+                "group": keys.group,
+                "time": keys.time and keys.time.position,
+            }
+        return cls(calculator, codec if calculator.neighbours else replace(codec, keys=None))
 
     @classmethod
     def of_numbers(cls, calculator: Calculator) -> "TableModel":
         """A calculator for rows that are its numbers already."""
-        columns = _number_columns(calculator)
+        columns = number_columns(calculator)
         fields = [Field(column, j, NumberSpelling(native=float)) for j, column in enumerate(columns)]
         return cls(calculator, Codec(columns, fields, Gaps([], exact=True), False, [], {}))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Values (rows, fields) as the calculator takes them."""
-        device = self.calculator.device
-        return torch.from_numpy(self.codec.encode(values)).to(_widest(device)).to(device)
+        return _situated(self.codec, Values(values, values), self.calculator.device).x
 
-    def decode(self, numbers: Tensor, wanted: np.ndarray) -> np.ndarray:
-        limits = self.calculator.columns.limits.cpu().double().numpy()
-        return self.codec.decode(numbers.detach().cpu().numpy(), wanted, limits)
-
-    def balanced(self, values: np.ndarray, numbers: Tensor, wanted: np.ndarray) -> np.ndarray:
-        return balanced(values, numbers.detach().cpu().numpy(), wanted, self.codec, self.calculator)
-
-    def decide(self, means: Tensor, wanted: np.ndarray) -> np.ndarray:
-        """Like `decode`, for expected values: a column of grades gets a likely one, and relations hold."""
-        numbers, errors = means.detach().cpu().numpy().copy(), self.calculator.expected_error.tolist()
-        for field, span in zip(self.codec.fields, self.codec.spans, strict=True):
-            if field.column.counts:
-                numbers[:, span] = field.column.grade(numbers[:, span], errors[span.start])
-        return self.balanced(self.decode(torch.from_numpy(numbers), wanted), means, wanted)
-
-    def fill(self, rows: Values) -> np.ndarray:
-        gappy = rows.gaps.any(1)
-        numbers = torch.from_numpy(self.codec.encode(rows.values[gappy]))
-        fills = np.full(rows.gaps.shape, np.nan)
-        fills[gappy] = self.decide(
-            fill_batches(self.calculator, numbers, devices=self.devices), rows.gaps[gappy]
+    def situate(self, rows: Values) -> Situated:
+        """Rows as the calculator takes them, with what their markers and their neighbours say."""
+        calculator, situated = self.calculator, _situated(self.codec, rows, self.calculator.device)
+        if calculator.neighbours is None or rows.places is None or self.codec.keys is None:
+            return situated
+        batch, timeline = calculator.prepare(situated.x), Timeline(rows.places, calculator.neighbours.step)
+        batch = batch._replace(values=calculator.stages.coding.inward(batch.values) * batch.known)
+        return situated._replace(
+            nearby=calculator.neighbours.look_around(batch, timeline, calculator.columns.variable)
         )
+
+    def _by_units(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
+        """`work` on blocks of whole units, which bounds the memory."""
+        blocks = in_whole_units(rows.places, self.codec.spans[-1].stop) if rows.places else []
+        with torch.no_grad():
+            if len(blocks) < 2:
+                return [*work(rows)]
+            back = np.concatenate(blocks).argsort()
+            return [
+                np.concatenate(own)[back] for own in zip(*(work(rows.take(b)) for b in blocks), strict=True)
+            ]
+
+    def _errors(self) -> Tensor:
+        calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
+        return self.calculator.columns.in_units(calibration.errors).cpu()
+
+    def _valid(self, result: Tensor, rows: Values, wanted: np.ndarray, kind: str) -> np.ndarray:
+        """The calculator's "means", "ends" or "draws" as values that their columns could hold."""
+        calculator, codec, numbers = self.calculator, self.codec, result.detach().cpu().numpy()
+        graded, errors = numbers.copy(), self._errors().tolist()
+        for field, span in zip(codec.fields, codec.spans, strict=True):
+            if field.column.counts and kind == "means":
+                graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
+        codec = replace(codec, rounded=True) if kind == "draws" else codec
+        values = codec.decode(graded, wanted, calculator.columns.limits.cpu().double().numpy())
+        if rows.cuts is not None or calculator.has_cuts:
+            usual = calculator.bounds.cuts.cpu().double() if calculator.bounds else None
+            cuts = _situated(codec, rows, torch.device("cpu")).within(usual).cuts
+            assert cuts is not None
+            values = codec.confine(values, numbers, cuts.numpy())
+        values = values if kind == "ends" else balanced(values, numbers, wanted, codec, calculator)
+        if calculator.neighbours is None or codec.keys is None:
+            return values
+        is_steady = calculator.columns.spread(calculator.neighbours.steady).tolist()
+        steady = [j for j, span in enumerate(codec.spans) if is_steady[span.start]]
+        return steadied(values, rows, steady, kind)
+
+    def _fill(self, rows: Values, wanted: np.ndarray) -> np.ndarray:
+        if rows.cuts is not None or self.codec.keys:
+            return self._valid(self.calculator(self.situate(rows)), rows, wanted, "means")
+        fills, some = np.full(wanted.shape, np.nan), rows.take(gappy := np.flatnonzero(wanted.any(1)))
+        numbers = torch.from_numpy(self.codec.encode(some.values))
+        filled = fill_batches(self.calculator, numbers, devices=self.devices)
+        fills[gappy] = self._valid(filled, some, wanted[gappy], "means")
         return fills
 
-    @torch.no_grad()
-    def repair(self, rows: Values, false_alarms: float, typos: np.ndarray) -> Repaired:
-        """`typos` marks the unread cells to replace too."""
-        result = self.calculator.repair(self.tensor(rows.values), false_alarms)
-        firsts = [span.start for span in self.codec.spans]
-        flags, scores = (own[:, firsts].cpu().numpy() for own in (result.flags, result.scores))
-        values = self.decide(result.values, rows.gaps | flags | typos)
+    def fill(self, rows: Values) -> np.ndarray:
+        return self._by_units(lambda own: [self._fill(own, own.gaps)], rows)[0]
+
+    def repair(self, rows: Values, false_alarms: float) -> Repaired:
+        typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
+        calculator, firsts = self.calculator, [span.start for span in self.codec.spans]
+        threshold = float(calculator.threshold(false_alarms, self.codec.keys is not None))
+
+        def judged(own: Values) -> list[np.ndarray]:
+            scores = calculator.scores(situated := self.situate(own))[:, firsts].cpu().numpy()
+            if situated.has_neighbours and (scores > threshold).any():
+                # A wrong cell makes those before and after it look wrong too.
+                nearby = self.situate(own.without(scores > threshold, False)).nearby
+                scores = calculator.scores(situated._replace(nearby=nearby))[:, firsts].cpu().numpy()
+            return [scores]
+
+        (scores,) = self._by_units(judged, rows)
+        flags = (scores > threshold) | typos
+        values = self.fill(rows.without(flags, calculator.has_cuts)._replace(gaps=rows.gaps | flags))
         same = values == rows.values
         return Repaired(
-            np.where(same, np.nan, values), (flags | typos) & ~same, np.where(typos, _SCORE_OF_TYPO, scores)
+            np.where(same, np.nan, values), flags & ~same, np.where(typos, _SCORE_OF_TYPO, scores)
         )
 
-    @torch.no_grad()
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
         """The low and the high ends. Levels that have no order have the fill at both."""
-        ends = self.calculator.interval(self.tensor(rows.values), level)
-        (low, high), fills = (self.decode(end, rows.gaps) for end in ends), self.fill(rows)
+
+        def ends(own: Values) -> list[np.ndarray]:
+            return [
+                self._valid(end, own, own.gaps, "ends")
+                for end in self.calculator.interval(self.situate(own), level)
+            ]
+
+        (low, high), fills = self._by_units(ends, rows), self.fill(rows)
         unordered = np.array([field.column.kind == "category" for field in self.codec.fields])
         return [
             np.where(unordered, fills, end) for end in (np.minimum(low, fills), np.maximum(high, fills))
         ]
 
-    @torch.no_grad()
-    def sample(self, rows: Values, draws: int, seed: int | None) -> list[np.ndarray]:
-        generator = torch.Generator()
-        generator.seed() if seed is None else generator.manual_seed(seed)
-        drawn = self.calculator.sample(self.tensor(rows.values), draws, generator)
-        return [self.balanced(self.decode(draw, rows.gaps), draw, rows.gaps) for draw in drawn]
+    def sample(self, rows: Values, draws: int, seed: int, cells: torch.Generator) -> list[np.ndarray]:
+        """Pieces of one table need the same `seed`, which is for the model's uncertainty."""
+
+        def drawn(own: Values) -> list[np.ndarray]:
+            tables = self.calculator.draw(
+                self.situate(own), draws, torch.Generator().manual_seed(seed), cells
+            )
+            return [self._valid(table, own, own.gaps, "draws") for table in tables]
+
+        return self._by_units(drawn, rows)
 
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""
-        errors = self.calculator.expected_error.cpu().square()
-        variances = self.calculator.deviation.cpu().square()
+        errors, variances = self._errors().square(), self.calculator.deviation.cpu().square()
         return {
             field.column.name: float((errors[span].sum() / variances[span].sum()).sqrt())
             for field, span in zip(self.codec.fields, self.codec.spans, strict=True)
             if variances[span].sum() > 0
         }
 
-
-def _number_columns(calculator: Calculator) -> list[Column]:
-    names = calculator.notes.get("names", [f"column {j + 1}" for j in range(len(calculator.deviation))])
-    return [Column(name, "number") for name in names]
-
-
-def _widest(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
-def _by_field(codec: Codec, option: str, value: Any) -> Any:
-    """An option for the table's columns as one for the model's. Only numbers take a value."""
-    names = [column.name for column in codec.columns]
-    if value is None:
-        return None
-    if isinstance(value, Mapping):
-        given = {find_column(name, names): own for name, own in value.items()}
-    elif np.ndim(value) == 0:
-        given = dict.fromkeys(range(len(names)), value)
-    elif len(value) == len(names):
-        given = dict(enumerate(value))
-    else:
-        raise ValueError(
-            f"{option} must be one number, one for each of the {len(names)} columns, or a dict by name."
+    def grouping(self, names: Sequence[str]) -> str:
+        """How the rows of a table with these columns inform each other, in a sentence, if they do."""
+        if self.codec.keys is None:
+            return ""
+        group, time, _ = self.codec.keys
+        rows = "the other rows" + (f" of the same {quoted(names[group])}" if group is not None else "")
+        return f"Fills also use {rows}" + (
+            f", before and after in {quoted(time.column.name)}." if time else "."
         )
-    return [
-        given.get(position) if column.kind in ("number", "integer") else None
-        for column, position, _ in codec.fields
-        for _ in range(column.width)
-    ]
 
 
-def read_codec(file: TableFile, reading: Reading, calculator: Calculator | None = None) -> Codec:
-    """A file's codec: for a model yet to be fitted, or with its columns matched to a calculator's."""
-    tallies = file.tally()
-    if calculator is None:
-        return recognise(tallies, reading, in_file=True, delimiter=file.delimiter)
-    if reading.types:
-        warnings.warn("A fitted model has its columns' types already, so --type is ignored.", stacklevel=2)
-    table = calculator.notes.get("table")
-    columns = [Column(**plain) for plain in table["columns"]] if table else _number_columns(calculator)
-    positions, habits = _match(columns, file), table["habits"] if table else {}
-    return recognise(
-        tallies, reading, in_file=True, delimiter=file.delimiter, model=(columns, positions, habits)
-    )
-
-
-def _match(columns: list[Column], file: TableFile) -> list[int | None]:
-    nameless = all(column.name in (f"column {j + 1}", f"x{j}") for j, column in enumerate(columns))
-    exact = {name: j for j, name in enumerate(file.names)}
-    loose = {fold(name).replace("_", " "): j for j, name in enumerate(file.names)}
-    positions = [exact.get(c.name, loose.get(fold(c.name).replace("_", " "))) for c in columns]
-    absent = [
-        c.name for c, position in zip(columns, positions, strict=True) if c.width and position is None
-    ]
-    if absent and (nameless or not file.named) and len(columns) == len(file.names):
-        file.remarks.append("The columns are matched to the model's by position, for want of names.")
-        return list(range(len(columns)))
-    if absent:
-        raise ValueError(
-            f"The model needs the columns {listed(map(quoted, absent))}, but the table has "
-            f"{listed(map(quoted, file.names))}. Rename them, or add them, even if empty."
-        )
-    if extra := [name for j, name in enumerate(file.names) if j not in positions]:
-        file.remarks.append(f"Unknown to the model, and left as they are: {listed(map(quoted, extra))}.")
-    return positions
+def _situated(codec: Codec, rows: Values, device: torch.device) -> Situated:
+    dtype = torch.float32 if device.type == "mps" else torch.float64
+    x, widths = torch.from_numpy(codec.encode(rows.values)), [field.column.width for field in codec.fields]
+    cuts = None if rows.cuts is None else torch.from_numpy(rows.cuts.repeat(widths, 2)).to(dtype).to(device)
+    return Situated(x.to(dtype).to(device), cuts)

@@ -18,6 +18,8 @@ class Reading:
         delimiter: of a text file.
         header: the number of the row that names the columns, or 0 for none.
         sheet: the name of a workbook's sheet.
+        group: the column that names each row's unit, such as a patient.
+        time: the column that gives each row's time.
     """
 
     missing: list[Any] = field(default_factory=list)
@@ -29,3 +31,5 @@ class Reading:
     delimiter: str | None = None
     header: int | None = None
     sheet: str | None = None
+    group: str | int | None = None
+    time: str | int | None = None

@@ -1,7 +1,7 @@
 """From the tallies of a table's columns to its codec."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -10,8 +10,19 @@ from typing import Any
 import numpy as np
 
 from conveyor.tables import kinds
-from conveyor.tables.cells import GAP_MARKERS, MOST_COLUMNS, Spelling, Tally, fold, is_blank, listed, quoted
-from conveyor.tables.codec import Codec, Field
+from conveyor.tables.cells import (
+    GAP_MARKERS,
+    MOST_COLUMNS,
+    Cells,
+    Spelling,
+    Tally,
+    find_column,
+    fold,
+    is_blank,
+    listed,
+    quoted,
+)
+from conveyor.tables.codec import Codec, Field, Keys
 from conveyor.tables.column import LEVELLED, Column, Kind
 from conveyor.tables.reading import Reading
 from conveyor.tables.spellings.dates import (
@@ -31,6 +42,7 @@ from conveyor.tables.spellings.numbers import (
     usual_unit,
     without_unit,
 )
+from conveyor.tables.studies import is_named_like_a_time, likely_keys
 
 _STUDIED_CELLS = 400
 
@@ -176,6 +188,39 @@ class Recogniser:
             counts = [int(times[values == grade].sum()) for grade in column.grades]
         return replace(column, example=example, counts=counts, median=bool(counts))
 
+    def clock(self, position: int, column: Column) -> Field | None:
+        """A column as the time, if it can be one, even if it is not modelled."""
+        study = self.studies[position]
+        column = column if column.width else self.column(study, None, spot_ids=False)
+        has_order = column.kind in ("number", "integer", "date", "ordered", "boolean")
+        return Field(column, position, self.spelling(study, column)) if has_order else None
+
+    def keys(self, columns: Mapping[int | None, Column]) -> Keys | None:
+        """Those that the options name, for the columns at these positions."""
+        names = [study.name for study in self.studies]
+        group, time = (
+            None if own is None else find_column(own, names)
+            for own in (self.reading.group, self.reading.time)
+        )
+        if time is None:
+            return None if group is None else Keys(group, None)
+        if time == group:
+            raise ValueError(f"{quoted(names[time])} cannot be both the group and the time.")
+        if clock := self.clock(time, columns.get(time, Column(names[time], "id"))):
+            return Keys(group, clock)
+        raise ValueError(
+            f"{quoted(names[time])} cannot be the time, as its cells have no order. Give it the type "
+            "number or date, or its levels as ordered:first,second,third."
+        )
+
+    def never_negative(self, fields: list[Field]) -> list[str]:
+        numbers = (own for own in fields if own.column.kind in ("number", "integer"))
+        return [
+            own.column.name
+            for own in numbers
+            if not (own.spelling.read(self.studies[own.position].cells) < 0).any()
+        ]
+
     def point_out(self, fields: list[Field]) -> None:
         """Remark on likely gap markers that were not given, and on given ones that may be values."""
         suspects = defaultdict(list)
@@ -210,11 +255,13 @@ def recognise(
     in_file: bool,
     delimiter: str = "",
     spot_ids: bool = True,
+    searched: Sequence[Cells] | None = None,
     model: tuple[list[Column], list[int | None], dict[str, Any]] | None = None,
 ) -> Codec:
     """The codec of a table.
 
     Args:
+        searched: some rows in which to look for a unit and a time, if the options name none.
         model: a model's columns, their positions in this table, and its table's habits. Without
             one, the columns' types are found from their cells.
     """
@@ -232,7 +279,9 @@ def recognise(
         columns = model[0]
     else:
         names = [study.name for study in studies]
-        types = {find_column(name, names): wanted for name, wanted in reading.types.items()}
+        # As a category, the unit would leave its history in the model, and a new one would be unseen.
+        types = {} if reading.group is None else {find_column(reading.group, names): "id"}
+        types |= {find_column(name, names): wanted for name, wanted in reading.types.items()}
         columns = [recogniser.column(study, types.get(j), spot_ids) for j, study in enumerate(studies)]
         columns = [recogniser.completed(*pair) for pair in zip(studies, columns, strict=True)]
         _check_width(columns)
@@ -243,17 +292,18 @@ def recognise(
     ]
     if in_file:
         recogniser.point_out(fields)
-    return Codec(columns, fields, gaps, in_file, list(dict.fromkeys(recogniser.remarks)), recogniser.habits)
-
-
-def find_column(name: Any, names: Sequence[str]) -> int:
-    """The position of a column that the user names, or gives the position of."""
-    for candidates, key in ((names, str(name)), ([fold(other) for other in names], fold(name))):
-        if key in candidates:
-            return candidates.index(key)
-    if isinstance(name, int) and 0 <= name < len(names):
-        return name
-    raise ValueError(f"There is no column {quoted(name)}. The table has {listed(map(quoted, names))}.")
+    if not model:
+        recogniser.habits["never_negative"] = recogniser.never_negative(fields)
+    keys = recogniser.keys(dict(zip(positions, columns, strict=True)))
+    codec = Codec(
+        columns, fields, gaps, in_file, list(dict.fromkeys(recogniser.remarks)), recogniser.habits, keys
+    )
+    if searched is None or keys:
+        return codec
+    timely = [j for j, own in enumerate(columns) if own.kind == "date"]
+    timely += [j for j, own in enumerate(columns) if own.kind != "date" and is_named_like_a_time(own.name)]
+    times = [own for j in timely if (own := recogniser.clock(j, columns[j]))]
+    return replace(codec, keys=likely_keys(codec, times, searched))
 
 
 def _check_width(columns: list[Column]) -> None:

@@ -9,11 +9,12 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.fitting.choosing.calibrating import calibrate
+from conveyor.fitting.choosing.calibrating import Exam, calibrate
 from conveyor.fitting.choosing.trials import Quiz
 from conveyor.metrics import RMSE
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.calibration import Calibration
+from conveyor.nn.inputs import Situated
 from conveyor.tuning.data import GapsDataModule, data_of
 
 # A few validation rows cannot tell errors this close apart, and later weights have settled further.
@@ -69,10 +70,11 @@ class KeepBest(lightning.Callback):
 @torch.no_grad()
 def validation_error(model: Calculator, data: GapsDataModule) -> float:
     questions, answers = data.questions.to(model.device), data.answers.to(model.device)
+    asked = Situated(answers).without(questions.isnan() & ~answers.isnan()) if model.has_cuts else questions
     metric = RMSE(sync_on_compute=False)
     hidden = model.prepare(answers).known > model.prepare(questions).known
     metric.update(
-        *(own.cpu() for own in (*(model.prepare(x).values for x in (model(questions), answers)), hidden))
+        *(own.cpu() for own in (*(model.prepare(x).values for x in (model(asked), answers)), hidden))
     )
     return float(metric.compute())
 
@@ -84,7 +86,7 @@ def _measure(model: Calculator, data: GapsDataModule) -> Calibration:
     )
     hidden = answers.known > questions.known
     return calibrate(
-        [(model.stages, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
+        [Exam(model.stages, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
     )
 
 
@@ -96,4 +98,4 @@ def _carried_over(given: Calibration, before: Calibration, after: Calibration) -
     flattery = (given.widening / before.widening).clamp_min(1)
     errors = after.errors * (given.errors / before.errors.clamp_min(1e-12)).clamp_min(1)
     scores = (after.scores + (given.scores - before.scores).clamp_min(0)).cummax(0).values
-    return Calibration(errors, after.widening * flattery, after.misses * flattery, scores)
+    return Calibration(errors, after.widening * flattery, after.misses * flattery, scores, given.donors)

@@ -9,6 +9,7 @@ from torch import Tensor
 from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
 from conveyor.nn.calculator import Calculator, full_precision
+from conveyor.nn.inputs import Situated
 from conveyor.nn.paper.converters import CurveConverters
 from conveyor.tuning.data import Pair
 from conveyor.tuning.keeping import KeepBest
@@ -56,7 +57,7 @@ class ConveyorModule(lightning.LightningModule):
         questions, answers = map(self.model.prepare, pair)
         fills = self.model.stages.fills(questions)
         if clipped:
-            fills = self.model.prepare(self.model.merge(pair[0], fills)).values
+            fills = self.model.prepare(self.model.merge(Situated(pair[0]), fills)).values
         return fills, answers.values, answers.known > questions.known
 
     def training_step(self, pair: Pair, index: int) -> Tensor:

@@ -1,10 +1,12 @@
 """Measuring a model's errors, misses and repair scores on rows that it was not fitted on."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from conveyor.fitting.choosing.donors import find_donors
 from conveyor.fitting.choosing.trials import Quiz
 from conveyor.nn.batch import Batch
 from conveyor.nn.calibration import Calibration, probabilities
@@ -17,16 +19,22 @@ _PRIOR_CELLS = 20
 _SCORED_CELLS = 12000
 
 
-def calibrate(
-    exams: Sequence[tuple[Stages, Quiz, Batch]], columns: Columns, contaminated: bool
-) -> Calibration:
+class Exam(NamedTuple):
+    """A model, with a quiz and rows that are new to it."""
+
+    stages: Stages
+    quiz: Quiz
+    rows: Batch
+
+
+def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Calibration:
     """
     Args:
-        exams: models of one kind, each with a quiz and rows that are new to it.
+        exams: of models of one kind.
         contaminated: whether those rows hold wrong cells, which must not count as false alarms.
     """
     neutral = Calibration.neutral(columns.profile[0])
-    places = torch.cat([quiz.columns for _, quiz, _ in exams])
+    places = torch.cat([columns.variable[:0], *(exam.quiz.columns for exam in exams)])
     if len(places) == 0:
         return Calibration(columns.profile[3], neutral.widening, neutral.misses, neutral.scores)
     answered = [(quiz, *stages.fills_and_deviations(quiz.batch)) for stages, quiz, _ in exams]
@@ -53,7 +61,7 @@ def calibrate(
     ).clamp_min(1e-6)
     misses = misses / widening[places]
     # A category's many levels would drown the numbers.
-    is_number = columns.variable.bincount()[columns.variable] == 1
+    is_number = ~columns.is_level
     usual = misses[is_number[places]] if is_number[places].any() else misses
     pooled = _towards(neutral.misses[:, 0], _quantiles(usual), len(usual))
     by_column = misses[places.argsort(stable=True)].split(counts.long().tolist())
@@ -69,7 +77,12 @@ def calibrate(
     )
     weights = _soundness(scores) if contaminated else None
     sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))
-    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound)
+    filled = torch.cat(
+        [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
+    )
+    cells = torch.stack([answers + errors, deviations.log(), answers])
+    donors = find_donors(cells, places, exams[0].stages.coding.inward(filled), columns)
+    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors)
 
 
 def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:

@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.fitting.choosing.calibrating import calibrate
+from conveyor.fitting.choosing.calibrating import Exam, calibrate
 from conveyor.fitting.choosing.plan import Plan, Request
 from conveyor.fitting.choosing.trials import Quiz
 from conveyor.fitting.coding import Codings
-from conveyor.fitting.rows import FOLDS, Rows
+from conveyor.fitting.rows import FOLDS, Rows, fold_of
 from conveyor.fitting.trees.lessons import make_lessons
-from conveyor.fitting.trees.woods import grow_woods
+from conveyor.fitting.trees.woods import MANY_CELLS, grow_woods
+from conveyor.fitting.units.neighbours import Panel, fit_neighbours
 from conveyor.nn.batch import Batch
 from conveyor.nn.calibration import Calibration
 from conveyor.nn.coding import Uncoded
 from conveyor.nn.columns import Columns
 from conveyor.nn.stages import Stages
 from conveyor.nn.trees.neurons import TreeNeurons
+from conveyor.nn.units.neighbours import Neighbours
 
 _FEWEST_ROWS_FOR_TREES = 30
 
@@ -31,19 +33,21 @@ class Sample:
     Attributes:
         inside: the same in the neurons' coordinates.
         dirty: the same with their suspect cells still in, after a screening.
-        fold: (rows,).
+        fold, numbers: (rows,), the latter in the table.
     """
 
     rows: Batch
     inside: Batch
     dirty: Batch | None
     fold: Tensor
+    numbers: Tensor
 
 
 class Findings(NamedTuple):
     coding: Uncoded
     trees: list[TreeNeurons]
     calibration: Calibration
+    neighbours: Neighbours | None
 
 
 def examine(
@@ -52,53 +56,50 @@ def examine(
     codings: Codings,
     columns: Columns,
     request: Request,
+    panel: Panel | None,
     advance: Callable[[], Any],
 ) -> Findings:
-    budget, fold, device = request.budget, sample.fold, sample.fold.device
+    budget, fold, seed, (rows, d) = request.budget, sample.fold, request.seed, sample.inside.values.shape
     with_trees = (
-        request.with_trees
-        and sample.rows.rows >= _FEWEST_ROWS_FOR_TREES
-        and len(codings.variable.unique()) > 1
+        request.with_trees and rows >= _FEWEST_ROWS_FOR_TREES and len(codings.variable.unique()) > 1
     )
-    with_lessons = with_trees or (codings.folds[0] is not codings.whole and sample.rows.rows >= FOLDS)
-    count = budget.folds(*sample.inside.values.shape)
+    with_lessons = with_trees or (codings.folds[0] is not codings.whole and rows >= FOLDS)
+    count = budget.folds(rows, d)
+    bags = max(count, budget.bags(rows, d)) if with_trees else count
     blends = [
         plan.without_fold(k, Rows([sample.inside.take(fold != k)]))
         for k in range(FOLDS if with_lessons else count)
     ]
-    held_out = [fold == k for k in range(count)]
-    trees: list[TreeNeurons] = []
-    bagged = [trees] * count
+
+    def unseen(k: int, fold: Tensor, numbers: Tensor) -> Tensor:
+        # Of many rows, half a fold is plenty, and the trees may have the other half.
+        return (fold == k) & ((numbers // FOLDS % 2 == 0) | (rows <= MANY_CELLS))
+
+    held_out = [unseen(k, fold, sample.numbers) for k in range(bags)]
+    trees, bagged = list[TreeNeurons](), [list[TreeNeurons]()] * bags
     if with_lessons:
-        lessons = make_lessons(sample.inside, fold, blends, codings.variable, request.seed)
+        lessons = make_lessons(sample.inside, fold, blends, codings.variable, seed)
         advance()
         if levels := codings.whole.levels:
             pairs = map(lessons.fills_and_truth, lessons.each[-levels.count :])
-            codings = codings.sharpened([[own.to(device) for own in pair] for pair in pairs])
+            codings = codings.sharpened([[own.to(fold.device) for own in pair] for pair in pairs])
     if with_trees:
-        bags = max(count, budget.bags(*sample.inside.values.shape))
         woods = grow_woods(
-            lessons, codings, codings.whole.codes(sample.rows), bags, budget.fineness, request.seed
+            lessons, codings, codings.whole.codes(sample.rows), held_out, budget.fineness, seed
         )
-        trees, *bagged = (
-            [own.to(device) for own in woods.neurons(some)]
-            for some in (range(bags), *([k] for k in range(count)))
-        )
-        held_out = [torch.from_numpy(own).to(device) for own in woods.held_out[:count]]
+        chosen = (range(bags), *([k] for k in range(bags)))
+        trees, *bagged = ([own.to(fold.device) for own in woods.neurons(some)] for some in chosen)
         advance()
 
-    generator = torch.Generator().manual_seed(request.seed)
-    exams = [
-        (
-            Stages(codings.folds[k], blends[k], bagged[k]),
-            Quiz.on(
-                sample.rows.take(own),
-                columns.variable,
-                budget.questions(len(columns.variable)) // count,
-                generator,
-            ),
-            (sample.rows if sample.dirty is None else sample.dirty).take(own),
-        )
-        for k, own in enumerate(held_out)
-    ]
-    return Findings(codings.whole, trees, calibrate(exams, columns, contaminated=sample.dirty is not None))
+    models = [Stages(codings.folds[k], blends[k], bagged[k]) for k in range(bags)]
+    generator, questions = torch.Generator().manual_seed(seed), budget.questions(len(columns.variable))
+    scored, exams = sample.dirty or sample.rows, []
+    for stages, own in zip(models[:count], held_out, strict=False):
+        quiz = Quiz.on(sample.rows.take(own), columns.variable, questions // count, generator)
+        exams.append(Exam(stages, quiz, scored.take(own)))
+    neighbours = None
+    if panel is not None:
+        numbers = panel.numbers.to(fold.device)
+        pupils = [(own, unseen(k, fold_of(numbers, seed), numbers)) for k, own in enumerate(models)]
+        neighbours = fit_neighbours(panel, pupils, columns, 3 * questions, request.robust, seed)
+    return Findings(codings.whole, trees, calibrate(exams, columns, sample.dirty is not None), neighbours)

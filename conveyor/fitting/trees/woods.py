@@ -19,7 +19,7 @@ from conveyor.kernels.threads import shared
 from conveyor.kernels.trees.grow import DEPTH
 from conveyor.nn.trees.neurons import TreeNeurons
 
-_MANY_CELLS = 10_000
+MANY_CELLS = 10_000
 
 
 def _for_numbers(cells: int, fineness: float) -> Regime:
@@ -27,11 +27,11 @@ def _for_numbers(cells: int, fineness: float) -> Regime:
         leaves=12, depth=6, least=5, rate=0.1, ridge=5, features=0.5, cells=0.8,
         rounds=int(300 * fineness), patience=12, price=1e-4 / fineness,
     )  # fmt: skip
-    return few if cells <= _MANY_CELLS else replace(few, leaves=63, depth=12, least=20, rate=0.15, cells=1)
+    return few if cells <= MANY_CELLS else replace(few, leaves=63, depth=12, least=20, rate=0.15, cells=1)
 
 
 def _for_forests(cells: int, fineness: float, bags: int) -> Regime:
-    trees = math.ceil(30 * fineness / bags) if cells <= _MANY_CELLS else 0
+    trees = math.ceil(30 * fineness / bags) if cells <= MANY_CELLS else 0
     return Regime(
         leaves=32, depth=10, least=2, rate=1, ridge=0.1, features=0.4, cells=0.6,
         rounds=trees, patience=0, price=2e-4 * bags / fineness,
@@ -40,7 +40,7 @@ def _for_forests(cells: int, fineness: float, bags: int) -> Regime:
 
 def _for_levels(cells: int, fineness: float, levels: int) -> Regime:
     number = _for_numbers(cells, fineness)
-    if cells > _MANY_CELLS:
+    if cells > MANY_CELLS:
         return replace(number, least=10, rate=0.3, ridge=0.5)
     # Each of many levels has few rows, which only small leaves and bold steps can tell.
     if levels > MOST_INDICATORS:
@@ -60,11 +60,10 @@ class _Target(NamedTuple):
 
 @dataclass(frozen=True)
 class Woods:
-    """The trees of all variables, in bags. Bag k has not seen the rows `held_out[k]`, of fold k."""
+    """The trees of all variables, in bags. Each bag has rows of its own that it has not seen."""
 
     targets: list[list[_Target]]
     bins: Bins
-    held_out: list[np.ndarray]
     numbers: int
     scores: int
 
@@ -89,19 +88,18 @@ class Woods:
 
 
 def grow_woods(
-    lessons: Lessons, codings: Codings, codes: Tensor, bags: int, fineness: float, seed: int
+    lessons: Lessons, codings: Codings, codes: Tensor, unseen: list[Tensor], fineness: float, seed: int
 ) -> Woods:
     """
     Args:
         codes: (rows, C), those of the lessons' rows.
+        unseen: for each bag, a mask of the rows that it must not learn from.
     """
     levels, (rows, d) = codings.whole.levels, lessons.truth.shape
     sizes = levels.owners.bincount().tolist() if levels else []
     numbers, all_codes = d - (len(levels.holders) if levels else 0), codes.cpu().numpy().astype(int)
-    bins = Bins(lessons, numbers, all_codes, sizes, 255 if rows > _MANY_CELLS else 48)
-    # Half a fold is plenty to stop by, where there are many rows.
-    spared = (np.arange(rows) % 2 == 0) | (rows <= _MANY_CELLS)
-    held_out = [(lessons.fold == k) & spared for k in range(bags)]
+    bins = Bins(lessons, numbers, all_codes, sizes, 255 if rows > MANY_CELLS else 48)
+    held_out, bags = [own.cpu().numpy() for own in unseen], len(unseen)
     categories = [lesson for lesson in lessons.each if lesson.span.start >= numbers]
     starts = (numbers + np.cumsum([0, *sizes])).tolist()
 
@@ -150,4 +148,4 @@ def grow_woods(
     singles = [own for own in lessons.each if own.span.stop == own.span.start + 1 <= numbers]
     threads = torch.get_num_threads()
     found = (shared(number, singles, threads), shared(category, range(len(sizes)), threads))
-    return Woods([[own for own in kind if own] for kind in found], bins, held_out, numbers, starts[-1])
+    return Woods([[own for own in kind if own] for kind in found], bins, numbers, starts[-1])

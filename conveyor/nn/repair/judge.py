@@ -1,6 +1,7 @@
 """Scores for known cells, each judged without that cell, and the search for a row's wrong ones."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -97,11 +98,15 @@ class Judge:
         wanted = (batch.known > 0) & wanted
         means, deviations, log_density, log_marginal = self.stages.verdicts(batch, wanted).unbind(1)
         deviations = deviations * self.widening + 1e-6
-        if self.stages.blend.guide is None:
+        if batch.nearby is not None:
+            # Where a unit lies may well be unusual. Only a cell's departure from it counts.
+            means, deviations = self._by_hiding(batch, self.variables, wanted, self._forecast).unbind(1)
+            log_density = _log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
+        elif self.stages.blend.guide is None:
             # A category's other levels give each one away, and trees have no closed form.
             by_trees = self.error_left < _TELLING_TREES
             hidden = self.variables[(self.sizes > 1) | by_trees[self.variables]]
-            curves, means = means, self._by_hiding(batch, hidden, wanted, means)
+            curves, means = means, self._filled(batch, hidden, wanted, means)
             narrowed = _log_near(
                 batch.values, means, deviations / self.widening * self.error_left.clamp_min(0.1)
             )
@@ -109,7 +114,7 @@ class Judge:
                 narrowed - _log_near(batch.values, curves, deviations / self.widening)
             )
         else:
-            means = self._by_hiding(batch, self.variables, wanted, means)
+            means = self._filled(batch, self.variables, wanted, means)
             log_density = _log_near(batch.values, means, deviations)
 
         least, most, mean, deviation = self.columns.profile
@@ -124,6 +129,7 @@ class Judge:
         )
         # Two wild cells would vouch for each other, and heavy tails would excuse both.
         outside = (batch.values - batch.values.maximum(least).minimum(most)).abs()
+        outside = outside if batch.nearby is None else outside.minimum((batch.values - means).abs())
         spans = outside / (most - least).maximum(deviation)
         log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
         return torch.nn.functional.softplus(log_odds) * wanted
@@ -145,12 +151,23 @@ class Judge:
         given_row = chance(expected).lerp(overall, distrust.clamp_max(1))
         return ((overall + 0.02) / (given_row + 5e-4)).log()
 
-    def _by_hiding(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:
+    def _forecast(self, batch: Batch) -> Tensor:
+        return torch.stack(self.stages.fills_and_deviations(batch), 1)
+
+    def _filled(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:
         """`means`, with these variables' wanted entries replaced by their fills when each is hidden."""
-        pairs = wanted[:, variables].nonzero()
-        for some in pairs.split(max(1, 2**20 // means.shape[1])) if len(pairs) else ():
+        fills = self._by_hiding(batch, variables, wanted, lambda rows: self.stages.fills(rows)[:, None])[
+            :, 0
+        ]
+        return torch.where(wanted & torch.isin(self.columns.variable, variables), fills, means)
+
+    def _by_hiding(
+        self, batch: Batch, variables: Tensor, wanted: Tensor, say: Callable[[Batch], Tensor]
+    ) -> Tensor:
+        """What `say` gives (rows, k, n) for these variables' wanted cells when each is hidden, or ones."""
+        pairs, said = wanted[:, variables].nonzero(), batch.values.new_ones(batch.rows, 2, wanted.shape[1])
+        for some in pairs.split(max(1, 2**19 // wanted.shape[1])) if len(pairs) else ():
             rows, masks = some[:, 0], self._whole(variables[some[:, 1]])
-            fills = self.stages.fills(batch.take(rows).hide(masks))
             copy, column = masks.nonzero().unbind(1)
-            means = means.index_put((rows[copy], column), fills[copy, column])
-        return means
+            said[rows[copy], :, column] = say(batch.take(rows).hide(masks))[copy, :, column]
+        return said

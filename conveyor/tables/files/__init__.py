@@ -2,8 +2,9 @@
 
 import contextlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import IO, Any
 
 from conveyor.atomic import replacing
 from conveyor.tables.cells import Edits
@@ -13,6 +14,8 @@ from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.excel import ExcelFile
 from conveyor.tables.files.parquet import ParquetFile
 from conveyor.tables.reading import Reading
+
+DRAW_COLUMN = ".imp"
 
 FORMATS: tuple[type[TableFile], ...] = (ParquetFile, ExcelFile, DelimitedFile)
 """A file has the first format whose signature it starts with, whatever its name."""
@@ -31,10 +34,9 @@ def open_table(path: Path, reading: Reading) -> TableFile:
     return next(kind for kind in FORMATS if start.startswith(kind.signature))(path, reading)
 
 
-def write_table(
-    source: TableFile, codec: Codec, edited: Iterable[tuple[Chunk, Edits]], path: Path | None
-) -> None:
-    """Write `source` with its edits, whole or not at all, in the format that the path's suffix names.
+@contextlib.contextmanager
+def _writing(source: TableFile, path: Path | None) -> Iterator[tuple[type[TableFile], str, IO[bytes]]]:
+    """The format that the path's suffix names, the suffix, and a file that is kept whole or not at all.
 
     Args:
         path: None is standard output, which gets text.
@@ -43,14 +45,42 @@ def write_table(
     if suffix in (".xls", ".ods", ".json", ".gz", ".zip", ".feather"):
         raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .parquet or .xlsx.")
     kind = next((kind for kind in FORMATS if suffix in kind.suffixes), type(source))
-    with contextlib.ExitStack() as stack:
-        out = (
-            stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
-            if path
-            else sys.stdout.buffer
-        )
+    if path is None:
+        yield kind, suffix, sys.stdout.buffer
+        return
+    with replacing(path) as scratch, scratch.open("wb") as out:
+        yield kind, suffix, out
+
+
+def write_table(
+    source: TableFile, codec: Codec, edited: Iterable[tuple[Chunk, Edits]], path: Path | None
+) -> None:
+    """Write `source` with its edits."""
+    with _writing(source, path) as (kind, suffix, out):
         if isinstance(source, kind) and source.suits(suffix):
             source.rewrite(edited, out)
         else:
             blocks = (source.plain(chunk, edits, codec, kind.typed) for chunk, edits in edited)
-            kind.create(source.names, blocks, out, suffix)
+            kind.create(source.names, blocks, out, "\t" if suffix == ".tsv" else ",")
+
+
+def write_draws(
+    source: TableFile, codec: Codec, numbered: Iterable[tuple[int, Chunk, Edits]], path: Path | None
+) -> None:
+    """Write copies of `source` one below another, each with its edits, and its number in a first column."""
+    with _writing(source, path) as (kind, suffix, out):
+
+        def blocks() -> Iterator[list[list[Any]]]:
+            for number, chunk, edits in numbered:
+                columns = source.plain(chunk, edits, codec, kind.typed)
+                # R reads an empty cell among words as a word.
+                for position in () if kind.typed else edits:
+                    columns[position] = ["NA" if cell is None else cell for cell in columns[position]]
+                yield [[number] * len(chunk.lines), *columns]
+
+        kind.create(
+            [DRAW_COLUMN, *source.names],
+            blocks(),
+            out,
+            "\t" if suffix == ".tsv" else source.delimiter or ",",
+        )

@@ -67,9 +67,9 @@ class TableFile(ABC):
     @classmethod
     @abstractmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], suffix: str
+        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
     ) -> None:
-        """Write a new file from blocks of columns."""
+        """Write a new file from blocks of columns. Only text has a delimiter."""
 
     def suits(self, suffix: str) -> bool:
         """Whether the file, as it is, may bear this suffix of its format."""

@@ -189,10 +189,10 @@ class DelimitedFile(TableFile):
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], suffix: str
+        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
     ) -> None:
         text = io.TextIOWrapper(out, "utf-8", "replace", newline="")
-        writer = csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",")
+        writer = csv.writer(text, delimiter=delimiter)
         writer.writerow(map(inert, names))
         for columns in blocks:
             writer.writerows(

@@ -84,7 +84,7 @@ class ExcelFile(TableFile):
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], suffix: str
+        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
     ) -> None:
         book = require("openpyxl", "files").Workbook()
         sheet, line = book.active, 0

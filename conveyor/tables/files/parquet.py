@@ -43,7 +43,7 @@ class ParquetFile(TableFile):
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], suffix: str
+        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
     ) -> None:
         arrow = require("pyarrow", "files")
 

@@ -9,6 +9,8 @@ import numpy as np
 from conveyor.tables.cells import fold
 from conveyor.tables.spellings.numbers import read_number
 
+_ONE_SIDED = re.compile(r"((?P<below>[<≤])|[>≥])=? ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
+
 
 class Gaps:
     """A set of gap markers. One that is a number matches every spelling of that number."""
@@ -35,6 +37,13 @@ class Gaps:
 
     def _marks(self, cell: Any) -> bool:
         return cell is None or (cell if self.exact else fold(cell)) in self.markers
+
+    def one_sided(self) -> list[tuple[Any, bool, str]]:
+        """The markers such as <0.5 and 90+: each, whether its cells lie below, and its number."""
+        matches = ((marker, _ONE_SIDED.fullmatch(str(marker).strip())) for marker in self.markers)
+        return [
+            (marker, bool(own["below"]), own["after"] or own["before"]) for marker, own in matches if own
+        ]
 
 
 def likely_marker(counts: Mapping[Any, int], values: np.ndarray) -> float | None:

@@ -1,0 +1,1 @@
+"""Learning how far a unit's other rows are to be trusted."""

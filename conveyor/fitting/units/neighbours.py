@@ -1,0 +1,145 @@
+"""Fitting `Neighbours` on hidden cells, each of which first loses as many neighbours as real gaps lack."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from conveyor.fitting.choosing.calibrating import Exam, calibrate
+from conveyor.fitting.choosing.trials import Quiz
+from conveyor.fitting.units.weights import Answers, fit_spreads, fit_weights
+from conveyor.nn.batch import Batch
+from conveyor.nn.columns import Columns
+from conveyor.nn.inputs import Situated
+from conveyor.nn.stages import Stages
+from conveyor.nn.units import neighbours as kinds
+from conveyor.nn.units.neighbours import Neighbours, Surroundings
+from conveyor.nn.units.timeline import Around, Places, Timeline
+
+# Whatever the table's own gaps are like, new rows may have long ones, and may be wholly missing.
+_LONG_RUNS, _LONG_RUN = 0.06, 8
+_FEWEST_SILENT, _MOST_SILENT = 0.04, 0.5
+
+
+class Panel(NamedTuple):
+    """Some whole units of the table.
+
+    Attributes:
+        x: (rows, N), in the user's units, with NaN for a gap.
+        numbers: (rows,), the rows' numbers in the table.
+        time: the column that holds the time, if one does.
+        optional: whether the neighbours are to be kept only if they help.
+    """
+
+    x: Tensor
+    places: Places
+    numbers: Tensor
+    time: int | None
+    optional: bool
+
+
+class Study(NamedTuple):
+    """What `fit` takes for a table of units: its chunks, and a panel that is ready once they are read."""
+
+    chunks: Iterable[Situated]
+    panel: Callable[[], Panel | None]
+
+
+def fit_neighbours(
+    panel: Panel,
+    models: Sequence[tuple[Stages, Tensor]],
+    columns: Columns,
+    questions: int,
+    robust: bool,
+    seed: int,
+) -> Neighbours | None:
+    """
+    Args:
+        models: for some folds, a model of single rows, and a mask of the panel's rows that it has not seen.
+        questions: the most copies of rows to hide cells in.
+    """
+    rng, generator = np.random.default_rng(seed), torch.Generator().manual_seed(seed)
+    rows, variable = columns.standardise(Batch.of(panel.x.to(columns.centre))), columns.variable
+    coding, timeline = models[0][0].coding, Timeline(panel.places, None)
+    cells, known = (own.cpu().numpy() for own in (coding.inward(rows.values) * rows.known, rows.known > 0))
+    voices = (columns.active != (-1 if panel.time is None else panel.time)) / variable.bincount()[variable]
+    voices, linked = voices.to(rows.values) / voices.sum().clamp_min(1), columns.linked().cpu().numpy()
+
+    real = Surroundings.of(timeline, known, variable.cpu().numpy())
+    line = real.nearby(cells)[:, [kinds.LINE, kinds.OTHERS]]
+    whole, usable = np.where(known, cells, line[:, 0]), known & (line[:, 1] > 0)
+    moves = ((cells - line[:, 0]) * usable)[:, linked]
+    thinned = real._replace(arounds=[_thinned(timeline, own.known, rng) for own in real.arounds])
+    nearby, silence, exams, slopes = thinned.nearby(cells), _silence(rows, voices), [], []
+    for stages, unseen in models:
+        seen = ~unseen.cpu().numpy()
+        slopes.append(_slopes(moves[seen], usable[seen][:, linked], variable.cpu().numpy()[linked]))
+        thinned.shift(nearby, linked, whole[:, linked] @ slopes[-1])
+        own = rows._replace(nearby=torch.from_numpy(nearby).to(rows.values)).take(unseen)
+        quiz = Quiz.on(own, variable, questions // len(models), generator)
+        exams.append(Exam(stages, _silenced(quiz, voices, silence, generator), own))
+
+    answers = [Answers.to(exam, voices) for exam in exams]
+    slopes.append(_slopes(moves, usable[:, linked], variable.cpu().numpy()[linked]))
+    # The last is fitted on all the folds, and each other one without its own.
+    lessons = [[own for own in answers if own is not left] or answers for left in (*answers, None)]
+    weights = [fit_weights(Answers.joined(own), variable, robust) for own in lessons]
+    errors = torch.cat([own.errors(w) for own, w in zip(answers, weights, strict=False)])
+    everything = Answers.joined(answers)
+    if panel.optional and not everything.shows_gain(errors, variable):
+        return None
+    spreads, neutral = fit_spreads(everything, errors, variable), calibrate([], columns, False)
+    *tried, final = (
+        Neighbours(
+            w, spreads, torch.from_numpy(linked), torch.from_numpy(own), voices, timeline.step, neutral
+        ).to(variable.device)
+        for w, own in zip(weights, slopes, strict=True)
+    )
+    exams = [
+        e._replace(stages=e.stages._replace(neighbours=own)) for e, own in zip(exams, tried, strict=True)
+    ]
+    final.calibration = calibrate(exams, columns, robust)
+    return final
+
+
+def _thinned(timeline: Timeline, known: np.ndarray, rng: np.random.Generator) -> Around:
+    runs, rows = timeline.runs(known), len(known)
+    lost = runs[:, rng.integers(runs.shape[1], size=rows)] if runs.size else np.zeros((2, rows), int)
+    return Around(
+        timeline, known, lost + rng.geometric(1 / _LONG_RUN, (2, rows)) * (rng.random(rows) < _LONG_RUNS)
+    )
+
+
+def _slopes(moves: np.ndarray, usable: np.ndarray, variable: np.ndarray) -> np.ndarray:
+    """Each column's departure from its line, by ridge regression on the other variables' departures."""
+    # One jump would otherwise decide a slope.
+    reach = 4 * np.sqrt(np.square(moves).sum(0) / usable.sum(0).clip(1))
+    moves, slopes = moves.clip(-reach, reach), np.zeros((len(variable),) * 2)
+    for own in np.unique(variable):
+        targets, others = variable == own, (variable != own) & (reach > 1e-6)
+        rows = moves[usable[:, targets.argmax()]]
+        x = rows[:, others] / reach[others] * 4
+        ridge = (2 + others.sum()) * np.eye(others.sum())
+        solved = np.linalg.solve(x.T @ x + ridge, x.T @ rows[:, targets])
+        slopes[np.ix_(others, targets)] = solved * 4 / reach[others, None]
+    return slopes
+
+
+def _silence(rows: Batch, voices: Tensor) -> float:
+    """The share of the gaps that lie in rows with nothing but their time."""
+    missing = 1 - rows.known @ voices
+    share = float(missing[missing > 0.999].sum() / missing.sum().clamp_min(1))
+    return min(max(share, _FEWEST_SILENT), _MOST_SILENT)
+
+
+def _silenced(quiz: Quiz, voices: Tensor, share: float, generator: torch.Generator) -> Quiz:
+    """With all but the time hidden in this share of the rows."""
+    silent = (torch.rand(quiz.batch.rows, generator=generator, device="cpu") < share).to(voices.device)
+    batch = quiz.batch.hide(silent[:, None] & (voices > 0))
+    assert batch.nearby is not None
+    for shifted, plain in ((kinds.SHIFTED_LINE, kinds.LINE), (kinds.SHIFTED_NEAREST, kinds.NEAREST)):
+        batch.nearby[silent, shifted] = batch.nearby[silent, plain]
+    return replace(quiz, batch=batch)
