@@ -120,7 +120,7 @@ def fit_tobit(sample: Batch, is_number: Tensor, seed: int) -> Tobit:
 
 
 def _margin(values: np.ndarray, boxes: np.ndarray) -> tuple[bool, float, float]:
-    """Whether a column is likelier lognormal than normal, and its likeliest centre and scale."""
+    """Whether a column is likelier lognormal than normal, and then its centre and scale."""
     cost, centre, scale = _normal(values, boxes)
     if values.min() > 0 and (boxes[:, 1] > 0).all():
         log_cost, *rest = _normal(np.log(values), np.log(boxes.clip(1e-300)))

@@ -45,6 +45,12 @@ class Batch(NamedTuple):
         values, known = (own.masked_fill(cells, 0) for own in (self.values, self.known))
         return self._replace(values=values, known=known, slots=None)
 
+    def given(self, cells: Tensor, values: Tensor) -> "Batch":
+        """These rows with the gaps at a boolean mask taken as known."""
+        return self._replace(
+            values=torch.where(cells, values, self.values), known=self.known + cells, slots=None
+        )
+
     def cut_gaps(self) -> Tensor:
         """(rows, n), true for the gaps that have a cut."""
         return (self.known == 0) & (False if self.cuts is None else self.cuts.isfinite().any(1))

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
-from conveyor.nn.donors import Worlds
 from conveyor.nn.forecast import Forecaster
 
 _MOST_ROUNDS = 16
@@ -18,12 +17,12 @@ class Drawer(NamedTuple):
     """A number takes a like cell's value, or misses its fill as such cells did. A level has its chance.
 
     Args:
-        worlds: None for a model that has no donors.
+        worlds: those of the donors, one for each draw, or None for a model that has none.
     """
 
     forecaster: Forecaster
     columns: Columns
-    worlds: Worlds | None
+    worlds: Tensor | None
     generator: torch.Generator | None
 
     def __call__(self, batch: Batch, draws: int) -> Tensor:
@@ -54,34 +53,36 @@ class Drawer(NamedTuple):
         """Values (rows, n), of which those wanted `now` count. `world` (rows,) is in rising order."""
         (stages, calibration), columns, dice = self.forecaster, self.columns, self._dice(batch.values)
         (fills, deviations), donors = stages.fills_and_deviations(batch), calibration.donors
-        if donors and self.worlds:
+        spreads = self.forecaster.spreads(fills, deviations)
+        if batch.cuts is not None:
+            fills = self.forecaster.centres(batch, batch.cuts, fills, spreads)
+        scales = torch.ones_like(fills)
+        if donors and self.worlds is not None:
             filled = stages.coding.inward(torch.where(batch.known > 0, batch.values, fills))
-            each = zip(filled.split(world.bincount().tolist()), self.worlds.tilts, strict=False)
-            fills = fills + deviations * calibration.widening * torch.cat(
-                [donors.leaning(*own) for own in each]
-            )
-        drawn = _with_levels(fills + deviations * calibration.miss(dice), fills, dice, columns)
-        if donors and self.worlds:
+            each = map(donors.varied, filled.split(world.bincount().tolist()), self.worlds)
+            moves, scales = torch.cat([*each], 1)
+            fills = stages.coding.outward(stages.coding.inward(fills) + spreads * moves)
+        drawn = fills + deviations * scales * calibration.miss(dice)
+        if donors:
             row, which = now[:, donors.columns].nonzero().unbind(1)
             cells = row, donors.columns[which]
-            real, either = donors(
-                fills[cells], deviations[cells], which, self.worlds.weights, world[row], dice[cells]
-            )
-            drawn[cells] = torch.where(columns.two_valued[cells[1]], real, either)
+            drawn[cells] = donors(fills[cells], deviations[cells], scales[cells], which, dice[cells])
+        drawn = _with_levels(drawn, fills, dice, columns)
         if batch.nearby is None:
             drawn = drawn.clamp(*columns.pick((columns.limits - columns.centre) / columns.scale))
         if batch.cuts is None:
             return drawn
-        within = self.forecaster.within(batch.cuts, fills, deviations)
+        within = self.forecaster.within(batch.cuts, fills, spreads)
         return torch.where(batch.cut_gaps(), stages.coding.outward(within.quantile(dice)), drawn)
 
 
 def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns) -> Tensor:
-    """`numbers`, with the columns of two values drawn by the chances that `fills` give."""
+    """`numbers`, with those of two-valued columns that are neither drawn by the chances that `fills` give."""
     (least, most), variable = columns.profile[:2], columns.variable
     chances = ((fills - least) / (most - least).clamp_min(1e-30)).clamp(0, 1)
     # The level whose exponential clock rings first.
     times = -dice.clamp_min(1e-30).log() / chances.clamp_min(1e-12)
     soonest = torch.full_like(times, torch.inf).scatter_reduce(1, variable.expand_as(times), times, "amin")
     raised = torch.where(columns.is_level, times == soonest[:, variable], dice < chances)
-    return torch.where(columns.two_valued, torch.where(raised, most, least), numbers)
+    is_drawn = ~columns.two_valued | (~columns.is_level & ((numbers == least) | (numbers == most)))
+    return torch.where(is_drawn, numbers, torch.where(raised, most, least))

@@ -18,37 +18,53 @@ class Forecaster(NamedTuple):
     stages: Stages
     calibration: Calibration
 
-    def within(self, cuts: Tensor, fills: Tensor, deviations: Tensor) -> Truncated:
-        """The cells' distributions between their cuts, on their logarithm where the coding takes that."""
+    def spreads(self, fills: Tensor, deviations: Tensor) -> Tensor:
+        """The calibrated deviations, of the logarithm where the coding takes that."""
+        return (deviations * self.calibration.widening / self.stages.coding.slope(fills)).clamp_min(1e-6)
+
+    def within(self, cuts: Tensor, fills: Tensor, spreads: Tensor) -> Truncated:
+        """The cells' distributions between their cuts, in the terms of `spreads`."""
         coding = self.stages.coding
         low, high = coding.inward(cuts.clamp(-FARTHEST, FARTHEST)).unbind(1)
-        spread = deviations * self.calibration.widening / coding.slope(fills)
-        return Truncated.of(coding.inward(fills), spread.clamp_min(1e-6), low, high)
+        return Truncated.of(coding.inward(fills), spreads, low, high)
 
-    def _told(self, batch: Batch, within: Truncated) -> Tensor:
-        """A cut gap gets the mean of what lies between its cuts, and then tells the row's other gaps."""
-        means = (self.stages.coding.outward(within.middles().mT) * within.weights.mT).sum(1)
+    def _mean(self, within: Truncated) -> Tensor:
+        return (self.stages.coding.outward(within.middles().mT) * within.weights.mT).sum(1)
+
+    def centres(self, batch: Batch, cuts: Tensor, fills: Tensor, spreads: Tensor) -> Tensor:
+        """`fills`, with each cut gap's moved by what the row's other cuts tell.
+
+        Half of those gaps are filled again with the others at their means, and then the others are.
+        """
         cut = batch.cut_gaps()
-        told = batch._replace(values=torch.where(cut, means, batch.values), known=batch.known + cut)
-        return torch.where(cut, means, self.stages.fills(told))
+        odd = cut & (cut.cumsum(1) % 2 > 0)
+        for told in (odd, cut & ~odd):
+            given = batch.given(told, self._mean(self.within(cuts, fills, spreads)))
+            fills = torch.where(cut & ~told, self.stages.fills(given), fills)
+        return fills
+
+    def _cut(
+        self, batch: Batch, cuts: Tensor, fills: Tensor, deviations: Tensor
+    ) -> tuple[Tensor, Truncated]:
+        """The fills, and the cut gaps' distributions. Those get their means, which then tell the others."""
+        cut, spreads = batch.cut_gaps(), self.spreads(fills, deviations)
+        within = self.within(cuts, self.centres(batch, cuts, fills, spreads), spreads)
+        means = self._mean(within)
+        return torch.where(cut, means, self.stages.fills(batch.given(cut, means))), within
 
     def fills(self, batch: Batch) -> Tensor:
         if batch.cuts is None:
             return self.stages.fills(batch)
-        return self._told(batch, self.within(batch.cuts, *self.stages.fills_and_deviations(batch)))
+        return self._cut(batch, batch.cuts, *self.stages.fills_and_deviations(batch))[0]
 
     def interval(self, batch: Batch, level: float) -> tuple[Tensor, Tensor, Tensor]:
         """The fills, and how far below and above them the interval reaches."""
         fills, deviations = self.stages.fills_and_deviations(batch)
         chances = ((1 - level) / 2, (1 + level) / 2)
-        below, above = (quantile(self.calibration.misses, chance) * deviations for chance in chances)
+        reaches = [quantile(self.calibration.misses, chance) * deviations for chance in chances]
         if batch.cuts is not None:
-            within = self.within(batch.cuts, fills, deviations)
-            fills, outward = self._told(batch, within), self.stages.coding.outward
-            below, above = (
-                torch.where(
-                    batch.cut_gaps(), outward(within.quantile(torch.full_like(fills, chance))) - fills, own
-                )
-                for chance, own in zip(chances, (below, above), strict=True)
-            )
-        return fills, below.clamp_max(0), above.clamp_min(0)
+            fills, within = self._cut(batch, batch.cuts, fills, deviations)
+            for k, chance in enumerate(chances):
+                end = self.stages.coding.outward(within.quantile(torch.full_like(fills, chance)))
+                reaches[k] = torch.where(batch.cut_gaps(), end - fills, reaches[k])
+        return fills, reaches[0].clamp_max(0), reaches[1].clamp_min(0)

@@ -220,7 +220,7 @@ class TableModel:
         return {
             field.column.name: float((errors[span].sum() / variances[span].sum()).sqrt())
             for field, span in zip(self.codec.fields, self.codec.spans, strict=True)
-            if variances[span].sum() > 0
+            if variances[span].sum() > 0 and not (self.codec.keys and field == self.codec.keys.time)
         }
 
     def grouping(self, names: Sequence[str]) -> str:

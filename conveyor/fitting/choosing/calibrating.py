@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.fitting.choosing.donors import find_donors
+from conveyor.fitting.choosing.donors import Hidden, find_donors
 from conveyor.fitting.choosing.trials import Quiz
 from conveyor.nn.batch import Batch
 from conveyor.nn.calibration import Calibration, probabilities
@@ -55,7 +55,9 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
 
     # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
     firsts = columns.variable == torch.arange(len(counts), device=counts.device)
-    ratios = totals(errors.abs()) / (0.8 * totals(deviations)).clamp_min(1e-12)
+    inside = torch.cat([_inside(exam, *own) for exam, (_, *own) in zip(exams, answered, strict=True)], 1)
+    sizes, spreads = map(totals, inside)
+    ratios = sizes / (0.8 * spreads).clamp_min(1e-12)
     widening = _towards(
         ratios[(counts > 0) & (firsts | ~(counts * firsts).any())].median(), ratios, counts
     ).clamp_min(1e-6)
@@ -80,9 +82,17 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
     filled = torch.cat(
         [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
     )
-    cells = torch.stack([answers + errors, deviations.log(), answers])
-    donors = find_donors(cells, places, exams[0].stages.coding.inward(filled), columns)
+    rows = torch.cat([quiz.cells for _, quiz, _ in exams]).nonzero()[:, 0]
+    cells = Hidden(answers + errors, deviations, answers, inside[1] * widening[places], rows, places)
+    donors = find_donors(cells, filled, exams[0].stages.coding, columns)
     return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors)
+
+
+def _inside(exam: Exam, fills: Tensor, deviations: Tensor) -> Tensor:
+    """The hidden cells' absolute errors and deviations (2, cells), of the logarithm where that is taken."""
+    coding, quiz = exam.stages.coding, exam.quiz
+    errors = coding.inward(fills) - coding.inward(fills.masked_scatter(quiz.cells, quiz.answers))
+    return torch.stack([errors.abs(), deviations / coding.slope(fills)])[:, quiz.cells]
 
 
 def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:
