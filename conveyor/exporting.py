@@ -10,7 +10,7 @@ import torch
 
 from conveyor.atomic import replacing
 from conveyor.extras import require
-from conveyor.nn.calculator import ROWS_ALONE, Calculator
+from conveyor.nn.calculator import Calculator
 from conveyor.quiet import quiet
 
 
@@ -19,11 +19,11 @@ def export(model: Calculator, path: str | os.PathLike[str]) -> None:
 
     The program takes `x`, of shape (rows, n) and of the model's dtype, with NaN for a gap.
     """
+    if model.neighbours:
+        warnings.warn("An export sees single rows, and does not use their units or times.", stacklevel=2)
     suffix = Path(path).suffix.lower()
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"Cannot export to {path}. The name must end in .pt2 or .onnx.")
-    if model.neighbours:
-        warnings.warn(f"{ROWS_ALONE} So does its export.", stacklevel=2)
     frozen = copy.deepcopy(model).cpu().eval().requires_grad_(False)
     # An example of one row, or of as many as some other axis has, would fix the number of rows.
     example = frozen.columns.centre.repeat(211, 1)

@@ -1,5 +1,7 @@
-"""The peers for data frames. Each predicts one column at a time from the others."""
+"""The peers for data frames."""
 
+import io
+import subprocess
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,7 @@ import pandas as pd
 from frame_cases import Case, is_category
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
+DRAWS = 5
 _FOREST_ROUNDS = 4
 
 
@@ -65,4 +68,33 @@ def lightgbm(case: Case) -> pd.DataFrame:
     return _decoded(filled, frame)
 
 
-PEERS: dict[str, Callable[[Case], Any]] = {"missforest": missforest, "lightgbm": lightgbm}
+def interpolation(case: Case) -> pd.DataFrame:
+    """Within each unit, straight lines between numbers, and the last level carried forward."""
+
+    def filled(column: pd.Series) -> pd.Series:
+        return column.ffill().bfill() if is_category(column) else column.interpolate(limit_direction="both")
+
+    frame, group = case.gappy.copy(), case.source.group
+    for name in _gappy_columns(frame):
+        frame[name] = frame[name].groupby(frame[group] if group else frame.index * 0).transform(filled)
+        frame[name] = frame[name].fillna(frame[name].mode()[0]) if is_category(frame[name]) else frame[name]
+    return frame
+
+
+def mice(case: Case) -> list[pd.DataFrame]:
+    """Draws by R's mice with trees. It needs Rscript, with the packages mice and rpart."""
+    program = (
+        'x <- read.csv(file("stdin"), na.strings = "", stringsAsFactors = TRUE);'
+        f'drawn <- mice::mice(x, m = {DRAWS}, method = "cart", seed = 1, printFlag = FALSE, remove.collinear = FALSE);'
+        'write.csv(mice::complete(drawn, "long"), row.names = FALSE)'
+    )
+    text = subprocess.check_output(
+        ["Rscript", "-e", program], input=case.gappy.to_csv(index=False), text=True
+    )
+    long = pd.read_csv(io.StringIO(text), keep_default_na=False)
+    return [own[case.gappy.columns].reset_index(drop=True) for _, own in long.groupby(".imp")]
+
+
+PEERS: dict[str, Callable[[Case], Any]] = {
+    own.__name__: own for own in (missforest, lightgbm, interpolation, mice)
+}

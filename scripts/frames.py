@@ -8,31 +8,41 @@ import json
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from frame_cases import SUITES, Case
-from frame_peers import PEERS
+from frame_peers import DRAWS, PEERS
 from trial import show
 
 from conveyor import ConveyorImputer
 
-_RIVALS = {"mixed": ("missforest", "lightgbm"), "large": ("lightgbm",)}
+_RIVALS = {
+    "mixed": ("missforest", "lightgbm"),
+    "large": ("lightgbm",),
+    "panel": ("missforest", "lightgbm", "interpolation"),
+    "draws": ("mice",),
+}
 # So that the ratio of two tiny shares of wrong levels stays near one.
-_SLACK = np.array([0, 0.01])
+_SLACK = 0.01
 
 
-def ours(case: Case) -> pd.DataFrame:
-    return ConveyorImputer().fit_transform(case.gappy)
+def ours(case: Case, drawn: bool, grouped: bool = True) -> Any:
+    keys = {"group": case.source.group, "time": case.source.time} if grouped else {}
+    imputer = ConveyorImputer(**keys).fit(case.gappy)  # type: ignore[arg-type]
+    return imputer.sample(case.gappy, DRAWS, seed=0) if drawn else imputer.transform(case.gappy)
 
 
 def measure(fill: Callable[[Case], Any], case: Case) -> list[float]:
     """The two errors, and the seconds."""
     start, filled = time.perf_counter(), fill(case)
     seconds = time.perf_counter() - start
-    return [*case.errors(filled), seconds]
+    return [
+        *(case.energies(filled) if isinstance(filled, list) else np.add(case.errors(filled), [0, _SLACK])),
+        seconds,
+    ]
 
 
 def compare(suite: str, names: list[str], cache: Path | None) -> Iterator[list[Any]]:
@@ -45,8 +55,13 @@ def compare(suite: str, names: list[str], cache: Path | None) -> Iterator[list[A
             if cache:
                 cache.write_text(json.dumps(known))
         ConveyorImputer(effort="fast").fit_transform(case.gappy[:50])  # Loads the kernels.
-        own, peers = np.array(measure(ours, case)), np.array(known[key])
-        ratios.append([*(own[:2] + _SLACK) / (peers[:, :2].min(0) + _SLACK), *own[2] / peers[:, 2]])
+        own, peers = np.array(measure(partial(ours, drawn=suite == "draws"), case)), np.array(known[key])
+        times = (
+            [measure(partial(ours, drawn=False, grouped=False), case)[2]]
+            if suite == "panel"
+            else peers[:, 2]
+        )
+        ratios.append([*own[:2] / peers[:, :2].min(0), *own[2] / np.array(times)])
         yield [name, "{:,} × {}".format(*case.gappy.shape), *ratios[-1], f"{own[2]:.1f}"]
     yield ["geometric mean", "", *np.exp(np.nanmean(np.log(ratios), 0)), ""]
 
@@ -58,9 +73,10 @@ def main() -> None:
     parser.add_argument("--peers", type=Path, help="a file to keep the peers' results in, and to reuse")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
-    header = [args.suite, "size", "numbers", "wrong levels"]
-    header += [*(f"time / {peer}'s" for peer in _RIVALS[args.suite]), "seconds"]
-    show(header, compare(args.suite, args.frames, args.peers))
+    errors = ["energy distance", "energy score"] if args.suite == "draws" else ["numbers", "wrong levels"]
+    times = ["independent rows"] if args.suite == "panel" else _RIVALS[args.suite]
+    header = [args.suite, "size", *errors, *(f"time / {peer}" for peer in times), "seconds"]
+    show(header, compare(args.suite, args.frames, args.peers), 3)
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ def _margin(values: np.ndarray, boxes: np.ndarray) -> tuple[bool, float, float]:
 
 
 def _normal(values: np.ndarray, boxes: np.ndarray) -> tuple[float, float, float]:
-    """The least -log likelihood of values and of boxes (k, 2) that hold more, and its mean and deviation."""
+    """The least -log likelihood of values and boxes (k, 2), and the mean and deviation that give it."""
     mean, deviation, count = values.mean(), values.std() or abs(values[0]) or 1.0, len(values)
     boxes, times = np.unique((boxes - mean) / deviation, axis=0, return_counts=True)
 

@@ -72,10 +72,9 @@ class Blend(Part):
         """The neurons that have a spread, and their shares, which add up to one."""
         if self.guide is not None:
             return [self.guide], self.logits.new_ones(1)
-        soft = {
-            i: own for i, conveyor in enumerate(self.conveyors) if (own := conveyor.neurons[0].as_guide())
-        }
-        return list(soft.values()), self.logits[list(soft)].softmax(0).mean(1)
+        guides = [conveyor.neurons[0].as_guide() for conveyor in self.conveyors]
+        places = [i for i, own in enumerate(guides) if own is not None]
+        return [own for own in guides if own is not None], self.logits[places].softmax(0).mean(1)
 
     def deviations(self, batch: Batch) -> Tensor:
         """The standard deviation of the gaps by the soft neurons, (rows, n)."""

@@ -27,7 +27,7 @@ from conveyor.nn.stored import Stored
 from conveyor.nn.trees.neurons import TreeNeurons
 from conveyor.nn.units.neighbours import Neighbours
 
-ROWS_ALONE = (
+_ROWS_ALONE = (
     "The Calculator on its own sees single rows. Only the imputer and the command use a unit's others."
 )
 
@@ -136,7 +136,7 @@ class Calculator(Stored):
         pairs = zip(self.expected_error.tolist(), self.deviation.tolist(), strict=True)
         names = self.notes.get("names", range(len(self.deviation)))
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
-        remarks = [*self.notes.get("findings", ()), *[ROWS_ALONE] * bool(self.neighbours)]
+        remarks = [*self.notes.get("findings", ()), *[_ROWS_ALONE] * bool(self.neighbours)]
         return "\n".join([self.notes["choice"], *remarks, "expected error   deviation  column", *lines])
 
     def check(self) -> None:

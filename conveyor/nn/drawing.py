@@ -77,7 +77,7 @@ class Drawer(NamedTuple):
 
 
 def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns) -> Tensor:
-    """`numbers`, with those of two-valued columns that are neither drawn by the chances that `fills` give."""
+    """`numbers`, with levels drawn by the chances that `fills` give, unless a donor has given one."""
     (least, most), variable = columns.profile[:2], columns.variable
     chances = ((fills - least) / (most - least).clamp_min(1e-30)).clamp(0, 1)
     # The level whose exponential clock rings first.

@@ -24,6 +24,7 @@ _MOST_TRIED = 5
 _FEWEST_ROWS, _FEWEST_UNITS = 30, 8
 # Neighbours are worth a fit's trial if they leave no more than this share of some column's variance.
 _PROMISING = 0.6
+_WORTH_A_KEY = 0.05
 
 
 def is_named_like_a_time(name: str) -> bool:
@@ -58,16 +59,11 @@ def likely_keys(codec: Codec, times: Sequence[Field], table: Sequence[Cells]) ->
         if group is None and time is None:
             continue
         timeline = Timeline(Places(units, ticks), None)
-        told = [
-            own.position not in (group, time and time.position) and own.column.width == 1
-            for own in codec.fields
-        ]
+        keys = (group, *(own.position for own in times[:_MOST_TRIED]))
+        told = [own.position not in keys and own.column.width == 1 for own in codec.fields]
         left = np.array([_left(timeline, column) for column in values.T[told][:40]])
-        # A further key must earn its place.
-        if (
-            left.min(initial=1) < _PROMISING
-            and (gain := -np.log(left + 0.02).clip(max=0).sum()) > 1.02 * best
-        ):
+        gain = -np.log(left + 1e-4).clip(max=0).sum()
+        if left.min(initial=1) < _PROMISING and gain > best + _WORTH_A_KEY:
             best, found = gain, Keys(group, time, optional=True)
     return found
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from conveyor.fitting.choosing.calibrating import Exam, calibrate
 from conveyor.fitting.choosing.trials import Quiz
+from conveyor.fitting.units.moves import Moves
 from conveyor.fitting.units.weights import Answers, fit_spreads, fit_weights
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
@@ -69,21 +70,18 @@ def fit_neighbours(
     voices, linked = voices.to(rows.values) / voices.sum().clamp_min(1), columns.linked().cpu().numpy()
 
     real = Surroundings.of(timeline, known, variable.cpu().numpy())
-    line = real.nearby(cells)[:, [kinds.LINE, kinds.OTHERS]]
-    whole, usable = np.where(known, cells, line[:, 0]), known & (line[:, 1] > 0)
-    moves = ((cells - line[:, 0]) * usable)[:, linked]
+    moves = Moves.of(timeline, real, cells, known, linked, variable.cpu().numpy())
     thinned = real._replace(arounds=[_thinned(timeline, own.known, rng) for own in real.arounds])
     nearby, silence, exams, slopes = thinned.nearby(cells), _silence(rows, voices), [], []
     for stages, unseen in models:
-        seen = ~unseen.cpu().numpy()
-        slopes.append(_slopes(moves[seen], usable[seen][:, linked], variable.cpu().numpy()[linked]))
-        thinned.shift(nearby, linked, whole[:, linked] @ slopes[-1])
+        slopes.append(moves.slopes(~unseen.cpu().numpy()))
+        thinned.shift(nearby, linked, moves.whole @ slopes[-1])
         own = rows._replace(nearby=torch.from_numpy(nearby).to(rows.values)).take(unseen)
         quiz = Quiz.on(own, variable, questions // len(models), generator)
         exams.append(Exam(stages, _silenced(quiz, voices, silence, generator), own))
 
     answers = [Answers.to(exam, voices) for exam in exams]
-    slopes.append(_slopes(moves, usable[:, linked], variable.cpu().numpy()[linked]))
+    slopes.append(moves.slopes(np.ones(rows.rows, bool)))
     # The last is fitted on all the folds, and each other one without its own.
     lessons = [[own for own in answers if own is not left] or answers for left in (*answers, None)]
     weights = [fit_weights(Answers.joined(own), variable, robust) for own in lessons]
@@ -94,7 +92,14 @@ def fit_neighbours(
     spreads, neutral = fit_spreads(everything, errors, variable), calibrate([], columns, False)
     *tried, final = (
         Neighbours(
-            w, spreads, torch.from_numpy(linked), torch.from_numpy(own), voices, timeline.step, neutral
+            w,
+            spreads,
+            torch.from_numpy(linked),
+            torch.from_numpy(own),
+            voices,
+            timeline.step,
+            moves.period,
+            neutral,
         ).to(variable.device)
         for w, own in zip(weights, slopes, strict=True)
     )
@@ -111,21 +116,6 @@ def _thinned(timeline: Timeline, known: np.ndarray, rng: np.random.Generator) ->
     return Around(
         timeline, known, lost + rng.geometric(1 / _LONG_RUN, (2, rows)) * (rng.random(rows) < _LONG_RUNS)
     )
-
-
-def _slopes(moves: np.ndarray, usable: np.ndarray, variable: np.ndarray) -> np.ndarray:
-    """Each column's departure from its line, by ridge regression on the other variables' departures."""
-    # One jump would otherwise decide a slope.
-    reach = 4 * np.sqrt(np.square(moves).sum(0) / usable.sum(0).clip(1))
-    moves, slopes = moves.clip(-reach, reach), np.zeros((len(variable),) * 2)
-    for own in np.unique(variable):
-        targets, others = variable == own, (variable != own) & (reach > 1e-6)
-        rows = moves[usable[:, targets.argmax()]]
-        x = rows[:, others] / reach[others] * 4
-        ridge = (2 + others.sum()) * np.eye(others.sum())
-        solved = np.linalg.solve(x.T @ x + ridge, x.T @ rows[:, targets])
-        slopes[np.ix_(others, targets)] = solved * 4 / reach[others, None]
-    return slopes
 
 
 def _silence(rows: Batch, voices: Tensor) -> float:

@@ -10,7 +10,7 @@ from torch import Tensor
 from conveyor.nn.batch import Batch
 from conveyor.nn.calibration import Calibration
 from conveyor.nn.part import Part, expect
-from conveyor.nn.units.timeline import Around, Timeline
+from conveyor.nn.units.timeline import WAVES, Around, Timeline
 
 # What `Batch.nearby` holds for each cell: the guesses of `Around`, two of them shifted, and its attributes.
 LINE, BENT, NEAREST, MEAN, SHIFTED_LINE, SHIFTED_NEAREST, DISTANCE, ONE_SIDED, OTHERS = range(9)
@@ -67,9 +67,9 @@ class Neighbours(Part):
     Args:
         weights: (SITUATIONS, 1 + GUESSES, n).
         spreads: (SIGNS + 1, n). The last scales the row's own deviation, where there is no other row.
-        linked, slopes: (m,) and (m, m): how these columns move together within a unit.
+        linked, slopes: (m,) and (m + WAVES, m): how these columns move with each other and with the cycle.
         voices: (n,), each column's share in what a row says. It is zero for the time.
-        step: the usual time between two visits.
+        step, period: the usual time between two visits, and the length of a cycle such as a day, or zero.
         calibration: on hidden cells with their neighbours.
     """
 
@@ -87,16 +87,18 @@ class Neighbours(Part):
         slopes: Tensor,
         voices: Tensor,
         step: float,
+        period: float,
         calibration: Calibration,
     ) -> None:
         super().__init__()
         self.hold(weights=weights, spreads=spreads, linked=linked, slopes=slopes, voices=voices)
-        self.step, self.calibration = step, calibration
+        self.step, self.period, self.calibration = step, period, calibration
 
     def check(self) -> None:
         (n,), linked = self.voices.shape, self.linked.tolist()
         expect(self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.spreads.shape == (SIGNS + 1, n))
-        expect(linked == sorted(set(linked) & set(range(n))) and self.slopes.shape == (len(linked),) * 2)
+        expect(linked == sorted(set(linked) & set(range(n))))
+        expect(self.slopes.shape == (len(linked) + WAVES, len(linked)) and self.period >= 0)
         expect(self.step > 0 and self.calibration.errors.shape == (n,))
 
     @property
@@ -111,7 +113,8 @@ class Neighbours(Part):
         )
         surroundings = Surroundings.of(timeline, known, variable.cpu().numpy())
         nearby = surroundings.nearby(cells)
-        surroundings.shift(nearby, linked, np.where(known, cells, nearby[:, LINE])[:, linked] @ slopes)
+        whole = np.c_[np.where(known, cells, nearby[:, LINE])[:, linked], timeline.waves(self.period)]
+        surroundings.shift(nearby, linked, whole @ slopes)
         return torch.from_numpy(nearby).to(rows.values)
 
     def heeded(self, nearby: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 FAR = 1e4
 """The distance of a cell that has no known neighbour in time."""
 
+WAVES = 6
 _WINDOW = 4
 _SAME_VISIT = 0.25
 
@@ -42,6 +43,12 @@ class Timeline:
         waits = waits[(np.diff(self.visit_unit) == 0) & (waits > 0)]
         self.step = step or (float(np.median(waits)) if len(waits) else 1.0)
         self.visit_time = np.nan_to_num(time[first]) / self.step
+
+    def waves(self, period: float) -> np.ndarray:
+        """The first harmonics (rows, WAVES) of a cycle of this length, or zeros for a length of zero."""
+        turns = self.visit_time[self.visit] * self.step / (period or np.inf)
+        angles = 2 * np.pi * turns[:, None] * np.arange(1, WAVES // 2 + 1)
+        return np.c_[np.sin(angles), np.cos(angles)] * (self.timed[:, None] & (period > 0))
 
     def runs(self, known: np.ndarray) -> np.ndarray:
         """For each gap (2, gaps), how many of its unit's visits just before and after it are gaps too."""
