@@ -85,7 +85,8 @@ def mice(case: Case) -> list[pd.DataFrame]:
     """Draws by R's mice with trees. It needs Rscript, with the packages mice and rpart."""
     program = (
         'x <- read.csv(file("stdin"), na.strings = "", stringsAsFactors = TRUE);'
-        f'drawn <- mice::mice(x, m = {DRAWS}, method = "cart", seed = 1, printFlag = FALSE, remove.collinear = FALSE);'
+        f'drawn <- mice::mice(x, m = {DRAWS}, method = "cart", seed = 1,'
+        " printFlag = FALSE, remove.collinear = FALSE);"
         'write.csv(mice::complete(drawn, "long"), row.names = FALSE)'
     )
     text = subprocess.check_output(

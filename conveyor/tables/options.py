@@ -53,7 +53,9 @@ def by_field(codec: Codec, option: str, value: Any) -> Any:
     ]
 
 
-def read_codec(file: TableFile, reading: Reading, calculator: Calculator | None, units: Units) -> Codec:
+def read_codec(
+    file: TableFile, reading: Reading, calculator: Calculator | None = None, units: Units = "given"
+) -> Codec:
     """A file's codec: for a model yet to be fitted, or with its columns matched to a calculator's."""
     tallies = file.tally()
     if calculator is None:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from conveyor.tables.files import open_table, write_table
-from conveyor.tables.model import read_codec
+from conveyor.tables.options import read_codec
 from conveyor.tables.reading import Reading
 
 CLEAN = """town,day,rain,visits
