@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from conveyor.inference import fill_batches
     from conveyor.nn.calculator import Calculator, Repair
     from conveyor.storage import load, save
-    from conveyor.tuning import finetune
+    from conveyor.tuning import distil, finetune
 
 __version__ = "0.1.0"
 __all__ = [
     "Calculator",
     "ConveyorImputer",
     "Repair",
+    "distil",
     "export",
     "fill_batches",
     "finetune",
@@ -32,6 +33,7 @@ _HOMES = {
     "Calculator": "nn.calculator",
     "ConveyorImputer": "imputer",
     "Repair": "nn.calculator",
+    "distil": "tuning",
     "export": "exporting",
     "fill_batches": "inference",
     "finetune": "tuning",

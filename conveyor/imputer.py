@@ -40,6 +40,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options: further keyword options for `conveyor.fit`.
         group, time: the column that names each row's unit, and that of its time. With either, a fill also
             uses the unit's other rows in the table that is being filled, the later ones too.
+        distil: keep a dense student of the fit, for GPUs and ONNX. A dict holds `distil`'s options.
 
     Attributes:
         model_: the `Calculator`.
@@ -64,6 +65,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options: Mapping[str, Any] | None = None,
         group: str | int | None = None,
         time: str | int | None = None,
+        distil: bool | Mapping[str, Any] = False,
     ) -> None:
         self.method = method
         self.factors = factors
@@ -80,6 +82,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.options = options
         self.group = group
         self.time = time
+        self.distil = distil
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks the later arguments.
@@ -110,6 +113,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         named = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
         options = {name: getattr(self, name) for name in named} | dict(self.options or {})
         model = TableModel.fit(codec, [rows], **options)
+        if self.distil:
+            model = model.distilled(
+                rows, **{"seed": self.seed, **({} if self.distil is True else self.distil)}
+            )
         self.model_, self._codec = model.calculator, model.codec
         self.types_ = {column.name: column.kind for column in codec.columns}
         self._indicated = np.flatnonzero(rows.gaps.any(0)) if self.add_indicator else np.arange(0)

@@ -6,14 +6,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
 from itertools import cycle, groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.conveyor import Conveyor
@@ -40,17 +38,11 @@ def fill_batches(
             halved whenever the device runs out of memory.
         pipeline: give each worker some consecutive neurons, and not some of the rows.
     """
-    if batch_size is not None and batch_size < 1:
-        raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
-    named = [devices] if isinstance(devices, str | torch.device) else devices or [model.device]
-    places = [checked_device(device) for device in named]
-    size = batch_size or min(chunk_rows(8 * len(model.deviation), place) for place in places)
+    filler = Filler(model, devices, batch_size, pipeline)
     if is_stream(x):
         # A reader may reuse its buffer while the workers are still at the last chunk.
-        copies = (chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
-        return _filled(model, copies, places, size, pipeline)
-    (filled,) = _filled(model, [x], places, size, pipeline)
-    return filled
+        return filler.stream(chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
+    return filler(x)
 
 
 def checked_device(name: Device) -> torch.device:
@@ -68,6 +60,9 @@ class _Worker:
         self.device, self.most, self.local = device, 2**62, threading.local()
         self.model = model if model.device == device else _replica(model, device)
         self.pool = ThreadPoolExecutor(2 if device.type == "cuda" else 1)
+        if device.type == "cuda":
+            # torch loads its linear algebra at the first call, and two threads that make it together crash.
+            torch.linalg.cholesky_ex(torch.ones(1, 1, device=device))
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -85,7 +80,7 @@ class _Worker:
     def fetch(self, rows: Tensor) -> Tensor:
         if self.device.type == "cuda" and rows.device.type == "cpu":
             return rows.pin_memory().to(self.device, non_blocking=True)
-        return rows.to(self.device, torch.float32 if self.device.type == "mps" else None)
+        return _used_here(rows).to(self.device, torch.float32 if self.device.type == "mps" else None)
 
     def halving(self, function: Callable[[slice], Tensor], rows: int) -> Tensor:
         """`function` over all the rows, in pieces as large as the device's memory has allowed."""
@@ -107,90 +102,114 @@ class _Worker:
             return filled if filled.dtype == rows.dtype else torch.where(rows.isnan(), filled, rows)
 
 
+def _used_here(tensor: Tensor) -> Tensor:
+    """Keep CUDA from reusing a tensor's memory while a stream other than its own still reads it."""
+    if tensor.is_cuda:
+        tensor.record_stream(torch.cuda.current_stream(tensor.device))
+    return tensor
+
+
 def _replica(model: Calculator, device: torch.device) -> Calculator:
     replica = copy.deepcopy(model)
     return (replica.float() if device.type == "mps" else replica).to(device)
 
 
-@dataclass
-class _Parcel:
-    """What travels down the pipeline: rows, and each conveyor's sum of points so far."""
+def _stage(
+    worker: _Worker,
+    neurons: list[tuple[int, int]],
+    last: bool,
+    rows: Tensor,
+    before: "Future[Tensor] | None",
+) -> Tensor:
+    """Each conveyor's sum of points so far (rows, conveyors, d), or from the last stage the filled rows.
 
-    rows: Tensor
-    batch: Batch
-    inside: Batch
-    points: dict[int, Tensor]
+    Between stages these lie where the rows do, so that any piece of them can be copied on its own.
+    """
+    model, so_far = worker.model, before.result() if before else None
 
-
-def _stage(worker: _Worker, neurons: list[tuple[int, int]], before: "Future[_Parcel]") -> _Parcel:
-    parcel = before.result()
-    with worker.working():
-        batch = parcel.inside.to(worker.device)
+    def piece(part: slice) -> Tensor:
+        x = worker.fetch(rows[part])
+        inside = model.stages.coding.encode(batch := model.prepare(x))
+        points = [torch.zeros_like(inside.values)] * len(model.blend.conveyors)
+        if so_far is not None:
+            points = [*worker.fetch(so_far[part]).unbind(1)]
         for c, own in groupby(neurons, key=lambda pair: pair[0]):
-            part = Conveyor(worker.model.blend.conveyors[c].neurons[q] for _, q in own)
-            so_far = parcel.points[c].to(worker.device) if c in parcel.points else None
-            rest = batch if so_far is None else batch.minus(so_far)
-            point = worker.halving(lambda rows: part(rest.take(rows)), rest.rows)  # noqa: B023
-            parcel.points[c] = point if so_far is None else so_far + point
-    return parcel
+            stack = Conveyor(model.blend.conveyors[c].neurons[q] for _, q in own)
+            points[c] = points[c] + stack(inside.minus(points[c]))
+        if not last:
+            return torch.stack(points, 1).to(rows.device)
+        fills = model.merge(Situated(x), model.stages.finish(batch, inside, model.blend.mean(points)))
+        return torch.where(rows[part].isnan(), fills.to(rows.device).to(rows.dtype), rows[part])
+
+    with worker.working():
+        return worker.halving(piece, len(rows))
 
 
 def _pipeline(workers: list[_Worker]) -> Callable[[Tensor], "Future[Tensor]"]:
-    first, last = workers[0], workers[-1]
-    neurons = [(c, q) for c, own in enumerate(first.model.blend.conveyors) for q in range(len(own.neurons))]
+    conveyors = workers[0].model.blend.conveyors
+    neurons = [(c, q) for c, own in enumerate(conveyors) for q in range(len(own.neurons))]
     cuts = [round(k * len(neurons) / len(workers)) for k in range(len(workers) + 1)]
 
-    def begin(rows: Tensor) -> _Parcel:
-        with first.working():
-            batch = first.model.prepare(first.fetch(rows))
-            return _Parcel(rows, batch, first.model.stages.coding.encode(batch), {})
-
-    def end(before: "Future[_Parcel]") -> Tensor:
-        parcel = before.result()
-        with last.working():
-            points = last.model.blend.mean([point.to(last.device) for point in parcel.points.values()])
-            points = last.model.stages.finish(
-                parcel.batch.to(last.device), parcel.inside.to(last.device), points
-            )
-            fills = last.model.merge(Situated(last.fetch(parcel.rows)), points).to(parcel.rows.device)
-            return torch.where(parcel.rows.isnan(), fills.to(parcel.rows.dtype), parcel.rows)
-
     def submit(rows: Tensor) -> "Future[Tensor]":
-        parcel = first.pool.submit(begin, rows)
+        futures: list[Future[Tensor]] = []
         for worker, start, stop in zip(workers, cuts, cuts[1:], strict=False):
-            parcel = worker.pool.submit(_stage, worker, neurons[start:stop], parcel)
-        return last.pool.submit(end, parcel)
+            before = futures[-1] if futures else None
+            futures.append(
+                worker.pool.submit(_stage, worker, neurons[start:stop], worker is workers[-1], rows, before)
+            )
+        return futures[-1]
 
     return submit
 
 
-def _filled(
-    model: Calculator, tables: Iterable[Any], devices: list[torch.device], size: int, pipeline: bool
-) -> Iterator[Tensor]:
-    workers = [_Worker(model, device) for device in devices]
-    turns = cycle(workers)
+class Filler:
+    """Workers with their copies of a model, which serve any number of tables. See `fill_batches`."""
 
-    def share(rows: Tensor) -> "Future[Tensor]":
-        worker = next(turns)
+    def __init__(
+        self,
+        model: Calculator,
+        devices: Device | Sequence[Device] | None,
+        batch_size: int | None,
+        pipeline: bool,
+    ) -> None:
+        if batch_size is not None and batch_size < 1:
+            raise ValueError(f"batch_size must be at least 1, not {batch_size}.")
+        named = [devices] if isinstance(devices, str | torch.device) else devices or [model.device]
+        self.model, self.workers = model, [_Worker(model, checked_device(own)) for own in named]
+        self.size = batch_size or min(
+            chunk_rows(8 * len(model.deviation), own.device) for own in self.workers
+        )
+        self.turns = cycle(self.workers)
+        # A stage passes on only a residual. Cuts and dense neurons need more.
+        self.piped = pipeline and not model.has_cuts and not model.blend.is_dense
+
+    def _share(self, rows: Tensor) -> "Future[Tensor]":
+        worker = next(self.turns)
         return worker.pool.submit(worker.fill, rows)
 
-    # Cuts take two passes through the neurons, which a pipeline cannot make.
-    submit = _pipeline(workers) if pipeline and not model.has_cuts else share
-    pending: deque[tuple[torch.Size, list[Future[Tensor]]]] = deque()
+    def __call__(self, x: Any) -> Tensor:
+        (filled,) = self.stream([x])
+        return filled
 
-    def oldest() -> Tensor:
-        shape, futures = pending.popleft()
-        return torch.cat([future.result() for future in futures]).reshape(shape)
+    def stream(self, tables: Iterable[Any]) -> Iterator[Tensor]:
+        submit, count = _pipeline(self.workers) if self.piped else self._share, len(self.workers)
+        pending: deque[tuple[torch.Size, list[Future[Tensor]]]] = deque()
 
-    try:
-        for table in map(model.checked, tables):
-            rows = table.reshape(-1, table.shape[-1])
-            pieces = rows.split(max(1, min(size, -(-len(rows) // len(workers)))))
-            pending.append((table.shape, [submit(piece) for piece in pieces]))
-            if len(pending) > len(workers):
+        def oldest() -> Tensor:
+            shape, futures = pending[0]
+            filled = torch.cat([_used_here(future.result()) for future in futures]).reshape(shape)
+            pending.popleft()
+            return filled
+
+        try:
+            for table in map(self.model.checked, tables):
+                rows = table.reshape(-1, table.shape[-1])
+                pieces = rows.split(max(1, min(self.size, -(-len(rows) // count))))
+                pending.append((table.shape, [submit(piece) for piece in pieces]))
+                if len(pending) > count:
+                    yield oldest()
+            while pending:
                 yield oldest()
-        while pending:
-            yield oldest()
-    finally:
-        for worker in workers:
-            worker.pool.shutdown(cancel_futures=True)
+        finally:
+            for worker in self.workers if pending else ():
+                worker.pool.shutdown(cancel_futures=True)

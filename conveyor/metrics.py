@@ -3,6 +3,7 @@
 Each `update` takes tensors of one shape (..., n). Cells outside the mask may hold anything, NaN too.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,9 +27,18 @@ class _MaskedMean(Metric):
         self.add_state("total", torch.zeros(shape, dtype=torch.float64), "sum")
         self.add_state("count", torch.zeros(shape, dtype=torch.int64), "sum")
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
+        # The sums follow a parent to its device, but keep their dtype. MPS has no float64 to keep.
+        device = fn(torch.zeros((), device=self.total.device, dtype=torch.float32)).device
+        return super()._apply(lambda own: own.to("cpu" if device.type == "mps" else device), exclude_state)
+
     def add(self, terms: Tensor, mask: Tensor) -> None:
-        shape, mask = (-1, *self.total.shape), mask.bool()
-        self.total += torch.where(mask, terms.detach().to(self.total.dtype), 0).reshape(shape).sum(0)
+        shape, terms, mask = (
+            (-1, *self.total.shape),
+            terms.detach().to(self.device),
+            mask.bool().to(self.device),
+        )
+        self.total += torch.where(mask, terms.to(self.total.dtype), 0).reshape(shape).sum(0)
         self.count += mask.expand_as(terms).reshape(shape).sum(0)
 
     def compute(self) -> Tensor:

@@ -29,9 +29,9 @@ _RIVALS = {
 _SLACK = 0.01
 
 
-def ours(case: Case, drawn: bool, grouped: bool = True) -> Any:
+def ours(case: Case, drawn: bool, grouped: bool = True, distil: bool = False) -> Any:
     keys = {"group": case.source.group, "time": case.source.time} if grouped else {}
-    imputer = ConveyorImputer(**keys).fit(case.gappy)  # type: ignore[arg-type]
+    imputer = ConveyorImputer(distil=distil, **keys).fit(case.gappy)  # type: ignore[arg-type]
     return imputer.sample(case.gappy, DRAWS, seed=0) if drawn else imputer.transform(case.gappy)
 
 
@@ -45,7 +45,7 @@ def measure(fill: Callable[[Case], Any], case: Case) -> list[float]:
     ]
 
 
-def compare(suite: str, names: list[str], cache: Path | None) -> Iterator[list[Any]]:
+def compare(suite: str, names: list[str], cache: Path | None, distil: bool) -> Iterator[list[Any]]:
     known = json.loads(cache.read_text()) if cache and cache.exists() else {}
     ratios = []
     for name in (own for own in SUITES[suite] if own in names or not names):
@@ -55,7 +55,10 @@ def compare(suite: str, names: list[str], cache: Path | None) -> Iterator[list[A
             if cache:
                 cache.write_text(json.dumps(known))
         ConveyorImputer(effort="fast").fit_transform(case.gappy[:50])  # Loads the kernels.
-        own, peers = np.array(measure(partial(ours, drawn=suite == "draws"), case)), np.array(known[key])
+        own, peers = (
+            np.array(measure(partial(ours, drawn=suite == "draws", distil=distil), case)),
+            np.array(known[key]),
+        )
         times = (
             [measure(partial(ours, drawn=False, grouped=False), case)[2]]
             if suite == "panel"
@@ -71,12 +74,13 @@ def main() -> None:
     parser.add_argument("suite", choices=SUITES)
     parser.add_argument("frames", nargs="*", help="default: all of the suite")
     parser.add_argument("--peers", type=Path, help="a file to keep the peers' results in, and to reuse")
+    parser.add_argument("--distil", action="store_true", help="measure the distilled model")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     errors = ["energy distance", "energy score"] if args.suite == "draws" else ["numbers", "wrong levels"]
     times = ["independent rows"] if args.suite == "panel" else _RIVALS[args.suite]
     header = [args.suite, "size", *errors, *(f"time / {peer}" for peer in times), "seconds"]
-    show(header, compare(args.suite, args.frames, args.peers), 3)
+    show(header, compare(args.suite, args.frames, args.peers, args.distil), 3)
 
 
 if __name__ == "__main__":

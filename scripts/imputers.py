@@ -4,8 +4,9 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
@@ -23,18 +24,38 @@ warnings.simplefilter("ignore", ConvergenceWarning)
 
 
 class Ours:
-    def __init__(self, tuned: bool = False, **options: Any) -> None:
-        self.tuned, self.options = tuned, options
+    def __init__(self, tuned: bool = False, distilled: bool = False, **options: Any) -> None:
+        self.tuned, self.distilled, self.options = tuned, distilled, options
+        self.device = torch.device("cpu")
 
     def fit(self, x: np.ndarray) -> Self:
-        self.model = conveyor.fit(x, **self.options)
+        self.model = conveyor.fit(torch.from_numpy(x).to(self.device), **self.options)
+        if self.distilled:
+            self.model = conveyor.distil(self.model, x)
         if self.tuned:
             self.model = conveyor.finetune(self.model, x)
         return self
 
     @torch.no_grad()
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return self.model(torch.from_numpy(x)).numpy()
+        """The copies to the device and back count, and the latter waits for the result."""
+        return self.model(torch.from_numpy(x).to(self.device)).cpu().numpy()
+
+
+class Exported:
+    """A model in ONNX Runtime, on as many threads as torch has."""
+
+    def __init__(self, model: conveyor.Calculator) -> None:
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = torch.get_num_threads()
+        with tempfile.TemporaryDirectory() as folder:
+            conveyor.export(model, path := Path(folder) / "model.onnx")
+            self.session = onnxruntime.InferenceSession(path, options)
+
+    def transform(self, x: np.ndarray) -> np.ndarray:
+        return self.session.run(None, {"x": x.astype(np.float32)})[0]
 
 
 class Standardised:
@@ -54,17 +75,12 @@ class Standardised:
 
 
 class MiceForest:
-    """miceforest needs an older pandas, so it runs in the Python that MICEFOREST_PYTHON names.
+    """miceforest needs an older pandas, so it runs in the Python that MICEFOREST_PYTHON names."""
 
-    Args:
-        categorical: the columns that hold levels' numbers.
-    """
-
-    def __init__(self, categorical: Sequence[int] = ()) -> None:
+    def __init__(self) -> None:
         python = os.environ.get("MICEFOREST_PYTHON", sys.executable)
         worker = Path(__file__).with_name("miceforest_worker.py")
         self.process = subprocess.Popen([python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self._ask(list(categorical))
 
     def _ask(self, question: Any) -> Any:
         assert self.process.stdin
@@ -80,8 +96,7 @@ class MiceForest:
         self._ask(x)
         return self
 
-    def transform(self, x: np.ndarray | None) -> np.ndarray:
-        """None asks for the table of the fit."""
+    def transform(self, x: np.ndarray) -> np.ndarray:
         return self._ask(x)
 
 
@@ -92,6 +107,7 @@ def _missforest() -> Any:
 
 IMPUTERS: dict[str, Callable[[], Any]] = {
     "default": Ours,
+    "distilled": partial(Ours, distilled=True),
     "default-tuned": partial(Ours, tuned=True),
     **{effort: partial(Ours, effort=effort) for effort in ("fast", "thorough")},
     **{method: partial(Ours, method=method) for method in ("linear", "quasilinear", "soc", "soft")},

@@ -1,4 +1,4 @@
-"""Serves `imputers.MiceForest` over standard input and output: categories, a table, rows to fill."""
+"""Serves `imputers.MiceForest` over standard input and output: a table, then rows to fill."""
 
 import contextlib
 import pickle
@@ -23,20 +23,16 @@ def main() -> None:
         answers.flush()
         return pickle.load(questions)
 
-    asked, x = pickle.load(questions), exchange(None)
-    # LightGBM refuses a category of one level.
-    categorical = [j for j in asked if pd.Series(x[:, j]).nunique() > 1]
-
     def frame(x: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(x).astype(dict.fromkeys(categorical, "category")).add_prefix("c")
+        return pd.DataFrame(x).add_prefix("c")
 
-    table = frame(x)
+    table = frame(pickle.load(questions))
     kernel = miceforest.ImputationKernel(table, mean_match_candidates=0, random_state=0)
     kernel.mice(_ROUNDS, num_threads=1)
     filled = None
     while True:
         x = exchange(filled)
-        imputed = kernel if x is None else kernel.impute_new_data(frame(x))
+        imputed = kernel.impute_new_data(frame(x))
         # Without `iteration`, version 6.0.5 returns its random starting values for new rows.
         filled = imputed.complete_data(iteration=_ROUNDS).to_numpy(float)
 

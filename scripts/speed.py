@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import torch
-from imputers import IMPUTERS, Ours
+from imputers import IMPUTERS, Exported, Ours
 from matplotlib.figure import Figure
 from trial import TRIAL_ROWS, Trial, show, shuffled, tables
 
@@ -20,8 +20,10 @@ import conveyor
 from conveyor.kernels import lanes
 
 _USUAL = (
-    "missforest iterative knn miceforest default fast thorough soft soc linear quasilinear quasilinear-8"
+    "missforest iterative knn miceforest default distilled fast thorough soft soc linear quasilinear "
+    "quasilinear-8"
 )
+_TRAINING_ROWS = 2048
 
 
 class Result(NamedTuple):
@@ -68,18 +70,32 @@ def file_size(name: str, imputer: Any) -> float:
         return path.stat().st_size
 
 
-def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool) -> Iterator[Result]:
+def _training_step(model: conveyor.Calculator, rows: torch.Tensor) -> float:
+    """Reading a number back makes a device finish."""
+    model(rows := rows.clone().requires_grad_()).square().mean().backward()
+    return 0 if rows.grad is None else float(rows.grad[0, 0])
+
+
+def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool, device: str) -> Iterator[Result]:
     imputer, test = IMPUTERS[name](), trial.test
+    if isinstance(imputer, Ours):
+        imputer.device = torch.device(device)
     # Our first fit may compile or load the kernels, and a second is quick to make.
-    fit_seconds = seconds(partial(imputer.fit, trial.train), 3 if isinstance(imputer, Ours) else 1, 0)
+    runs = 2 if isinstance(imputer, Ours) and not imputer.distilled else 1
+    fit_seconds = seconds(partial(imputer.fit, trial.train), runs, 0)
     size, row = file_size(name, imputer), test[np.isnan(test).sum(1) >= 0.2 * test.shape[1] - 1][:1]
 
-    def result(label: str) -> Result:
-        fill = imputer.transform
+    def result(label: str, fill: Callable[[np.ndarray], Any] = imputer.transform) -> Result:
         rmse = trial.errors(fill(test))["rmse"]
         return Result(label, rmse, fit_seconds, throughput(fill, batch), seconds(partial(fill, row)), size)
 
     yield result(name)
+    if name in ("default", "distilled"):
+        rows = torch.from_numpy(batch[:_TRAINING_ROWS]).to(device)
+        step = seconds(partial(_training_step, imputer.model, rows))
+        yield Result(f"{name}, forward and backward", np.nan, np.nan, len(rows) / step, np.nan, np.nan)
+    if name == "distilled":
+        yield result(f"{name}, ONNX Runtime", Exported(imputer.model).transform)
     if compiled:
         imputer.model = torch.compile(imputer.model, fullgraph=True, dynamic=True)
         imputer.transform(row)
@@ -164,6 +180,9 @@ def main() -> None:
     parser.add_argument("--compile", nargs="*", default=[], metavar="IMPUTER", help="needs a C++ compiler")
     parser.add_argument("--workers", type=int, help="compare so many threads, and workers, with one")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float32")
+    parser.add_argument(
+        "--device", default="cpu", help="for Conveyor, such as cuda; the peers stay on the CPU"
+    )
     parser.add_argument("--plot", type=Path, help="where to write the picture")
     args = parser.parse_args()
     ((_, table),) = tables([args.table], args.ignore)
@@ -176,7 +195,7 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for name in args.imputers:
-            for own in measure(name, trial, batch, name in args.compile):
+            for own in measure(name, trial, batch, name in args.compile, args.device):
                 results.append(own)
                 yield [
                     own.name, f"{own.rmse:.3f}", f"{own.fit_seconds:.3g}", f"{own.rows_a_second:,.0f}",
@@ -188,7 +207,7 @@ def main() -> None:
 
     show(["", "RMSE", "fit, s", "rows a second", "× the first", "one row, ms", "file, kB"], rows())
     if args.plot:
-        plot(results, args.plot)
+        plot([own for own in results if not np.isnan(own.rmse)], args.plot)
     if args.workers:
         shared = (sharing(name, trial, batch, args.workers) for name in ("default", "quasilinear-8"))
         show([f"speed-up with {args.workers} workers", "threads", "sharing the rows", "pipeline"], shared)

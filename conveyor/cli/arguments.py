@@ -8,6 +8,7 @@ from typing import Any, get_args
 from conveyor import __version__
 from conveyor.fitting.design import Effort, Method
 
+_DTYPES = ("float32", "float64")
 _EPILOG = "Exit status: 0 done, 1 the input could not be used, 2 wrong arguments, 130 interrupted."
 
 
@@ -111,6 +112,11 @@ def build_parser() -> argparse.ArgumentParser:
             )
             if name != "fit":
                 own.add_argument("--model", metavar="FILE", help="use this saved model, and fit none")
+                own.add_argument(
+                    "--dtype",
+                    choices=_DTYPES,
+                    help="to fill in (default: the model's; float32 on an accelerator)",
+                )
             _add_reading(own)
             _add_units(own)
             _add_fitting(own)
@@ -133,6 +139,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="of sound cells that may be flagged (default: %(default)s)",
     )  # fmt: skip
     fit = command("fit", "Fit a model, and save it for new rows.", "the model")
+    fit.add_argument("--distil", action="store_true", help="save a dense student, for GPUs and ONNX")
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
     command("evaluate", "Hide known cells, and compare each column's error with the mean's.")
     command(
@@ -140,5 +147,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     export = command("export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", required=True)
     export.add_argument("model", metavar="MODEL", help="a saved model")
-    export.add_argument("--dtype", choices=["float32", "float64"], help="default: the model's")
+    export.add_argument("--dtype", choices=_DTYPES, help="default: the model's")
+    export.add_argument("--device", default="cpu", help="that a .pt2 program is to run on (default: cpu)")
     return parser

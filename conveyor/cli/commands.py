@@ -18,11 +18,14 @@ from conveyor import exporting
 from conveyor.atomic import check_writable, replacing
 from conveyor.cli.console import counted, say
 from conveyor.cli.job import Job, fit_flags
+from conveyor.extras import require
+from conveyor.inference import checked_device
 from conveyor.storage import load, save
 from conveyor.tables.cells import Edits
 from conveyor.tables.files import DRAW_COLUMN, Chunk, write_draws, write_table
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.model import TableModel
+from conveyor.tables.model import Repaired, TableModel
+from conveyor.tables.values import Values
 
 if TYPE_CHECKING:
     from conveyor.tables.evaluation import Sample, Score
@@ -113,7 +116,8 @@ def repair(args: Namespace) -> None:
         changes = csv.writer(stack.enter_context(open(path, "w", -1, "utf-8", "replace", "")))
         changes.writerow(["row", "line", "column", "old", "new", "score"])
 
-        work = partial(model.repair, false_alarms=args.false_alarms)
+        def work(rows: Values) -> Repaired:
+            return model.repair(rows, args.false_alarms)
 
         def edited() -> Iterator[tuple[Chunk, Edits]]:
             nonlocal filled, replaced
@@ -145,7 +149,10 @@ def fit(args: Namespace) -> None:
         run(args)
         return
     with Job.of(args) as job:
+        if args.distil:
+            require("lightning", "train")
         model = job.model(fit_flags(args))
+        model = job.distilled(model, seed=args.seed or 0) if args.distil else model
         save(model.calculator, args.output)
         job.summarise(model, f"Saved the model to {args.output}.", "not used")
 
@@ -204,7 +211,7 @@ def export(args: Namespace) -> None:
     _check_outputs([args.model], [args.output])
     model = load(args.model)
     model = model.to(getattr(torch, args.dtype)) if args.dtype else model
-    exporting.export(model, args.output)
+    exporting.export(model.to(checked_device(args.device)), args.output)
     if not args.quiet:
         shape, dtype = f"(rows, {len(model.deviation)})", str(model.deviation.dtype).removeprefix("torch.")
         say(f"Wrote {args.output}. It takes x: {dtype} of shape {shape}, with NaN for a gap.")

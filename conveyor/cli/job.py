@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from tqdm import tqdm
 
 from conveyor.cli.console import counted, say
 from conveyor.inference import checked_device
+from conveyor.nn.calculator import Calculator
 from conveyor.storage import load
 from conveyor.tables.cells import listed, quoted
 from conveyor.tables.column import LEVELLED
@@ -32,6 +34,7 @@ FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "se
 Work = Callable[[Values], Sequence[np.ndarray]]
 
 _COMPLAINTS_SHOWN = 10
+_DISTILLED_ROWS = 30_000
 _CELLS_IN_MEMORY = 4_000_000
 
 
@@ -70,15 +73,13 @@ class Job:
         devices: str | None,
         quiet: bool,
         units: Units = "given",
+        dtype: str | None = None,
     ) -> None:
         self.quiet, self.said = quiet, set[str]()
         self.has_terminal = not quiet and sys.stderr.isatty()
         self.devices = [str(checked_device(name)) for name in (devices or "cpu").split(",")]
-        calculator = load(model) if model else None
-        if calculator:
-            calculator = (calculator.float() if "mps" in self.devices[0] else calculator).to(
-                self.devices[0]
-            )
+        self.dtype = dtype or (None if set(self.devices) == {"cpu"} else "float32")
+        calculator = self._placed(load(model)) if model else None
         self.file = open_table(path, reading)
         self.codec = read_codec(self.file, reading, calculator, units)
         self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
@@ -101,7 +102,18 @@ class Job:
                 with path.open("wb") as copy:
                     shutil.copyfileobj(source, copy)
             units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
-            yield cls(path, Reading(**reading_flags(args)), model, args.device, args.quiet, units)
+            yield cls(
+                path,
+                Reading(**reading_flags(args)),
+                model,
+                args.device,
+                args.quiet,
+                units,
+                getattr(args, "dtype", None),
+            )
+
+    def _placed(self, calculator: Calculator) -> Calculator:
+        return (calculator.to(getattr(torch, self.dtype)) if self.dtype else calculator).to(self.devices[0])
 
     def tell(self, text: str) -> None:
         if not self.quiet:
@@ -150,7 +162,15 @@ class Job:
         small = self.file.rows * self.codec.spans[-1].stop <= _CELLS_IN_MEMORY
         model = TableModel.fit(self.codec, list(chunks) if small else chunks, share.start, **options)
         self.codec = model.codec
-        return replace(model, devices=self.devices)
+        return replace(model, calculator=self._placed(model.calculator), devices=self.devices)
+
+    def distilled(self, model: TableModel, **options: Any) -> TableModel:
+        self.tell("Distilling...")
+        stride = 1 + self.file.rows // _DISTILLED_ROWS
+        rows = Values.joined(
+            [own.take(np.arange(0, len(own.values), stride)) for _, own in self.chunks("Reading")]
+        )
+        return model.distilled(rows, progress=self.has_terminal, **options)
 
     def results(self, doing: str, work: Work) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
         """One pass, with the arrays that `work` gives for each chunk's rows. It gets only whole units."""

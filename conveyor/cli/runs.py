@@ -1,4 +1,4 @@
-"""`conveyor fit --config`: from a table to a closed-form fit to optional fine-tuning."""
+"""`conveyor fit --config`: from a table to a closed-form fit to optional distilling and fine-tuning."""
 
 import json
 from argparse import Namespace
@@ -21,9 +21,9 @@ from conveyor.tables.reading import Reading
 
 
 def build_parser() -> Any:
-    """The keys of a config are the arguments of `Reading`, `fit`, `Design` and `finetune`."""
+    """The keys of a config are the arguments of `Reading`, `fit`, `Design`, `distil` and `finetune`."""
     jsonargparse = require("jsonargparse", "train")
-    from conveyor.tuning import finetune
+    from conveyor.tuning import distil, finetune
 
     parser = jsonargparse.ArgumentParser(prog="conveyor fit", exit_on_error=False)
     parser.add_argument("--config", action="config")
@@ -38,8 +38,9 @@ def build_parser() -> Any:
     parser.add_class_arguments(Design, "fit", as_group=False)
     parser.add_argument("--fit.scale", type=ByName)
     parser.add_argument("--fit.bounds", type=tuple[ByName, ByName] | None)
-    parser.add_argument("--finetune.enabled", type=bool, default=False)
-    parser.add_function_arguments(finetune, "finetune", skip={"model", "x", "progress"}, as_group=False)
+    for step in (distil, finetune):
+        parser.add_argument(f"--{step.__name__}.enabled", type=bool, default=False)
+        parser.add_function_arguments(step, step.__name__, skip={"model", "x", "progress"}, as_group=False)
     return parser
 
 
@@ -47,7 +48,7 @@ def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
     """The config with its defaults and overrides, as plain data and as YAML."""
     flags = {f"fit.{name}": value for name, value in fit_flags(args).items()}
     flags |= {f"read.{name}": value for name, value in reading_flags(args).items()}
-    flags |= given(args, ["table", "device"])
+    flags |= given(args, ["table", "device"]) | ({"distil.enabled": True} if args.distil else {})
     words = [
         f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in flags.items()
     ]
@@ -82,10 +83,10 @@ def run(args: Namespace) -> None:
     job = Job(Path(config["table"]), Reading(**config["read"]), None, device, args.quiet or rank > 0)
     share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
     model = job.model(config["fit"] | {"fabric": fabric}, share)
-    if config["finetune"].pop("enabled"):
-        options = config["finetune"]
-        options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (options["trainer"] or {})
-        model = _finetuned(job, model, options)
+    for name, step in (("distil", Job.distilled), ("finetune", _finetuned)):
+        if (options := config[name]).pop("enabled"):
+            options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (options["trainer"] or {})
+            model = step(job, model, **options)
     if rank > 0:
         return
     for path in filter(None, [folder / "model.safetensors", args.output]):
@@ -93,13 +94,14 @@ def run(args: Namespace) -> None:
     notes = model.calculator.notes
     metrics = {"model": notes["choice"], "relative_error": model.relative_errors()}
     metrics |= {"validation_rmse": notes["validation"]} if "validation" in notes else {}
+    metrics |= {"distillation_rmse": notes["distillation"]} if "distillation" in notes else {}
     for name, content in (("config.yaml", text), ("metrics.json", json.dumps(metrics, indent=2) + "\n")):
         with replacing(folder / name) as scratch:
             scratch.write_text(content, "utf-8")
     job.summarise(model, f"Saved the model, the resolved config and the metrics in {folder}.", "not used")
 
 
-def _finetuned(job: Job, model: TableModel, options: dict[str, Any]) -> TableModel:
+def _finetuned(job: Job, model: TableModel, **options: Any) -> TableModel:
     from conveyor.tuning import finetune
 
     job.tell("Fine-tuning...")

@@ -73,7 +73,7 @@ class Codings:
         """
 
         def anew(coding: Uncoded) -> Uncoded:
-            if (part := coding.part()) is None or (old := part.levels) is None:
+            if (part := coding.part()) is None or not isinstance(old := part.levels, Levels):
                 return coding
             points = [old.points[old.owners == c][:, old.holders == c] for c in range(old.count)]
             shares = old.shares.split([len(own) for own in points])
@@ -124,7 +124,7 @@ def find_codings(rows: Rows, sample: Batch, columns: Columns, logarithmic: Tenso
 
     whole = coding(FOLDS)
     assert whole.levels is not None
-    holders = whole.levels.holders
+    holders = whole.levels.coordinates
     variable = torch.cat([variable, len(numbers) + torch.searchsorted(holders, holders)])
     return Codings(whole, [coding(k) if many else whole for k in range(FOLDS)], variable)
 

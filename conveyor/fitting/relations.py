@@ -109,6 +109,9 @@ def _exact(x: np.ndarray, members: np.ndarray, precision: float, strict: bool) -
         kept = misses <= np.quantile(misses, 1 - _MOST_TYPOS, method="higher")
     fitted = np.r_[1, -slopes * deviations[0] / deviations[1:]]
     steps = np.array([_step(column, precision) for column in x.T])
+    excused = np.abs(fitted) @ (steps + 16 * max(precision, 1e-12) * np.abs(x).max(0)) / deviations[0]
+    if np.median(misses) > excused:
+        return None
     # People's coefficients are round, though perhaps only with another column on the left side.
     forms = [_roundings(fitted / pivot) for pivot in fitted[:3] if pivot]
     closest = misses[kept].mean() * deviations[0]

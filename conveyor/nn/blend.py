@@ -39,6 +39,10 @@ class Blend(Part):
     def factors(self) -> int:
         return sum(len(conveyor.neurons) for conveyor in self.conveyors)
 
+    @property
+    def is_dense(self) -> bool:
+        return self.conveyors[0].is_dense
+
     def check(self) -> None:
         widths = {part.width for part in (*self.conveyors, *self.soft_neurons()[0])}
         expect(self.logits.shape == (len(self.conveyors), *widths) and self.soft_neurons()[0])

@@ -20,6 +20,7 @@ from conveyor.nn.forecast import Forecaster
 from conveyor.nn.inputs import Situated, as_table, refuse_infinity
 from conveyor.nn.packed import PackedCalculator, PackedStages
 from conveyor.nn.part import expect, listed
+from conveyor.nn.precision import full_precision
 from conveyor.nn.relations import Relations
 from conveyor.nn.repair.judge import Judge
 from conveyor.nn.stages import Stages
@@ -163,7 +164,10 @@ class Calculator(Stored):
         """`x` with its gaps filled. Known cells come back bit for bit."""
         if isinstance(x, Situated):
             return self._by_rows(self._fill, x)
-        return paths.fill(self, self._shaped(x), lambda x: self._by_rows(self._fill, x))
+        x = self._shaped(x)
+        return paths.fill(
+            self, x, lambda x: self._by_rows(self._fill, x, self.blend.is_dense and not self.has_cuts)
+        )
 
     def _fill(self, rows: Situated, batch: Batch) -> Tensor:
         return self.merge(rows, self.forecaster(rows.has_neighbours).fills(batch))
@@ -304,7 +308,8 @@ class Calculator(Stored):
     def checked(self, x: Any) -> Tensor:
         """`x` as a floating-point tensor, or an error that says why this model cannot take it."""
         x = self._shaped(x)
-        if not paths.is_traced(x):
+        # On an accelerator, looking would make the host wait.
+        if x.is_cpu and not paths.is_traced(x):
             refuse_infinity(x)
         return x
 
@@ -320,7 +325,9 @@ class Calculator(Stored):
             )
         return x
 
-    def _by_rows(self, function: Callable[[Situated, Batch], Tensor], x: Any) -> Tensor:
+    def _by_rows(
+        self, function: Callable[[Situated, Batch], Tensor], x: Any, autocast: bool = False
+    ) -> Tensor:
         """Apply a function of some rows and their standardised batch to all of (..., n)."""
         shaped = x.x if isinstance(x, Situated) else self.checked(x)
         table = x if isinstance(x, Situated) else Situated(shaped.reshape(-1, shaped.shape[-1]))
@@ -328,7 +335,7 @@ class Calculator(Stored):
         if not paths.is_traced(shaped):
             size = chunk_rows(min(8 * width, 128 + width) * (4 if self.has_cuts else 1), shaped.device)
             blocks = [table.take(slice(at, at + size)) for at in range(0, max(1, len(table.x)), size)]
-        with full_precision(shaped.device):
+        with contextlib.nullcontext() if autocast else full_precision(shaped.device):
             situated = (
                 own.within(self.bounds.cuts if self.bounds and self.has_cuts else None) for own in blocks
             )
@@ -344,13 +351,6 @@ class Calculator(Stored):
         return batch._replace(
             nearby=rows.nearby, cuts=None if cuts is None else cuts.to(batch.values.dtype)
         )
-
-
-def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Suspend autocast, whose 16-bit products would ruin the solves."""
-    if device.type == "meta":
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)
 
 
 def _check_share(name: str, share: float) -> None:

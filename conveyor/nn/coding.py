@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
-from conveyor.nn.levels import Levels
+from conveyor.nn.levels import Indicators
 from conveyor.nn.part import Part, expect
 from conveyor.nn.soft.converters import asinh
 
@@ -18,7 +18,7 @@ class Uncoded:
     trees add to: the numbers as they are inside, and then a logit for each level.
     """
 
-    levels: Levels | None
+    levels: Indicators | None
 
     def __init__(self) -> None:
         self.levels = None
@@ -55,7 +55,7 @@ class Uncoded:
         return points
 
     def decode(self, scores: Tensor) -> Tensor:
-        """Scores as the table's columns, (rows, n). Levels get their chances."""
+        """Scores as the table's columns, (rows, n). Indicators get their chances."""
         return scores
 
     def deviations(self, fills: Tensor, inside: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class Coding(Part, Uncoded):
     indicators: Tensor
 
     def __init__(
-        self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: Levels | None
+        self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: Indicators | None
     ) -> None:
         super().__init__()
         self.hold(order=order, logarithms=logarithms, indicators=indicators)
@@ -104,7 +104,7 @@ class Coding(Part, Uncoded):
 
     @property
     def width(self) -> int:
-        return self.numbers + (len(self.levels.holders) if self.levels else 0)
+        return self.numbers + (len(self.levels.coordinates) if self.levels else 0)
 
     def check(self) -> None:
         levels = len(self.levels.owners) if self.levels else 0
@@ -114,8 +114,12 @@ class Coding(Part, Uncoded):
     def part(self) -> Self:
         return self
 
-    def with_levels(self, levels: Levels) -> "Coding":
+    def with_levels(self, levels: Indicators | None) -> "Coding":
         return Coding(self.order, self.logarithms, self.indicators, levels)
+
+    def with_indicators(self) -> "Coding":
+        """With a coordinate for each level."""
+        return self.with_levels(self.levels and Indicators(self.levels.owners, self.levels.count))
 
     def _for_all(self) -> Tensor:
         """`logarithms` (3, n) for the table's columns."""
@@ -147,12 +151,12 @@ class Coding(Part, Uncoded):
             return Batch(values, known, box)
         hot = self.hot(batch)
         # No one among its indicators is no level that the fit has seen.
-        present = (self.levels.total(hot) > 0.5).to(known.dtype)[:, self.levels.holders]
+        present = (self.levels.total(hot) > 0.5).to(known.dtype)[:, self.levels.coordinates]
         if box is not None:
             free = torch.full_like(present, torch.inf)
             box = torch.cat([box, torch.stack([-free, free], 1)], 2)
         return Batch(
-            torch.cat([values, hot @ self.levels.points * present], 1), torch.cat([known, present], 1), box
+            torch.cat([values, self.levels.place(hot) * present], 1), torch.cat([known, present], 1), box
         )
 
     def codes(self, batch: Batch) -> Tensor:

@@ -84,6 +84,9 @@ class Conveyor(paths.RowWise, Generic[N]):
     a_j ≅ Σ_q f_j^q(t^q)    (2.7)
     """
 
+    is_dense = False
+    """Whether it solves nothing, and so can compute in 16 bits, and passes on more than a residual."""
+
     def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
         self.neurons = listed(neurons)

@@ -9,21 +9,20 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
 from conveyor.nn.forecast import Forecaster
 
-_MOST_ROUNDS = 16
-"""A row with more gaps than this has several drawn at a time."""
-
 
 class Drawer(NamedTuple):
     """A number takes a like cell's value, or misses its fill as such cells did. A level has its chance.
 
     Args:
-        worlds: those of the donors, one for each draw, or None for a model that has none.
+        worlds: those of the donors, one for each draw, or None to draw from the model as it is.
+        rounds: a row with more gaps has several drawn at a time.
     """
 
     forecaster: Forecaster
     columns: Columns
     worlds: Tensor | None
     generator: torch.Generator | None
+    rounds: int = 16
 
     def __call__(self, batch: Batch, draws: int) -> Tensor:
         """Standardised rows (draws, rows, n) with their gaps drawn."""
@@ -33,8 +32,8 @@ class Drawer(NamedTuple):
         waiting = torch.zeros_like(batch.values).index_add(1, variable, gaps.to(batch.values.dtype)) > 0
         # What a cut says of a gap reaches the row's others only once that gap is drawn.
         order = torch.where(waiting & first, self._dice(batch.values) - 1.0 * batch.cut_gaps(), 2)
-        turns = (order.argsort(1).argsort(1) % _MOST_ROUNDS)[:, variable].masked_fill(~gaps, -1)
-        for turn in range(_MOST_ROUNDS):
+        turns = (order.argsort(1).argsort(1) % self.rounds)[:, variable].masked_fill(~gaps, -1)
+        for turn in range(self.rounds):
             rows = (turns == turn).any(1).nonzero()[:, 0]
             if len(rows) == 0:
                 break

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.columns import Columns
+from conveyor.nn.dense import conveyor  # noqa: F401 (A saved model may name its parts.)
 from conveyor.nn.part import FORMAT_VERSION, Part, build, describe
 
 

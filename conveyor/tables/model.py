@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from conveyor.fitting.fit import fit
 from conveyor.fitting.units.neighbours import Panel, Study
-from conveyor.inference import checked_device, fill_batches
+from conveyor.inference import Filler, checked_device
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.inputs import Situated
 from conveyor.nn.units.timeline import Timeline
@@ -97,6 +98,16 @@ class TableModel:
             }
         return cls(calculator, codec if calculator.neighbours else replace(codec, keys=None))
 
+    def distilled(self, rows: Values, **options: Any) -> "TableModel":
+        """With the calculator's student in its place. `options` are those of `conveyor.distil`."""
+        from conveyor.tuning import distil
+
+        student = distil(self.calculator, self.tensor(rows.values), **options)
+        student.notes["table"] = {
+            name: own for name, own in student.notes["table"].items() if name != "keys"
+        }
+        return replace(self, calculator=student, codec=replace(self.codec, keys=None))
+
     @classmethod
     def of_numbers(cls, calculator: Calculator) -> "TableModel":
         """A calculator for rows that are its numbers already."""
@@ -155,12 +166,16 @@ class TableModel:
         steady = [j for j, span in enumerate(codec.spans) if is_steady[span.start]]
         return steadied(values, rows, steady, kind)
 
+    @cached_property
+    def _filler(self) -> Filler:
+        return Filler(self.calculator, self.devices, None, False)
+
     def _fill(self, rows: Values, wanted: np.ndarray) -> np.ndarray:
         if rows.cuts is not None or self.codec.keys:
             return self._valid(self.calculator(self.situate(rows)), rows, wanted, "means")
         fills, some = np.full(wanted.shape, np.nan), rows.take(gappy := np.flatnonzero(wanted.any(1)))
         numbers = torch.from_numpy(self.codec.encode(some.values))
-        filled = fill_batches(self.calculator, numbers, devices=self.devices)
+        filled = self._filler(numbers)
         fills[gappy] = self._valid(filled, some, wanted[gappy], "means")
         return fills
 

@@ -27,6 +27,11 @@ def number_columns(calculator: Calculator) -> list[Column]:
     return [Column(name, "number") for name in names]
 
 
+def columns_of(calculator: Calculator) -> list[Column]:
+    table = calculator.notes.get("table")
+    return [Column(**plain) for plain in table["columns"]] if table else number_columns(calculator)
+
+
 def by_field(codec: Codec, option: str, value: Any) -> Any:
     """An option for the table's columns as one for the model's. Only numbers take a value."""
     names = [column.name for column in codec.columns]
@@ -64,7 +69,7 @@ def read_codec(
     if reading.types:
         warnings.warn("A fitted model has its columns' types already, so --type is ignored.", stacklevel=2)
     table = calculator.notes.get("table")
-    columns = [Column(**plain) for plain in table["columns"]] if table else number_columns(calculator)
+    columns = columns_of(calculator)
     positions, habits = _match(columns, file), table["habits"] if table else {}
     keys = (table or {}).get("keys", {}) if units != "none" else {}
     if (reading.group or reading.time) and not keys:

@@ -22,17 +22,23 @@ _MOST_VALIDATION_ROWS = 2000
 _FEWEST_ROWS = 5
 
 
-class _Batches(IterableDataset[Pair]):
+class Batches(IterableDataset[Pair]):
     """Lightning gives an iterable no DistributedSampler, whose padding would count rows twice."""
 
-    def __init__(self, owner: "GapsDataModule", batches: Callable[[], Iterator[Pair]], count: int) -> None:
-        self.owner, self.batches, self.count = owner, batches, count
+    def __init__(
+        self, batches: Callable[[], Iterator[Pair]], count: int, owner: "GapsDataModule | None" = None
+    ) -> None:
+        self.batches, self.count, self.owner = batches, count, owner
 
     def __iter__(self) -> Iterator[Pair]:
         return self.batches()
 
     def __len__(self) -> int:
         return self.count
+
+    def loader(self) -> DataLoader[Pair]:
+        # Without a generator of its own, a DataLoader draws from the global one.
+        return DataLoader(self, batch_size=None, generator=torch.Generator())
 
 
 class GapsDataModule(lightning.LightningDataModule):
@@ -118,21 +124,16 @@ class GapsDataModule(lightning.LightningDataModule):
         yield self.questions[self._share()], self.answers[self._share()]
 
     def train_dataloader(self) -> DataLoader[Pair]:
-        return _loader(_Batches(self, self._training, self.steps_per_epoch))
+        return Batches(self._training, self.steps_per_epoch, self).loader()
 
     def val_dataloader(self) -> DataLoader[Pair]:
-        return _loader(_Batches(self, self._validation, 1))
+        return Batches(self._validation, 1, self).loader()
 
 
 def data_of(trainer: Any) -> GapsDataModule | None:
     """What a trainer's batches come from, also where it was given the loaders alone."""
     batches = getattr(trainer.train_dataloader, "dataset", None)
-    if not isinstance(batches, _Batches):
+    if not isinstance(batches, Batches) or batches.owner is None:
         return None
     batches.owner.trainer = trainer
     return batches.owner
-
-
-def _loader(batches: _Batches) -> DataLoader[Pair]:
-    # Without a generator of its own, a DataLoader draws from the global one.
-    return DataLoader(batches, batch_size=None, generator=torch.Generator())

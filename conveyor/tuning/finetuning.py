@@ -3,16 +3,15 @@
 import copy
 from typing import Any, NamedTuple
 
-import lightning
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
 from conveyor.fitting.design import check_at_least
 from conveyor.nn.calculator import Calculator
-from conveyor.quiet import quiet
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.module import ConveyorModule
+from conveyor.tuning.training import train
 
 _GROWN_FACTORS = 24
 
@@ -80,16 +79,9 @@ def finetune(
     if factors is None and model.notes["method"] == "quasilinear":
         factors = max(model.factors, _GROWN_FACTORS)
     device = model.device
-    options: dict[str, Any] = {
-        "accelerator": device.type,
-        "devices": [device.index] if device.type == "cuda" else 1,
-        "max_epochs": regime.epochs,
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": progress,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-    } | (trainer or {})
+    options: dict[str, Any] = {"max_epochs": regime.epochs, "enable_progress_bar": progress} | (
+        trainer or {}
+    )
     given = options.get("callbacks") or []
     stopping = EarlyStopping("val_rmse", patience=patience, strict=False)
     options["callbacks"] = [*(given if isinstance(given, list | tuple) else [given]), stopping]
@@ -97,8 +89,7 @@ def finetune(
         as_it_is = factors is None or factors == model.factors
         tuned = copy.deepcopy(model) if as_it_is else add_neurons(model, x, factors or 0, seed)
         module = ConveyorModule(tuned.train(), regime.learning_rate, regime.epochs)
-        with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
-            lightning.Trainer(**options).fit(module, datamodule=data)
+        train(module, data, device, options)
     outcome = tuned.notes["validation"]
     if outcome["after"] < outcome["before"]:
         tuned.notes["choice"] += ", fine-tuned"

@@ -23,7 +23,7 @@ _LEAST_RADIUS = 0.7
 
 def is_stack(model: Calculator) -> bool:
     """Whether the model is one conveyor of the paper's neurons, to which more can be added."""
-    return model.notes["method"] not in ("auto", "soft")
+    return model.notes["method"] in ("linear", "quasilinear", "soc")
 
 
 @torch.no_grad()

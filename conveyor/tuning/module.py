@@ -8,9 +8,10 @@ from torch import Tensor
 
 from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
-from conveyor.nn.calculator import Calculator, full_precision
+from conveyor.nn.calculator import Calculator
 from conveyor.nn.inputs import Situated
 from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.precision import full_precision
 from conveyor.tuning.data import Pair
 from conveyor.tuning.keeping import KeepBest
 

@@ -86,7 +86,11 @@ def test_a_stream_is_kept_on_disk():
 def test_bounds_hold_for_every_method(method):
     x = punch(curve(80))
     fills = quick_fit(x, method, bounds=([-0.2, *[None] * 4], [0.3, *[None] * 4]))(x)[x[:, 0].isnan(), 0]
-    assert (fills.min().item(), fills.max().item()) == (-0.2, 0.3)
+    if method in ("soft", "auto"):
+        # The mean of what lies within them, which is never on an edge.
+        assert -0.2 < fills.min() < 0 < 0.1 < fills.max() < 0.3
+    else:
+        assert (fills.min().item(), fills.max().item()) == (-0.2, 0.3)
 
 
 def test_the_joint_linear_neuron_finds_the_gaussian_conditional_mean():

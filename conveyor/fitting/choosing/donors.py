@@ -10,7 +10,7 @@ from conveyor.nn.columns import Columns
 from conveyor.nn.donors import Donors, terms, whitened
 
 _MOST_EACH, _MOST_IN_ALL = 1000, 60_000
-_FEWEST = 10
+_FEWEST, _CELLS_A_TERM = 10, 30
 _RIDGE = 0.01
 # The fit regularises, so its parameters' doubt cannot be more than this share of a fill's variance.
 _MOST_DOUBT = 0.15
@@ -71,7 +71,7 @@ def _whitening(x: Tensor) -> Tensor:
 
 
 def _slopes(white: Tensor, misses: Tensor) -> Tensor:
-    """Ridge regression at the strength that leaving one out favours. Mostly that leaves nothing.
+    """Ridge regression at the strength that leaving one out favours.
 
     Curves and trees flatten out in the tails, which hardly shows in their error, but biases a regression.
     """
@@ -82,8 +82,10 @@ def _slopes(white: Tensor, misses: Tensor) -> Tensor:
     )
     if len(white) < 5 * white.shape[1]:
         return slopes
+    # With cells to spare, all the terms stay: one that is left out would bias an analysis that has it.
+    best = best if len(white) < _CELLS_A_TERM * white.shape[1] else torch.full_like(best, torch.inf)
     left, strengths, right = torch.linalg.svd(white, full_matrices=False)
-    for ridge in (0.003, 0.03, 0.3):
+    for ridge in (0.003,) if best.isinf() else (0.003, 0.03, 0.3):
         kept = strengths**2 / (strengths**2 + ridge * len(white))
         fitted = kept * (misses @ left)
         if (loss := ((misses - left @ fitted) / (1 - left.square() @ kept)).square().sum()) < best:

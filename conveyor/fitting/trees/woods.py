@@ -97,7 +97,7 @@ def grow_woods(
     """
     levels, (rows, d) = codings.whole.levels, lessons.truth.shape
     sizes = levels.owners.bincount().tolist() if levels else []
-    numbers, all_codes = d - (len(levels.holders) if levels else 0), codes.cpu().numpy().astype(int)
+    numbers, all_codes = d - (len(levels.coordinates) if levels else 0), codes.cpu().numpy().astype(int)
     bins = Bins(lessons, numbers, all_codes, sizes, 255 if rows > MANY_CELLS else 48)
     held_out, bags = [own.cpu().numpy() for own in unseen], len(unseen)
     categories = [lesson for lesson in lessons.each if lesson.span.start >= numbers]

@@ -1,0 +1,7 @@
+# The default model teaches a dense conveyor, which suits GPUs, ONNX and larger networks.
+table: ../examples/orchard.csv
+out: runs/distil
+distil:
+  enabled: true
+  dimensions: 32  # the default of 64, and 4,000 steps, suit larger tables
+  steps: 600

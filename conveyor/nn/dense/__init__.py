@@ -1,0 +1,1 @@
+"""Wide neurons that need only dense products, which suits GPUs, ONNX and larger networks."""

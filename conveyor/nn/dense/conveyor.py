@@ -1,0 +1,41 @@
+"""A stack of dense neurons."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from conveyor.nn import paths
+from conveyor.nn.batch import Batch
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.dense.neuron import DenseNeuron
+
+
+class DenseConveyor(Conveyor[DenseNeuron]):
+    """Each neuron gets what those before it left of the cells, and the last one's converted values."""
+
+    is_dense = True
+
+    def pack(self) -> None:
+        """Its products are as fast in torch as a kernel's would be."""
+
+    def steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each neuron's positions, and the sum of the points so far."""
+        converted: list[Tensor] = []
+        total = torch.zeros_like(batch.values)
+        for neuron in self.neurons:
+            t, point, converted = neuron.step(batch, converted)
+            batch, total = batch.minus(point), total + point
+            yield t, total
+
+    @paths.by_rows()
+    def forward(self, batch: Batch) -> Tensor:
+        return self.reconstruct(batch, len(self.neurons))
+
+    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
+        return [total for _, total in islice(self.steps(batch), factors)][-1]
+
+    @paths.by_rows()
+    def encode(self, batch: Batch) -> Tensor:
+        return torch.cat([t for t, _ in self.steps(batch)], 1)

@@ -1,0 +1,13 @@
+"""Where 16 bits will not do."""
+
+import contextlib
+from typing import Any
+
+import torch
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Suspend autocast, whose 16-bit products would ruin the solves."""
+    if device.type == "meta":
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)

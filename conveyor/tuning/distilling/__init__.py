@@ -1,0 +1,1 @@
+"""Teaching a dense conveyor to fill as another model does."""

@@ -1,0 +1,75 @@
+"""A new dense conveyor, and the LightningModule that trains it."""
+
+import os
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+
+from conveyor.nn.batch import Batch
+from conveyor.nn.dense.conveyor import DenseConveyor
+from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
+from conveyor.nn.levels import Indicators
+from conveyor.nn.paper.bases import Carleman
+
+T = eval(os.environ.get("T", "{}"))
+_SHRINKAGE = T.get("s", 0.1)
+_LEARNING_RATE = T.get("lr", 0.015)
+# The known cells count a little, so that the points stay a reconstruction of the row.
+_WEIGHT_OF_KNOWN = T.get("k", 0.01)
+_WEIGHT_OF_LEVELS = T.get("l", 0.5)
+
+
+def untrained(width: int, factors: int, dimensions: int, generator: torch.Generator) -> DenseConveyor:
+    """Its summators point at random, and its converters are zero."""
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32)
+
+    def neuron(first: bool) -> DenseNeuron:
+        weights = normal(dimensions, width) * T.get("w", 1.0) / width**0.5
+        relays = None if first else normal(2, dimensions, dimensions) * T.get("r", 0.7) / dimensions**0.5
+        summator = WideSummator(
+            weights, 0 * weights, relays, T.get("m", 0.5) * normal(dimensions), _SHRINKAGE
+        )
+        zeros, basis = 0 * weights, Carleman.uniform(2).float()
+        basis.band = T.get("band", basis.band)
+        return DenseNeuron(summator, WideConverters(zeros, zeros[0], zeros.repeat(2, 1, 1), basis))
+
+    return DenseConveyor(neuron(k == 0) for k in range(factors))
+
+
+class Student(lightning.LightningModule):
+    """Minimises the gaps' distance from the teacher's fills: squared, or for levels the cross-entropy."""
+
+    def __init__(self, conveyor: DenseConveyor, levels: Indicators | None, steps: int) -> None:
+        super().__init__()
+        self.conveyor, self.levels, self.steps = conveyor, levels, steps
+        self.numbers = conveyor.width - (len(levels.owners) if levels else 0)
+
+    def training_step(self, lesson: tuple[Tensor, Tensor], index: int) -> Tensor:
+        (answers, known), p = lesson, self.numbers
+        points = self.conveyor.reconstruct(Batch(answers * known, known), len(self.conveyor.neurons))
+        # Beyond a deviation or two, a miss counts as its size, so that the far-out rows cannot take over.
+        losses = 2 * torch.nn.functional.huber_loss(points[:, :p], answers[:, :p], "none", T.get("h", 1.5))
+        if self.levels:
+            surprise = -answers[:, p:] * self.levels.chances(points[:, p:]).clamp_min(1e-20).log()
+            losses = torch.cat([losses, _WEIGHT_OF_LEVELS * surprise], 1)
+        return (losses * (1 - known * (1 - _WEIGHT_OF_KNOWN))).sum(1).mean()
+
+    def configure_optimizers(self) -> Any:
+        rate = _LEARNING_RATE
+        optimiser = torch.optim.AdamW(
+            self.parameters(),
+            rate,
+            (0.9, 0.98),
+            weight_decay=T.get("wd", 0.02),
+            fused=self.device.type != "mps",
+        )
+
+        def share(step: int) -> float:
+            return max(0, min(25 * (step + 1) / self.steps, 1, 1.4 * (1 - step / self.steps)))
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, share)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
