@@ -164,15 +164,15 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
         check_is_fitted(self)
         model = TableModel(self.model_, self._codec)
-        errors, lines = (
+        errors, keys = (
             model.relative_errors(),
-            [self.model_.notes["choice"], *self.model_.notes.get("findings", ())],
+            [self._codec.fields[j].column for j in self._codec.key_fields],
         )
+        lines = [self.model_.notes["choice"], *self.model_.notes.get("findings", ())]
         lines += filter(None, [model.grouping([column.name for column in self._codec.columns])])
         for column in self._codec.columns:
-            remark = (
-                f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else "constant"
-            )
+            remark = "orders the rows" if column in keys else "constant"
+            remark = f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else remark
             lines.append(f"{column.name}: {column.kind}, {remark if column.width else 'left as it is'}")
         return "\n".join(lines)
 

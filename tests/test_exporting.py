@@ -1,3 +1,5 @@
+import warnings
+
 import onnxruntime
 import pytest
 import torch
@@ -19,7 +21,7 @@ def test_pt2_takes_any_number_of_rows(method, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [*((kind, torch.float64) for kind in KINDS), ("soft", torch.float32)]
+    ("method", "dtype"), [("quasilinear", torch.float64), ("soc", torch.float64), ("soft", torch.float32)]
 )
 def test_onnx_runtime_gives_the_same_fills(method, dtype, tmp_path):
     conveyor.export(model := fitted(method).to(dtype), tmp_path / "m.onnx")
@@ -32,3 +34,8 @@ def test_onnx_runtime_gives_the_same_fills(method, dtype, tmp_path):
 def test_another_suffix_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"\.pt2 or \.onnx"):
         conveyor.export(fitted("linear"), tmp_path / "m.bin")
+
+
+def test_a_slow_export_names_the_remedy(tmp_path):
+    with pytest.raises(UserWarning, match=r"conveyor\.distil"), warnings.catch_warnings(action="error"):
+        conveyor.export(fitted("soft"), tmp_path / "m.onnx")

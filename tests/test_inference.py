@@ -2,9 +2,10 @@ import itertools
 
 import pytest
 import torch
-from support import curve, fitted, punch, same
+from support import ORCHARD, curve, fitted, punch, same
 
 import conveyor
+import conveyor.inference
 from conveyor.nn.conveyor import Conveyor
 
 X = punch(curve(100, seed=3))
@@ -57,3 +58,23 @@ def test_a_stream_may_reuse_its_buffer():
     buffer = torch.empty_like(x[:20])
     filled = conveyor.fill_batches(model, (buffer.copy_(chunk) for chunk in x.split(20)))
     same(torch.cat(list(filled)), model(x), 1e-9)
+
+
+@pytest.mark.parametrize("pipeline", [False, True])
+def test_the_batch_is_halved_when_a_copy_runs_out_of_memory(pipeline, monkeypatch):
+    def cramped(self, rows):
+        if len(rows) > 20:
+            raise torch.OutOfMemoryError
+        return rows
+
+    monkeypatch.setattr(conveyor.inference._Worker, "fetch", cramped)
+    model = fitted("quasilinear")
+    same(conveyor.fill_batches(model, X, devices=["cpu"] * 2, pipeline=pipeline), model(X), 1e-9)
+
+
+def test_the_command_sets_its_workers_up_once(command, monkeypatch):
+    made, worker = [], conveyor.inference._Worker
+    monkeypatch.setattr(conveyor.inference, "_Worker", lambda *own: made.append(own) or worker(*own))
+    monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
+    command("fill", ORCHARD, "--method", "linear", "--device", "cpu,cpu", "--dtype", "float32")
+    assert [model.deviation.dtype for model, _ in made] == [torch.float32] * 2

@@ -28,3 +28,8 @@ def test_uneven_updates_equal_numpy_on_the_masked_cells(metric, expected):
 def test_coverage():
     truth = torch.tensor([0.0, 1, 2, 9])
     assert metrics.Coverage()(torch.zeros(4), torch.ones(4), truth, truth < 5) == pytest.approx(2 / 3)
+
+
+def test_the_sums_follow_a_parents_device_but_not_its_dtype():
+    parent = torch.nn.ModuleList([metrics.RMSE()]).to("meta", torch.float32)
+    assert (parent[0].total.dtype, parent[0].total.is_meta) == (torch.float64, True)

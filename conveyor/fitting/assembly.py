@@ -37,6 +37,7 @@ def assemble(
     sample, numbers, total = raw.sample(budget.tree_sample_size(raw.width), seed)
     if total == 0:
         raise ValueError("The table has no rows. Give at least one.")
+    gaps = sample.known == 0
     raw, sample, skewed = _completed(raw, sample, numbers, bounded, given, request)
     if request.robust and total >= _FEWEST_TO_SCREEN:
         dirty = sample
@@ -49,7 +50,7 @@ def assemble(
         raw, given, request.design.offset, not request.as_printed, wide, limits, not request.is_soft
     )
     relations = team.decide(
-        lambda: [] if request.as_printed else find_relations(sample, columns, given.dtype)
+        lambda: [] if request.as_printed else find_relations(sample.hide(gaps), columns, given.dtype)
     )
     advance()
 

@@ -20,11 +20,13 @@ class Bounded(NamedTuple):
     Attributes:
         given: the bounds. Where one lies beyond all the known cells, the other side is settled too.
         cuts: those of them that cut into the known cells' range, or lie beyond it.
+        reach: `given`, with the known cells' range on its open sides.
         censoring: (N,), the columns whose gaps lie mostly elsewhere than their known cells.
     """
 
     given: Tensor
     cuts: Tensor
+    reach: Tensor
     censoring: Tensor
 
     @property
@@ -36,7 +38,7 @@ class Bounded(NamedTuple):
 
     def boxed(self, rows: Batch) -> Batch:
         """Rows with a box for each censored gap. One that a row has already counts, unless it is NaN."""
-        usual = unlimited(self.cuts.masked_fill(~self.censoring, torch.nan)).expand(rows.rows, -1, -1)
+        usual = unlimited(self.reach.masked_fill(~self.censoring, torch.nan)).expand(rows.rows, -1, -1)
         return rows._replace(
             box=usual if rows.box is None else torch.where(rows.box.isnan(), usual, rows.box)
         )
@@ -59,7 +61,7 @@ def read_bounds(bounds: Any, raw: Rows) -> Bounded:
         columns = crossed.nonzero()[:, 0].tolist()
         raise ValueError(f"bounds leave no room in columns {columns}. Give them as (low, high).")
     seen = least <= most
-    below, above = seen & (high <= least), seen & (low >= most)
+    below, above = seen & (high <= least) & (high < most), seen & (low >= most) & (low > least)
     low = torch.where(below & low.isnan(), torch.where(high > 0, 0, -torch.inf), low)
     high = torch.where(above & high.isnan(), torch.inf, high)
     given, cutting = (
@@ -72,6 +74,6 @@ def read_bounds(bounds: Any, raw: Rows) -> Bounded:
         return [chunk.known.sum(0), (chunk.known * ~outside).sum(0)]
 
     known, within = raw.sum(counts)
-    return Bounded(
-        given, given.masked_fill(~cutting, torch.nan), (within < _FEW_WITHIN * known) | below | above
-    )
+    reach = torch.where(given.isnan(), torch.stack([least, most]), given)
+    censoring = (within < _FEW_WITHIN * known) | below | above
+    return Bounded(given, given.masked_fill(~cutting, torch.nan), reach, censoring)

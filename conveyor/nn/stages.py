@@ -13,7 +13,7 @@ from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.coding import Uncoded
 from conveyor.nn.trees.neurons import TreeNeurons
-from conveyor.nn.units.neighbours import Neighbours
+from conveyor.nn.units.neighbours import Neighbours, unplaced
 
 
 class Stages(NamedTuple):
@@ -33,7 +33,7 @@ class Stages(NamedTuple):
 
     def fills(self, batch: Batch) -> Tensor:
         """(rows, n). The known cells' entries mean nothing."""
-        inside = self.coding.encode(batch)
+        inside = self.coding.encode(batch := self._unplaced(batch))
         return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
 
     def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
@@ -47,7 +47,7 @@ class Stages(NamedTuple):
 
     def fills_and_deviations(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The fills and their standard deviations, before any calibration."""
-        inside = self.coding.encode(batch)
+        inside = self.coding.encode(batch := self._unplaced(batch))
         fills = self.finish(batch, inside, self.blend(inside))
         deviations = self.coding.deviations(fills, self.blend.deviations(inside))
         if self.neighbours is None or batch.nearby is None:
@@ -55,6 +55,11 @@ class Stages(NamedTuple):
         together = self.neighbours.deviations(batch.nearby, deviations / self.coding.slope(fills))
         fills = self._beside_neighbours(batch, fills)
         return fills, together * self.coding.slope(fills)
+
+    def _unplaced(self, batch: Batch) -> Batch:
+        if self.neighbours is None or batch.nearby is None:
+            return batch
+        return unplaced(batch, batch.nearby, self.neighbours.voices)
 
     def _beside_neighbours(self, batch: Batch, fills: Tensor) -> Tensor:
         if self.neighbours is None or batch.nearby is None:

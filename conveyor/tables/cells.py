@@ -116,7 +116,7 @@ def find_column(name: Any, names: Sequence[str]) -> int:
     for candidates, key in () if isinstance(name, Position) else ((names, str(name)), (folded, fold(name))):
         if key in candidates:
             return candidates.index(key)
-    if isinstance(name, int) and 0 <= name < len(names):
+    if isinstance(name, int | np.integer) and 0 <= name < len(names):
         return int(name)
     near = [*difflib.get_close_matches(fold(name), folded), *(own for own in folded if fold(name) in own)]
     near = [quoted(names[folded.index(own)]) for own in dict.fromkeys(near)]

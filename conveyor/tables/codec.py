@@ -19,6 +19,8 @@ from conveyor.tables.values import Values
 # The open side of a marker. It is finite, as a model keeps to the known range on an infinite one.
 _OPEN = 1e30
 _FEWEST_STEPS = 10
+# By this share, <5 ends below 5.
+_NUDGE = 1e-7
 
 
 class Field(NamedTuple):
@@ -67,6 +69,12 @@ class Codec:
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
+    @property
+    def key_fields(self) -> list[int]:
+        """The fields that hold the unit or the time. They place a row, and are not judged by its place."""
+        keys = (self.keys.group, self.keys.time and self.keys.time.position) if self.keys else ()
+        return [j for j, field in enumerate(self.fields) if field.position in keys]
+
     def read(self, table: Sequence[Cells]) -> Values:
         values, gaps = (
             np.stack(own).T for own in zip(*(self.read_field(table, f) for f in self.fields), strict=True)
@@ -98,10 +106,11 @@ class Codec:
             rows = np.flatnonzero(gaps[:, j])
             cells = [table[position][row] for row in rows.tolist()]
             cells = cells if self.gaps.exact else [*map(fold, cells)]
-            for marker, below, text in markers:
+            for marker, below, strict, text in markers:
                 if not math.isnan(end := spelling.read([text])[0]) or not math.isnan(
                     end := read_number(text, ".")
                 ):
+                    end += strict * (-1 if below else 1) * (abs(end) * _NUDGE or _NUDGE)
                     floor = 0 if column.name in positive and end > 0 else -_OPEN
                     marked = rows[[isinstance(cell, str) and cell == marker for cell in cells]]
                     cuts[marked, :, j] = (floor, end) if below else (end, _OPEN)
@@ -156,13 +165,10 @@ class Codec:
             if len(rows) and (column.kind == "integer" or (self.rounded and column.places is not None)):
                 factor = np.full(len(rows), 10.0 ** (column.places or 0))
                 if self.rounded and isinstance(spelling, NumberSpelling) and spelling.native is None:
-                    factor *= np.where(
-                        (high - low) * factor < _FEWEST_STEPS, 10, 1
-                    )  # Text can hold another digit.
-                least, most = np.floor(low * factor + 1e-9) + 1, np.ceil(high * factor - 1e-9) - 1
-                least, most = np.where(
-                    least <= most, [least, most], [np.ceil(low * factor), np.floor(high * factor)]
-                )
+                    # Text can hold another digit, where the column's own leave little to choose from.
+                    steps = np.floor(high * factor) - np.maximum(np.ceil(low * factor), low == 0) + 1
+                    factor *= np.where(steps < (1 if column.kind == "integer" else _FEWEST_STEPS), 10, 1)
+                least, most = np.ceil(low * factor - 1e-9), np.floor(high * factor + 1e-9)
                 exact = (exact * factor).round().clip(least, most) / factor + 0.0
             values[rows, j] = exact
         return values

@@ -41,13 +41,22 @@ def _cells(series: Any) -> Cells:
         if series.dtype.kind == "c":
             raise ValueError("Complex data not supported. Give each part a column of its own.")
         if series.dtype.kind in "iuf":
-            return series.to_numpy(float, copy=True, na_value=np.nan)
+            numbers = series.to_numpy(float, copy=True, na_value=np.nan)
+            if series.dtype.kind == "f" or _are_exact(numbers):
+                return numbers
         gaps, cells = series.isna().tolist(), series.tolist()
-    elif series.dtype.is_float() or series.dtype.is_integer():
+    elif series.dtype.is_float() or (
+        series.dtype.is_integer() and _are_exact(np.array(series.to_numpy(), float))
+    ):
         return np.array(series.to_numpy(), float)
     else:
         gaps, cells = series.is_null().to_list(), series.to_list()
     return [None if gap else _hashable(cell) for gap, cell in zip(gaps, cells, strict=True)]
+
+
+def _are_exact(integers: np.ndarray) -> bool:
+    """Whether floats hold them. Long ids would run together."""
+    return not (np.abs(integers) >= 2**53).any()
 
 
 def _hashable(cell: Any) -> Any:

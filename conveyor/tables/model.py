@@ -76,13 +76,11 @@ class TableModel:
         def panel() -> Panel | None:
             if keys is None or picked is None or picked.rows.places is None or len(picked.numbers) == 0:
                 return None
-            spans = zip(codec.fields, codec.spans, strict=True)
-            time = next(
-                (span.start for own, span in spans if keys.time and own.position == keys.time.position),
-                None,
-            )
+            places = [
+                at for j in codec.key_fields for at in range(codec.spans[j].start, codec.spans[j].stop)
+            ]
             x, numbers = _situated(codec, picked.rows, device).x, torch.from_numpy(picked.numbers)
-            return Panel(x, picked.rows.places, numbers, time, keys.optional)
+            return Panel(x, picked.rows.places, numbers, places, keys.optional)
 
         calculator = fit(
             Study([*situated()] if isinstance(chunks, list) else situated(), panel),
@@ -154,12 +152,17 @@ class TableModel:
                 graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
         codec = replace(codec, rounded=True) if kind == "draws" else codec
         values = codec.decode(graded, wanted, calculator.columns.limits.cpu().double().numpy())
+        limits = calculator.columns.limits.cpu().double().expand(len(values), -1, -1)
         if rows.cuts is not None or calculator.has_cuts:
             usual = calculator.bounds.cuts.cpu().double() if calculator.bounds else None
             cuts = _situated(codec, rows, torch.device("cpu")).within(usual).cuts
             assert cuts is not None
-            values = codec.confine(values, numbers, cuts.numpy())
-        values = values if kind == "ends" else balanced(values, numbers, wanted, codec, calculator)
+            values, limits = (
+                codec.confine(values, numbers, cuts.numpy()),
+                cuts.where(cuts.isfinite(), limits),
+            )
+        if kind != "ends" and calculator.relations:
+            values = balanced(values, numbers, wanted, codec, calculator.relations, limits.numpy())
         if calculator.neighbours is None or codec.keys is None:
             return values
         is_steady = calculator.columns.spread(calculator.neighbours.steady).tolist()
@@ -187,12 +190,18 @@ class TableModel:
         calculator, firsts = self.calculator, [span.start for span in self.codec.spans]
         threshold = float(calculator.threshold(false_alarms, self.codec.keys is not None))
 
+        def scored(situated: Situated) -> np.ndarray:
+            scores = calculator.scores(situated)[:, firsts].cpu().numpy()
+            scores[:, self.codec.key_fields] = 0
+            return scores
+
         def judged(own: Values) -> list[np.ndarray]:
-            scores = calculator.scores(situated := self.situate(own))[:, firsts].cpu().numpy()
+            scores = scored(situated := self.situate(own))
             if situated.has_neighbours and (scores > threshold).any():
                 # A wrong cell makes those before and after it look wrong too.
-                nearby = self.situate(own.without(scores > threshold, False)).nearby
-                scores = calculator.scores(situated._replace(nearby=nearby))[:, firsts].cpu().numpy()
+                scores = scored(
+                    situated._replace(nearby=self.situate(own.without(scores > threshold, False)).nearby)
+                )
             return [scores]
 
         (scores,) = self._by_units(judged, rows)
@@ -231,11 +240,12 @@ class TableModel:
 
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""
+        keys = [self.codec.fields[j] for j in self.codec.key_fields]
         errors, variances = self._errors().square(), self.calculator.deviation.cpu().square()
         return {
             field.column.name: float((errors[span].sum() / variances[span].sum()).sqrt())
             for field, span in zip(self.codec.fields, self.codec.spans, strict=True)
-            if variances[span].sum() > 0 and not (self.codec.keys and field == self.codec.keys.time)
+            if variances[span].sum() > 0 and field not in keys
         }
 
     def grouping(self, names: Sequence[str]) -> str:

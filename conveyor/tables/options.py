@@ -71,25 +71,28 @@ def read_codec(
     table = calculator.notes.get("table")
     columns = columns_of(calculator)
     positions, habits = _match(columns, file), table["habits"] if table else {}
+    if (
+        not table and calculator.calibration.donors
+    ):  # Format 1 has neither, and takes markers as plain gaps.
+        least = calculator.columns.limits[0].tolist()
+        habits = {"never_negative": [own.name for own, end in zip(columns, least, strict=True) if end >= 0]}
     keys = (table or {}).get("keys", {}) if units != "none" else {}
-    if (reading.group or reading.time) and not keys:
-        raise ValueError("The model was fitted on independent rows. Fit it again with --group or --time.")
-    reading = replace(
-        reading,
-        **{
-            role: _key(getattr(reading, role), keys.get(role), columns, positions, role)
-            for role in ("group", "time")
-        },
-    )
+    group, time = (_key(reading, keys, columns, positions, role) for role in ("group", "time"))
+    reading = replace(reading, group=group, time=time)
     return recognise(
         tallies, reading, in_file=True, delimiter=file.delimiter, model=(columns, positions, habits)
     )
 
 
 def _key(
-    given: Any, fitted: int | None, columns: list[Column], positions: list[int | None], role: str
+    reading: Reading, keys: dict[str, int], columns: list[Column], positions: list[int | None], role: str
 ) -> Any:
     """The column of the group or the time: as given, or else where the model's has turned up."""
+    given, fitted = getattr(reading, role), keys.get(role)
+    if given is not None and fitted is None:
+        raise ValueError(
+            f"The model was fitted without a {role}. Leave --{role} out, or fit again with it."
+        )
     if given is not None or fitted is None:
         return given
     if positions[fitted] is None:

@@ -12,12 +12,13 @@ from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.values import Values
 
 _BLOCK_CELLS = 2**20
+_STRETCH = 500
 
 
 def unit_numbers(cells: Cells, gaps: Gaps) -> np.ndarray:
     """A hash of each cell, which is the same in every chunk, or -1 for a gap."""
     which, distinct = pd.factorize(pd.Series(cells, dtype=object))
-    names = [cell if gaps.exact and isinstance(cell, str) else fold(cell) for cell in distinct]
+    names = [cell.strip() if isinstance(cell, str) else fold(cell) for cell in distinct]
     numbers = (pd.util.hash_array(np.array(names, object)) >> np.uint64(1)).astype(np.int64)
     return np.r_[np.where(gaps.among([*distinct]), -1, numbers), -1][which]
 
@@ -63,12 +64,14 @@ class Picked(NamedTuple):
 
     @classmethod
     def of_units(cls, so_far: "Picked | None", rows: Values, first: int, most: int) -> "Picked":
-        """At most so many of the rows so far: whole units by their hash, or a long one's start."""
+        """At most so many of the rows so far: whole units by their hash, or stretches of a long one."""
         numbers = np.arange(first, first + len(rows.values))
         if so_far is not None:
             rows, numbers = Values.joined([so_far.rows, rows]), np.r_[so_far.numbers, numbers]
         assert rows.places is not None
-        kept = np.sort(np.lexsort((rows.places.times, rows.places.units.astype(np.uint64)))[:most])
+        kept = np.sort(
+            np.lexsort((numbers // _STRETCH * 7919 % 10007, rows.places.units.astype(np.uint64)))[:most]
+        )
         return cls(rows.take(kept), numbers[kept])
 
 

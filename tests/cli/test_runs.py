@@ -11,15 +11,15 @@ import conveyor
 CONFIGS = ROOT / "configs"
 
 
-def run_script(script, config, folder):
-    words = [sys.executable, ROOT / "training" / script, "--config", CONFIGS / config]
+def run_script(script, config, folder, *keys):
+    words = [sys.executable, ROOT / "training" / script, "--config", CONFIGS / config, *keys]
     result = subprocess.run(words, cwd=folder, capture_output=True, text=True, timeout=250)
     assert result.returncode == 0, result.stderr
     return json.loads((folder / "runs" / Path(config).stem / "metrics.json").read_text())
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in CONFIGS.iterdir()} - {"distributed", "joint"})
+    "name", sorted({path.stem for path in CONFIGS.iterdir()} - {"distil", "distributed", "joint"})
 )
 def test_each_config_runs_as_it_stands(command, name):
     command("fit", "--config", CONFIGS / f"{name}.yaml")
@@ -31,6 +31,12 @@ def test_each_config_runs_as_it_stands(command, name):
 def test_two_processes_fit_and_fine_tune(tmp_path):
     errors = run_script("train.py", "distributed.yaml", tmp_path)["validation_rmse"]
     assert errors["after"] < errors["before"]
+
+
+def test_two_processes_distil(tmp_path):
+    keys = ["--processes=2", "--fit.effort=fast", "--distil.steps=150"]
+    errors = run_script("train.py", "distil.yaml", tmp_path, *keys)["distillation_rmse"]
+    assert errors["student"] < 1.3 * errors["expected"]
 
 
 def test_the_joint_model_learns(tmp_path):

@@ -90,3 +90,28 @@ def test_a_marker_bounds_its_own_cells_and_the_flag_a_columns(command, tmp_path)
     assert filled.a[blank].median() > 1
     assert np.abs(filled.b - truth.b)[truth.b < 0.6].mean() < np.abs(0.3 - truth.b)[truth.b < 0.6].mean()
     assert "Did you mean 'b'" in command("fill", "t.csv", "--bounds", "bb=0:", status=1).err
+
+
+def test_a_bound_that_a_constant_column_lies_on_is_no_detection_limit():
+    x = punch(torch.cat([SHARED, 0 * SHARED[:, :1]], 1))
+    assert (quick_fit(x, "soft", bounds=([*[None] * 4, 0], None))(x)[:, 4] == 0).all()
+
+
+def test_whole_numbers_stay_whole_and_reach_both_bounds(command, tmp_path):
+    frame = pd.DataFrame((2 + 2 * SHARED).round().numpy(), columns=[*"abcd"])
+    gaps = frame.a.between(1, 3) & (frame.index % 2 == 0)
+    frame.assign(a=frame.a.mask(gaps)).to_csv(tmp_path / "t.csv", index=False, float_format="%.0f")
+    command("fill", "t.csv", "--bounds", "a=1:3", "--draws", 1, "-o", "o.csv", "--effort", "fast")
+    assert set(pd.read_csv(tmp_path / "o.csv").a[400:][gaps.to_numpy()]) == {1, 2, 3}
+
+
+def test_a_total_is_kept_beside_a_marker(command, tmp_path):
+    frame = pd.DataFrame((0.7 * SHARED[:, :3]).exp().numpy(), columns=[*"abc"]).round(2)
+    frame["total"] = frame.sum(axis=1).round(2).mask(frame.index % 3 == 0)
+    frame.assign(c=frame.c.astype(object).mask(low := frame.c < 0.5, "<0.5")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    command("fill", "t.csv", "--missing=<0.5", "-o", "o.csv", "--effort", "fast")
+    filled = pd.read_csv(tmp_path / "o.csv")
+    assert (filled.a + filled.b + filled.c - filled.total).abs().max() < 1e-9
+    assert (filled.c[low] < 0.5).all()

@@ -31,14 +31,14 @@ class Panel(NamedTuple):
     Attributes:
         x: (rows, N), in the user's units, with NaN for a gap.
         numbers: (rows,), the rows' numbers in the table.
-        time: the column that holds the time, if one does.
+        keys: the columns that hold the unit or the time.
         optional: whether the neighbours are to be kept only if they help.
     """
 
     x: Tensor
     places: Places
     numbers: Tensor
-    time: int | None
+    keys: list[int]
     optional: bool
 
 
@@ -66,7 +66,9 @@ def fit_neighbours(
     rows, variable = columns.standardise(Batch.of(panel.x.to(columns.centre))), columns.variable
     coding, timeline = models[0][0].coding, Timeline(panel.places, None)
     cells, known = (own.cpu().numpy() for own in (coding.inward(rows.values) * rows.known, rows.known > 0))
-    voices = (columns.active != (-1 if panel.time is None else panel.time)) / variable.bincount()[variable]
+    voices = (
+        ~torch.isin(columns.active, columns.active.new_tensor(panel.keys)) / variable.bincount()[variable]
+    )
     voices, linked = voices.to(rows.values) / voices.sum().clamp_min(1), columns.linked().cpu().numpy()
 
     real = Surroundings.of(timeline, known, variable.cpu().numpy())
@@ -84,7 +86,8 @@ def fit_neighbours(
     slopes.append(moves.slopes(np.ones(rows.rows, bool)))
     # The last is fitted on all the folds, and each other one without its own.
     lessons = [[own for own in answers if own is not left] or answers for left in (*answers, None)]
-    weights = [fit_weights(Answers.joined(own), variable, robust) for own in lessons]
+    several = len(np.unique(panel.places.units)) > 1
+    weights = [fit_weights(Answers.joined(own), variable, robust, several) for own in lessons]
     errors = torch.cat([own.errors(w) for own, w in zip(answers, weights, strict=False)])
     everything = Answers.joined(answers)
     if panel.optional and not everything.shows_gain(errors, variable):

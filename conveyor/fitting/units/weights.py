@@ -10,7 +10,17 @@ from torch import Tensor
 
 from conveyor.fitting.choosing.calibrating import Exam
 from conveyor.fitting.choosing.weights import simplex_weights
-from conveyor.nn.units.neighbours import GUESSES, MEAN, OTHERS, SIGNS, SITUATIONS, signs, situations
+from conveyor.nn.units.neighbours import (
+    GUESSES,
+    LINE,
+    MEAN,
+    SIGNS,
+    SITUATIONS,
+    heeded,
+    signs,
+    situations,
+    unplaced,
+)
 
 # A situation's weights are drawn towards those of its kind of row as if by this many more cells.
 _PRIOR_CELLS = 15
@@ -38,7 +48,7 @@ class Answers(NamedTuple):
     def to(cls, exam: Exam, voices: Tensor) -> "Answers":
         quiz, coding, nearby = exam.quiz, exam.stages.coding, exam.quiz.batch.nearby
         assert nearby is not None
-        fills, deviations = exam.stages.fills_and_deviations(quiz.batch)
+        fills, deviations = exam.stages.fills_and_deviations(unplaced(quiz.batch, nearby, voices))
         truth = coding.inward(fills.masked_scatter(quiz.cells, quiz.answers))
         misses = torch.cat([coding.inward(fills)[:, None], nearby[:, :GUESSES]], 1) - truth[:, None]
         each = (
@@ -47,9 +57,7 @@ class Answers(NamedTuple):
             signs(nearby, deviations / coding.slope(fills)),
         )
         first, second, third = (own.mT[quiz.cells] for own in each)
-        return cls(
-            first, second, third, quiz.columns, ((nearby[:, OTHERS] > 0.5) & (voices > 0))[quiz.cells]
-        )
+        return cls(first, second, third, quiz.columns, heeded(nearby, voices)[quiz.cells])
 
     @classmethod
     def joined(cls, several: Sequence["Answers"]) -> "Answers":
@@ -75,12 +83,14 @@ class Answers(NamedTuple):
         return bool(left and (sum(left) / len(left) < _GAIN_OVERALL or min(left) < _GAIN_IN_ONE))
 
 
-def fit_weights(answers: Answers, variable: Tensor, robust: bool) -> Tensor:
-    """(SITUATIONS, 1 + GUESSES, n). A category's levels share theirs."""
+def fit_weights(answers: Answers, variable: Tensor, robust: bool, several: bool) -> Tensor:
+    """(SITUATIONS, 1 + GUESSES, n). A category's levels share theirs. `several`: more than one unit."""
     weights = answers.misses.new_zeros(SITUATIONS, 1 + GUESSES, len(variable))
     for columns, cells in answers.by_variable(variable):
         misses, shares = (own[cells & answers.heeded].cpu().numpy() for own in answers[:2])
-        solved = np.eye(1 + GUESSES)[[1 + MEAN if len(misses) else 0] * SITUATIONS]
+        solved = np.eye(1 + GUESSES)[
+            [0 if not len(misses) else 1 + (MEAN if several else LINE)] * SITUATIONS
+        ]
         # Otherwise there is no other row to go by, or the column is constant within each unit.
         if np.abs(misses[:, 1 + MEAN]).max(initial=0) > 1e-9:
             solved = _solved(misses, shares, _PRIOR_CELLS * int(columns.sum()), 0.95 if robust else 0.995)

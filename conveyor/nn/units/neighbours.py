@@ -68,7 +68,7 @@ class Neighbours(Part):
         weights: (SITUATIONS, 1 + GUESSES, n).
         spreads: (SIGNS + 1, n). The last scales the row's own deviation, where there is no other row.
         linked, slopes: (m,) and (m + WAVES, m): how these columns move with each other and with the cycle.
-        voices: (n,), each column's share in what a row says. It is zero for the time.
+        voices: (n,), each column's share in what a row says. It is zero for the unit and the time.
         step, period: the usual time between two visits, and the length of a cycle such as a day, or zero.
         calibration: on hidden cells with their neighbours.
     """
@@ -117,25 +117,36 @@ class Neighbours(Part):
         surroundings.shift(nearby, linked, whole @ slopes)
         return torch.from_numpy(nearby).to(rows.values)
 
-    def heeded(self, nearby: Tensor) -> Tensor:
-        """The cells (rows, n) that have another row to go by."""
-        return (nearby[:, OTHERS] > 0.5) & (self.voices > 0)
-
     def reach(self, nearby: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (rows, n) of the guesses that are means of known cells."""
-        means = torch.where(self.heeded(nearby)[:, None], nearby[:, [LINE, NEAREST, MEAN]], otherwise)
+        means = torch.where(
+            heeded(nearby, self.voices)[:, None], nearby[:, [LINE, NEAREST, MEAN]], otherwise
+        )
         return means.amin(1), means.amax(1)
 
     def forward(self, batch: Batch, nearby: Tensor, fills: Tensor) -> Tensor:
         """The row's own fills (rows, n), moved towards the neighbours'."""
         guesses = torch.cat([fills[:, None], nearby[:, :GUESSES]], 1)
         weights = torch.einsum("isn,skn->ikn", situations(batch, nearby, self.voices), self.weights)
-        return torch.where(self.heeded(nearby), (weights * guesses).sum(1), fills)
+        return torch.where(heeded(nearby, self.voices), (weights * guesses).sum(1), fills)
 
     def deviations(self, nearby: Tensor, own: Tensor) -> Tensor:
         """(rows, n), for rows whose own fills have these deviations."""
         together = (signs(nearby, own) * self.spreads[:-1]).sum(1)
-        return torch.where(self.heeded(nearby), together, own * self.spreads[-1]).clamp_min(1e-6)
+        return torch.where(heeded(nearby, self.voices), together, own * self.spreads[-1]).clamp_min(1e-6)
+
+
+def heeded(nearby: Tensor, voices: Tensor) -> Tensor:
+    """The cells (rows, n) that have another row to go by."""
+    return (nearby[:, OTHERS] > 0.5) & (voices > 0)
+
+
+def unplaced(batch: Batch, nearby: Tensor, voices: Tensor) -> Batch:
+    """Rows without their unit and time, if they have neighbours.
+
+    By those, curves and trees recall the fit's adjacent rows, which a hidden cell has and an outage lacks.
+    """
+    return batch.hide(heeded(nearby, voices).any(1, True) & (voices == 0))
 
 
 def situations(batch: Batch, nearby: Tensor, voices: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 from conveyor.tables.cells import fold
 from conveyor.tables.spellings.numbers import read_number
 
-_ONE_SIDED = re.compile(r"((?P<below>[<≤])|[>≥])=? ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
+_ONE_SIDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
 
 
 class Gaps:
@@ -38,11 +38,18 @@ class Gaps:
     def _marks(self, cell: Any) -> bool:
         return cell is None or (cell if self.exact else fold(cell)) in self.markers
 
-    def one_sided(self) -> list[tuple[Any, bool, str]]:
-        """The markers such as <0.5 and 90+: each, whether its cells lie below, and its number."""
+    def one_sided(self) -> list[tuple[Any, bool, bool, str]]:
+        """Each marker such as <0.5 or 90+, whether cells lie below, whether strictly, and its number."""
         matches = ((marker, _ONE_SIDED.fullmatch(str(marker).strip())) for marker in self.markers)
         return [
-            (marker, bool(own["below"]), own["after"] or own["before"]) for marker, own in matches if own
+            (
+                marker,
+                own["sign"] in ("<", "<=", "≤"),
+                own["sign"] in ("<", ">"),
+                own["after"] or own["before"],
+            )
+            for marker, own in matches
+            if own
         ]
 
 

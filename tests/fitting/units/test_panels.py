@@ -151,10 +151,8 @@ def test_the_command_finds_the_keys_where_they_help(command, tmp_path):
     (found, error), (found_anyway, error_alone) = run(), run("--independent")
     assert (found, found_anyway, error < 0.75 * error_alone) == (True, False, True)
     assert "same" not in command("fit", "t.csv", "-o", "m", "--effort", "fast").err
-    assert (
-        "independent rows" in command("fill", "t.csv", "--model", "m", "--group", "patient", status=1).err
-    )
-    assert "of the same 'patient'" in command("evaluate", "t.csv", "--effort", "fast").out
+    assert "without a group" in command("fill", "t.csv", "--model", "m", "--group", "patient", status=1).err
+    assert "of the same 'patient'" in command("evaluate", "t.csv", "--effort", "fast").err
     rng = np.random.default_rng(0)
     punched(
         truth.assign(patient=rng.permutation(truth.patient))[["patient", "day", "weight", "pulse"]]
@@ -214,5 +212,30 @@ def test_a_long_outage_gets_its_daily_cycle():
     warmth = 5 * np.sin(hours * np.pi / 12) + 0.2 * rng.normal(size=720).cumsum()
     frame = pd.DataFrame({"hour": hours, "warmth": np.where(hours % 100 < 14, np.nan, warmth)})
     imputer = ConveyorImputer(time="hour", **QUICK)
-    assert (imputer.fit_transform(frame).warmth - warmth).abs().max() < 2
+    filled, line = imputer.fit_transform(frame).warmth, frame.warmth.interpolate(limit_direction="both")
+    assert (filled - warmth).std() < 0.3 * (line - warmth).std()
     assert imputer.model_.neighbours.period == 24
+
+
+def test_repair_leaves_later_times_alone(imputer):
+    later = patients(5).assign(day=lambda frame: frame.day + 1000)
+    assert not imputer.repair(later).flags.day.any()
+
+
+@pytest.mark.parametrize("names", [2**60 + np.arange(2), ["aB", "Ab"]])
+def test_ids_that_are_nearly_alike_are_two_units(imputer, names):
+    frame = patients(2, seed=1).assign(
+        patient=np.repeat(names, 10), day=1.0, weight=np.repeat([50.0, 100], 10)
+    )
+    frame.loc[0, "weight"] = np.nan
+    assert abs(imputer.transform(frame).weight[0] - 50) < 5
+
+
+def test_a_category_is_no_unit_just_because_it_tells_itself(command, tmp_path):
+    rng = np.random.default_rng(0)
+    kind = rng.integers(0, 10, 400)
+    frame = pd.DataFrame(rng.normal(size=(10, 3))[kind] + rng.normal(size=(400, 3)), columns=[*"xyz"])
+    frame.mask(rng.random(frame.shape) < 0.1).assign(kind=[f"k{k}" for k in kind]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    assert "other rows" not in command("fill", "t.csv", "--effort", "fast").err
