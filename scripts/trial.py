@@ -54,7 +54,7 @@ class Trial(NamedTuple):
         """At most 4,000 rows, of which 30% are new.
 
         Args:
-            setting: mcarP hides a cell with the chance P%. marP keeps every third column whole, and
+            setting: mcarP hides a cell with the chance P%. marP keeps 30% of the columns whole, and
                 hides about P% of the others, with odds that depend on the whole ones.
         """
         rng = np.random.default_rng(0)
@@ -62,9 +62,10 @@ class Trial(NamedTuple):
         deviation, share = np.nanstd(rows, 0), int(setting.lstrip("mcar")) / 100
         chances: Any = share
         if setting.startswith("mar"):
-            whole = np.arange(rows.shape[1]) % 3 == 0
-            causes = np.nan_to_num((rows - np.nanmean(rows, 0)) / deviation)[:, whole]
-            push = causes @ rng.normal(size=(whole.sum(), rows.shape[1]))
+            n = rows.shape[1]
+            causes = rng.permutation(n)[: max(1, round(0.3 * n))]
+            whole, standard = np.isin(np.arange(n), causes), (rows - np.nanmean(rows, 0)) / deviation
+            push = np.nan_to_num(standard[:, causes]) @ rng.uniform(-0.5, 0.5, (len(causes), n))
             odds = share / (1 - share) * np.exp(push / push.std(0))
             chances = odds / (1 + odds) * ~whole
         gappy, cut = np.where(rng.random(rows.shape) < chances, np.nan, rows), int(0.7 * len(rows))

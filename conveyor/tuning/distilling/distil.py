@@ -18,13 +18,13 @@ from conveyor.nn.coding import Uncoded
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.stages import Stages
 from conveyor.tuning.distilling.lessons import Lessons, Teacher
-from conveyor.tuning.distilling.student import Student, T, untrained
+from conveyor.tuning.distilling.student import Student, untrained
 from conveyor.tuning.training import train
 
 _FEWEST_ROWS, _MOST_ROWS = 5, 30_000
 _HELD_OUT, _MOST_HELD_OUT = 0.05, 1000
 _EXAMINED_ROWS = 1000
-_BATCH_SIZE = T.get("bs", 512)
+_BATCH_SIZE = 512
 _MUCH_WORSE = 1.2
 
 

@@ -1,6 +1,5 @@
 """A new dense conveyor, and the LightningModule that trains it."""
 
-import os
 from typing import Any
 
 import lightning
@@ -13,12 +12,11 @@ from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
 from conveyor.nn.levels import Indicators
 from conveyor.nn.paper.bases import Carleman
 
-T = eval(os.environ.get("T", "{}"))
-_SHRINKAGE = T.get("s", 0.1)
-_LEARNING_RATE = T.get("lr", 0.015)
+_SHRINKAGE = 0.1
+_LEARNING_RATE = 0.015
 # The known cells count a little, so that the points stay a reconstruction of the row.
-_WEIGHT_OF_KNOWN = T.get("k", 0.01)
-_WEIGHT_OF_LEVELS = T.get("l", 0.5)
+_WEIGHT_OF_KNOWN = 0.01
+_WEIGHT_OF_LEVELS = 0.5
 
 
 def untrained(width: int, factors: int, dimensions: int, generator: torch.Generator) -> DenseConveyor:
@@ -28,13 +26,10 @@ def untrained(width: int, factors: int, dimensions: int, generator: torch.Genera
         return torch.randn(shape, generator=generator, device="cpu", dtype=torch.float32)
 
     def neuron(first: bool) -> DenseNeuron:
-        weights = normal(dimensions, width) * T.get("w", 1.0) / width**0.5
-        relays = None if first else normal(2, dimensions, dimensions) * T.get("r", 0.7) / dimensions**0.5
-        summator = WideSummator(
-            weights, 0 * weights, relays, T.get("m", 0.5) * normal(dimensions), _SHRINKAGE
-        )
+        weights = normal(dimensions, width) / width**0.5
+        relays = None if first else normal(2, dimensions, dimensions) * 0.7 / dimensions**0.5
+        summator = WideSummator(weights, 0 * weights, relays, 0.5 * normal(dimensions), _SHRINKAGE)
         zeros, basis = 0 * weights, Carleman.uniform(2).float()
-        basis.band = T.get("band", basis.band)
         return DenseNeuron(summator, WideConverters(zeros, zeros[0], zeros.repeat(2, 1, 1), basis))
 
     return DenseConveyor(neuron(k == 0) for k in range(factors))
@@ -52,7 +47,7 @@ class Student(lightning.LightningModule):
         (answers, known), p = lesson, self.numbers
         points = self.conveyor.reconstruct(Batch(answers * known, known), len(self.conveyor.neurons))
         # Beyond a deviation or two, a miss counts as its size, so that the far-out rows cannot take over.
-        losses = 2 * torch.nn.functional.huber_loss(points[:, :p], answers[:, :p], "none", T.get("h", 1.5))
+        losses = 2 * torch.nn.functional.huber_loss(points[:, :p], answers[:, :p], "none", 1.5)
         if self.levels:
             surprise = -answers[:, p:] * self.levels.chances(points[:, p:]).clamp_min(1e-20).log()
             losses = torch.cat([losses, _WEIGHT_OF_LEVELS * surprise], 1)
@@ -64,7 +59,7 @@ class Student(lightning.LightningModule):
             self.parameters(),
             rate,
             (0.9, 0.98),
-            weight_decay=T.get("wd", 0.02),
+            weight_decay=0.02,
             fused=self.device.type != "mps",
         )
 
