@@ -36,6 +36,7 @@ class Answers(NamedTuple):
         misses: (cells, 1 + GUESSES), of the row's own fill and of the guesses.
         situations, signs: (cells, SITUATIONS) and (cells, SIGNS).
         columns, heeded: (cells,). The latter tells whether the cell has another row to go by.
+        alone: (cells,), the misses of the model of independent rows, which does see the unit and the time.
     """
 
     misses: Tensor
@@ -43,6 +44,7 @@ class Answers(NamedTuple):
     signs: Tensor
     columns: Tensor
     heeded: Tensor
+    alone: Tensor
 
     @classmethod
     def to(cls, exam: Exam, voices: Tensor) -> "Answers":
@@ -56,8 +58,11 @@ class Answers(NamedTuple):
             situations(quiz.batch, nearby, voices),
             signs(nearby, deviations / coding.slope(fills)),
         )
+        alone = coding.inward(exam.stages.fills(quiz.batch)) - truth
         first, second, third = (own.mT[quiz.cells] for own in each)
-        return cls(first, second, third, quiz.columns, heeded(nearby, voices)[quiz.cells])
+        return cls(
+            first, second, third, quiz.columns, heeded(nearby, voices)[quiz.cells], alone[quiz.cells]
+        )
 
     @classmethod
     def joined(cls, several: Sequence["Answers"]) -> "Answers":
@@ -76,7 +81,7 @@ class Answers(NamedTuple):
     def shows_gain(self, errors: Tensor, variable: Tensor) -> bool:
         cells = (own & self.heeded for _, own in self.by_variable(variable))
         left = [
-            errors[own].norm() / (self.misses[own, 0].norm() + 1e-9)
+            errors[own].norm() / (self.alone[own].norm() + 1e-9)
             for own in cells
             if own.sum() >= _FEWEST_CELLS
         ]
