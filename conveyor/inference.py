@@ -138,7 +138,9 @@ def _stage(
             points[c] = points[c] + stack(inside.minus(points[c]))
         if not last:
             return torch.stack(points, 1).to(rows.device)
-        fills = model.merge(Situated(x), model.stages.finish(batch, inside, model.blend.mean(points)))
+        fills = model.constraints.merge(
+            Situated(x), model.stages.finish(batch, inside, model.blend.mean(points))
+        )
         return torch.where(rows[part].isnan(), fills.to(rows.device).to(rows.dtype), rows[part])
 
     with worker.working():

@@ -76,5 +76,7 @@ def test_the_command_sets_its_workers_up_once(command, monkeypatch):
     made, worker = [], conveyor.inference._Worker
     monkeypatch.setattr(conveyor.inference, "_Worker", lambda *own: made.append(own) or worker(*own))
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
-    command("fill", ORCHARD, "--method", "linear", "--device", "cpu,cpu", "--dtype", "float32")
+    command(
+        "fill", ORCHARD, "--method", "linear", "--independent", "--device", "cpu,cpu", "--dtype", "float32"
+    )
     assert [model.deviation.dtype for model, _ in made] == [torch.float32] * 2

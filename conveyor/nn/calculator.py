@@ -15,6 +15,7 @@ from conveyor.nn.calibration import Calibration, quantile
 from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.coding import Coding, Uncoded
 from conveyor.nn.columns import Columns
+from conveyor.nn.constraints import Constraints
 from conveyor.nn.drawing import Drawer
 from conveyor.nn.forecast import Forecaster
 from conveyor.nn.inputs import Situated, as_table, refuse_infinity
@@ -97,11 +98,14 @@ class Calculator(Stored):
     def stages(self) -> Stages:
         return Stages(self.coding or Uncoded(), self.blend, self.trees, self.neighbours)
 
+    @property
+    def constraints(self) -> Constraints:
+        fences = self.bounds.fences if self.bounds else self.columns.bounds
+        return Constraints(self.columns, self.stages, self.relations, fences)
+
     def forecaster(self, with_neighbours: bool) -> Forecaster:
-        calibration = (
-            self.neighbours.calibration if self.neighbours and with_neighbours else self.calibration
-        )
-        return Forecaster(self.stages, calibration)
+        owner = self.neighbours if self.neighbours and with_neighbours else self
+        return Forecaster(self.stages, owner.calibration)
 
     @property
     def factors(self) -> int:
@@ -164,48 +168,11 @@ class Calculator(Stored):
         """`x` with its gaps filled. Known cells come back bit for bit."""
         if isinstance(x, Situated):
             return self._by_rows(self._fill, x)
-        x = self._shaped(x)
-        return paths.fill(
-            self, x, lambda x: self._by_rows(self._fill, x, self.blend.is_dense and not self.has_cuts)
-        )
+        x, autocast = self._shaped(x), self.blend.is_dense and not self.has_cuts
+        return paths.fill(self, x, lambda x: self._by_rows(self._fill, x, autocast))
 
     def _fill(self, rows: Situated, batch: Batch) -> Tensor:
-        return self.merge(rows, self.forecaster(rows.has_neighbours).fills(batch))
-
-    def merge(self, rows: Situated, points: Tensor, tidy: bool = False) -> Tensor:
-        """The rows with their gaps taken from standardised `points`, within their limits and relations."""
-        x, gaps, limits = rows.x, rows.x.isnan(), self.limits(rows)
-        filled = self.columns.restore(points, x.dtype, None)
-        filled = (self.columns.tidied(filled) if tidy else filled).clamp(*limits.to(x.dtype).unbind(-2))
-        filled = torch.where(gaps, filled, x)
-        if self.relations is None:
-            return filled
-        kept = self.relations(filled, gaps, limits)
-        for box in (self._fences(), rows.cuts):
-            kept = kept if box is None else kept.clamp(*box.to(x.dtype).unbind(-2))
-        return torch.where(gaps, kept, x)
-
-    def _fences(self) -> Tensor | None:
-        return self.bounds.fences if self.bounds else self.columns.bounds
-
-    def limits(self, rows: Situated) -> Tensor:
-        """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
-        limits = self.columns.limits
-        if self.neighbours and rows.nearby is not None:
-            # A unit that the fit has not seen may lie outside all that it has.
-            least, most = (
-                self.columns.restore(self.stages.coding.outward(own), limits.dtype, None)
-                for own in self.neighbours.reach(
-                    rows.nearby, self.stages.coding.inward(self.columns.profile[2])
-                )
-            )
-            limits = torch.stack([least.minimum(limits[0]), most.maximum(limits[1])], 1)
-            limits = limits if (fences := self._fences()) is None else limits.clamp(*fences)
-        if rows.cuts is None:
-            return limits
-        return torch.where(
-            rows.cuts.isfinite(), rows.cuts, limits.clamp(rows.cuts[:, :1], rows.cuts[:, 1:])
-        )
+        return self.constraints.merge(rows, self.forecaster(rows.has_neighbours).fills(batch))
 
     def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
         """Every cell from the first `factors` factors (default all): the repairing of §1.3."""
@@ -216,7 +183,7 @@ class Calculator(Stored):
         def run(rows: Situated, batch: Batch) -> Tensor:
             points = self.stages.reconstruct(batch, count)
             whole = self.columns.restore(points, rows.x.dtype, None)
-            return torch.where(rows.x.isnan(), self.merge(rows, points), whole)
+            return torch.where(rows.x.isnan(), self.constraints.merge(rows, points), whole)
 
         return self._by_rows(run, x)
 
@@ -233,11 +200,8 @@ class Calculator(Stored):
             stages, calibration = self.forecaster(rows.has_neighbours)
             scores = Judge(stages, self.columns, calibration.widening, calibration.errors)(batch)
             moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
-            return (
-                self.columns.spread(scores)
-                .masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
-                .to(rows.x.dtype)
-            )
+            scores = self.columns.spread(scores).to(rows.x.dtype)
+            return scores.masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
 
         with torch.no_grad():
             return self._by_rows(score, x)
@@ -264,13 +228,9 @@ class Calculator(Stored):
         _check_share("level", level)
 
         def run(rows: Situated, batch: Batch) -> Tensor:
-            points, *reaches = self.forecaster(rows.has_neighbours).interval(batch, level)
-            fills, free, limits = self.merge(rows, points), rows.x.isnan(), self.limits(rows)
-            if self.relations is not None:
-                free, points = free & self.relations.freedom(free), self.prepare(fills).values
-            low, high = (self.columns.restore(points + own, fills.dtype, limits) for own in reaches)
-            ends = torch.stack([low.minimum(fills), high.maximum(fills)], 1)
-            return torch.where(free[:, None], ends, fills[:, None])
+            return self.constraints.interval(
+                rows, *self.forecaster(rows.has_neighbours).interval(batch, level)
+            )
 
         low, high = self._by_rows(run, x).unbind(-2)
         return low, high
@@ -287,19 +247,15 @@ class Calculator(Stored):
         if draws < 1:
             raise ValueError(f"draws must be at least 1, not {draws}.")
         table = x if isinstance(x, Situated) else Situated(x)
-        forecaster, size = (
-            self.forecaster(table.has_neighbours),
-            1 + _DRAWN_CELLS // (1000 + table.x.numel()),
-        )
-        donors = forecaster.calibration.donors
+        forecaster, merge = self.forecaster(table.has_neighbours), self.constraints.merge
+        donors, size = forecaster.calibration.donors, 1 + _DRAWN_CELLS // (1000 + table.x.numel())
 
         def together(count: int) -> Tensor:
-            drawer = Drawer(
-                forecaster, self.columns, donors.worlds(count, model) if donors else None, cells
-            )
+            worlds = donors.worlds(count, model) if donors else None
+            drawer = Drawer(forecaster, self.columns, worlds, cells)
 
             def run(rows: Situated, batch: Batch) -> Tensor:
-                return torch.stack([self.merge(rows, own, tidy=True) for own in drawer(batch, count)], 2)
+                return torch.stack([merge(rows, own, tidy=True) for own in drawer(batch, count)], 2)
 
             return self._by_rows(run, x).movedim(-1, 0)
 
@@ -335,11 +291,9 @@ class Calculator(Stored):
         if not paths.is_traced(shaped):
             size = chunk_rows(min(8 * width, 128 + width) * (4 if self.has_cuts else 1), shaped.device)
             blocks = [table.take(slice(at, at + size)) for at in range(0, max(1, len(table.x)), size)]
+        cuts = self.bounds.cuts if self.bounds and self.has_cuts else None
         with contextlib.nullcontext() if autocast else full_precision(shaped.device):
-            situated = (
-                own.within(self.bounds.cuts if self.bounds and self.has_cuts else None) for own in blocks
-            )
-            results = [function(own, self.prepare(own)) for own in situated]
+            results = [function(own, self.prepare(own)) for own in (block.within(cuts) for block in blocks)]
         result = results[0] if len(results) == 1 else torch.cat(results)
         return result.reshape(*shaped.shape[:-1], *result.shape[1:])
 

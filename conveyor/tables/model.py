@@ -21,7 +21,7 @@ from conveyor.tables.codec import Codec, Field
 from conveyor.tables.options import by_field, number_columns
 from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.spellings.numbers import NumberSpelling
-from conveyor.tables.units import Picked, in_whole_units, steadied
+from conveyor.tables.units import Picked, Result, in_whole_units, steadied
 from conveyor.tables.values import Values
 
 _SCORE_OF_TYPO = 100.0
@@ -62,23 +62,20 @@ class TableModel:
         if isinstance(bounds := options.get("bounds"), Sequence) and len(bounds) == 2:
             options["bounds"] = [by_field(codec, "bounds", side) for side in bounds]
         picked: Picked | None = None
+        most, spans = max(2000, _PANEL_CELLS // codec.spans[-1].stop), codec.spans
 
         def situated() -> Iterator[Situated]:
             nonlocal picked, first
             for rows in chunks:
                 if keys:
-                    picked = Picked.of_units(
-                        picked, rows, first, max(2000, _PANEL_CELLS // codec.spans[-1].stop)
-                    )
+                    picked = Picked.of_units(picked, rows, first, most)
                 first += len(rows.values)
                 yield _situated(codec, rows, device)
 
         def panel() -> Panel | None:
             if keys is None or picked is None or picked.rows.places is None or len(picked.numbers) == 0:
                 return None
-            places = [
-                at for j in codec.key_fields for at in range(codec.spans[j].start, codec.spans[j].stop)
-            ]
+            places = [at for j in codec.key_fields for at in range(spans[j].start, spans[j].stop)]
             x, numbers = _situated(codec, picked.rows, device).x, torch.from_numpy(picked.numbers)
             return Panel(x, picked.rows.places, numbers, places, keys.optional)
 
@@ -143,10 +140,10 @@ class TableModel:
         calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
         return self.calculator.columns.in_units(calibration.errors).cpu()
 
-    def _valid(self, result: Tensor, rows: Values, wanted: np.ndarray, kind: str) -> np.ndarray:
-        """The calculator's "means", "ends" or "draws" as values that their columns could hold."""
+    def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
+        """The calculator's numbers as values that their columns could hold."""
         calculator, codec, numbers = self.calculator, self.codec, result.detach().cpu().numpy()
-        graded, errors = numbers.copy(), self._errors().tolist()
+        graded, errors, wanted = numbers.copy(), self._errors().tolist(), rows.gaps
         for field, span in zip(codec.fields, codec.spans, strict=True):
             if field.column.counts and kind == "means":
                 graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
@@ -157,10 +154,8 @@ class TableModel:
             usual = calculator.bounds.cuts.cpu().double() if calculator.bounds else None
             cuts = _situated(codec, rows, torch.device("cpu")).within(usual).cuts
             assert cuts is not None
-            values, limits = (
-                codec.confine(values, numbers, cuts.numpy()),
-                cuts.where(cuts.isfinite(), limits),
-            )
+            values = codec.confine(values, numbers, cuts.numpy())
+            limits = cuts.where(cuts.isfinite(), limits)
         if kind != "ends" and calculator.relations:
             values = balanced(values, numbers, wanted, codec, calculator.relations, limits.numpy())
         if calculator.neighbours is None or codec.keys is None:
@@ -173,17 +168,16 @@ class TableModel:
     def _filler(self) -> Filler:
         return Filler(self.calculator, self.devices, None, False)
 
-    def _fill(self, rows: Values, wanted: np.ndarray) -> np.ndarray:
+    def _fill(self, rows: Values) -> np.ndarray:
         if rows.cuts is not None or self.codec.keys:
-            return self._valid(self.calculator(self.situate(rows)), rows, wanted, "means")
-        fills, some = np.full(wanted.shape, np.nan), rows.take(gappy := np.flatnonzero(wanted.any(1)))
-        numbers = torch.from_numpy(self.codec.encode(some.values))
-        filled = self._filler(numbers)
-        fills[gappy] = self._valid(filled, some, wanted[gappy], "means")
+            return self._valid(self.calculator(self.situate(rows)), rows, "means")
+        fills, some = np.full(rows.gaps.shape, np.nan), rows.take(gappy := np.flatnonzero(rows.gaps.any(1)))
+        filled = self._filler(torch.from_numpy(self.codec.encode(some.values)))
+        fills[gappy] = self._valid(filled, some, "means")
         return fills
 
     def fill(self, rows: Values) -> np.ndarray:
-        return self._by_units(lambda own: [self._fill(own, own.gaps)], rows)[0]
+        return self._by_units(lambda own: [self._fill(own)], rows)[0]
 
     def repair(self, rows: Values, false_alarms: float) -> Repaired:
         typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
@@ -217,8 +211,7 @@ class TableModel:
 
         def ends(own: Values) -> list[np.ndarray]:
             return [
-                self._valid(end, own, own.gaps, "ends")
-                for end in self.calculator.interval(self.situate(own), level)
+                self._valid(end, own, "ends") for end in self.calculator.interval(self.situate(own), level)
             ]
 
         (low, high), fills = self._by_units(ends, rows), self.fill(rows)
@@ -234,7 +227,7 @@ class TableModel:
             tables = self.calculator.draw(
                 self.situate(own), draws, torch.Generator().manual_seed(seed), cells
             )
-            return [self._valid(table, own, own.gaps, "draws") for table in tables]
+            return [self._valid(table, own, "draws") for table in tables]
 
         return self._by_units(drawn, rows)
 

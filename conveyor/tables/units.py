@@ -1,7 +1,7 @@
 """Which rows of a table belong together, and in what order."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ from conveyor.nn.units.timeline import Places
 from conveyor.tables.cells import Cells, fold
 from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.values import Values
+
+Result = Literal["means", "ends", "draws"]
+"""What new values are: fills, the ends of intervals, or draws."""
 
 _BLOCK_CELLS = 2**20
 _STRETCH = 500
@@ -75,7 +78,7 @@ class Picked(NamedTuple):
         return cls(rows.take(kept), numbers[kept])
 
 
-def steadied(values: np.ndarray, rows: Values, constant: list[int], kind: str) -> np.ndarray:
+def steadied(values: np.ndarray, rows: Values, constant: list[int], kind: Result) -> np.ndarray:
     """New values, with each unit's own in the fields that are `constant` within units.
 
     A unit that has none gets one for all its rows: the first of its "draws", or else the median.

@@ -58,7 +58,7 @@ class ConveyorModule(lightning.LightningModule):
         questions, answers = map(self.model.prepare, pair)
         fills = self.model.stages.fills(questions)
         if clipped:
-            fills = self.model.prepare(self.model.merge(Situated(pair[0]), fills)).values
+            fills = self.model.prepare(self.model.constraints.merge(Situated(pair[0]), fills)).values
         return fills, answers.values, answers.known > questions.known
 
     def training_step(self, pair: Pair, index: int) -> Tensor:
