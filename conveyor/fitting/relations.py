@@ -19,14 +19,16 @@ _MOST_TERMS = 30
 _SEARCHED_CELLS = 40_000
 _MOST_UNEXPLAINED = 0.1
 _MOST_TYPOS = 0.01
+_LEAST_TERM = 1e-4
 
 
 class Relation(NamedTuple):
-    """Σ coefficients · x[members] = constant, in the user's units."""
+    """Σ coefficients · x[members] = constant, in the user's units, to within `blur`."""
 
     members: np.ndarray
     coefficients: np.ndarray
     constant: float
+    blur: float
 
     def text(self, names: Sequence[str] | None) -> str:
         """Such as `total = a + b + c`, or `sand + silt + clay = 100`."""
@@ -127,7 +129,9 @@ def _exact(x: np.ndarray, members: np.ndarray, precision: float, strict: bool) -
                 continue
             if strict and not _is_telling(x[kept] * coefficients, misses[kept], coefficients):
                 continue
-            return Relation(members, coefficients, float(constant[0]) + 0.0)
+            return Relation(
+                members, coefficients, float(constant[0]) + 0.0, float((misses + noise)[kept].max())
+            )
     return None
 
 
@@ -136,6 +140,8 @@ def _is_telling(terms: np.ndarray, misses: np.ndarray, coefficients: np.ndarray)
     varied = ((terms != np.median(terms, 0)).sum(0) >= 3).all()
     blur = np.sqrt(np.mean(misses.clip(0) ** 2))
     allowed = 0.15 if (np.abs(coefficients) == 1).all() and len(coefficients) > 2 else 0.03
+    # A term of no weight only picks out the few rows in which the others happen to agree.
+    varied &= terms.std(0).min() > _LEAST_TERM * terms.std(0).max()
     return bool(varied and blur <= allowed * np.sort(terms.std(0))[len(coefficients) // 3])
 
 
@@ -164,11 +170,14 @@ def as_part(relations: Sequence[Relation], errors: Tensor, relative: Tensor) -> 
     if not relations:
         return None
     members = np.unique(np.concatenate([relation.members for relation in relations]))
-    table = np.zeros((len(relations), len(members)))
+    table, blur = np.zeros((len(relations), len(members))), np.zeros(len(members))
     for row, relation in zip(table, relations, strict=True):
-        row[members.searchsorted(relation.members)] = relation.coefficients
+        row[own := members.searchsorted(relation.members)] = relation.coefficients
+        blur[own] = np.maximum(blur[own], 1.001 * relation.blur / np.abs(relation.coefficients))
     index = torch.from_numpy(members).to(errors.device)
     errors, relative = errors[index].clamp_min(1e-30), relative[index]
     both = torch.stack([torch.where(relative, 1e-3 * errors, errors), 0.5 * relative.to(errors.dtype)])
     constants = errors.new_tensor([relation.constant for relation in relations])
-    return Relations(index, torch.from_numpy(table).to(errors), constants, both)
+    return Relations(
+        index, torch.from_numpy(table).to(errors), constants, both, torch.from_numpy(blur).to(errors)
+    )

@@ -49,13 +49,18 @@ class Constraints(NamedTuple):
         return torch.where(gaps, kept, x)
 
     def interval(self, rows: Situated, points: Tensor, below: Tensor, above: Tensor) -> Tensor:
-        """The ends (rows, 2, N) that reach so far from `points`. What a relation settles has no width."""
-        fills, free, columns = self.merge(rows, points), rows.x.isnan(), self.columns
-        if self.relations is not None:
-            free = free & self.relations.freedom(free)
-            points = columns.pick((fills - columns.centre) / columns.scale)
+        """The ends (rows, 2, N) that reach so far from `points`, or as far as a relation leaves open."""
+        fills, gaps, columns = self.merge(rows, points), rows.x.isnan(), self.columns
+        points = (
+            points if self.relations is None else columns.pick((fills - columns.centre) / columns.scale)
+        )
         low, high = (
             columns.restore(points + own, fills.dtype, self.limits(rows)) for own in (below, above)
         )
-        ends = torch.stack([low.minimum(fills), high.maximum(fills)], 1)
-        return torch.where(free[:, None], ends, fills[:, None])
+        if self.relations is not None:
+            blur = torch.zeros_like(columns.centre).scatter(0, self.relations.members, self.relations.blur)
+            free, blur = self.relations.freedom(gaps), blur.to(fills.dtype)
+            low, high = low.where(free, fills - blur), high.where(free, fills + blur)
+        return torch.stack(
+            [low.minimum(fills).where(gaps, fills), high.maximum(fills).where(gaps, fills)], 1
+        )

@@ -19,20 +19,25 @@ class Relations(Part):
         members: (k,), the table's columns that take part.
         coefficients, constants: A (R, k) and b (R,), in the user's units.
         errors: (2, k): a fill's error is the first, plus the second times its size.
+        blur: (k,), how far rounding leaves a cell from what the others settle.
     """
 
     members: Tensor
     coefficients: Tensor
     constants: Tensor
     errors: Tensor
+    blur: Tensor
 
-    def __init__(self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor) -> None:
+    def __init__(
+        self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, blur: Tensor
+    ) -> None:
         super().__init__()
-        self.hold(members=members, coefficients=coefficients, constants=constants, errors=errors)
+        self.hold(members=members, coefficients=coefficients, constants=constants, errors=errors, blur=blur)
 
     def check(self) -> None:
         expect(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
         expect(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
+        expect(self.blur.shape == self.members.shape)
 
     def _directions(self, slack: Tensor, gaps: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Gram and Schmidt's process: relations (rows, k) and their constants that can be met in turn.

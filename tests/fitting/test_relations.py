@@ -57,3 +57,17 @@ def test_a_files_rows_add_up_after_rounding_and_no_part_is_negative(command, tmp
         assert (filled.a + filled.b + filled.c - filled.total).abs().max() < 1e-9
         assert filled.min(axis=None) > -1e-9
     assert written.equals(written.round(places))
+
+
+def test_a_relation_that_only_a_few_whole_rows_keep_is_none():
+    x = normal(300, 4)
+    x[:, 2] = x[:, 0] + x[:, 1] + 0.05 * x[:, 2] * (torch.arange(300) >= 40)
+    x[40:, 3] = torch.nan
+    assert quick_fit(x, "soft").relations is None
+
+
+def test_an_interval_holds_a_cell_that_a_relation_settles_but_for_rounding():
+    x = (normal(300, 1) * torch.tensor([1, 3])).round(decimals=3)
+    low, high = quick_fit(x, "soft").interval(x.index_fill(1, torch.tensor(1), torch.nan))
+    assert ((low <= x) & (x <= high))[:, 1].double().mean() > 0.97
+    assert (high - low).max() < 0.005
