@@ -65,16 +65,18 @@ def with_ratio(sizes: tuple[int, int], measure: Any) -> Iterator[list[Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=["rows", "files", "wide"])
-    only = parser.parse_args().only
+    parser.add_argument("--rows", type=int, default=100_000, help="of the smaller table")
+    args = parser.parse_args()
+    only, sizes = args.only, (args.rows, 10 * args.rows)
     if only in (None, "files"):
         with tempfile.TemporaryDirectory() as folder:
-            results = with_ratio((500_000, 5_000_000), lambda rows: files(rows, Path(folder)))
+            results = with_ratio(sizes, lambda rows: files(rows, Path(folder)))
             show(["rows of 10 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
     if only in (None, "wide"):
         figures = child("-c", "import scale; scale.fit_and_fill(10_000, 1000)")
         show(["rows × columns", "fit and fill, s", "peak, MB"], [["10,000 × 1,000", *figures]], 0)
     if only in (None, "rows"):
-        results = with_ratio((100_000, 1_000_000), lambda rows: fit_and_fill(rows, 16))
+        results = with_ratio(sizes, lambda rows: fit_and_fill(rows, 16))
         show(["rows of 16 columns", "fit, s", "fill, s"], results, 1)
 
 

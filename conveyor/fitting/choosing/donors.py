@@ -10,7 +10,7 @@ from conveyor.nn.columns import Columns
 from conveyor.nn.donors import Donors, terms, whitened
 
 _MOST_EACH, _MOST_IN_ALL = 1000, 60_000
-_FEWEST, _CELLS_A_TERM = 10, 30
+_FEWEST, _CELLS_A_TERM, _MOST_TERMS = 10, 30, 100
 _RIDGE = 0.01
 # The fit regularises, so its parameters' doubt cannot be more than this share of a fill's variance.
 _MOST_DOUBT = 0.15
@@ -80,7 +80,7 @@ def _slopes(white: Tensor, misses: Tensor) -> Tensor:
         white.new_zeros(white.shape[1]),
         misses.clamp(-4, 4),
     )
-    if len(white) < 5 * white.shape[1]:
+    if len(white) < 5 * white.shape[1] or white.shape[1] > _MOST_TERMS:
         return slopes
     # With cells to spare, all the terms stay: one that is left out would bias an analysis that has it.
     best = best if len(white) < _CELLS_A_TERM * white.shape[1] else torch.full_like(best, torch.inf)

@@ -12,6 +12,8 @@ from conveyor.kernels.trees.grow import OUTPUTS, grow
 
 # A gain must be so many of its standard errors.
 _SIGNIFICANCE = 0.5
+# A tree's share of the features is taken of at most so many.
+_MANY_FEATURES = 120
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,9 @@ class Grower:
     def add_tree(self, loss: Loss, training: np.ndarray) -> Tree:
         regime, rng, stats = self.regime, self.rng, self.stats
         luck = rng.random(len(self.useful))
-        features = self.useful[luck <= max(regime.features, luck.min())]
+        features = self.useful[
+            luck <= max(regime.features * min(1, _MANY_FEATURES / len(luck)), luck.min())
+        ]
         starts = np.zeros(len(features) + 1, np.uint32)
         self.bins.sizes[features].cumsum(out=starts[1:])
         stats[:, 0] = training & (rng.random(len(training), np.float32) < regime.cells)

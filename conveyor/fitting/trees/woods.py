@@ -20,6 +20,8 @@ from conveyor.kernels.trees.grow import DEPTH
 from conveyor.nn.trees.neurons import TreeNeurons
 
 MANY_CELLS = 10_000
+# Beyond this, a forest for each column would take most of a fit's time.
+_MANY_COORDINATES = 100
 
 
 def _for_numbers(cells: int, fineness: float) -> Regime:
@@ -34,7 +36,7 @@ def _for_forests(cells: int, fineness: float, bags: int) -> Regime:
     trees = math.ceil(30 * fineness / bags) if cells <= MANY_CELLS else 0
     return Regime(
         leaves=32, depth=10, least=2, rate=1, ridge=0.1, features=0.4, cells=0.6,
-        rounds=trees, patience=0, price=2e-4 * bags / fineness,
+        rounds=trees, patience=0, price=2e-4 * bags / (fineness or 1),
     )  # fmt: skip
 
 
@@ -115,7 +117,12 @@ def grow_woods(
         j, regime, of = lesson.span.start, _for_numbers(len(fills), fineness), growers(lesson)
         if not (grower := of(regime)).is_able:
             return None
-        forest = plant_forest(of(_for_forests(len(fills), fineness, bags), barred=[j]), fills, truth, j)
+        forest = plant_forest(
+            of(_for_forests(len(fills), fineness * (d <= _MANY_COORDINATES), bags), barred=[j]),
+            fills,
+            truth,
+            j,
+        )
         losses = [Squares(truth - own, j, regime.rate, regime.ridge) for own in forest.fills]
         boosted, before = boost(grower, losses), np.square(grower.held_out([truth - fills] * bags)).sum()
         trees = [first + then for first, then in zip(forest.bags, boosted.bags, strict=True)]
