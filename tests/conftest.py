@@ -1,3 +1,5 @@
+import signal
+
 import pytest
 import torch
 from support import METHODS, fitted
@@ -39,3 +41,11 @@ def command(capsys, tmp_path, monkeypatch):
 def no_gradients():
     with torch.no_grad():
         yield
+
+
+@pytest.fixture
+def interruptible():
+    """A background job starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -90,7 +90,6 @@ def evaluate(
         model: None fits one, with `options`, on what is left. That keeps the hidden cells from it.
     """
     known = ~np.isnan(rows.values)
-    known[:, codec.key_fields] = False
     rng = np.random.default_rng(options.get("seed", 0))
     luck = np.where(
         known, _luck_in_runs(rows, rows.places, rng) if rows.places else rng.random(known.shape), 2

@@ -137,7 +137,7 @@ def test_forked_workers_fill_after_the_parent_has_used_threads(threads):
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_an_interrupt_drops_the_pieces_not_begun(count):
+def test_an_interrupt_drops_the_pieces_not_begun(count, interruptible):
     begun = []
 
     def work(rows):

@@ -174,7 +174,9 @@ def test_its_exports_are_described_and_can_move_to_a_device(student, tmp_path):
 @pytest.mark.parametrize(
     ("sent", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
 )
-def test_a_signal_ends_it_as_it_would_any_program_even_under_slurm(sent, raised, monkeypatch):
+def test_a_signal_ends_it_as_it_would_any_program_even_under_slurm(
+    sent, raised, monkeypatch, interruptible
+):
     class Signalling(lightning.Callback):
         def on_train_batch_start(self, *_):
             os.kill(os.getpid(), sent)
