@@ -50,13 +50,13 @@ def unlimited(box: Tensor) -> Tensor:
 
 
 def read_bounds(bounds: Any, raw: Rows) -> Bounded:
+    if bounds is None:
+        none = torch.full((2, raw.width), torch.nan, dtype=torch.float64, device=raw.device)
+        return Bounded(none, none, none, none[0].isfinite())
     least, most = raw.extremes(lambda block: (block.values, block.known > 0))
-    if bounds is not None and (not hasattr(bounds, "__len__") or len(bounds) != 2):
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError("bounds must be a pair (low, high), each a number or one per column.")
-    low, high = (
-        per_column("each side of bounds", side, least)
-        for side in ([None] * 2 if bounds is None else bounds)
-    )
+    low, high = (per_column("each side of bounds", side, least) for side in bounds)
     if (crossed := (low > high) | low.isposinf() | high.isneginf()).any():
         columns = crossed.nonzero()[:, 0].tolist()
         raise ValueError(f"bounds leave no room in columns {columns}. Give them as (low, high).")

@@ -50,8 +50,8 @@ def find_relations(sample: Batch, columns: Columns, dtype: torch.dtype) -> list[
         sample: rows in the user's units.
         dtype: the table's, whose rounding is excused.
     """
-    variable, precision = columns.variable, torch.finfo(dtype).eps
-    numbers = (variable.bincount()[variable] == 1).nonzero()[:, 0]
+    precision = torch.finfo(dtype).eps
+    numbers = (~columns.is_level).nonzero()[:, 0]
     if not 2 <= len(numbers) <= _MOST_COLUMNS or sample.rows < 12:
         return []
     rows = columns.standardise(

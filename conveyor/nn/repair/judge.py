@@ -137,7 +137,7 @@ class Judge:
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
         """Log odds for columns of zeros and ones, whose expected value is a probability."""
         variable = self.columns.variable
-        alone = variable.bincount()[variable] == 1
+        alone = ~self.columns.is_level
 
         def total(cells: Tensor) -> Tensor:
             return torch.zeros_like(cells).index_add(-1, variable, cells)[..., variable]
