@@ -15,10 +15,10 @@ from conveyor.nn.drawing import Drawer
 from conveyor.tuning.data import Batches
 
 _BLOCK_CELLS = 2**18
-_MOST_CELLS, _MOST_LESSONS = 2**25, 600_000
+_MOST_CELLS, _MOST_LESSONS = 2**23, 300_000
 _LESSONS_A_ROW = 6
 # A drawn row has this share of its variables drawn anew, in each of up to so many generations.
-_REDRAWN, _GENERATIONS = 0.4, 3
+_REDRAWN, _GENERATIONS = 0.2, 2
 # The shares of the lessons whose gaps are those of a real row, and of which most cells are gaps.
 _LIKE_REAL, _SPARSE = 0.4, 0.06
 

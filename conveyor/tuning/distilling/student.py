@@ -11,9 +11,10 @@ from conveyor.nn.dense.conveyor import DenseConveyor
 from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
 from conveyor.nn.levels import Indicators
 from conveyor.nn.paper.bases import Carleman
+from conveyor.tuning.distilling.soap import Soap
 
-_SHRINKAGE = 0.1
-_LEARNING_RATE = 0.015
+_SHRINKAGE = 1.0
+_LEARNING_RATE = 0.007
 # The known cells count a little, so that the points stay a reconstruction of the row.
 _WEIGHT_OF_KNOWN = 0.01
 _WEIGHT_OF_LEVELS = 0.5
@@ -54,14 +55,12 @@ class Student(lightning.LightningModule):
         return (losses * (1 - known * (1 - _WEIGHT_OF_KNOWN))).sum(1).mean()
 
     def configure_optimizers(self) -> Any:
-        rate = _LEARNING_RATE
-        optimiser = torch.optim.AdamW(
-            self.parameters(),
-            rate,
-            (0.9, 0.98),
-            weight_decay=0.02,
-            fused=self.device.type != "mps",
-        )
+        layers = [
+            {"params": [*part.parameters()], "axis": axis}
+            for neuron in self.conveyor.neurons
+            for part, axis in ((neuron.summator, 1), (neuron.converters, 0))
+        ]
+        optimiser = Soap(layers, _LEARNING_RATE)
 
         def share(step: int) -> float:
             return max(0, min(25 * (step + 1) / self.steps, 1, 1.4 * (1 - step / self.steps)))
