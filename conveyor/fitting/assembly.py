@@ -14,6 +14,7 @@ from conveyor.fitting.choosing.plan import Request, choose
 from conveyor.fitting.coding import find_codings, spanning
 from conveyor.fitting.relations import as_part, find_relations
 from conveyor.fitting.repair.screening import screen, without_suspects
+from conveyor.fitting.repair.usual import find_tails
 from conveyor.fitting.rows import FOLDS, Rows, fold_of
 from conveyor.fitting.survey import Given, survey, variables_of, warn_of_shape
 from conveyor.fitting.units.neighbours import Panel
@@ -22,6 +23,7 @@ from conveyor.nn.calculator import Calculator
 from conveyor.nn.trees.neurons import TreeNeurons
 
 _FEWEST_TO_SCREEN = 12
+_CELLS_FOR_TAILS = 50_000
 
 
 def assemble(
@@ -57,6 +59,8 @@ def assemble(
     rows = raw.map(columns.standardise)
     warn_of_shape(rows, columns, given.names)
     sample, dirty = columns.standardise(sample), dirty and columns.standardise(dirty)
+    some = _evenly(sample.values, _CELLS_FOR_TAILS // raw.width + 1000)
+    columns.tails = find_tails(sample.take(some), (dirty or sample).take(some), columns, columns.pick(wide))
     codings = find_codings(rows, sample, columns, columns.pick(wide), seed)
     rows = rows.map_numbered(lambda block, own: _informative(codings.encode(block, fold_of(own, seed))))
     profile, kept = codings.profile(rows, columns), sample.known.any(1)
@@ -129,9 +133,9 @@ def _cleaned(
 ) -> tuple[Rows, Batch]:
     """All rows and their sample, with the suspect cells made gaps."""
     team, some = raw.team, _evenly(sample.values, request.budget.sample_size(raw.width))
-    suspects, judge = team.decide(lambda: screen(sample.take(some), categories, request.seed))
+    suspects, judge, threshold = team.decide(lambda: screen(sample.take(some), categories, request.seed))
     if len(some) < total:
-        clean = partial(without_suspects, judge.to(raw.device))
+        clean = partial(without_suspects, judge.to(raw.device), threshold)
         return raw.map(clean), clean(sample)
     sample = sample.hide(suspects.to(raw.device))
     return Rows([sample.take(slice(None if team.rank == 0 else 0))], team), sample

@@ -11,7 +11,7 @@ from conveyor.nn import paths
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.bounds import Bounds
-from conveyor.nn.calibration import Calibration, quantile
+from conveyor.nn.calibration import Calibration
 from conveyor.nn.chunks import chunk_rows
 from conveyor.nn.coding import Coding, Uncoded
 from conveyor.nn.columns import Columns
@@ -206,15 +206,16 @@ class Calculator(Stored):
         with torch.no_grad():
             return self._by_rows(score, x)
 
-    def threshold(self, false_alarms: float, with_neighbours: bool = False) -> Tensor:
-        _check_share("false_alarms", false_alarms)
-        return quantile(self.forecaster(with_neighbours).calibration.scores, 1 - false_alarms)
+    def threshold(self, false_alarms: float | None, with_neighbours: bool = False) -> Tensor:
+        if false_alarms is not None:
+            _check_share("false_alarms", false_alarms)
+        return self.forecaster(with_neighbours).calibration.threshold(false_alarms)
 
-    def repair(self, x: Tensor, false_alarms: float = 0.01) -> Repair:
-        """Fill the gaps, and replace the cells that the rest of their row speaks against.
+    def repair(self, x: Tensor, false_alarms: float | None = None) -> Repair:
+        """Fill the gaps, and replace the cells that are very probably wrong in so dirty a table.
 
         Args:
-            false_alarms: the share of sound cells that may be flagged.
+            false_alarms: instead, replace the most suspect cells, up to this share of the sound ones.
         """
         x, threshold = self.checked(x), self.threshold(false_alarms)
         flags = (scores := self.scores(x)) > threshold

@@ -12,6 +12,10 @@ from conveyor.nn.part import Part, expect
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
 _WIDEST_LOGIT = 9.2
 QUANTILE_COUNT = 93
+LEAST_WRONG_SHARE = 0.005
+"""However clean the table of the fit was, so many cells of new rows are expected to be wrong."""
+_SURE = 0.9
+_FALSE_ALARMS_OF_FORMAT_1 = 0.01
 
 
 def probabilities(like: Tensor) -> Tensor:
@@ -37,6 +41,7 @@ class Calibration(Part):
         misses: (QUANTILE_COUNT, n), quantiles of (truth - fill) / the model's own deviation.
         scores: (QUANTILE_COUNT,), quantiles of the repair scores of sound cells.
         donors: None in format 1.
+        wrong_share: (), of the known cells, as the scores suggest. None in format 1.
     """
 
     errors: Tensor
@@ -44,21 +49,46 @@ class Calibration(Part):
     misses: Tensor
     scores: Tensor
     donors: Donors | None
+    wrong_share: Tensor | None
 
     def __init__(
-        self, errors: Tensor, widening: Tensor, misses: Tensor, scores: Tensor, donors: Donors | None = None
+        self,
+        errors: Tensor,
+        widening: Tensor,
+        misses: Tensor,
+        scores: Tensor,
+        donors: Donors | None = None,
+        wrong_share: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.register_module("donors", donors)
+        self.register_buffer("wrong_share", wrong_share)
         self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_modules": {"donors": None} | state["_modules"]})
+        later = {"_modules": {"donors": None}, "_buffers": {"wrong_share": None}}
+        super().__setstate__(state | {name: own | state[name] for name, own in later.items()})
 
     def check(self) -> None:
         expect(self.donors is None or self.donors.doubt.shape == self.errors.shape)
+        expect(self.wrong_share is None or self.wrong_share.ndim == 0)
         expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
         expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
+
+    @property
+    def _log_prior_odds(self) -> Tensor:
+        share = self.scores.new_tensor(LEAST_WRONG_SHARE)
+        return (share if self.wrong_share is None else self.wrong_share).logit()
+
+    def chance_of_wrong(self, scores: Tensor) -> Tensor:
+        """By Bayes' rule, as a score is log(1 + the likelihood ratio)."""
+        return (scores.clamp_max(60).expm1().log() + self._log_prior_odds.to(scores)).sigmoid()
+
+    def threshold(self, false_alarms: float | None) -> Tensor:
+        """The score that this share of sound cells pass. For None, that of a cell very probably wrong."""
+        if false_alarms is None and self.wrong_share is not None:
+            return torch.nn.functional.softplus(math.log(_SURE / (1 - _SURE)) - self._log_prior_odds)
+        return quantile(self.scores, 1 - (false_alarms or _FALSE_ALARMS_OF_FORMAT_1))
 
     def miss(self, chances: Tensor) -> Tensor:
         """Each column's quantile of `misses` at these probabilities (rows, n)."""

@@ -1,10 +1,13 @@
 """The edge of a model: from the user's units and NaN to a `Batch`, and back."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.part import Part, expect
+from conveyor.nn.repair.tails import Tails
 from conveyor.nn.repair.usual import Sparse
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
@@ -26,6 +29,7 @@ class Columns(Part):
         profile: (4, n), their least and greatest value, mean and standard deviation, inside.
         variable: (n,), the first column of each one's variable. A category's levels share it.
         sparse: what is usual in the columns that mostly have one value.
+        tails: how far out true values go. None in format 1.
     """
 
     centre: Tensor
@@ -36,6 +40,7 @@ class Columns(Part):
     active: Tensor
     profile: Tensor
     variable: Tensor
+    tails: Tails | None
 
     def __init__(
         self,
@@ -48,18 +53,24 @@ class Columns(Part):
         profile: Tensor,
         variable: Tensor,
         sparse: Sparse,
+        tails: Tails | None = None,
     ) -> None:
         super().__init__()
         self.hold(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
         self.hold(profile=profile, variable=variable)
         self.sparse = sparse
         self.register_buffer("bounds", None if bounds is None else bounds.clone())
+        self.register_module("tails", tails)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_modules": {"tails": None} | state["_modules"]})
 
     def check(self) -> None:
         (width,), (n,) = self.centre.shape, self.active.shape
         expect(self.scale.shape == self.counts.shape == (width,) and self.limits.shape == (2, width))
         expect(self.bounds is None or self.bounds.shape == (2, width))
         expect(self.profile.shape == (4, n) and self.variable.shape == self.sparse.share.shape == (n,))
+        expect(self.tails is None or self.tails.median.shape == (n,))
         active, variable = self.active.tolist(), self.variable.tolist()
         expect(
             active and active == sorted(set(active) & set(range(width))) and set(variable) <= set(range(n))

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from typing import Any, cast, get_args
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from conveyor.tables.cells import MOST_LEVELS, Spelling, fold, quoted, words
 from conveyor.tables.column import MONTH, Column, Kind
 from conveyor.tables.spellings.levels import are_truths, find_levels, in_scale_order
+from conveyor.tables.spellings.numbers import is_range_or_code
 
 Type = str | Sequence[Any]
 """A kind, "ordered:low,mid,high" or "category:a,b", or a list of ordered levels."""
@@ -25,6 +27,7 @@ _CODE = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|cod
 _NO_DATE = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
 _PROSE = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
 _FEW_VALUES = 10
+_CODED_SHARE = 0.1
 
 
 def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
@@ -45,10 +48,17 @@ def only_looks_dated(name: str) -> bool:
     return _NO_DATE.fullmatch(" ".join(words(name))) is not None
 
 
-def mostly_read(counts: Mapping[Any, int], values: np.ndarray) -> bool:
-    """Whether the cells that could not be read are typos, and not levels like the 4+ of 1, 2, 3, 4+."""
+def is_named_like_prose(name: str) -> bool:
+    return _PROSE.fullmatch(" ".join(words(name))) is not None
+
+
+def mostly_read(counts: Mapping[Any, int], values: np.ndarray, dates: bool = False) -> bool:
+    """Whether the unreadable cells are typos, and not codes, ranges or the 4+ of 1, 2, 3, 4+."""
     times, read = np.array(list(counts.values())), ~np.isnan(values)
     share = times[read].sum() / times.sum()
+    coded = sum(counts[cell] for cell in compress(counts, ~read) if is_range_or_code(cell))
+    if not dates and coded >= max(2, _CODED_SHARE * times.sum()):
+        return False
     return bool(share > 0.9 or (share > 0.5 and (read.sum() > _FEW_VALUES or times[~read].max() == 1)))
 
 
@@ -80,7 +90,7 @@ def guess_labels(name: str, counts: Mapping[Any, int], exact: bool) -> Column:
     texts = [fold(level) for level in levels[:200]]
     length = np.mean([text.count(" ") + 1 for text in texts])
     sentences = np.mean([text.endswith((".", "!", "?")) for text in texts]) > 0.5
-    if length > 12 or (length >= 3 and sentences) or (length >= 2 and _PROSE.fullmatch(title)):
+    if length > 12 or (length >= 3 and sentences) or (length >= 2 and is_named_like_prose(name)):
         return Column(name, "text", reason="free text")
     if len(levels) == known > 2 or len(levels) > max(0.5 * known, _FEW_VALUES):
         return Column(name, "id" if length < 1.2 else "text", reason="its cells hardly repeat")

@@ -98,4 +98,6 @@ def _carried_over(given: Calibration, before: Calibration, after: Calibration) -
     flattery = (given.widening / before.widening).clamp_min(1)
     errors = after.errors * (given.errors / before.errors.clamp_min(1e-12)).clamp_min(1)
     scores = (after.scores + (given.scores - before.scores).clamp_min(0)).cummax(0).values
-    return Calibration(errors, after.widening * flattery, after.misses * flattery, scores, given.donors)
+    return Calibration(
+        errors, after.widening * flattery, after.misses * flattery, scores, given.donors, given.wrong_share
+    )

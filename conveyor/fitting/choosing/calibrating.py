@@ -8,8 +8,9 @@ from torch import Tensor
 
 from conveyor.fitting.choosing.donors import Hidden, find_donors
 from conveyor.fitting.choosing.trials import Quiz
+from conveyor.fitting.repair.screening import chances_of_wrong, wrong_share
 from conveyor.nn.batch import Batch
-from conveyor.nn.calibration import Calibration, probabilities
+from conveyor.nn.calibration import LEAST_WRONG_SHARE, Calibration, probabilities
 from conveyor.nn.columns import Columns
 from conveyor.nn.repair.judge import Judge
 from conveyor.nn.stages import Stages
@@ -35,8 +36,11 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
     """
     neutral = Calibration.neutral(columns.profile[0])
     places = torch.cat([columns.variable[:0], *(exam.quiz.columns for exam in exams)])
+    least = neutral.scores.new_tensor(LEAST_WRONG_SHARE) if columns.tails else None
     if len(places) == 0:
-        return Calibration(columns.profile[3], neutral.widening, neutral.misses, neutral.scores)
+        return Calibration(
+            columns.profile[3], neutral.widening, neutral.misses, neutral.scores, None, least
+        )
     answered = [(quiz, *stages.fills_and_deviations(quiz.batch)) for stages, quiz, _ in exams]
     errors = torch.cat([quiz.errors(fills) for quiz, fills, _ in answered])
     deviations = torch.cat([own[quiz.cells] for quiz, _, own in answered])
@@ -71,13 +75,10 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
 
     most = max(8, _SCORED_CELLS // len(columns.variable.unique()) // len(exams))
     scored = [(stages, rows.take(slice(most))) for stages, _, rows in exams]
-    scores = torch.cat(
-        [
-            Judge(stages, columns, widening, expected)(rows)[(rows.known > 0) & firsts]
-            for stages, rows in scored
-        ]
-    )
-    weights = _soundness(scores) if contaminated else None
+    scores = torch.cat([Judge(stages, columns, widening, expected)(rows) for stages, rows in scored])
+    known = torch.cat([rows.known > 0 for _, rows in scored])
+    share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
+    weights = 1 - chances_of_wrong(scores) if contaminated else None
     sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))
     filled = torch.cat(
         [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
@@ -85,7 +86,7 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
     rows = torch.cat([quiz.cells for _, quiz, _ in exams]).nonzero()[:, 0]
     cells = Hidden(answers + errors, deviations, answers, inside[1] * widening[places], rows, places)
     donors = find_donors(cells, filled, exams[0].stages.coding, columns)
-    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors)
+    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors, share)
 
 
 def _inside(exam: Exam, fills: Tensor, deviations: Tensor) -> Tensor:
@@ -108,12 +109,3 @@ def _quantiles(values: Tensor, weights: Tensor | None = None) -> Tensor:
     below = (above - 1).clamp_min(0)
     between = (wanted - ranks[below]) / (ranks[above] - ranks[below]).clamp_min(1e-12)
     return values[below].lerp(values[above], between.clamp(0, 1))
-
-
-def _soundness(scores: Tensor) -> Tensor:
-    """Each cell's chance of being right. Scores are likelihood ratios, so EM finds the wrong share."""
-    log_odds = scores.clamp(1e-12, 50).expm1().log()
-    wrong = torch.full_like(scores, 0.02)
-    for _ in range(30):
-        wrong = (log_odds + wrong.mean().clamp(1e-6, 0.25).logit()).sigmoid()
-    return 1 - wrong

@@ -1,5 +1,6 @@
 """`robust=True`: finding the wrong cells before the fit can learn them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,17 +15,22 @@ from conveyor.fitting.rows import Rows, fold_of
 from conveyor.fitting.survey import Given, survey
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
+from conveyor.nn.calibration import LEAST_WRONG_SHARE
 from conveyor.nn.columns import Columns
 from conveyor.nn.repair.judge import SUSPECT, Judge
+from conveyor.nn.repair.signs import is_code
 from conveyor.nn.stages import Stages
 
 _ROUNDS = (1, 4, 16)
 _FOLDS = 3
+_DIRTY = 0.05
+_MOST_BESIDE_USUAL = 2.5
+_RECURRING_CELLS, _RECURRING_SHARE = 5, 0.004
 _MOST_SUSPECT_SHARE = 0.2
 
 
-def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Judge]:
-    """The suspect cells (rows, N) of rows in the user's units, and a judge for further rows.
+def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Judge, float]:
+    """The suspect cells (rows, N) of rows in the user's units, and a judge and its threshold for more.
 
     Judging and refitting alternate, with finer curves each round. No row is judged by curves that
     were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
@@ -54,9 +60,42 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
                 Stages(codings.whole, blend), columns, torch.ones_like(columns.profile[0]), errors
             )
             scores[fold == k] = judge(rows.take(fold == k))
-        aside = _sparing_rare_levels(scores > SUSPECT, rows, columns)
+        share = float(wrong_share(scores, rows.known > 0, columns))
+        # The cleaner the table, the more it takes to keep a cell from the fit.
+        threshold = SUSPECT + max(0, math.log(_DIRTY / share))
+        aside = _sparing_rare_levels(scores > threshold, rows, columns)
+        aside = _sparing_recurring(aside, rows) | (aside & columns.pick(suspects))
     modelled = columns.spread(torch.ones_like(aside))
-    return torch.where(modelled, columns.spread(aside), suspects), judge
+    return torch.where(modelled, columns.spread(aside), suspects), judge, threshold
+
+
+def chances_of_wrong(scores: Tensor) -> Tensor:
+    """Each cell's. Scores are likelihood ratios, so EM finds these with the share of wrong cells."""
+    log_odds = scores.clamp(1e-12, 50).expm1().log()
+    wrong = torch.full_like(scores, 0.02)
+    for _ in range(30):
+        wrong = (log_odds + wrong.mean().clamp(1e-6, 0.25).logit()).sigmoid()
+    return wrong
+
+
+def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
+    """That of the known cells (rows, n). A few surprising columns do not make a dirty table."""
+    known = known & (columns.variable == torch.arange(known.shape[1], device=known.device))
+    wrong = torch.zeros_like(scores).masked_scatter(known, chances_of_wrong(scores[known]))
+    shares = (wrong.sum(0) / known.sum(0))[known.any(0)]
+    usual = shares.minimum(_MOST_BESIDE_USUAL * shares.median()).mean()
+    return usual.fmax(scores.new_tensor(LEAST_WRONG_SHARE))
+
+
+def _sparing_recurring(aside: Tensor, rows: Batch) -> Tensor:
+    """`aside`, less the values that are suspect again and again, as a cap or a true zero is."""
+    aside, fewest = aside.clone(), max(_RECURRING_CELLS, _RECURRING_SHARE * rows.rows)
+    for j in (aside.sum(0) >= fewest).nonzero()[:, 0].tolist():
+        values, times = rows.values[aside[:, j], j].unique(return_counts=True)
+        for value, count in zip(values[times >= fewest], times[times >= fewest], strict=True):
+            alike = (rows.values[:, j] == value) & (rows.known[:, j] > 0)
+            aside[:, j] &= ~alike | (count <= _MOST_SUSPECT_SHARE * alike.sum())
+    return aside
 
 
 def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
@@ -70,18 +109,30 @@ def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor
     return aside & (spared[:, columns.variable] == 0)
 
 
-def without_suspects(judge: Judge, block: Batch) -> Batch:
+def without_suspects(judge: Judge, threshold: float, block: Batch) -> Batch:
     """Rows in the user's units, with the cells that `judge` suspects made gaps."""
     columns = judge.columns
-    return block.hide(columns.spread(judge(columns.standardise(block)) > SUSPECT))
+    return block.hide(columns.spread(judge(columns.standardise(block)) > threshold))
 
 
 def _wild(sample: Batch, wide: Tensor) -> Tensor:
     """Cells so far out, like a misplaced decimal point, that they would set their column's scale."""
     x = sample.values.masked_fill(sample.known == 0, torch.nan)
+    codes = _codes(x)
+    x = x.masked_fill(codes, torch.nan)
     x = torch.where(wide & (x > 0), x.log(), x.masked_fill(wide, torch.nan))
     low, high = (
         x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))
     )
     reach = 5 * (high - low)
-    return (reach > 0) & ((x < low - reach) | (x > high + reach))
+    return codes | ((reach > 0) & ((x < low - reach) | (x > high + reach)))
+
+
+def _codes(x: Tensor) -> Tensor:
+    """The cells, such as -1 or 999, that lie apart from a column of many other values."""
+    codes = is_code(x)
+    others = x.masked_fill(codes, torch.nan)
+    low, high = others.nanquantile(x.new_tensor([0.002, 0.998]), 0)
+    apart = (x > high + (high - low) / 4) | (x < low - (high - low) / 4) | ((x < 0) & (low > 0))
+    varied = (others.sort(0).values.diff(dim=0) > 0).sum(0) >= 4
+    return codes & apart & varied & ((codes & apart).sum(0) < 0.3 * (x == x).sum(0))

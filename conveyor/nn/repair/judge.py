@@ -8,6 +8,7 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
+from conveyor.nn.repair.evidence import Verdicts, log_near, weigh
 from conveyor.nn.soft.neuron import log_student
 from conveyor.nn.stages import Stages
 
@@ -21,17 +22,13 @@ _WILD_SPANS = 5
 _TELLING_TREES = 0.85
 
 
-def _log_near(values: Tensor, means: Tensor, deviations: Tensor) -> Tensor:
-    """The log density of a Student's t with this mean and standard deviation."""
-    return log_student(2 * ((values - means) / deviations).square(), 4) - (deviations / math.sqrt(2)).log()
-
-
 class Judge:
     """Scores a cell by log(1 + odds), with the odds
 
         p(value | the cell is wrong) / p(value | the row's other cells).
 
     A wrong value is as likely another row's as one from a broad distribution about the column's mean.
+    Where the columns have their `tails`, `weigh` then allows for true extremes and the signs of a slip.
 
     Args:
         widening, errors: (n,), those of the `Calibration`.
@@ -53,13 +50,20 @@ class Judge:
         )
 
     def __call__(self, batch: Batch) -> Tensor:
-        """The scores, (rows, n), zero in the gaps.
+        """The scores, (rows, n), zero in the gaps."""
+        said, tails = Verdicts(*self._search(batch).unbind(1)), self.columns.tails
+        if tails is None:
+            return said.scores
+        return weigh(batch, said, self.columns, tails, self.errors) * batch.known
+
+    def _search(self, batch: Batch) -> Tensor:
+        """`hear`, with each cell judged by those of its row that seem sound.
 
         A wrong cell makes its neighbours look wrong too. So a row's worst cell is set aside and the
         row judged anew until none is suspect. Then each is tried again, and let back in if it passes.
         """
-        scores = self.score(batch)
-        aside = torch.zeros_like(scores, dtype=torch.bool)
+        said = self.hear(batch)
+        scores, aside = said[:, 0], torch.zeros_like(batch.values, dtype=torch.bool)
         # A category's score is bounded, so it would never be the worst beside a number that it upsets.
         priority = 1000 * (self.columns.sparse.share > 0)
         for _ in range(_MOST_SUSPECTS):
@@ -68,59 +72,60 @@ class Judge:
             if len(rows) == 0:
                 break
             aside[rows] |= self._whole(column[rows])
-            scores[rows] = self.score(batch.take(rows).hide(aside[rows]))
+            said[rows] = self.hear(batch.take(rows).hide(aside[rows]))
         rows = aside.any(1).nonzero()[:, 0]
         for left in reversed(range(_RESTORING_ROUNDS + 1)):
-            scores[rows] = self._retry(batch.take(rows), aside[rows], scores[rows])
+            said[rows] = self._retry(batch.take(rows), aside[rows], said[rows])
             mildest, column = torch.where(aside[rows], scores[rows], math.inf).min(1)
             rows, column = rows[mildest < SUSPECT], column[mildest < SUSPECT]
             if len(rows) == 0 or not left:
                 break
             aside[rows] &= ~self._whole(column)
-            scores[rows] = self.score(batch.take(rows).hide(aside[rows]))
-        return scores
+            said[rows] = self.hear(batch.take(rows).hide(aside[rows]))
+        return said
 
     def _whole(self, columns: Tensor) -> Tensor:
         """Masks (len(columns), n) of the variables that these columns belong to."""
         return self.columns.variable[columns, None] == self.columns.variable
 
-    def _retry(self, batch: Batch, aside: Tensor, scores: Tensor) -> Tensor:
-        """`scores`, with each cell set aside judged by the cells that are not."""
+    def _retry(self, batch: Batch, aside: Tensor, said: Tensor) -> Tensor:
+        """`said`, with each cell set aside judged by the cells that are not."""
         row, which = aside[:, self.variables].nonzero().unbind(1)
         tried = self._whole(self.variables[which])
-        retried = self.score(batch.take(row).hide(aside[row] & ~tried), tried)
-        return scores.masked_fill(aside, 0).index_add(0, row, retried)
+        retried = self.hear(batch.take(row).hide(aside[row] & ~tried), tried)
+        return said.masked_fill(aside[:, None], 0).index_add(0, row, retried)
 
-    def score(self, batch: Batch, wanted: Tensor | bool = True) -> Tensor:
-        """The score of each known cell, or each `wanted` one, given all the others, right or wrong."""
+    def hear(self, batch: Batch, wanted: Tensor | bool = True) -> Tensor:
+        """`Verdicts` (rows, 4, n) on each known cell, or each `wanted` one, given all the others."""
         if batch.rows == 0:
-            return batch.values
+            return torch.stack([batch.values] * len(Verdicts._fields), 1)
         wanted = (batch.known > 0) & wanted
         means, deviations, log_density, log_marginal = self.stages.verdicts(batch, wanted).unbind(1)
         deviations = deviations * self.widening + 1e-6
         if batch.nearby is not None:
             # Where a unit lies may well be unusual. Only a cell's departure from it counts.
             means, deviations = self._by_hiding(batch, self.variables, wanted, self._forecast).unbind(1)
-            log_density = _log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
+            log_density = log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
         elif self.stages.blend.guide is None:
             # A category's other levels give each one away, and trees have no closed form.
             by_trees = self.error_left < _TELLING_TREES
             hidden = self.variables[(self.sizes > 1) | by_trees[self.variables]]
             curves, means = means, self._filled(batch, hidden, wanted, means)
-            narrowed = _log_near(
+            narrowed = log_near(
                 batch.values, means, deviations / self.widening * self.error_left.clamp_min(0.1)
             )
             log_density = log_density + by_trees * (
-                narrowed - _log_near(batch.values, curves, deviations / self.widening)
+                narrowed - log_near(batch.values, curves, deviations / self.widening)
             )
         else:
             means = self._filled(batch, self.variables, wanted, means)
-            log_density = _log_near(batch.values, means, deviations)
+            log_density = log_near(batch.values, means, deviations)
 
         least, most, mean, deviation = self.columns.profile
         reach = 3 * deviation
         log_broad = log_student(((batch.values - mean) / reach).square(), 4) - reach.log()
-        log_odds = torch.logaddexp(log_marginal, log_broad) - math.log(2) - log_density
+        log_wrong = torch.logaddexp(log_marginal, log_broad) - math.log(2)
+        log_odds = log_wrong - log_density
 
         sparse = self.columns.sparse
         usual, raised = sparse(batch.values)
@@ -132,7 +137,8 @@ class Judge:
         outside = outside if batch.nearby is None else outside.minimum((batch.values - means).abs())
         spans = outside / (most - least).maximum(deviation)
         log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
-        return torch.nn.functional.softplus(log_odds) * wanted
+        said = Verdicts(torch.nn.functional.softplus(log_odds), means, deviations, log_wrong)
+        return torch.stack(said, 1).masked_fill(~wanted[:, None], 0)
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:
         """Log odds for columns of zeros and ones, whose expected value is a probability."""

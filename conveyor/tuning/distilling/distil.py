@@ -34,7 +34,7 @@ def distil(
     *,
     factors: int = 4,
     dimensions: int = 64,
-    steps: int = 4000,
+    steps: int = 3000,
     seed: int = 0,
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
@@ -81,6 +81,8 @@ def distil(
         whole = Batch(rows, torch.ones_like(rows))
         stages = Stages(coding, Blend([conveyor], rows.new_zeros(1, width), _guide(coding.encode(whole))))
         calibration = calibrate([Exam(stages, _quiz(teacher, generator), whole)], model.columns, False)
+        # Draws show nothing of how dirty the table is.
+        calibration.wrong_share = model.calibration.wrong_share
         notes: dict[str, Any] = model.notes | {
             "method": "dense",
             "distillation": _compared(stages, model, held_out, generator),

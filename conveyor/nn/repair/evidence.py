@@ -1,0 +1,101 @@
+"""What speaks for and against a number that its row does not expect."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.batch import Batch
+from conveyor.nn.columns import Columns
+from conveyor.nn.repair.signs import SLIPS, is_code
+from conveyor.nn.repair.tails import Tails, compared
+from conveyor.nn.soft.neuron import log_student
+
+# The chance that a true value ignores its row: in any column, and more in one that rows tell nothing of.
+_LEAST_STRAY, _MOST_STRAY, _STRAY_OF_GRADES = 3e-4, 0.015, 0.3
+# Its logarithm grows for each deviation that the row leans the same way, and each other odd cell in it.
+_BORNE_OUT, _ODD_ROW = 0.5, 0.3
+_ODD_SCORE, _ODD_SHARE = 4.0, 0.04
+# A miss of less than about so many of the column's deviations loses log odds, and a greater one gains.
+_SLIGHT, _SLIGHTNESS, _GROSSNESS = 0.7, 4.0, 0.5
+_LOOSE = 0.4
+_SHARE_OF_A_SLIP = 0.01
+_LOG_ODDS_OF_A_CODE = 8.0
+
+
+class Verdicts(NamedTuple):
+    """All (rows, n): the plain scores, where and how nearly rows expect cells, and log p(value | wrong)."""
+
+    scores: Tensor
+    means: Tensor
+    deviations: Tensor
+    log_wrong: Tensor
+
+
+def log_near(values: Tensor, means: Tensor, deviations: Tensor) -> Tensor:
+    """The log density of a Student's t with this mean and standard deviation."""
+    return log_student(2 * ((values - means) / deviations).square(), 4) - (deviations / math.sqrt(2)).log()
+
+
+def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: Tensor) -> Tensor:
+    """The scores log(1 + odds), (rows, n), with
+
+                 p(value | wrong) + Σ_slips share · p(the value with that slip undone | row)
+        odds  =  ───────────────────────────────────────────────────────────────────────────
+                 p(value | row) + stray · p(value | the column's tails)
+
+    Args:
+        errors: (n,), those of the `Calibration`.
+    """
+    values, (least, most, _, deviation) = batch.values, columns.profile
+    plain = said.scores + (-(-said.scores.clamp_min(1e-30)).expm1()).log()
+    away = (compared(values, tails.knee) - (expected := compared(said.means, tails.knee))) / tails.spread
+    leaning = (expected - compared(tails.median, tails.knee)) * away.sign() / tails.spread
+    odd, unexplained = (said.scores > _ODD_SCORE) / _sizes(columns), (errors / deviation).clamp_max(1)
+    others = odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / _sizes(columns)).sum(1, True)
+    # Where rows tell a column almost exactly, its surprises are errors, however many.
+    surprises = tails.surprises * (unexplained / _LOOSE).square().clamp_max(1)
+    log_stray = (
+        _LEAST_STRAY + (_MOST_STRAY + _STRAY_OF_GRADES * tails.graded) * unexplained**2 + surprises
+    ).log()
+    log_stray = log_stray + _BORNE_OUT * leaning.clamp(0, 4) + _ODD_ROW * others.relu()
+    # Smooth tails know nothing of grades and other values that recur.
+    log_natural = tails(values).maximum(
+        said.log_wrong.masked_fill((values < least) | (values > most), -torch.inf)
+    )
+    log_sound = torch.logaddexp(said.log_wrong - plain, log_stray.clamp_max(0) + log_natural)
+
+    # Some slip would explain any value that its row says little of.
+    log_slips = _log_slips(values, said, plain > 0, columns, tails) + 4 * (1 - unexplained).log()
+    reach = (most - least) / 4
+    is_coded = (values > most + reach) | (values < least - reach) | (values < tails.floor)
+    x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
+    is_coded = is_coded.masked_scatter(is_coded, is_code(x[is_coded]))
+    log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound + _LOG_ODDS_OF_A_CODE * is_coded
+    log_odds = log_odds + _GROSSNESS - _SLIGHTNESS * (5 * (_SLIGHT - away.abs())).sigmoid()
+    # Whether an amount is above its base says less than a level does.
+    of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.two_valued).to(plain.dtype)
+    return torch.nn.functional.softplus(torch.where(columns.sparse(values)[0], of_levels, log_odds))
+
+
+def _sizes(columns: Columns) -> Tensor:
+    """How many of the n columns each one's variable takes."""
+    return columns.variable.bincount()[columns.variable].to(columns.profile.dtype)
+
+
+def _log_slips(values: Tensor, said: Verdicts, wanted: Tensor, columns: Columns, tails: Tails) -> Tensor:
+    """The logarithm of the sum over the slips, for the wanted cells."""
+    cells = wanted.nonzero(as_tuple=True)
+    centre, scale = (columns.pick(own)[cells[1]] for own in (columns.centre, columns.scale))
+    (factors, offsets), knee = values.new_tensor(SLIPS).T[..., None], tails.knee[cells[1]]
+    undone = values[cells] * factors + (centre * (factors - 1) + offsets) / scale
+    width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.spread[cells[1]])
+    fits = log_near(compared(undone, knee), compared(said.means[cells], knee), width)
+    total = (fits + (_SHARE_OF_A_SLIP * factors / _stretch(undone, knee)).log()).logsumexp(0)
+    return torch.full_like(values, -torch.inf).index_put(cells, total)
+
+
+def _stretch(values: Tensor, knee: Tensor) -> Tensor:
+    """How far a value moves for a step of one in `compared`."""
+    return torch.where(knee > 0, torch.hypot(values, knee), 1)

@@ -1,0 +1,21 @@
+"""The usual ways in which a number goes wrong: a shifted decimal point, another unit, a code for a gap."""
+
+from torch import Tensor
+
+SHIFTS = (10.0, 100.0, 1000.0)
+UNITS = (2.54, 2.2046, 3.2808, 1.6093, 12.0, 60.0)
+"""Between inches, pounds, feet, miles and their metric kin, and between units of time."""
+SLIPS = (
+    *((factor, 0.0) for own in (*SHIFTS, *UNITS) for factor in (own, 1 / own)),
+    (1.8, 32.0),
+    (1 / 1.8, -32 / 1.8),
+)
+"""The factors and offsets that undo them. The last two are between Celsius and Fahrenheit."""
+
+
+def is_code(x: Tensor) -> Tensor:
+    """Which values, in the user's units, look like -1, -9, 99, -9.99 or 9999.9."""
+    size = x.abs().clamp_min(1e-9)
+    short = (10 ** size.log10().ceil() - size)[..., None] - x.new_tensor([1, 0.1, 0.01])
+    nines = (short.abs() < 1e-3 + 2e-6 * size[..., None]).any(-1)
+    return (nines & ((x > 9.5) | (x < -8))) | ((x + 1).abs() < 1e-4)
