@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from conveyor.fitting.design import Effort, Method
 from conveyor.nn.calculator import Repair
 from conveyor.tables import frames
-from conveyor.tables.cells import Cells, listed, quoted
+from conveyor.tables.blanks import settled
+from conveyor.tables.cells import Cells, distinct_names, listed, quoted
 from conveyor.tables.codec import Codec
 from conveyor.tables.model import TableModel
 from conveyor.tables.reading import Reading
@@ -125,7 +126,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled."""
         model, table, rows = self._prepare(X)
-        filled = self._edited(table, model.fill(rows))
+        filled = self._edited(table, _warned_of_blanks(model, rows, model.fill(rows)))
         if len(self._indicated):
             filled = frames.beside(
                 filled, self._indicator_names(self._names), rows.gaps[:, self._indicated]
@@ -135,13 +136,14 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )
         return frames.converted(filled, asked)
 
-    def repair(self, X: Any, false_alarms: float = 0.01) -> Repair:
+    def repair(self, X: Any, false_alarms: float | None = None) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
         model, table, rows = self._prepare(X)
         values, *marks = model.repair(rows, false_alarms)
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
             wide[:, [field.position for field in self._codec.fields]] = own
+        values = _warned_of_blanks(model, rows, values)
         return Repair(self._edited(table, values), *(frames.shaped_like(table, wide) for wide in whole))
 
     def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
@@ -177,7 +179,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return "\n".join(lines)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        names = super().get_feature_names_out(input_features)
+        check_is_fitted(self)
+        # scikit-learn knows repeated names only with their numbers.
+        is_repeated = len({*self._names}) < len(self._names)
+        names = self._names if is_repeated else super().get_feature_names_out(input_features)
         return np.array([*names, *self._indicator_names(names)], object)
 
     def _indicator_names(self, names: Any) -> list[str]:
@@ -199,8 +204,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table = X if framed else _as_array(X)
         if 0 in table.shape and (reset or table.shape[1] == 0):
             raise ValueError(f"The table has the shape {table.shape}. Give at least one row and column.")
-        validate_data(self, X if frames.is_frame(X) else table, reset=reset, skip_check_array=True)
-        names = frames.names_of(table)
+        names, checked = frames.names_of(table), X if frames.is_frame(X) else table
+        if isinstance(X, pd.DataFrame) and not X.columns.is_unique:
+            checked = X.iloc[:0].set_axis(distinct_names(frames.names_of(X)), axis=1)
+        validate_data(self, checked, reset=reset, skip_check_array=True)
         if reset:
             self._names = names
         elif framed and names != self._names:
@@ -224,6 +231,21 @@ def _as_array(X: Any) -> np.ndarray:
     if np.ma.is_masked(X):
         X = X.astype(np.result_type(X, np.float32) if X.dtype.kind in "biuf" else object).filled(np.nan)
     return check_array(X, dtype=None, ensure_all_finite=False, estimator="ConveyorImputer")
+
+
+def _warned_of_blanks(model: TableModel, rows: Values, values: np.ndarray) -> np.ndarray:
+    """`values`. A pipeline's next step takes no gaps, so blanks that seem meant are filled too."""
+    if not model.blanks:
+        return values
+    meant = settled(model.blanks, rows, values)[1].any(0)
+    for j, reason in {own.field: own.reason for own in reversed(model.blanks) if meant[own.field]}.items():
+        warnings.warn(
+            f"The blanks of {quoted(model.codec.fields[j].column.name)} were filled, but may be "
+            f"deliberate: "
+            f"{reason}. To keep them, give it the type text in `types`, or restore them afterwards.",
+            stacklevel=4,
+        )
+    return values
 
 
 def _read(codec: Codec, cells: list[Cells]) -> Values:

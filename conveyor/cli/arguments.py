@@ -50,6 +50,13 @@ def _add_units(parser: argparse.ArgumentParser) -> None:
     add("--independent", action="store_true", help="look for neither, and fill each row on its own")
 
 
+def _add_scope(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to change").add_argument
+    add("--only", action="append", default=[], metavar="COLUMN", help="change only these columns")
+    add("--skip", action="append", default=[], metavar="COLUMN", help="leave it; it still predicts others")
+    add("--every-gap", action="store_true", default=None, help="also fill the blanks that look deliberate")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table").add_argument
     add("--missing", action="append", metavar="TEXT", help="a further gap marker, as in --missing=-200")
@@ -79,7 +86,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--robust", action=argparse.BooleanOptionalAction,
-        help="fit without the suspect cells (default for repair and report)",
+        help="fit without the suspect cells (default for repair)",
     )  # fmt: skip
     add(
         "--bounds", action="append", type=_bounds, metavar="COLUMN=LOW:HIGH",
@@ -105,7 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name != "export":
             own.add_argument(
                 "table", metavar="TABLE", nargs="?" if name == "fit" else None,
-                help="a CSV, TSV, Parquet or .xlsx file, or - for standard input",
+                help="CSV, Excel, Parquet, Stata, SPSS, SAS or ARFF, or - for standard input",
             )  # fmt: skip
             own.add_argument(
                 "--device", help="such as cuda; several, joined by commas, share the rows to fill"
@@ -127,24 +134,28 @@ def build_parser() -> argparse.ArgumentParser:
     repair = command("repair", "Fill a table's gaps, and replace the cells that seem wrong.", table)
     for own in (fill, repair):
         own.add_argument("--in-place", action="store_true", help="overwrite TABLE")
+        changed = "filled" if own is fill else "replaced"
+        own.add_argument("--changes", metavar="CSV", help=f"list the {changed} cells in this file")
+        _add_scope(own)
     fill.add_argument(
         "--draws",
         type=_count,
         metavar="N",
         help="for multiple imputation: the table and N draws, numbered in .imp",
     )
-    repair.add_argument("--changes", metavar="CSV", help="list the replaced cells in this file")
     repair.add_argument(
-        "--false-alarms", type=_share, default=0.01, metavar="SHARE",
-        help="of sound cells that may be flagged (default: %(default)s)",
+        "--suspects", metavar="CSV", help="list every suspect cell, replaced or kept, and why"
+    )
+    repair.add_argument(
+        "--false-alarms", type=_share, metavar="SHARE",
+        help="replace up to this share of the sound cells (default: only the very probably wrong)",
     )  # fmt: skip
     fit = command("fit", "Fit a model, and save it for new rows.", "the model")
     fit.add_argument("--distil", action="store_true", help="save a dense student, for GPUs and ONNX")
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
     command("evaluate", "Hide known cells, and compare each column's error with the mean's.")
-    command(
-        "report", "Write an HTML page that shows how far to trust the fills.", "the page", required=True
-    )
+    purpose = "Write an HTML page of what fill and repair would change, and how far to trust it."
+    _add_scope(command("report", purpose, "the page", required=True))
     export = command("export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", required=True)
     export.add_argument("model", metavar="MODEL", help="a saved model")
     export.add_argument("--dtype", choices=_DTYPES, help="default: the model's")

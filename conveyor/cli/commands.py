@@ -1,41 +1,39 @@
 """The commands. Each takes the parsed arguments."""
 
 import contextlib
-import csv
 import math
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from conveyor import exporting
-from conveyor.atomic import check_writable, replacing
-from conveyor.cli.console import counted, say
+from conveyor.atomic import Outputs, check_writable
+from conveyor.cli import lists
+from conveyor.cli.console import say
 from conveyor.cli.job import Job, fit_flags
 from conveyor.extras import require
 from conveyor.inference import checked_device
 from conveyor.storage import load, save
-from conveyor.tables.cells import Edits
-from conveyor.tables.files import DRAW_COLUMN, Chunk, write_draws, write_table
-from conveyor.tables.files.formulas import inert
+from conveyor.tables.cells import Edits, counted
+from conveyor.tables.files import Chunk
+from conveyor.tables.files.writing import DRAW_COLUMN, Destination, check_suffix, is_text
+from conveyor.tables.ledger import Ledger
 from conveyor.tables.model import Repaired, TableModel
+from conveyor.tables.suspects import Doubts, suspects
 from conveyor.tables.values import Values
-
-if TYPE_CHECKING:
-    from conveyor.tables.evaluation import Sample, Score
 
 
 def _check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
     """Refuse before the work what could not be written after it, or would destroy another file."""
     taken = [Path(name) for name in inputs if name and name != "-"]
     for path in (Path(name) for name in outputs if name and name != "-"):
-        check_writable(path)
+        check_writable(path, folder=path.is_dir() and bool(taken) and taken[0].is_dir())
         for other in taken:
             if path.resolve() == other.resolve() or (
                 path.is_file() and other.is_file() and path.samefile(other)
@@ -47,98 +45,125 @@ def _check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) 
         taken.append(path)
 
 
-def _destination(args: Namespace, *further: str | None) -> Path | None:
+def _target(args: Namespace, *listings: str | None) -> Path | None:
     """Where the table goes. None is standard output."""
+    for name in filter(None, listings):
+        if name == "-" or not is_text(Path(name)):
+            raise ValueError(
+                f"A list of cells is written as CSV, so it cannot go to {name}. Name a .csv file."
+            )
     if not args.in_place:
-        _check_outputs([args.table, args.model], [args.output, *further])
-        return Path(args.output) if args.output and args.output != "-" else None
-    if not os.path.isfile(args.table) or (
+        _check_outputs([args.table, args.model], [args.output, *listings])
+        target = Path(args.output) if args.output and args.output != "-" else None
+    elif not (os.path.isfile(args.table) or os.path.isdir(args.table)) or (
         args.output and Path(args.output).resolve() != Path(args.table).resolve()
     ):
         raise ValueError("--in-place needs a file as TABLE, and no other -o.")
-    _check_outputs([args.table, args.model], further)
-    return Path(args.table)
+    else:
+        _check_outputs([args.table, args.model], listings)
+        target = Path(args.table)
+    check_suffix(target)
+    return target
 
 
-def _gaps(count: int, job: Job) -> str:
-    return f"Filled {counted(count, 'gap')} in {counted(job.file.rows, 'row')}."
+def _outputs(args: Namespace) -> Outputs:
+    return Outputs(Path(args.table) if os.path.isfile(args.table) or os.path.isdir(args.table) else None)
+
+
+def _ledger(args: Namespace, job: Job, model: TableModel) -> Ledger:
+    return Ledger(model, job.file.names, args.only, args.skip, bool(args.every_gap))
 
 
 def fill(args: Namespace) -> None:
-    destination = _destination(args)
+    target = _target(args, args.changes)
     with Job.of(args) as job:
-        if args.draws and DRAW_COLUMN in job.file.names:
-            raise ValueError(
-                f"The table has a column {DRAW_COLUMN} already. Rename it, or give the original."
-            )
-        model, filled = job.model(fit_flags(args)), 0
-        if args.draws:
-            _write_draws(job, model, args.draws, args.seed or 0, destination)
-            return
+        destination = Destination.of(job.file, target, args.in_place, bool(args.draws))
+        ledger = _ledger(args, job, model := job.model(fit_flags(args)))
+        with _outputs(args) as outputs, lists.opened(outputs, args.changes, lists.CHANGES) as changes:
 
-        def edited() -> Iterator[tuple[Chunk, Edits]]:
-            nonlocal filled
-            for chunk, rows, (fills,) in job.results("Filling", lambda rows: [model.fill(rows)]):
-                filled += int(rows.gaps.sum())
-                yield chunk, job.codec.edits(fills)
+            def edited() -> Iterator[tuple[Chunk, Edits]]:
+                for chunk, rows, (fills,) in job.results("Filling", lambda rows: [model.fill(rows)]):
+                    edits = job.codec.edits(ledger.allowed(chunk, rows, fills))
+                    if changes:
+                        changes(lists.changed(job.file.names, chunk, edits))
+                    yield chunk, edits
 
-        write_table(job.file, job.codec, edited(), destination)
-        job.summarise(model, _gaps(filled, job))
+            if args.draws:
+                destination.write_draws(job.codec, _drawn(job, ledger, args.draws, args.seed or 0), outputs)
+            else:
+                destination.write(job.codec, edited(), outputs)
+        drawn = f"Wrote the table as {DRAW_COLUMN} 0, and {counted(args.draws or 0, 'draw')} of its gaps."
+        job.summarise(drawn if args.draws else ledger.done(), ledger)
 
 
-def _write_draws(job: Job, model: TableModel, draws: int, seed: int, destination: Path | None) -> None:
+def _drawn(job: Job, ledger: Ledger, draws: int, seed: int) -> Iterator[tuple[int, Chunk, Edits]]:
     cells = torch.Generator().manual_seed(seed)
+    for chunk, rows in job.chunks("Copying"):
+        gappy = zip(job.codec.fields, map(np.flatnonzero, rows.gaps.T), strict=True)
+        yield 0, chunk, {field.position: (own, [None] * len(own)) for field, own in gappy}
+    for k in range(1, draws + 1):
+        work = partial(
+            ledger.model.sample, draws=1, seed=(seed * 1_000_003 + k) % 2**31 + 2**31, cells=cells
+        )
+        for chunk, rows, (drawn,) in job.results(f"Draw {k}", work):
+            yield k, chunk, job.codec.edits(ledger.allowed(chunk, rows, drawn, count=k == 1))
 
-    def numbered() -> Iterator[tuple[int, Chunk, Edits]]:
-        for chunk, rows in job.chunks("Copying"):
-            gappy = (
-                (own.position, np.flatnonzero(gaps))
-                for own, gaps in zip(job.codec.fields, rows.gaps.T, strict=True)
-            )
-            yield 0, chunk, {position: (own, [None] * len(own)) for position, own in gappy}
-        for k in range(1, draws + 1):
-            work = partial(model.sample, draws=1, seed=(seed * 1_000_003 + k) % 2**31 + 2**31, cells=cells)
-            yield from (
-                (k, chunk, job.codec.edits(own)) for chunk, _, (own,) in job.results(f"Draw {k}", work)
-            )
 
-    write_draws(job.file, job.codec, numbered(), destination)
-    job.summarise(model, f"Wrote the table as {DRAW_COLUMN} 0, and {counted(draws, 'draw')} of its gaps.")
+def _judging(
+    model: TableModel, false_alarms: float | None, doubts: bool
+) -> Callable[[Values], list[np.ndarray]]:
+    """Work that gives the arrays of `Repaired`, and if wanted those of `Doubts`."""
+
+    def work(rows: Values) -> list[np.ndarray]:
+        repaired = model.repair(rows, false_alarms)
+        return [*repaired, *(Doubts.of(model, rows, repaired) if doubts else ())]
+
+    return work
 
 
 def repair(args: Namespace) -> None:
-    if args.changes == "-" or Path(args.changes or "").suffix.lower() in (".xlsx", ".parquet"):
-        raise ValueError("--changes needs the name of a CSV file.")
-    destination = _destination(args, args.changes)
-    with Job.of(args) as job, contextlib.ExitStack() as stack:
-        model, filled, replaced = job.model({"robust": True} | fit_flags(args)), 0, 0
-        path = stack.enter_context(replacing(args.changes)) if args.changes else os.devnull
-        changes = csv.writer(stack.enter_context(open(path, "w", -1, "utf-8", "replace", "")))
-        changes.writerow(["row", "line", "column", "old", "new", "score"])
-
-        def work(rows: Values) -> Repaired:
-            return model.repair(rows, args.false_alarms)
+    target = _target(args, args.changes, args.suspects)
+    with Job.of(args) as job:
+        destination = Destination.of(job.file, target, args.in_place)
+        ledger, kept = _ledger(args, job, model := job.model({"robust": True} | fit_flags(args))), 0
+        if args.false_alarms is None and model.calculator.calibration.wrong_share is None:
+            say(
+                "Warning: This model of an earlier release replaces 1% of the sound cells too. Fit it "
+                "again "
+                "to replace only those that are very probably wrong."
+            )
 
         def edited() -> Iterator[tuple[Chunk, Edits]]:
-            nonlocal filled, replaced
-            for chunk, rows, (values, flags, scores) in job.results("Repairing", work):
-                filled, replaced = filled + int(rows.gaps.sum()), replaced + int(flags.sum())
-                for row, j in np.argwhere(flags).tolist():
-                    column, position, spelling = job.codec.fields[j]
-                    texts = (
-                        column.name,
-                        chunk.cells[position][row],
-                        *spelling.write(values[row, j : j + 1]),
+            nonlocal kept
+            for chunk, rows, own in job.results(
+                "Repairing", _judging(model, args.false_alarms, bool(listing))
+            ):
+                values, flags, scores = Repaired(*own[:3])
+                values = ledger.allowed(chunk, rows, values)
+                flags = flags & ~np.isnan(values)
+                kept += int((model.is_suspect(scores) & ~flags).sum())
+                if changes:
+                    replacements = job.codec.edits(np.where(flags, values, np.nan))
+                    by_position = {
+                        own.position: s for own, s in zip(job.codec.fields, scores.T, strict=True)
+                    }
+                    changes(lists.changed(job.file.names, chunk, replacements, by_position))
+                if listing:
+                    listing(
+                        lists.suspected(job.codec, chunk, suspects(model, rows, Doubts(*own[3:])), flags)
                     )
-                    place = (chunk.first + row + 1, chunk.lines[row])
-                    changes.writerow([*place, *map(inert, texts), f"{scores[row, j]:.1f}"])
                 yield chunk, job.codec.edits(values)
 
-        write_table(job.file, job.codec, edited(), destination)
-        hint = "" if args.changes or not replaced else " --changes FILE lists them."
-        job.summarise(
-            model, f"{_gaps(filled, job)} Replaced {counted(replaced, 'suspect cell')}.{hint}", "replaced"
-        )
+        with contextlib.ExitStack() as stack:
+            outputs = stack.enter_context(_outputs(args))
+            changes = stack.enter_context(lists.opened(outputs, args.changes, lists.CHANGES))
+            listing = stack.enter_context(lists.opened(outputs, args.suspects, lists.SUSPECTS))
+            destination.write(job.codec, edited(), outputs)
+        replaced = int(ledger.replaced.sum())
+        done = f"{ledger.done()} Replaced {counted(replaced, 'suspect cell')}"
+        done += f", and kept {kept:,} that may be true" * bool(kept) + "."
+        hint = " --suspects FILE lists them, with reasons." * bool(replaced + kept and not args.suspects)
+        job.summarise(done + hint, ledger, "replaced")
 
 
 def fit(args: Namespace) -> None:
@@ -154,22 +179,16 @@ def fit(args: Namespace) -> None:
         model = job.model(fit_flags(args))
         model = job.distilled(model, seed=args.seed or 0) if args.distil else model
         save(model.calculator, args.output)
-        job.summarise(model, f"Saved the model to {args.output}.", "not used")
-
-
-def _examine(job: Job, options: dict[str, Any]) -> tuple["Sample", TableModel, list["Score"]]:
-    from conveyor.tables import evaluation  # torchmetrics takes a second to import.
-
-    sample = evaluation.Sample.of((rows for _, rows in job.chunks("Reading")), job.file.rows, job.codec)
-    options = options if job.saved else job.fitting(options)
-    return sample, *evaluation.evaluate(job.codec, sample.rows, job.saved, **options)
+        job.summarise(f"Saved the model to {args.output}.", Ledger(model, job.file.names), "not used")
 
 
 def evaluate(args: Namespace) -> None:
-    from conveyor.tables.evaluation import overall_ratio
+    from conveyor.tables import evaluation  # torchmetrics takes a second to import.
 
     with Job.of(args) as job:
-        _, model, scores = _examine(job, fit_flags(args))
+        sample = evaluation.sample((rows for _, rows in job.chunks("Reading")), job.file.rows, job.codec)
+        options = fit_flags(args) if job.saved else job.fitting(fit_flags(args))
+        model, scores = evaluation.evaluate(job.codec, sample, job.saved, **options)
         width = max(len("column"), *(len(score.name) for score in scores))
         lines = [f"{'column':{width}}  type      hidden      error   baseline   ratio  90% covers"]
         for score in scores:
@@ -179,14 +198,13 @@ def evaluate(args: Namespace) -> None:
                 f"{_figure(score.coverage, '.0%'):>10}"
             )
         say("\n".join(lines), sys.stdout)
-        job.summarise(
-            None,
+        legend = (
             "Error is the RMSE, or the share of levels filled wrongly; baseline is that of the mean, or of "
-            f"the commonest level. Mean ratio: {_figure(overall_ratio(scores), '.2f')}."
-            + " If the model was fitted on these rows, it has seen the answers." * bool(job.saved)
-            + f"\nModel: {model.calculator.notes['choice']}. {model.grouping(job.file.names)}".rstrip(),
-            "not used",
+            f"the commonest level. Mean ratio: {_figure(evaluation.overall_ratio(scores), '.2f')}."
+            + " If the model was fitted on these rows, it has seen the answers."
+            * bool(job.saved)
         )
+        job.summarise(legend, Ledger(model, job.file.names), "not used", error=False)
 
 
 def _figure(value: float, form: str) -> str:
@@ -194,17 +212,27 @@ def _figure(value: float, form: str) -> str:
 
 
 def report(args: Namespace) -> None:
-    from conveyor.report import render
+    from conveyor.report import Report
 
     _check_outputs([args.table, args.model], [args.output])
     with Job.of(args) as job:
-        sample, model, scores = _examine(job, {"robust": True} | fit_flags(args))
+        # The models are those that fill and repair would fit.
+        flags = fit_flags(args)
+        ledger = _ledger(args, job, model := job.model(flags))
+        judge = model if "robust" in flags else job.model(flags | {"robust": True})
+        page, judged = Report(ledger, _ledger(args, job, judge)), _judging(judge, None, True)
+
+        def work(rows: Values) -> list[np.ndarray]:
+            fills = model.fill(rows)
+            return [fills, *page.intervals(rows, fills), *judged(rows)]
+
+        for chunk, rows, own in job.results("Looking", work):
+            page.add(chunk, rows, own[:3], Repaired(*own[3:6]), Doubts(*own[6:]))
         title = "standard input" if args.table == "-" else Path(args.table).name
-        remarks = [*job.file.remarks, *job.codec.remarks, *job.complaints]
-        page = render(title, model, sample, scores, remarks, saved=bool(job.saved))
-        with replacing(args.output) as scratch:
-            scratch.write_text(page, "utf-8", "replace")
-        job.summarise(model, f"Wrote the report to {args.output}.", "not used")
+        text = page.render(title, [*job.file.remarks, *job.codec.remarks, *job.complaints])
+        with _outputs(args) as outputs:
+            outputs.add(args.output).write_text(text, "utf-8", "replace")
+        job.summarise(f"Wrote the report to {args.output}.", Ledger(model, job.file.names), "not used")
 
 
 def export(args: Namespace) -> None:

@@ -2,27 +2,26 @@
 
 import argparse
 import contextlib
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from conveyor.cli.console import counted, say
+from conveyor.cli.console import say
 from conveyor.inference import checked_device
 from conveyor.nn.calculator import Calculator
 from conveyor.storage import load
-from conveyor.tables.cells import listed, quoted
+from conveyor.tables.cells import counted
 from conveyor.tables.column import LEVELLED
-from conveyor.tables.files import Chunk, open_table
+from conveyor.tables.files import Chunk, TableFile, open_table
+from conveyor.tables.files.packing import unpacked
+from conveyor.tables.ledger import Ledger, chosen_positions
 from conveyor.tables.model import TableModel
 from conveyor.tables.options import Units, read_codec
 from conveyor.tables.reading import Reading
@@ -40,7 +39,7 @@ _CELLS_IN_MEMORY = 4_000_000
 
 def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
     """Those of these flags that the user gave."""
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
 
 
 def fit_flags(args: argparse.Namespace) -> dict[str, Any]:
@@ -57,31 +56,30 @@ def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
     return flags | ({"types": dict(flags["types"])} if "types" in flags else {})
 
 
-class Job:
-    """A table with its codec, and the saved model if there is one.
-
-    Args:
+class Setting(NamedTuple):
+    """
+    Attributes:
         model: a saved model's path.
         devices: joined by commas. The first one fits.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        reading: Reading,
-        model: str | None,
-        devices: str | None,
-        quiet: bool,
-        units: Units = "given",
-        dtype: str | None = None,
-    ) -> None:
-        self.quiet, self.said = quiet, set[str]()
-        self.has_terminal = not quiet and sys.stderr.isatty()
-        self.devices = [str(checked_device(name)) for name in (devices or "cpu").split(",")]
-        self.dtype = dtype or (None if set(self.devices) == {"cpu"} else "float32")
-        calculator = self._placed(load(model)) if model else None
-        self.file = open_table(path, reading)
-        self.codec = read_codec(self.file, reading, calculator, units)
+    model: str | None = None
+    devices: str | None = None
+    dtype: str | None = None
+    units: Units = "given"
+    quiet: bool = False
+
+
+class Job:
+    """A table with its codec, and the saved model if there is one."""
+
+    def __init__(self, file: TableFile, reading: Reading, setting: Setting) -> None:
+        self.file, self.quiet, self.said = file, setting.quiet, set[str]()
+        self.has_terminal = not self.quiet and sys.stderr.isatty()
+        self.devices = [str(checked_device(name)) for name in (setting.devices or "cpu").split(",")]
+        self.dtype = setting.dtype or (None if set(self.devices) == {"cpu"} else "float32")
+        calculator = self._placed(load(setting.model)) if setting.model else None
+        self.codec = read_codec(file, reading, calculator, setting.units)
         self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
         self.unread = 0
         self.complaints: list[str] = []
@@ -90,26 +88,17 @@ class Job:
     @classmethod
     @contextlib.contextmanager
     def of(cls, args: argparse.Namespace) -> Iterator["Job"]:
-        """The job that the flags describe. Standard input is read several times, so it is set down."""
-        model = getattr(args, "model", None)
+        """The job that the flags describe."""
+        model, reading = getattr(args, "model", None), Reading(**reading_flags(args))
         if model and (ignored := given(args, FIT_FLAGS).keys() - {"seed"}):
             say(f"Warning: The model is fitted already, so --{', --'.join(sorted(ignored))} is ignored.")
-        with contextlib.ExitStack() as stack:
-            path = Path(args.table)
-            if args.table == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
-                source = sys.stdin.buffer if args.table == "-" else stack.enter_context(path.open("rb"))
-                path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "input"
-                with path.open("wb") as copy:
-                    shutil.copyfileobj(source, copy)
-            units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
+        units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
+        with unpacked(args.table) as path:
+            file = open_table(path, reading)
+            # A misspelt name should not cost a fit.
+            chosen_positions(file.names, getattr(args, "only", ()), getattr(args, "skip", ()))
             yield cls(
-                path,
-                Reading(**reading_flags(args)),
-                model,
-                args.device,
-                args.quiet,
-                units,
-                getattr(args, "dtype", None),
+                file, reading, Setting(model, args.device, getattr(args, "dtype", None), units, args.quiet)
             )
 
     def _placed(self, calculator: Calculator) -> Calculator:
@@ -170,7 +159,13 @@ class Job:
         rows = Values.joined(
             [own.take(np.arange(0, len(own.values), stride)) for _, own in self.chunks("Reading")]
         )
-        return model.distilled(rows, progress=self.has_terminal, **options)
+        student = model.distilled(rows, progress=self.has_terminal, **options)
+        errors = student.calculator.notes["distillation"]
+        self.tell(
+            f"On held-out rows, its error is {errors['student']:.3g}, and its teacher's "
+            f"{errors['teacher']:.3g}."
+        )
+        return student
 
     def results(self, doing: str, work: Work) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
         """One pass, with the arrays that `work` gives for each chunk's rows. It gets only whole units."""
@@ -193,10 +188,13 @@ class Job:
             own for chunk in self.file.chunks() if (own := self.codec.places(chunk.cells))
         )
 
-    def summarise(self, model: TableModel | None, done: str, typos: str = "left as they are") -> None:
+    def summarise(
+        self, done: str, ledger: Ledger, typos: str = "left as they are", error: bool = True
+    ) -> None:
         """
         Args:
             typos: what became of the cells that are no numbers or dates but should be.
+            error: whether to give the expected error.
         """
         self.remark()
         for complaint in self.complaints:
@@ -206,29 +204,20 @@ class Job:
             say(
                 f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
                 + ", and unseen levels kept" * bool(levels)
-                + "; bounds such as <5 are kept" * (typos == "replaced")
+                + "; bounds such as <5, ranges and codes are kept" * (typos == "replaced")
                 + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
             )
-        self.tell(done)
-        if keys := model and model.codec.keys:
-            self.tell(f"{model and model.grouping(self.file.names)} --independent turns that off.")
-        left_out = [
-            f"{quoted(c.name)} ({c.kind}{f': {c.reason}' * bool(c.reason)})"
-            for c in self.codec.columns
-            if not c.width
-            and not (keys and keys.group is not None and c.name == self.file.names[keys.group])
+        for caution in ledger.cautions():
+            say(f"Warning: {caution}")
+        for line in (deliberate := ledger.deliberate()):
+            say(f"Note: {line}" + " --every-gap fills such blanks too." * (line is deliberate[-1]))
+        model = ledger.model
+        grouping = model.grouping(self.file.names)
+        findings = (f"Found {own}." for own in model.calculator.notes.get("findings", ()))
+        lines = [
+            done,
+            *ledger.untouched(),
+            grouping and f"{grouping} --independent turns that off.",
+            *findings,
         ]
-        if left_out:
-            self.tell(f"Left out, and unchanged: {listed(left_out, 20)}.")
-        if model:
-            self.tell(f"Model: {model.calculator.notes['choice']}.")
-            for finding in model.calculator.notes.get("findings", ()):
-                self.tell(f"Found {finding}.")
-        if model and (errors := model.relative_errors()):
-            ranked = [
-                f"{quoted(name)} {errors[name]:.0%}" for name in sorted(errors, key=errors.__getitem__)
-            ]
-            self.tell(
-                f"Expected error, as a share of the error of filling with the mean: "
-                f"{sum(errors.values()) / len(errors):.0%} on average, from {ranked[0]} to {ranked[-1]}."
-            )
+        self.tell("\n".join(filter(None, [*lines, model.expectation() * error])))

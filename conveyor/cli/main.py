@@ -1,17 +1,27 @@
 """Running a command, and turning what goes wrong into a message and an exit status."""
 
 import contextlib
+import gc
 import logging
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+from conveyor.atomic import ENDING, handling
 from conveyor.cli.arguments import build_parser
 from conveyor.cli.console import say
+
+
+def run() -> NoReturn:
+    """The command as a process of its own."""
+    # Most objects are those of the imports, which last. Searching them for garbage slows a small job.
+    gc.set_threshold(200_000, 20, 20)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--independent cannot go with --group or --time")
     if getattr(args, "draws", None) and args.in_place:
         parser.error("--draws writes a longer table, so give -o and not --in-place")
+    if getattr(args, "draws", None) and args.changes:
+        parser.error("--draws writes several values for each gap, so it cannot go with --changes")
     args.overrides = overrides
     try:
         with warnings.catch_warnings(), _terminating_gently(), _telling_of_compiling(args.quiet):
@@ -53,19 +65,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextlib.contextmanager
 def _terminating_gently() -> Iterator[None]:
-    """Let SIGTERM unwind like Ctrl-C, so that no scratch file stays behind."""
+    """Let SIGTERM and SIGHUP unwind like Ctrl-C, so that no scratch file stays behind."""
 
-    def stop(*_: Any) -> None:
-        raise SystemExit(143)
+    def stop(number: int, _: Any) -> None:
+        raise SystemExit(128 + number)
 
-    if threading.current_thread() is not threading.main_thread():
+    # Under nohup, SIGHUP is to be ignored.
+    with handling([own for own in ENDING if signal.getsignal(own) == signal.SIG_DFL], stop):
         yield
-        return
-    before = signal.signal(signal.SIGTERM, stop)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 class _Once(logging.Handler):

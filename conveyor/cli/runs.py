@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 
 from conveyor.atomic import replacing
-from conveyor.cli.job import Job, fit_flags, given, reading_flags
+from conveyor.cli.job import Job, Setting, fit_flags, given, reading_flags
 from conveyor.extras import require
 from conveyor.fitting.design import Design
 from conveyor.fitting.fit import fit
 from conveyor.quiet import quiet
 from conveyor.storage import save
+from conveyor.tables.files import open_table
+from conveyor.tables.files.packing import unpacked
+from conveyor.tables.ledger import Ledger
 from conveyor.tables.model import TableModel
 from conveyor.tables.options import ByName
 from conveyor.tables.reading import Reading
@@ -27,7 +30,7 @@ def build_parser() -> Any:
 
     parser = jsonargparse.ArgumentParser(prog="conveyor fit", exit_on_error=False)
     parser.add_argument("--config", action="config")
-    parser.add_argument("--table", type=jsonargparse.typing.Path_fr, required=True)
+    parser.add_argument("--table", type=jsonargparse.typing.path_type("r"), required=True)
     parser.add_argument("--out", type=str, default="runs/conveyor")
     parser.add_argument("--device", type=str, default="cpu")
     parser.add_argument("--processes", type=int, default=1)
@@ -80,13 +83,19 @@ def run(args: Namespace) -> None:
 
     folder = Path(config["out"])
     folder.mkdir(parents=True, exist_ok=True)
-    job = Job(Path(config["table"]), Reading(**config["read"]), None, device, args.quiet or rank > 0)
-    share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
-    model = job.model(config["fit"] | {"fabric": fabric}, share)
-    for name, step in (("distil", Job.distilled), ("finetune", _finetuned)):
-        if (options := config[name]).pop("enabled"):
-            options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (options["trainer"] or {})
-            model = step(job, model, **options)
+    with unpacked(config["table"]) as table:
+        reading = Reading(**config["read"])
+        job = Job(
+            open_table(table, reading), reading, Setting(devices=device, quiet=args.quiet or rank > 0)
+        )
+        share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
+        model = job.model(config["fit"] | {"fabric": fabric}, share)
+        for name, step in (("distil", Job.distilled), ("finetune", _finetuned)):
+            if (options := config[name]).pop("enabled"):
+                options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (
+                    options["trainer"] or {}
+                )
+                model = step(job, model, **options)
     if rank > 0:
         return
     for path in filter(None, [folder / "model.safetensors", args.output]):
@@ -98,7 +107,8 @@ def run(args: Namespace) -> None:
     for name, content in (("config.yaml", text), ("metrics.json", json.dumps(metrics, indent=2) + "\n")):
         with replacing(folder / name) as scratch:
             scratch.write_text(content, "utf-8")
-    job.summarise(model, f"Saved the model, the resolved config and the metrics in {folder}.", "not used")
+    done = f"Saved the model, the resolved config and the metrics in {folder}."
+    job.summarise(done, Ledger(model, job.file.names), "not used")
 
 
 def _finetuned(job: Job, model: TableModel, **options: Any) -> TableModel:

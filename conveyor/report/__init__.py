@@ -1,82 +1,175 @@
-"""One self-contained HTML page about a table and its model."""
+"""One self-contained HTML page: what fill and repair would change in a table, and how far to trust it."""
 
-import base64
-import io
+import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import resources
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor import plots
 from conveyor.extras import require
-from conveyor.quiet import quiet
-from conveyor.tables.evaluation import HIDDEN_SHARE, Sample, Score, overall_ratio
-from conveyor.tables.model import TableModel
+from conveyor.report.pictures import pictures
+from conveyor.tables.cells import counted, listed
+from conveyor.tables.column import LEVELLED
+from conveyor.tables.files import Chunk
+from conveyor.tables.ledger import FEWEST_KNOWN, NO_BETTER, Ledger
+from conveyor.tables.model import Repaired
+from conveyor.tables.suspects import Doubts, Suspect, suspects
+from conveyor.tables.values import Values
 
 jinja2 = require("jinja2", "report")
-require("matplotlib", "report")
 
-_SUSPECTS_SHOWN = 25
-_FALSE_ALARMS = 0.01
+_FILLED_ROWS, _SUSPECT_ROWS = 100, 2000
+_CELLS_A_ROW, _FEWEST_BESIDE, _MOST_FILLS = 12, 3, 15
+_LONGEST_TEXT = 80
+_GOOD = 0.5
 
 
-def render(
-    title: str,
-    model: TableModel,
-    sample: Sample,
-    scores: Sequence[Score],
-    remarks: Sequence[str],
-    saved: bool,
-) -> str:
-    """
+class Cell(NamedTuple):
+    """`role` is "filled", "replaced", "kept" or nothing, and `remark` what stands below the text."""
+
+    name: str
+    text: str
+    role: str = ""
+    remark: str = ""
+
+
+class Row(NamedTuple):
+    """`rank` puts the most suspect rows first."""
+
+    rank: float
+    number: int
+    line: int
+    cells: list[Cell]
+    others: int
+    findings: Sequence[tuple[Cell, Suspect]] = ()
+
+
+class Trust(NamedTuple):
+    """A column's verdict, its error as a share of the mean's, and that error in its units."""
+
+    name: str
+    kind: str
+    filled: int
+    verdict: str
+    share: float
+    miss: str
+
+
+class Report:
+    """Gathers a table's chunks.
+
     Args:
-        saved: whether the model was given, and so may have seen the hidden cells.
+        filling, repairing: each with the model of that command.
     """
-    rows, fields = sample.rows, model.codec.fields
-    values, flags, suspicion = model.repair(rows._replace(typos=None), _FALSE_ALARMS)
-    suspects = [
-        (
-            sample.numbers[row],
-            fields[j].column.name,
-            *fields[j].spelling.write(np.array([rows.values[row, j], values[row, j]])),
-            suspicion[row, j],
+
+    def __init__(self, filling: Ledger, repairing: Ledger) -> None:
+        self.filling, self.repairing = filling, repairing
+        self.filled_rows, self.suspect_rows, self.gappy, self.kept = list[Row](), list[Row](), 0, 0
+
+    def intervals(self, rows: Values, fills: np.ndarray) -> list[np.ndarray]:
+        """The ends for the rows' gaps, as long as more rows are wanted."""
+        wanted = len(self.filled_rows) < _FILLED_ROWS
+        return self.filling.model.interval(rows, 0.9) if wanted else [fills, fills]
+
+    def add(
+        self, chunk: Chunk, rows: Values, filled: Sequence[np.ndarray], repaired: Repaired, doubts: Doubts
+    ) -> None:
+        """`filled` are the fills and their `intervals`."""
+        fills, fields = self.filling.allowed(chunk, rows, filled[0]), self.filling.model.codec.fields
+        gappy = np.flatnonzero(~np.isnan(fills).all(1))
+        self.gappy += len(gappy)
+        for row in gappy[: _FILLED_ROWS - len(self.filled_rows)].tolist():
+            marked = {}
+            for j in np.flatnonzero(~np.isnan(fills[row]))[:_MOST_FILLS].tolist():
+                column, position, spelling = fields[j]
+                text, *ends = spelling.write(np.array([own[row, j] for own in (fills, *filled[1:])]))
+                marked[position] = Cell(column.name, _text(text), "filled", _between(*ends))
+            self.filled_rows.append(self._row(0, chunk, row, marked))
+
+        replaced = repaired.flags & ~np.isnan(self.repairing.allowed(chunk, rows, repaired.values))
+        for row, own in groupby(suspects(self.repairing.model, rows, doubts), lambda cell: cell.row):
+            marked, findings = {}, []
+            for suspect in own:
+                column, position, _ = fields[suspect.field]
+                role, within = (
+                    "replaced" if replaced[row, suspect.field] else "kept",
+                    _between(*suspect[4:6]),
+                )
+                remark = f"expected {within or _text(suspect.expected)}"
+                marked[position] = Cell(column.name, _text(chunk.cells[position][row]), role, remark)
+                findings.append((marked[position], suspect._replace(expected=_text(suspect.expected))))
+                self.kept += role == "kept"
+            rank = -max(float(repaired.scores[row, suspect.field]) for _, suspect in findings)
+            self.suspect_rows.append(self._row(rank, chunk, row, marked)._replace(findings=findings))
+        self.suspect_rows = heapq.nsmallest(_SUSPECT_ROWS, self.suspect_rows, lambda own: own[:2])
+
+    def _row(self, rank: float, chunk: Chunk, row: int, marked: dict[int, Cell]) -> Row:
+        """Of a wide table's other cells, it shows the first, which tend to name the row."""
+        names = self.filling.table_names
+        others = [j for j in range(len(names)) if j not in marked]
+        shown = sorted([*marked, *others[: max(_FEWEST_BESIDE, _CELLS_A_ROW - len(marked))]])
+        cells = [marked.get(j) or Cell(names[j], _text(chunk.cells[j][row])) for j in shown]
+        return Row(rank, chunk.first + row + 1, chunk.lines[row], cells, len(names) - len(shown))
+
+    def _trust(self) -> Iterable[Trust]:
+        ledger, model = self.filling, self.filling.model
+        shares, errors = model.relative_errors(), model.errors().tolist()
+        for field, span, filled, known in zip(
+            model.codec.fields, model.codec.spans, ledger.filled, ledger.known, strict=True
+        ):
+            column, share = field.column, shares.get(field.column.name)
+            if share is None:
+                continue
+            verdict = (
+                "poor"
+                if share >= NO_BETTER or known < FEWEST_KNOWN
+                else "rough"
+                if share > _GOOD
+                else "good"
+            )
+            size = np.format_float_positional(errors[span.start], 2, fractional=False, trim="-")
+            miss = (
+                ""
+                if column.kind in LEVELLED
+                else size + (" days" if column.kind == "date" else column.unit)
+            )
+            yield Trust(column.name, column.kind, int(filled), verdict, share, miss)
+
+    def render(self, title: str, remarks: Sequence[str]) -> str:
+        model, columns = (
+            self.filling.model,
+            sorted(self._trust(), key=lambda own: (not own.filled, own.share)),
         )
-        for row, j in np.argwhere(flags)[np.argsort(-suspicion[flags], kind="stable")[:_SUSPECTS_SHOWN]]
-    ]
-    with quiet("matplotlib"):
-        pictures = {
-            "gaps": _inline(plots.gap_map(model, rows)),
-            "errors": _inline(plots.column_errors(model, rows, scores)),
-            "factors": _inline(plots.factor_errors(model.calculator)),
-            "curves": _inline(plots.curves(model, rows)),
-            "distributions": _inline(plots.distributions(model, rows)),
-        }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["figure"] = lambda value, form: "–" if math.isnan(value) else format(value, form)
-    page = environment.from_string(resources.files(__name__).joinpath("page.html").read_text("utf-8"))
-    return str(
-        page.render(
+        environment = jinja2.Environment(
+            autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        )
+        environment.filters.update(counted=counted, listed=listed, figure=format)
+        files = resources.files(__name__)
+        page = environment.from_string(files.joinpath("page.html").read_text("utf-8")).render(
             title=title,
-            sample=sample,
-            columns=model.codec.columns,
-            gaps=rows.gaps,
-            flagged=int(flags.sum()),
-            ratio=overall_ratio(scores),
-            scores=zip(scores, rows.gaps.sum(0).tolist(), strict=True),
-            choice=model.calculator.notes["choice"],
-            hidden=HIDDEN_SHARE,
-            false_alarms=_FALSE_ALARMS,
+            style=files.joinpath("page.css").read_text("utf-8"),
+            report=self,
+            ledger=self.filling,
+            model=model,
+            filled=int(self.filling.filled.sum()),
+            replaced=int(self.repairing.replaced.sum()),
+            columns=columns,
+            judged=[own for own in columns if own.filled] or columns,
             remarks=remarks,
-            saved=saved,
-            suspects=suspects,
-            pictures=pictures,
+            pictures=pictures(model, self.filling.filled),
         )
-    )
+        return str(page)
 
 
-def _inline(figure: Any) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=140, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+def _text(cell: Any) -> str:
+    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
+        return ""
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).removesuffix(" 00:00:00")
+    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…"
+
+
+def _between(low: Any, high: Any) -> str:
+    return "" if low == high else f"{_text(low)} to {_text(high)}"

@@ -3,18 +3,18 @@
 import difflib
 import re
 import unicodedata
+from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
-import pandas as pd
 
 Cells = Sequence[Any] | np.ndarray
 """One column's cells: hashable objects with None for a gap, or a float array with NaN."""
 
-Edits = dict[int, tuple[np.ndarray, list[Any]]]
+Edits = dict[int, tuple[np.ndarray, Sequence[Any]]]
 """For each changed column's position, the rows and their new cells."""
 
 MOST_COLUMNS = 5000
@@ -22,6 +22,8 @@ MOST_LEVELS = 1000
 LONGEST_CELL = 10_000_000
 
 GAP_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?", "@"})
+_SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
+GAP_MARKERS |= _SHEET_ERRORS
 
 _TALLIED_CELLS = 400_000
 # A byte that a file's encoding cannot explain is most often a letter pasted from Windows.
@@ -34,8 +36,57 @@ class Spelling(Protocol):
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         """The values of cells that are no gaps, with NaN for those that make no sense."""
 
-    def write(self, values: np.ndarray) -> list[Any]:
+    def read_plain(self, cells: Any) -> np.ndarray | None:
+        """`Packed.plain_values` for `Texts`."""
+
+    def write(self, values: np.ndarray) -> Sequence[Any]:
         """Cells like the column's own."""
+
+
+class Packed(Sequence[Any]):
+    """A column's cells as its file holds them. It does for all at once what would be slow for each."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray | slice) -> Self: ...
+
+    @abstractmethod
+    def tolist(self) -> list[Any]: ...
+
+    @abstractmethod
+    def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
+        """See `factorized`."""
+
+    @abstractmethod
+    def plain_values(self, spelling: Spelling) -> np.ndarray | None:
+        """What `spelling.read` gives, with NaN for any cell that is left to it. None leaves all."""
+
+    def __getitem__(self, rows: Any) -> Any:
+        if isinstance(rows, slice):
+            return self.take(rows)
+        return self.take(slice(at := range(len(self))[rows], at + 1)).tolist()[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tolist())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and self.tolist() == [*other]
+
+
+def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
+    """The different cells in the order of first sight, and each cell's place among them."""
+    if isinstance(cells, Packed):
+        return cells.factorize()
+    if isinstance(cells, np.ndarray):
+        values, firsts, which = np.unique(cells, return_index=True, return_inverse=True)
+        order = firsts.argsort()
+        return as_list(values[order]), order.argsort()[which]
+    places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
+    return [*places], np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+
+
+def as_list(cells: Cells) -> list[Any]:
+    """With None for a gap."""
+    return np.where(np.isnan(cells), None, cells).tolist() if isinstance(cells, np.ndarray) else [*cells]  # type: ignore[call-overload]
 
 
 def fold(cell: Any) -> str:
@@ -58,10 +109,26 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
-def listed(items: Iterable[Any], most: int = 8) -> str:
-    """The first few items, for a message."""
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """A name that recurs gets its column's number."""
+    found: dict[str, None] = {}
+    for j, name in enumerate(names, 1):
+        while name in found:
+            name += f" ({j})"
+        found[name] = None
+    return list(found)
+
+
+def listed(items: Iterable[Any], most: int = 8, last: str = "") -> str:
+    """The first few items, for a message. `last` is a word to put before the last of all."""
     texts = [str(item) for item in items]
+    if last and 1 < len(texts) <= most:
+        return f"{', '.join(texts[:-1])} {last} {texts[-1]}"
     return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def quoted(cell: Any) -> str:
@@ -77,14 +144,16 @@ class Tally:
     Counting stops once there are so many different cells that more would tell nothing new.
 
     Attributes:
-        declared: the kind and the levels of a column that its frame types as categorical.
+        declared: the kind of a column that its table types as categorical, and the levels if it lists them.
         nested: whether its cells are lists or records.
+        beside: whether it lies beside the table, and holds notes.
     """
 
     name: str
     most: int
-    declared: tuple[str, list[Any]] | None = None
+    declared: tuple[str, list[Any] | None] | None = None
     nested: bool = False
+    beside: bool = False
     counts: Counter[Any] = field(default_factory=Counter)
 
     @classmethod
@@ -97,13 +166,10 @@ class Tally:
         return [cls(name, max(2 * MOST_LEVELS, _TALLIED_CELLS // len(names))) for name in names]
 
     def add(self, cells: Cells) -> None:
-        if len(self.counts) > self.most:
-            return
-        if isinstance(cells, np.ndarray):
-            self.counts.update(pd.Series(cells).value_counts(sort=False).iloc[: self.most + 1].to_dict())
-            self.counts[None] += int(np.isnan(cells).sum())
-        else:
-            self.counts.update(cells)
+        if len(self.counts) <= self.most and not self.nested:
+            distinct, which = factorized(cells)
+            some = distinct[: self.most + 1]
+            self.counts.update(dict(zip(some, np.bincount(which).tolist(), strict=False)))
 
 
 class Position(int):

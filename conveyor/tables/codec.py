@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor.nn.units.timeline import Places
-from conveyor.tables.cells import Cells, Edits, Spelling, fold, quoted
+from conveyor.tables.cells import Cells, Edits, Packed, Spelling, factorized, fold, quoted
 from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.spellings.numbers import NumberSpelling, is_meant, read_number
@@ -103,35 +103,43 @@ class Codec:
         for j, (column, position, spelling) in enumerate(self.fields):
             if column.kind not in ("number", "integer"):
                 continue
-            rows = np.flatnonzero(gaps[:, j])
-            cells = [table[position][row] for row in rows.tolist()]
-            cells = cells if self.gaps.exact else [*map(fold, cells)]
+            rows, own = np.flatnonzero(gaps[:, j]), table[position]
+            cells, which = factorized(
+                own.take(rows) if isinstance(own, Packed) else [own[k] for k in rows.tolist()]
+            )
+            cells = [*cells] if self.gaps.exact else [*map(fold, cells)]
             for marker, below, strict, text in markers:
                 if not math.isnan(end := spelling.read([text])[0]) or not math.isnan(
                     end := read_number(text, ".")
                 ):
                     end += strict * (-1 if below else 1) * (abs(end) * _NUDGE or _NUDGE)
                     floor = 0 if column.name in positive and end > 0 else -_OPEN
-                    marked = rows[[isinstance(cell, str) and cell == marker for cell in cells]]
+                    marked = rows[
+                        np.array([isinstance(cell, str) and cell == marker for cell in cells], bool)[which]
+                    ]
                     cuts[marked, :, j] = (floor, end) if below else (end, _OPEN)
         return cuts
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the mask of the gaps."""
-        cells = table[field.position]
-        numeric = isinstance(field.spelling, NumberSpelling)
-        if isinstance(cells, np.ndarray):
-            if numeric:
-                gaps = np.isnan(cells) | np.isin(cells, self.gaps.numbers)
-                return np.where(gaps | np.isinf(cells), np.nan, cells), gaps
-            cells = [None if math.isnan(cell) else cell for cell in cells.tolist()]
-        distinct = list(dict.fromkeys(cells))
-        places = dict(zip(distinct, range(len(distinct)), strict=True))
-        which = np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
-        values = field.spelling.read(distinct)
-        gaps = self.gaps.among(distinct, values if numeric else None)
-        if self.rounded and field.column.kind not in LEVELLED and "None" in places:
-            gaps[places["None"]] = True  # Python's gap, which among words may well be a level.
+        cells, spelling = table[field.position], field.spelling
+        numeric = isinstance(spelling, NumberSpelling)
+        if isinstance(cells, np.ndarray) and numeric:
+            gaps = np.isnan(cells) | np.isin(cells, self.gaps.finite)
+            return np.where(gaps | np.isinf(cells), np.nan, cells), gaps
+        if not isinstance(cells, Packed) or (values := cells.plain_values(spelling)) is None:
+            return self._read_each(cells, field)
+        gaps = np.isin(values, self.gaps.finite) if numeric else np.zeros(len(values), bool)
+        if len(odd := np.flatnonzero(np.isnan(values) | gaps)):
+            values[odd], gaps[odd] = self._read_each(cells.take(odd), field)
+        return values, gaps
+
+    def _read_each(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        some, which = factorized(cells)
+        values = field.spelling.read(distinct := [*some])
+        gaps = self.gaps.among(distinct, values if isinstance(field.spelling, NumberSpelling) else None)
+        if self.rounded and field.column.kind not in LEVELLED and "None" in distinct:
+            gaps[distinct.index("None")] = True  # Python's gap, which among words may well be a level.
         return np.where(gaps, np.nan, values)[which], gaps[which]
 
     def encode(self, values: np.ndarray) -> np.ndarray:

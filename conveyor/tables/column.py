@@ -4,7 +4,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import softmax
 
 Kind = Literal["number", "integer", "boolean", "category", "ordered", "date", "id", "text", "empty"]
 
@@ -77,7 +76,7 @@ class Column:
         if self.kind == "integer":
             return values.round() + 0.0
         if rounded and self.places is not None:
-            return np.array([round(value, self.places) + 0.0 for value in values.tolist()])
+            return _rounded(values, self.places)
         return values
 
     @property
@@ -101,10 +100,10 @@ class Column:
         ties = (logs[:, None] - logs) / (centred - centred[:, None] + np.eye(len(grades)))
         turns = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
         if not self.median:
-            return grades[np.searchsorted(softmax(logs + np.outer(turns, centred), 1) @ grades, means)]
+            return grades[np.searchsorted(_softmax(logs + np.outer(turns, centred)) @ grades, means)]
         # The chances change only near the turns.
         tilts = np.sort(np.add.outer(turns, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
-        chances = softmax(logs + np.outer(tilts, centred), 1)
+        chances = _softmax(logs + np.outer(tilts, centred))
         middle, expected = (chances.cumsum(1) < 0.5).sum(1), np.maximum.accumulate(chances @ grades)
         likely = chances[np.arange(len(tilts)), middle] >= _UNLIKELY * chances.max(1)
         chosen = grades[np.where(likely, middle, chances.argmax(1))]
@@ -114,3 +113,17 @@ class Column:
         """The column as JSON can hold it."""
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
         return asdict(self) | {"levels": levels}
+
+
+def _rounded(values: np.ndarray, places: int) -> np.ndarray:
+    """As by Python's `round`. NumPy's differs from it only near a tie, and beyond exact integers."""
+    scaled = values * (factor := 10.0 ** min(places, 22))
+    result = scaled.round() / factor
+    odd = (places > 22) | ~(np.abs(scaled) < 1e12) | (np.abs(scaled - scaled.round()) > 0.499)
+    result[odd] = [round(value, places) for value in values[odd].tolist()]
+    return result + 0.0
+
+
+def _softmax(logs: np.ndarray) -> np.ndarray:
+    weights = np.exp(logs - logs.max(1, keepdims=True))
+    return weights / weights.sum(1, keepdims=True)

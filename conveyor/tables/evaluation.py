@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from conveyor.tables.model import TableModel
 from conveyor.tables.units import Picked
 from conveyor.tables.values import Values
 
-HIDDEN_SHARE = 0.1
+_HIDDEN_SHARE = 0.1
 _SAMPLED_CELLS = 500_000
 
 
@@ -41,29 +40,18 @@ class Score(NamedTuple):
         return self.error / self.baseline if self.baseline > 0 else math.nan
 
 
-@dataclass(frozen=True)
-class Sample:
-    """Rows picked evenly from a table, or whole units, and their numbers in it, counted from 1."""
-
-    rows: Values
-    numbers: np.ndarray
-    total: int
-
-    @classmethod
-    def of(cls, chunks: Iterable[Values], total: int, codec: Codec) -> "Sample":
-        size, first = min(total, max(2000, _SAMPLED_CELLS // codec.spans[-1].stop)), 0
-        picks = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
-        pieces, picked = [], None
-        for rows in chunks:
-            if rows.places:
-                picked = Picked.of_units(picked, rows, first, size)
-            else:
-                pieces.append(
-                    rows.take(picks[(first <= picks) & (picks < first + len(rows.values))] - first)
-                )
-            first += len(rows.values)
-        rows, picks = picked or (Values.joined(pieces), picks)
-        return cls(rows, picks + 1, total)
+def sample(chunks: Iterable[Values], total: int, codec: Codec) -> Values:
+    """Rows picked evenly from a table, or whole units."""
+    size, first = min(total, max(2000, _SAMPLED_CELLS // codec.spans[-1].stop)), 0
+    picks = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
+    pieces, picked = [], None
+    for rows in chunks:
+        if rows.places:
+            picked = Picked.of_units(picked, rows, first, size)
+        else:
+            pieces.append(rows.take(picks[(first <= picks) & (picks < first + len(rows.values))] - first))
+        first += len(rows.values)
+    return picked.rows if picked else Values.joined(pieces)
 
 
 def _luck_in_runs(rows: Values, places: Places, rng: np.random.Generator) -> np.ndarray:
@@ -95,7 +83,7 @@ def evaluate(
         known, _luck_in_runs(rows, rows.places, rng) if rows.places else rng.random(known.shape), 2
     )
     counts = known.sum(0)
-    hidden = luck.argsort(0, "stable").argsort(0) < np.minimum(np.ceil(HIDDEN_SHARE * counts), counts - 1)
+    hidden = luck.argsort(0, "stable").argsort(0) < np.minimum(np.ceil(_HIDDEN_SHARE * counts), counts - 1)
     bounded = model.calculator.has_cuts if model else options.get("bounds") is not None
     asked = rows.without(hidden, bounded)._replace(gaps=hidden)
     model = model or TableModel.fit(codec, [asked], **options)

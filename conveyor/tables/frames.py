@@ -1,5 +1,6 @@
 """Arrays and data frames as cells, and edits back into them with their types kept."""
 
+import contextlib
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from conveyor.tables.cells import Cells, Edits, Tally
+from conveyor.tables.cells import Cells, Edits, Tally, distinct_names
 
 
 def is_frame(table: Any) -> bool:
@@ -38,6 +39,7 @@ def cells_of(table: Any) -> list[Cells]:
 
 def _cells(series: Any) -> Cells:
     if isinstance(series, pd.Series):
+        series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
         if series.dtype.kind == "c":
             raise ValueError("Complex data not supported. Give each part a column of its own.")
         if series.dtype.kind in "iuf":
@@ -76,7 +78,7 @@ def _is_nested(series: Any) -> bool:
 
 def tallies_of(table: Any) -> list[Tally]:
     """Empty tallies for the columns, which know the categories that their types declare."""
-    tallies = Tally.for_each(names_of(table))
+    tallies = Tally.for_each(distinct_names(names_of(table)))
     for tally, series in zip(tallies, _series(table), strict=True):
         tally.nested = _is_nested(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -84,6 +86,10 @@ def tallies_of(table: Any) -> list[Tally]:
                 "ordered" if series.cat.ordered else "category",
                 series.cat.categories.tolist(),
             )
+        elif isinstance(series.dtype, pd.ArrowDtype):
+            from conveyor.tables import arrows
+
+            arrows.declare(tally, series.array.__arrow_array__().combine_chunks())
         elif isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum):
             kind = "ordered" if nw.is_ordered_categorical(series) else "category"
             levels = series.cat.get_categories().to_list()
@@ -98,7 +104,7 @@ def edited(table: Any, edits: Edits) -> Any:
         for position, (rows, cells) in edits.items():
             copy[rows, position] = cells
         return copy
-    columns = _series(table)
+    columns, edits = _series(table), {j: (rows, [*cells]) for j, (rows, cells) in edits.items()}
     if isinstance(table, pd.DataFrame):
         copy = table.copy()
         for position, (rows, cells) in edits.items():
@@ -110,13 +116,20 @@ def edited(table: Any, edits: Edits) -> Any:
     return nw.from_native(table, eager_only=True).with_columns(changed).to_native()
 
 
-def _as_integers(cells: list[Any]) -> list[Any]:
+def _as_integers(cells: Sequence[Any]) -> Sequence[Any]:
     whole = all(isinstance(cell, float) and cell.is_integer() for cell in cells)
     return [int(cell) for cell in cells] if whole else cells
 
 
-def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: list[Any]) -> pd.Series:
+def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: Sequence[Any]) -> pd.Series:
     series, dtype = series.copy(), series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        dense = _edited_pandas(series.sparse.to_dense(), rows, cells)
+        return dense.astype(pd.SparseDtype(dense.dtype, dtype.fill_value))
+    if isinstance(dtype, pd.ArrowDtype) and (
+        array := _edited_arrow(series.array.__arrow_array__(), rows, cells)
+    ):
+        return pd.Series(pd.arrays.ArrowExtensionArray(array))
     if isinstance(dtype, pd.CategoricalDtype):
         series = series.cat.add_categories([c for c in dict.fromkeys(cells) if c not in dtype.categories])
     whole = dtype.kind in "iu" or (
@@ -136,7 +149,22 @@ def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: list[Any]) -> pd.
     return series.infer_objects() if len(rows) == len(series) else series
 
 
-def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: list[Any]) -> nw.Series[Any]:
+def _edited_arrow(chunks: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
+    """None if the type cannot hold the fills, as when the column was all null."""
+    import pyarrow
+
+    from conveyor.tables import arrows
+
+    if pyarrow.types.is_integer(chunks.type) and not isinstance(_as_integers(cells)[0], int):
+        return None
+    with contextlib.suppress(pyarrow.ArrowException, TypeError, ValueError):
+        return pyarrow.chunked_array([arrows.edited(chunks.combine_chunks(), rows, cells)])
+    return None
+
+
+def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: Sequence[Any]) -> nw.Series[Any]:
+    if series.implementation.is_pyarrow() and (array := _edited_arrow(series.to_native(), rows, cells)):
+        return nw.from_native(array, series_only=True).alias(series.name)
     dtype, backend, kept = series.dtype, series.implementation, np.ones(len(series), bool)
     kept[rows] = False
     cells = _as_integers(cells) if dtype.is_integer() else cells
@@ -148,16 +176,7 @@ def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: list[Any]) -
         return new
     if dtype.is_integer() and new.dtype.is_float():
         series, dtype = series.cast(nw.Float64), nw.Float64()
-    mask = nw.new_series("", kept, backend=backend)
-    if not backend.is_pyarrow():
-        return series.zip_with(mask, new.cast(dtype))
-    # narwhals' types do not tell Arrow's strings or dictionaries apart.
-    arrow = series.to_native().type
-    plain = getattr(arrow, "value_type", arrow)
-    old, new = (nw.from_native(own.to_native().cast(plain), series_only=True) for own in (series, new))
-    merged = old.zip_with(mask, new).to_native()
-    merged = merged if plain == arrow else merged.dictionary_encode().cast(arrow)
-    return nw.from_native(merged, series_only=True).alias(series.name)
+    return series.zip_with(nw.new_series("", kept, backend=backend), new.cast(dtype))
 
 
 def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:

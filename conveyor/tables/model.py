@@ -9,13 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.fitting.fit import fit
-from conveyor.fitting.units.neighbours import Panel, Study
 from conveyor.inference import Filler, checked_device
 from conveyor.nn.calculator import Calculator
 from conveyor.nn.inputs import Situated
 from conveyor.nn.units.timeline import Timeline
 from conveyor.tables.balancing import balanced
+from conveyor.tables.blanks import Blank, Census
 from conveyor.tables.cells import quoted
 from conveyor.tables.codec import Codec, Field
 from conveyor.tables.options import by_field, number_columns
@@ -25,6 +24,7 @@ from conveyor.tables.units import Picked, Result, in_whole_units, steadied
 from conveyor.tables.values import Values
 
 _SCORE_OF_TYPO = 100.0
+_SUSPECT_CHANCE = 0.2
 _PANEL_CELLS = 400_000
 
 
@@ -56,12 +56,17 @@ class TableModel:
             options: those of `conveyor.fit`, and `device`. A scale or a bound may be given by
                 column name.
         """
+        # A saved model's fills need none of this, nor the SciPy that it loads.
+        from conveyor.fitting.fit import fit
+        from conveyor.fitting.units.neighbours import Panel, Study
+
         device, keys = checked_device(options.pop("device", None) or "cpu"), codec.keys
         if "scale" in options:
             options["scale"] = by_field(codec, "scale", options["scale"])
         if isinstance(bounds := options.get("bounds"), Sequence) and len(bounds) == 2:
             options["bounds"] = [by_field(codec, "bounds", side) for side in bounds]
         picked: Picked | None = None
+        census = Census(codec)
         most, spans = max(2000, _PANEL_CELLS // codec.spans[-1].stop), codec.spans
 
         def situated() -> Iterator[Situated]:
@@ -70,6 +75,7 @@ class TableModel:
                 if keys:
                     picked = Picked.of_units(picked, rows, first, most)
                 first += len(rows.values)
+                census.add(rows)
                 yield _situated(codec, rows, device)
 
         def panel() -> Panel | None:
@@ -91,7 +97,14 @@ class TableModel:
                 "group": keys.group,
                 "time": keys.time and keys.time.position,
             }
-        return cls(calculator, codec if calculator.neighbours else replace(codec, keys=None))
+        model = cls(calculator, codec if calculator.neighbours else replace(codec, keys=None))
+        calculator.notes["table"]["blanks"] = [b._asdict() for b in census.guesses(model.relative_errors())]
+        return model
+
+    @property
+    def blanks(self) -> list[Blank]:
+        """The fit's guesses at which blanks are meant."""
+        return [Blank(**own) for own in self.calculator.notes.get("table", {}).get("blanks", ())]
 
     def distilled(self, rows: Values, **options: Any) -> "TableModel":
         """With the calculator's student in its place. `options` are those of `conveyor.distil`."""
@@ -136,14 +149,15 @@ class TableModel:
                 np.concatenate(own)[back] for own in zip(*(work(rows.take(b)) for b in blocks), strict=True)
             ]
 
-    def _errors(self) -> Tensor:
+    def errors(self) -> Tensor:
+        """The expected error of each of the calculator's columns, in its units."""
         calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
         return self.calculator.columns.in_units(calibration.errors).cpu()
 
     def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
         """The calculator's numbers as values that their columns could hold."""
         calculator, codec, numbers = self.calculator, self.codec, result.detach().cpu().numpy()
-        graded, errors, wanted = numbers.copy(), self._errors().tolist(), rows.gaps
+        graded, errors, wanted = numbers.copy(), self.errors().tolist(), rows.gaps
         for field, span in zip(codec.fields, codec.spans, strict=True):
             if field.column.counts and kind == "means":
                 graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
@@ -179,7 +193,7 @@ class TableModel:
     def fill(self, rows: Values) -> np.ndarray:
         return self._by_units(lambda own: [self._fill(own)], rows)[0]
 
-    def repair(self, rows: Values, false_alarms: float) -> Repaired:
+    def repair(self, rows: Values, false_alarms: float | None) -> Repaired:
         typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
         calculator, firsts = self.calculator, [span.start for span in self.codec.spans]
         threshold = float(calculator.threshold(false_alarms, self.codec.keys is not None))
@@ -205,6 +219,14 @@ class TableModel:
         return Repaired(
             np.where(same, np.nan, values), flags & ~same, np.where(typos, _SCORE_OF_TYPO, scores)
         )
+
+    def chances(self, scores: np.ndarray) -> np.ndarray:
+        """Those of cells with these scores being wrong."""
+        calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
+        return calibration.chance_of_wrong(torch.from_numpy(scores)).numpy()
+
+    def is_suspect(self, scores: np.ndarray) -> np.ndarray:
+        return self.chances(scores) >= _SUSPECT_CHANCE
 
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
         """The low and the high ends. Levels that have no order have the fill at both."""
@@ -234,12 +256,23 @@ class TableModel:
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""
         keys = [self.codec.fields[j] for j in self.codec.key_fields]
-        errors, variances = self._errors().square(), self.calculator.deviation.cpu().square()
+        errors, variances = self.errors().square(), self.calculator.deviation.cpu().square()
         return {
             field.column.name: float((errors[span].sum() / variances[span].sum()).sqrt())
             for field, span in zip(self.codec.fields, self.codec.spans, strict=True)
             if variances[span].sum() > 0 and field not in keys
         }
+
+    def expectation(self) -> str:
+        """The expected error, in a sentence, if any column has one."""
+        if not (errors := self.relative_errors()):
+            return ""
+        ranked = [
+            f"{errors[name]:.0%} for {quoted(name)}" for name in sorted(errors, key=errors.__getitem__)
+        ]
+        spread = f", from {ranked[0]} to {ranked[-1]}" * (len(ranked) > 1)
+        share = sum(errors.values()) / len(errors)
+        return f"Expected error: {share:.0%} of that of filling with each column's mean{spread}."
 
     def grouping(self, names: Sequence[str]) -> str:
         """How the rows of a table with these columns inform each other, in a sentence, if they do."""

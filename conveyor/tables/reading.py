@@ -20,6 +20,7 @@ class Reading:
         sheet: the name of a workbook's sheet.
         group: the column that names each row's unit, such as a patient.
         time: the column that gives each row's time.
+        every_gap: take for data a row of units that is mostly blank, and stray cells around the table.
     """
 
     missing: list[Any] = field(default_factory=list)
@@ -33,3 +34,4 @@ class Reading:
     sheet: str | None = None
     group: str | int | None = None
     time: str | int | None = None
+    every_gap: bool = False

@@ -151,8 +151,15 @@ class Recogniser:
             return Column(name, "text", reason="lists or records")
         if not counts or (self.in_file and all(map(is_blank, counts))):
             return Column(name, "empty" if self.in_file else "number")
+        if kind is None and study.tally.beside:
+            return Column(name, "text", reason="notes beside the table")
         if kind is None and (declared := study.tally.declared):
-            kind, levels = declared[0], [level for level in declared[1] if level in counts]  # type: ignore[assignment]
+            kind = "ordered" if declared[0] == "ordered" else "category"
+            levels = (
+                [level for level in declared[1] if level in counts]
+                if declared[1]
+                else sorted(counts, key=str)
+            )
             if (guess := kinds.guess_labels(name, counts, exact)).width == 0 and len(levels) > 100:
                 return guess
         if kind in LEVELLED:
@@ -160,7 +167,7 @@ class Recogniser:
         truths = isinstance(study.cells[0], bool)
         if kind == "date" or (kind is None and study.dated):
             values = self.dates(study).read(study.cells)
-            if kind or kinds.mostly_read(counts, values):
+            if kind or kinds.mostly_read(counts, values, dates=True):
                 return kinds.quantity(name, "date", counts, values)
         elif kind or (study.numeric and not truths):
             values = self.numbers(study, study.unit).read(study.cells)

@@ -1,13 +1,13 @@
 """Which rows of a table belong together, and in what order."""
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from conveyor.nn.units.timeline import Places
-from conveyor.tables.cells import Cells, fold
+from conveyor.tables.cells import Cells, factorized, fold
 from conveyor.tables.spellings.gaps import Gaps
 from conveyor.tables.values import Values
 
@@ -20,10 +20,14 @@ _STRETCH = 500
 
 def unit_numbers(cells: Cells, gaps: Gaps) -> np.ndarray:
     """A hash of each cell, which is the same in every chunk, or -1 for a gap."""
-    which, distinct = pd.factorize(pd.Series(cells, dtype=object))
-    names = [cell.strip() if isinstance(cell, str) else fold(cell) for cell in distinct]
-    numbers = (pd.util.hash_array(np.array(names, object)) >> np.uint64(1)).astype(np.int64)
-    return np.r_[np.where(gaps.among([*distinct]), -1, numbers), -1][which]
+    some, which = factorized(cells)
+    distinct = [*some]
+    names = (cell.strip() if isinstance(cell, str) else fold(cell) for cell in distinct)
+    digests = (
+        hashlib.blake2b(name.encode("utf-8", "surrogatepass"), digest_size=8).digest() for name in names
+    )
+    numbers = np.frombuffer(b"".join(digests), "<i8") & (2**63 - 1)
+    return np.where(gaps.among(distinct), -1, numbers)[which]
 
 
 def in_whole_units(places: Places, width: int) -> list[np.ndarray]:
@@ -85,6 +89,8 @@ def steadied(values: np.ndarray, rows: Values, constant: list[int], kind: Result
     """
     if rows.places is None or not constant:
         return values
+    import pandas as pd
+
     values, units = values.copy(), pd.Series(rows.places.units).mask(rows.places.units < 0).factorize()[0]
     for j in constant:
         known, new = (pd.Series(own[:, j]).groupby(units) for own in (rows.values, values))

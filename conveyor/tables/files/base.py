@@ -1,18 +1,15 @@
 """What every file format provides."""
 
-import datetime
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from conveyor.extras import require
 from conveyor.tables.cells import Cells, Edits, Tally
-from conveyor.tables.codec import Codec
 from conveyor.tables.reading import Reading
-from conveyor.tables.spellings.dates import DateSpelling
 
 CHUNK_CELLS = 250_000
 
@@ -25,12 +22,22 @@ class Chunk(NamedTuple):
         first: how many rows of data come before.
         lines: where the user finds each row: its line in a text file, its row in a sheet.
         raw: what the format needs to write the rows back.
+        locked: (rows, columns), the cells that must not be edited, if there are any.
     """
 
     cells: list[Cells]
     first: int
     lines: Sequence[int]
     raw: Any = None
+    locked: np.ndarray | None = None
+
+
+class Heading(NamedTuple):
+    """A column of a new file: its name, its `Column.kind`, and what text has for a gap."""
+
+    name: str
+    kind: str
+    gap: str = ""
 
 
 class TableFile(ABC):
@@ -38,79 +45,76 @@ class TableFile(ABC):
     Attributes:
         names: the columns'. Those that the file does not name are "column 1" and so on.
         named: whether the file has a header.
-        remarks: what the user should know of how the file was read.
+        beside: the positions of the columns that only hold notes.
+        remarks: what the user should know of how the file was read or written.
         rows: the number of rows of data, once `tally` has counted them.
+        in_kind: whether it is to be written back in its own format.
     """
 
     signature: ClassVar[bytes]
-    suffixes: ClassVar[tuple[str, ...]]
+    """A pattern that its first bytes match."""
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """Those under which it is written. Without any, it is only read."""
+    needs: ClassVar[tuple[str, ...]] = ()
+    """The modules of the extra `files` that it takes."""
     typed: ClassVar[bool] = True
     """Whether the format holds numbers and dates as such, and not as text."""
 
     names: list[str]
     named = True
+    beside: Collection[int] = ()
     delimiter = ""
     rows = 0
+    in_kind = True
 
     def __init__(self, path: Path, reading: Reading) -> None:
+        self.check_installed()
         self.path = path
         self.remarks: list[str] = []
+
+    @classmethod
+    def check_installed(cls) -> None:
+        for module in cls.needs:
+            require(module, "files")
 
     @abstractmethod
     def chunks(self) -> Iterator[Chunk]:
         """One pass over the rows of data."""
 
-    @abstractmethod
-    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes]) -> None:
+    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
         """Write the file as it is, but for the edits to the chunks of one pass."""
+        raise NotImplementedError
 
     @classmethod
-    @abstractmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
-    ) -> None:
-        """Write a new file from blocks of columns. Only text has a delimiter."""
+        cls,
+        headings: list[Heading],
+        blocks: Iterable[list[Cells]],
+        out: IO[bytes],
+        suffix: str,
+        delimiter: str,
+    ) -> list[str]:
+        """Write a new file from blocks of columns, and give any remarks. Only text has a delimiter."""
+        raise NotImplementedError
 
     def suits(self, suffix: str) -> bool:
-        """Whether the file, as it is, may bear this suffix of its format."""
+        """Whether `rewrite` can give a file with this suffix of its format. It may also refuse the job."""
         return True
 
     def blank_tallies(self) -> list[Tally]:
-        return Tally.for_each(self.names)
+        tallies = Tally.for_each(self.names)
+        for j in self.beside:
+            tallies[j].beside = True
+        return tallies
 
-    def tally(self) -> list[Tally]:
+    def tally(self, briefly: bool = False) -> list[Tally]:
+        """`briefly` is enough to tell how the cells are spelt, but not which there are."""
         tallies, self.rows = self.blank_tallies(), 0
         for chunk in self.chunks():
             self.rows += len(chunk.lines)
             for tally, cells in zip(tallies, chunk.cells, strict=True):
-                tally.add(cells)
+                if not (briefly and isinstance(cells, np.ndarray) and len(tally.counts) > 1):
+                    tally.add(cells)
         if self.rows == 0:
             raise ValueError("The table has a header but no rows of data. Check the file, or see --header.")
         return tallies
-
-    def plain(self, chunk: Chunk, edits: Edits, codec: Codec, typed: bool) -> list[list[Any]]:
-        """A chunk's columns with the edits made, for another format. `typed` turns text into values."""
-        columns = [
-            [None if math.isnan(cell) else cell for cell in own.tolist()]
-            if isinstance(own, np.ndarray)
-            else [*own]
-            for own in chunk.cells
-        ]
-        for position, (rows, cells) in edits.items():
-            for row, cell in zip(rows.tolist(), cells, strict=True):
-                columns[position][row] = cell
-        for (column, position, spelling), values in zip(
-            codec.fields, codec.read(columns).values.T, strict=True
-        ):
-            read = (~np.isnan(values)).nonzero()[0]
-            if column.kind == "integer" and (typed or self.typed):
-                cells = [int(value) if value.is_integer() else value for value in values[read].tolist()]
-            elif column.kind == "number" and typed:
-                cells = values[read].tolist()
-            elif isinstance(spelling, DateSpelling) and spelling.has_years and typed and not self.typed:
-                cells = DateSpelling((), datetime.datetime.min).write(values[read])
-            else:
-                continue
-            for row, cell in zip(read.tolist(), cells, strict=True):
-                columns[position][row] = cell if abs(values[row]) < 2**53 else columns[position][row]
-        return columns

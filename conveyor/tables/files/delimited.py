@@ -1,46 +1,42 @@
-"""CSV and its kin. Each record's text is kept, so that what is not edited comes back byte for byte."""
+"""CSV and its kin. What is not edited comes back byte for byte."""
 
-import contextlib
-import csv
-import io
+import codecs
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
-from conveyor.tables.cells import LONGEST_CELL, Edits, is_blank, listed, quoted
-from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
+import numpy as np
+
+from conveyor.tables.cells import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
+from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
 from conveyor.tables.files.dialects import find_delimiter, find_encoding
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.files.layout import (
-    HEAD_ROWS,
-    LONGEST_FOOTER,
-    column_names,
-    data_rows,
-    find_layout,
-    layout_remarks,
-)
+from conveyor.tables.files.layout import HEAD_ROWS, column_names, find_layout, layout_remarks, numbered
+from conveyor.tables.files.margins import LONGEST_FOOTER, Margins
+from conveyor.tables.files.records import Quotes, Records, composed
 from conveyor.tables.reading import Reading
+from conveyor.tables.spellings.numbers import NumberSpelling
+from conveyor.tables.texts import Texts
 
-
-class Record(NamedTuple):
-    line: int
-    text: str
-    cells: list[str]
-
-
-@contextlib.contextmanager
-def _long_cells() -> Iterator[None]:
-    before = csv.field_size_limit(LONGEST_CELL)
-    try:
-        yield
-    finally:
-        csv.field_size_limit(before)
+_HEAD_BYTES = 2**16
+_LONGEST_RECORD = 2**27
+_HELD_BACK = 3 * LONGEST_FOOTER
+_ODD_LINES = {
+    "short": ("is short, and taken to end in gaps", "are short, and taken to end in gaps"),
+    "other": ("is not data, and stays as it is", "are not data, and stay as they are"),
+    "blank": ("is blank, and stays so", "are blank, and stay so"),
+    "stray": ("has a stray quote, which is taken as text", "have stray quotes, which are taken as text"),
+    "long": ("starts a quoted cell that runs over further lines. If those are rows, mend the quote",
+             "start quoted cells that run over further lines. If those are rows, mend the quotes"),
+}  # fmt: skip
 
 
 class DelimitedFile(TableFile):
+    """Inside, the text is UTF-8, whatever the file's encoding."""
+
     signature = b""
     suffixes = (".csv", ".tsv")
     typed = False
@@ -50,152 +46,222 @@ class DelimitedFile(TableFile):
         self.encoding = find_encoding(path, reading.encoding)
         if self.encoding.guessed:
             self.remarks.append(f"Read as {self.encoding.name}. If letters look wrong, give --encoding.")
-        with _long_cells():
-            lines = list(islice(self._lines(), HEAD_ROWS))
-            self.delimiter = find_delimiter(lines or [""], reading.delimiter)
-            head = list(islice(self._records(), HEAD_ROWS))
-        rows = [[] if re.match(r'```|"?sep=', record.text) else record.cells for record in head]
-        layout = find_layout(rows, reading.header)
+        self.errors = "surrogateescape" if self.encoding.name == "utf-8" else "surrogatepass"
+        self.odd_lines: dict[str, set[int]] = defaultdict(set)
+        text, final = self._head()
+        self.delimiter = find_delimiter(text, reading.delimiter)
+        head = Records.of(text, self.delimiter, 1, final, Quotes(self.delimiter), self.errors)
+        rows = [
+            [] if re.match(rb'```|"?sep=', text[start : start + 5]) else head.row(k)
+            for k, start in enumerate(head.starts[:-1][:HEAD_ROWS].tolist())
+        ]
+        layout = find_layout(rows, reading.header, reading.every_gap)
         self.remarks += layout_remarks(layout, rows)
-        self.start, self.named = layout.start, layout.header is not None
-        self.preamble = "".join(record.text for record in head[: self.start])
-        body = [row for row in rows[self.start :] if not all(map(is_blank, row))]
+        self.named, self.first_line = layout.header is not None, int(head.lines[layout.start])
+        self.preamble = text[: head.starts[layout.start]]
+        body = [row for row in rows[layout.start :] if not all(map(is_blank, row))]
         usual = Counter(map(len, body)).most_common(1)[0][0] if body else 0
-        self.header = [""] * usual if layout.header is None else rows[layout.header]
-        labels = {row[0] for row in body if len(row) == len(self.header) + 1 and not is_blank(row[-1])}
-        if usual == len(self.header) + 1 and len(labels) > max(2, len(body) / 2):
-            self.header = ["", *self.header]  # R leaves the column of row names out of the header.
-        self.names = column_names(self.header, len(self.header))
-        self.field = re.compile(
-            r'( *(?:"(?:[^"]|"")*")?[^{0}]*)(?:{0}|\Z)'.format(re.escape(self.delimiter)), re.DOTALL
+        header = [""] * usual if layout.header is None else rows[layout.header]
+        labels = {row[0] for row in body if len(row) == len(header) + 1 and not is_blank(row[-1])}
+        if usual == len(header) + 1 and len(labels) > max(2, len(body) / 2):
+            header = ["", *header]  # R leaves the column of row names out of the header.
+        self.names = column_names(header, len(header))
+        self.margins = Margins.of(header, body, layout.numeric, reading.every_gap)
+        self.beside = self.margins.beside
+        self.quotes = Quotes(
+            self.delimiter, len(header), [j for j in layout.numeric if j < len(header)], self._quoted
         )
-        sample = [cell for record in head[self.start :] for cell in self._split(record.text.rstrip("\r\n"))]
-        self.quote_all = all(cell.lstrip().startswith('"') for cell in sample if cell.strip())
+        written = np.flatnonzero(head.cells.lengths[: head.firsts[len(rows)]] > 0)
+        places = head.places[written[written >= head.firsts[layout.start]]].tolist()
+        self.quote_all = all(text[at : at + 9].lstrip(b" ").startswith(b'"') for at in places)
+        a_row = int(head.starts[len(rows)]) / len(rows)
+        self.chunk_bytes = min(2**25, 1 + int(a_row * max(CHUNK_CELLS // max(1, len(header)), HEAD_ROWS)))
 
     def suits(self, suffix: str) -> bool:
         return suffix == self.path.suffix.lower() or suffix != ".tsv" or self.delimiter == "\t"
 
-    def _lines(self) -> Iterator[str]:
+    def _pieces(self, size: int) -> Iterator[bytes]:
+        decoder = codecs.getincrementaldecoder(self.encoding.name)("surrogateescape")
         with self.path.open("rb") as file:
             file.seek(len(self.encoding.mark))
             try:
-                yield from io.TextIOWrapper(file, self.encoding.name, "surrogateescape", newline="")
+                while piece := file.read(size):
+                    yield (
+                        piece
+                        if self.encoding.name == "utf-8"
+                        else decoder.decode(piece).encode("utf-8", self.errors)
+                    )
+                yield decoder.decode(b"", True).encode("utf-8", self.errors)
             except UnicodeError as error:
                 raise ValueError(
                     f"The file is cut short, or is not {self.encoding.name} ({error}). See --encoding."
                 ) from None
 
-    def _records(self) -> Iterator[Record]:
-        taken: list[str] = []
-        line = 1
+    def _head(self) -> tuple[bytes, bool]:
+        """The first lines, and whether they are all."""
+        pieces, ends = [], np.zeros(2, int)
+        for piece in self._pieces(_HEAD_BYTES):
+            pieces.append(piece)
+            ends += [piece.count(b"\n"), piece.count(b"\r")]
+            if len(pieces) > 2 and (
+                ends.max() > 2 * HEAD_ROWS or len(pieces) * _HEAD_BYTES > _LONGEST_RECORD
+            ):
+                if not ends.any():
+                    self._refuse_length(1)
+                return b"".join(pieces), False
+        return b"".join(pieces), True
 
-        def lines() -> Iterator[str]:
-            for text in self._lines():
-                taken.append(text)
-                yield text
-            if taken:
-                raise csv.Error("a quote is never closed")
+    def _note(self, oddity: str, lines: Iterable[int]) -> None:
+        self.odd_lines[oddity].update(islice(lines, max(0, 1000 - len(self.odd_lines[oddity]))))
 
-        try:
-            for cells in csv.reader(lines(), delimiter=self.delimiter, skipinitialspace=True):
-                yield Record(line, "".join(taken), cells)
-                line += len(taken)
-                taken.clear()
-        except csv.Error as error:
-            cause = (
-                f"a cell is over the limit of {LONGEST_CELL:,} characters"
-                if "limit" in str(error)
-                else error
-            )
-            raise ValueError(f"In line {line}, {cause}. Mend the line, or its quotes.") from None
+    def _quoted(self, line: int, stray: bool) -> None:
+        self._note("stray" if stray else "long", [line])
 
     def chunks(self) -> Iterator[Chunk]:
-        width, first = len(self.names), 0
-        size = max(CHUNK_CELLS // width, HEAD_ROWS)
-        stream = islice(self._records(), self.start, None)
-        ahead: list[Record] = []
-        short: list[int] = []
-        left_out: list[int] = []
-        while True:
-            with _long_cells():
-                records = ahead + list(islice(stream, size + LONGEST_FOOTER - len(ahead)))
-            last = len(records) < size + LONGEST_FOOTER
-            records, ahead = (records, []) if last else (records[:size], records[size:])
-            kept = data_rows([record.cells for record in records], self.header, last)
-            rows = [records[i].cells for i in kept]
-            for k in [k for k, row in enumerate(rows) if len(row) != width]:
-                self._refuse_long(records[kept[k]])
-                if len(rows[k]) < width and not is_blank(self.header[-1]) and len(short) < 100:
-                    short.append(records[kept[k]].line)
-                rows[k] = (rows[k] + [""] * width)[:width]
-            if len(kept) < len(records) and len(left_out) < 100:
-                others = (records[i] for i in sorted(set(range(len(records))).difference(kept)))
-                left_out += [record.line for record in others if not all(map(is_blank, record.cells))]
-            columns = list(zip(*rows, strict=True)) or [()] * width
-            yield Chunk([*columns], first, [records[i].line for i in kept], (records, kept))
-            first += len(kept)
-            if last:
-                break
-        for lines, remark in ((short, "are short, and taken to end in gaps"), (left_out, "are no data")):
-            if lines and (remark := f"Lines {listed(lines, 5)} {remark}.") not in self.remarks:
+        pieces, skipped = self._pieces(self.chunk_bytes), len(self.preamble)
+        text, line, first, ahead = b"", self.first_line, 0, [*islice(pieces, 2)]
+        while ahead:
+            # What had to be held back is cut again, so as much is added.
+            wanted = 2 * len(text)
+            while ahead and (len(text) <= wanted + skipped or not ahead[0]):
+                text, ahead = text + ahead[0], [*ahead[1:], *islice(pieces, 1)]
+            text, skipped = text[skipped:], 0
+            records = Records.of(text, self.delimiter, line, not ahead, self.quotes, self.errors)
+            self._check_lengths(records, not ahead)
+            grid = records.grid(len(self.names))
+            kept, count = self._data_rows(records, grid, not ahead)
+            if len(kept) or count or not ahead:
+                grid = grid[:, : len(kept)] if len(kept) == count else grid[:, kept]
+                cells: list[Cells] = [records.cells.take(own) for own in grid]
+                yield Chunk(cells, first, records.lines[kept].tolist(), (records, count, kept))
+            text, line, first = text[records.starts[count] :], int(records.lines[count]), first + len(kept)
+        for oddity, lines in self.odd_lines.items():
+            if (
+                lines
+                and (remark := numbered("Line", sorted(lines), *_ODD_LINES[oddity])) not in self.remarks
+            ):
                 self.remarks.append(remark)
 
-    def _refuse_long(self, record: Record) -> None:
-        if not all(map(is_blank, record.cells[len(self.names) :])):
+    def _check_lengths(self, records: Records, final: bool) -> None:
+        rest, line = len(records.text) - records.starts[-1], int(records.lines[-1])
+        if len(records.text) > LONGEST_CELL:
+            for k in np.flatnonzero(np.diff(records.starts) > LONGEST_CELL).tolist():
+                if max(map(len, records.row(k))) > LONGEST_CELL:
+                    self._refuse_length(int(records.lines[k]))
+        if final and rest:
+            raise ValueError(f"In line {line}, a quote is never closed. Mend the line, or its quotes.")
+        if rest > _LONGEST_RECORD:
+            self._refuse_length(line)
+
+    def _refuse_length(self, line: int) -> None:
+        raise ValueError(
+            f"In line {line}, a cell is over the limit of {LONGEST_CELL:,} characters. Mend the line, or "
+            f"its quotes."
+        )
+
+    def _data_rows(self, records: Records, grid: np.ndarray, last: bool) -> tuple[np.ndarray, int]:
+        """The records that are data, among so many of the first. Only odd ones are looked at singly."""
+        margins, counts, cells, width = self.margins, records.counts, records.cells, len(self.names)
+        sizes = np.diff(cells.offsets[records.firsts])
+        is_data = (sizes > 0) | ((counts > 0) & (width == 1))
+        odd = ~records.solid[grid[margins.main] if self.beside else grid].any(0)
+        odd |= (counts > width) & (cells.offsets[records.firsts[1:]] > cells.offsets[grid[-1] + 1])
+        start = (
+            cells.data.take(cells.offsets[grid[0]] + np.arange(2)[:, None], mode="clip") | 32
+            if sizes.any()
+            else grid[[0, 0]]
+        )
+        odd |= ((start[0] == ord("s")) & (start[1] == ord("u"))) | np.isin(start[0], (ord("#"), ord("`")))
+        header = Texts.of(margins.header, self.errors).lengths
+        alike = np.flatnonzero(sizes == header.sum())
+        odd[alike] |= (
+            cells.offsets[grid[:, alike] + 1] - cells.offsets[grid[:, alike]] == header[:, None]
+        ).all(0)
+        others = []
+        for k in np.flatnonzero(odd & is_data).tolist():
+            is_data[k] = margins.is_data(row := records.row(k))
+            others += [k] * (not is_data[k] and not all(map(is_blank, row)))
+        kept, count = np.flatnonzero(is_data), len(counts)
+        if last:
+            tail = kept[-HEAD_ROWS:].tolist()
+            end = len(kept) - len(tail) + margins.end([records.row(k) for k in tail], tail)
+            kept, others = kept[:end], others + kept[end:].tolist()
+        else:
+            count = (
+                int(kept[-_HELD_BACK]) if len(kept) > _HELD_BACK else int(kept[0]) if len(kept) else count
+            )
+            kept = kept[kept < count]
+        for k in kept[(counts[kept] > width) & odd[kept]].tolist():
+            self._refuse_long(records.row(k), int(records.lines[k]))
+        self._note("other", records.lines[[k for k in others if k < count]].tolist())
+        self._note(
+            "short", records.lines[kept[counts[kept] < width * (not is_blank(margins.header[-1]))]].tolist()
+        )
+        blank = np.flatnonzero((sizes == 0) & (counts == width) & ~is_data)
+        self._note(
+            "blank",
+            records.lines[blank[blank < (kept[-1] if last and len(kept) else count * (not last))]].tolist(),
+        )
+        return kept, count
+
+    def _refuse_long(self, row: list[str], line: int) -> None:
+        extra = row[len(self.names) :]
+        # After an empty cell, it is a note beside the table.
+        if not (is_blank(extra[0]) if self.margins.guessing else all(map(is_blank, extra))):
             raise ValueError(
-                f"Line {record.line} has {len(record.cells)} cells, but the table has {len(self.names)} "
+                f"Line {line} has {len(row)} cells, but the table has {len(self.names)} "
                 f"columns. Quote the cells that hold {self.delimiter!r}, or see --delimiter and --header."
             )
 
-    def _split(self, text: str) -> list[str]:
-        """A record's fields as they stand, quotes and spaces included."""
-        if '"' not in text and self.delimiter != " ":
-            return text.split(self.delimiter)
-        fields, place = [], 0
-        while match := self.field.match(text, place):
-            fields.append(match[1])
-            if (place := match.end()) == match.end(1):
-                break
-        return fields
-
-    def _field(self, cell: Any) -> str:
-        text = inert(cell, level=True)
+    def _encoded(self, text: bytes) -> bytes:
+        if self.encoding.name == "utf-8":
+            return text
         try:
-            text.encode(self.encoding.name, "surrogateescape")
-        except UnicodeError:
+            return text.decode("utf-8", self.errors).encode(self.encoding.name, "surrogateescape")
+        except UnicodeEncodeError as error:
+            letters = quoted(error.object[error.start : error.end])
             raise ValueError(
-                f"{self.encoding.name} cannot hold the fill {quoted(text)}. Save the file as UTF-8."
+                f"{self.encoding.name} cannot hold the {letters} of a fill. Save the file as UTF-8."
             ) from None
-        plain = not self.quote_all and not any(sign in text for sign in (self.delimiter, '"', "\n", "\r"))
-        return text if plain else '"' + text.replace('"', '""') + '"'
 
-    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes]) -> None:
-        out.write(self.encoding.mark + self.preamble.encode(self.encoding.name, "surrogateescape"))
+    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
+        out.write(self.encoding.mark + self._encoded(self.preamble))
         for chunk, edits in edited:
-            records, kept = chunk.raw
-            texts = [record.text for record in records]
-            changed: dict[int, list[str]] = {}
-            for position, (rows, cells) in edits.items():
-                spelt = {cell: self._field(cell) for cell in set(cells)}
-                for row, cell in zip(rows.tolist(), cells, strict=True):
-                    if (fields := changed.get(kept[row])) is None:
-                        fields = changed[kept[row]] = self._split(texts[kept[row]].rstrip("\r\n"))
-                    if len(fields) <= position:
-                        fields += [""] * (position + 1 - len(fields))
-                    fields[position] = " " * fields[position].startswith(" ") + spelt[cell]
-            for i, fields in changed.items():
-                texts[i] = self.delimiter.join(fields) + texts[i][len(texts[i].rstrip("\r\n")) :]
-            out.write("".join(texts).encode(self.encoding.name, "surrogateescape"))
+            records, count, kept = chunk.raw
+            texts = {
+                position: (rows, cells if isinstance(cells, Texts) else _texts(cells, self.errors))
+                for position, (rows, cells) in edits.items()
+            }
+            out.write(self._encoded(records.spliced(count, kept, texts, self.quote_all)))
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
-    ) -> None:
-        text = io.TextIOWrapper(out, "utf-8", "replace", newline="")
-        writer = csv.writer(text, delimiter=delimiter)
-        writer.writerow(map(inert, names))
+        cls,
+        headings: list[Heading],
+        blocks: Iterable[list[Cells]],
+        out: IO[bytes],
+        suffix: str,
+        delimiter: str,
+    ) -> list[str]:
+        out.write(composed([Texts.of([inert(own.name)], "replace") for own in headings], delimiter))
         for columns in blocks:
-            writer.writerows(
-                [inert(cell, level=True) for cell in row] for row in zip(*columns, strict=True)
-            )
-        text.detach()
+            out.write(composed([*map(_column, columns, headings)], delimiter))
+        return []
+
+
+def _texts(cells: Sequence[Any], errors: str, gap: str = "") -> Texts:
+    distinct, which = factorized(cells)
+    return Texts.of((gap if cell is None else inert(cell, level=True) for cell in distinct), errors).take(
+        which
+    )
+
+
+def _column(cells: Cells, heading: Heading) -> Texts:
+    if not isinstance(cells, np.ndarray):
+        return _texts(cells, "replace", heading.gap)
+    known = np.isfinite(cells)
+    others = [heading.gap if np.isnan(cell) else str(cell) for cell in (np.nan, np.inf, -np.inf)]
+    texts = Texts.joined(
+        [Texts.of(others), NumberSpelling(places=int(heading.kind != "integer")).texts(cells[known])]
+    )
+    return texts.take(np.where(known, known.cumsum() + 2, (cells > 0) + 2 * (cells < 0)))

@@ -1,14 +1,13 @@
 """A text file's encoding and delimiter."""
 
 import codecs
-import csv
 import re
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-import charset_normalizer
-
+from conveyor.tables.files.layout import HEAD_ROWS
+from conveyor.tables.files.records import Quotes, Records
 from conveyor.tables.spellings.numbers import is_number
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -39,7 +38,7 @@ def find_encoding(path: Path, given: str | None) -> Encoding:
         if start.count(0) > len(start) / 4:
             return Encoding("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be")
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
-            raise ValueError("The file is not text, Parquet or .xlsx. Save the table as one of them.")
+            raise ValueError("The file is not text, nor of another format that is read. Save it as CSV.")
         file.seek(0)
         foreign = b""
         while len(foreign) < 2**16 and (block := file.read(2**20) + file.readline(2**20)):
@@ -52,6 +51,8 @@ def find_encoding(path: Path, given: str | None) -> Encoding:
     # Lone high bytes are accents among Latin letters, and too few for any detector to tell apart.
     if not re.search(rb"[\x80-\xff]{3}", foreign):
         return Encoding("cp1252", guessed=True)
+    import charset_normalizer
+
     best = charset_normalizer.from_bytes(
         b" ".join(re.split(rb"[\d,;\t.]+", foreign)), cp_isolation=_LEGACY
     ).best()
@@ -68,7 +69,7 @@ def _plain_codec(name: str) -> str:
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
 
 
-def find_delimiter(lines: list[str], given: str | None) -> str:
+def find_delimiter(head: bytes, given: str | None) -> str:
     """The delimiter that cuts the most lines into the same number of tidy cells.
 
     csv.Sniffer counts characters, and so takes decimal commas for delimiters.
@@ -78,11 +79,13 @@ def find_delimiter(lines: list[str], given: str | None) -> str:
         if len(given) != 1 or given in '"\r\n':
             raise ValueError(f"The delimiter must be one character, tab or space, not {given!r}.")
         return given
+    own = head.splitlines(keepends=True)[:HEAD_ROWS] or [b""]
+    head, lines = b"".join(own), [line.decode("utf-8", "replace") for line in own]
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
         return declared[1]
     if "," not in lines[0] and all(re.fullmatch(r"(-?\d+(,\d+)?|\w*)\s*", line) for line in lines[1:]):
         return ";"  # One column, perhaps with decimal commas.
-    scores = {delimiter: _tidiness(lines, delimiter) for delimiter in _DELIMITERS}
+    scores = {delimiter: _tidiness(head, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
     if scores[best] > 0:
         return best
@@ -90,15 +93,13 @@ def find_delimiter(lines: list[str], given: str | None) -> str:
     return " " if sum(sum(map(is_number, row)) > 1 for row in rows) > len(rows) / 2 else ","
 
 
-def _tidiness(lines: list[str], delimiter: str) -> float:
-    try:
-        rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row]
-    except csv.Error:
+def _tidiness(head: bytes, delimiter: str) -> float:
+    records = Records.of(head, delimiter, 1, True, Quotes(delimiter), "replace")
+    counts, written = records.counts, records.counts.nonzero()[0]
+    if 2 * (counts > 1).sum() <= len(written) - 2 * (len(written) > 4):
         return 0
-    if 2 * sum(len(row) > 1 for row in rows) <= len(rows) - 2 * (len(rows) > 4):
-        return 0
-    widths = Counter(len(row) for row in rows if len(row) > 1)
+    widths = Counter(counts[counts > 1].tolist())
     others = re.compile(f"[{_DELIMITERS}]")
-    cells = [cell for row in rows[:50] for cell in row[:50] if cell.strip(",; ")]
+    cells = [cell for k in written[:50] for cell in records.row(k)[:50] if cell.strip(",; ")]
     tidy = sum(not others.search(cell) or is_number(cell) for cell in cells) / max(1, len(cells))
     return max(widths.values(), default=0) * (tidy + 0.5)

@@ -1,4 +1,4 @@
-"""Where the table is in a grid of cells: its header, its first row of data, and the rows that are none."""
+"""Where the table is in a grid of cells: its header, and its first row of data."""
 
 import re
 from collections import Counter
@@ -7,48 +7,49 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.tables.cells import GAP_MARKERS, fold, is_blank
+from conveyor.tables.cells import GAP_MARKERS, distinct_names, fold, is_blank, listed
 from conveyor.tables.spellings.dates import looks_like_date
 from conveyor.tables.spellings.numbers import is_number, read_number
 
 Row = Sequence[Any]
 
 HEAD_ROWS = 200
-LONGEST_FOOTER = 20
 _LONGEST_PREAMBLE = 40
-_TOTAL = re.compile(r"((grand )?totals?( [^\W\d]+)?|sum|summe|gesamt|average|mean)\s?:?")
-# Max is also a name and SD a state, so these are footers only below another.
-_STATISTIC = re.compile(r"(avg|median|min|max|count|n|sd|std|std\.? ?dev\.?|standard deviation)\s?:?")
-_SUBTOTALS = ("Subtotal", "SUBTOTAL", "subtotal", "Sub-total")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|[$€£¥%‰°].{0,4}|USD|EUR|GBP|CHF|ppm|ppb|bpm|mmHg|years?|yrs?|days?|hours?|min|sec|pcs|lbs?|ft|mph"
+    r"|[kcmµμnhM]?(m|g|[lL]|s|mol|Pa|W|Wh|V|J|Hz|cal)[23²³]?(/\w{1,4}[²³]?)?"
+)
 _NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd")
 
 
 class Layout(NamedTuple):
-    """The indexes of the header, if there is one, and of the first row of data."""
+    """The indexes of any header, of the first row of data, and of the columns of values."""
 
     header: int | None
     start: int
+    numeric: list[int]
 
 
-def find_layout(head: Sequence[Row], header: int | None) -> Layout:
+def find_layout(head: Sequence[Row], header: int | None, every_gap: bool) -> Layout:
     """
     Args:
         head: the grid's first rows.
         header: the header's row counted from 1, 0 for none, or None to look for it.
+        every_gap: whether a row of units needs two words to be one.
     """
     rows = {i: row for i, row in enumerate(head) if not all(map(is_blank, row))}
     if not rows:
         raise ValueError("The table is empty. Check that the right file was saved.")
     if header and header - 1 not in rows:
         raise ValueError(f"Row {header} is empty or too far down to be the header. Check --header.")
-    body = [row for row in list(rows.values())[len(rows) // 2 :] if not _is_comment(row)]
+    body = [row for row in list(rows.values())[len(rows) // 2 :] if not is_comment(row)]
     columns = [[row[j] for row in body if j < len(row)] for j in range(max(map(len, body), default=0))]
     used = sum(not all(map(is_blank, column)) for column in columns)
-    kinds = [Counter(map(_kind, column)) for column in columns]
+    kinds = [Counter(map(kind_of, column)) for column in columns]
     numeric = [j for j, counts in enumerate(kinds) if counts["value"] > counts["word"]]
 
     def count(row: Row, kind: str) -> int:
-        return sum(_kind(row[j]) == kind for j in numeric if j < len(row))
+        return sum(kind_of(row[j]) == kind for j in numeric if j < len(row))
 
     def filled(row: Row) -> int:
         return sum(not is_blank(cell) for cell in row)
@@ -66,35 +67,38 @@ def find_layout(head: Sequence[Row], header: int | None) -> Layout:
         elif _names_values(rows[first], columns, numeric) or (not numeric and not _recurs(first, rows)):
             index = first
         else:
-            return Layout(None, first)
+            return Layout(None, first, numeric)
     elif header == 0:
-        return Layout(None, top[0])
+        return Layout(None, top[0], numeric)
     else:
         index = header - 1
 
     def is_units(row: Row) -> bool:
         bracketed = any(re.fullmatch(r"[(\[].*[)\]]", str(cell).strip()) for cell in row)
+        words = [str(cell).strip() for cell in row if kind_of(cell) != "gap"]
+        if count(row, "word") and not every_gap and all(map(_UNIT.fullmatch, words)):
+            return True
         return not count(row, "value") and count(row, "word") >= 2 - bracketed and (bracketed or not header)
 
     start = index + 1
     while start <= index + 2 and start in rows and is_units(rows[start]):
         start += 1
-    return Layout(index, start)
+    return Layout(index, start, numeric)
 
 
-def _kind(cell: Any) -> str:
+def kind_of(cell: Any) -> str:
     if is_blank(cell) or fold(cell) in GAP_MARKERS or fold(cell) in _NO_VALUE:
         return "gap"
     return "value" if is_number(cell) or looks_like_date(cell) else "word"
 
 
-def _is_comment(row: Row) -> bool:
+def is_comment(row: Row) -> bool:
     return isinstance(row[0], str) and row[0].startswith(("# ", "```"))
 
 
 def _names_values(row: Row, columns: list[list[Any]], numeric: list[int]) -> bool:
     """Whether a row is a header though it has values: dates over numbers, or a rising row of strangers."""
-    cells = {j: row[j] for j in numeric if j < len(row) and _kind(row[j]) == "value"}
+    cells = {j: row[j] for j in numeric if j < len(row) and kind_of(row[j]) == "value"}
     dated = [
         looks_like_date(cell) and not any(map(looks_like_date, columns[j])) for j, cell in cells.items()
     ]
@@ -125,48 +129,10 @@ def _recurs(index: int, rows: dict[int, Row]) -> bool:
 
 def column_names(header: Row, width: int) -> list[str]:
     """A name for each column, all different."""
-    names: dict[str, None] = {}
-    for j in range(width):
-        blank = j >= len(header) or is_blank(header[j])
-        name = f"column {j + 1}" if blank else " ".join(str(header[j]).split())
-        while name in names:
-            name += f" ({j + 1})"
-        names[name] = None
-    return list(names)
-
-
-def data_rows(rows: Sequence[Row], header: Row, last: bool) -> list[int]:
-    """The indexes of the rows that are no blanks, comments, subtotals or repeated headers.
-
-    Args:
-        last: whether these rows end the table, and so may end in a total or a footnote.
-    """
-    kept = [
-        i
-        for i, row in enumerate(rows)
-        if not (all(map(is_blank, row)) and (len(header) > 1 or not row))
-        and row != header
-        and not (isinstance(row[0], str) and row[0].startswith(_SUBTOTALS))
-        and not (len(row) < len(header) and _is_comment(row))
-    ]
-    end = len(kept)
-    for k in range(len(kept), max(1, len(kept) - LONGEST_FOOTER), -1) if last and len(header) > 1 else ():
-        if _is_footer(kept[:k], rows):
-            end = k - 1
-        elif not _STATISTIC.fullmatch(fold(next(cell for cell in rows[kept[k - 1]] if not is_blank(cell)))):
-            break
-    return kept[:end]
-
-
-def _is_footer(kept: list[int], rows: Sequence[Row]) -> bool:
-    row = rows[kept[-1]]
-    (column, first), *others = [(j, cell) for j, cell in enumerate(row) if not is_blank(cell)]
-    if _TOTAL.fullmatch(label := fold(first)):
-        return not any(fold(cell) == label for i in kept[:-1] for cell in rows[i][column : column + 1])
-    above = next((i for i in reversed(kept) if sum(not is_blank(cell) for cell in rows[i]) > 1), kept[-1])
-    set_off = any(all(map(is_blank, own)) for own in rows[above : kept[-1]])
-    prose = len(label.split()) > (1 if set_off else 4) or re.match(r"[^\W\d]+: |[#*†‡]+ ?\w", label)
-    return bool(len(row) == 1 or prose) and not others and _kind(first) == "word"
+    cells = [*header, *[None] * width][:width]
+    return distinct_names(
+        f"column {j}" if is_blank(own) else " ".join(str(own).split()) for j, own in enumerate(cells, 1)
+    )
 
 
 def layout_remarks(layout: Layout, head: Sequence[Row]) -> list[str]:
@@ -176,7 +142,15 @@ def layout_remarks(layout: Layout, head: Sequence[Row]) -> list[str]:
     others = [i + 1 for i in range(layout.start) if i != layout.header and not all(map(is_blank, head[i]))]
     if not others:
         return []
-    rows = ", ".join(map(str, others))
-    return [
-        f"The header is in row {layout.header + 1}. Rows {rows} are no data. If not so, give --header ROW."
-    ]
+    remark = numbered(
+        "Row", others, "is not data, and stays as it is", "are not data, and stay as they are"
+    )
+    return [f"The header is in row {layout.header + 1}. {remark} If that is wrong, give --header ROW."]
+
+
+def numbered(noun: str, numbers: Sequence[int], of_one: str, of_several: str) -> str:
+    """A sentence on some rows or lines."""
+    if len(numbers) == 1:
+        return f"{noun} {numbers[0]} {of_one}."
+    some = listed(numbers, 5, "and") if len(numbers) < 1000 else f"{listed(numbers[:5])} and many more"
+    return f"{noun}s {some} {of_several}."

@@ -1,68 +1,270 @@
-"""Parquet files, batch by batch, with their schema kept."""
+"""Parquet files and partitioned folders, batch by batch, with their schema and compression kept."""
 
+import contextlib
+import pickle
+import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote
+
+import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables import frames
-from conveyor.tables.cells import Edits, Tally, quoted
-from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
+from conveyor.tables.cells import Cells, Edits, Tally, as_list, distinct_names, listed, quoted
+from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
 from conveyor.tables.reading import Reading
+
+_CELLS_A_GROUP = 4_000_000
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+class _Piece:
+    """One Parquet file."""
+
+    def __init__(self, path: Path) -> None:
+        self.arrow, self.parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
+        self.path, self.unit = path, None
+        with self._opened() as file:
+            self.metadata, self.schema = file.metadata, file.schema_arrow
+        self.old_times = [own.path for own in self.metadata.schema if own.physical_type == "INT96"]
+        # Read as nanoseconds, which is how Arrow does, 9999-12-31 would fall in 1816.
+        if self.old_times and self._has_far_times():
+            self.unit = "us"
+            with self._opened() as file:
+                self.schema = file.schema_arrow
+
+    @contextlib.contextmanager
+    def _opened(self, unit: str | None = None) -> Iterator[Any]:
+        try:
+            with self.parquet.ParquetFile(
+                self.path, pre_buffer=False, coerce_int96_timestamp_unit=unit or self.unit
+            ) as file:
+                yield file
+        except (OSError, self.arrow.ArrowException) as error:
+            raise ValueError(
+                f"The Parquet file {self.path.name} is damaged ({error}). Export it again."
+            ) from None
+
+    def _has_far_times(self) -> bool:
+        if not set(self.old_times) <= set(self.schema.names):
+            return True
+        with self._opened("us") as file:
+            times = (own for batch in file.iter_batches(columns=self.old_times) for own in batch.columns)
+            return any(
+                (np.abs(own.drop_null().cast("int64").to_numpy()) > 2**63 // 1000).any() for own in times
+            )
+
+    def batches(self) -> Iterator[Any]:
+        with self._opened() as file:
+            yield from file.iter_batches(max(200, 2 * CHUNK_CELLS // max(1, len(self.schema))))
+
+    def write(self, batches: Iterable[Any], out: IO[bytes] | Path) -> None:
+        """As the piece was written, and in groups of rows as large, within reason."""
+        groups, leaves = self.metadata.num_row_groups, range(self.metadata.num_columns)
+        columns = [self.metadata.row_group(0).column(j) for j in leaves] if groups else []
+        codecs = {own.path_in_schema: own.compression.replace("UNCOMPRESSED", "NONE") for own in columns}
+        options = {
+            "compression": codecs if len({*codecs.values()}) > 1 else next(iter(codecs.values()), "NONE"),
+            "use_deprecated_int96_timestamps": bool(self.old_times),
+            "store_decimal_as_integer": any(
+                own.logical_type.type == "DECIMAL" and own.physical_type.startswith("INT")
+                for own in self.metadata.schema
+            ),
+            "use_compliant_nested_type": not any(".list.item" in path for path in codecs),
+        }
+        size = min(
+            self.metadata.row_group(0).num_rows if groups else 1, _CELLS_A_GROUP // max(1, len(leaves))
+        )
+        with self.parquet.ParquetWriter(out, self.schema, **options) as writer:
+            waiting: list[Any] = []
+            for batch in batches:
+                waiting.append(batch)
+                if sum(map(len, waiting)) >= size:
+                    writer.write_table(
+                        self.arrow.Table.from_batches(waiting, self.schema),
+                        max(size, 1) if len(waiting) == 1 else None,
+                    )
+                    waiting = []
+            if waiting:
+                writer.write_table(self.arrow.Table.from_batches(waiting, self.schema))
 
 
 class ParquetFile(TableFile):
-    signature = b"PAR1"
-    suffixes = (".parquet", ".pq")
+    signature = rb"PAR1"
+    suffixes = (".parquet", ".pq", ".parq")
+    needs = ("pyarrow",)
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
-        self.arrow, self.parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
-        try:
-            self.names = self.parquet.read_schema(path).names
-        except (OSError, self.arrow.ArrowException) as error:
-            raise ValueError(f"The Parquet file is damaged ({error}). Export it again.") from None
+        self.arrows = require("conveyor.tables.arrows", "files")
+        self.pieces = [_Piece(own) for own in self._paths()]
+        self.names = distinct_names(self.pieces[0].schema.names)
 
-    def _tables(self) -> Iterator[Any]:
-        with self.parquet.ParquetFile(self.path, pre_buffer=False) as file:
-            for batch in file.iter_batches(max(200, CHUNK_CELLS // len(self.names))):
-                yield self.arrow.Table.from_batches([batch], file.schema_arrow)
+    def _paths(self) -> list[Path]:
+        return [self.path]
 
     def blank_tallies(self) -> list[Tally]:
-        first = next(self._tables(), None)
-        return super().blank_tallies() if first is None else frames.tallies_of(first)
+        tallies = super().blank_tallies()
+        if first := next((batch for piece in self.pieces for batch in piece.batches()), None):
+            for tally, array in zip(tallies, first.columns, strict=False):
+                self.arrows.declare(tally, array)
+        return tallies
 
     def chunks(self) -> Iterator[Chunk]:
         first = 0
-        for table in self._tables():
-            yield Chunk(frames.cells_of(table), first, range(first + 1, first + len(table) + 1), table)
-            first += len(table)
+        for piece in self.pieces:
+            for batch in piece.batches():
+                cells = [*map(self.arrows.cells_of, batch.columns)]
+                yield Chunk(cells, first, range(first + 1, first + len(batch) + 1), (piece, batch))
+                first += len(batch)
 
-    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes]) -> None:
-        self._write((frames.edited(chunk.raw, edits) for chunk, edits in edited), out)
+    def _edited(self, chunk: Chunk, edits: Edits) -> Any:
+        (piece, batch), arrays = chunk.raw, chunk.raw[1].columns
+        for j, (rows, cells) in edits.items():
+            try:
+                arrays[j] = self.arrows.edited(arrays[j], rows, cells)
+            except (piece.arrow.ArrowException, TypeError):
+                remark = f"The type of {quoted(self.names[j])}, {arrays[j].type}, cannot hold its fills"
+                raise ValueError(f"{remark}. Give it another type, add --skip, or write CSV.") from None
+        return type(batch).from_arrays(arrays, schema=piece.schema)
+
+    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
+        self.pieces[0].write((self._edited(*own) for own in edited), out)
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
-    ) -> None:
-        arrow = require("pyarrow", "files")
+        cls,
+        headings: list[Heading],
+        blocks: Iterable[list[Cells]],
+        out: IO[bytes],
+        suffix: str,
+        delimiter: str,
+    ) -> list[str]:
+        """A column's type is known only after its last cell, so the blocks are first set down."""
+        arrow, count = require("pyarrow", "files"), 0
+        types: list[dict[Any, None]] = [{} for _ in headings]
+        with tempfile.TemporaryFile() as spool:
+            for columns in blocks:
+                pickle.dump(arrays := [*map(_array, columns, headings)], spool)
+                count += 1
+                for own, array in zip(types, arrays, strict=True):
+                    own[array.type] = None
+            schema = arrow.schema(zip((own.name for own in headings), map(_widest, types), strict=True))
+            spool.seek(0)
+            with require("pyarrow.parquet", "files").ParquetWriter(out, schema) as writer:
+                for _ in range(count):
+                    writer.write_table(
+                        arrow.table([*map(_cast, pickle.load(spool), schema.types)], schema=schema)
+                    )
+        mixed = [
+            quoted(own.name) for own, kind in zip(headings, schema.types, strict=True)
+            if own.kind in ("number", "integer", "date") and kind == arrow.string()
+        ]  # fmt: skip
+        return [f"Written as text, since not every cell fits the column's type: {listed(mixed)}."] * bool(
+            mixed
+        )
 
-        def array(name: str, cells: list[Any]) -> Any:
-            try:
-                own = arrow.array([None if cell == "" else cell for cell in cells])
-            except (arrow.ArrowException, UnicodeError) as error:
+
+class ParquetFolder(ParquetFile):
+    """Folders such as year=2024 are columns too. They tell of a row, but changing one would move it."""
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        super().__init__(path, reading)
+        self.width = len(self.names)
+        self.keys = {piece: self._keys(piece.path) for piece in self.pieces}
+        for piece, keys in self.keys.items():
+            if piece.schema.names != self.pieces[0].schema.names or [*keys] != [*self.keys[self.pieces[0]]]:
                 raise ValueError(
-                    f"Parquet cannot hold the mixed cells of {quoted(name)} ({error}). "
-                    "Mend them, or write CSV."
-                ) from None
-            return own.cast(arrow.string()) if own.type == arrow.null() else own
+                    f"{piece.path} has other columns than {self.pieces[0].path}. Fill each on its own."
+                )
+        self.names = distinct_names([*self.names, *self.keys[self.pieces[0]]])
 
-        cls._write((arrow.table([*map(array, names, columns)], names) for columns in blocks), out)
+    def _paths(self) -> list[Path]:
+        paths = [own for own in sorted(self.path.rglob("*")) if own.is_file() and self._is_piece(own)]
+        if not paths:
+            raise FileNotFoundError(
+                f"{self.path} is a folder without Parquet files. Give the name of a file."
+            )
+        return paths
 
-    @staticmethod
-    def _write(tables: Iterator[Any], out: IO[bytes]) -> None:
-        first = next(tables)
-        with require("pyarrow.parquet", "files").ParquetWriter(out, first.schema) as writer:
-            writer.write_table(first)
-            for table in tables:
-                writer.write_table(table.cast(first.schema))
+    def _is_piece(self, path: Path) -> bool:
+        if any(
+            part.startswith((".", "_")) and "=" not in part for part in path.relative_to(self.path).parts
+        ):
+            return False
+        with path.open("rb") as file:
+            return file.read(4) == self.signature
+
+    def _keys(self, path: Path) -> dict[str, str | None]:
+        pairs = (part.split("=", 1) for part in path.relative_to(self.path).parts[:-1] if "=" in part)
+        own = {unquote(name): None if value == _NO_PARTITION else unquote(value) for name, value in pairs}
+        return {name: value for name, value in own.items() if name not in self.pieces[0].schema.names}
+
+    def chunks(self) -> Iterator[Chunk]:
+        for chunk in super().chunks():
+            rows, keys = len(chunk.lines), self.keys[chunk.raw[0]].values()
+            locked = np.broadcast_to(np.arange(len(self.names)) >= self.width, (rows, len(self.names)))
+            cells = [*chunk.cells, *([key] * rows for key in keys)]
+            yield chunk._replace(cells=cells, locked=locked if self.in_kind and keys else None)
+
+    def rewrite_folder(self, edited: Iterable[tuple[Chunk, Edits]], folder: Path) -> None:
+        """The other files are copied, but for the summaries and checksums of the former pieces."""
+        shutil.copytree(self.path, folder, True, self._unwanted, dirs_exist_ok=True)
+        for piece in self.pieces:
+            if not piece.metadata.num_rows:
+                shutil.copy(piece.path, folder / piece.path.relative_to(self.path))
+        for piece, own in groupby(edited, lambda pair: pair[0].raw[0]):
+            (target := folder / piece.path.relative_to(self.path)).touch(
+                piece.path.stat().st_mode & 0o666 | 0o600
+            )
+            piece.write((self._edited(*pair) for pair in own), target)
+
+    def _unwanted(self, folder: str, names: list[str]) -> list[str]:
+        pieces = {piece.path for piece in self.pieces}
+        return [
+            own
+            for own in names
+            if Path(folder, own) in pieces or own == "_metadata" or own.endswith(".crc")
+        ]
+
+
+def _array(cells: Cells, heading: Heading) -> Any:
+    arrow = require("pyarrow", "files")
+    if isinstance(cells, np.ndarray):
+        array = arrow.array(cells, from_pandas=True)
+        is_whole = heading.kind == "integer" and np.array_equal(cells, cells.round(), equal_nan=True)
+        return array.cast("int64") if is_whole and not (np.abs(cells) > 2**53).any() else array
+    if hasattr(cells, "array"):
+        return cells.array
+    values = [None if cell == "" else cell for cell in as_list(cells)]
+    # Arrow would take a number among dates, or True among numbers, for one of them.
+    if len({*map(type, values)} - {type(None), int if float in map(type, values) else None}) < 2:
+        with contextlib.suppress(arrow.ArrowException, OverflowError, UnicodeError):
+            return arrow.array(values)
+    return _texts(values)
+
+
+def _texts(cells: list[Any]) -> Any:
+    texts = (None if cell is None else str(cell).encode("utf-8", "replace").decode() for cell in cells)
+    return require("pyarrow", "files").array(texts, "string")
+
+
+def _widest(types: Iterable[Any]) -> Any:
+    arrow = require("pyarrow", "files")
+    try:
+        schemas = [arrow.schema([("", own)]) for own in types]
+        (kind,) = arrow.unify_schemas(schemas, promote_options="permissive").types
+    except arrow.ArrowException:
+        return arrow.string()
+    return arrow.string() if kind == arrow.null() else kind
+
+
+def _cast(array: Any, kind: Any) -> Any:
+    return (
+        _texts(array.to_pylist())
+        if kind == "string" and array.type != kind
+        else array.cast(kind, safe=False)
+    )

@@ -1,4 +1,4 @@
-"""Dates, times of day and durations, as days since 1970."""
+"""Dates, times of day and durations, as days since 1970. pandas is loaded only if a table has some."""
 
 import datetime
 import re
@@ -8,8 +8,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -34,7 +32,12 @@ _FURTHER = (
 def looks_like_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return len(cell) < 60 and _LOOKS.fullmatch(cell.strip()) is not None
-    return isinstance(cell, _NATIVE)
+    return isinstance(cell, _NATIVE) or _is_period(cell)
+
+
+def _is_period(cell: Any) -> bool:
+    """One of pandas, which counts as its start."""
+    return hasattr(cell, "start_time")
 
 
 def order_of(form: str) -> DateOrder | None:
@@ -45,6 +48,8 @@ def order_of(form: str) -> DateOrder | None:
 
 
 def _parse(texts: Sequence[str], form: str) -> np.ndarray:
+    import pandas as pd
+
     stamps = pd.to_datetime(np.array(texts, object), format=form, errors="coerce", utc=True)
     if "%y" in form:
         # Births in the 1950s are commoner than plans for the 2050s.
@@ -65,6 +70,8 @@ def find_formats(cells: Sequence[Any]) -> dict[str, np.ndarray]:
     shapes = {re.sub(r"\d", "0", text): text for text in texts if text}
     if not shapes:
         return {}
+    from pandas.tseries.api import guess_datetime_format
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         guesses = [
@@ -107,7 +114,7 @@ class DateSpelling:
     def of(cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder) -> "DateSpelling":
         fitting = [form for form in formats if order_of(form) in (None, order) or form.startswith("%d.")]
         fitting.sort(key=lambda form: np.isnan(formats[form]).sum())
-        native = [cell for cell in cells if isinstance(cell, _NATIVE)]
+        native = [cell for cell in cells if isinstance(cell, _NATIVE) or _is_period(cell)]
         if not fitting or 2 * len(native) >= len(cells):
             midnights = all(isinstance(c, datetime.datetime) and c.hour == c.minute == 0 for c in native)
             return cls(tuple(fitting), native[0] if native else datetime.datetime.min, midnights)
@@ -115,8 +122,13 @@ class DateSpelling:
         return cls(tuple(fitting), min(read, key=len).strip())
 
     @property
-    def has_years(self) -> bool:
-        return any("%y" in form.lower() for form in self.formats[:1])
+    def native(self) -> Any:
+        """An example of the cells as Python's own values."""
+        if not isinstance(self.example, str):
+            return self.example
+        if "%y" not in (form := self.formats[0].lower()):
+            return datetime.time.min
+        return datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC if "%z" in form else None)
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         days, texts = np.array([_days(cell) for cell in cells], float), np.array(_texts(cells), object)
@@ -125,7 +137,17 @@ class DateSpelling:
                 days[left] = _parse(texts[left].tolist(), form)
         return days
 
+    def read_plain(self, cells: Any) -> np.ndarray | None:
+        """`read`, with NaN for any cell that is not in the commonest format."""
+        # Digits alone might also be a code for a gap.
+        if not self.formats or self.formats[0] in ("%Y%m", "%Y%m%d"):
+            return None
+        distinct, which = cells.factorize()
+        return _parse(distinct.tolist(), self.formats[0])[which]
+
     def write(self, values: np.ndarray) -> list[Any]:
+        import pandas as pd
+
         # Days in float64 resolve about a microsecond, so whole milliseconds are restored exactly.
         spans = pd.to_timedelta(np.round(values * (MICROSECONDS_A_DAY / 1000)).astype("m8[ms]"))
         like, stamps = self.example, pd.Timestamp(0, unit="ms") + spans
@@ -137,6 +159,8 @@ class DateSpelling:
                 days = zoned.tz_localize(None).round("D")
                 zoned = days.tz_localize(like.tzinfo, ambiguous=True, nonexistent="shift_forward")
             return list(zoned.to_pydatetime())
+        if _is_period(like):
+            return list((stamps + (like.end_time - like.start_time) / 2).to_period(like.freq))
         if not isinstance(like, str):
             return list(stamps.time if isinstance(like, datetime.time) else stamps.date)
         form = self.formats[0]
@@ -150,6 +174,8 @@ class DateSpelling:
 
 
 def _days(cell: Any) -> float:
+    if _is_period(cell):
+        return _days(cell.start_time)
     if isinstance(cell, datetime.time):
         return (cell.hour * 3600 + cell.minute * 60 + cell.second) / 86400
     if isinstance(cell, datetime.timedelta):

@@ -1,11 +1,14 @@
 """Which cells stand for a gap, and which look as if they did."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
+from conveyor.nn.repair.signs import is_code
 from conveyor.tables.cells import fold
 from conveyor.tables.spellings.numbers import read_number
 
@@ -21,6 +24,11 @@ class Gaps:
         candidates = [marker for marker in self.markers if not (exact and isinstance(marker, str))]
         self.numbers = [read_number(marker, "," if "," in str(marker) else ".") for marker in candidates]
         self.numbers += [float(np.float32(number)) for number in self.numbers if abs(number) < 1e38]
+
+    @property
+    def finite(self) -> list[float]:
+        """The markers that are numbers."""
+        return [number for number in self.numbers if not math.isnan(number)]
 
     def among(self, cells: list[Any], values: np.ndarray | None = None) -> np.ndarray:
         """A mask of the gaps among cells.
@@ -54,18 +62,22 @@ class Gaps:
 
 
 def likely_marker(counts: Mapping[Any, int], values: np.ndarray) -> float | None:
-    """A column's least or greatest value, if it is a whole number oddly far from all the others."""
-    distinct = np.unique(values[~np.isnan(values)])
+    """A value oddly far from all the others of its column, or one like 9999 that is oddly common."""
+    distinct, which = np.unique(values[read := ~np.isnan(values)], return_inverse=True)
     if len(distinct) < 5:
         return None
-    times = np.array(list(counts.values()))
-    for end, rest in ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])):
-        distance, span = np.abs(rest - end).min(), rest[-1] - rest[0]
-        nines = re.fullmatch(r"-?9{2,}(\.0|\.9+)|-9\.0", str(end))
-        repeated = times[values == end].sum() > 2 and end == round(end)
-        alone_negative = end < 0 <= rest[0] and distance > max(5 * np.median(np.diff(rest)), 0.02 * span)
-        if (nines and distance > span / 4) or (
-            repeated and end and (alone_negative or distance > 2 * span)
+    times, codes = np.bincount(which, np.array([*counts.values()])[read]), is_code(torch.tensor(distinct))
+    for k, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
+        end, span = distinct[k], rest[-1] - rest[0]
+        distance, nines = np.abs(rest - end).min(), bool(codes[k]) and end != -1
+        apart = distance > max(5 * np.median(np.diff(rest)), 0.02 * span)
+        repeated, alone_negative = times[k] > 2, end < 0 <= rest[0] and apart
+        if (nines and (distance > span / 4 or alone_negative or (repeated and apart))) or (
+            repeated and end and end == round(end) and (alone_negative or distance > 2 * span)
         ):
             return float(end)
+    # Among the others, 9.99 and 999 may well be prices.
+    for k in np.flatnonzero(codes.numpy() & ((distinct < -9) | (distinct >= 9999)) & (times > 3)).tolist():
+        if times[k] > 3 * np.delete(times, k)[max(0, k - 5) : k + 5].max():
+            return float(distinct[k])
     return None

@@ -76,8 +76,11 @@ class LevelSpelling:
         exact, folded = self.exact, self.folded
         return np.array([exact[c] if c in exact else folded.get(fold(c), math.nan) for c in cells], float)
 
+    def read_plain(self, cells: Any) -> None:
+        """Levels recur, so each is read once."""
+
     def write(self, values: np.ndarray) -> list[Any]:
-        return [self.cells[int(index)] for index in values.tolist()]
+        return [*map(self.cells.__getitem__, values.astype(int).tolist())]
 
 
 def _both_truths(word: str) -> list[str]:

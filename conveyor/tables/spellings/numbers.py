@@ -10,10 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from conveyor.kernels.text import numbers
+from conveyor.tables.texts import Texts, as_bytes
+
 _PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _SIGNS = "$€£¥₹"
 _CURRENCY = rf"[{_SIGNS}]|[A-Z]{{1,2}}\$|CHF|EUR|GBP|USD"
 _UNIT = re.compile(r"[-+]?\d[\d.,' ]*?( ?(?:°|[^\W\d_])(?:[^\W\d_]|[²³]){0,9}(?:/\w{1,6})?)")
+_RANGE_OR_CODE = re.compile(
+    r"[\d.,]*\d ?([-–/]|to) ?\d[\d.,]*\+?|(?![lIOo][\d.,]+$)[^\W\d_][\w./# -]*\d\w*|"
+    r"\d{3,}[-./]?[A-Z]{2,}\d*"
+)
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -64,11 +71,17 @@ def usual_unit(cells: Sequence[Any]) -> str:
     return units[0][0] if units and len(cells) > 2 and units[0][1] >= 0.8 * len(cells) else ""
 
 
+def is_range_or_code(cell: Any) -> bool:
+    """Whether it is like 22-23 or CB 393455. A lone l or O before digits is a mistyped one."""
+    return _RANGE_OR_CODE.fullmatch(str(cell).strip()) is not None
+
+
 def is_meant(cell: Any, unit: str) -> bool:
-    """Whether an unreadable cell is no typo, but a bound such as <0.5 or 5+, or has another unit."""
+    """Whether an unreadable cell is no typo, but a bound such as <0.5, a range or a code, or has a unit."""
     text = str(cell).strip()
     return bool(
         re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+:\d\d", text)
+        or is_range_or_code(text)
         or (unit and _UNIT.fullmatch(text))
     )
 
@@ -139,14 +152,35 @@ class NumberSpelling:
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         return np.array([read_number(cell, self.decimal) for cell in without_unit(cells, self.unit)], float)
 
-    def write(self, values: np.ndarray) -> list[Any]:
+    def _marks(self) -> tuple[int, int, np.ndarray, np.ndarray]:
+        """As the kernels take them."""
+        return (
+            ord(self.decimal),
+            ord(self.group) if self.group else -1,
+            as_bytes(self.prefix),
+            as_bytes(self.suffix),
+        )
+
+    def read_plain(self, cells: Texts) -> np.ndarray:
+        """`read`, with NaN for any cell that is not spelt as most are."""
+        numbers.read(cells.data, cells.offsets, cells.picks, *self._marks(), values := np.empty(len(cells)))
+        return values
+
+    def write(self, values: np.ndarray) -> Sequence[Any]:
         if self.native is Decimal:
             return [Decimal(f"{value:.{max(0, self.places)}f}") for value in values.tolist()]
-        if self.native:
-            return list(values.tolist())
-        distinct, which = np.unique(values, return_inverse=True)
-        texts = [self._text(value) for value in distinct.tolist()]
-        return [texts[i] for i in which.tolist()]
+        return list(values.tolist()) if self.native else self.texts(values)
+
+    def texts(self, values: np.ndarray) -> Texts:
+        marks, offsets = self._marks(), np.zeros(len(values) + 1, np.int64)
+        data = np.empty(len(values) * (32 + self.places + len(marks[2]) + len(marks[3])), np.uint8)
+        numbers.write(np.array(values, float), self.places, *marks, data, offsets)
+        plain = Texts(data[: offsets[-1]], offsets, order := np.arange(len(values)))
+        if len(long := np.flatnonzero(np.diff(offsets) == 0)) == 0:
+            return plain
+        both = Texts.joined([plain, Texts.of(map(self._text, values[long].tolist()))])
+        order[long] = len(values) + np.arange(len(long))
+        return both.take(order)
 
     def _text(self, value: float) -> str:
         digits = repr(abs(value))

@@ -8,7 +8,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from conveyor.tables.files import open_table, write_table
+from conveyor.atomic import Outputs
+from conveyor.tables.files import open_table
+from conveyor.tables.files.writing import Destination
 from conveyor.tables.options import read_codec
 from conveyor.tables.reading import Reading
 
@@ -67,6 +69,11 @@ def opened(path, content=None, **options):
     return file, read_codec(file, Reading(**options))
 
 
+def write_table(file, codec, edited, path):
+    with Outputs() as outputs:
+        Destination.of(file, path).write(codec, edited, outputs)
+
+
 def values_of(file, codec):
     return np.vstack([codec.read(chunk.cells).values for chunk in file.chunks()])
 
@@ -74,7 +81,10 @@ def values_of(file, codec):
 def fill_from_first_row(file, codec, path):
     values = values_of(file, codec)
     (chunk,) = file.chunks()
-    write_table(file, codec, [(chunk, codec.edits(np.where(np.isnan(values), values[0], np.nan)))], path)
+    gaps = np.isnan(values)
+    if chunk.locked is not None:
+        gaps &= ~chunk.locked[:, [field.position for field in codec.fields]]
+    write_table(file, codec, [(chunk, codec.edits(np.where(gaps, values[0], np.nan)))], path)
     return np.where(np.isnan(values), values[0], values)
 
 
@@ -154,7 +164,9 @@ def test_chunks_cover_a_long_file_once(tmp_path, monkeypatch):
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     text = "a,b\n" + "".join(f"{i}.5,{i % 7}\n" for i in range(610)) + "Total,9\n"
     file, codec = opened(tmp_path / "in.csv", text)
-    assert [chunk.first for chunk in file.chunks()] == [0, 200, 400]
+    firsts, sizes = zip(*((chunk.first, len(chunk.lines)) for chunk in file.chunks()), strict=True)
+    assert [*firsts, 610] == [0, *np.cumsum(sizes)]
+    assert max(sizes) < 300
     assert values_of(file, codec)[:, 0].tolist() == [i + 0.5 for i in range(610)]
 
 
@@ -164,7 +176,7 @@ def test_chunks_cover_a_long_file_once(tmp_path, monkeypatch):
         ("", "empty"),
         ("a,b\n", "no rows of data"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "Line 3 has 3 cells"),
-        ('a,b\n1,2\n3,"4\n6,7\n', "line 3, a quote is never closed"),
+        ('a,b\n1,2\n3,"4\nand so on\n', "line 3, a quote is never closed"),
         (",".join(f"c{j}" for j in range(5001)) + "\n" + "1," * 5000 + "1\n", "limit is 5,000"),
         ("a,b\n1," + "x" * 10_000_001 + "\n", "limit of 10,000,000 characters"),
         ("name\nAda\nBo\nCy\n", "No column has numbers"),

@@ -1,120 +1,240 @@
-"""Excel workbooks. One sheet is edited; the others, the styles and the formulas stay."""
+"""One sheet of a workbook as a table. It is held in memory."""
 
 import datetime
 import io
 import warnings
-from collections.abc import Iterable, Iterator
-from decimal import Decimal
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from conveyor.extras import require
-from conveyor.tables.cells import Edits, is_blank, listed, quoted
-from conveyor.tables.files.base import Chunk, TableFile
-from conveyor.tables.files.layout import HEAD_ROWS, column_names, data_rows, find_layout, layout_remarks
+from conveyor.tables.cells import Cells, Edits, as_list, counted, is_blank, listed, quoted
+from conveyor.tables.files.base import Chunk, Heading, TableFile
+from conveyor.tables.files.layout import HEAD_ROWS, Row, column_names, find_layout, layout_remarks, numbered
+from conveyor.tables.files.margins import Margins
+from conveyor.tables.files.workbooks.package import Package
+from conveyor.tables.files.workbooks.sheets import cell_xml
+from conveyor.tables.files.workbooks.staleness import stale_formulas
 from conveyor.tables.reading import Reading
 
+Grid = Mapping[int, Row]
+"""A sheet's rows that are not empty, by their index."""
+
 _MOST_ROWS = 1_048_576
-_LONGEST_TEXT = 32_767
+_FAR_BESIDE = 20
 
 
-class ExcelFile(TableFile):
-    signature = b"PK\x03\x04"
-    suffixes = (".xlsx", ".xlsm")
-
+class _Workbook(TableFile):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
-        grids = {}
-        for sheet in self._open(read_only=True, data_only=True).worksheets:
-            sheet.reset_dimensions()  # Some programs write a wrong size.
-            grids[sheet.title] = list(sheet.values)
+        grids = self._grids()
         if reading.sheet is not None and reading.sheet not in grids:
             raise ValueError(f"There is no sheet {quoted(reading.sheet)}. --sheet takes {listed(grids)}.")
         sizes = {
-            name: sum(not is_blank(cell) for row in grid for cell in row) for name, grid in grids.items()
+            name: sum(not is_blank(cell) for row in own.values() for cell in row)
+            for name, own in grids.items()
         }
         self.sheet = reading.sheet or max(sizes, key=sizes.__getitem__)
         if reading.sheet is None and sum(map(bool, sizes.values())) > 1:
             self.remarks.append(f"Read the fullest sheet, {quoted(self.sheet)}. For another, give --sheet.")
-        grid = grids[self.sheet]
-        width = max((j + 1 for row in grid for j, cell in enumerate(row) if cell is not None), default=0)
-        grid = [[*row, *[None] * width][:width] for row in grid]
-        layout = find_layout(grid[:HEAD_ROWS], reading.header)
-        self.remarks += layout_remarks(layout, grid)
+        width = _width(grids[self.sheet])
+        grid = {i: [*row[:width], *[None] * (width - len(row))] for i, row in grids[self.sheet].items()}
+        head = [grid.get(i, [None] * width) for i in range(min(HEAD_ROWS, max(grid, default=0) + 1))]
+        layout = find_layout(head, reading.header, reading.every_gap)
+        self.remarks += layout_remarks(layout, head)
         self.named = layout.header is not None
         header = [""] * width if layout.header is None else grid[layout.header]
-        self.names = column_names(header, width)
-        kept = [layout.start + i for i in data_rows(grid[layout.start :], header, last=True)]
-        others = sorted(set(range(layout.start, len(grid))).difference(kept))
-        if others := [i + 1 for i in others if not all(map(is_blank, grid[i]))]:
-            self.remarks.append(f"Rows {listed(others, 5)} are no data.")
-        self.chunk = Chunk([[grid[i][j] for i in kept] for j in range(width)], 0, [i + 1 for i in kept])
+        self.names, below = column_names(header, width), [i for i in grid if i >= layout.start]
+        margins = Margins.of(
+            header, [grid[i] for i in below[:HEAD_ROWS]], layout.numeric, reading.every_gap
+        )
+        # In a table of one column, an empty row is a gap.
+        kept = (
+            [i for i in below if margins.is_data(grid[i])]
+            if width > 1 or not below
+            else [*range(layout.start, below[-1] + 1)]
+        )
+        rows = [grid.get(i, [None]) for i in kept]
+        end, self.beside = margins.end(rows, kept), margins.beside
+        if others := [i + 1 for i in sorted({*below} - {*kept[:end]}) if not all(map(is_blank, grid[i]))]:
+            self.remarks.append(
+                numbered(
+                    "Row", others, "is not data, and stays as it is", "are not data, and stay as they are"
+                )
+            )
+        self.chunk = Chunk(
+            [[row[j] for row in rows[:end]] for j in range(width)], 0, [i + 1 for i in kept[:end]]
+        )
 
-    def _open(self, **options: bool) -> Any:
-        openpyxl = require("openpyxl", "files")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return openpyxl.load_workbook(io.BytesIO(self.path.read_bytes()), **options)
-        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-            raise ValueError(f"The file is not a sound .xlsx workbook ({error}). Save it again.") from None
+    def _grids(self) -> dict[str, Grid]:
+        raise NotImplementedError
 
     def chunks(self) -> Iterator[Chunk]:
         yield self.chunk
 
-    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes]) -> None:
-        book = self._open(keep_vba=self.path.suffix.lower() == ".xlsm", rich_text=True)
-        sheet, spared = book[self.sheet], []
-        for chunk, edits in edited:
-            for position, (rows, cells) in edits.items():
-                known = [
-                    line for line, cell in zip(chunk.lines, chunk.cells[position], strict=True) if cell
-                ]
-                for row, value in zip(rows.tolist(), cells, strict=True):
-                    cell = sheet.cell(chunk.lines[row], position + 1)
-                    if cell.data_type == "f" or cell.coordinate in sheet.merged_cells:
-                        spared.append(cell.coordinate)
-                        continue
-                    if known and cell.number_format == "General":
-                        cell.number_format = sheet.cell(known[0], position + 1).number_format
-                    _put(cell, value)
-        if spared:
-            self.remarks.append(f"Left as they were, being formulas or merged: {listed(spared)}.")
-        book.save(out)
+
+def _width(grid: Grid) -> int:
+    """Up to the last column that has a cell, unless that lies alone and far beside the others."""
+    width = 0
+    for j in sorted({j for row in grid.values() for j, cell in enumerate(row) if cell is not None}):
+        if (
+            not width
+            or j < width + _FAR_BESIDE
+            or sum(j < len(row) and row[j] is not None for row in grid.values()) > 2
+        ):
+            width = j + 1
+    return width
+
+
+class OldExcelFile(_Workbook):
+    """.xls, which is only read."""
+
+    signature = rb"\xd0\xcf\x11\xe0"
+    needs = ("xlrd",)
+
+    def _grids(self) -> dict[str, Grid]:
+        xlrd = require("xlrd", "files")
+        try:
+            book = xlrd.open_workbook(self.path, io.StringIO(), ragged_rows=True)
+        except Exception as error:  # xlrd passes on whatever its unpacking raises.
+            raise ValueError(
+                f"The file is encrypted, or not a sound .xls workbook ({error}). Save it as .xlsx."
+            ) from None
+
+        def value(cell: Any) -> Any:
+            if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2_957_000:
+                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+                return moment.time() if cell.value < 1 else moment
+            if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+                return int(cell.value)
+            is_gap = cell.ctype == xlrd.XL_CELL_ERROR or cell.value == ""
+            return (
+                None if is_gap else bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+            )
+
+        return {
+            sheet.name: {i: [*map(value, row)] for i, row in enumerate(sheet.get_rows()) if row}
+            for sheet in book.sheets()
+        }
+
+
+class ExcelFile(_Workbook):
+    signature = rb"PK\x03\x04"
+    suffixes = (".xlsx", ".xlsm")
+    needs = ("openpyxl",)
+
+    def _grids(self) -> dict[str, Grid]:
+        self.package, grids = Package(self.path.read_bytes()), dict[str, Grid]()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                book = require("openpyxl", "files").load_workbook(
+                    io.BytesIO(self.package.content), read_only=True, data_only=True
+                )
+                for sheet in book.worksheets:
+                    sheet.reset_dimensions()  # Some programs write a wrong size.
+                    grids[sheet.title] = {
+                        i: row for i, row in enumerate(sheet.values) if row and row.count(None) < len(row)
+                    }
+        except Exception as error:  # openpyxl passes on whatever its XML readers raise.
+            raise ValueError(f"The file is not a sound .xlsx workbook ({error}). Save it again.") from None
+        self.epoch = book.epoch
+        return grids
+
+    def suits(self, suffix: str) -> bool:
+        if suffix == ".xlsx" and self.package.has_macros:
+            raise ValueError(
+                "The workbook has macros, which an .xlsx file cannot hold. Name the output .xlsm."
+            )
+        return True
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Formulas and merged cells are locked. In another format they would be mere values."""
+        lines = np.array(self.chunk.lines)
+        locked = np.zeros((len(lines), len(self.names)), bool)
+        for area in self.package.sheet(self.sheet).locked if self.in_kind else ():
+            locked[slice(*lines.searchsorted([area.top, area.bottom + 1])), area.left - 1 : area.right] = (
+                True
+            )
+        yield self.chunk._replace(locked=locked if locked.any() else None)
+
+    def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
+        ((chunk, edits),) = edited
+        sheet, new = self.package.sheet(self.sheet), {}
+        for position, (rows, cells) in edits.items():
+            known = next(
+                (
+                    line
+                    for line, cell in zip(chunk.lines, chunk.cells[position], strict=True)
+                    if not is_blank(cell)
+                ),
+                0,
+            )
+            usual, formatted = sheet.style(known, position + 1), self.package.formatted_styles
+            for row, value in zip(rows.tolist(), cells, strict=True):
+                style = sheet.style(chunk.lines[row], position + 1)
+                # A date needs its column's number format, which an empty cell may lack.
+                style = usual if style is None or (style not in formatted and usual in formatted) else style
+                new[chunk.lines[row], position + 1] = (value, style)
+        stale = stale_formulas(self.package, self.sheet, new)
+        sheets = {name: self.package.sheet(name) for name in {self.sheet, *stale}}
+        parts = {
+            name: own.changed(new if name == self.sheet else {}, stale.get(name, ()), self.epoch)
+            for name, own in sheets.items()
+        }
+        self.package.write(
+            out, {name: [text] for name, text in parts.items()}, suffix, recalculate=bool(stale)
+        )
+        if count := sum(map(len, stale.values())):
+            self.remarks.append(
+                f"The changes reach {counted(count, 'formula')}, which will be calculated anew when a "
+                f"spreadsheet "
+                "opens the file. Until it is saved there, other programs find no value in such a cell."
+            )
 
     @classmethod
     def create(
-        cls, names: list[str], blocks: Iterable[list[list[Any]]], out: IO[bytes], delimiter: str
-    ) -> None:
-        book = require("openpyxl", "files").Workbook()
-        sheet, line = book.active, 0
-        for rows in _with_header(names, blocks):
-            for row in rows:
-                if (line := line + 1) > _MOST_ROWS:
+        cls,
+        headings: list[Heading],
+        blocks: Iterable[list[Cells]],
+        out: IO[bytes],
+        suffix: str,
+        delimiter: str,
+    ) -> list[str]:
+        """openpyxl gives an empty workbook with the styles, as it would write only 16 digits."""
+        book, empty = require("openpyxl", "files").Workbook(), io.BytesIO()
+        examples = [datetime.date.min, datetime.datetime.min, datetime.time.min, datetime.timedelta(0)]
+        book.active.append(examples)
+        styles: dict[type, int] = {
+            type(own): cell.style_id for own, cell in zip(examples, book.active[1], strict=True)
+        }
+        book.save(empty)
+
+        def style(value: Any) -> int | None:
+            if isinstance(value, datetime.datetime):
+                return styles[datetime.date if value.time() == datetime.time.min else datetime.datetime]
+            return (
+                styles[datetime.timedelta]
+                if isinstance(value, datetime.timedelta)
+                else styles.get(type(value))
+            )
+
+        def text() -> Iterator[str]:
+            yield '<worksheet xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"><sheetData>'
+            rows = (row for columns in blocks for row in zip(*map(as_list, columns), strict=True))
+            for line, row in enumerate(chain([[own.name for own in headings]], rows), 1):
+                if line > _MOST_ROWS:
                     raise ValueError(f"A sheet holds {_MOST_ROWS:,} rows. Write CSV or Parquet instead.")
-                for j, value in enumerate(row):
-                    if value is not None and value != "":
-                        _put(sheet.cell(line, j + 1), value)
-        book.save(out)
+                cells = (
+                    cell_xml("", line, j, own, style(own), book.epoch)
+                    for j, own in enumerate(row, 1)
+                    if own is not None and own != ""
+                )
+                yield f'<row r="{line}">{"".join(cells)}</row>'
+            yield "</sheetData></worksheet>"
 
-
-def _with_header(names: list[str], blocks: Iterable[list[list[Any]]]) -> Iterator[Iterable[Any]]:
-    yield [names]
-    for columns in blocks:
-        yield zip(*columns, strict=True)
-
-
-def _put(cell: Any, value: Any) -> None:
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    timely = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
-    if (timely and not getattr(value, "tzinfo", None)) or isinstance(value, int | float | Decimal):
-        cell.value = value
-        return
-    text = str(value).encode("utf-8", "replace").decode()
-    if len(text) > _LONGEST_TEXT or ILLEGAL_CHARACTERS_RE.search(text):
-        raise ValueError(
-            f"{quoted(text)} is too long for a sheet, or has control characters. Write CSV or Parquet."
-        )
-    cell.value = text
-    cell.data_type = "s"  # openpyxl has just taken anything that starts with = for a formula.
+        Package(empty.getvalue()).write(out, {book.active.title: text()}, suffix, recalculate=False)
+        return []
