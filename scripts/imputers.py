@@ -22,6 +22,16 @@ import conveyor
 
 warnings.simplefilter("ignore", ConvergenceWarning)
 
+_PEAK = """
+import pickle, re, sys, onnxruntime
+program, x = pickle.load(sys.stdin.buffer)
+session = onnxruntime.InferenceSession(program)
+status = lambda name: int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
+before = status("VmRSS")
+session.run(None, {"x": x})
+print((status("VmHWM") - before) / 1000)
+"""
+
 
 class Ours:
     def __init__(self, tuned: bool = False, distilled: bool = False, **options: Any) -> None:
@@ -52,7 +62,16 @@ class Exported:
         options.intra_op_num_threads = torch.get_num_threads()
         with tempfile.TemporaryDirectory() as folder:
             conveyor.export(model, path := Path(folder) / "model.onnx")
-            self.session = onnxruntime.InferenceSession(path, options)
+            self.session, self.program = onnxruntime.InferenceSession(path, options), path.read_bytes()
+
+    def memory(self, x: np.ndarray) -> float:
+        """By how many MB filling these rows raises the peak of a process of its own, on Linux."""
+        question = pickle.dumps((self.program, x.astype(np.float32)))
+        return float(
+            subprocess.run(
+                [sys.executable, "-c", _PEAK], input=question, capture_output=True, check=True
+            ).stdout
+        )
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return self.session.run(None, {"x": x.astype(np.float32)})[0]

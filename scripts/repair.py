@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.metrics import average_precision_score
+from sklearn.metrics import average_precision_score, f1_score
 from trial import add_table_arguments, show, shuffled, tables
 
 import conveyor
@@ -36,7 +36,8 @@ def planted_errors(table: np.ndarray) -> list[float]:
     alone = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)
     before, after = (np.linalg.norm(((x - truth) / deviation)[known]) for x in (dirty, result.values))
     precisions = (average_precision_score(wrong, scores[known]) for scores in (result.scores, alone))
-    return [*precisions, float(after / before), repaired(truth).flags[known].mean()]
+    f1 = f1_score(wrong, result.flags[known])
+    return [*precisions, f1, float(after / before), 100 * repaired(truth).flags[known].mean()]
 
 
 def real_errors(first: Path, corrected: Path, ignore: list[str]) -> None:
@@ -69,7 +70,14 @@ def main() -> None:
         return
     results = {name: planted_errors(table) for name, table in tables(args.tables, args.ignore)}
     results["mean"] = np.mean(list(results.values()), 0).tolist()
-    header = ["table", "average precision", "of each column alone", "error left", "flagged when clean"]
+    header = [
+        "table",
+        "average precision",
+        "of each column alone",
+        "F1",
+        "error left",
+        "replaced when clean, %",
+    ]
     show(header, ([name, *figures] for name, figures in results.items()), 3)
 
 

@@ -6,15 +6,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
+from pyarrow import parquet
 from trial import show
 
 import conveyor
+
+ORCHARD = Path(__file__).resolve().parent.parent / "examples" / "orchard.csv"
 
 
 def planted(rows: int, columns: int, seed: int = 0) -> torch.Tensor:
@@ -44,14 +47,52 @@ def child(*arguments: Any) -> list[float]:
     return [time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)]
 
 
-def files(rows: int, folder: Path) -> list[float]:
-    table, model = folder / "table.csv", folder / f"{rows}.safetensors"
-    with table.open("w") as file:
+def written(rows: int, path: Path) -> Path:
+    with path.open("w") as file:
         for start in range(0, rows, 50_000):
-            chunk = pd.DataFrame(planted(min(50_000, rows - start), 10, start).double().numpy().round(3))
+            chunk = pd.DataFrame(planted(min(50_000, rows - start), 16, start).double().numpy().round(3))
             chunk.add_prefix("c").to_csv(file, index=False, header=start == 0)
+    return path
+
+
+def files(rows: int, folder: Path) -> list[float]:
+    table, model = written(rows, folder / "table.csv"), folder / "model"
     fit = child("-m", "conveyor", "fit", "-q", table, "-o", model)
     return fit + child("-m", "conveyor", "fill", "-q", table, "--model", model, "-o", folder / "filled.csv")
+
+
+def timed(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def beside_peers(folder: Path) -> Iterator[list[Any]]:
+    """With the table and the model that `files` left. Each time is the better of two."""
+    text, columnar, model, out = (folder / own for own in ("table.csv", "table.parquet", "model", "out"))
+
+    def best(work: Callable[[], Any]) -> float:
+        return min(timed(work) for _ in range(2))
+
+    def fill(table: Path, *flags: Any) -> float:
+        return best(lambda: child("-m", "conveyor", "fill", "-q", table, "-o", out, *flags))
+
+    def line(job: str, ours: float, peer: str, theirs: float) -> list[Any]:
+        return [job, ours, peer, theirs, f"{ours / theirs:.2f}"]
+
+    pandas = best(lambda: pd.read_csv(text).to_csv(out, index=False))
+    yield line("CSV, with the model", fill(text, "--model", model), "pandas reads and writes it", pandas)
+    (frame := pd.read_csv(text)).to_parquet(columnar)
+    frame[:10].to_parquet(folder / "few.parquet")
+    calculator, x = conveyor.load(model).requires_grad_(False), torch.tensor(frame.to_numpy())
+    own, start_up = best(lambda: calculator(x)), fill(folder / "few.parquet", "--model", model)
+    arrow = best(lambda: parquet.write_table(parquet.read_table(columnar), out))
+    peer = f"the model's {own:.1f}, start-up's {start_up:.1f} and twice Arrow's {arrow:.1f}"
+    yield line(
+        "Parquet, with the model", fill(columnar, "--model", model), peer, own + start_up + 2 * arrow
+    )
+    torch_alone = best(lambda: child("-c", "import torch"))
+    yield line("examples/orchard.csv, with the fit", fill(ORCHARD), "importing torch", torch_alone)
 
 
 def with_ratio(sizes: tuple[int, int], measure: Any) -> Iterator[list[Any]]:
@@ -71,7 +112,8 @@ def main() -> None:
     if only in (None, "files"):
         with tempfile.TemporaryDirectory() as folder:
             results = with_ratio(sizes, lambda rows: files(rows, Path(folder)))
-            show(["rows of 10 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
+            show(["rows of 16 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
+            show(["conveyor fill", "s", "beside", "s", "ratio"], beside_peers(Path(folder)), 1)
     if only in (None, "wide"):
         figures = child("-c", "import scale; scale.fit_and_fill(10_000, 1000)")
         show(["rows × columns", "fit and fill, s", "peak, MB"], [["10,000 × 1,000", *figures]], 0)

@@ -2,6 +2,7 @@
 
 import argparse
 import pickle
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -95,7 +96,13 @@ def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool, device: 
         step = seconds(partial(_training_step, imputer.model, rows))
         yield Result(f"{name}, forward and backward", np.nan, np.nan, len(rows) / step, np.nan, np.nan)
     if name == "distilled":
-        yield result(f"{name}, ONNX Runtime", Exported(imputer.model).transform)
+        exported = Exported(imputer.model)
+        memory = exported.memory(np.resize(batch, (100_000, batch.shape[1])))
+        print(
+            f"ONNX Runtime takes {memory:.0f} MB more for 100,000 rows.",
+            file=sys.stderr,
+        )
+        yield result(f"{name}, ONNX Runtime", exported.transform)
     if compiled:
         imputer.model = torch.compile(imputer.model, fullgraph=True, dynamic=True)
         imputer.transform(row)

@@ -4,6 +4,8 @@ import copy
 import functools
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -118,3 +120,17 @@ class OneDevice(TorchDispatchMode):
         devices = {tensor.device.type for tensor in tensors if tensor.ndim}
         assert len(devices) < 2, f"{function} mixes {devices}"
         return function(*args, **(kwargs or {}))
+
+
+QUICKLY = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
+
+
+def measurements(rows=60, seed=0, gaps=True):
+    """Three columns that tell each other well, with a gap in every seventh row."""
+    size = np.random.default_rng(seed).normal([[10], [0], [0]], [[2], [0.2], [0.1]], (3, rows))
+    frame = pd.DataFrame({"a": size[0], "b": 2 * size[0] + size[1], "c": 20 - size[0] + size[2]}).round(2)
+    return frame.assign(b=frame.b.mask((frame.index % 7 == 3) & gaps))
+
+
+def as_text(path, **options):
+    return pd.read_csv(path, dtype=str, keep_default_na=False, **options)

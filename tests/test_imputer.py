@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
-from support import ORCHARD, curve, punch
+from support import ORCHARD, curve, measurements, punch
 
 from conveyor import ConveyorImputer
 
@@ -253,3 +253,24 @@ def test_midnights_stay_midnights_in_their_zone():
     days = pd.date_range("2024-03-01", periods=60, tz="Europe/Berlin")
     frame = pd.DataFrame({"day": days.where(np.arange(60) % 5 > 0), "x": np.arange(60) ** 0.5})
     assert (quick().fit_transform(frame)["day"].dt.hour == 0).all()
+
+
+def test_periods_sparse_and_arrow_columns_and_repeated_names_are_kept():
+    frame, gaps = measurements(), np.arange(60) % 9 == 4
+    months = pd.Series(pd.PeriodIndex.from_ordinals((frame.a * 4).round().astype(int), freq="Q"))
+    kinds = pd.Series(np.where(frame.a > 10, "big", "small"))
+    truth = [
+        months,
+        frame.c.astype("Sparse[float64]"),
+        (frame.a * 9).round().astype("int16[pyarrow]"),
+        kinds.astype(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))),
+        kinds.astype("string[pyarrow]"),
+    ]
+    gappy = [own.iloc[~gaps].reindex(frame.index) for own in truth]
+    table = pd.concat([frame, *gappy], axis=1).set_axis([*"abcaaxyz"], axis=1)
+    filled = (imputer := ConveyorImputer(effort="fast")).fit_transform(table)
+    assert [*filled.dtypes] == [*table.dtypes]
+    assert [*filled] == [*imputer.get_feature_names_out()] == [*table]
+    assert not filled.isna().to_numpy().any()
+    assert np.abs(filled.iloc[:, 3].array.asi8 - months.array.asi8).max() <= 2
+    assert np.abs(np.array(filled.iloc[:, 4]) - frame.c).max() < 1

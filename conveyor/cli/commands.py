@@ -20,9 +20,10 @@ from conveyor.cli.job import Job, fit_flags
 from conveyor.extras import require
 from conveyor.inference import checked_device
 from conveyor.storage import load, save
-from conveyor.tables.cells import Edits, counted
+from conveyor.tables.cells import Edits, counted, quoted
 from conveyor.tables.files import Chunk
-from conveyor.tables.files.writing import DRAW_COLUMN, Destination, check_suffix, is_text
+from conveyor.tables.files.base import DRAW_COLUMN
+from conveyor.tables.files.writing import Destination, check_suffix, is_text
 from conveyor.tables.ledger import Ledger
 from conveyor.tables.model import Repaired, TableModel
 from conveyor.tables.suspects import Doubts, suspects
@@ -38,10 +39,10 @@ def _check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) 
             if path.resolve() == other.resolve() or (
                 path.is_file() and other.is_file() and path.samefile(other)
             ):
-                raise ValueError(
-                    f"Writing {path} would overwrite {other}. Choose another name, or, to change the table "
-                    "itself, use --in-place."
-                )
+                in_place = ", or, to change the table itself, use --in-place" * (other is taken[0])
+                raise ValueError(f"Writing {path} would overwrite {other}. Choose another name{in_place}.")
+            if path.resolve().is_relative_to(other.resolve()):
+                raise ValueError(f"{path} lies inside {other}. Write it outside that folder.")
         taken.append(path)
 
 
@@ -161,7 +162,7 @@ def repair(args: Namespace) -> None:
             destination.write(job.codec, edited(), outputs)
         replaced = int(ledger.replaced.sum())
         done = f"{ledger.done()} Replaced {counted(replaced, 'suspect cell')}"
-        done += f", and kept {kept:,} that may be true" * bool(kept) + "."
+        done += f", and kept {kept:,}" * bool(kept) + "."
         hint = " --suspects FILE lists them, with reasons." * bool(replaced + kept and not args.suspects)
         job.summarise(done + hint, ledger, "replaced")
 
@@ -179,6 +180,9 @@ def fit(args: Namespace) -> None:
         model = job.model(fit_flags(args))
         model = job.distilled(model, seed=args.seed or 0) if args.distil else model
         save(model.calculator, args.output)
+        for blank in model.blanks:
+            name = quoted(job.codec.fields[blank.field].column.name)
+            job.tell(f"Note: The model will leave blanks in {name} alone: {blank.reason}.")
         job.summarise(f"Saved the model to {args.output}.", Ledger(model, job.file.names), "not used")
 
 

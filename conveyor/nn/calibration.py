@@ -12,7 +12,7 @@ from conveyor.nn.part import Part, expect
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
 _WIDEST_LOGIT = 9.2
 QUANTILE_COUNT = 93
-LEAST_WRONG_SHARE = 0.005
+LEAST_WRONG_SHARE = 0.01
 """However clean the table of the fit was, so many cells of new rows are expected to be wrong."""
 _SURE = 0.9
 _FALSE_ALARMS_OF_FORMAT_1 = 0.01

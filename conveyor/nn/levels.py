@@ -7,7 +7,7 @@ from conveyor.nn.part import Part, expect
 from conveyor.nn.precision import full_precision
 
 TAILS = 4
-_LEAST_CHANCE = 0.01
+LEAST_CHANCE = 0.01
 
 
 class Indicators(Part):
@@ -122,7 +122,7 @@ class Levels(Indicators):
     def logits(self, coordinates: Tensor, own: slice = slice(None)) -> Tensor:
         linear, shares = coordinates @ self.readout[:, own] + self.offsets[own], self.shares[own]
         # A smooth max(p, 0) that leaves a rare level less than a common one.
-        floor = _LEAST_CHANCE * shares.sqrt()
+        floor = LEAST_CHANCE * shares.sqrt()
         chances = (linear.abs() + linear) / 2 + 2 * floor**2 / (
             (linear.square() + 4 * floor**2).sqrt() + linear.abs()
         )

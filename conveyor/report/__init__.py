@@ -12,7 +12,7 @@ import numpy as np
 from conveyor.extras import require
 from conveyor.report.pictures import pictures
 from conveyor.tables.cells import counted, listed
-from conveyor.tables.column import LEVELLED
+from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.files import Chunk
 from conveyor.tables.ledger import FEWEST_KNOWN, NO_BETTER, Ledger
 from conveyor.tables.model import Repaired
@@ -86,7 +86,7 @@ class Report:
             for j in np.flatnonzero(~np.isnan(fills[row]))[:_MOST_FILLS].tolist():
                 column, position, spelling = fields[j]
                 text, *ends = spelling.write(np.array([own[row, j] for own in (fills, *filled[1:])]))
-                marked[position] = Cell(column.name, _text(text), "filled", _between(*ends))
+                marked[position] = Cell(column.name, _text(text), "filled", _between(column, *ends))
             self.filled_rows.append(self._row(0, chunk, row, marked))
 
         replaced = repaired.flags & ~np.isnan(self.repairing.allowed(chunk, rows, repaired.values))
@@ -96,7 +96,7 @@ class Report:
                 column, position, _ = fields[suspect.field]
                 role, within = (
                     "replaced" if replaced[row, suspect.field] else "kept",
-                    _between(*suspect[4:6]),
+                    _between(column, suspect.low, suspect.high),
                 )
                 remark = f"expected {within or _text(suspect.expected)}"
                 marked[position] = Cell(column.name, _text(chunk.cells[position][row]), role, remark)
@@ -138,6 +138,18 @@ class Report:
             )
             yield Trust(column.name, column.kind, int(filled), verdict, share, miss)
 
+    def _blurred(self, columns: Iterable[Trust]) -> list[str]:
+        """The columns whose error is mostly that of their wrong cells, each with what is left without."""
+        after, replaced = (
+            self.repairing.model.relative_errors(),
+            dict(zip(self.repairing.names, self.repairing.replaced, strict=True)),
+        )
+        return [
+            f"{own.name} ({after[own.name]:.0%})"
+            for own in columns
+            if replaced[own.name] and own.verdict != "good" and after.get(own.name, 1) < own.share / 2
+        ]
+
     def render(self, title: str, remarks: Sequence[str]) -> str:
         model, columns = (
             self.filling.model,
@@ -158,6 +170,7 @@ class Report:
             replaced=int(self.repairing.replaced.sum()),
             columns=columns,
             judged=[own for own in columns if own.filled] or columns,
+            blurred=self._blurred(columns),
             remarks=remarks,
             pictures=pictures(model, self.filling.filled),
         )
@@ -171,5 +184,6 @@ def _text(cell: Any) -> str:
     return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…"
 
 
-def _between(low: Any, high: Any) -> str:
-    return "" if low == high else f"{_text(low)} to {_text(high)}"
+def _between(column: Column, low: Any, high: Any) -> str:
+    word = "or" if len(column.levels) == 2 else "to"
+    return "" if low == high else f"{_text(low)} {word} {_text(high)}"

@@ -100,7 +100,7 @@ def edited(array: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
     kind, mask = array.type, np.zeros(len(array), bool)
     mask[rows] = True
     if pa.types.is_dictionary(kind):
-        levels = [*dict.fromkeys([*array.dictionary.to_pylist(), *cells])]
+        levels = [own for own in dict.fromkeys([*array.dictionary.to_pylist(), *cells]) if own is not None]
         places = pa.array(map({level: k for k, level in enumerate(levels)}.get, cells), kind.index_type)
         indices = pc.replace_with_mask(array.indices, mask, places)
         return pa.DictionaryArray.from_arrays(
@@ -109,13 +109,15 @@ def edited(array: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
     plain = _plain(array)
     if pa.types.is_floating(plain.type) or pa.types.is_integer(plain.type):
         numbers = np.array(cells, float)
-        new = pa.array(numbers.round() if pa.types.is_integer(plain.type) else numbers).cast(
-            plain.type, safe=False
-        )
+        new = pa.array(
+            numbers.round() if pa.types.is_integer(plain.type) else numbers, from_pandas=True
+        ).cast(plain.type, safe=False)
     elif pa.types.is_date(plain.type):
         new = pa.array(
             [own.date() if isinstance(own, datetime.datetime) else own for own in cells], plain.type
         )
     else:
         new = pa.array([*cells], plain.type)
-    return pc.replace_with_mask(plain, mask, new).cast(kind)
+    order = np.arange(len(array))
+    order[rows] = len(array) + np.arange(len(rows))
+    return pa.concat_arrays([plain, new]).take(order).cast(kind)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.tables.cells import counted, listed, quoted, words
+from conveyor.tables.cells import counted, fold, listed, quoted, words
 from conveyor.tables.codec import Codec, Field
 from conveyor.tables.column import LEVELLED
 from conveyor.tables.kinds import is_named_like_prose
@@ -16,15 +16,17 @@ from conveyor.tables.values import Values
 # What one site or wave did not measure is missing all the same.
 _SETTING = re.compile(
     r"(.* )?(site|cent(er|re)|hospital|clinic|lab|batch|plate|source|study|cohort|dataset|wave|round|visit"
-    r"|year|month|week|day|period|country|city|station|sensor|device|instrument|machine|version|"
-    r"form)s?( .*)?"
+    r"|year|month|week|day|period|country|city|station|sensor|device|instrument|machine|version|form)s?"
+    r"( (id|name|code|no|number|type))?"
 )
+_MARKS = {"x", "×", "✓", "✔", "√", "☑", "✅", "✗", "✘", "*", "•"}
 _MOST_ANSWERS = 30
 _FEWEST_ROWS, _FEWEST_OF_AN_ANSWER = 10, 3
 _LEAST_EXPLAINED = 0.15
 _BY_CHANCE = 1e-4
-_NEARLY_ALL = 0.9
-_WELL_TOLD, _FEWEST_TO_TELL = 0.5, 30
+_EXCEPTIONS = 0.02
+_NEARLY_ALL, _MOST = 0.9, 0.8
+_WELL_TOLD, _HARDLY_TOLD, _FEWEST_TO_TELL = 0.5, 0.9, 30
 
 
 class Blank(NamedTuple):
@@ -61,7 +63,7 @@ def settled(blanks: Sequence[Blank], rows: Values, new: np.ndarray) -> tuple[np.
 
 
 class Census:
-    """Counts, chunk by chunk, each field's blanks, and the answers beside which it is never known."""
+    """Counts, chunk by chunk, each field's blanks, and its blanks and cells beside each answer."""
 
     def __init__(self, codec: Codec) -> None:
         self.fields, self.rows = codec.fields, 0
@@ -73,15 +75,19 @@ class Census:
             for answer in _answers(field)
         ]
         self.times = np.zeros(len(self.answers), int)
-        self.never = np.ones((len(self.answers), len(codec.fields)), bool)
+        self.blank, self.written = np.zeros((2, len(self.answers), len(codec.fields)), np.int32)
 
     def add(self, rows: Values) -> None:
         self.rows, self.gaps = self.rows + len(rows.gaps), self.gaps + rows.gaps.sum(0)
+        # Some answer a question that does not apply with a zero.
+        written = ~rows.gaps & ((rows.values != 0) | [bool(own.column.levels) for own in self.fields])
         for k, (j, answer) in enumerate(self.answers):
             given = rows.values[:, j] == answer
             self.times[k] += np.count_nonzero(given)
-            if self.never[k].any():
-                self.never[k] &= rows.gaps[given].all(0)
+            # An answer beside which every field is often written in is of no more interest.
+            if (self.written[k] <= _FEWEST_ROWS + self.blank[k]).any():
+                self.blank[k] += rows.gaps[given].sum(0)
+                self.written[k] += written[given].sum(0)
 
     def guesses(self, errors: dict[str, float]) -> list[Blank]:
         """
@@ -102,8 +108,11 @@ class Census:
         ]
         is_tick = column.levels == [1] or (is_words and 1 in (len(column.levels), len(answers)))
         is_told = error < _WELL_TOLD and known >= _FEWEST_TO_TELL
-        is_rare = share >= _NEARLY_ALL and not is_told and column.kind == "category"
-        if share > 0.5 and (is_tick or is_rare or (is_words and is_named_like_prose(column.name))):
+        is_sparse = (share >= _NEARLY_ALL and not is_told) or (share >= _MOST and error >= _HARDLY_TOLD)
+        is_rare = is_sparse and (column.kind == "category" or known == 1 or len(column.levels) == 1)
+        is_remark = is_words and is_named_like_prose(column.name)
+        is_marked = column.kind == "category" and {*map(fold, column.levels)} <= _MARKS
+        if is_marked or (share > 0.5 and (is_tick or is_rare or is_remark)):
             return (
                 f"with {counted(int(known), 'cell')} in {self.rows:,} rows, it looks like remarks or ticks"
             )
@@ -112,13 +121,15 @@ class Census:
     def _questions(self, j: int) -> list[Blank]:
         """The answers that go with all blanks far too often for chance, the most telling first."""
         blanks, found = int(self.gaps[j]), []
-        always = np.flatnonzero(self.never[:, j] & (self.times >= _FEWEST_OF_AN_ANSWER)).tolist()
+        blank, written = self.blank[:, j], self.written[:, j]
+        is_always = (written <= _EXCEPTIONS * blank) & (2 * blank > self.times)
+        always = np.flatnonzero(is_always & (blank >= _FEWEST_OF_AN_ANSWER)).tolist()
         for question in {self.answers[k][0] for k in always}:
             own = [k for k in always if self.answers[k][0] == question]
-            count = int(self.times[own].sum())
+            count = int(blank[own].sum())
             # Fisher's exact test, for the best of all the pairs of answers and fields.
             chance = (
-                _log_choices(blanks, count) - _log_choices(self.rows, count) + math.log(self.never.size)
+                _log_choices(blanks, count) - _log_choices(self.rows, count) + math.log(self.blank.size)
             )
             is_answered = 2 * (blanks - count) < self.rows - count
             is_common = count >= max(_FEWEST_ROWS, _LEAST_EXPLAINED * blanks)
@@ -140,7 +151,8 @@ class Census:
 def _answers(field: Field) -> list[float]:
     """The values that may settle whether another question is asked: levels, codes, or an amount's zero."""
     column = field.column
-    if _SETTING.fullmatch(" ".join(words(column.name))) or column.kind == "date":
+    is_yes_or_no = column.kind == "boolean" or column.levels == [0, 1]
+    if (_SETTING.fullmatch(" ".join(words(column.name))) and not is_yes_or_no) or column.kind == "date":
         return []
     if column.kind in LEVELLED:
         return [*map(float, range(len(column.levels)))] if len(column.levels) <= _MOST_ANSWERS else []

@@ -193,7 +193,10 @@ class Codec:
         """Those of the unread cells that repair may replace."""
         for row, j in zip(*mask.nonzero(), strict=True):
             column, position, _ = self.fields[j]
-            mask[row, j] = column.kind not in LEVELLED and not is_meant(table[position][row], column.unit)
+            cell = table[position][row]
+            # Among a few numbers, as among 4, 6 and 8 cylinders, a word is one more level.
+            is_level = column.kind in LEVELLED or (len(column.levels) > 2 and str(cell).isalpha())
+            mask[row, j] = not is_level and not is_meant(cell, column.unit)
         return mask
 
     def complaints(self, table: Sequence[Cells], read: Values) -> Iterator[tuple[int, str]]:

@@ -72,7 +72,7 @@ def _hashable(cell: Any) -> Any:
 def _is_nested(series: Any) -> bool:
     if isinstance(series, nw.Series):
         return series.dtype.is_nested()
-    cells = series.dropna().iloc[:20] if series.dtype.kind == "O" else ()
+    cells = series.dropna().iloc[:20] if series.dtype == object else ()
     return len(cells) > 0 and not any(isinstance(cell, Hashable) for cell in cells)
 
 
@@ -141,7 +141,7 @@ def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: Sequence[Any]) ->
             warnings.simplefilter("error", FutureWarning)  # Before version 3, pandas warns and upcasts.
             rounding = (dtype.kind, type(cells[0])) in (("f", float), ("i", int), ("u", int))
             series.iloc[rows] = pd.array(cells, dtype=dtype) if rounding else cells
-    except (TypeError, ValueError, FutureWarning):
+    except (TypeError, ValueError, NotImplementedError, FutureWarning):
         # The column's type cannot hold its fills, as when it came to be of floats by being all NaN.
         series = series.astype(object)
         series.iloc[rows] = cells

@@ -265,7 +265,10 @@ class TableModel:
 
     def expectation(self) -> str:
         """The expected error, in a sentence, if any column has one."""
-        if not (errors := self.relative_errors()):
+        spared = {self.codec.fields[own.field].column.name for own in self.blanks if own.question is None}
+        if not (
+            errors := {name: own for name, own in self.relative_errors().items() if name not in spared}
+        ):
             return ""
         ranked = [
             f"{errors[name]:.0%} for {quoted(name)}" for name in sorted(errors, key=errors.__getitem__)

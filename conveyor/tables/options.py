@@ -62,7 +62,7 @@ def read_codec(
     file: TableFile, reading: Reading, calculator: Calculator | None = None, units: Units = "given"
 ) -> Codec:
     """A file's codec: for a model yet to be fitted, or with its columns matched to a calculator's."""
-    tallies = file.tally(briefly=calculator is not None)
+    tallies, reading = file.tally(briefly=calculator is not None), file.completed(reading)
     if calculator is None:
         first = next(own.cells for own in file.chunks() if len(own.lines)) if units == "found" else None
         return recognise(tallies, reading, in_file=True, delimiter=file.delimiter, searched=first)

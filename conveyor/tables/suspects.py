@@ -8,7 +8,7 @@ import torch
 
 from conveyor.nn.repair.signs import SHIFTS, UNITS, is_code
 from conveyor.tables.cells import quoted
-from conveyor.tables.column import LEVELLED
+from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.model import Repaired, TableModel
 from conveyor.tables.values import Values
 
@@ -58,32 +58,38 @@ def suspects(model: TableModel, rows: Values, doubts: Doubts) -> Iterator[Suspec
         elif column.kind in LEVELLED and value != expected:
             reason = f"Rows like this one have {quoted(texts[0])}."
         else:
-            is_number = column.kind != "date" and not column.levels
-            reason = _reason(value, low, high, seen[:, starts[j]], is_number, column.kind == "date")
+            reason = _reason(value, expected, low, high, seen[:, starts[j]], column)
         yield Suspect(row, j, float(chance), texts[0], texts[1], texts[2], reason)
 
 
-def _reason(value: float, low: float, high: float, seen: np.ndarray, is_number: bool, is_date: bool) -> str:
-    is_outside, slack = not seen[0] <= value <= seen[1], (high - low) / 4
-
-    def fits(undone: float) -> bool:
-        return is_number and low - slack <= undone <= high + slack
-
-    if low <= value <= high and not is_outside:
-        return "It is rare among rows like this one."
+def _reason(
+    value: float, expected: float, low: float, high: float, seen: np.ndarray, column: Column
+) -> str:
+    is_outside, is_date = not seen[0] <= value <= seen[1], column.kind == "date"
     if is_outside and not is_date and is_code(torch.tensor(value)):
         return "It looks like a code for a missing value."
+    if low <= value <= high:
+        return "It is rare among rows like this one."
+    if not is_date and not column.levels and (slip := _slip(value, expected, low, high, is_outside)):
+        return slip
     side = ("later" if value > high else "earlier") if is_date else "higher" if value > high else "lower"
-    size, sign = ("large", -1) if abs(value) > abs(high) else ("small", 1)
-    for factor in SHIFTS if low > 0 or high < 0 else ():
-        if fits(value * factor**sign):
-            return f"It is about {factor:,.0f} times too {size} for its row, as if the point had slipped."
-    # Some factor fits a wide range by chance.
-    if is_outside and high - low < 0.35 * abs(high):
-        for factor in (own for own in UNITS if fits(value * own**sign)):
-            return f"It is about {factor:.2g} times too {size} for its row, as if it were in another unit."
-        if fits(value * 1.8 + 32) or fits((value - 32) / 1.8):
-            return "It would fit its row in the other of Celsius and Fahrenheit."
-    if is_outside and not low <= value <= high:
+    if is_outside:
         return f"It is {side} than the column's other values, and its row does not explain that."
     return f"It is {side} than the rest of its row suggests."
+
+
+def _slip(value: float, expected: float, low: float, high: float, is_outside: bool) -> str:
+    """The one that explains the value best, if any does. Some factor fits a wide range by chance."""
+    if value * expected <= 0:
+        return ""
+    size, sign = ("large", -1) if abs(value) > abs(expected) else ("small", 1)
+    too = f"times too {size} for its row, as if"
+    slips = {f"It is about {own:,.0f} {too} the point had slipped.": value * own**sign for own in SHIFTS}
+    if high - low < (0.35 if is_outside else 0.1) * abs(expected):
+        slips |= {
+            f"It is about {own:.2g} {too} it were in another unit.": value * own**sign for own in UNITS
+        }
+        slips["It would fit its row as degrees Celsius among Fahrenheit."] = value * 1.8 + 32
+        slips["It would fit its row as degrees Fahrenheit among Celsius."] = (value - 32) / 1.8
+    reason, undone = min(slips.items(), key=lambda pair: abs(pair[1] - expected))
+    return reason if abs(undone - expected) <= min(0.75 * (high - low), 0.4 * abs(expected)) else ""

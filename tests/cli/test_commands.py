@@ -8,13 +8,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from support import ORCHARD, curve, fitted, real_table
+from support import ORCHARD, QUICKLY, curve, fitted, real_table
 
 import conveyor
 from conveyor.cli.main import main
 from conveyor.tables.model import TableModel
 
-QUICK = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
 TEXT = ORCHARD.read_text()
 
 
@@ -37,7 +36,7 @@ def saved(tmp_path_factory):
 
 
 def test_fill_changes_only_the_gaps_and_says_what_it_did(command):
-    printed = command("fill", ORCHARD, *QUICK)
+    printed = command("fill", ORCHARD, *QUICKLY)
     assert_filled(cells(TEXT), cells(printed.out))
     assert f"Filled {(cells(TEXT) == '').sum(axis=None)} gaps in 300 rows" in printed.err
     assert "'tree_id' (id" in printed.err
@@ -47,7 +46,7 @@ def test_fill_changes_only_the_gaps_and_says_what_it_did(command):
 def test_standard_input_and_progress_on_a_terminal(command, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TEXT.encode())))
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    printed = command("fill", "-", *QUICK)
+    printed = command("fill", "-", *QUICKLY)
     assert_filled(cells(TEXT), cells(printed.out))
     assert "Fitting:" in printed.err
 
@@ -103,7 +102,7 @@ def test_a_row_of_gaps_is_spelt_as_the_models_table_was(command, saved):
 
 def test_a_typo_is_reported_and_kept(command):
     Path("in.csv").write_text(TEXT.replace(",3.86,", ",3.8b,"))
-    printed = command("fill", "in.csv", *QUICK)
+    printed = command("fill", "in.csv", *QUICKLY)
     assert "Row 2 (line 3), column 'height_m': '3.8b' is not a number" in printed.err
     assert_filled(cells(Path("in.csv").read_text()), cells(printed.out))
 
@@ -112,7 +111,7 @@ def test_a_unit_is_written_back_and_another_unit_is_reported(command):
     table = cells(TEXT)
     table[4] = table[4].replace(r"(\d)$", r"\1 m", regex=True)
     table.to_csv("m.csv", header=False, index=False)
-    command("fit", "m.csv", "-o", "model", *QUICK)
+    command("fit", "m.csv", "-o", "model", *QUICKLY)
     filled = cells(command("fill", "m.csv", "--model", "model").out)
     assert filled[4][1:].str.fullmatch(r"\d+\.\d\d? m").all()
     table.replace(" m$", " ft", regex=True).to_csv("ft.csv", header=False, index=False)
@@ -121,8 +120,8 @@ def test_a_unit_is_written_back_and_another_unit_is_reported(command):
 
 def test_a_likely_marker_is_pointed_out(command):
     Path("in.csv").write_text(TEXT.replace(",\n", ",-200\n"))
-    assert "--missing=-200" in command("fill", "in.csv", *QUICK).err
-    assert "-200" not in command("fill", "in.csv", "--missing=-200", *QUICK).out
+    assert "--missing=-200" in command("fill", "in.csv", *QUICKLY).err
+    assert "-200" not in command("fill", "in.csv", "--missing=-200", *QUICKLY).out
 
 
 def test_the_input_is_overwritten_only_when_asked(command):
@@ -136,7 +135,7 @@ def test_the_input_is_overwritten_only_when_asked(command):
     ):
         assert "would overwrite" in command(*words, path, status=1).err
     assert path.read_text() == TEXT
-    command("fill", path, "--in-place", *QUICK)
+    command("fill", path, "--in-place", *QUICKLY)
     assert_filled(cells(TEXT), cells(path.read_text()))
 
 
@@ -172,16 +171,6 @@ def test_evaluate_beats_the_mean_on_every_modelled_column(command):
     assert sum(float(line.split()[5]) for line in lines) / len(lines) < 0.6
 
 
-def test_the_report_is_self_contained_and_escaped(command):
-    hostile = "<script>alert(1)</script> $\\x{$"
-    Path("in.csv").write_text(TEXT.replace("height_m", hostile).replace("Cox", "<b>Cox"))
-    command("report", "in.csv", "-o", "r.html", *QUICK)
-    page = Path("r.html").read_text("utf-8")
-    assert page.count("<img") == page.count('src="data:image/png') == 5
-    assert "&lt;script&gt;" in page
-    assert not any(sign in page for sign in ("<script", "<b>Cox", "http://", "https://"))
-
-
 def test_export(command):
     conveyor.save(fitted("linear"), "m")
     command("export", "m", "-o", "m.pt2", "--dtype", "float32")
@@ -193,7 +182,7 @@ def test_export(command):
     [("air_quality_as_saved.csv", ["--missing=-200"], "16,701"), ("myocardial.csv", [], "15,974")],
 )
 def test_real_tables(command, name, flags, gaps):
-    assert f"Filled {gaps} gaps" in command("fill", real_table(name), "-o", "out.csv", *flags, *QUICK).err
+    assert f"Filled {gaps} gaps" in command("fill", real_table(name), "-o", "out.csv", *flags, *QUICKLY).err
 
 
 def test_imports_are_lazy():

@@ -74,13 +74,21 @@ def test_repair_finds_a_wrong_cell_and_spares_its_neighbours(model, method):
     dirty, spoiled = punch(TRUTH, 0.05, seed=3), torch.zeros_like(TRUTH, dtype=torch.bool)
     spoiled[::10, 4] = True
     dirty[spoiled] = TRUTH[spoiled] + 3 * TRUTH[:, 4].std()
-    values, flags, scores = model.repair(dirty)
+    values, flags, scores = model.repair(dirty, false_alarms=0.01)
     assert flags[spoiled].double().mean() > 0.85
     assert flags[~spoiled].double().mean() < 0.04
     assert error(values, TRUTH.masked_fill(spoiled, torch.nan), TRUTH) < 1
     untouched = ~flags & ~dirty.isnan()
     assert torch.equal(values[untouched], dirty[untouched])
     assert (scores[dirty.isnan()] == 0).all()
+
+
+def test_by_default_only_what_is_very_probably_wrong_is_replaced(model, method):
+    dirty = TRUTH.clone()
+    dirty[::10, 4] += (3 if method in ("soft", "auto") else 10) * TRUTH[:, 4].std()
+    flags = model.repair(dirty).flags
+    assert flags[::10, 4].double().mean() > 0.85
+    assert flags[dirty == TRUTH].double().mean() < 0.004
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.1])

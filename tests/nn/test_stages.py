@@ -88,7 +88,7 @@ def test_draws_have_one_level_each_keep_the_relation_and_centre_on_the_fills(mod
 def test_repair_sees_what_only_trees_can(model):
     dirty = TRUTH.clone()
     dirty[::10, 3] = 3 - dirty[::10, 3]
-    flags = model.repair(dirty).flags
+    flags = model.repair(dirty, false_alarms=0.01).flags
     assert flags[::10, 3].double().mean() > 0.6
     assert flags[dirty == TRUTH].double().mean() < 0.04
 

@@ -16,6 +16,7 @@ from support import (
     fitted_on_mixed,
     generator,
     mixed,
+    normal,
     punch,
     punch_mixed,
     same,
@@ -27,6 +28,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import conveyor
 from conveyor.nn.dense.neuron import WideConverters
 from conveyor.nn.paper.bases import Carleman
+from conveyor.tuning.distilling.soap import Soap
 
 TRUTH = mixed(400, seed=5).float()
 X = punch_mixed(TRUTH, seed=5)
@@ -188,3 +190,21 @@ def test_a_signal_ends_it_as_it_would_any_program_even_under_slurm(
         conveyor.distil(fitted("linear"), punch(curve(50)), **SMALL, trainer={"callbacks": [Signalling()]})
     assert sent == signal.SIGINT or caught.value.code == 143
     assert [signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)] == handlers
+
+
+def test_the_optimiser_solves_an_ill_conditioned_regression_that_adam_does_not():
+    x = normal(200, 8) * torch.logspace(-2, 0, 8) @ torch.linalg.qr(normal(8, 8, seed=1)).Q
+    y, losses = x @ normal(8, 3, seed=2) + 1, []
+    for optimiser_of in (
+        lambda own: Soap([{"params": own, "axis": 0}], 0.05),
+        lambda own: torch.optim.Adam(own, 0.05),
+    ):
+        weights, offsets = (torch.zeros(own, dtype=x.dtype, requires_grad=True) for own in ((8, 3), (3,)))
+        optimiser = optimiser_of([weights, offsets])
+        for step in range(200):
+            optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2 - step / 100)
+            optimiser.zero_grad()
+            (loss := (x @ weights + offsets - y).square().mean()).backward()
+            optimiser.step()
+        losses.append(loss.item())
+    assert losses[0] < losses[1] / 10

@@ -16,7 +16,7 @@ from conveyor.nn.repair.judge import Judge
 from conveyor.nn.stages import Stages
 
 # An estimate from few cells is drawn towards its prior as if by this many more.
-_PRIOR_CELLS = 20
+_PRIOR_CELLS, _PLENTY = 20, 100
 _SCORED_CELLS = 12000
 
 
@@ -79,7 +79,8 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
     known = torch.cat([rows.known > 0 for _, rows in scored])
     share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
     weights = 1 - chances_of_wrong(scores) if contaminated else None
-    sound = _towards(neutral.scores, _quantiles(scores, weights), len(scores))
+    sound = _quantiles(scores, weights)
+    sound = sound if len(scores) > _PLENTY else _towards(neutral.scores, sound, len(scores))
     filled = torch.cat(
         [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
     )

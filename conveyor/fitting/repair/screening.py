@@ -24,6 +24,7 @@ from conveyor.nn.stages import Stages
 _ROUNDS = (1, 4, 16)
 _FOLDS = 3
 _DIRTY = 0.05
+_CELLS_TAKEN_FOR_SOUND = 300
 _MOST_BESIDE_USUAL = 2.5
 _RECURRING_CELLS, _RECURRING_SHARE = 5, 0.004
 _MOST_SUSPECT_SHARE = 0.2
@@ -36,7 +37,8 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
     """
     wide = spanning(sample)
-    suspects = _wild(sample, wide)
+    x = sample.values.masked_fill(sample.known == 0, torch.nan)
+    suspects = (codes := _codes(x)) | _wild(x.masked_fill(codes, torch.nan), wide)
     columns = survey(Rows([sample.hide(suspects)]), Given(categories=categories), True, True, wide)
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
@@ -64,7 +66,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
         # The cleaner the table, the more it takes to keep a cell from the fit.
         threshold = SUSPECT + max(0, math.log(_DIRTY / share))
         aside = _sparing_rare_levels(scores > threshold, rows, columns)
-        aside = _sparing_recurring(aside, rows) | (aside & columns.pick(suspects))
+        aside = _sparing_recurring(aside, rows) | (aside & columns.pick(suspects)) | columns.pick(codes)
     modelled = columns.spread(torch.ones_like(aside))
     return torch.where(modelled, columns.spread(aside), suspects), judge, threshold
 
@@ -84,6 +86,8 @@ def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     wrong = torch.zeros_like(scores).masked_scatter(known, chances_of_wrong(scores[known]))
     shares = (wrong.sum(0) / known.sum(0))[known.any(0)]
     usual = shares.minimum(_MOST_BESIDE_USUAL * shares.median()).mean()
+    # A few odd cells do not show that a small table is dirty.
+    usual = usual * known.sum() / (known.sum() + _CELLS_TAKEN_FOR_SOUND)
     return usual.fmax(scores.new_tensor(LEAST_WRONG_SHARE))
 
 
@@ -115,17 +119,14 @@ def without_suspects(judge: Judge, threshold: float, block: Batch) -> Batch:
     return block.hide(columns.spread(judge(columns.standardise(block)) > threshold))
 
 
-def _wild(sample: Batch, wide: Tensor) -> Tensor:
+def _wild(x: Tensor, wide: Tensor) -> Tensor:
     """Cells so far out, like a misplaced decimal point, that they would set their column's scale."""
-    x = sample.values.masked_fill(sample.known == 0, torch.nan)
-    codes = _codes(x)
-    x = x.masked_fill(codes, torch.nan)
     x = torch.where(wide & (x > 0), x.log(), x.masked_fill(wide, torch.nan))
     low, high = (
         x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))
     )
     reach = 5 * (high - low)
-    return codes | ((reach > 0) & ((x < low - reach) | (x > high + reach)))
+    return (reach > 0) & ((x < low - reach) | (x > high + reach))
 
 
 def _codes(x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ _RAREST_GRADE = 0.004
 # Where a few values make up this share of those above the base, the column holds codes or counts.
 _CODED_SHARE = 0.7
 _UNUSUAL_SHARE = 0.03
+_UNSEEN_TAIL = 6
 _FEW_GRADES = 5
 # The ratio of two quantiles in an exponential tail, and how it grows with ξ.
 _NEAR, _FAR, _EXPONENTIAL, _GROWTH = 0.6, 0.9, 2.513, 2.2
@@ -65,10 +66,15 @@ def find_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> T
     )
     median, counts, sides = x.nanmedian(0).values.nan_to_num(), (cells == cells).sum(0).clamp_min(1), []
     for away in (median - cells, cells - median):
+        # In a small table, the two farthest would set a quantile.
+        third = away.nan_to_num().topk(min(3, len(away)), 0).values[-1]
+        away = torch.where(third > 0, away.minimum(third), away)
         near, far = (
             away.where(away > 0, torch.nan).nanquantile(x.new_tensor([_NEAR, _FAR]), 0).nan_to_num(1)
         )
         shape = ((far / near / _EXPONENTIAL).log() / math.log(_GROWTH)).clamp(_LIGHTEST, _HEAVIEST)
+        # A few cells cannot show that a tail is light.
+        shape = shape + _UNSEEN_TAIL / counts.to(x).clamp_min(_UNSEEN_TAIL)
         scale = far * shape / ((1 - _FAR) ** -shape - 1)
         sides.append(torch.stack([(away > 0).sum(0).to(x) / counts, scale.clamp_min(1e-12), shape]))
     floor = torch.where(columns.profile[0] < zero - 1e-9, -1e30, zero - 1e-5 * (1 + zero.abs()))

@@ -23,11 +23,10 @@ class DenseConveyor(Conveyor[DenseNeuron]):
     def steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Each neuron's positions, and the sum of the points so far."""
         converted: list[Tensor] = []
-        total = torch.zeros_like(batch.values)
+        total = None
         for neuron in self.neurons:
-            t, point, converted = neuron.step(batch, converted)
-            batch, total = batch.minus(point), total + point
-            yield t, total
+            t, point, converted = neuron.step(batch if total is None else batch.minus(total), converted)
+            yield t, (total := point if total is None else total + point)
 
     @paths.by_rows()
     def forward(self, batch: Batch) -> Tensor:

@@ -43,8 +43,10 @@ class WideSummator(Part):
     def forward(self, batch: Batch, before: list[Tensor]) -> Tensor:
         """The positions t, (rows, d)."""
         y, linear = self.weights, torch.nn.functional.linear
-        products = linear(torch.cat([batch.values, batch.known], 1), torch.cat([y, -self.thresholds], 1))
-        t = products / linear(batch.known, y.square(), torch.full_like(self.middle, self.shrinkage))
+        products = torch.addmm(linear(batch.values, y), batch.known, self.thresholds.T, alpha=-1)
+        # Given the mask alone, ONNX Runtime would compute all the neurons' norms first, and hold them.
+        known = batch.known + 0 * batch.values
+        t = products / linear(known, y.square(), torch.full_like(self.middle, self.shrinkage))
         t = t + self.middle.to(t.dtype)
         for converted, relay in zip(before, () if self.relays is None else self.relays, strict=False):
             t = torch.addmm(t, converted, relay.T)
@@ -73,10 +75,11 @@ class WideConverters(LineConverters):
 
         Here t is measured in units of 2 / λ, so that u_k = t - λ t_k / 2.
         """
-        offsets = (t - node for node in self.basis.nodes * (self.basis.band / 2))
-        first, second = (torch.where(u.abs() < _AT_A_NODE, _AT_A_NODE, u) for u in offsets)
-        product = first.tanh() * second.tanh()
-        return [product / first, product / second]
+        low, high = self.basis.nodes * (self.basis.band / 2)
+        shared = _tanh_over((t - low).abs()) * _tanh_over((t - high).abs())
+        # In this form the two differences need not be held.
+        first = shared * t - shared * high
+        return [first, first + shared * (high - low)]
 
     def point(self, t: Tensor, converted: list[Tensor]) -> Tensor:
         return (
@@ -85,6 +88,11 @@ class WideConverters(LineConverters):
 
     def forward(self, t: Tensor) -> Tensor:
         return self.point(t, self.converted(t))
+
+
+def _tanh_over(size: Tensor) -> Tensor:
+    """tanh u / u, for u ≥ 0."""
+    return (size := size.clamp_min(_AT_A_NODE)).tanh() / size
 
 
 class DenseNeuron(Neuron):

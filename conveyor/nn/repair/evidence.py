@@ -12,16 +12,20 @@ from conveyor.nn.repair.signs import SLIPS, is_code
 from conveyor.nn.repair.tails import Tails, compared
 from conveyor.nn.soft.neuron import log_student
 
-# The chance that a true value ignores its row: in any column, and more in one that rows tell nothing of.
-_LEAST_STRAY, _MOST_STRAY, _STRAY_OF_GRADES = 3e-4, 0.015, 0.3
+# The chance that a true value ignores its row. It is greater where the fit saw few cells, where rows tell
+# a column loosely or not at all, and where every miss is a jump to another grade.
+_LEAST_STRAY, _STRAY_UNSEEN = 1e-4, 0.5
+_STRAY_IF_LOOSE, _STRAY_IF_UNTOLD, _STRAY_OF_GRADES = 0.01, 0.1, 0.3
 # Its logarithm grows for each deviation that the row leans the same way, and each other odd cell in it.
 _BORNE_OUT, _ODD_ROW = 0.5, 0.3
 _ODD_SCORE, _ODD_SHARE = 4.0, 0.04
 # A miss of less than about so many of the column's deviations loses log odds, and a greater one gains.
-_SLIGHT, _SLIGHTNESS, _GROSSNESS = 0.7, 4.0, 0.5
+_SLIGHT, _SLIGHTNESS, _GROSSNESS = 0.7, 4.0, 0.7
 _LOOSE = 0.4
-_SHARE_OF_A_SLIP = 0.01
-_LOG_ODDS_OF_A_CODE = 8.0
+_SHARE_OF_A_SLIP, _ROUGH = 0.01, 0.2
+# Some wrong values are of any size: this share of them for each factor e.
+_SHARE_OF_GROSS = 0.007
+_LOG_ODDS_OF_A_CODE = 12.0
 
 
 class Verdicts(NamedTuple):
@@ -55,10 +59,11 @@ def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: 
     odd, unexplained = (said.scores > _ODD_SCORE) / _sizes(columns), (errors / deviation).clamp_max(1)
     others = odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / _sizes(columns)).sum(1, True)
     # Where rows tell a column almost exactly, its surprises are errors, however many.
-    surprises = tails.surprises * (unexplained / _LOOSE).square().clamp_max(1)
-    log_stray = (
-        _LEAST_STRAY + (_MOST_STRAY + _STRAY_OF_GRADES * tails.graded) * unexplained**2 + surprises
-    ).log()
+    looseness = (unexplained / _LOOSE).square().clamp_max(1)
+    surprises = tails.surprises * looseness
+    stray = _LEAST_STRAY + _STRAY_UNSEEN * looseness / columns.pick(columns.counts).clamp_min(1) + surprises
+    stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.graded) * unexplained**2
+    log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log()
     log_stray = log_stray + _BORNE_OUT * leaning.clamp(0, 4) + _ODD_ROW * others.relu()
     # Smooth tails know nothing of grades and other values that recur.
     log_natural = tails(values).maximum(
@@ -66,14 +71,16 @@ def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: 
     )
     log_sound = torch.logaddexp(said.log_wrong - plain, log_stray.clamp_max(0) + log_natural)
 
-    # Some slip would explain any value that its row says little of.
-    log_slips = _log_slips(values, said, plain > 0, columns, tails) + 4 * (1 - unexplained).log()
+    log_sound = torch.logaddexp(log_sound, (surprises * unexplained**4).log() + said.log_wrong)
+    log_gross = math.log(_SHARE_OF_GROSS) - ((values - tails.median).abs() + 3 * deviation).log()
+    log_slips = torch.logaddexp(_log_slips(values, said, plain > 0, columns, tails), log_gross)
     reach = (most - least) / 4
     is_coded = (values > most + reach) | (values < least - reach) | (values < tails.floor)
     x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
     is_coded = is_coded.masked_scatter(is_coded, is_code(x[is_coded]))
-    log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound + _LOG_ODDS_OF_A_CODE * is_coded
+    log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound
     log_odds = log_odds + _GROSSNESS - _SLIGHTNESS * (5 * (_SLIGHT - away.abs())).sigmoid()
+    log_odds = torch.where(is_coded, log_odds.clamp_min(_LOG_ODDS_OF_A_CODE), log_odds)
     # Whether an amount is above its base says less than a level does.
     of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.two_valued).to(plain.dtype)
     return torch.nn.functional.softplus(torch.where(columns.sparse(values)[0], of_levels, log_odds))
@@ -92,6 +99,9 @@ def _log_slips(values: Tensor, said: Verdicts, wanted: Tensor, columns: Columns,
     undone = values[cells] * factors + (centre * (factors - 1) + offsets) / scale
     width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.spread[cells[1]])
     fits = log_near(compared(undone, knee), compared(said.means[cells], knee), width)
+    # Some slip would explain any value that its row expects only roughly.
+    size = (said.means[cells] + centre / scale).abs() / _stretch(said.means[cells], knee)
+    fits = fits - (width / size.clamp_min(1e-12) / _ROUGH).square()
     total = (fits + (_SHARE_OF_A_SLIP * factors / _stretch(undone, knee)).log()).logsumexp(0)
     return torch.full_like(values, -torch.inf).index_put(cells, total)
 

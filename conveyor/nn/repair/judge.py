@@ -8,6 +8,7 @@ from torch import Tensor
 
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
+from conveyor.nn.levels import LEAST_CHANCE
 from conveyor.nn.repair.evidence import Verdicts, log_near, weigh
 from conveyor.nn.soft.neuron import log_student
 from conveyor.nn.stages import Stages
@@ -153,9 +154,12 @@ class Judge:
 
         # Where the fills are hardly better than the mean, their certainty is noise.
         unexplained = total(self.errors.square()) / total(self.columns.profile[3].square())
-        overall, distrust = chance(share), unexplained.clamp_max(1) ** 4 + 0.005
-        given_row = chance(expected).lerp(overall, distrust.clamp_max(1))
-        return ((overall + 0.02) / (given_row + 5e-4)).log()
+        # Format 1 was never as sure of a level as it now takes to replace one.
+        least, rarest = (5e-4, 1e-4) if self.columns.tails else (5e-3, 5e-4)
+        overall, distrust = chance(share), unexplained.clamp_max(1) ** 4 + least
+        told = chance(expected) - bool(self.columns.tails) * ~alone * LEAST_CHANCE * overall.sqrt()
+        given_row = told.clamp_min(0).lerp(overall, distrust.clamp_max(1))
+        return ((overall + 0.02) / (given_row + rarest)).log()
 
     def _forecast(self, batch: Batch) -> Tensor:
         return torch.stack(self.stages.fills_and_deviations(batch), 1)

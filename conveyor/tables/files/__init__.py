@@ -7,7 +7,7 @@ from conveyor.tables.files.arff import ArffFile
 from conveyor.tables.files.base import Chunk, TableFile
 from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
-from conveyor.tables.files.statistical import SasFile, StataOrSpssFile
+from conveyor.tables.files.statistical.files import SasFile, StataOrSpssFile
 from conveyor.tables.files.workbooks.excel import ExcelFile, OldExcelFile
 from conveyor.tables.reading import Reading
 

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from conveyor.tables.cells import LONGEST_CELL, Tally, distinct_names
+from conveyor.tables.cells import GAP_MARKERS, LONGEST_CELL, Tally, distinct_names, fold
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_encoding
 from conveyor.tables.reading import Reading
+from conveyor.tables.spellings.dates import DateOrder
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
@@ -40,10 +42,13 @@ class ArffFile(TableFile):
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
         self.encoding, names, self.levels = find_encoding(path, reading.encoding), [], list[list[str]]()
+        self.order: DateOrder | None = None
         for self.start, (_, line) in enumerate(self._lines(), 1):  # noqa: B020
             if line.lower().startswith("@data"):
                 break
             if own := _ATTRIBUTE.match(line):
+                if first := re.match(r"(?i:date)\s+['\"]?([dM])", own[2]):
+                    self.order = "dmy" if first[1] == "d" else "mdy"
                 names.append(_bare(own[1]))
                 self.levels.append(
                     [*map(_bare, _values(own[2][1 : own[2].rfind("}")]))] * own[2].startswith("{")
@@ -57,6 +62,15 @@ class ArffFile(TableFile):
             for number, line in enumerate(iter(lambda: file.readline(LONGEST_CELL), ""), 1):
                 if (line := line.strip().lstrip("\ufeff")) and not line.startswith("%"):
                     yield number, line
+
+    def completed(self, reading: Reading) -> Reading:
+        """A declared level is no gap, even if it is NA."""
+        levels = [own for levels in self.levels for own in levels if own and fold(own) in GAP_MARKERS]
+        return replace(
+            reading,
+            not_missing=[*reading.not_missing, *levels],
+            date_order=reading.date_order or self.order,
+        )
 
     def blank_tallies(self) -> list[Tally]:
         tallies = super().blank_tallies()

@@ -1,7 +1,7 @@
 """What every file format provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, ClassVar, NamedTuple
 
@@ -12,6 +12,7 @@ from conveyor.tables.cells import Cells, Edits, Tally
 from conveyor.tables.reading import Reading
 
 CHUNK_CELLS = 250_000
+DRAW_COLUMN = ".imp"
 
 
 class Chunk(NamedTuple):
@@ -33,11 +34,12 @@ class Chunk(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """A column of a new file: its name, its `Column.kind`, and what text has for a gap."""
+    """A column of a new file: its name, its `Column.kind`, what text has for a gap, and its label."""
 
     name: str
     kind: str
     gap: str = ""
+    label: str | None = None
 
 
 class TableFile(ABC):
@@ -60,7 +62,11 @@ class TableFile(ABC):
     typed: ClassVar[bool] = True
     """Whether the format holds numbers and dates as such, and not as text."""
 
+    stacks: ClassVar[bool] = False
+    """Whether it has `rewrite_draws`."""
+
     names: list[str]
+    labels: Mapping[str, str | None] = {}
     named = True
     beside: Collection[int] = ()
     delimiter = ""
@@ -85,6 +91,12 @@ class TableFile(ABC):
         """Write the file as it is, but for the edits to the chunks of one pass."""
         raise NotImplementedError
 
+    def rewrite_draws(
+        self, numbered: Iterable[tuple[int, Chunk, Edits]], out: IO[bytes], suffix: str
+    ) -> None:
+        """Like `rewrite`, for several passes one below another, with their numbers in a first column."""
+        raise NotImplementedError
+
     @classmethod
     def create(
         cls,
@@ -96,6 +108,10 @@ class TableFile(ABC):
     ) -> list[str]:
         """Write a new file from blocks of columns, and give any remarks. Only text has a delimiter."""
         raise NotImplementedError
+
+    def completed(self, reading: Reading) -> Reading:
+        """The options, with what the file itself settles."""
+        return reading
 
     def suits(self, suffix: str) -> bool:
         """Whether `rewrite` can give a file with this suffix of its format. It may also refuse the job."""

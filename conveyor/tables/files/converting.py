@@ -57,6 +57,8 @@ def _typed(table: Sequence[Cells], field: Field, codec: Codec, to_typed: bool) -
         ]
         read &= is_wanted
     cells = _objects(as_list(table[position]))
+    if column.kind == "integer" and (np.abs(values) >= _MOST_EXACT).any():
+        cells = _objects([int(own) if isinstance(own, float) else own for own in cells])
     if isinstance(spelling, DateSpelling):
         is_text = np.array([isinstance(cell, str) for cell in cells], bool)
         # As text, a day needs no midnight.

@@ -164,7 +164,8 @@ class DelimitedFile(TableFile):
         margins, counts, cells, width = self.margins, records.counts, records.cells, len(self.names)
         sizes = np.diff(cells.offsets[records.firsts])
         is_data = (sizes > 0) | ((counts > 0) & (width == 1))
-        odd = ~records.solid[grid[margins.main] if self.beside else grid].any(0)
+        solid = records.solid[grid[margins.main] if self.beside else grid]
+        odd = solid.sum(0, np.int16) < 1 + (len(solid) > 2)
         odd |= (counts > width) & (cells.offsets[records.firsts[1:]] > cells.offsets[grid[-1] + 1])
         start = (
             cells.data.take(cells.offsets[grid[0]] + np.arange(2)[:, None], mode="clip") | 32

@@ -56,9 +56,11 @@ class Margins(NamedTuple):
         ]
 
     def is_data(self, row: Row) -> bool:
-        """False for a blank row, a comment, a subtotal, and the header again."""
+        """False for a blank row, a comment, a heading, a subtotal, and the header again."""
         is_empty = not self._written(row) and (self.guessing or all(map(is_blank, row)))
-        return not (
+        written = self._written(row) if self.guessing and len(self.main) > 2 else []
+        is_heading = len(written) == 1 and written[0] in self.numeric and kind_of(row[written[0]]) == "word"
+        return not is_heading and not (
             (is_empty and (len(self.header) > 1 or not row))
             or row == self.header
             or (isinstance(row[0], str) and row[0].startswith(_SUBTOTALS))

@@ -1,6 +1,8 @@
 """Parquet files and partitioned folders, batch by batch, with their schema and compression kept."""
 
 import contextlib
+import datetime
+import os
 import pickle
 import shutil
 import tempfile
@@ -14,7 +16,7 @@ import numpy as np
 
 from conveyor.extras import require
 from conveyor.tables.cells import Cells, Edits, Tally, as_list, distinct_names, listed, quoted
-from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
+from conveyor.tables.files.base import CHUNK_CELLS, DRAW_COLUMN, Chunk, Heading, TableFile
 from conveyor.tables.reading import Reading
 
 _CELLS_A_GROUP = 4_000_000
@@ -59,10 +61,12 @@ class _Piece:
 
     def batches(self) -> Iterator[Any]:
         with self._opened() as file:
-            yield from file.iter_batches(max(200, 2 * CHUNK_CELLS // max(1, len(self.schema))))
+            for batch in file.iter_batches(max(200, 2 * CHUNK_CELLS // max(1, len(self.schema)))):
+                yield batch if batch.schema == self.schema else batch.cast(self.schema)
 
-    def write(self, batches: Iterable[Any], out: IO[bytes] | Path) -> None:
+    def write(self, batches: Iterable[Any], out: IO[bytes] | Path, schema: Any = None) -> None:
         """As the piece was written, and in groups of rows as large, within reason."""
+        schema = schema or self.schema
         groups, leaves = self.metadata.num_row_groups, range(self.metadata.num_columns)
         columns = [self.metadata.row_group(0).column(j) for j in leaves] if groups else []
         codecs = {own.path_in_schema: own.compression.replace("UNCOMPRESSED", "NONE") for own in columns}
@@ -78,24 +82,25 @@ class _Piece:
         size = min(
             self.metadata.row_group(0).num_rows if groups else 1, _CELLS_A_GROUP // max(1, len(leaves))
         )
-        with self.parquet.ParquetWriter(out, self.schema, **options) as writer:
+        with self.parquet.ParquetWriter(out, schema, **options) as writer:
             waiting: list[Any] = []
             for batch in batches:
                 waiting.append(batch)
                 if sum(map(len, waiting)) >= size:
                     writer.write_table(
-                        self.arrow.Table.from_batches(waiting, self.schema),
+                        self.arrow.Table.from_batches(waiting, schema),
                         max(size, 1) if len(waiting) == 1 else None,
                     )
                     waiting = []
             if waiting:
-                writer.write_table(self.arrow.Table.from_batches(waiting, self.schema))
+                writer.write_table(self.arrow.Table.from_batches(waiting, schema))
 
 
 class ParquetFile(TableFile):
     signature = rb"PAR1"
     suffixes = (".parquet", ".pq", ".parq")
     needs = ("pyarrow",)
+    stacks = True
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
@@ -133,6 +138,19 @@ class ParquetFile(TableFile):
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
         self.pieces[0].write((self._edited(*own) for own in edited), out)
+
+    def rewrite_draws(
+        self, numbered: Iterable[tuple[int, Chunk, Edits]], out: IO[bytes], suffix: str
+    ) -> None:
+        arrow, schema = self.pieces[0].arrow, self.pieces[0].schema
+        schema = schema.insert(0, arrow.field(DRAW_COLUMN, arrow.int64()))
+        batches = (
+            arrow.record_batch(
+                [np.full(len(chunk.lines), k), *self._edited(chunk, edits).columns], schema=schema
+            )
+            for k, chunk, edits in numbered
+        )
+        self.pieces[0].write(batches, out, schema)
 
     @classmethod
     def create(
@@ -180,10 +198,18 @@ class ParquetFolder(ParquetFile):
                 raise ValueError(
                     f"{piece.path} has other columns than {self.pieces[0].path}. Fill each on its own."
                 )
+        # Where a piece has only gaps in a column, it may have no type for it.
+        for j in range(self.width):
+            kinds = [piece.schema.types[j] for piece in self.pieces if piece.schema.types[j] != "null"]
+            for piece in (own for own in self.pieces if kinds and own.schema.types[j] == "null"):
+                piece.schema = piece.schema.set(j, piece.schema.field(j).with_type(kinds[0]))
         self.names = distinct_names([*self.names, *self.keys[self.pieces[0]]])
 
     def _paths(self) -> list[Path]:
-        paths = [own for own in sorted(self.path.rglob("*")) if own.is_file() and self._is_piece(own)]
+        found = (
+            Path(folder, own) for folder, _, names in os.walk(self.path, followlinks=True) for own in names
+        )
+        paths = sorted(filter(self._is_piece, found))
         if not paths:
             raise FileNotFoundError(
                 f"{self.path} is a folder without Parquet files. Give the name of a file."
@@ -196,7 +222,7 @@ class ParquetFolder(ParquetFile):
         ):
             return False
         with path.open("rb") as file:
-            return file.read(4) == self.signature
+            return file.read(4) == self.signature or path.suffix.lower() in self.suffixes
 
     def _keys(self, path: Path) -> dict[str, str | None]:
         pairs = (part.split("=", 1) for part in path.relative_to(self.path).parts[:-1] if "=" in part)
@@ -212,7 +238,7 @@ class ParquetFolder(ParquetFile):
 
     def rewrite_folder(self, edited: Iterable[tuple[Chunk, Edits]], folder: Path) -> None:
         """The other files are copied, but for the summaries and checksums of the former pieces."""
-        shutil.copytree(self.path, folder, True, self._unwanted, dirs_exist_ok=True)
+        shutil.copytree(self.path, folder, ignore=self._unwanted, dirs_exist_ok=True)
         for piece in self.pieces:
             if not piece.metadata.num_rows:
                 shutil.copy(piece.path, folder / piece.path.relative_to(self.path))
@@ -241,7 +267,10 @@ def _array(cells: Cells, heading: Heading) -> Any:
         return cells.array
     values = [None if cell == "" else cell for cell in as_list(cells)]
     # Arrow would take a number among dates, or True among numbers, for one of them.
-    if len({*map(type, values)} - {type(None), int if float in map(type, values) else None}) < 2:
+    kinds = {
+        datetime.datetime if issubclass(own, datetime.datetime) else own for own in {*map(type, values)}
+    }
+    if len(kinds - {type(None), int if float in kinds else None}) < 2:
         with contextlib.suppress(arrow.ArrowException, OverflowError, UnicodeError):
             return arrow.array(values)
     return _texts(values)

@@ -172,7 +172,7 @@ class Quotes(NamedTuple):
         # The quote's own cell may be one of the numbers.
         are_data = kinds.count("word") <= (not is_tidy) and ("value" in kinds or not is_tidy)
         stray = len(whole) == len(rows) > (closed is not None or not final) and are_data
-        if stray or (closed and (len(whole) > 2 or not is_tidy)):
+        if stray or (closed and (len(whole) == len(rows) > 2 or not is_tidy)):
             self.remark(line, stray)
         return stray
 

@@ -11,14 +11,11 @@ from conveyor.atomic import Outputs, check_writable
 from conveyor.tables.cells import Cells, Edits
 from conveyor.tables.codec import Codec
 from conveyor.tables.files import FORMATS, Chunk, TableFile
-from conveyor.tables.files.base import Heading
+from conveyor.tables.files.base import DRAW_COLUMN, Heading
 from conveyor.tables.files.converting import converted
 from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.packing import PACKINGS, packing_of
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
-from conveyor.tables.files.statistical import StataOrSpssFile
-
-DRAW_COLUMN = ".imp"
 
 _OTHER_FORMATS = (
     ".7z .accdb .arff .arrow .avro .db .doc .docx .duckdb .feather .h5 .hdf5 .htm .html .ipc .jpg .json "
@@ -96,7 +93,7 @@ class Destination(NamedTuple):
             check_writable(path, folder=kind is ParquetFolder)
             if path.is_dir() and not in_place and any(path.iterdir()):
                 raise FileExistsError(f"The folder {path} is not empty. Remove it, or give another name.")
-        is_same = type(source) is kind and (not draws or kind is StataOrSpssFile)
+        is_same = type(source) is kind and (not draws or kind.stacks)
         source.in_kind = is_same and source.suits(suffix)
         return cls(source, path, kind, suffix, packing_of(path) if in_place and path else packing)
 
@@ -132,7 +129,7 @@ class Destination(NamedTuple):
     ) -> None:
         """Copies of the source one below another, each with its edits, and its number in a first column."""
         with self._opened(outputs) as out:
-            if isinstance(self.source, StataOrSpssFile) and self.source.in_kind:
+            if self.source.in_kind:
                 self.source.rewrite_draws(numbered, out, self.suffix)
                 return
             blocks = (
@@ -146,7 +143,7 @@ class Destination(NamedTuple):
     def _headings(self, codec: Codec, gap: str) -> list[Heading]:
         kinds = {field.position: field.column.kind for field in codec.fields}
         return [
-            Heading(name, kinds.get(j, "id"), gap * (j in kinds))
+            Heading(name, kinds.get(j, "id"), gap * (j in kinds), self.source.labels.get(name))
             for j, name in enumerate(self.source.names)
         ]
 

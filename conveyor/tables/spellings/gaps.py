@@ -71,7 +71,7 @@ def likely_marker(counts: Mapping[Any, int], values: np.ndarray) -> float | None
         end, span = distinct[k], rest[-1] - rest[0]
         distance, nines = np.abs(rest - end).min(), bool(codes[k]) and end != -1
         apart = distance > max(5 * np.median(np.diff(rest)), 0.02 * span)
-        repeated, alone_negative = times[k] > 2, end < 0 <= rest[0] and apart
+        repeated, alone_negative = times[k] > 2, end < 0 <= rest[0] and (apart or rest[0] > 0)
         if (nines and (distance > span / 4 or alone_negative or (repeated and apart))) or (
             repeated and end and end == round(end) and (alone_negative or distance > 2 * span)
         ):

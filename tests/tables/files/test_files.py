@@ -228,3 +228,24 @@ def test_a_workbook_keeps_its_other_sheets_and_its_text_stays_text(tmp_path):
         (day, "d"),
         ("=C4", "f"),
     ]
+
+
+@pytest.mark.parametrize("closing", ['20" long', '20"', "20", '"20'])
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_a_stray_quote_swallows_no_row(tmp_path, closing, delimiter):
+    parts = [{10: '"bolt', 20: closing}.get(i, f"bolt {i}") for i in range(40)]
+    text = "a,b,part\n" + "".join(f"{i}.5,{i % 7},{part}\n" for i, part in enumerate(parts))
+    file, _ = opened(tmp_path / "in.csv", text.replace(",", delimiter))
+    assert [*next(file.chunks()).cells[2]] == parts
+    assert "stray quote" in file.remarks[0]
+
+
+def test_a_cell_of_several_lines_is_one_cell_even_across_chunks(tmp_path, monkeypatch):
+    monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
+    notes = [f"Dear é{i},\r\nred, green, blue\n" * (i % 4) + "end" for i in range(900)]
+    frame = pd.DataFrame({"a": np.arange(900) / 2, "note": notes, "b": np.arange(900) % 7})
+    file, codec = opened(tmp_path / "in.csv", content := frame.to_csv(index=False).encode("utf-16"))
+    assert [cell for chunk in file.chunks() for cell in chunk.cells[1]] == notes
+    assert file.remarks == []
+    write_table(file, codec, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
+    assert out.read_bytes() == content

@@ -1,20 +1,18 @@
-"""Stata, SPSS and SAS files, through pyreadstat. They are held in memory."""
+"""Tables whose variables and codes have labels."""
 
-import datetime
 import re
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
-from decimal import Decimal
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import GAP_MARKERS, Cells, Edits, Tally, as_list, fold, listed, quoted
+from conveyor.tables.cells import GAP_MARKERS, Cells, Edits, Tally, as_list, fold
 from conveyor.tables.files.base import Chunk, Heading, TableFile
 from conveyor.tables.files.packing import check_growth
+from conveyor.tables.files.statistical.clocks import clock_of
+from conveyor.tables.files.statistical.saving import save, storable, uniform
 from conveyor.tables.reading import Reading
 
 _NOT_APPLICABLE = re.compile(
@@ -22,11 +20,6 @@ _NOT_APPLICABLE = re.compile(
     r"not (in universe|asked)"
     r"|(legitimate|valid|logical) skip|trifft nicht zu|no (aplica|procede)|sans objet|n\.v\.t"
 )
-_RESERVED = (
-    "_all _b _n _pi _rc _se all and by byte double eq float ge gt if in int le long lt ne not or strl to "
-    "using with"
-)
-_STATA_VERSIONS = {b"117": 13, b"118": 14, b"119": 15}
 
 
 class _Labelled(TableFile):
@@ -39,20 +32,21 @@ class _Labelled(TableFile):
         with path.open("rb") as file:
             self.start = file.read(64)
         library = require("pyreadstat", "files")
-        read, options = getattr(library, f"read_{self.family}"), {"encoding": reading.encoding}
+        read, options = getattr(library, f"read_{self.family}"), dict[str, Any](encoding=reading.encoding)
         try:
             size = read(path, metadataonly=True, **options)[1]
             check_growth(
                 path.stat().st_size, 8 * (size.number_rows or 0) * size.number_columns, "Save it unpacked."
             )
-            self.frame, self.meta = read(
-                path, **options | ({} if self.family == "xport" else {"user_missing": True})
-            )
+            options |= {} if self.family == "xport" else {"user_missing": True}
+            self.frame, self.meta = read(path, **options, disable_datetime_conversion=bool(self.suffixes))
         except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
             raise ValueError(
                 f"The file cannot be read ({error}). Save it again, or see --encoding."
             ) from None
         self.names, self.codes = [*self.frame.columns], dict[int, dict[str, Any]]()
+        self.labels, forms = self.meta.column_names_to_labels, self.meta.original_variable_types
+        self.clocks = [clock_of(forms.get(name)) if self.suffixes else None for name in self.names]
         locked = np.zeros(self.frame.shape, bool)
         cells = [self._cells(j, name, locked[:, j]) for j, name in enumerate(self.names)]
         self.chunk = Chunk(cells, 0, range(1, len(self.frame) + 1), locked=locked if locked.any() else None)
@@ -87,7 +81,9 @@ class _Labelled(TableFile):
         cells = [
             None if gap or own else code for code, gap, own in zip(codes, absent, skipped, strict=True)
         ]
-        if is_category:
+        if clock := self.clocks[j]:
+            cells = [*map(clock.read, cells)]
+        elif is_category:
             usable = sorted(
                 code
                 for code in labels
@@ -114,6 +110,9 @@ class _Labelled(TableFile):
         return tallies
 
     def chunks(self) -> Iterator[Chunk]:
+        remark = "The cells labelled as not applicable are blank in this format."
+        if self.chunk.locked is not None and not self.in_kind and remark not in self.remarks:
+            self.remarks.append(remark)
         yield self.chunk
 
 
@@ -127,6 +126,7 @@ class SasFile(_Labelled):
 
 class StataOrSpssFile(_Labelled):
     signature = rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01|\$FL[23]"
+    stacks = True
     suffixes = (".dta", ".sav", ".zsav")
 
     @property
@@ -137,6 +137,7 @@ class StataOrSpssFile(_Labelled):
         frame = self.frame.copy()
         for j, (rows, cells) in edits.items():
             column, codes = frame.iloc[:, j].to_numpy(object, copy=True), self.codes.get(j, {})
+            cells = [*map(clock.write, cells)] if (clock := self.clocks[j]) else cells
             # A draw's original keeps its own codes for the gaps.
             for row, cell in zip(rows.tolist(), cells, strict=True):
                 column[row] = column[row] if cell is None else codes.get(cell, cell)
@@ -157,21 +158,34 @@ class StataOrSpssFile(_Labelled):
         frames = [self._edited(edits).assign(**{name: k})[[name, *self.names]] for k, _, edits in numbered]
         self._save(require("pandas", "files").concat(frames, ignore_index=True), out, suffix)
 
+    def _for_the_other(self, name: str, column: Any, labels: dict[Any, str]) -> tuple[Any, dict[int, str]]:
+        """A column and its labels. The other program has other dates and missing codes."""
+        least = int(min([0, *(own for own in (*column.dropna(), *labels) if not isinstance(own, str))]))
+        skipped = (code for code, text in labels.items() if _NOT_APPLICABLE.search(fold(text)))
+        kept = {
+            code: least - k if self.family == "dta" and isinstance(code, str) else code
+            for k, code in enumerate(skipped, 1)
+        }
+        cells = [
+            kept.get(code, None if code != code or self._is_missing(name, code) else code)
+            for code in column
+        ]
+        if clock := self.clocks[self.names.index(name)]:
+            cells, labels = storable([*map(clock.read, cells)]), {}
+        whole = {kept.get(code, code): text for code, text in labels.items()}
+        whole = {
+            int(code): text
+            for code, text in whole.items()
+            if not isinstance(code, str) and code == int(code)
+        }
+        return type(column)(cells, column.index, object), whole
+
     def _save(self, frame: Any, out: IO[bytes], suffix: str) -> None:
         meta, suffix = self.meta, suffix if suffix in self.suffixes else f".{self.family}"
         labels, is_same = dict(meta.variable_value_labels), (suffix == ".dta") == (self.family == "dta")
         for name in self.names if not is_same else ():
-            # The other program has other codes for what is missing, and Stata labels only whole numbers.
-            frame[name] = frame[name].mask(
-                frame[name].map(lambda code, name=name: self._is_missing(name, code))
-            )
-            own = labels.pop(name, {})
-            own = {
-                int(code): text
-                for code, text in own.items()
-                if not isinstance(code, str) and code == int(code)
-            }
-            labels |= {name: own} if own else {}
+            frame[name], labels[name] = self._for_the_other(name, frame[name], labels.get(name, {}))
+        labels = {name: own for name, own in labels.items() if own}
         options = {"file_label": meta.file_label or "", "column_labels": dict(meta.column_names_to_labels)}
         options["variable_value_labels"] = labels
         if is_same:
@@ -179,10 +193,8 @@ class StataOrSpssFile(_Labelled):
                 name: own for name, own in meta.original_variable_types.items() if own
             }
         if is_same and suffix == ".dta":
-            options |= {
-                "missing_user_values": meta.missing_user_values,
-                "version": _STATA_VERSIONS.get(self.start[28:31], 14),
-            }
+            # Earlier versions are not in Unicode.
+            options |= {"missing_user_values": meta.missing_user_values, "version": 14}
         elif is_same:
             options |= {"missing_ranges": meta.missing_ranges, "note": meta.notes or None}
             options |= {
@@ -191,10 +203,10 @@ class StataOrSpssFile(_Labelled):
             }
         kinds = meta.readstat_variable_types
         for name in self.names:
-            frame[name] = _uniform(
+            frame[name] = uniform(
                 frame[name], suffix == ".dta" and (kinds[name].startswith("int") or name in labels)
             )
-        self.remarks += _write(frame, out, suffix, options)
+        self.remarks += save(frame, out, suffix, options)
 
     @classmethod
     def create(
@@ -211,79 +223,14 @@ class StataOrSpssFile(_Labelled):
                 column += as_list(cells)
         frame = pandas.DataFrame(
             {
-                own.name: _uniform(pandas.Series(_storable(cells), dtype=object), own.kind == "integer")
+                own.name: uniform(pandas.Series(storable(cells), dtype=object), own.kind == "integer")
                 for own, cells in zip(headings, columns, strict=True)
             }
         )
-        return _write(frame, out, suffix, {"version": 14} if suffix == ".dta" else {})
-
-
-def _storable(cells: list[Any]) -> list[Any]:
-    """The cells if they are all numbers that a float holds, or times of one type, and else their text."""
-    kinds = {type(cell) for cell in cells} - {type(None)}
-    if kinds <= {bool, int, float, Decimal} and not any(
-        isinstance(cell, int) and abs(cell) > 2**53 for cell in cells
-    ):
-        return [None if cell is None else float(cell) for cell in cells]
-    if len(kinds) == 1 and issubclass(kinds.pop(), datetime.date | datetime.time):
-        return cells
-    return ["" if cell is None else str(cell).encode("utf-8", "replace").decode() for cell in cells]
-
-
-def _uniform(column: Any, whole: bool) -> Any:
-    """With one Python type for all its numbers, as pyreadstat asks. `whole` ones stay so if they can."""
-    numbers = [cell for cell in column if isinstance(cell, int | float) and cell == cell]
-    if not numbers:
-        return column.infer_objects()
-    kind = (
-        int
-        if whole
-        and all(cell == int(cell) and abs(cell) < 2**31 - 27 for cell in numbers if abs(cell) < np.inf)
-        else float
-    )
-    cells = [
-        cell if isinstance(cell, str) else None if cell is None or cell != cell else kind(cell)
-        for cell in column
-    ]
-    is_plain = kind is float and not any(isinstance(cell, str) for cell in cells)
-    return type(column)(cells, column.index, float if is_plain else object)
-
-
-def _write(frame: Any, out: IO[bytes], suffix: str, options: dict[str, Any]) -> list[str]:
-    """Gives a remark on the columns that had to be renamed. Each has its former name as its label."""
-    library, names = require("pyreadstat", "files"), dict[str, str]()
-    for name in frame.columns:
-        new = re.sub(r"\W" if suffix == ".dta" else r"[^\w.@#$]", "_", name.lstrip("."))[
-            : 28 if suffix == ".dta" else 60
-        ]
-        is_valid = (
-            re.match(r"[^\W\d]" if suffix == ".dta" else r"[^\W\d_]|@", new)
-            and new.lower() not in _RESERVED.split()
+        return save(
+            frame,
+            out,
+            suffix,
+            {"column_labels": {own.name: own.label for own in headings}}
+            | ({"version": 14} if suffix == ".dta" else {}),
         )
-        new = name if "variable_format" in options else new if is_valid else f"v_{new}"
-        names[name] = new + f"_{len(names) + 1}" * (
-            new.lower() in map(str.lower, names.values()) and new != name
-        )
-    renamed = {name: new for name, new in names.items() if new != name}
-    labels = {
-        name: options.get("column_labels", {}).get(name) or (name[:80] if name in renamed else None)
-        for name in names
-    }
-    options = (
-        options | {"column_labels": [*labels.values()]} | ({"compress": True} if suffix == ".zsav" else {})
-    )
-    options["variable_value_labels"] = {
-        names[name]: own for name, own in options.get("variable_value_labels", {}).items()
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            write = library.write_dta if suffix == ".dta" else library.write_sav
-            write(frame.rename(columns=names), path := Path(folder) / "table", **options)
-        except (library.ReadstatError, library.PyreadstatError) as error:
-            raise ValueError(
-                f"A {suffix} file cannot hold the table ({error}). Write CSV or Parquet."
-            ) from None
-        with path.open("rb") as file:
-            shutil.copyfileobj(file, out)
-    pairs = listed(f"{quoted(name)} is {new}" for name, new in renamed.items())
-    return [f"In a {suffix} file, {pairs}."] * bool(renamed)

@@ -1,0 +1,1 @@
+"""Stata, SPSS and SAS files, through pyreadstat. They are held in memory."""

@@ -1,0 +1,183 @@
+"""True values and deliberate blanks stay as they are, and the user is told what changed."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import QUICKLY, as_text, measurements, real_table
+
+from conveyor import ConveyorImputer
+
+FAST = ("--effort", "fast")
+
+
+def run(command, job, frame, *flags):
+    """The result as text, and what was said."""
+    frame.to_csv("in.csv", index=False)
+    printed = command(job, "in.csv", "-o", "out.csv", *flags).err
+    return as_text("out.csv"), printed
+
+
+def changed(after):
+    before = as_text("in.csv")
+    return {
+        (row, after.columns[j])
+        for row, j in np.argwhere((before != after) & ~before.isin(["", "NuLL"])).tolist()
+    }
+
+
+def survey():
+    frame, rng = measurements(200), np.random.default_rng(1)
+    smokes = rng.random(200) < 0.3
+    cigarettes = np.where(smokes & (rng.random(200) < 0.85), rng.integers(1, 30, 200), np.nan)
+    return frame.assign(smokes=np.where(smokes, "yes", "no"), cigarettes=cigarettes)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("remarks", ["mouldy"]),
+        ("recalled", ["x"] * 9),
+        ("seen", [1] * 20),
+        ("pool", ["Ex", "Gd", "Gd"]),
+        ("rate", [0.2]),
+        ("flag", [*"xX✓"] * 4),
+    ],
+)
+def test_a_mostly_blank_column_of_remarks_or_ticks_stays(command, name, cells):
+    frame = measurements().assign(**{name: pd.Series(cells, range(0, 3 * len(cells), 3))})
+    after, printed = run(command, "fill", frame, *QUICKLY)
+    assert after[name].equals(as_text("in.csv")[name])
+    assert (after.b != "").all()
+    assert f"Left {60 - len(cells)} blanks in '{name}' alone" in printed
+    for flags in (["--every-gap"], ["--only", name]):
+        assert (run(command, "fill", frame, *flags, *QUICKLY)[0][name] != "").all()
+
+
+def test_a_question_that_does_not_apply_stays_blank_also_for_a_saved_model(command):
+    frame = survey()
+    frame.loc[frame.cigarettes.dropna().index[:5], "smokes"] = None
+    frame.loc[frame.index[frame.smokes == "no"][:3], "cigarettes"] = [0, 0, 5]
+    after, printed = run(command, "fill", frame, *QUICKLY)
+    assert ((after.cigarettes == "") == ((after.smokes == "no") & frame.cigarettes.isna())).all()
+    assert "where 'smokes' is 'no'" in printed
+    command("fit", "in.csv", "-o", "model", *QUICKLY)
+    two = frame[:2].assign(smokes=["no", "yes"], cigarettes=np.nan)
+    assert [*(run(command, "fill", two, "--model", "model")[0].cigarettes == "")] == [True, False]
+
+
+def test_blanks_that_only_lean_on_an_answer_or_go_with_a_site_are_gaps(command):
+    frame = survey()
+    leaning = frame.assign(cigarettes=frame.cigarettes.mask(frame.index % 20 == 0, 3))
+    for own in (
+        leaning,
+        frame.replace({"yes": "Leeds", "no": "York"}).rename(columns={"smokes": "study site"}),
+    ):
+        assert (run(command, "fill", own, *QUICKLY)[0] != "").all(axis=None)
+
+
+def test_the_imputer_fills_them_with_a_warning():
+    with pytest.warns(UserWarning, match="'cigarettes' were filled, but may be deliberate"):
+        assert ConveyorImputer("linear", factors=1).fit_transform(survey()).notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("place", "lines"),
+    [
+        (1, ["-,$,"]),
+        (1, [",kg,"]),
+        (30, ["Second clinic,,"]),
+        (61, [",,", "x,,"]),
+        (61, ["", ",12.5,"]),
+        (61, [",,,,see above"]),
+    ],
+)
+def test_units_and_stray_cells_pass_through(command, place, lines):
+    text = measurements(gaps=False).to_csv(index=False).splitlines()
+    Path("in.csv").write_text(text := "\n".join([*text[:place], *lines, *text[place:]]))
+    printed = command("fill", "in.csv", *QUICKLY)
+    assert printed.out == text
+    assert "is not data" in printed.err
+    assert (
+        "Filled 0" not in command("fill", "in.csv", "--every-gap", *QUICKLY, status=int("see" in text)).err
+    )
+
+
+def test_only_and_skip_choose_what_changes_and_the_list_has_each_fill(command):
+    frame = measurements().drop(columns="c")
+    frame.loc[[0, 1], "a"] = np.nan
+    for flags in (["--only", "B"], ["--skip", "a"]):
+        after, _ = run(command, "fill", frame, *flags, "--changes", "changes.csv", *QUICKLY)
+        assert [*after.a[:2]] == ["", ""]
+        np.testing.assert_allclose(after.b.astype(float)[2:], 2 * frame.a[2:], atol=1)
+        changes = as_text("changes.csv")
+        assert [*changes] == ["row", "line", "column", "old", "new", "score"]
+        assert [*changes.new] == [*after.b[frame.b.isna()]]
+
+
+def test_doubtful_fills_are_warned_of(command):
+    frame = measurements().assign(id=range(60), noise=np.random.default_rng(5).normal(size=60).round(2))
+    frame["rare"] = frame.a[:4]
+    frame.loc[9, ["a", "b", "c", "noise"]] = np.nan
+    _, printed = run(command, "fill", frame, *FAST)
+    assert "Nothing was known in 1 row (line 11)" in printed
+    assert "Too few cells are known in 'rare'" in printed
+    assert "The fills of 'noise' are no better" in printed
+    assert not re.search("warp|node|neuron|factor", printed)
+
+
+@pytest.mark.parametrize(
+    ("marker", "scale"), [(-9.99, 10), (9999, 600), (9999, 1000), (-1, 1), (-999.9, 1)]
+)
+def test_a_likely_marker_is_pointed_out(command, marker, scale):
+    frame = (measurements() * scale + scale * np.linspace(0, 0.01, 60)[:, None]).round(1)
+    frame.loc[::10, "a"] = marker
+    assert f"--missing={marker}" in run(command, "fill", frame, *QUICKLY)[1]
+
+
+def test_repair_replaces_slips_keeps_true_extremes_and_says_why(command):
+    frame, rng = measurements(300, gaps=False), np.random.default_rng(2)
+    frame = frame.assign(won=rng.choice(["yes", "no"], 300), kind=["rare"] * 3 + ["usual"] * 297)
+    frame["wealth"] = np.exp(2.5 * rng.normal(size=300)).round(3)
+    frame.loc[7, ["a", "b", "c"]] = [19.5, 39.1, 0.4]
+    slips = {(10, "a"): frame.a[10] * 10, (20, "c"): -999, (30, "b"): frame.b[30] * 2.2046}
+    for cell, value in slips.items():
+        frame.loc[cell] = round(value, 2)
+    after, _ = run(command, "repair", frame, "--suspects", "suspects.csv", *FAST)
+    assert changed(after) == {*slips}
+    listed = pd.read_csv("suspects.csv").query("action == 'replaced'")
+    assert [*listed.row] == [11, 21, 31]
+    assert (listed.probability > 0.9).all()
+    assert ((listed.low <= listed.expected) & (listed.expected <= listed.high)).all()
+    assert [*map(str.__contains__, listed.reason, ["10 times too large", "a code", "another unit"])] == [
+        True
+    ] * 3
+    after, _ = run(command, "repair", frame, "--skip", "c", "--suspects", "suspects.csv", *FAST)
+    assert after.c[20] == "-999.0"
+    assert [*pd.read_csv("suspects.csv").query("row == 21").action] == ["kept"]
+    assert len(changed(run(command, "repair", frame, "--false-alarms", "0.05", *FAST)[0])) > 30
+
+
+def test_a_model_of_a_clean_table_still_finds_errors():
+    imputer, new = ConveyorImputer(robust=True, effort="fast").fit(measurements(300)), measurements(50, 1)
+    new.loc[[0, 1], "a"] = [new.a[0] / 10, new.a[1] + 4]
+    assert np.argwhere(imputer.repair(new).flags).tolist() == [[0, 0], [1, 0]]
+
+
+@pytest.mark.parametrize("odd", ["CB 39{}", "{}-70"])
+@pytest.mark.parametrize("every", [4, 30])
+def test_codes_and_ranges_are_no_typos(command, odd, every):
+    cells = [odd.format(k) if k % every == 0 else str(10 + k * 7 % 50) for k in range(60)]
+    assert [*run(command, "repair", measurements().assign(x=cells), *QUICKLY)[0].x] == cells
+
+
+@pytest.mark.parametrize(
+    ("name", "true"),
+    [("countries.csv", {"population", "surface_area"}), ("titanic.csv", {"Survived", "Sex", "Ticket"})],
+)
+def test_real_tables_are_hardly_touched(command, name, true):
+    after, _ = run(command, "repair", as_text(real_table(name)))
+    assert len(changed(after)) <= 0.003 * after.size
+    assert not true & {column for _, column in changed(after)}

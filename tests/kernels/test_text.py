@@ -1,0 +1,99 @@
+"""The kernels for text, beside Python's own csv, float and repr."""
+
+import csv
+import io
+import random
+
+import numpy as np
+import pytest
+
+from conveyor.tables.cells import factorized
+from conveyor.tables.column import Column
+from conveyor.tables.files.records import Records, composed
+from conveyor.tables.spellings.numbers import NumberSpelling
+from conveyor.tables.texts import Texts
+
+SPELLINGS = [
+    NumberSpelling(),
+    NumberSpelling(",", "."),
+    NumberSpelling(".", ",", "$", places=2),
+    NumberSpelling(",", " ", suffix=" €", places=1),
+    NumberSpelling(suffix=" kg", unit=" kg"),
+]
+
+
+class Believing:
+    width = 1
+
+    def is_stray(self, *_):
+        return False
+
+
+@pytest.mark.parametrize("delimiter", [",", " ", "¦"])
+def test_records_are_those_of_the_csv_module_and_take_edits(delimiter):
+    rng = random.Random(0)
+    for _ in range(400):
+        text = "".join(
+            rng.choices(["a", "é", " ", '"', '""', delimiter, delimiter, "\n", "\r\n", "\r"], k=25)
+        )
+        records = Records.of(text.encode(), delimiter, 1, True, Believing(), "strict")
+        count = len(records.counts)
+        whole = text.encode()[: records.starts[count]].decode()
+        rows = [*csv.reader(io.StringIO(whole, newline=""), delimiter=delimiter, skipinitialspace=True)]
+        assert [records.row(k) for k in range(count)] == rows
+        assert whole == text or '"' in text[len(whole) :]
+        if kept := [k for k, row in enumerate(rows) if len(row) > 1 or (row and delimiter != " ")]:
+            new, k = rng.choice(["x", f'"{delimiter}\n']), rng.randrange(len(kept))
+            edited = records.spliced(count, np.array(kept), {1: (np.array([k]), Texts.of([new]))}, False)
+            rows[kept[k]][1:2] = [new]
+            assert [
+                *csv.reader(
+                    io.StringIO(edited.decode(), newline=""), delimiter=delimiter, skipinitialspace=True
+                )
+            ] == rows
+
+
+def test_new_lines_are_those_of_the_csv_module():
+    rows, text = [["a,b", "", 'say "x"'], ["", "é\n", "3"]], io.StringIO()
+    csv.writer(text).writerows(rows)
+    assert composed([*map(Texts.of, zip(*rows, strict=True))], ",").decode() == text.getvalue()
+
+
+def test_floats_are_read_to_the_last_bit():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=30_000) * 10.0 ** rng.integers(-30, 30, 30_000)
+    texts = [*map(repr, values.tolist()), *(f"{own:.{k % 18}e}" for k, own in enumerate(values))]
+    read = NumberSpelling().read_plain(Texts.of(texts))
+    assert np.isnan(read).mean() < 0.02
+    assert (read == [*map(float, texts)])[~np.isnan(read)].all()
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_no_cell_is_read_otherwise_than_on_its_own(spelling):
+    rng, signs = random.Random(1), [*"0012345678.,-+e $%", " €", " kg", "000"]
+    texts = ["".join(rng.choices(signs, k=rng.randrange(7))) for _ in range(20_000)]
+    read = spelling.read_plain(Texts.of(texts))
+    plain = ~np.isnan(read)
+    assert plain.sum() > 3000
+    np.testing.assert_array_equal(read[plain], spelling.read(texts)[plain])
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_numbers_are_written_as_on_their_own(spelling):
+    rng = np.random.default_rng(2)
+    values = rng.normal(size=3000) * 10.0 ** rng.integers(-12, 20, 3000)
+    values = np.array([0, *(round(own, k % 12) for k, own in enumerate(values.tolist())), *values])
+    assert [*spelling.write(values)] == [*map(spelling._text, values.tolist())]
+    np.testing.assert_array_equal(spelling.read([*spelling.write(values)]), values)
+
+
+def test_fills_are_rounded_as_by_python():
+    values = np.r_[np.arange(2000) / 1000 + 0.005, np.random.default_rng(0).normal(size=2000) * 1e14]
+    rounded = Column("x", "number", places=2).decode(values[:, None], rounded=True)
+    assert rounded.tolist() == [round(own, 2) for own in values.tolist()]
+
+
+def test_cells_are_numbered_as_a_dict_would():
+    texts = [str(own) * (own % 3) for own in np.random.default_rng(0).integers(500, size=3000).tolist()]
+    (distinct, which), expected = factorized(Texts.of(texts)), factorized(texts)
+    assert ([*distinct], [*which]) == (expected[0], [*expected[1]])

@@ -1,0 +1,78 @@
+"""The page, in a real browser."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import sync_playwright
+from support import QUICKLY, measurements
+
+MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+NAMES = {"a": "身高", "b": "Вес_" + "очень" * 20, "c": "<script>alert(2)</script>"}
+_QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("no Chromium")
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=_QUIET)
+
+
+def table(width):
+    frame = measurements().assign(kind=[MARKUP, "plain"] * 30, remarks=pd.Series({2: "mouldy"}))
+    frame.loc[0, "a"] *= 10
+    noise = np.random.default_rng(0).normal(size=(60, width - 5)) + measurements().a.to_numpy()[:, None]
+    more = pd.DataFrame(noise.round(1)).add_prefix("sensor ").mask(noise % 1 < 0.03)
+    return frame.rename(columns=NAMES).join(more)
+
+
+def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
+    table(5).to_csv("in.csv", index=False)
+    said = [
+        command(job, "in.csv", "-o", name, "--effort", "fast").err
+        for job, name in (("report", "r.html"), ("fill", "f"))
+    ]
+    page = Path("r.html").read_text("utf-8")
+    assert len({re.search(r"Expected error: \d+%", own)[0] for own in (page, *said)}) == 1
+    order = [
+        "9 gaps",
+        "Good:",
+        "59 blanks",
+        "Repair would replace 1",
+        "The filled cells",
+        "10 times too large",
+        "<circle",
+        "The model",
+    ]
+    assert [*map(page.index, order)] == sorted(map(page.index, order))
+    assert f"<b>{pd.read_csv('f').iloc[3, 1]:g}</b>" in page
+
+
+@pytest.mark.parametrize("width", [5, 500])
+def test_it_fits_a_phone_asks_for_nothing_and_shows_text_as_text(command, browser, width):
+    table(width).to_csv("in.csv", index=False)
+    command("report", "in.csv", "-o", "r.html", "--no-robust", *QUICKLY)
+    page, events, colours = browser.new_page(viewport={"width": 375, "height": 700}), [], []
+    for name in ("console", "pageerror", "dialog", "request"):
+        page.on(name, lambda own: events.append(getattr(own, "url", own)))
+    page.goto(address := Path("r.html").resolve().as_uri())
+    page.evaluate("document.querySelectorAll('details').forEach(own => own.open = true)")
+    for media, scheme in (("screen", "light"), ("screen", "dark"), ("print", "dark")):
+        page.emulate_media(media=media, color_scheme=scheme)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        colours.append(page.evaluate("getComputedStyle(document.body).color"))
+    assert colours[0] == colours[2] != colours[1]
+    assert events == [address]
+    assert all(own in page.inner_text("body") for own in (MARKUP, *NAMES.values()))
+    assert page.locator("img, script").count() == 0
