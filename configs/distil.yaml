@@ -3,5 +3,5 @@ table: ../examples/orchard.csv
 out: runs/distil
 distil:
   enabled: true
-  dimensions: 32  # the default of 64, and 4,000 steps, suit larger tables
+  dimensions: 32  # the default of 64, and 3,000 steps, suit larger tables
   steps: 600

@@ -237,8 +237,10 @@ def _warned_of_blanks(model: TableModel, rows: Values, values: np.ndarray) -> np
     """`values`. A pipeline's next step takes no gaps, so blanks that seem meant are filled too."""
     if not model.blanks:
         return values
-    meant = settled(model.blanks, rows, values)[1].any(0)
-    for j, reason in {own.field: own.reason for own in reversed(model.blanks) if meant[own.field]}.items():
+    meant = np.flatnonzero(settled(model.blanks, rows, values)[1].any(0))
+    for j, reason in {
+        own.field: own.reason for own in reversed(model.blanks) if own.field in meant
+    }.items():
         warnings.warn(
             f"The blanks of {quoted(model.codec.fields[j].column.name)} were filled, but may be "
             f"deliberate: "

@@ -8,7 +8,7 @@ from typing import IO, Any, ClassVar, NamedTuple
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import Cells, Edits, Tally
+from conveyor.tables.cells import MOST_LEVELS, Cells, Edits, Tally
 from conveyor.tables.reading import Reading
 
 CHUNK_CELLS = 250_000
@@ -129,7 +129,8 @@ class TableFile(ABC):
         for chunk in self.chunks():
             self.rows += len(chunk.lines)
             for tally, cells in zip(tallies, chunk.cells, strict=True):
-                if not (briefly and isinstance(cells, np.ndarray) and len(tally.counts) > 1):
+                enough = 1 if isinstance(cells, np.ndarray) else MOST_LEVELS
+                if not (briefly and len(tally.counts) > enough):
                     tally.add(cells)
         if self.rows == 0:
             raise ValueError("The table has a header but no rows of data. Check the file, or see --header.")

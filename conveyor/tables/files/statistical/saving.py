@@ -24,7 +24,7 @@ def storable(cells: list[Any]) -> list[Any]:
     """The cells if they are all numbers that a float holds, or times of one type, and else their text."""
     kinds = {type(cell) for cell in cells} - {type(None)}
     if kinds <= {bool, int, float, Decimal} and not any(
-        isinstance(cell, int | Decimal) and abs(cell) > 2**53 for cell in cells
+        isinstance(cell, int | Decimal) and abs(int(cell)) > 2**53 for cell in cells
     ):
         return [None if cell is None else float(cell) for cell in cells]
     if kinds in ({datetime.date}, {datetime.time}) or all(
