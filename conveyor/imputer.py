@@ -243,8 +243,8 @@ def _warned_of_blanks(model: TableModel, rows: Values, values: np.ndarray) -> np
     }.items():
         warnings.warn(
             f"The blanks of {quoted(model.codec.fields[j].column.name)} were filled, but may be "
-            f"deliberate: "
-            f"{reason}. To keep them, give it the type text in `types`, or restore them afterwards.",
+            f"deliberate: {reason}. To keep them, give it the type text in `types`, or restore them "
+            "afterwards.",
             stacklevel=4,
         )
     return values

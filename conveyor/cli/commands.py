@@ -130,8 +130,7 @@ def repair(args: Namespace) -> None:
         if args.false_alarms is None and model.calculator.calibration.wrong_share is None:
             say(
                 "Warning: This model of an earlier release replaces 1% of the sound cells too. Fit it "
-                "again "
-                "to replace only those that are very probably wrong."
+                "again to replace only those that are very probably wrong."
             )
 
         def edited() -> Iterator[tuple[Chunk, Edits]]:

@@ -49,8 +49,8 @@ class Ledger:
         self.chosen = np.array([field.position in positions for field in fields])
         if only and (others := sorted(positions - {field.position for field in fields})):
             warnings.warn(
-                f"The model leaves out {listed(quoted(names[j]) for j in others)}, so nothing changes "
-                "there. See --type.",
+                f"The model leaves out {listed(quoted(names[j]) for j in others)}, "
+                "so nothing changes there. See --type.",
                 stacklevel=2,
             )
         self.blanks = [
@@ -128,15 +128,15 @@ class Ledger:
             lines.append(
                 f"Nothing was known in {counted(count, 'row')} (line{'s' * (count > 1)} "
                 f"{', '.join(map(str, self.unknown_lines))}{more}), so the fills there are only typical "
-                f"values."
+                "values."
             )
         if (few := (self.filled > 0) & (self.known < FEWEST_KNOWN)).any():
             lines.append(f"Too few cells are known in {self._listed(few)} to trust the fills there.")
         vague = np.array([errors.get(name, 0) >= NO_BETTER for name in self.names])
         if (vague := vague & (self.filled > 0) & ~few).any():
             lines.append(
-                f"The fills of {self._listed(vague)} are no better than the column's mean or commonest "
-                f"value."
+                f"The fills of {self._listed(vague)} are no better than the "
+                "column's mean or commonest value."
             )
         return lines
 

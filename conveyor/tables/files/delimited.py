@@ -27,6 +27,7 @@ _HELD_BACK = 3 * LONGEST_FOOTER
 _ODD_LINES = {
     "short": ("is short, and taken to end in gaps", "are short, and taken to end in gaps"),
     "other": ("is not data, and stays as it is", "are not data, and stay as they are"),
+    "beside": ("has a note beside the table", "have notes beside the table"),
     "blank": ("is blank, and stays so", "are blank, and stay so"),
     "stray": ("has a stray quote, which is taken as text", "have stray quotes, which are taken as text"),
     "long": ("starts a quoted cell that runs over further lines. If those are rows, mend the quote",
@@ -155,8 +156,8 @@ class DelimitedFile(TableFile):
 
     def _refuse_length(self, line: int) -> None:
         raise ValueError(
-            f"In line {line}, a cell is over the limit of {LONGEST_CELL:,} characters. Mend the line, or "
-            f"its quotes."
+            f"In line {line}, a cell is over the limit of {LONGEST_CELL:,} "
+            "characters. Mend the line, or its quotes."
         )
 
     def _data_rows(self, records: Records, grid: np.ndarray, last: bool) -> tuple[np.ndarray, int]:
@@ -193,7 +194,7 @@ class DelimitedFile(TableFile):
             )
             kept = kept[kept < count]
         for k in kept[(counts[kept] > width) & odd[kept]].tolist():
-            self._refuse_long(records.row(k), int(records.lines[k]))
+            self._check_long(records.row(k), int(records.lines[k]))
         self._note("other", records.lines[[k for k in others if k < count]].tolist())
         self._note(
             "short", records.lines[kept[counts[kept] < width * (not is_blank(margins.header[-1]))]].tolist()
@@ -205,7 +206,7 @@ class DelimitedFile(TableFile):
         )
         return kept, count
 
-    def _refuse_long(self, row: list[str], line: int) -> None:
+    def _check_long(self, row: list[str], line: int) -> None:
         extra = row[len(self.names) :]
         # After an empty cell, it is a note beside the table.
         if not (is_blank(extra[0]) if self.margins.guessing else all(map(is_blank, extra))):
@@ -213,6 +214,7 @@ class DelimitedFile(TableFile):
                 f"Line {line} has {len(row)} cells, but the table has {len(self.names)} "
                 f"columns. Quote the cells that hold {self.delimiter!r}, or see --delimiter and --header."
             )
+        self._note("beside", [] if all(map(is_blank, extra)) else [line])
 
     def _encoded(self, text: bytes) -> bytes:
         if self.encoding.name == "utf-8":

@@ -50,9 +50,8 @@ def check_growth(packed: int, size: int, remedy: str) -> None:
     """A small file must not be able to fill the memory or the disk."""
     if size > max(_ALWAYS_UNPACKED, _MOST_GROWTH * packed):
         raise ValueError(
-            f"The file unpacks to more than the limit of {_ALWAYS_UNPACKED >> 20} MB and {_MOST_GROWTH} "
-            f"times "
-            f"its own size. {remedy}"
+            f"The file unpacks to more than the limit of {_ALWAYS_UNPACKED >> 20} MB "
+            f"and {_MOST_GROWTH} times its own size. {remedy}"
         )
 
 

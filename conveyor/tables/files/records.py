@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.kernels.text.records import BELIEVED, STRAY, cut, splice
+from conveyor.tables.cells import LONGEST_CELL
 from conveyor.tables.files.layout import kind_of
 from conveyor.tables.texts import Texts, as_bytes
 
@@ -155,6 +156,8 @@ class Quotes(NamedTuple):
         )
         if not self.width:
             return not is_tidy
+        if closed is None and not final and len(text) - at < LONGEST_CELL:
+            return False  # It may yet close.
         stop, rows = closed.end() if closed else len(text), list[list[str]]()
         for own in _LINE.finditer(text, start):
             if (
@@ -169,10 +172,10 @@ class Quotes(NamedTuple):
                 )
         whole = [row for row in rows if len(row) == self.width]
         kinds = [kind_of(row[j]) for row in whole for j in self.numeric]
-        # The quote's own cell may be one of the numbers.
-        are_data = kinds.count("word") <= (not is_tidy) and ("value" in kinds or not is_tidy)
-        stray = len(whole) == len(rows) > (closed is not None or not final) and are_data
-        if stray or (closed and (len(whole) == len(rows) > 2 or not is_tidy)):
+        are_rows = len(whole) > (closed is not None) and 3 * len(whole) >= 2 * len(rows)
+        # The quote's own cell may be one of the numbers. One that closes as it should takes more.
+        are_data = kinds.count("word") <= (not is_tidy) and (kinds.count("value") > 2 or not is_tidy)
+        if (stray := are_rows and are_data) or (closed and (are_rows or not is_tidy)):
             self.remark(line, stray)
         return stray
 

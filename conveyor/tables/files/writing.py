@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from conveyor.atomic import Outputs, check_writable
-from conveyor.tables.cells import Cells, Edits
+from conveyor.tables.cells import Cells, Edits, listed, quoted
 from conveyor.tables.codec import Codec
 from conveyor.tables.files import FORMATS, Chunk, TableFile
 from conveyor.tables.files.base import DRAW_COLUMN, Heading
@@ -16,14 +16,13 @@ from conveyor.tables.files.converting import converted
 from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.packing import PACKINGS, packing_of
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
+from conveyor.tables.spellings.numbers import NumberSpelling
 
 _OTHER_FORMATS = (
-    ".7z .accdb .arff .arrow .avro .db .doc .docx .duckdb .feather .h5 .hdf5 .htm .html .ipc .jpg .json "
-    ".jsonl "
-    ".lz4 .mat .md .mdb .nc .ndjson .npy .npz .numbers .ods .onnx .orc .pdf .pickle .pkl .png .por .pt "
-    ".rar "
-    ".rda .rdata .rds .safetensors .sas7bdat .sql .sqlite .svg .tar .tex .tgz .xls .xlsb .xml .xpt .yaml "
-    ".yml .zip"
+    ".7z .accdb .arff .arrow .avro .db .doc .docx .duckdb .feather .h5 .hdf5 .htm .html .ipc .jpg "
+    ".json .jsonl .lz4 .mat .md .mdb .nc .ndjson .npy .npz .numbers .ods .onnx .orc .pdf .pickle "
+    ".pkl .png .por .pt .rar .rda .rdata .rds .safetensors .sas7bdat .sql .sqlite .svg .tar .tex "
+    ".tgz .xls .xlsb .xml .xpt .yaml .yml .zip"
 )
 
 
@@ -51,8 +50,8 @@ def check_suffix(path: Path | None) -> None:
     if suffix in _OTHER_FORMATS.split():
         page = " For a page about the table, run conveyor report." * suffix.startswith(".htm")
         raise ValueError(
-            f"Cannot write {suffix} files. Give -o a name in .csv, .tsv, .parquet, .xlsx, .dta or "
-            f".sav.{page}"
+            f"Cannot write {suffix} files. Give -o a name in .csv, .tsv, "
+            f".parquet, .xlsx, .dta or .sav.{page}"
         )
     (_format(suffix) or DelimitedFile).check_installed()
     if packing:
@@ -141,6 +140,15 @@ class Destination(NamedTuple):
             self._create(headings, blocks, out, self.source.delimiter or ",")
 
     def _headings(self, codec: Codec, gap: str) -> list[Heading]:
+        signs = {
+            own.column.name: sign
+            for own in codec.fields
+            if isinstance(own.spelling, NumberSpelling)
+            and (sign := (own.spelling.prefix + own.spelling.suffix).strip())
+        }
+        if signs and self.kind.typed:
+            dropped = listed(f"{sign} in {quoted(name)}" for name, sign in signs.items())
+            self.source.remarks.append(f"Written as plain numbers, without the {dropped}.")
         kinds = {field.position: field.column.kind for field in codec.fields}
         return [
             Heading(name, kinds.get(j, "id"), gap * (j in kinds), self.source.labels.get(name))

@@ -246,6 +246,22 @@ def test_a_cell_of_several_lines_is_one_cell_even_across_chunks(tmp_path, monkey
     frame = pd.DataFrame({"a": np.arange(900) / 2, "note": notes, "b": np.arange(900) % 7})
     file, codec = opened(tmp_path / "in.csv", content := frame.to_csv(index=False).encode("utf-16"))
     assert [cell for chunk in file.chunks() for cell in chunk.cells[1]] == notes
-    assert file.remarks == []
+    assert not any("stray" in own for own in file.remarks)
     write_table(file, codec, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
     assert out.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    ("lines", "rows", "remark"),
+    [
+        ('"big,1,2\nshort,1\nx,1,2\npipe 5",1,2', 24, "stray quote"),
+        ('"big,1,2\npipe 5",oops,2', 21, "runs over further lines"),
+        ('"two\nlines",1,2', 21, ""),
+    ],
+)
+def test_rows_are_never_joined_in_silence(tmp_path, lines, rows, remark):
+    file, _ = opened(
+        tmp_path / "in.csv", "name,x,y\n" + "".join(f"n{i},{i},3.5\n" for i in range(20)) + lines
+    )
+    assert file.rows == rows
+    assert remark in "".join(file.remarks) if remark else not file.remarks

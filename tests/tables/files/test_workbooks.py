@@ -26,7 +26,9 @@ STALE = [
     '=INDIRECT("A2")',
     "='my data'!D5",
 ]
+STALE += ["=SUMIF('my data'!A2:A9,1,'my data'!B2)"]
 FRESH = ["=SUM('my data'!A2:A61)", "=B1*2", "=SUM(Rows[c])", "='my data'!B2", '="B5"&1', "='my data'!D6"]
+FRESH += ["=SUMIF('my data'!A2:A9,1,'my data'!C2)"]
 
 
 def parts(path):
@@ -48,7 +50,7 @@ def workbook(command):
     sheet.append([*FRAME, "twice", "day"])
     for k, row in enumerate(FRAME.astype(object).where(FRAME.notna(), None).to_numpy(), 2):
         day = datetime.date(2024, 1, 1) + datetime.timedelta(round(9 * row[0]))
-        sheet.append([*row, f"=B{k}*2", None if k == 8 else day])
+        sheet.append([*row, f"=B{k}*2", {2: "NA", 8: None}.get(k, day)])
     sheet["A2"].comment = Comment("Checked", "lab")
     sheet.add_table(Table(displayName="Rows", ref="A1:E61"))
     (chart := LineChart()).add_data(Reference(sheet, 1, 2, 1, 61))
@@ -70,13 +72,13 @@ def workbook(command):
 
 def test_only_the_gaps_and_the_stale_values_change(command, workbook):
     printed = command("fill", "in.xlsx", "-o", "out.xlsx", *QUICKLY).err
-    assert "Filled 10 gaps" in printed
+    assert "Filled 11 gaps" in printed
     assert f"reach {9 + len(STALE)} formulas" in printed
     after = parts("out.xlsx")
     assert {name for name in workbook if after[name] != workbook[name]} <= {SHEET, SUMS, "xl/workbook.xml"}
     assert b'fullCalcOnLoad="1"' in after["xl/workbook.xml"]
     old, new = (own[SHEET].split(b"<row ") for own in (workbook, after))
-    assert [k for k in range(len(old)) if old[k] != new[k]] == sorted([8, *range(5, 62, 7)])
+    assert [k for k in range(len(old)) if old[k] != new[k]] == sorted([2, 8, *range(5, 62, 7)])
     book = openpyxl.load_workbook("out.xlsx", data_only=True)
     assert [*book["sums"].values] == [(None, 7)] * len(STALE)
     assert [own.value for own in book["my data"]["D"][1:]] == [None if gap else 7 for gap in FRAME.b.isna()]

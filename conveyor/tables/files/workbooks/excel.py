@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
@@ -137,7 +138,9 @@ class ExcelFile(_Workbook):
                 for sheet in book.worksheets:
                     sheet.reset_dimensions()  # Some programs write a wrong size.
                     grids[sheet.title] = {
-                        i: row for i, row in enumerate(sheet.values) if row and row.count(None) < len(row)
+                        i: [*map(_unescaped, row)]
+                        for i, row in enumerate(sheet.values)
+                        if row and row.count(None) < len(row)
                     }
         except Exception as error:  # openpyxl passes on whatever its XML readers raise.
             raise ValueError(f"The file is not a sound .xlsx workbook ({error}). Save it again.") from None
@@ -165,14 +168,13 @@ class ExcelFile(_Workbook):
         ((chunk, edits),) = edited
         sheet, new = self.package.sheet(self.sheet), {}
         for position, (rows, cells) in edits.items():
-            known = next(
-                (
-                    line
-                    for line, cell in zip(chunk.lines, chunk.cells[position], strict=True)
-                    if not is_blank(cell)
-                ),
-                0,
-            )
+            # Among dates, a cell of text may lack their format.
+            written = [
+                (isinstance(cell, str), line)
+                for line, cell in zip(chunk.lines, chunk.cells[position], strict=True)
+                if not is_blank(cell)
+            ]
+            known = min(written, default=(False, 0))[1]
             usual, formatted = sheet.style(known, position + 1), self.package.formatted_styles
             for row, value in zip(rows.tolist(), cells, strict=True):
                 style = sheet.style(chunk.lines[row], position + 1)
@@ -188,11 +190,13 @@ class ExcelFile(_Workbook):
         self.package.write(
             out, {name: [text] for name, text in parts.items()}, suffix, recalculate=bool(stale)
         )
+        if new and self.package.has_pivots:
+            self.remarks.append("The pivot tables show the former cells until you refresh them.")
         if count := sum(map(len, stale.values())):
             self.remarks.append(
-                f"The changes reach {counted(count, 'formula')}, which will be calculated anew when a "
-                f"spreadsheet "
-                "opens the file. Until it is saved there, other programs find no value in such a cell."
+                f"The changes reach {counted(count, 'formula')}, which will be calculated "
+                "anew when a spreadsheet opens the file. Until it is saved there, other "
+                "programs find no value in such a cell."
             )
 
     @classmethod
@@ -224,7 +228,7 @@ class ExcelFile(_Workbook):
 
         def text() -> Iterator[str]:
             yield '<worksheet xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"><sheetData>'
-            rows = (row for columns in blocks for row in zip(*map(as_list, columns), strict=True))
+            rows = (row for columns in blocks for row in zip(*map(_values, columns, headings), strict=True))
             for line, row in enumerate(chain([[own.name for own in headings]], rows), 1):
                 if line > _MOST_ROWS:
                     raise ValueError(f"A sheet holds {_MOST_ROWS:,} rows. Write CSV or Parquet instead.")
@@ -238,3 +242,20 @@ class ExcelFile(_Workbook):
 
         Package(empty.getvalue()).write(out, {book.active.title: text()}, suffix, recalculate=False)
         return []
+
+
+def _values(cells: Cells, heading: Heading) -> list[Any]:
+    """An id's are integers, so that a long one is known for what it is."""
+    if heading.kind != "id" or not isinstance(cells, np.ndarray):
+        return as_list(cells)
+    return [
+        int(own) if own is not None and own.is_integer() and abs(own) < 2**53 else own
+        for own in as_list(cells)
+    ]
+
+
+def _unescaped(cell: Any) -> Any:
+    """A workbook spells a carriage return _x000D_, which openpyxl leaves so."""
+    if not isinstance(cell, str) or "_x00" not in cell:
+        return cell
+    return re.sub(r"_x(00[01][0-9A-Fa-f])_", lambda own: chr(int(own[1], 16)), cell)

@@ -87,6 +87,10 @@ class Package:
     def has_macros(self) -> bool:
         return any("vbaproject" in own.lower() or "macrosheets/" in own for own in self.zip.namelist())
 
+    @property
+    def has_pivots(self) -> bool:
+        return any(kind == "pivotCacheDefinition" for kind, _ in self.related.values())
+
     @cached_property
     def formatted_styles(self) -> set[int]:
         """Those that have a number format."""

@@ -175,12 +175,10 @@ def cell_xml(
     is_short = (
         isinstance(value, int | Decimal) and len(str(value).strip("-0.").replace(".", "")) <= _MOST_DIGITS
     )
-    is_long_id = isinstance(value, int | float) and 10**_MOST_DIGITS <= abs(value) < (
-        2**53 if isinstance(value, float) else math.inf
-    )
-    if (is_short or (isinstance(value, float) and math.isfinite(value))) and not is_long_id:
+    is_long_id = isinstance(value, int) and abs(value) >= 10**_MOST_DIGITS
+    if (is_short and not is_long_id) or (isinstance(value, float) and math.isfinite(value)):
         return f"{styled}><{prefix}v>{str(value).removesuffix('.0')}</{prefix}v></{prefix}c>"
-    text = str(int(value) if is_long_id else value).encode("utf-8", "replace").decode()
+    text = str(value).encode("utf-8", "replace").decode()
     if len(text) > _LONGEST_TEXT:
         raise ValueError(f"{quoted(text)} is too long for a sheet. Write CSV or Parquet.")
     # XML has no control characters, so a workbook spells them, and anything that looks like that spelling.

@@ -116,4 +116,8 @@ def _reads(
             areas.append(((name or sheet).lower(), Area.of(cells, formula.shift)))
         else:
             return None
+    # These read as many cells as their first range has, however short the last is written.
+    if re.search("(SUM|AVERAGE)IF\\(", formula.text, re.IGNORECASE):
+        tallest = max((own.bottom - own.top for _, own in areas), default=0)
+        return [(name, own._replace(bottom=max(own.bottom, own.top + tallest))) for name, own in areas]
     return areas
