@@ -223,6 +223,7 @@ def report(args: Namespace) -> None:
         flags = fit_flags(args)
         ledger = _ledger(args, job, model := job.model(flags))
         judge = model if "robust" in flags else job.model(flags | {"robust": True})
+        job.codec = model.codec  # With any units that it uses, even if the judge does not.
         page, judged = Report(ledger, _ledger(args, job, judge)), _judging(judge, None, True)
 
         def work(rows: Values) -> list[np.ndarray]:

@@ -38,7 +38,7 @@ def saved(tmp_path_factory):
 def test_fill_changes_only_the_gaps_and_says_what_it_did(command):
     printed = command("fill", ORCHARD, *QUICKLY)
     assert_filled(cells(TEXT), cells(printed.out))
-    assert f"Filled {(cells(TEXT) == '').sum(axis=None)} gaps in 300 rows" in printed.err
+    assert f"Filled {(cells(TEXT) == '').to_numpy().sum()} gaps in 300 rows" in printed.err
     assert "'tree_id' (id" in printed.err
     assert "Expected error" in printed.err
 
@@ -84,7 +84,7 @@ def test_repair_lists_exactly_what_it_replaced(command, saved):
         cells(Path("in.csv").read_text()),
         pd.read_csv("changes.csv", index_col=["row", "column"]),
     )
-    assert ((cells(printed.out) != before) & (before != "")).sum(axis=None) == len(changes) < 50
+    assert ((cells(printed.out) != before) & (before != "")).to_numpy().sum() == len(changes) < 50
     assert {(12, "height_m"), (48, "sugar_brix"), (203, "girth_cm")} <= set(changes.index)
     assert changes.loc[(2, "height_m"), "old"] == "'=3.8()"
 
