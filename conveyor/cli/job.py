@@ -91,7 +91,7 @@ class Job:
         """The job that the flags describe."""
         model, reading = getattr(args, "model", None), Reading(**reading_flags(args))
         if model and (ignored := given(args, FIT_FLAGS).keys() - {"seed"}):
-            say(f"Warning: The model is fitted already, so --{', --'.join(sorted(ignored))} is ignored.")
+            say(f"Warning: The model is fitted already, so it ignores --{', --'.join(sorted(ignored))}.")
         units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
         with unpacked(args.table) as path:
             file = open_table(path, reading)

@@ -131,7 +131,7 @@ def quantity(name: str, kind: Kind | None, counts: Mapping[Any, int], values: np
     values = np.unique(values[~np.isnan(values)])
     if len(values) == 0:
         raise ValueError(
-            f"No cell of {quoted(name)} can be read as a {kind}; the first is "
+            f"No cell of {quoted(name)} fits the type {kind}; the first is "
             f"{quoted(next(iter(counts)))}. Give it another type."
         )
     if kind == "date":
