@@ -20,7 +20,8 @@ _SETTING = re.compile(
     r"( (id|name|code|no|number|type))?"
 )
 _MARKS = {"x", "×", "✓", "✔", "√", "☑", "✅", "✗", "✘", "*", "•"}
-_MOST_ANSWERS = 30
+_MOST_ANSWERS, _MOST_PAIRS = 30, 2**23
+_FIRST_ROWS = 300
 _FEWEST_ROWS, _FEWEST_OF_AN_ANSWER = 10, 3
 _LEAST_EXPLAINED = 0.15
 _BY_CHANCE = 1e-4
@@ -74,10 +75,15 @@ class Census:
             if j not in codec.key_fields
             for answer in _answers(field)
         ]
+        if len(self.answers) * len(self.fields) > _MOST_PAIRS:
+            self.answers = []
         self.times = np.zeros(len(self.answers), int)
         self.blank, self.written = np.zeros((2, len(self.answers), len(codec.fields)), np.int32)
 
     def add(self, rows: Values) -> None:
+        if self.rows == 0 and len(rows.gaps) > _FIRST_ROWS:  # These rule out most answers.
+            self.add(rows.take(slice(_FIRST_ROWS)))
+            rows = rows.take(slice(_FIRST_ROWS, None))
         self.rows, self.gaps = self.rows + len(rows.gaps), self.gaps + rows.gaps.sum(0)
         # Some answer a question that does not apply with a zero.
         written = ~rows.gaps & ((rows.values != 0) | [bool(own.column.levels) for own in self.fields])
@@ -126,14 +132,15 @@ class Census:
         always = np.flatnonzero(is_always & (blank >= _FEWEST_OF_AN_ANSWER)).tolist()
         for question in {self.answers[k][0] for k in always}:
             own = [k for k in always if self.answers[k][0] == question]
-            count = int(blank[own].sum())
-            # Fisher's exact test, for the best of all the pairs of answers and fields.
-            chance = (
-                _log_choices(blanks, count) - _log_choices(self.rows, count) + math.log(self.blank.size)
-            )
-            is_answered = 2 * (blanks - count) < self.rows - count
-            is_common = count >= max(_FEWEST_ROWS, _LEAST_EXPLAINED * blanks)
-            if is_common and is_answered and chance < math.log(_BY_CHANCE):
+            count, asked = int(blank[own].sum()), int(self.times[own].sum())
+            known, exceptions = self.rows - blanks, asked - count
+            is_answered = 2 * (known - exceptions) > max(_FEWEST_ROWS, self.rows - asked)
+            if not is_answered or count < max(_FEWEST_ROWS, _LEAST_EXPLAINED * blanks):
+                continue
+            # Fisher's chance of such a table, for the best of all the pairs of answers and fields.
+            chance = _log_choices(blanks, count) + _log_choices(known, exceptions)
+            chance += math.log(self.blank.size) - _log_choices(self.rows, asked)
+            if chance < math.log(_BY_CHANCE):
                 found.append((chance, self._blank(j, question, own)))
         return [blank for _, blank in sorted(found, key=lambda pair: (pair[0], pair[1].question))]
 

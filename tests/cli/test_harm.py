@@ -78,6 +78,11 @@ def test_blanks_that_only_lean_on_an_answer_or_go_with_a_site_are_gaps(command):
         assert (run(command, "fill", own, *QUICKLY)[0] != "").all(axis=None)
 
 
+def test_a_rare_measurement_is_no_question_that_never_applies(command):
+    frame = survey().drop(columns="cigarettes").assign(enzyme=pd.Series({3: 1.2, 90: 1.8, 150: 3.6}))
+    assert (run(command, "fill", frame, *QUICKLY)[0] != "").all(axis=None)
+
+
 def test_the_imputer_fills_them_with_a_warning():
     with pytest.warns(UserWarning, match="'cigarettes' were filled, but may be deliberate"):
         assert ConveyorImputer("linear", factors=1).fit_transform(survey()).notna().all(axis=None)

@@ -112,8 +112,8 @@ class DelimitedFile(TableFile):
                 return b"".join(pieces), False
         return b"".join(pieces), True
 
-    def _note(self, oddity: str, lines: Iterable[int]) -> None:
-        self.odd_lines[oddity].update(islice(lines, max(0, 1000 - len(self.odd_lines[oddity]))))
+    def _note(self, oddity: str, lines: Sequence[int] | np.ndarray) -> None:
+        self.odd_lines[oddity].update(map(int, lines[: max(0, 1000 - len(self.odd_lines[oddity]))]))
 
     def _quoted(self, line: int, stray: bool) -> None:
         self._note("stray" if stray else "long", [line])
@@ -195,14 +195,12 @@ class DelimitedFile(TableFile):
             kept = kept[kept < count]
         for k in kept[(counts[kept] > width) & odd[kept]].tolist():
             self._check_long(records.row(k), int(records.lines[k]))
-        self._note("other", records.lines[[k for k in others if k < count]].tolist())
-        self._note(
-            "short", records.lines[kept[counts[kept] < width * (not is_blank(margins.header[-1]))]].tolist()
-        )
+        self._note("other", records.lines[[k for k in others if k < count]])
+        self._note("short", records.lines[kept[counts[kept] < width * (not is_blank(margins.header[-1]))]])
         blank = np.flatnonzero((sizes == 0) & (counts == width) & ~is_data)
         self._note(
             "blank",
-            records.lines[blank[blank < (kept[-1] if last and len(kept) else count * (not last))]].tolist(),
+            records.lines[blank[blank < (kept[-1] if last and len(kept) else count * (not last))]],
         )
         return kept, count
 
