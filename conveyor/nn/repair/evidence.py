@@ -55,40 +55,50 @@ def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: 
     values, (least, most, _, deviation) = batch.values, columns.profile
     plain = said.scores + (-(-said.scores.clamp_min(1e-30)).expm1()).log()
     away = (compared(values, tails.knee) - (expected := compared(said.means, tails.knee))) / tails.spread
-    leaning = (expected - compared(tails.median, tails.knee)) * away.sign() / tails.spread
-    odd, unexplained = (said.scores > _ODD_SCORE) / _sizes(columns), (errors / deviation).clamp_max(1)
-    others = odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / _sizes(columns)).sum(1, True)
+    unexplained = (errors / deviation).clamp_max(1)
     # Where rows tell a column almost exactly, its surprises are errors, however many.
     looseness = (unexplained / _LOOSE).square().clamp_max(1)
     surprises = tails.surprises * looseness
     stray = _LEAST_STRAY + _STRAY_UNSEEN * looseness / columns.pick(columns.counts).clamp_min(1) + surprises
     stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.graded) * unexplained**2
-    log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log()
-    log_stray = log_stray + _BORNE_OUT * leaning.clamp(0, 4) + _ODD_ROW * others.relu()
-    # Smooth tails know nothing of grades and other values that recur.
-    log_natural = tails(values).maximum(
-        said.log_wrong.masked_fill((values < least) | (values > most), -torch.inf)
-    )
-    log_sound = torch.logaddexp(said.log_wrong - plain, log_stray.clamp_max(0) + log_natural)
+    leaning = (expected - compared(tails.median, tails.knee)) * away.sign() / tails.spread
+    log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log() + _BORNE_OUT * leaning.clamp(0, 4)
+    log_stray = (log_stray + _ODD_ROW * _odd_others(batch, said.scores, columns)).clamp_max(0)
 
+    # Smooth tails know nothing of grades and other values that recur.
+    log_usual = said.log_wrong.masked_fill((values < least) | (values > most), -torch.inf)
+    log_sound = torch.logaddexp(said.log_wrong - plain, log_stray + tails(values).maximum(log_usual))
     log_sound = torch.logaddexp(log_sound, (surprises * unexplained**4).log() + said.log_wrong)
+
     log_gross = math.log(_SHARE_OF_GROSS) - ((values - tails.median).abs() + 3 * deviation).log()
     log_slips = torch.logaddexp(_log_slips(values, said, plain > 0, columns, tails), log_gross)
-    reach = (most - least) / 4
-    is_coded = (values > most + reach) | (values < least - reach) | (values < tails.floor)
-    x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
-    is_coded = is_coded.masked_scatter(is_coded, is_code(x[is_coded]))
     log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound
     log_odds = log_odds + _GROSSNESS - _SLIGHTNESS * (5 * (_SLIGHT - away.abs())).sigmoid()
-    log_odds = torch.where(is_coded, log_odds.clamp_min(_LOG_ODDS_OF_A_CODE), log_odds)
+    log_odds = torch.where(
+        _are_codes(values, columns, tails), log_odds.clamp_min(_LOG_ODDS_OF_A_CODE), log_odds
+    )
     # Whether an amount is above its base says less than a level does.
     of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.two_valued).to(plain.dtype)
     return torch.nn.functional.softplus(torch.where(columns.sparse(values)[0], of_levels, log_odds))
 
 
-def _sizes(columns: Columns) -> Tensor:
-    """How many of the n columns each one's variable takes."""
-    return columns.variable.bincount()[columns.variable].to(columns.profile.dtype)
+def _odd_others(batch: Batch, scores: Tensor, columns: Columns) -> Tensor:
+    """By how many a row's other odd variables pass what its length leads one to expect."""
+    sizes = columns.variable.bincount()[columns.variable].to(scores.dtype)
+    odd = (scores > _ODD_SCORE) / sizes
+    return (odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / sizes).sum(1, True)).relu()
+
+
+def _are_codes(values: Tensor, columns: Columns, tails: Tails) -> Tensor:
+    """The cells such as -999 that lie apart from their columns."""
+    least, most = columns.profile[:2]
+    apart = (
+        (values > most + (most - least) / 4)
+        | (values < least - (most - least) / 4)
+        | (values < tails.floor)
+    )
+    x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
+    return apart.masked_scatter(apart, is_code(x[apart]))
 
 
 def _log_slips(values: Tensor, said: Verdicts, wanted: Tensor, columns: Columns, tails: Tails) -> Tensor:

@@ -16,6 +16,9 @@ SLIPS = (
 def is_code(x: Tensor) -> Tensor:
     """Which values, in the user's units, look like -1, -9, 99, -9.99 or 9999.9."""
     size = x.abs().clamp_min(1e-9)
-    short = (10 ** size.log10().ceil() - size)[..., None] - x.new_tensor([1, 0.1, 0.01])
-    nines = (short.abs() < 1e-3 + 2e-6 * size[..., None]).any(-1)
+    below, rounding = (10 ** size.log10().ceil() - size)[..., None], (1e-3 + 1e-6 * size)[..., None]
+    steps = x.new_tensor([1, 0.1, 0.01])
+    # A round million is no code, however float32 rounds it.
+    nines = ((below - steps).abs() < rounding.minimum(steps / 5)) & ((steps == 1) | (steps > 5 * rounding))
+    nines = nines.any(-1)
     return (nines & ((x > 9.5) | (x < -8))) | ((x + 1).abs() < 1e-4)

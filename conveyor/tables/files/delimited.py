@@ -160,25 +160,30 @@ class DelimitedFile(TableFile):
             "characters. Mend the line, or its quotes."
         )
 
+    def _odd(self, records: Records, grid: np.ndarray) -> np.ndarray:
+        """The records to look at. All that `Margins.is_data` refuses are among them."""
+        offsets, counts, width = records.cells.offsets, records.counts, len(self.names)
+        solid = records.solid[grid[self.margins.main] if self.beside else grid]
+        odd = solid.sum(0, np.int16) < 1 + (len(solid) > 2)
+        odd |= (counts > width) & (offsets[records.firsts[1:]] > offsets[grid[-1] + 1])
+        # Each record's first four bytes, roughly in lower case.
+        starts = (records.cells.data.take(offsets[grid[0], None] + np.arange(4), mode="clip") | 32).view(
+            "S4"
+        )[:, 0]
+        odd |= np.isin(starts, [b"subt", b"sub-"]) | (
+            (counts < width) & np.isin(starts.astype("S1"), [b"#", b"`"])
+        )
+        header = Texts.of(self.margins.header, self.errors).data
+        first = (header[:4] | 32).tobytes()
+        is_as_long = np.diff(offsets[records.firsts]) == len(header)
+        return odd | (is_as_long & (starts.astype(f"S{max(1, len(first))}") == first))
+
     def _data_rows(self, records: Records, grid: np.ndarray, last: bool) -> tuple[np.ndarray, int]:
         """The records that are data, among so many of the first. Only odd ones are looked at singly."""
         margins, counts, cells, width = self.margins, records.counts, records.cells, len(self.names)
         sizes = np.diff(cells.offsets[records.firsts])
         is_data = (sizes > 0) | ((counts > 0) & (width == 1))
-        solid = records.solid[grid[margins.main] if self.beside else grid]
-        odd = solid.sum(0, np.int16) < 1 + (len(solid) > 2)
-        odd |= (counts > width) & (cells.offsets[records.firsts[1:]] > cells.offsets[grid[-1] + 1])
-        start = (
-            cells.data.take(cells.offsets[grid[0]] + np.arange(2)[:, None], mode="clip") | 32
-            if sizes.any()
-            else grid[[0, 0]]
-        )
-        odd |= ((start[0] == ord("s")) & (start[1] == ord("u"))) | np.isin(start[0], (ord("#"), ord("`")))
-        header = Texts.of(margins.header, self.errors).lengths
-        alike = np.flatnonzero(sizes == header.sum())
-        odd[alike] |= (
-            cells.offsets[grid[:, alike] + 1] - cells.offsets[grid[:, alike]] == header[:, None]
-        ).all(0)
+        odd = self._odd(records, grid) if sizes.any() else is_data.copy()
         others = []
         for k in np.flatnonzero(odd & is_data).tolist():
             is_data[k] = margins.is_data(row := records.row(k))
