@@ -132,9 +132,8 @@ class Job:
 
     def fitting(self, options: dict[str, Any]) -> dict[str, Any]:
         """Options for `TableModel.fit`, with a progress bar on a terminal and a line elsewhere."""
-        self.tell(
-            f"Fitting on {counted(self.file.rows, 'row')} of {counted(len(self.codec.fields), 'column')}..."
-        )
+        size = f"{counted(self.file.rows, 'row')} of {counted(len(self.codec.fields), 'column')}"
+        self.tell(f"Fitting on {size}{', without the suspect cells' * bool(options.get('robust'))}...")
         return options | {"device": self.devices[0], "progress": self.has_terminal}
 
     def model(self, options: dict[str, Any], share: range | None = None) -> TableModel:
