@@ -110,6 +110,25 @@ def test_units_and_stray_cells_pass_through(command, place, lines):
     )
 
 
+@pytest.mark.parametrize(
+    ("lines", "are_notes"),
+    [
+        (["Checked by,R. Oak,,"], True),
+        (["Updated:,2024,,"], True),
+        (["Some,,,", ",,like to,write", ",,,too"], True),
+        (["T60,,,"], False),
+        (["T60,4.5,,"], False),
+    ],
+)
+def test_notes_right_below_the_table_stay_and_a_last_row_with_little_in_it_is_filled(
+    command, lines, are_notes
+):
+    table = measurements(gaps=False).rename("T{}".format).to_csv(index_label="tree")
+    Path("in.csv").write_text(text := table + "\n".join(lines))
+    printed = command("fill", "in.csv", *QUICKLY)
+    assert (printed.out == text) == are_notes == ("not data" in printed.err)
+
+
 def test_only_and_skip_choose_what_changes_and_the_list_has_each_fill(command):
     frame = measurements().drop(columns="c")
     frame.loc[[0, 1], "a"] = np.nan

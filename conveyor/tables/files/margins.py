@@ -79,6 +79,8 @@ class Margins(NamedTuple):
                 self.guessing and self._is_stray(rows[:k], numbers[:k])
             ):
                 end = k - 1
+            elif self.guessing and (notes := self._count_notes(rows[:k])):
+                end, k = k - notes, k - notes + 1
             elif not _STATISTIC.fullmatch(fold(next(cell for cell in rows[k - 1] if not is_blank(cell)))):
                 break
             k -= 1
@@ -107,3 +109,18 @@ class Margins(NamedTuple):
         is_solid = numbers[start - 1] - numbers[0] == start - 1
         has_word = any(kind_of(rows[-1][j]) == "word" for j in self.numeric if j < len(rows[-1]))
         return has_word or (is_solid and min(counts[:start]) > counts[-1] + 1) or blank >= _FAR_BELOW
+
+    def _count_notes(self, rows: Sequence[Row]) -> int:
+        """The last rows that have only a label or a few new words, if some stand where numbers belong."""
+        count, is_sure = 0, False
+        for row in reversed(rows[max(_FEWEST_ABOVE, len(rows) - LONGEST_FOOTER) :]):
+            written, above = self._written(row), rows[: len(rows) - count - 1]
+            if not 0 < len(written) <= min(2, len(self.main) - 2):
+                break
+            is_label = str(row[written[0]]).rstrip().endswith(":")
+            is_new = all(own[j : j + 1] != row[j : j + 1] for j in written for own in above)
+            if not (is_new and (is_label or all(kind_of(row[j]) == "word" for j in written))):
+                break
+            count, is_sure = count + 1, is_sure or is_label or any(j in self.numeric for j in written)
+        is_unlike = is_sure and all(len(self._written(row)) > 2 for row in rows[: len(rows) - count])
+        return count * is_unlike

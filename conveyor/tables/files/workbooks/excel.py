@@ -102,7 +102,7 @@ class OldExcelFile(_Workbook):
             book = xlrd.open_workbook(self.path, io.StringIO(), ragged_rows=True)
         except Exception as error:  # xlrd passes on whatever its unpacking raises.
             raise ValueError(
-                f"The file is encrypted, or not a sound .xls workbook ({error}). Save it as .xlsx."
+                f"The workbook has a password, or is damaged ({error}). Save it as .xlsx, without one."
             ) from None
 
         def value(cell: Any) -> Any:

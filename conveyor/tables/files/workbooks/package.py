@@ -53,7 +53,8 @@ class Package:
             StopIteration,
         ) as error:
             raise ValueError(
-                f"The file is a zip, but not a sound .xlsx workbook ({error}). Unpack it, or save it again."
+                f"The file is a zip, but not a sound .xlsx workbook ({str(error) or 'no workbook part'}). "
+                "Unpack it, or save it again."
             ) from None
 
     def _xml(self, part: str) -> ElementTree.Element:
