@@ -1,7 +1,6 @@
 """The steps of a fit: screen, survey the columns, choose and examine on a sample, fit on everything."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from conveyor.fitting.choosing.exams import Sample, examine
 from conveyor.fitting.choosing.plan import Request, choose
 from conveyor.fitting.coding import find_codings, spanning
 from conveyor.fitting.relations import as_part, find_relations
-from conveyor.fitting.repair.screening import screen, without_suspects
+from conveyor.fitting.repair.screening import screen
 from conveyor.fitting.repair.usual import find_tails
 from conveyor.fitting.rows import FOLDS, Rows, fold_of
 from conveyor.fitting.survey import Given, survey, variables_of, warn_of_shape
@@ -133,9 +132,9 @@ def _cleaned(
 ) -> tuple[Rows, Batch]:
     """All rows and their sample, with the suspect cells made gaps."""
     team, some = raw.team, _evenly(sample.values, request.budget.sample_size(raw.width))
-    suspects, judge, threshold = team.decide(lambda: screen(sample.take(some), categories, request.seed))
+    suspects, sieve = team.decide(lambda: screen(sample.take(some), categories, request.seed))
     if len(some) < total:
-        clean = partial(without_suspects, judge.to(raw.device), threshold)
-        return raw.map(clean), clean(sample)
+        sieve = sieve.to(raw.device)
+        return raw.map(sieve.sifted), sieve.sifted(sample)
     sample = sample.hide(suspects.to(raw.device))
     return Rows([sample.take(slice(None if team.rank == 0 else 0))], team), sample

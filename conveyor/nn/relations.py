@@ -85,3 +85,15 @@ class Relations(Part):
         settled = sum(relation * step for relation, _, step in self._directions(slack.sign(), own))
         free = torch.as_tensor(settled) < 1 - 1e-5
         return torch.ones_like(gaps).scatter(1, self.members.expand(gaps.shape[0], -1), free)
+
+    def vouched(self, x: Tensor) -> Tensor:
+        """The cells of rows (rows, N) that take part in a relation which their row meets."""
+        cells, weights = x[:, self.members].to(self.constants.dtype), self.coefficients.abs()
+        gaps, cells = cells.isnan().to(weights.dtype), cells.nan_to_num()
+        rounding = 4 * max(torch.finfo(own.dtype).eps for own in (x, weights)) * cells.abs() @ weights.T
+        misses = (cells @ self.coefficients.T - self.constants).abs()
+        met = (misses <= (weights * self.blur).amax(1) + rounding) & (gaps @ weights.T == 0)
+        members = self.members.expand(x.shape[0], -1)
+        return torch.zeros_like(x, dtype=torch.bool).scatter(
+            1, members, met.to(weights.dtype) @ weights > 0
+        )

@@ -24,6 +24,8 @@ LONGEST_CELL = 10_000_000
 GAP_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?", "@"})
 _SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
 GAP_MARKERS |= _SHEET_ERRORS
+NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd", "err", "error")
+"""What often stands for a gap, but not surely enough to be taken for one."""
 
 _TALLIED_CELLS = 400_000
 # A byte that a file's encoding cannot explain is most often a letter pasted from Windows.

@@ -53,6 +53,7 @@ class Codec:
         remarks: what the user should know of how the table was read.
         habits: the reading options that the table settled, for a model to remember.
         keys: None if the rows are independent.
+        recurring: by position, the unreadable cells that are too common to be typos.
     """
 
     columns: list[Column]
@@ -62,6 +63,7 @@ class Codec:
     remarks: list[str]
     habits: dict[str, Any]
     keys: Keys | None = None
+    recurring: frozenset[tuple[int, Any]] = frozenset()
 
     @property
     def spans(self) -> list[slice]:
@@ -196,7 +198,9 @@ class Codec:
             cell = table[position][row]
             # Among a few numbers, as among 4, 6 and 8 cylinders, a word is one more level.
             is_level = column.kind in LEVELLED or (len(column.levels) > 2 and str(cell).isalpha())
-            mask[row, j] = not is_level and not is_meant(cell, column.unit)
+            mask[row, j] = not (
+                is_level or is_meant(cell, column.unit) or (position, cell) in self.recurring
+            )
         return mask
 
     def complaints(self, table: Sequence[Cells], read: Values) -> Iterator[tuple[int, str]]:

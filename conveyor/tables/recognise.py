@@ -13,6 +13,7 @@ from conveyor.tables import kinds
 from conveyor.tables.cells import (
     GAP_MARKERS,
     MOST_COLUMNS,
+    NO_VALUE,
     Cells,
     Spelling,
     Tally,
@@ -45,6 +46,7 @@ from conveyor.tables.spellings.numbers import (
 from conveyor.tables.studies import is_named_like_a_time, likely_keys
 
 _STUDIED_CELLS = 400
+_MOST_OF_A_TYPO = 3
 
 
 class Study:
@@ -67,6 +69,13 @@ class Study:
         bare = without_unit(self.some, self.unit)
         self.numeric = not self.dated and 2 * sum(map(is_number, bare)) >= len(bare)
         self.decimals = DecimalEvidence.of(bare if self.numeric else [])
+
+    def recurring(self, spelling: Spelling) -> list[str]:
+        """The unreadable cells that are too common to be typos, as 1OT is among a game's quarters."""
+        cells = [
+            own for own, times in self.counts.items() if times > _MOST_OF_A_TYPO and isinstance(own, str)
+        ]
+        return [own for own in compress(cells, np.isnan(spelling.read(cells))) if fold(own) not in NO_VALUE]
 
     @cached_property
     def formats(self) -> dict[str, np.ndarray]:
@@ -302,9 +311,14 @@ def recognise(
     if not model:
         recogniser.habits["never_negative"] = recogniser.never_negative(fields)
     keys = recogniser.keys(dict(zip(positions, columns, strict=True)))
-    codec = Codec(
-        columns, fields, gaps, in_file, list(dict.fromkeys(recogniser.remarks)), recogniser.habits, keys
+    remarks = list(dict.fromkeys(recogniser.remarks))
+    recurring = frozenset(
+        (j, cell)
+        for own, j, spelling in fields
+        if own.kind not in LEVELLED
+        for cell in studies[j].recurring(spelling)
     )
+    codec = Codec(columns, fields, gaps, in_file, remarks, recogniser.habits, keys, recurring)
     if searched is None or keys:
         return codec
     timely = [j for j, own in enumerate(columns) if own.kind == "date"]

@@ -198,6 +198,16 @@ def test_codes_and_ranges_are_no_typos(command, odd, every):
 
 
 @pytest.mark.parametrize(
+    ("odd", "times", "stays"),
+    [("1OT", 4, True), ("trace", 5, True), ("00:34.9", 1, True), ("1OT", 1, False), ("error", 5, False)],
+)
+def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
+    cells = [odd] * times + [str(10 + k * 7 % 50) for k in range(60 - times)]
+    after, _ = run(command, "repair", measurements().assign(x=cells), *QUICKLY)
+    assert (after.x == odd).sum() == times * stays
+
+
+@pytest.mark.parametrize(
     ("name", "true"),
     [("countries.csv", {"population", "surface_area"}), ("titanic.csv", {"Survived", "Sex", "Ticket"})],
 )

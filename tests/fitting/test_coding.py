@@ -45,3 +45,11 @@ def test_the_papers_neurons_take_a_category_as_one_variable_too():
     model = quick_fit(x := punch_mixed(truth), "linear", factors=6, categories=CATEGORIES)
     assert model.blend.conveyors[0].width < 13
     assert (model(x)[:, 9:].argmax(1) == truth[:, 9:].argmax(1))[x[:, 9].isnan()].double().mean() > 0.3
+
+
+def test_categories_that_the_curves_tell_without_any_error():
+    k, noise = np.arange(800) % 8, 0.01 * np.random.default_rng(0).normal(size=(2, 800))
+    frame = pd.DataFrame({"name": [f"n{own}" for own in k], "code": [f"c{own}" for own in k]})
+    frame = frame.assign(x=k + noise[0], y=np.sin(k) + noise[1])
+    imputer = ConveyorImputer(effort="fast").fit(frame)
+    assert imputer.transform(frame.assign(code=None)).code.tolist() == frame.code.tolist()

@@ -4,10 +4,12 @@ import torch
 from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
+from conveyor.fitting.repair.screening import screen
 from conveyor.fitting.rows import Spool, read
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
 from conveyor.fitting.team import Team
+from conveyor.nn.batch import Batch
 
 NAN = torch.nan
 SMALL = curve(30)
@@ -155,6 +157,16 @@ def test_screening_leaves_a_rare_level_in_its_column():
     x = torch.cat([curve(120), torch.zeros(120, 1)], 1)
     x[7, 5] = 1
     assert quick_fit(x, "soft", robust=True).deviation[5] > 0
+
+
+@torch.no_grad()
+def test_a_sieve_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
+    level = torch.arange(400) % 3
+    x = torch.cat([level[:, None] + 0.05 * normal(400, 3), torch.eye(4).double()[level]], 1)
+    _, sieve = screen(Batch.of(x), [range(3, 7)], 0)
+    wrong, unseen = (torch.cat([x[0, :3], torch.eye(4)[k]]) for k in (2, 3))
+    known = sieve._replace(threshold=2.5).sifted(Batch.of(torch.stack([x[0], wrong, unseen]))).known
+    assert known[:, 3:].tolist() == [[1] * 4, [0] * 4, [1] * 4]
 
 
 def test_repair_keeps_the_usual_counts_of_a_column_of_mostly_zeros():

@@ -71,3 +71,10 @@ def test_an_interval_holds_a_cell_that_a_relation_settles_but_for_rounding():
     low, high = quick_fit(x, "soft").interval(x.index_fill(1, torch.tensor(1), torch.nan))
     assert ((low <= x) & (x <= high))[:, 1].double().mean() > 0.97
     assert (high - low).max() < 0.005
+
+
+def test_a_relation_that_a_row_meets_bears_its_cells_out_within_the_known_range():
+    parts = (normal(300, 1) + 0.1 * normal(300, 2, seed=1) + 5).round(decimals=2)
+    model = quick_fit(torch.cat([parts, parts.sum(1, True)], 1), "soft")
+    rows = torch.tensor([[4, 6, 10], [4, 6, 11], [4, 6, torch.nan], [500, 5, 505]]).double()
+    assert model.repair(rows).flags.any(1).tolist() == [False, True, True, True]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from conveyor.fitting.coding import find_codings, spanning
 from conveyor.fitting.design import Design
 from conveyor.fitting.greedy import grow
 from conveyor.fitting.rows import Rows, fold_of
-from conveyor.fitting.survey import Given, survey
+from conveyor.fitting.survey import Given, survey, variables_of
 from conveyor.nn.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import LEAST_WRONG_SHARE
@@ -30,8 +31,45 @@ _RECURRING_CELLS, _RECURRING_SHARE = 5, 0.004
 _MOST_SUSPECT_SHARE = 0.2
 
 
-def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Judge, float]:
-    """The suspect cells (rows, N) of rows in the user's units, and a judge and its threshold for more.
+class Sieve(NamedTuple):
+    """What a sample has taught of which cells to keep from the fit.
+
+    Attributes:
+        rare: (2, n), whether a column's raised level, or its base, is suspect too often to blame the cells.
+        recurring: columns and values that are suspect again and again, as a cap or a true zero is.
+        variable: (N,), as for `Columns`, but with the levels that the sample lacks.
+    """
+
+    judge: Judge
+    threshold: float
+    rare: Tensor
+    recurring: list[tuple[int, float]]
+    variable: Tensor
+
+    def to(self, device: torch.device) -> "Sieve":
+        moved = {name: getattr(self, name).to(device) for name in ("judge", "rare", "variable")}
+        return self._replace(**moved)
+
+    def aside(self, rows: Batch, scores: Tensor) -> Tensor:
+        """The cells (rows, n) of standardised rows that are suspect, and not spared."""
+        columns = self.judge.columns
+        spared = (_levels(rows, columns) * self.rare[:, None]).sum(0)
+        aside = (scores > self.threshold) & ~_anywhere_in(spared > 0, columns.variable)
+        for j, value in self.recurring:
+            aside[:, j] &= rows.values[:, j] != value
+        return aside
+
+    def sifted(self, block: Batch) -> Batch:
+        """Rows in the user's units, with those cells made gaps."""
+        columns = self.judge.columns
+        rows = columns.standardise(block)
+        aside = columns.spread(self.aside(rows, self.judge(rows)))
+        is_new = (block.values != columns.centre) & (block.known > 0) & ~columns.spread(rows.known > 0)
+        return block.hide(_anywhere_in(aside, self.variable) & ~_anywhere_in(is_new, self.variable))
+
+
+def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Sieve]:
+    """The suspect cells (rows, N) of rows in the user's units, and a sieve for more rows.
 
     Judging and refitting alternate, with finer curves each round. No row is judged by curves that
     were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
@@ -43,6 +81,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros_like(columns.profile[0])
+    variable = variables_of(categories, x.shape[1]).to(x.device)
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
         codings = find_codings(Rows([cleaned]), cleaned, columns, columns.pick(wide), seed)
@@ -65,10 +104,12 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
         share = float(wrong_share(scores, rows.known > 0, columns))
         # The cleaner the table, the more it takes to keep a cell from the fit.
         threshold = SUSPECT + max(0, math.log(_DIRTY / share))
-        aside = _sparing_rare_levels(scores > threshold, rows, columns)
-        aside = _sparing_recurring(aside, rows) | (aside & columns.pick(suspects)) | columns.pick(codes)
+        sieve = Sieve(judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable)
+        aside = sieve.aside(rows, scores)
+        sieve = sieve._replace(recurring=_recurring(aside & ~columns.pick(suspects), rows))
+        aside = sieve.aside(rows, scores) | (aside & columns.pick(suspects)) | columns.pick(codes)
     modelled = columns.spread(torch.ones_like(aside))
-    return torch.where(modelled, columns.spread(aside), suspects), judge, threshold
+    return torch.where(modelled, columns.spread(aside), suspects), sieve
 
 
 def chances_of_wrong(scores: Tensor) -> Tensor:
@@ -91,32 +132,30 @@ def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     return usual.fmax(scores.new_tensor(LEAST_WRONG_SHARE))
 
 
-def _sparing_recurring(aside: Tensor, rows: Batch) -> Tensor:
-    """`aside`, less the values that are suspect again and again, as a cap or a true zero is."""
-    aside, fewest = aside.clone(), max(_RECURRING_CELLS, _RECURRING_SHARE * rows.rows)
+def _recurring(aside: Tensor, rows: Batch) -> list[tuple[int, float]]:
+    found, fewest = [], max(_RECURRING_CELLS, _RECURRING_SHARE * rows.rows)
     for j in (aside.sum(0) >= fewest).nonzero()[:, 0].tolist():
         values, times = rows.values[aside[:, j], j].unique(return_counts=True)
         for value, count in zip(values[times >= fewest], times[times >= fewest], strict=True):
-            alike = (rows.values[:, j] == value) & (rows.known[:, j] > 0)
-            aside[:, j] &= ~alike | (count <= _MOST_SUSPECT_SHARE * alike.sum())
-    return aside
+            if count > _MOST_SUSPECT_SHARE * ((rows.values[:, j] == value) & (rows.known[:, j] > 0)).sum():
+                found.append((j, float(value)))
+    return found
 
 
-def _sparing_rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
-    """`aside`, less the cells of a level that is suspect too often for the fault to be the cells'."""
+def _levels(rows: Batch, columns: Columns) -> Tensor:
+    """(2, rows, n): one for the cells at a raised level, and for those at their column's base."""
     usual, raised = columns.sparse(rows.values)
-    spared = torch.zeros_like(rows.values)
-    for level in (raised, 1 - raised):
-        cells = level * usual * rows.known
-        doubted = (cells * aside).sum(0) > _MOST_SUSPECT_SHARE * cells.sum(0)
-        spared.index_add_(1, columns.variable, cells * doubted)
-    return aside & (spared[:, columns.variable] == 0)
+    return torch.stack([raised, 1 - raised]) * usual * rows.known
 
 
-def without_suspects(judge: Judge, threshold: float, block: Batch) -> Batch:
-    """Rows in the user's units, with the cells that `judge` suspects made gaps."""
-    columns = judge.columns
-    return block.hide(columns.spread(judge(columns.standardise(block)) > threshold))
+def _rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
+    cells = _levels(rows, columns)
+    return (cells * aside).sum(1) > _MOST_SUSPECT_SHARE * cells.sum(1)
+
+
+def _anywhere_in(cells: Tensor, variable: Tensor) -> Tensor:
+    """A mask with all the columns of each variable that has one of these cells."""
+    return torch.zeros_like(cells, dtype=torch.int32).index_add(1, variable, cells.int())[:, variable] > 0
 
 
 def _wild(x: Tensor, wide: Tensor) -> Tensor:

@@ -89,6 +89,11 @@ class Woods:
         )
 
 
+def _error_left(after: float, before: float) -> float:
+    """From squared errors with the trees and without. The curves alone may leave none."""
+    return min(max(after / before, 0), 1) ** 0.5 if before > 0 else 1.0
+
+
 def grow_woods(
     lessons: Lessons, codings: Codings, codes: Tensor, unseen: list[Tensor], fineness: float, seed: int
 ) -> Woods:
@@ -128,7 +133,7 @@ def grow_woods(
         trees = [first + then for first, then in zip(forest.bags, boosted.bags, strict=True)]
         if not trees[0]:
             return None
-        return _Target(j, slice(j, j + 1), trees, min(boosted.squares / before, 1) ** 0.5, forest.share)
+        return _Target(j, slice(j, j + 1), trees, _error_left(boosted.squares, before), forest.share)
 
     def category(c: int) -> _Target | None:
         lesson, own = categories[c], slice(starts[c] - numbers, starts[c + 1] - numbers)
@@ -148,7 +153,7 @@ def grow_woods(
         if not trees[0]:
             return None
         return _Target(
-            lesson.span.start, slice(starts[c], starts[c + 1]), trees, min(after / before, 1) ** 0.5
+            lesson.span.start, slice(starts[c], starts[c + 1]), trees, _error_left(after, before)
         )
 
     # Columns that were given as one category, and are none, get no trees.

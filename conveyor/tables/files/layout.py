@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.tables.cells import GAP_MARKERS, distinct_names, fold, is_blank, listed
+from conveyor.tables.cells import GAP_MARKERS, NO_VALUE, distinct_names, fold, is_blank, listed
 from conveyor.tables.spellings.dates import looks_like_date
 from conveyor.tables.spellings.numbers import is_number, read_number
 
@@ -19,7 +19,6 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[$€£¥%‰°].{0,4}|USD|EUR|GBP|CHF|ppm|ppb|bpm|mmHg|years?|yrs?|days?|hours?|min|sec|pcs|lbs?|ft|mph"
     r"|[kcmµμnhM]?(m|g|[lL]|s|mol|Pa|W|Wh|V|J|Hz|cal)[23²³]?(/\w{1,4}[²³]?)?"
 )
-_NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd")
 
 
 class Layout(NamedTuple):
@@ -87,7 +86,7 @@ def find_layout(head: Sequence[Row], header: int | None, every_gap: bool) -> Lay
 
 
 def kind_of(cell: Any) -> str:
-    if is_blank(cell) or fold(cell) in GAP_MARKERS or fold(cell) in _NO_VALUE:
+    if is_blank(cell) or fold(cell) in GAP_MARKERS or fold(cell) in NO_VALUE:
         return "gap"
     return "value" if is_number(cell) or looks_like_date(cell) else "word"
 

@@ -80,7 +80,7 @@ def is_meant(cell: Any, unit: str) -> bool:
     """Whether an unreadable cell is no typo, but a bound such as <0.5, a range or a code, or has a unit."""
     text = str(cell).strip()
     return bool(
-        re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+:\d\d", text)
+        re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+(:\d\d)+([.,]\d+)?", text)
         or is_range_or_code(text)
         or (unit and _UNIT.fullmatch(text))
     )
