@@ -233,7 +233,7 @@ def report(args: Namespace) -> None:
         for chunk, rows, own in job.results("Looking", work):
             page.add(chunk, rows, own[:3], Repaired(*own[3:6]), Doubts(*own[6:]))
         title = "standard input" if args.table == "-" else Path(args.table).name
-        text = page.render(title, [*job.file.remarks, *job.codec.remarks, *job.complaints])
+        text = page.render(title, [*job.file.remarks, *job.codec.remarks, *job.complaints.values()])
         with _outputs(args) as outputs:
             outputs.add(args.output).write_text(text, "utf-8", "replace")
         job.summarise(f"Wrote the report to {args.output}.", Ledger(model, job.file.names), "not used")

@@ -32,7 +32,7 @@ FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "se
 
 Work = Callable[[Values], Sequence[np.ndarray]]
 
-_COMPLAINTS_SHOWN = 10
+_COMPLAINTS_SHOWN, _COMPLAINTS_READ = 10, 200
 _DISTILLED_ROWS = 30_000
 _CELLS_IN_MEMORY = 4_000_000
 
@@ -82,7 +82,8 @@ class Job:
         self.codec = read_codec(file, reading, calculator, setting.units)
         self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
         self.unread = 0
-        self.complaints: list[str] = []
+        self.complaints: dict[str, str] = {}
+        """What is the matter with a cell, and that said of the first such cell."""
         self.remark()
 
     @classmethod
@@ -116,17 +117,16 @@ class Job:
 
     def chunks(self, doing: str) -> Iterator[tuple[Chunk, Values]]:
         """One pass over the table, which also takes note of the cells that cannot be read."""
-        self.unread, self.complaints = 0, []
+        self.unread, self.complaints = 0, {}
         hidden = not self.has_terminal
         with tqdm(desc=doing, total=self.file.rows, unit=" rows", disable=hidden, leave=False) as bar:
             for chunk in self.file.chunks():
                 rows = self.codec.read(chunk.cells)
                 self.unread += int(rows.unread.sum())
-                room = _COMPLAINTS_SHOWN - len(self.complaints)
-                for row, complaint in islice(self.codec.complaints(chunk.cells, rows), room):
-                    self.complaints.append(
-                        f"Row {chunk.first + row + 1} (line {chunk.lines[row]}), {complaint}."
-                    )
+                for row, complaint in islice(self.codec.complaints(chunk.cells, rows), _COMPLAINTS_READ):
+                    if len(self.complaints) < _COMPLAINTS_SHOWN:
+                        place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
+                        self.complaints.setdefault(complaint, f"{place}, {complaint}.")
                 yield chunk, rows
                 bar.update(len(chunk.lines))
 
@@ -196,7 +196,7 @@ class Job:
             error: whether to give the expected error.
         """
         self.remark()
-        for complaint in self.complaints:
+        for complaint in self.complaints.values():
             say(f"Warning: {complaint}")
         if self.unread:
             levels = any(field.column.kind in LEVELLED for field in self.codec.fields) and self.saved

@@ -203,8 +203,18 @@ def test_codes_and_ranges_are_no_typos(command, odd, every):
 )
 def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
     cells = [odd] * times + [str(10 + k * 7 % 50) for k in range(60 - times)]
-    after, _ = run(command, "repair", measurements().assign(x=cells), *QUICKLY)
+    after, printed = run(command, "repair", measurements().assign(x=cells), *QUICKLY)
     assert (after.x == odd).sum() == times * stays
+    assert printed.count(f"'{odd}' is not a number") == 1
+
+
+def test_a_cell_that_says_more_than_a_value_is_no_typo(command):
+    days = [*pd.date_range("2012-01-01", periods=57, freq="3D").strftime("%m/%d/%Y")]
+    frame = measurements().assign(
+        x=["12*", "3 or 4", "20 (est.)", *range(57)],
+        day=["11/01/2012-01/19/2013", "01/01/2012 - 09/12/2012", "02/30/2012", *days],
+    )
+    assert changed(run(command, "repair", frame, *QUICKLY)[0]) == {(2, "day")}
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,10 @@ _RANGE_OR_CODE = re.compile(
     r"[\d.,]*\d ?([-–/]|to) ?\d[\d.,]*\+?|(?![lIOo][\d.,]+$)[^\W\d_][\w./# -]*\d\w*|"
     r"\d{3,}[-./]?[A-Z]{2,}\d*"
 )
+# Two values or dates, or one with a footnote's mark or a remark in brackets.
+_SAYS_MORE = re.compile(
+    r"\d( (or|and|to|[-–&]) |[,;] )\d|\d\d[-–]\d+[/.]\d+[/.]\d|\d ?([*†‡]+|[(\[].+[)\]])$"
+)
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -77,10 +81,11 @@ def is_range_or_code(cell: Any) -> bool:
 
 
 def is_meant(cell: Any, unit: str) -> bool:
-    """Whether an unreadable cell is no typo, but a bound such as <0.5, a range or a code, or has a unit."""
+    """Whether an unreadable cell is no typo, but like <0.5, a range or a code, or has a unit or a note."""
     text = str(cell).strip()
     return bool(
         re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+(:\d\d)+([.,]\d+)?", text)
+        or _SAYS_MORE.search(text)
         or is_range_or_code(text)
         or (unit and _UNIT.fullmatch(text))
     )
