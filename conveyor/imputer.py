@@ -21,6 +21,7 @@ from conveyor.tables.codec import Codec
 from conveyor.tables.model import TableModel
 from conveyor.tables.reading import Reading
 from conveyor.tables.recognise import recognise
+from conveyor.tables.repairing import repaired
 from conveyor.tables.values import Values
 
 
@@ -139,7 +140,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def repair(self, X: Any, false_alarms: float | None = None) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
         model, table, rows = self._prepare(X)
-        values, *marks = model.repair(rows, false_alarms)
+        values, *marks = repaired(model, rows, false_alarms)
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
             wide[:, [field.position for field in self._codec.fields]] = own

@@ -25,7 +25,8 @@ from conveyor.tables.files import Chunk
 from conveyor.tables.files.base import DRAW_COLUMN
 from conveyor.tables.files.writing import Destination, check_suffix, is_text
 from conveyor.tables.ledger import Ledger
-from conveyor.tables.model import Repaired, TableModel
+from conveyor.tables.model import TableModel
+from conveyor.tables.repairing import Repaired, repaired
 from conveyor.tables.suspects import Doubts, suspects
 from conveyor.tables.values import Values
 
@@ -116,8 +117,8 @@ def _judging(
     """Work that gives the arrays of `Repaired`, and if wanted those of `Doubts`."""
 
     def work(rows: Values) -> list[np.ndarray]:
-        repaired = model.repair(rows, false_alarms)
-        return [*repaired, *(Doubts.of(model, rows, repaired) if doubts else ())]
+        result = repaired(model, rows, false_alarms)
+        return [*result, *(Doubts.of(model, rows, result) if doubts else ())]
 
     return work
 
@@ -138,10 +139,10 @@ def repair(args: Namespace) -> None:
             for chunk, rows, own in job.results(
                 "Repairing", _judging(model, args.false_alarms, bool(listing))
             ):
-                values, flags, scores = Repaired(*own[:3])
+                values, flags, scores = result = Repaired(*own[:3])
                 values = ledger.allowed(chunk, rows, values)
                 flags = flags & ~np.isnan(values)
-                kept += int((model.is_suspect(scores) & ~flags).sum())
+                kept += int((result.suspect(model) & ~flags).sum())
                 if changes:
                     replacements = job.codec.edits(np.where(flags, values, np.nan))
                     by_position = {

@@ -201,7 +201,7 @@ class Calculator(Stored):
             scores = Judge(stages, self.columns, calibration.widening, calibration.errors)(batch)
             moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
             scores = self.columns.spread(scores).to(rows.x.dtype)
-            if self.relations:
+            if self.relations and self.columns.tails:
                 # Beyond the known range, a total may well have been worked out from a wrong part.
                 is_inside = rows.x == rows.x.clamp(*self.columns.limits)
                 scores = scores.masked_fill(self.relations.vouched(rows.x) & is_inside, 0)

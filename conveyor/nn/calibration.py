@@ -84,10 +84,14 @@ class Calibration(Part):
         """By Bayes' rule, as a score is log(1 + the likelihood ratio)."""
         return (scores.clamp_max(60).expm1().log() + self._log_prior_odds.to(scores)).sigmoid()
 
+    def score_at(self, chance: float) -> Tensor:
+        """The inverse of `chance_of_wrong`."""
+        return torch.nn.functional.softplus(math.log(chance / (1 - chance)) - self._log_prior_odds)
+
     def threshold(self, false_alarms: float | None) -> Tensor:
         """The score that this share of sound cells pass. For None, that of a cell very probably wrong."""
         if false_alarms is None and self.wrong_share is not None:
-            return torch.nn.functional.softplus(math.log(_SURE / (1 - _SURE)) - self._log_prior_odds)
+            return self.score_at(_SURE)
         return quantile(self.scores, 1 - (false_alarms or _FALSE_ALARMS_OF_FORMAT_1))
 
     def miss(self, chances: Tensor) -> Tensor:

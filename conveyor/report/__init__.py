@@ -15,7 +15,7 @@ from conveyor.tables.cells import counted, listed
 from conveyor.tables.column import LEVELLED, Column
 from conveyor.tables.files import Chunk
 from conveyor.tables.ledger import FEWEST_KNOWN, NO_BETTER, Ledger
-from conveyor.tables.model import Repaired
+from conveyor.tables.repairing import Repaired
 from conveyor.tables.suspects import Doubts, Suspect, suspects
 from conveyor.tables.values import Values
 

@@ -73,9 +73,16 @@ class Codec:
 
     @property
     def key_fields(self) -> list[int]:
-        """The fields that hold the unit or the time. They place a row, and are not judged by its place."""
+        """The fields that hold the unit or the time."""
         keys = (self.keys.group, self.keys.time and self.keys.time.position) if self.keys else ()
         return [j for j, field in enumerate(self.fields) if field.position in keys]
+
+    @property
+    def time_field(self) -> int | None:
+        time = self.keys and self.keys.time
+        return next(
+            (j for j, own in enumerate(self.fields) if time and own.position == time.position), None
+        )
 
     def read(self, table: Sequence[Cells]) -> Values:
         values, gaps = (

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from conveyor.inference import Filler, checked_device
 from conveyor.nn.calculator import Calculator
+from conveyor.nn.calibration import Calibration
 from conveyor.nn.inputs import Situated
 from conveyor.nn.units.timeline import Timeline
 from conveyor.tables.balancing import balanced
@@ -23,17 +24,7 @@ from conveyor.tables.spellings.numbers import NumberSpelling
 from conveyor.tables.units import Picked, Result, in_whole_units, steadied
 from conveyor.tables.values import Values
 
-_SCORE_OF_TYPO = 100.0
-_SUSPECT_CHANCE = 0.2
 _PANEL_CELLS = 400_000
-
-
-class Repaired(NamedTuple):
-    """All (rows, fields): the new values, with NaN where nothing changes, the flags and the scores."""
-
-    values: np.ndarray
-    flags: np.ndarray
-    scores: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -138,7 +129,7 @@ class TableModel:
             nearby=calculator.neighbours.look_around(batch, timeline, calculator.columns.variable)
         )
 
-    def _by_units(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
+    def by_units(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
         """`work` on blocks of whole units, which bounds the memory."""
         blocks = in_whole_units(rows.places, self.codec.spans[-1].stop) if rows.places else []
         with torch.no_grad():
@@ -149,10 +140,19 @@ class TableModel:
                 np.concatenate(own)[back] for own in zip(*(work(rows.take(b)) for b in blocks), strict=True)
             ]
 
+    @property
+    def calibration(self) -> Calibration:
+        return self.calculator.forecaster(self.codec.keys is not None).calibration
+
+    def seen(self) -> np.ndarray:
+        """(2, fields): the least and the greatest value that the fit saw."""
+        columns = self.calculator.columns
+        ends = columns.spread(columns.profile[:2]) * columns.scale + columns.centre
+        return ends.cpu().numpy()[:, [span.start for span in self.codec.spans]]
+
     def errors(self) -> Tensor:
         """The expected error of each of the calculator's columns, in its units."""
-        calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
-        return self.calculator.columns.in_units(calibration.errors).cpu()
+        return self.calculator.columns.in_units(self.calibration.errors).cpu()
 
     def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
         """The calculator's numbers as values that their columns could hold."""
@@ -191,42 +191,7 @@ class TableModel:
         return fills
 
     def fill(self, rows: Values) -> np.ndarray:
-        return self._by_units(lambda own: [self._fill(own)], rows)[0]
-
-    def repair(self, rows: Values, false_alarms: float | None) -> Repaired:
-        typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
-        calculator, firsts = self.calculator, [span.start for span in self.codec.spans]
-        threshold = float(calculator.threshold(false_alarms, self.codec.keys is not None))
-
-        def scored(situated: Situated) -> np.ndarray:
-            scores = calculator.scores(situated)[:, firsts].cpu().numpy()
-            scores[:, self.codec.key_fields] = 0
-            return scores
-
-        def judged(own: Values) -> list[np.ndarray]:
-            scores = scored(situated := self.situate(own))
-            if situated.has_neighbours and (scores > threshold).any():
-                # A wrong cell makes those before and after it look wrong too.
-                scores = scored(
-                    situated._replace(nearby=self.situate(own.without(scores > threshold, False)).nearby)
-                )
-            return [scores]
-
-        (scores,) = self._by_units(judged, rows)
-        flags = (scores > threshold) | typos
-        values = self.fill(rows.without(flags, calculator.has_cuts)._replace(gaps=rows.gaps | flags))
-        same = values == rows.values
-        return Repaired(
-            np.where(same, np.nan, values), flags & ~same, np.where(typos, _SCORE_OF_TYPO, scores)
-        )
-
-    def chances(self, scores: np.ndarray) -> np.ndarray:
-        """Those of cells with these scores being wrong."""
-        calibration = self.calculator.forecaster(self.codec.keys is not None).calibration
-        return calibration.chance_of_wrong(torch.from_numpy(scores)).numpy()
-
-    def is_suspect(self, scores: np.ndarray) -> np.ndarray:
-        return self.chances(scores) >= _SUSPECT_CHANCE
+        return self.by_units(lambda own: [self._fill(own)], rows)[0]
 
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
         """The low and the high ends. Levels that have no order have the fill at both."""
@@ -236,7 +201,7 @@ class TableModel:
                 self._valid(end, own, "ends") for end in self.calculator.interval(self.situate(own), level)
             ]
 
-        (low, high), fills = self._by_units(ends, rows), self.fill(rows)
+        (low, high), fills = self.by_units(ends, rows), self.fill(rows)
         unordered = np.array([field.column.kind == "category" for field in self.codec.fields])
         return [
             np.where(unordered, fills, end) for end in (np.minimum(low, fills), np.maximum(high, fills))
@@ -251,7 +216,7 @@ class TableModel:
             )
             return [self._valid(table, own, "draws") for table in tables]
 
-        return self._by_units(drawn, rows)
+        return self.by_units(drawn, rows)
 
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""

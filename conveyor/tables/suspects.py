@@ -9,7 +9,8 @@ import torch
 from conveyor.nn.repair.signs import SHIFTS, UNITS, is_code
 from conveyor.tables.cells import quoted
 from conveyor.tables.column import LEVELLED, Column
-from conveyor.tables.model import Repaired, TableModel
+from conveyor.tables.model import TableModel
+from conveyor.tables.repairing import Repaired, without
 from conveyor.tables.values import Values
 
 
@@ -23,13 +24,10 @@ class Doubts(NamedTuple):
 
     @classmethod
     def of(cls, model: TableModel, rows: Values, repaired: Repaired) -> "Doubts":
-        chances, suspect = (
-            model.chances(repaired.scores),
-            repaired.flags | model.is_suspect(repaired.scores),
-        )
-        asked = rows.without(suspect, model.calculator.has_cuts)._replace(gaps=suspect)
+        suspect = repaired.suspect(model)
+        asked = without(model, rows, suspect)._replace(gaps=suspect)
         expected = np.where(repaired.flags, repaired.values, model.fill(asked))
-        return cls(chances, expected, *model.interval(asked, 0.9))
+        return cls(repaired.chances(model), expected, *model.interval(asked, 0.9))
 
 
 class Suspect(NamedTuple):
@@ -45,9 +43,7 @@ class Suspect(NamedTuple):
 
 
 def suspects(model: TableModel, rows: Values, doubts: Doubts) -> Iterator[Suspect]:
-    columns = model.calculator.columns
-    seen = (columns.spread(columns.profile[:2]) * columns.scale + columns.centre).cpu().numpy()
-    starts = [span.start for span in model.codec.spans]
+    seen = model.seen()
     for row, j in np.argwhere(~np.isnan(doubts.expected)).tolist():
         column, _, spelling = model.codec.fields[j]
         value, (chance, expected, low, high) = rows.values[row, j], (own[row, j] for own in doubts)
@@ -58,7 +54,7 @@ def suspects(model: TableModel, rows: Values, doubts: Doubts) -> Iterator[Suspec
         elif column.kind in LEVELLED and value != expected:
             reason = f"Rows like this one have {quoted(texts[0])}."
         else:
-            reason = _reason(value, expected, low, high, seen[:, starts[j]], column)
+            reason = _reason(value, expected, low, high, seen[:, j], column)
         yield Suspect(row, j, float(chance), texts[0], texts[1], texts[2], reason)
 
 

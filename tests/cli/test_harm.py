@@ -212,9 +212,22 @@ def test_a_cell_that_says_more_than_a_value_is_no_typo(command):
     days = [*pd.date_range("2012-01-01", periods=57, freq="3D").strftime("%m/%d/%Y")]
     frame = measurements().assign(
         x=["12*", "3 or 4", "20 (est.)", *range(57)],
-        day=["11/01/2012-01/19/2013", "01/01/2012 - 09/12/2012", "02/30/2012", *days],
+        day=["11/01/2012-01/19/2013", "01/01/2012 - 09/12/2012", "02/30/2012", "02/??/2012", *days[1:]],
     )
     assert changed(run(command, "repair", frame, *QUICKLY)[0]) == {(2, "day")}
+
+
+def test_a_saved_model_keeps_the_dates_of_later_records():
+    days = pd.date_range("2020-01-01", periods=300, freq="h")
+    imputer = ConveyorImputer(robust=True, effort="fast").fit(measurements(300).assign(day=days))
+    new = measurements(2, 1).assign(day=pd.to_datetime(["2021-03-01", "2202-01-05"]))
+    assert imputer.repair(new).flags.day.tolist() == [False, True]
+
+
+def test_a_code_is_found_in_a_column_that_spans_orders_of_magnitude():
+    frame = measurements(300).assign(people=np.geomspace(1e3, 1e10, 300).round())
+    frame.loc[5, "people"] = -999
+    assert ConveyorImputer(robust=True, effort="fast").fit(frame).repair(frame).flags.people[5]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from conveyor.nn.blend import Blend
 from conveyor.nn.calibration import LEAST_WRONG_SHARE
 from conveyor.nn.columns import Columns
 from conveyor.nn.repair.judge import SUSPECT, Judge
-from conveyor.nn.repair.signs import is_code
+from conveyor.nn.repair.signs import are_gross, are_stray_codes
 from conveyor.nn.stages import Stages
 
 _ROUNDS = (1, 4, 16)
@@ -76,7 +76,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     """
     wide = spanning(sample)
     x = sample.values.masked_fill(sample.known == 0, torch.nan)
-    suspects = (codes := _codes(x)) | _wild(x.masked_fill(codes, torch.nan), wide)
+    suspects, codes = are_gross(x, wide), are_stray_codes(x)
     columns = survey(Rows([sample.hide(suspects)]), Given(categories=categories), True, True, wide)
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
@@ -156,23 +156,3 @@ def _rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
 def _anywhere_in(cells: Tensor, variable: Tensor) -> Tensor:
     """A mask with all the columns of each variable that has one of these cells."""
     return torch.zeros_like(cells, dtype=torch.int32).index_add(1, variable, cells.int())[:, variable] > 0
-
-
-def _wild(x: Tensor, wide: Tensor) -> Tensor:
-    """Cells so far out, like a misplaced decimal point, that they would set their column's scale."""
-    x = torch.where(wide & (x > 0), x.log(), x.masked_fill(wide, torch.nan))
-    low, high = (
-        x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))
-    )
-    reach = 5 * (high - low)
-    return (reach > 0) & ((x < low - reach) | (x > high + reach))
-
-
-def _codes(x: Tensor) -> Tensor:
-    """The cells, such as -1 or 999, that lie apart from a column of many other values."""
-    codes = is_code(x)
-    others = x.masked_fill(codes, torch.nan)
-    low, high = others.nanquantile(x.new_tensor([0.002, 0.998]), 0)
-    apart = (x > high + (high - low) / 4) | (x < low - (high - low) / 4) | ((x < 0) & (low > 0))
-    varied = (others.sort(0).values.diff(dim=0) > 0).sum(0) >= 4
-    return codes & apart & varied & ((codes & apart).sum(0) < 0.3 * (x == x).sum(0))

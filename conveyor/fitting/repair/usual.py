@@ -77,7 +77,7 @@ def find_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> T
         shape = shape + _UNSEEN_TAIL / counts.to(x).clamp_min(_UNSEEN_TAIL)
         scale = far * shape / ((1 - _FAR) ** -shape - 1)
         sides.append(torch.stack([(away > 0).sum(0).to(x) / counts, scale.clamp_min(1e-12), shape]))
-    floor = torch.where(columns.profile[0] < zero - 1e-9, -1e30, zero - 1e-5 * (1 + zero.abs()))
+    floor = torch.where(columns.profile[0] < zero - 1e-9, -1e30, zero - 1e-5 * zero.abs() - 1e-30)
     knee = x.where(x > 0, torch.nan).nanquantile(0.05, 0).nan_to_num() * wide
     spread = ((own := compared(x, knee)) - own.nanmean(0)).square().nanmean(0).sqrt()
     doubted = (dirty.known - sample.known).sum(0) / dirty.known.sum(0).clamp_min(1)

@@ -21,9 +21,10 @@ _RANGE_OR_CODE = re.compile(
     r"[\d.,]*\d ?([-–/]|to) ?\d[\d.,]*\+?|(?![lIOo][\d.,]+$)[^\W\d_][\w./# -]*\d\w*|"
     r"\d{3,}[-./]?[A-Z]{2,}\d*"
 )
-# Two values or dates, or one with a footnote's mark or a remark in brackets.
+# Two values or dates, one with a footnote's mark or a remark in brackets, or a date known only in part.
 _SAYS_MORE = re.compile(
     r"\d( (or|and|to|[-–&]) |[,;] )\d|\d\d[-–]\d+[/.]\d+[/.]\d|\d ?([*†‡]+|[(\[].+[)\]])$"
+    r"|^(?=.*\d{4})(?=(.*[-/.]){2})(.*[-/.])?(-9|\?+|[xX]{2}|00|UNK?)([-/.].*)?$"
 )
 
 

@@ -217,6 +217,17 @@ def test_a_long_outage_gets_its_daily_cycle():
     assert imputer.model_.neighbours.period == 24
 
 
+def test_gross_errors_neither_hide_in_the_time_nor_spoil_what_neighbours_tell():
+    frame = patients()
+    frame.loc[[14, 25], "day"], frame.loc[36, "weight"] = [-999, 1000 * frame.day[25]], -999
+    imputer = ConveyorImputer(group="patient", time="day", robust=True, **QUICK).fit(frame)
+    values, flags, _ = imputer.repair(frame)
+    assert np.flatnonzero(flags.day).tolist() == [14, 25]
+    assert abs(values.weight[36] - frame.weight[35]) < 3
+    low, high = imputer.interval(frame.assign(weight=frame.weight.mask(frame.index == 55)))
+    assert high.weight[55] - low.weight[55] < 6
+
+
 def test_repair_leaves_later_times_alone(imputer):
     later = patients(5).assign(day=lambda frame: frame.day + 1000)
     assert not imputer.repair(later).flags.day.any()

@@ -1,0 +1,87 @@
+"""Repair for a table: the calculator's scores, with what only the table knows of typos, units and times."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from conveyor.nn.inputs import Situated
+from conveyor.nn.repair.signs import are_gross
+from conveyor.tables.model import TableModel
+from conveyor.tables.values import Values
+
+_SCORE_OF_TYPO = 100.0
+_SUSPECT_CHANCE = 0.2
+_DAYS_A_YEAR, _YEARS_AHEAD = 365.25, 3
+
+
+class Repaired(NamedTuple):
+    """All (rows, fields): the new values, with NaN where nothing changes, the flags and the scores."""
+
+    values: np.ndarray
+    flags: np.ndarray
+    scores: np.ndarray
+
+    def chances(self, model: TableModel) -> np.ndarray:
+        """Each cell's, of being wrong."""
+        return model.calibration.chance_of_wrong(torch.from_numpy(self.scores)).numpy()
+
+    def suspect(self, model: TableModel) -> np.ndarray:
+        return self.flags | (self.chances(model) >= _SUSPECT_CHANCE)
+
+
+def repaired(model: TableModel, rows: Values, false_alarms: float | None) -> Repaired:
+    threshold = float(model.calculator.threshold(false_alarms, model.codec.keys is not None))
+    (scores,) = model.by_units(partial(_judged, model, threshold), rows)
+    if false_alarms is None and model.calibration.wrong_share is not None:
+        even = float(model.calibration.score_at(0.5))
+        scores = np.where(_are_recent(model, rows), scores.clip(max=even), scores)
+    typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
+    flags = (scores > threshold) | typos
+    values = model.fill(without(model, rows, flags)._replace(gaps=rows.gaps | flags))
+    same = values == rows.values
+    return Repaired(np.where(same, np.nan, values), flags & ~same, np.where(typos, _SCORE_OF_TYPO, scores))
+
+
+def without(model: TableModel, rows: Values, cells: np.ndarray) -> Values:
+    """The rows with these cells unknown. A row that loses its time loses its place in it."""
+    rows, time = rows.without(cells, model.calculator.has_cuts), model.codec.time_field
+    if rows.places is None or time is None:
+        return rows
+    return rows._replace(
+        places=rows.places._replace(times=np.where(cells[:, time], np.nan, rows.places.times))
+    )
+
+
+def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarray]:
+    firsts = [span.start for span in model.codec.spans]
+
+    def scored(situated: Situated) -> np.ndarray:
+        return model.calculator.scores(situated)[:, firsts].cpu().numpy()
+
+    # The unit and the time place a row, so its place cannot judge them. New rows may well have new times.
+    of_keys = np.zeros(rows.values.shape)
+    if (time := model.codec.time_field) is not None and len(rows.values):
+        times = torch.from_numpy(rows.values[:, [time]])
+        if (odd := are_gross(times, torch.tensor([False], device="cpu"))[:, 0].numpy()).any():
+            of_keys[odd, time] = scored(model.situate(rows.take(odd)._replace(places=None)))[:, time]
+
+    keys = model.codec.key_fields
+    scores = scored(situated := model.situate(rows))
+    scores[:, keys] = of_keys[:, keys]
+    if situated.has_neighbours and (scores > threshold).any():
+        # A wrong cell makes those before and after it look wrong too.
+        scores = scored(
+            situated._replace(nearby=model.situate(without(model, rows, scores > threshold)).nearby)
+        )
+        scores[:, keys] = of_keys[:, keys]
+    return [scores]
+
+
+def _are_recent(model: TableModel, rows: Values) -> np.ndarray:
+    """The dates soon after the fit's last, which are as likely those of later records as wrong."""
+    latest = model.seen()[1]
+    # Times of day and durations are small numbers of days.
+    is_date = np.array([own.column.kind == "date" for own in model.codec.fields]) & (latest > _DAYS_A_YEAR)
+    return is_date & (rows.values > latest) & (rows.values < latest + _YEARS_AHEAD * _DAYS_A_YEAR)
