@@ -1,5 +1,6 @@
 """Cells as a file or frame holds them, and a bounded tally of a column's."""
 
+import datetime
 import difflib
 import re
 import unicodedata
@@ -99,6 +100,12 @@ def fold(cell: Any) -> str:
         text = unicodedata.normalize("NFKC", text.translate(_STRAY_BYTES))
     text = " ".join(text.split()).casefold()
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
+
+
+def as_text(cell: Any) -> str:
+    """For a format that cannot hold the cell as it is. A day needs no midnight."""
+    is_day = isinstance(cell, datetime.datetime) and cell.timetz() == datetime.time.min
+    return str(cell.date() if is_day else cell).encode("utf-8", "replace").decode()
 
 
 def is_blank(cell: Any) -> bool:

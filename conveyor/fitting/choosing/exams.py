@@ -97,9 +97,12 @@ def examine(
     for stages, own in zip(models[:count], held_out, strict=False):
         quiz = Quiz.on(sample.rows.take(own), columns.variable, questions // count, generator)
         exams.append(Exam(stages, quiz, scored.take(own)))
-    neighbours = None
+    calibration, neighbours = calibrate(exams, columns, sample.dirty is not None), None
     if panel is not None:
         numbers = panel.numbers.to(fold.device)
         pupils = [(own, unseen(k, fold_of(numbers, seed), numbers)) for k, own in enumerate(models)]
         neighbours = fit_neighbours(panel, pupils, columns, 3 * questions, request.robust, seed)
-    return Findings(codings.whole, trees, calibrate(exams, columns, sample.dirty is not None), neighbours)
+    if neighbours and (share := neighbours.calibration.wrong_share) is not None:
+        # A unit that changes surprises its neighbours, which does not make the table dirtier.
+        neighbours.calibration.wrong_share = share.clamp(max=calibration.wrong_share)
+    return Findings(codings.whole, trees, calibration, neighbours)

@@ -71,7 +71,10 @@ def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: 
     log_sound = torch.logaddexp(log_sound, (surprises * unexplained**4).log() + said.log_wrong)
 
     log_gross = math.log(_SHARE_OF_GROSS) - ((values - tails.median).abs() + 3 * deviation).log()
-    log_slips = torch.logaddexp(_log_slips(values, said, plain > 0, columns, tails), log_gross)
+    is_level = columns.sparse(values)[0]
+    log_slips = torch.logaddexp(
+        _log_slips(values, said, (plain > 0) & ~is_level, columns, tails), log_gross
+    )
     log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound
     log_odds = log_odds + _GROSSNESS - _SLIGHTNESS * (5 * (_SLIGHT - away.abs())).sigmoid()
     log_odds = torch.where(
@@ -79,7 +82,7 @@ def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: 
     )
     # Whether an amount is above its base says less than a level does.
     of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.two_valued).to(plain.dtype)
-    return torch.nn.functional.softplus(torch.where(columns.sparse(values)[0], of_levels, log_odds))
+    return torch.nn.functional.softplus(torch.where(is_level, of_levels, log_odds))
 
 
 def _odd_others(batch: Batch, scores: Tensor, columns: Columns) -> Tensor:

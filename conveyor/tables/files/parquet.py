@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import Cells, Edits, Tally, as_list, distinct_names, listed, quoted
+from conveyor.tables.cells import Cells, Edits, Tally, as_list, as_text, distinct_names, listed, quoted
 from conveyor.tables.files.base import CHUNK_CELLS, DRAW_COLUMN, Chunk, Heading, TableFile
 from conveyor.tables.reading import Reading
 
@@ -277,7 +277,7 @@ def _array(cells: Cells, heading: Heading) -> Any:
 
 
 def _texts(cells: list[Any]) -> Any:
-    texts = (None if cell is None else str(cell).encode("utf-8", "replace").decode() for cell in cells)
+    texts = (None if cell is None else as_text(cell) for cell in cells)
     return require("pyarrow", "files").array(texts, "string")
 
 

@@ -126,6 +126,15 @@ def test_a_sheets_error_is_a_gap_and_a_typo_stops_nothing(command):
     assert [*after.c] == [*map(str, frame.c)]
 
 
+@pytest.mark.parametrize("suffix", [".parquet", ".dta", ".xlsx"])
+def test_days_that_have_to_be_text_gain_no_midnight(command, suffix):
+    days = ["about 1850", *pd.date_range("1850-01-01", periods=len(FRAME) - 1).strftime("%Y-%m-%d")]
+    FRAME.assign(day=days).to_csv("in.csv", index=False)
+    command("fill", "in.csv", "-o", f"out{suffix}", *QUICKLY)
+    read = {".parquet": pd.read_parquet, ".dta": pd.read_stata, ".xlsx": pd.read_excel}[suffix]
+    assert [*read(f"out{suffix}").day] == days
+
+
 @pytest.mark.parametrize("suffix", [".gz", ".bz2", ".xz", ".zst"])
 def test_compressed_text_goes_in_and_out(command, suffix):
     Path(f"in.csv{suffix}").write_bytes(gzip.compress(FRAME.to_csv(index=False, sep=";").encode()))

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import listed, quoted
+from conveyor.tables.cells import as_text, listed, quoted
 
 _RESERVED = (
     "_all _b _n _pi _rc _se all and by byte double eq float ge gt if in int le long lt ne not or strl to "
@@ -33,7 +33,7 @@ def storable(cells: list[Any]) -> list[Any]:
         return cells
     if all(issubclass(own, datetime.timedelta) for own in kinds):
         return [None if cell is None else cell.total_seconds() for cell in cells]
-    return ["" if cell is None else str(cell).encode("utf-8", "replace").decode() for cell in cells]
+    return ["" if cell is None else as_text(cell) for cell in cells]
 
 
 def uniform(column: Any, whole: bool) -> Any:

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from conveyor.extras import require
-from conveyor.tables.cells import quoted
+from conveyor.tables.cells import as_text, quoted
 
 Place = tuple[int, int]
 """A row and a column, counted from 1."""
@@ -168,7 +168,9 @@ def cell_xml(
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
         is_held = not is_early and not getattr(value, "tzinfo", None)
         value = (
-            require("openpyxl.utils.datetime", "files").to_excel(value, epoch) if is_held else str(value)
+            require("openpyxl.utils.datetime", "files").to_excel(value, epoch)
+            if is_held
+            else as_text(value)
         )
     if isinstance(value, bool):
         return f'{styled} t="b"><{prefix}v>{int(value)}</{prefix}v></{prefix}c>'
@@ -178,7 +180,7 @@ def cell_xml(
     is_long_id = isinstance(value, int) and abs(value) >= 10**_MOST_DIGITS
     if (is_short and not is_long_id) or (isinstance(value, float) and math.isfinite(value)):
         return f"{styled}><{prefix}v>{str(value).removesuffix('.0')}</{prefix}v></{prefix}c>"
-    text = str(value).encode("utf-8", "replace").decode()
+    text = as_text(value)
     if len(text) > _LONGEST_TEXT:
         raise ValueError(f"{quoted(text)} is too long for a sheet. Write CSV or Parquet.")
     # XML has no control characters, so a workbook spells them, and anything that looks like that spelling.
