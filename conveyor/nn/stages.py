@@ -33,7 +33,7 @@ class Stages(NamedTuple):
 
     def fills(self, batch: Batch) -> Tensor:
         """(rows, n). The known cells' entries mean nothing."""
-        inside = self.coding.encode(batch := self._unplaced(batch))
+        inside = self.coding.encode(batch := self.unplaced(batch))
         return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
 
     def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
@@ -47,24 +47,30 @@ class Stages(NamedTuple):
 
     def fills_and_deviations(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The fills and their standard deviations, before any calibration."""
-        inside = self.coding.encode(batch := self._unplaced(batch))
+        inside = self.coding.encode(batch := self.unplaced(batch))
         fills = self.finish(batch, inside, self.blend(inside))
         deviations = self.coding.deviations(fills, self.blend.deviations(inside))
+        return self.with_neighbours(batch, fills, deviations)
+
+    def with_neighbours(
+        self, batch: Batch, fills: Tensor, deviations: Tensor, unheard: Tensor | float = 0
+    ) -> tuple[Tensor, Tensor]:
+        """The rows' own fills and deviations, with their neighbours. See `situations` for `unheard`."""
         if self.neighbours is None or batch.nearby is None:
             return fills, deviations
         together = self.neighbours.deviations(batch.nearby, deviations / self.coding.slope(fills))
-        fills = self._beside_neighbours(batch, fills)
+        fills = self._beside_neighbours(batch, fills, unheard)
         return fills, together * self.coding.slope(fills)
 
-    def _unplaced(self, batch: Batch) -> Batch:
+    def unplaced(self, batch: Batch) -> Batch:
         if self.neighbours is None or batch.nearby is None:
             return batch
         return unplaced(batch, batch.nearby, self.neighbours.voices)
 
-    def _beside_neighbours(self, batch: Batch, fills: Tensor) -> Tensor:
+    def _beside_neighbours(self, batch: Batch, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
         if self.neighbours is None or batch.nearby is None:
             return fills
-        return self.coding.outward(self.neighbours(batch, batch.nearby, self.coding.inward(fills)))
+        return self.coding.outward(self.neighbours(batch, batch.nearby, self.coding.inward(fills), unheard))
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         """Every cell from the curves' first factors."""

@@ -70,10 +70,10 @@ def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarra
     keys = model.codec.key_fields
     scores = scored(situated := model.situate(rows))
     scores[:, keys] = of_keys[:, keys]
-    if situated.has_neighbours and (scores > threshold).any():
+    if situated.nearby is not None and (scores > threshold).any():
         # A wrong cell makes those before and after it look wrong too.
         again = situated._replace(nearby=model.situate(without(model, rows, scores > threshold)).nearby)
-        assert again.nearby is not None and situated.nearby is not None
+        assert again.nearby is not None
         moved = again.nearby.ne(situated.nearby).flatten(1).any(1)
         scores[moved.cpu().numpy()] = scored(again.take(moved))
         scores[:, keys] = of_keys[:, keys]

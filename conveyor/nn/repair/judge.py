@@ -105,7 +105,7 @@ class Judge:
         deviations = deviations * self.widening + 1e-6
         if batch.nearby is not None:
             # Where a unit lies may well be unusual. Only a cell's departure from it counts.
-            means, deviations = self._by_hiding(batch, self.variables, wanted, self._forecast).unbind(1)
+            means, deviations = self._beside_neighbours(batch, wanted)
             log_density = log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
         elif self.stages.blend.guide is None:
             # A category's other levels give each one away, and trees have no closed form.
@@ -161,8 +161,17 @@ class Judge:
         given_row = told.clamp_min(0).lerp(overall, distrust.clamp_max(1))
         return ((overall + 0.02) / (given_row + rarest)).log()
 
-    def _forecast(self, batch: Batch) -> Tensor:
-        return torch.stack(self.stages.fills_and_deviations(batch), 1)
+    def _beside_neighbours(self, batch: Batch, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Each wanted cell's fill and deviation when it is hidden. Its neighbours stay the same."""
+        stages, variable = self.stages, self.columns.variable
+        alone = stages.unplaced(batch)._replace(nearby=None)
+        own = self._by_hiding(
+            alone, self.variables, wanted, lambda rows: torch.stack(stages.fills_and_deviations(rows), 1)
+        )
+        if stages.neighbours is None:
+            return own[:, 0], own[:, 1]
+        voices = torch.zeros_like(own[0, 0]).index_add(0, variable, stages.neighbours.voices)
+        return stages.with_neighbours(batch, own[:, 0], own[:, 1], voices[variable])
 
     def _filled(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:
         """`means`, with these variables' wanted entries replaced by their fills when each is hidden."""

@@ -124,10 +124,12 @@ class Neighbours(Part):
         )
         return means.amin(1), means.amax(1)
 
-    def forward(self, batch: Batch, nearby: Tensor, fills: Tensor) -> Tensor:
+    def forward(self, batch: Batch, nearby: Tensor, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
         """The row's own fills (rows, n), moved towards the neighbours'."""
         guesses = torch.cat([fills[:, None], nearby[:, :GUESSES]], 1)
-        weights = torch.einsum("isn,skn->ikn", situations(batch, nearby, self.voices), self.weights)
+        weights = torch.einsum(
+            "isn,skn->ikn", situations(batch, nearby, self.voices, unheard), self.weights
+        )
         return torch.where(heeded(nearby, self.voices), (weights * guesses).sum(1), fills)
 
     def deviations(self, nearby: Tensor, own: Tensor) -> Tensor:
@@ -149,8 +151,12 @@ def unplaced(batch: Batch, nearby: Tensor, voices: Tensor) -> Batch:
     return batch.hide(heeded(nearby, voices).any(1, True) & (voices == 0))
 
 
-def situations(batch: Batch, nearby: Tensor, voices: Tensor) -> Tensor:
-    """(rows, SITUATIONS, n): hat functions of the distance's logarithm, for telling and for silent rows."""
+def situations(batch: Batch, nearby: Tensor, voices: Tensor, unheard: Tensor | float = 0) -> Tensor:
+    """(rows, SITUATIONS, n): hat functions of the distance's logarithm, for telling and for silent rows.
+
+    Args:
+        unheard: (n,), the known voices that each column's fill was made without.
+    """
     distance, one_sided, hats = (
         nearby[:, DISTANCE, None].clamp_min(1e-3).log(),
         nearby[:, ONE_SIDED, None],
@@ -160,7 +166,7 @@ def situations(batch: Batch, nearby: Tensor, voices: Tensor) -> Tensor:
         logs = distance.new_tensor(knots).log()[:, None]
         passed = ((distance - logs[:-1]) / logs.diff(dim=0)).clamp(0, 1)
         hats.append(-torch.cat([torch.ones_like(distance), passed, 0 * distance], 1).diff(dim=1) * holds)
-    silent = (1 - batch.known @ voices)[:, None, None].clamp(0, 1) ** 4
+    silent = (1 - (batch.known @ voices)[:, None, None] + unheard).clamp(0, 1) ** 4
     return torch.cat([share * own for share in (1 - silent, silent) for own in hats], 1)
 
 
