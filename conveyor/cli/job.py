@@ -32,7 +32,7 @@ FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "se
 
 Work = Callable[[Values], Sequence[np.ndarray]]
 
-_COMPLAINTS_SHOWN, _COMPLAINTS_READ = 10, 200
+_COMPLAINTS_SHOWN = 10
 _DISTILLED_ROWS = 30_000
 _CELLS_IN_MEMORY = 4_000_000
 
@@ -123,7 +123,9 @@ class Job:
             for chunk in self.file.chunks():
                 rows = self.codec.read(chunk.cells)
                 self.unread += int(rows.unread.sum())
-                for row, complaint in islice(self.codec.complaints(chunk.cells, rows), _COMPLAINTS_READ):
+                for row, complaint in islice(
+                    self.codec.complaints(chunk.cells, rows), 2 * _COMPLAINTS_SHOWN
+                ):
                     if len(self.complaints) < _COMPLAINTS_SHOWN:
                         place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
                         self.complaints.setdefault(complaint, f"{place}, {complaint}.")

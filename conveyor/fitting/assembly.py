@@ -19,7 +19,6 @@ from conveyor.fitting.survey import Given, survey, variables_of, warn_of_shape
 from conveyor.fitting.units.neighbours import Panel
 from conveyor.nn.batch import Batch
 from conveyor.nn.calculator import Calculator
-from conveyor.nn.repair.signs import are_gross
 from conveyor.nn.trees.neurons import TreeNeurons
 
 _FEWEST_TO_SCREEN = 12
@@ -44,9 +43,7 @@ def assemble(
     if request.robust and total >= _FEWEST_TO_SCREEN:
         dirty = sample
         raw, sample = _cleaned(raw, sample, total, given.categories, request)
-        if panel is not None:
-            x = panel.x.to(raw.device)
-            panel = panel._replace(x=x.masked_fill(are_gross(x, spanning(sample)), torch.nan))
+        panel = panel and panel.without_gross_errors(spanning(sample))
     wide = (spanning(sample) | skewed) & (
         request.is_soft and request.design.warp is not False and given.scale is None
     )

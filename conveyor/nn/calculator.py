@@ -203,7 +203,7 @@ class Calculator(Stored):
             scores = self.columns.spread(scores).to(rows.x.dtype)
             if self.relations and self.columns.tails:
                 # Beyond the known range, a total may well have been worked out from a wrong part.
-                is_inside = rows.x == rows.x.clamp(*self.columns.limits)
+                is_inside = rows.x == rows.x.clamp(*self.columns.seen)
                 scores = scores.masked_fill(self.relations.vouched(rows.x) & is_inside, 0)
             return scores.masked_fill(constant & moved, _SCORE_OFF_CONSTANT)
 

@@ -93,6 +93,11 @@ class Columns(Part):
         """Which of the n columns are one of several that hold a category."""
         return self.variable.bincount()[self.variable] > 1
 
+    @property
+    def seen(self) -> Tensor:
+        """(2, N): the least and the greatest value that the fit saw, in the user's units."""
+        return self.spread(self.profile[:2]) * self.scale + self.centre
+
     def linked(self) -> Tensor:
         """The columns that a small linear model can afford: numbers, and the levels of small categories."""
         small = self.variable.bincount()[self.variable] <= _MOST_LINKED_LEVELS

@@ -112,10 +112,7 @@ class Codec:
         for j, (column, position, spelling) in enumerate(self.fields):
             if column.kind not in ("number", "integer"):
                 continue
-            rows, own = np.flatnonzero(gaps[:, j]), table[position]
-            cells, which = factorized(
-                own.take(rows) if isinstance(own, Packed) else [own[k] for k in rows.tolist()]
-            )
+            cells, which = _factorized_at(table[position], rows := np.flatnonzero(gaps[:, j]))
             cells = [*cells] if self.gaps.exact else [*map(fold, cells)]
             for marker, below, strict, text in markers:
                 if not math.isnan(end := spelling.read([text])[0]) or not math.isnan(
@@ -211,9 +208,17 @@ class Codec:
         return mask
 
     def complaints(self, table: Sequence[Cells], read: Values) -> Iterator[tuple[int, str]]:
-        """Each cell that could not be read: its row, and what is the matter with it."""
-        for row, j in zip(*read.unread.nonzero(), strict=True):
+        """The first of each different cell that could not be read: its row, and what is the matter."""
+        unread, firsts = read.unread, list[tuple[int, int]]()
+        for j in np.flatnonzero(unread.any(0)).tolist():
+            _, which = _factorized_at(table[self.fields[j].position], rows := np.flatnonzero(unread[:, j]))
+            firsts += [(row, j) for row in rows[np.unique(which, return_index=True)[1]].tolist()]
+        for row, j in sorted(firsts):
             column, position, _ = self.fields[j]
             fault = "a level that the model has not seen" if column.kind in LEVELLED else "not a number"
             fault = "not a date" if column.kind == "date" else fault
-            yield int(row), f"column {quoted(column.name)}: {quoted(table[position][row])} is {fault}"
+            yield row, f"column {quoted(column.name)}: {quoted(table[position][row])} is {fault}"
+
+
+def _factorized_at(cells: Cells, rows: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
+    return factorized(cells.take(rows) if isinstance(cells, Packed) else [cells[k] for k in rows.tolist()])

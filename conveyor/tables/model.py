@@ -145,10 +145,8 @@ class TableModel:
         return self.calculator.forecaster(self.codec.keys is not None).calibration
 
     def seen(self) -> np.ndarray:
-        """(2, fields): the least and the greatest value that the fit saw."""
-        columns = self.calculator.columns
-        ends = columns.spread(columns.profile[:2]) * columns.scale + columns.centre
-        return ends.cpu().numpy()[:, [span.start for span in self.codec.spans]]
+        """`Columns.seen` for the fields."""
+        return self.calculator.columns.seen.cpu().numpy()[:, [span.start for span in self.codec.spans]]
 
     def errors(self) -> Tensor:
         """The expected error of each of the calculator's columns, in its units."""

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from conveyor.nn.inputs import Situated
-from conveyor.nn.repair.signs import are_gross
+from conveyor.nn.repair.signs import is_code
 from conveyor.tables.model import TableModel
 from conveyor.tables.values import Values
 
 _SCORE_OF_TYPO = 100.0
 _SUSPECT_CHANCE = 0.2
 _DAYS_A_YEAR, _YEARS_AHEAD = 365.25, 3
+_BLATANT_SPANS = 50
 
 
 class Repaired(NamedTuple):
@@ -60,12 +61,13 @@ def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarra
     def scored(situated: Situated) -> np.ndarray:
         return model.calculator.scores(situated)[:, firsts].cpu().numpy()
 
-    # The unit and the time place a row, so its place cannot judge them. New rows may well have new times.
+    # The unit and the time place a row, so its place cannot judge them.
     of_keys = np.zeros(rows.values.shape)
-    if (time := model.codec.time_field) is not None and len(rows.values):
-        times = torch.from_numpy(rows.values[:, [time]])
-        if (odd := are_gross(times, torch.tensor([False], device="cpu"))[:, 0].numpy()).any():
-            of_keys[odd, time] = scored(model.situate(rows.take(odd)._replace(places=None)))[:, time]
+    if (time := model.codec.time_field) is not None:
+        odd, blatant = _odd_times(model, rows, time)
+        own = scored(model.situate(rows.take(odd)._replace(places=None)))[:, time]
+        doubt = min(threshold, float(model.calibration.score_at(0.5)))
+        of_keys[odd, time] = np.where(blatant[odd], own, own.clip(max=doubt))
 
     keys = model.codec.key_fields
     scores = scored(situated := model.situate(rows))
@@ -80,9 +82,26 @@ def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarra
     return [scores]
 
 
+def _odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows whose time is far from the fit's and from their unit's, and those where it cannot be true.
+
+    A new unit may well come later, and a last visit long after the others.
+    """
+    assert rows.places is not None
+    times, (first, last) = rows.values[:, time], model.seen()[:, time]
+    spans = np.abs(times - times.clip(first, last)) / (last - first or np.inf)
+    _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
+    is_blatant = (spans > _BLATANT_SPANS) & (counts[which] < 3)
+    is_blatant |= is_code(torch.from_numpy(times)).numpy() & (np.abs(times) > 90)
+    is_number = model.codec.fields[time].column.kind != "date"
+    return rows.places.exceptions((spans > 1)[:, None])[:, 0], is_blatant & is_number
+
+
 def _are_recent(model: TableModel, rows: Values) -> np.ndarray:
     """The dates soon after the fit's last, which are as likely those of later records as wrong."""
     latest = model.seen()[1]
     # Times of day and durations are small numbers of days.
-    is_date = np.array([own.column.kind == "date" for own in model.codec.fields]) & (latest > _DAYS_A_YEAR)
+    is_date = np.array([own.column.kind == "date" for own in model.codec.fields]) & (
+        abs(latest) > _DAYS_A_YEAR
+    )
     return is_date & (rows.values > latest) & (rows.values < latest + _YEARS_AHEAD * _DAYS_A_YEAR)

@@ -118,6 +118,7 @@ def test_units_and_stray_cells_pass_through(command, place, lines):
         (["Some,,,", ",,like to,write", ",,,too"], True),
         (["T60,,,"], False),
         (["T60,4.5,,"], False),
+        (["T60,4.5x,,"], False),
     ],
 )
 def test_notes_right_below_the_table_stay_and_a_last_row_with_little_in_it_is_filled(
@@ -208,6 +209,11 @@ def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
     assert printed.count(f"'{odd}' is not a number") == 1
 
 
+def test_a_typo_is_named_after_many_like_cells(command):
+    frame = measurements(600).assign(x=["<0.5"] * 220 + ["1o4.2", *range(379)])
+    assert "'1o4.2' is not a number" in run(command, "fill", frame, *QUICKLY)[1]
+
+
 def test_a_cell_that_says_more_than_a_value_is_no_typo(command):
     days = [*pd.date_range("2012-01-01", periods=57, freq="3D").strftime("%m/%d/%Y")]
     frame = measurements().assign(
@@ -217,10 +223,11 @@ def test_a_cell_that_says_more_than_a_value_is_no_typo(command):
     assert changed(run(command, "repair", frame, *QUICKLY)[0]) == {(2, "day")}
 
 
-def test_a_saved_model_keeps_the_dates_of_later_records():
-    days = pd.date_range("2020-01-01", periods=300, freq="h")
+@pytest.mark.parametrize("year", [1950, 2020])
+def test_a_saved_model_keeps_the_dates_of_later_records(year):
+    days = pd.date_range(f"{year}-01-01", periods=300, freq="h")
     imputer = ConveyorImputer(robust=True, effort="fast").fit(measurements(300).assign(day=days))
-    new = measurements(2, 1).assign(day=pd.to_datetime(["2021-03-01", "2202-01-05"]))
+    new = measurements(2, 1).assign(day=pd.to_datetime([f"{year + 1}-03-01", "2202-01-05"]))
     assert imputer.repair(new).flags.day.tolist() == [False, True]
 
 

@@ -73,8 +73,9 @@ def test_an_interval_holds_a_cell_that_a_relation_settles_but_for_rounding():
     assert (high - low).max() < 0.005
 
 
-def test_a_relation_that_a_row_meets_bears_its_cells_out_within_the_known_range():
+@pytest.mark.parametrize("bounds", [None, (0, torch.inf)])
+def test_a_relation_that_a_row_meets_bears_its_cells_out_within_the_known_range(bounds):
     parts = (normal(300, 1) + 0.1 * normal(300, 2, seed=1) + 5).round(decimals=2)
-    model = quick_fit(torch.cat([parts, parts.sum(1, True)], 1), "soft")
+    model = quick_fit(torch.cat([parts, parts.sum(1, True)], 1), "soft", bounds=bounds)
     rows = torch.tensor([[4, 6, 10], [4, 6, 11], [4, 6, torch.nan], [500, 5, 505]]).double()
     assert model.repair(rows).flags.any(1).tolist() == [False, True, True, True]

@@ -15,6 +15,7 @@ from conveyor.fitting.units.weights import Answers, fit_spreads, fit_weights
 from conveyor.nn.batch import Batch
 from conveyor.nn.columns import Columns
 from conveyor.nn.inputs import Situated
+from conveyor.nn.repair.signs import are_gross
 from conveyor.nn.stages import Stages
 from conveyor.nn.units import neighbours as kinds
 from conveyor.nn.units.neighbours import Neighbours, Surroundings
@@ -40,6 +41,11 @@ class Panel(NamedTuple):
     numbers: Tensor
     keys: list[int]
     optional: bool
+
+    def without_gross_errors(self, wide: Tensor) -> "Panel":
+        """A unit that is far out in most of its rows is left as it is. `wide` is as for `are_gross`."""
+        gross = self.places.exceptions(are_gross(self.x, wide.to(self.x.device)).cpu().numpy())
+        return self._replace(x=self.x.masked_fill(torch.from_numpy(gross).to(self.x.device), torch.nan))
 
 
 class Study(NamedTuple):

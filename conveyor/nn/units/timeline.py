@@ -21,6 +21,13 @@ class Places(NamedTuple):
     def take(self, index: np.ndarray | slice) -> "Places":
         return Places(self.units[index], self.times[index])
 
+    def exceptions(self, cells: np.ndarray) -> np.ndarray:
+        """Those of the marked cells (rows, n) that are a minority in their unit and column."""
+        _, unit, sizes = np.unique(self.units, return_inverse=True, return_counts=True)
+        counts = np.zeros((len(sizes), cells.shape[1]), int)
+        np.add.at(counts, unit, cells)
+        return np.asarray(cells & (2 * counts < sizes[:, None])[unit])
+
 
 class Timeline:
     """Rows gathered into visits, which are a unit's rows of one time, in the order of unit and time.

@@ -119,7 +119,8 @@ class Margins(NamedTuple):
                 break
             is_label = str(row[written[0]]).rstrip().endswith(":")
             is_new = all(own[j : j + 1] != row[j : j + 1] for j in written for own in above)
-            if not (is_new and (is_label or all(kind_of(row[j]) == "word" for j in written))):
+            is_prose = all(kind_of(row[j]) == "word" and not re.search(r"\d", str(row[j])) for j in written)
+            if not (is_new and (is_label or is_prose)):
                 break
             count, is_sure = count + 1, is_sure or is_label or any(j in self.numeric for j in written)
         is_unlike = is_sure and all(len(self._written(row)) > 2 for row in rows[: len(rows) - count])

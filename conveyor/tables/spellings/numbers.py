@@ -21,10 +21,11 @@ _RANGE_OR_CODE = re.compile(
     r"[\d.,]*\d ?([-–/]|to) ?\d[\d.,]*\+?|(?![lIOo][\d.,]+$)[^\W\d_][\w./# -]*\d\w*|"
     r"\d{3,}[-./]?[A-Z]{2,}\d*"
 )
+_LONGEST_TYPO = 100
 # Two values or dates, one with a footnote's mark or a remark in brackets, or a date known only in part.
 _SAYS_MORE = re.compile(
     r"\d( (or|and|to|[-–&]) |[,;] )\d|\d\d[-–]\d+[/.]\d+[/.]\d|\d ?([*†‡]+|[(\[].+[)\]])$"
-    r"|^(?=.*\d{4})(?=(.*[-/.]){2})(.*[-/.])?(-9|\?+|[xX]{2}|00|UNK?)([-/.].*)?$"
+    r"|^(?=.*\d{4})(?=(.*[-/]){2})(.*[-/])?(-9|\?+|[xX]{2}|00|UNK?)([-/].*)?$|^(\?\?|xx|00)\.\S\S\.\d{4}$"
 )
 
 
@@ -78,14 +79,15 @@ def usual_unit(cells: Sequence[Any]) -> str:
 
 def is_range_or_code(cell: Any) -> bool:
     """Whether it is like 22-23 or CB 393455. A lone l or O before digits is a mistyped one."""
-    return _RANGE_OR_CODE.fullmatch(str(cell).strip()) is not None
+    return len(text := str(cell).strip()) <= _LONGEST_TYPO and _RANGE_OR_CODE.fullmatch(text) is not None
 
 
 def is_meant(cell: Any, unit: str) -> bool:
     """Whether an unreadable cell is no typo, but like <0.5, a range or a code, or has a unit or a note."""
     text = str(cell).strip()
     return bool(
-        re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+(:\d\d)+([.,]\d+)?", text)
+        len(text) > _LONGEST_TYPO
+        or re.fullmatch(r"[<>≤≥~≈]=? ?-?[\d.,]+.*|[\d.,]+\+|\d+(:\d\d)+([.,]\d+)?", text)
         or _SAYS_MORE.search(text)
         or is_range_or_code(text)
         or (unit and _UNIT.fullmatch(text))

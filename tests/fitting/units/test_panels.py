@@ -228,6 +228,17 @@ def test_gross_errors_neither_hide_in_the_time_nor_spoil_what_neighbours_tell():
     assert high.weight[55] - low.weight[55] < 6
 
 
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_baseline_a_late_visit_and_a_late_unit_keep_their_times(dated):
+    frame = patients()
+    days = np.tile([-1.0, *range(1, 10)], len(frame) // 10)
+    days[:10] += 1400
+    days[[19, 29]] = 90, 180
+    frame["day"] = pd.Timestamp("2015-01-01") + pd.to_timedelta(days, "D") if dated else days
+    imputer = ConveyorImputer(group="patient", time="day", robust=True, **QUICK).fit(frame)
+    assert not imputer.repair(frame).flags.day.any()
+
+
 def test_repair_leaves_later_times_alone(imputer):
     later = patients(5).assign(day=lambda frame: frame.day + 1000)
     assert not imputer.repair(later).flags.day.any()
