@@ -159,6 +159,16 @@ def test_screening_leaves_a_rare_level_in_its_column():
     assert quick_fit(x, "soft", robust=True).deviation[5] > 0
 
 
+def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_slip_in_it():
+    logarithm = (4.6 + 0.3 * normal(2000, 1)).sort(0).values
+    logarithm[-50:] += 0.4
+    x = torch.cat([logarithm, logarithm.exp(), normal(2000, 3, seed=1)], 1)
+    x[700, 1] *= 1.6
+    flags = quick_fit(x, "soft", robust=True).repair(x).flags[:, :2].any(1)
+    assert flags[700]
+    assert flags.sum() < 6
+
+
 @torch.no_grad()
 def test_a_sieve_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
     level = torch.arange(400) % 3

@@ -29,6 +29,7 @@ _CELLS_TAKEN_FOR_SOUND = 300
 _MOST_BESIDE_USUAL = 2.5
 _RECURRING_CELLS, _RECURRING_SHARE = 5, 0.004
 _MOST_SUSPECT_SHARE = 0.2
+_FEWEST_STEPS, _MOST_STEPPING, _MOSTLY_IN_STEP = 20, 200, 0.8
 
 
 class Sieve(NamedTuple):
@@ -82,6 +83,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros_like(columns.profile[0])
     variable = variables_of(categories, x.shape[1]).to(x.device)
+    in_step = columns.pick(_in_step(x) & ~suspects)
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
         codings = find_codings(Rows([cleaned]), cleaned, columns, columns.pick(wide), seed)
@@ -107,7 +109,9 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
         sieve = Sieve(judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable)
         aside = sieve.aside(rows, scores)
         sieve = sieve._replace(recurring=_recurring(aside & ~columns.pick(suspects), rows))
-        aside = sieve.aside(rows, scores) | (aside & columns.pick(suspects)) | columns.pick(codes)
+        aside = (
+            (sieve.aside(rows, scores) & ~in_step) | (aside & columns.pick(suspects)) | columns.pick(codes)
+        )
     modelled = columns.spread(torch.ones_like(aside))
     return torch.where(modelled, columns.spread(aside), suspects), sieve
 
@@ -130,6 +134,27 @@ def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     # A few odd cells do not show that a small table is dirty.
     usual = usual * known.sum() / (known.sum() + _CELLS_TAKEN_FOR_SOUND)
     return usual.fmax(scores.new_tensor(LEAST_WRONG_SHARE))
+
+
+def _in_step(x: Tensor) -> Tensor:
+    """The cells (rows, N) that keep the order of another column, as a wage does that of its logarithm.
+
+    The first, straight curves would cut off the ends of such a bend, and no later one could learn them.
+    """
+    steps = (x.sort(0).values.diff(dim=0) > 0).sum(0)
+    is_usual = 2 * (x == x.nanmedian(0).values).sum(0) > (x == x).sum(0)
+    varied = ((steps >= _FEWEST_STEPS) & ~is_usual).nonzero()[:_MOST_STEPPING, 0]
+    found = torch.zeros_like(x, dtype=torch.bool)
+    for j in varied.tolist():
+        order = x[:, j].argsort(stable=True)[: int((x[:, j] == x[:, j]).sum())]
+        rises = x[:, varied][order].diff(dim=0)
+        # The first and the last row have only one neighbour, so the next two stand for them.
+        turns = torch.cat([rises[:1], rises[:-1], rises[-2:-1]]) * torch.cat(
+            [rises[1:2], rises[1:], rises[-1:]]
+        )
+        partners = ((turns >= 0).sum(0) > _MOSTLY_IN_STEP * (turns == turns).sum(0)) & (varied != j)
+        found[order, j] = (turns[:, partners] >= 0).any(1)
+    return found
 
 
 def _recurring(aside: Tensor, rows: Batch) -> list[tuple[int, float]]:
