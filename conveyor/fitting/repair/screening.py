@@ -142,18 +142,17 @@ def _in_step(x: Tensor) -> Tensor:
     The first, straight curves would cut off the ends of such a bend, and no later one could learn them.
     """
     steps = (x.sort(0).values.diff(dim=0) > 0).sum(0)
-    is_usual = 2 * (x == x.nanmedian(0).values).sum(0) > (x == x).sum(0)
-    varied = ((steps >= _FEWEST_STEPS) & ~is_usual).nonzero()[:_MOST_STEPPING, 0]
+    varied = (steps >= _FEWEST_STEPS).nonzero()[:_MOST_STEPPING, 0]
     found = torch.zeros_like(x, dtype=torch.bool)
-    for j in varied.tolist():
+    for k, j in enumerate(varied.tolist()):
         order = x[:, j].argsort(stable=True)[: int((x[:, j] == x[:, j]).sum())]
         rises = x[:, varied][order].diff(dim=0)
-        # The first and the last row have only one neighbour, so the next two stand for them.
-        turns = torch.cat([rises[:1], rises[:-1], rises[-2:-1]]) * torch.cat(
-            [rises[1:2], rises[1:], rises[-1:]]
-        )
-        partners = ((turns >= 0).sum(0) > _MOSTLY_IN_STEP * (turns == turns).sum(0)) & (varied != j)
-        found[order, j] = (turns[:, partners] >= 0).any(1)
+        own, signs = rises[:, k, None].sign(), rises.sign()
+        agree = (signs * signs.sum(0).sign() == own) & (rises == rises)
+        partners = (agree * own).sum(0) > _MOSTLY_IN_STEP * ((rises == rises) * own).sum(0)
+        agree = agree[:, partners & (varied != j)]
+        # A row needs the steps on both its sides, but the first and the last have only one.
+        found[order, j] = (torch.cat([agree[:1], agree]) & torch.cat([agree, agree[-1:]])).any(1)
     return found
 
 
