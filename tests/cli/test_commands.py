@@ -144,7 +144,7 @@ def test_an_interruption_leaves_no_half_written_file(command, saved, monkeypatch
         raise KeyboardInterrupt
 
     Path("out.csv").write_text("old")
-    monkeypatch.setattr(TableModel, "repair", interrupt)
+    monkeypatch.setattr(TableModel, "fill", interrupt)
     command("repair", ORCHARD, "--model", saved, "-o", "out.csv", "--changes", "c.csv", status=130)
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
 
