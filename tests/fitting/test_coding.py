@@ -23,6 +23,13 @@ def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     assert (imputer.model_.coding.width, len(imputer.model_.deviation)) == (6, 3 + count)
 
 
+def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_no_quiz_asked_for():
+    frame, gaps = towns(300, 1800)
+    imputer = ConveyorImputer(effort="fast").fit(gappy := frame.assign(town=frame.town.mask(gaps)))
+    assert (imputer.transform(gappy).town == frame.town).all()
+    assert imputer.model_.expected_error[3:].norm() < 0.3 * imputer.model_.deviation[3:].norm()
+
+
 def test_small_animals_get_small_brains():
     rng = np.random.default_rng(0)
     body = np.exp(rng.uniform(2, 15, 120))

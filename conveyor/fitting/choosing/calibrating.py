@@ -50,12 +50,9 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
         return torch.zeros_like(neutral.errors).index_add(0, places, cells)
 
     counts = totals(torch.ones_like(errors))
-    # As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
     answers = torch.cat([quiz.answers for _, quiz, _ in exams])
     of_mean = totals((answers - columns.profile[2][places]).square())
-    # Where they show next to none of a column's variance, nothing speaks for the model.
-    unseen = ((counts + 1) * columns.profile[3].square() / 4 - of_mean).clamp_min(0)
-    expected = columns.profile[3] * ((totals(errors.square()) + unseen) / (of_mean + unseen)).sqrt()
+    expected = _expected(totals(errors.square()), of_mean, counts, columns)
 
     # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
     firsts = columns.variable == torch.arange(len(counts), device=counts.device)
@@ -88,6 +85,25 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
     cells = Hidden(answers + errors, deviations, answers, inside[1] * widening[places], rows, places)
     donors = find_donors(cells, filled, exams[0].stages.coding, columns)
     return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors, share)
+
+
+def _expected(of_fills: Tensor, of_mean: Tensor, counts: Tensor, columns: Columns) -> Tensor:
+    """Each column's error (n,), from the sums of the squared errors in so many hidden cells.
+
+    As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
+    """
+    deviation, variable = columns.profile[3], columns.variable
+    sums = torch.stack([of_fills, of_mean, (counts + 1) * deviation.square() / 4])
+
+    def ratio(sums: Tensor, prior: Tensor | float) -> Tensor:
+        fills, mean, least = sums
+        unseen = (least - mean).clamp_min(0)
+        return (fills + prior * unseen) / (mean + unseen)
+
+    # Where the cells show next to none of a column's variance, nothing speaks for the model,
+    # but a level that was hardly asked for is told about as well as its category's others.
+    of_category = ratio(torch.zeros_like(sums).index_add(1, variable, sums)[:, variable], 1)
+    return deviation * ratio(sums, of_category.where(columns.is_level, 1)).sqrt()
 
 
 def _inside(exam: Exam, fills: Tensor, deviations: Tensor) -> Tensor:
