@@ -8,7 +8,7 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
-from conveyor.tables.cells import MOST_LEVELS, Spelling, fold, quoted, words
+from conveyor.tables.cells import MOST_LEVELS, NO_VALUE, Spelling, fold, quoted, words
 from conveyor.tables.column import MONTH, Column, Kind
 from conveyor.tables.spellings.levels import are_truths, find_levels, in_scale_order
 from conveyor.tables.spellings.numbers import is_range_or_code
@@ -28,6 +28,7 @@ _NO_DATE = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|
 _PROSE = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
 _FEW_VALUES = 10
 _CODED_SHARE = 0.1
+_MOST_OF_A_TYPO = 3
 
 
 def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
@@ -60,6 +61,20 @@ def mostly_read(counts: Mapping[Any, int], values: np.ndarray, dates: bool = Fal
     if not dates and coded >= max(2, _CODED_SHARE * times.sum()):
         return False
     return bool(share > 0.9 or (share > 0.5 and (read.sum() > _FEW_VALUES or times[~read].max() == 1)))
+
+
+def recurring(counts: Mapping[Any, int], spelling: Spelling) -> list[str]:
+    """Unreadable cells too common to be typos, as 1OT among a game's quarters, and their like: 2OT."""
+
+    def unreadable(least: int) -> list[str]:
+        cells = [own for own, times in counts.items() if times >= least and isinstance(own, str)]
+        return [own for own in compress(cells, np.isnan(spelling.read(cells))) if fold(own) not in NO_VALUE]
+
+    def shape(cell: str) -> str:
+        return re.sub(r"\d+", "0", re.sub(r"[^\W\d]", "a", cell))
+
+    shapes = {*map(shape, unreadable(_MOST_OF_A_TYPO + 1))}
+    return [own for own in unreadable(1) if shape(own) in shapes] if shapes else []
 
 
 def numbers_are_labels(name: str, counts: Mapping[Any, int], values: np.ndarray, may_count: bool) -> bool:

@@ -13,7 +13,6 @@ from conveyor.tables import kinds
 from conveyor.tables.cells import (
     GAP_MARKERS,
     MOST_COLUMNS,
-    NO_VALUE,
     Cells,
     Spelling,
     Tally,
@@ -46,7 +45,6 @@ from conveyor.tables.spellings.numbers import (
 from conveyor.tables.studies import is_named_like_a_time, likely_keys
 
 _STUDIED_CELLS = 400
-_MOST_OF_A_TYPO = 3
 
 
 class Study:
@@ -69,13 +67,6 @@ class Study:
         bare = without_unit(self.some, self.unit)
         self.numeric = not self.dated and 2 * sum(map(is_number, bare)) >= len(bare)
         self.decimals = DecimalEvidence.of(bare if self.numeric else [])
-
-    def recurring(self, spelling: Spelling) -> list[str]:
-        """The unreadable cells that are too common to be typos, as 1OT is among a game's quarters."""
-        cells = [
-            own for own, times in self.counts.items() if times > _MOST_OF_A_TYPO and isinstance(own, str)
-        ]
-        return [own for own in compress(cells, np.isnan(spelling.read(cells))) if fold(own) not in NO_VALUE]
 
     @cached_property
     def formats(self) -> dict[str, np.ndarray]:
@@ -316,7 +307,7 @@ def recognise(
         (j, cell)
         for own, j, spelling in fields
         if own.kind not in LEVELLED
-        for cell in studies[j].recurring(spelling)
+        for cell in kinds.recurring(studies[j].counts, spelling)
     )
     codec = Codec(columns, fields, gaps, in_file, remarks, recogniser.habits, keys, recurring)
     if searched is None or keys:

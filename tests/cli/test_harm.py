@@ -209,6 +209,14 @@ def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
     assert printed.count(f"'{odd}' is not a number") == 1
 
 
+@pytest.mark.parametrize(("common", "rare"), [("207a", "79b"), ("C", "U")])
+def test_a_cell_shaped_like_a_recurring_one_is_no_typo_either(command, common, rare):
+    cells = [common] * 4 + [rare, "1o4"] + [str(10 + k * 7 % 50) for k in range(94)]
+    after, _ = run(command, "repair", measurements(100).assign(x=cells), *QUICKLY)
+    assert [*after.x[:5]] == cells[:5]
+    assert after.x[5].isdigit()
+
+
 def test_a_typo_is_named_after_many_like_cells(command):
     frame = measurements(600).assign(x=["<0.5"] * 220 + ["1o4.2", *range(379)])
     assert "'1o4.2' is not a number" in run(command, "fill", frame, *QUICKLY)[1]
