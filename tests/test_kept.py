@@ -1,4 +1,4 @@
-"""What users stored with a release. These files were written by that release: never write them again."""
+"""Stored things of format 1, and of format 2 from before its repair had tails. Never write them again."""
 
 import json
 import pickle
