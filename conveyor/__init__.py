@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from conveyor.fitting.fit import fit
     from conveyor.imputer import ConveyorImputer
     from conveyor.inference import fill_batches
-    from conveyor.nn.calculator import Calculator, Repair
+    from conveyor.model.calculator import Calculator, Repair
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
 
@@ -30,9 +30,9 @@ __all__ = [
 
 # Each name is imported on first use: `conveyor --help` must not wait for torch, nor `fit` for Lightning.
 _HOMES = {
-    "Calculator": "nn.calculator",
+    "Calculator": "model.calculator",
     "ConveyorImputer": "imputer",
-    "Repair": "nn.calculator",
+    "Repair": "model.calculator",
     "distil": "tuning",
     "export": "exporting",
     "fill_batches": "inference",

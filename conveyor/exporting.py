@@ -11,10 +11,10 @@ import torch
 
 from conveyor.atomic import replacing
 from conveyor.extras import require
-from conveyor.nn.calculator import Calculator
+from conveyor.model.calculator import Calculator
+from conveyor.model.column import LEVELLED
 from conveyor.quiet import quiet
-from conveyor.tables.column import LEVELLED
-from conveyor.tables.options import columns_of
+from conveyor.tables.imputation.options import columns_of
 
 _RULES = {
     "number": "The value itself.",

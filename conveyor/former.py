@@ -1,58 +1,100 @@
-"""Where classes stood in earlier releases. A pickle names each class by its module."""
+"""The names that stored classes had in earlier releases, so that their files and pickles still open.
+
+A pickle names each class by its module. `MOVED_CLASSES` maps such paths to today's, and `register` and
+`attach` let Python's unpickler find them.
+"""
 
 import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
 
-_MOVES = {
-    "conveyor.nn.bases": {
-        name: f"conveyor.nn.paper.bases.{name}" for name in ("Carleman", "Hats", "Polynomial", "Spline")
+# Each former module's classes, as {former name: today's path}. All paths are below `conveyor`.
+MOVED_CLASSES = {
+    "nn.bases": {
+        "Carleman": "nn.paper.bases.Carleman",
+        "Hats": "nn.paper.bases.Hats",
+        "Polynomial": "nn.paper.bases.Polynomial",
+        "Spline": "nn.paper.bases.Spline",
     },
-    "conveyor.nn.converters": {
-        "CurveConverters": "conveyor.nn.paper.converters.CurveConverters",
-        "LineConverters": "conveyor.nn.paper.converters.LineConverters",
+    "nn.bounds": {"Bounds": "nn.constraints.bounds.Bounds"},
+    "nn.calculator": {"Calculator": "model.calculator.Calculator", "Repair": "model.calculator.Repair"},
+    "nn.calibration": {"Calibration": "nn.statistics.calibration.Calibration"},
+    "nn.coding": {"Coding": "nn.preprocessing.coding.Coding"},
+    "nn.columns": {"Columns": "nn.preprocessing.columns.Columns"},
+    "nn.converters": {
+        "CurveConverters": "nn.paper.converters.CurveConverters",
+        "LineConverters": "nn.paper.converters.LineConverters",
     },
-    "conveyor.nn.neuron": {
-        "Conveyor": "conveyor.nn.conveyor.Conveyor",
-        "Neuron": "conveyor.nn.paper.neuron.PaperNeuron",
+    "nn.donors": {"Donors": "nn.statistics.donors.Donors"},
+    "nn.levels": {
+        "Indicators": "nn.preprocessing.levels.Indicators",
+        "Levels": "nn.preprocessing.levels.Levels",
     },
-    "conveyor.nn.soft": {
-        "SoftNeuron": "conveyor.nn.soft.neuron.SoftNeuron",
-        "SoftSummator": "conveyor.nn.soft.summator.SoftSummator",
+    "nn.neuron": {"Conveyor": "nn.conveyor.Conveyor", "Neuron": "nn.paper.neurons.PaperNeuron"},
+    "nn.paper.neuron": {"PaperNeuron": "nn.paper.neurons.PaperNeuron"},
+    "nn.relations": {"Relations": "nn.constraints.relations.Relations"},
+    "nn.repair.tails": {"Tails": "nn.statistics.tails.Tails"},
+    "nn.repair.usual": {"Sparse": "nn.statistics.zero_inflation.Sparse"},
+    "nn.soft": {"SoftNeuron": "nn.soft.neuron.SoftNeuron", "SoftSummator": "nn.soft.summator.SoftSummator"},
+    "nn.soft.spreads": {
+        "FullSpread": "nn.soft.covariances.FullSpread",
+        "LowRankSpread": "nn.soft.covariances.LowRankSpread",
     },
-    "conveyor.nn.sparse": {"Sparse": "conveyor.nn.repair.usual.Sparse"},
-    "conveyor.nn.spreads": {
-        "FullSpread": "conveyor.nn.soft.spreads.FullSpread",
-        "LowRankSpread": "conveyor.nn.soft.spreads.LowRankSpread",
+    "nn.sparse": {"Sparse": "nn.statistics.zero_inflation.Sparse"},
+    "nn.spreads": {
+        "FullSpread": "nn.soft.covariances.FullSpread",
+        "LowRankSpread": "nn.soft.covariances.LowRankSpread",
     },
-    "conveyor.nn.summators": {
-        "BrokenLineSummator": "conveyor.nn.paper.summators.BrokenLineSummator",
-        "LinearSummator": "conveyor.nn.paper.summators.LinearSummator",
+    "nn.summators": {
+        "BrokenLineSummator": "nn.paper.summators.BrokenLineSummator",
+        "LinearSummator": "nn.paper.summators.LinearSummator",
     },
-    "conveyor.nn.warp": {"WarpConverters": "conveyor.nn.soft.converters.WarpConverters"},
-    "conveyor.tables.dates": {"DateSpelling": "conveyor.tables.spellings.dates.DateSpelling"},
-    "conveyor.tables.gaps": {"Gaps": "conveyor.tables.spellings.gaps.Gaps"},
-    "conveyor.tables.levels": {"LevelSpelling": "conveyor.tables.spellings.levels.LevelSpelling"},
-    "conveyor.tables.numbers": {"NumberSpelling": "conveyor.tables.spellings.numbers.NumberSpelling"},
+    "nn.trees.neurons": {"TreeNeurons": "nn.trees.boosted.TreeNeurons"},
+    "nn.units.neighbours": {"Neighbours": "nn.panel.smoother.Neighbours"},
+    "nn.warp": {"WarpConverters": "nn.soft.converters.WarpConverters"},
+    "tables.codec": {
+        "Codec": "tables.schema.encoder.Codec",
+        "Field": "tables.schema.encoder.Field",
+        "Keys": "tables.schema.encoder.Keys",
+    },
+    "tables.column": {"Column": "model.column.Column"},
+    "tables.dates": {"DateSpelling": "tables.schema.formats.dates.DateSpelling"},
+    "tables.gaps": {"Gaps": "tables.schema.formats.gaps.Gaps"},
+    "tables.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelSpelling"},
+    "tables.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberSpelling"},
+    "tables.spellings.dates": {"DateSpelling": "tables.schema.formats.dates.DateSpelling"},
+    "tables.spellings.gaps": {"Gaps": "tables.schema.formats.gaps.Gaps"},
+    "tables.spellings.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelSpelling"},
+    "tables.spellings.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberSpelling"},
+    "tuning.keeping": {"KeepBest": "tuning.best_weights.KeepBest"},
 }
-# These are packages now, and call `resolver` themselves.
-_STILL_THERE = {"conveyor.nn.soft"}
+
+# These modules still exist, but have lost or renamed a class.
+_SURVIVING_MODULES = {"nn.soft"}
 
 
-def resolver(module: str) -> Callable[[str], object]:
-    """A `__getattr__` that finds the classes which `module` once had."""
+def _resolver(module: str) -> Callable[[str], object]:
+    """A module-level `__getattr__` that finds the classes which `module` once had."""
 
     def resolve(name: str) -> object:
-        if name not in _MOVES[module]:
-            raise AttributeError(f"module {module!r} has no attribute {name!r}")
-        home, _, present = _MOVES[module][name].rpartition(".")
-        return vars(importlib.import_module(home))[present]
+        if name not in MOVED_CLASSES.get(module, {}):
+            raise AttributeError(f"module 'conveyor.{module}' has no attribute {name!r}")
+        home, _, class_name = MOVED_CLASSES[module][name].rpartition(".")
+        return vars(importlib.import_module(f"conveyor.{home}"))[class_name]
 
     return resolve
 
 
 def register() -> None:
-    """Let the modules that are gone be imported. None loads anything until a class is asked for."""
-    for name in _MOVES.keys() - _STILL_THERE:
-        vars(sys.modules.setdefault(name, ModuleType(name)))["__getattr__"] = resolver(name)
+    """Make the modules that are gone importable. None loads anything until a class is asked for."""
+    gone = MOVED_CLASSES.keys() - _SURVIVING_MODULES
+    for module in gone | {"nn.repair", "nn.units", "tables.spellings"}:
+        name = f"conveyor.{module}"
+        vars(sys.modules.setdefault(name, ModuleType(name)))["__getattr__"] = _resolver(module)
+
+
+def attach() -> None:
+    """Let the surviving modules, all of which lie in `conveyor.nn`, resolve their former classes."""
+    for module in _SURVIVING_MODULES:
+        vars(importlib.import_module(f"conveyor.{module}"))["__getattr__"] = _resolver(module)

@@ -12,17 +12,17 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from conveyor.fitting.design import Effort, Method
-from conveyor.nn.calculator import Repair
-from conveyor.tables import frames
-from conveyor.tables.blanks import settled
-from conveyor.tables.cells import Cells, distinct_names, listed, quoted
-from conveyor.tables.codec import Codec
-from conveyor.tables.model import TableModel
-from conveyor.tables.reading import Reading
-from conveyor.tables.recognise import recognise
-from conveyor.tables.repairing import repaired
-from conveyor.tables.values import Values
+from conveyor.fitting.base.options import Effort, Method
+from conveyor.model.calculator import Repair
+from conveyor.tables.cells.base import Cells, distinct_names, listed, quoted
+from conveyor.tables.frames import frames
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.repair import repaired
+from conveyor.tables.rules.skip_patterns import settled
+from conveyor.tables.schema.encoder import Codec
+from conveyor.tables.schema.inference import recognise
+from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.values import Values
 
 
 class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.nn.calculator import Calculator
-from conveyor.nn.chunks import chunk_rows
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.inputs import Situated, is_stream
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.inputs import Situated, is_stream
+from conveyor.nn.runtime.chunks import chunk_rows
 
 Device = str | torch.device
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from conveyor.extras import require
-from conveyor.nn.calculator import Calculator
-from conveyor.tables.codec import Field
-from conveyor.tables.column import LEVELLED
-from conveyor.tables.evaluation import Score, evaluate
-from conveyor.tables.model import TableModel
-from conveyor.tables.values import Values
+from conveyor.model.calculator import Calculator
+from conveyor.model.column import LEVELLED
+from conveyor.tables.imputation.evaluation import Score, evaluate
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.schema.encoder import Field
+from conveyor.tables.schema.values import Values
 
 __all__ = ["column_errors", "curves", "distributions", "factor_errors", "gap_map"]
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
-from conveyor.nn.calculator import Calculator
-from conveyor.nn.part import FORMAT_VERSION, check_all
-from conveyor.nn.stored import refuse_newer
+from conveyor.model.calculator import Calculator
+from conveyor.model.parts import refuse_newer
+from conveyor.nn.base.module import FORMAT_VERSION, check_all
 
 
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from trial import TRIAL_ROWS, Trial, show, shuffled, tables
 
 import conveyor
-from conveyor.kernels import lanes
+from conveyor.kernels import simd
 
 _USUAL = (
     "missforest iterative knn miceforest default distilled fast thorough soft soc linear quasilinear "
@@ -127,15 +127,15 @@ def sharing(name: str, trial: Trial, batch: np.ndarray, workers: int) -> list[An
 @numba.njit
 def _multiply_and_add(like: np.ndarray, rounds: int) -> float:
     """Twelve independent chains, which keep a CPU's multipliers busy."""
-    room = lanes.empty(like, (12,))
+    room = simd.empty(like, (12,))
     for chain in range(12):
-        room[chain] = lanes.splat(room, like[0] + chain)
+        room[chain] = simd.splat(room, like[0] + chain)
     a, b, c, d, e, f = room[0], room[1], room[2], room[3], room[4], room[5]
     g, h, i, j, k, m = room[6], room[7], room[8], room[9], room[10], room[11]
     for _ in range(rounds):
         a, b, c, d, e, f = a * a + a, b * b + b, c * c + c, d * d + d, e * e + e, f * f + f
         g, h, i, j, k, m = g * g + g, h * h + h, i * i + i, j * j + j, k * k + k, m * m + m
-    return lanes.total(a + b + c + d + e + f + g + h + i + j + k + m)
+    return simd.total(a + b + c + d + e + f + g + h + i + j + k + m)
 
 
 @torch.no_grad()
@@ -151,7 +151,7 @@ def share_of_peak(trial: Trial, batch: np.ndarray) -> list[float]:
         operations += 2 * stretches * float(each[gaps > 0].sum())
     reached = operations / seconds(partial(model.blend, rows)) / 1e9
     busy = seconds(partial(_multiply_and_add, np.ones(1, batch.dtype), rounds))
-    peak = 2 * 12 * lanes.count(batch.dtype) * rounds / busy / 1e9
+    peak = 2 * 12 * simd.count(batch.dtype) * rounds / busy / 1e9
     return [reached, peak, reached / peak]
 
 

@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import conveyor
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.fitting.base.rows import Rows
+from conveyor.nn.base.batch import Batch
 
 ROOT = Path(__file__).resolve().parent.parent
 ORCHARD = ROOT / "examples" / "orchard.csv"

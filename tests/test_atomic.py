@@ -7,7 +7,7 @@ import pytest
 from support import QUICKLY, measurements
 
 from conveyor.atomic import Outputs
-from conveyor.tables.model import TableModel
+from conveyor.tables.imputation.model import TableModel
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs modes and signals")
 

@@ -6,7 +6,7 @@ import torch
 from support import ROOT
 
 import conveyor
-from conveyor.fitting.design import Design
+from conveyor.fitting.base.options import Design
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 

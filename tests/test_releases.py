@@ -14,7 +14,7 @@ from support import same
 from torch import nn
 
 import conveyor
-from conveyor.nn.part import Part
+from conveyor.nn.base.module import Part
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
 SAVED = Path(__file__).with_name("saved")
@@ -128,7 +128,8 @@ def test_pickles_open_where_conveyor_was_never_imported():
     program = (
         "import pickle, sys, torch\n"
         "for path in sys.argv[1:]:\n"
-        "    torch.load(path, weights_only=False) if path.endswith('.pt') else pickle.load(open(path, 'rb'))"
+        "    file = open(path, 'rb')\n"
+        "    torch.load(file, weights_only=False) if path.endswith('.pt') else pickle.load(file)"
     )
     subprocess.run([sys.executable, "-c", program, *stored(".pickle"), *stored(".pt")], check=True)
 

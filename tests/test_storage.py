@@ -7,7 +7,7 @@ import torch
 from support import METHODS, ORCHARD, curve, fitted, generator, punch, same
 
 import conveyor
-from conveyor.nn.part import FORMAT_VERSION
+from conveyor.nn.base.module import FORMAT_VERSION
 
 X = punch(curve(20, seed=3))
 SAVED = Path(__file__).with_name("saved")

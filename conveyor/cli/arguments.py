@@ -6,7 +6,7 @@ import re
 from typing import Any, get_args
 
 from conveyor import __version__
-from conveyor.fitting.design import Effort, Method
+from conveyor.fitting.base.options import Effort, Method
 
 _DTYPES = ("float32", "float64")
 _EPILOG = "Exit status: 0 done, 1 the input could not be used, 2 wrong arguments, 130 interrupted."

@@ -20,15 +20,15 @@ from conveyor.cli.job import Job, fit_flags
 from conveyor.extras import require
 from conveyor.inference import checked_device
 from conveyor.storage import load, save
-from conveyor.tables.cells import Edits, counted, quoted
+from conveyor.tables.cells.base import Edits, counted, quoted
 from conveyor.tables.files import Chunk
 from conveyor.tables.files.base import DRAW_COLUMN
 from conveyor.tables.files.writing import Destination, check_suffix, is_text
-from conveyor.tables.ledger import Ledger
-from conveyor.tables.model import TableModel
-from conveyor.tables.repairing import Repaired, repaired
-from conveyor.tables.suspects import Doubts, suspects
-from conveyor.tables.values import Values
+from conveyor.tables.imputation.edits import Ledger
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.repair import Repaired, repaired
+from conveyor.tables.imputation.suspects import Doubts, suspects
+from conveyor.tables.schema.values import Values
 
 
 def _check_outputs(inputs: Iterable[str | None], outputs: Iterable[str | None]) -> None:
@@ -187,7 +187,7 @@ def fit(args: Namespace) -> None:
 
 
 def evaluate(args: Namespace) -> None:
-    from conveyor.tables import evaluation  # torchmetrics takes a second to import.
+    from conveyor.tables.imputation import evaluation
 
     with Job.of(args) as job:
         sample = evaluation.sample((rows for _, rows in job.chunks("Reading")), job.file.rows, job.codec)

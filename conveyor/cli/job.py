@@ -15,18 +15,18 @@ from tqdm import tqdm
 
 from conveyor.cli.console import say
 from conveyor.inference import checked_device
-from conveyor.nn.calculator import Calculator
+from conveyor.model.calculator import Calculator
+from conveyor.model.column import LEVELLED
 from conveyor.storage import load
-from conveyor.tables.cells import counted
-from conveyor.tables.column import LEVELLED
+from conveyor.tables.cells.base import counted
 from conveyor.tables.files import Chunk, TableFile, open_table
-from conveyor.tables.files.packing import unpacked
-from conveyor.tables.ledger import Ledger, chosen_positions
-from conveyor.tables.model import TableModel
-from conveyor.tables.options import Units, read_codec
-from conveyor.tables.reading import Reading
-from conveyor.tables.units import are_contiguous, regrouped
-from conveyor.tables.values import Values
+from conveyor.tables.files.compression import unpacked
+from conveyor.tables.imputation.edits import Ledger, chosen_positions
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.options import Units, read_codec
+from conveyor.tables.schema.groups import are_contiguous, regrouped
+from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.values import Values
 
 FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "seed")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from conveyor.atomic import Outputs
-from conveyor.tables.cells import Edits
-from conveyor.tables.codec import Codec
+from conveyor.tables.cells.base import Edits
 from conveyor.tables.files import Chunk
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.suspects import Suspect
+from conveyor.tables.imputation.suspects import Suspect
+from conveyor.tables.schema.encoder import Codec
 
 CHANGES = ("row", "line", "column", "old", "new", "score")
 SUSPECTS = ("row", "line", "column", "value", "action", "probability", "expected", "low", "high", "reason")

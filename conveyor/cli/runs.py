@@ -11,16 +11,16 @@ import numpy as np
 from conveyor.atomic import replacing
 from conveyor.cli.job import Job, Setting, fit_flags, given, reading_flags
 from conveyor.extras import require
-from conveyor.fitting.design import Design
+from conveyor.fitting.base.options import Design
 from conveyor.fitting.fit import fit
 from conveyor.quiet import quiet
 from conveyor.storage import save
 from conveyor.tables.files import open_table
-from conveyor.tables.files.packing import unpacked
-from conveyor.tables.ledger import Ledger
-from conveyor.tables.model import TableModel
-from conveyor.tables.options import ByName
-from conveyor.tables.reading import Reading
+from conveyor.tables.files.compression import unpacked
+from conveyor.tables.imputation.edits import Ledger
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.options import ByName
+from conveyor.tables.schema.read_options import Reading
 
 
 def build_parser() -> Any:

@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.fitting.bounding import Bounded, read_bounds
-from conveyor.fitting.censoring import censored, fit_tobit
-from conveyor.fitting.choosing.exams import Sample, examine
-from conveyor.fitting.choosing.plan import Request, choose
-from conveyor.fitting.coding import find_codings, spanning
-from conveyor.fitting.relations import as_part, find_relations
-from conveyor.fitting.repair.screening import screen
-from conveyor.fitting.repair.usual import find_tails
-from conveyor.fitting.rows import FOLDS, Rows, fold_of
-from conveyor.fitting.survey import Given, survey, variables_of, warn_of_shape
-from conveyor.fitting.units.neighbours import Panel
-from conveyor.nn.batch import Batch
-from conveyor.nn.calculator import Calculator
-from conveyor.nn.trees.neurons import TreeNeurons
+from conveyor.fitting.base.rows import FOLDS, Rows, fold_of
+from conveyor.fitting.columns.bounds import Bounded, read_bounds
+from conveyor.fitting.columns.censoring import censored, fit_tobit
+from conveyor.fitting.columns.coding import find_codings, spanning
+from conveyor.fitting.columns.marginals import find_tails
+from conveyor.fitting.columns.relations import as_part, find_relations
+from conveyor.fitting.columns.statistics import Given, survey, variables_of, warn_of_shape
+from conveyor.fitting.cross_fitting import Sample, examine
+from conveyor.fitting.panel.smoother import Panel
+from conveyor.fitting.robust.prefilter import screen
+from conveyor.fitting.selection.selection import Request, choose
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.trees.boosted import TreeNeurons
 
 _FEWEST_TO_SCREEN = 12
 _CELLS_FOR_TAILS = 50_000

@@ -8,14 +8,14 @@ import torch
 from tqdm.auto import tqdm
 
 from conveyor.fitting.assembly import assemble
-from conveyor.fitting.choosing.budget import BUDGETS
-from conveyor.fitting.choosing.plan import Request
-from conveyor.fitting.design import Design, Effort, Method, check_at_least, check_choice
-from conveyor.fitting.rows import read
-from conveyor.fitting.survey import Given
-from conveyor.fitting.team import Team
-from conveyor.fitting.units.neighbours import Study
-from conveyor.nn.calculator import Calculator
+from conveyor.fitting.base.distributed import Team
+from conveyor.fitting.base.options import Design, Effort, Method, check_at_least, check_choice
+from conveyor.fitting.base.rows import read
+from conveyor.fitting.columns.statistics import Given
+from conveyor.fitting.panel.smoother import Study
+from conveyor.fitting.selection.effort import BUDGETS
+from conveyor.fitting.selection.selection import Request
+from conveyor.model.calculator import Calculator
 
 PerColumn = float | Sequence[float | None] | None
 

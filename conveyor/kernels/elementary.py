@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from conveyor.kernels.compiling import step
-from conveyor.kernels.lanes import (
+from conveyor.kernels.simd import (
     Lanes,
     by_precision,
     exponent,

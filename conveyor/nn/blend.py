@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import Part, expect, listed, trainable
 from conveyor.nn.conveyor import Conveyor, Neuron
-from conveyor.nn.packed import PackedBlend
-from conveyor.nn.packs import array
-from conveyor.nn.part import Part, expect, listed, trainable
+from conveyor.nn.predictors.prepacked import PackedBlend
+from conveyor.nn.runtime.prepack_cache import array
 from conveyor.nn.soft.neuron import SoftNeuron
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from conveyor.nn import paths
-from conveyor.nn.batch import Batch
-from conveyor.nn.part import expect, listed
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import expect, listed
+from conveyor.nn.runtime import dispatch
 
 if TYPE_CHECKING:
     from conveyor.nn.soft.neuron import SoftNeuron
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 _PINNING_ROUNDS = 4
 
 
-class Neuron(paths.RowWise):
+class Neuron(dispatch.RowWise):
     """One factor: a summator (row with gaps → position) and n converters (position → point)."""
 
-    def pack(self) -> paths.Packed | None:
+    def pack(self) -> dispatch.Packed | None:
         return None
 
     def place(self, batch: Batch) -> Tensor:
@@ -70,7 +70,7 @@ class Neuron(paths.RowWise):
         return None
 
     @classmethod
-    def pack_stack(cls, neurons: Sequence[Self]) -> paths.Packed | None:
+    def pack_stack(cls, neurons: Sequence[Self]) -> dispatch.Packed | None:
         """Neurons of this family in a stack, as one kernel takes them."""
         return neurons[0].pack() if len(neurons) == 1 else None
 
@@ -78,7 +78,7 @@ class Neuron(paths.RowWise):
 N = TypeVar("N", bound=Neuron, covariant=True)
 
 
-class Conveyor(paths.RowWise, Generic[N]):
+class Conveyor(dispatch.RowWise, Generic[N]):
     """A stack of neurons of one family. Each gets what those before it left of the known cells.
 
     a_j ≅ Σ_q f_j^q(t^q)    (2.7)
@@ -105,10 +105,10 @@ class Conveyor(paths.RowWise, Generic[N]):
     def check(self) -> None:
         expect(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)
 
-    def pack(self) -> paths.Packed | None:
+    def pack(self) -> dispatch.Packed | None:
         return self.neurons[0].pack_stack(self.neurons)
 
-    @paths.by_rows(paths.points)
+    @dispatch.by_rows(dispatch.points)
     def forward(self, batch: Batch) -> Tensor:
         """The sum of the points, (rows, n), whose gap cells are the fills."""
         total = torch.zeros_like(batch.values)
@@ -125,7 +125,7 @@ class Conveyor(paths.RowWise, Generic[N]):
             batch, total = batch.minus(point), total + point
         return total
 
-    @paths.by_rows()
+    @dispatch.by_rows()
     def encode(self, batch: Batch) -> Tensor:
         """All neurons' coordinates side by side, (rows, Σ d)."""
         positions = []

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor.extras import require
+from conveyor.model.column import LEVELLED, Column
 from conveyor.report.pictures import pictures
-from conveyor.tables.cells import counted, listed
-from conveyor.tables.column import LEVELLED, Column
+from conveyor.tables.cells.base import counted, listed
 from conveyor.tables.files import Chunk
-from conveyor.tables.ledger import FEWEST_KNOWN, NO_BETTER, Ledger
-from conveyor.tables.repairing import Repaired
-from conveyor.tables.suspects import Doubts, Suspect, suspects
-from conveyor.tables.values import Values
+from conveyor.tables.imputation.edits import FEWEST_KNOWN, NO_BETTER, Ledger
+from conveyor.tables.imputation.repair import Repaired
+from conveyor.tables.imputation.suspects import Doubts, Suspect, suspects
+from conveyor.tables.schema.values import Values
 
 jinja2 = require("jinja2", "report")
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from conveyor.nn.repair.tails import compared
-from conveyor.tables.column import LEVELLED
-from conveyor.tables.model import TableModel
+from conveyor.model.column import LEVELLED
+from conveyor.nn.statistics.tails import compared
+from conveyor.tables.imputation.model import TableModel
 
 _MOST_PICTURES, _MOST_POINTS = 6, 250
 _FEWEST_VALUES = 3

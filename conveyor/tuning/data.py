@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from conveyor.fitting.choosing.trials import Quiz
-from conveyor.fitting.design import check_at_least, check_choice
-from conveyor.nn.batch import Batch
-from conveyor.nn.calculator import Calculator
+from conveyor.fitting.base.options import check_at_least, check_choice
+from conveyor.fitting.selection.candidates import Quiz
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.batch import Batch
 from conveyor.tuning.synthetic import synthetic_rows
 
 Pattern = Literal["random", "gaps"]

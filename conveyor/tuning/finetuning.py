@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
-from conveyor.fitting.design import check_at_least
-from conveyor.nn.calculator import Calculator
+from conveyor.fitting.base.options import check_at_least
+from conveyor.model.calculator import Calculator
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.module import ConveyorModule

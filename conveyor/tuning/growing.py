@@ -6,13 +6,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from conveyor.fitting.design import Design
+from conveyor.fitting.base.options import Design
 from conveyor.fitting.paper.solver import Stack
-from conveyor.nn.batch import Batch
-from conveyor.nn.calculator import Calculator
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import CurveConverters
-from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator
 
 _MOST_ROWS = 4000

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
-from conveyor.nn.calculator import Calculator
-from conveyor.nn.inputs import Situated
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.inputs import Situated
 from conveyor.nn.paper.converters import CurveConverters
-from conveyor.nn.precision import full_precision
+from conveyor.nn.runtime.precision import full_precision
+from conveyor.tuning.best_weights import KeepBest
 from conveyor.tuning.data import Pair
-from conveyor.tuning.keeping import KeepBest
 
 
 class ConveyorModule(lightning.LightningModule):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.fit import fit
-from conveyor.nn.columns import Columns
+from conveyor.nn.preprocessing.columns import Columns
 from conveyor.quiet import quiet
 
 _MOST_FITTED_ROWS = 4000

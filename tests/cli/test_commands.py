@@ -12,7 +12,7 @@ from support import ORCHARD, QUICKLY, curve, fitted, real_table
 
 import conveyor
 from conveyor.cli.main import main
-from conveyor.tables.model import TableModel
+from conveyor.tables.imputation.model import TableModel
 
 TEXT = ORCHARD.read_text()
 

@@ -6,7 +6,7 @@ import torch
 from support import generator, normal, punch, quick_fit, same
 
 import conveyor
-from conveyor.nn.bounds import Truncated
+from conveyor.nn.constraints.bounds import Truncated
 
 SHARED = 0.8 * normal(400, 1) + 0.6 * normal(400, 4, seed=1)
 ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "negative": 3 * SHARED - 5}

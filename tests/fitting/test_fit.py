@@ -4,12 +4,12 @@ import torch
 from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
-from conveyor.fitting.repair.screening import screen
-from conveyor.fitting.rows import Spool, read
+from conveyor.fitting.base.distributed import Team
+from conveyor.fitting.base.rows import Spool, read
+from conveyor.fitting.robust.prefilter import screen
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
-from conveyor.fitting.team import Team
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 
 NAN = torch.nan
 SMALL = curve(30)

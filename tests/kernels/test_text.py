@@ -7,11 +7,11 @@ import random
 import numpy as np
 import pytest
 
-from conveyor.tables.cells import factorized
-from conveyor.tables.column import Column
+from conveyor.model.column import Column
+from conveyor.tables.cells.base import factorized
+from conveyor.tables.cells.strings import Texts
 from conveyor.tables.files.records import Records, composed
-from conveyor.tables.spellings.numbers import NumberSpelling
-from conveyor.tables.texts import Texts
+from conveyor.tables.schema.formats.numbers import NumberSpelling
 
 SPELLINGS = [
     NumberSpelling(),

@@ -66,7 +66,7 @@ class Operations(TorchDispatchMode):
 
 def host_waits(model, x, monkeypatch):
     """The operations that need a tensor's values, but for the CPU's own check for infinities."""
-    monkeypatch.setattr("conveyor.nn.calculator.refuse_infinity", lambda x: None)
+    monkeypatch.setattr("conveyor.model.calculator.refuse_infinity", lambda x: None)
     tolist, listed = torch.Tensor.tolist, []
     monkeypatch.setattr(torch.Tensor, "tolist", lambda own: listed.append(own) or tolist(own))
     with Operations() as operations:

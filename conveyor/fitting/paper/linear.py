@@ -7,12 +7,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from conveyor.fitting.design import Design
-from conveyor.fitting.regression import regression_sums, solve_columns
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.regression import regression_sums, solve_columns
+from conveyor.fitting.base.rows import Rows
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.converters import LineConverters
-from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator
 
 T = TypeVar("T")

@@ -6,13 +6,13 @@ import itertools
 import torch
 from torch import Tensor
 
-from conveyor.fitting.design import Design
-from conveyor.fitting.regression import regression_sums, solve_columns
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.regression import regression_sums, solve_columns
+from conveyor.fitting.base.rows import Rows
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Basis, Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters
-from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import Summator
 
 _KINDS: dict[str, type[Basis]] = {

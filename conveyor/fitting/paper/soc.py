@@ -7,15 +7,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from conveyor.fitting.design import Design
-from conveyor.fitting.elastic import elastic_energy, solve_elastic
+from conveyor.fitting.base.elastic import elastic_energy, solve_elastic
+from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.rows import Rows
 from conveyor.fitting.paper.linear import principal_axes, until_halted
 from conveyor.fitting.paper.quasilinear import basis_for, flat_curve, smooth
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Hats
 from conveyor.nn.paper.converters import CurveConverters
-from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator
 
 

@@ -6,15 +6,15 @@ from typing import Self
 
 import torch
 
-from conveyor.fitting.design import Design
-from conveyor.fitting.greedy import grow
+from conveyor.fitting.base.greedy import grow
+from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.rows import Rows
 from conveyor.fitting.paper.linear import line_steps, until_halted
 from conveyor.fitting.paper.quasilinear import bend
 from conveyor.fitting.paper.soc import self_organise
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.paper.neuron import PaperNeuron
+from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import Summator
 
 Stack = Conveyor[PaperNeuron[Summator]]

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from conveyor.fitting.elastic import solve_elastic
-from conveyor.fitting.regression import solve_columns
-from conveyor.fitting.rows import Rows
+from conveyor.fitting.base.elastic import solve_elastic
+from conveyor.fitting.base.regression import solve_columns
+from conveyor.fitting.base.rows import Rows
+from conveyor.nn.soft.covariances import FullSpread, LowRankSpread, Spread
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.spreads import FullSpread, LowRankSpread, Spread
 from conveyor.nn.soft.summator import SoftSummator
 
 # Both in pseudo-rows: what ties a node to its neighbours, and what keeps the pooled S away from zero.

@@ -8,12 +8,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from conveyor.fitting.rows import Rows
+from conveyor.fitting.base.rows import Rows
 from conveyor.fitting.soft.em import Solve, solve_full, solve_low_rank, update
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.covariances import FullSpread, LowRankSpread
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
 from conveyor.nn.soft.summator import SoftSummator
 
 # How far apart the halves of a split node start, in standard deviations.

@@ -2,7 +2,7 @@
 
 import torch
 
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.soft.converters import WarpConverters
 
 _WIDTHS = (100, 3, 1.5, 0.75, 0.4, 0.2, 0.1)

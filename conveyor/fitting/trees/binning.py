@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.fitting.trees.lessons import Lesson, Lessons
+from conveyor.fitting.trees.out_of_fold import Lesson, Lessons
 from conveyor.kernels.trees import grow
 from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
 

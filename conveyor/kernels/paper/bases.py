@@ -4,7 +4,7 @@ import numpy as np
 
 from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import clamp, expm1
-from conveyor.kernels.lanes import Lanes, absolute, floor, if_less, maximum, splat
+from conveyor.kernels.simd import Lanes, absolute, floor, if_less, maximum, splat
 
 NO_BASIS, CARLEMAN, POLYNOMIAL, SPLINE, HATS = range(5)
 

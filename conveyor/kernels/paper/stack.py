@@ -3,8 +3,8 @@
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.lanes import Lanes, as_numbers, empty, splat
 from conveyor.kernels.paper import bases, summators
+from conveyor.kernels.simd import Lanes, as_numbers, empty, splat
 
 
 @step

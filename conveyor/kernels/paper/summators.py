@@ -4,7 +4,7 @@ import numpy as np
 
 from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import clamp
-from conveyor.kernels.lanes import Lanes, absolute, as_numbers, by_precision, if_less, maximum, splat, sqrt
+from conveyor.kernels.simd import Lanes, absolute, as_numbers, by_precision, if_less, maximum, splat, sqrt
 
 LINE, OPEN_CURVE, CLOSED_CURVE = range(3)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.lanes import Lanes, splat, sqrt, total
+from conveyor.kernels.simd import Lanes, splat, sqrt, total
 from conveyor.kernels.soft.solve import Curve, Sight, convert, covariance, look, make_room, weigh
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from conveyor.kernels.compiling import setup, step
 from conveyor.kernels.elementary import clamp, exp, log
-from conveyor.kernels.lanes import (
+from conveyor.kernels.simd import (
     Lanes,
     absolute,
     as_lanes,

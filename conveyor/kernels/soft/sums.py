@@ -3,7 +3,7 @@
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.lanes import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
+from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
 from conveyor.kernels.soft.solve import Curve, Sight, covariance, look, make_room, slot_of, weigh
 
 

@@ -7,7 +7,7 @@ is worth the rise in Σ |residuals' sum|² / (weight + ridge) over the leaves. B
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.lanes import Lanes, as_eights, first_lane, splat, total
+from conveyor.kernels.simd import Lanes, as_eights, first_lane, splat, total
 
 OUTPUTS = 7
 FEATURE, LEFT, BIN, GAP_RIGHT, DEPTH, START, END = range(7)

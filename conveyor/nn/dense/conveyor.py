@@ -6,10 +6,10 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from conveyor.nn import paths
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.dense.neuron import DenseNeuron
+from conveyor.nn.runtime import dispatch
 
 
 class DenseConveyor(Conveyor[DenseNeuron]):
@@ -28,13 +28,13 @@ class DenseConveyor(Conveyor[DenseNeuron]):
             t, point, converted = neuron.step(batch if total is None else batch.minus(total), converted)
             yield t, (total := point if total is None else total + point)
 
-    @paths.by_rows()
+    @dispatch.by_rows()
     def forward(self, batch: Batch) -> Tensor:
         return self.reconstruct(batch, len(self.neurons))
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         return [total for _, total in islice(self.steps(batch), factors)][-1]
 
-    @paths.by_rows()
+    @dispatch.by_rows()
     def encode(self, batch: Batch) -> Tensor:
         return torch.cat([t for t, _ in self.steps(batch)], 1)

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import Part, expect, trainable
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import LineConverters
-from conveyor.nn.part import Part, expect, trainable
 
 _AT_A_NODE = 1e-3
 _OUTLINE_POINTS = 50

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from conveyor.kernels.paper import bases
-from conveyor.nn.part import Part, expect
+from conveyor.nn.base.module import Part, expect
 
 
 class Basis(Part):

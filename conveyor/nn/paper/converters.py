@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from conveyor.nn.base.module import Part, expect, trainable
 from conveyor.nn.paper.bases import Basis
-from conveyor.nn.paper.packed import PackedConverters
-from conveyor.nn.part import Part, expect, trainable
+from conveyor.nn.paper.prepacked import PackedConverters
 
 
 class LineConverters(Part):

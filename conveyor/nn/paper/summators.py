@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
-from conveyor.nn.batch import Batch
-from conveyor.nn.linalg import invert, least_ridge
-from conveyor.nn.paper.packed import PackedSummator
-from conveyor.nn.part import Part, expect, trainable
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.linalg import invert, least_ridge
+from conveyor.nn.base.module import Part, expect, trainable
+from conveyor.nn.paper.prepacked import PackedSummator
 
 
 class Summator(Part):

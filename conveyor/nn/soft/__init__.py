@@ -1,5 +1,1 @@
 """The soft neuron: a curve whose positions are all weighed, with a joint linear neuron at each."""
-
-from conveyor import former
-
-__getattr__ = former.resolver(__name__)

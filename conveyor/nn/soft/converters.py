@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch
-from conveyor.nn.part import Part, expect
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import Part, expect
 
 
 def asinh(x: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from conveyor.nn import paths
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import expect
 from conveyor.nn.conveyor import Neuron
-from conveyor.nn.part import expect
+from conveyor.nn.runtime import dispatch
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.packed import PackedCurve
+from conveyor.nn.soft.prepacked import PackedCurve
 from conveyor.nn.soft.summator import Posterior, SoftSummator, log_total, softmax
 
 _AXIS_POINTS = 50
@@ -95,12 +95,12 @@ class SoftNeuron(Neuron):
             1
         )
 
-    @paths.by_rows(paths.points)
+    @dispatch.by_rows(dispatch.points)
     def place(self, batch: Batch) -> Tensor:
         posterior = self.locate(batch)
         return posterior.with_gaps(batch, self.fills(posterior, self.weights(posterior)))
 
-    @paths.by_rows(PackedCurve.tempered)
+    @dispatch.by_rows(PackedCurve.tempered)
     def tempered(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
         """`place` at these temperatures, (rows, temperatures, n), for the price of one."""
         posterior = self.locate(batch)
@@ -130,7 +130,7 @@ class SoftNeuron(Neuron):
             nodes, weights = nodes + steps[:, None] * deviations[0] * axes[0], torch.zeros_like(steps)
         return self.converters(nodes, torch.arange(self.width, device=nodes.device)), weights
 
-    @paths.by_rows(PackedCurve.moments)
+    @dispatch.by_rows(PackedCurve.moments)
     def moments(self, batch: Batch) -> Tensor:
         """The gaps' means and variances, (rows, 2, n)."""
         posterior = self.locate(batch)
@@ -144,7 +144,7 @@ class SoftNeuron(Neuron):
             batch, torch.stack([means, (squares * weights[..., None]).sum((1, 2))], 1)
         )
 
-    @paths.by_rows(PackedCurve.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
+    @dispatch.by_rows(PackedCurve.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
     def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
         """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.
 
@@ -177,7 +177,7 @@ class SoftNeuron(Neuron):
         four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]
         return torch.where((wanted & (batch.known > 0))[:, None], torch.stack(four, 1), 0)
 
-    @paths.over_rows(PackedCurve.sums, PackedCurve.unpacked)
+    @dispatch.over_rows(PackedCurve.sums, PackedCurve.unpacked)
     def sums(self, batch: Batch) -> list[Tensor]:
         """What an EM step needs of the rows: Σ w (C, m), and the sums of the spread's `Conditional`."""
         posterior = self.locate(batch)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
-from conveyor.nn.batch import Batch
-from conveyor.nn.part import Part, expect, trainable
-from conveyor.nn.soft.spreads import Conditional, Spread
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import Part, expect, trainable
+from conveyor.nn.soft.covariances import Conditional, Spread
 
 
 class Posterior(NamedTuple):

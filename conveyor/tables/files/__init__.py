@@ -9,7 +9,7 @@ from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
 from conveyor.tables.files.statistical.files import SasFile, StataOrSpssFile
 from conveyor.tables.files.workbooks.excel import ExcelFile, OldExcelFile
-from conveyor.tables.reading import Reading
+from conveyor.tables.schema.read_options import Reading
 
 __all__ = ["FORMATS", "Chunk", "TableFile", "open_table"]
 

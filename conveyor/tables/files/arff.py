@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from conveyor.tables.cells import GAP_MARKERS, LONGEST_CELL, Tally, distinct_names, fold
+from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, Tally, distinct_names, fold
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_encoding
-from conveyor.tables.reading import Reading
-from conveyor.tables.spellings.dates import DateOrder
+from conveyor.tables.schema.formats.dates import DateOrder
+from conveyor.tables.schema.read_options import Reading
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)

@@ -8,8 +8,8 @@ from typing import IO, Any, ClassVar, NamedTuple
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import MOST_LEVELS, Cells, Edits, Tally
-from conveyor.tables.reading import Reading
+from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits, Tally
+from conveyor.tables.schema.read_options import Reading
 
 CHUNK_CELLS = 250_000
 DRAW_COLUMN = ".imp"

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from conveyor.tables.cells import Cells, Edits, as_list, fold
-from conveyor.tables.codec import Codec, Field
-from conveyor.tables.spellings.dates import DateSpelling
-from conveyor.tables.spellings.numbers import NumberSpelling
-from conveyor.tables.texts import Texts
+from conveyor.tables.cells.base import Cells, Edits, as_list, fold
+from conveyor.tables.cells.strings import Texts
+from conveyor.tables.schema.encoder import Codec, Field
+from conveyor.tables.schema.formats.dates import DateSpelling
+from conveyor.tables.schema.formats.numbers import NumberSpelling
 
 _MOST_EXACT = 2**53
 

@@ -10,16 +10,16 @@ from typing import IO, Any
 
 import numpy as np
 
-from conveyor.tables.cells import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
+from conveyor.tables.cells.base import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
+from conveyor.tables.cells.strings import Texts
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
 from conveyor.tables.files.dialects import find_delimiter, find_encoding
 from conveyor.tables.files.formulas import inert
 from conveyor.tables.files.layout import HEAD_ROWS, column_names, find_layout, layout_remarks, numbered
-from conveyor.tables.files.margins import LONGEST_FOOTER, Margins
+from conveyor.tables.files.non_data import LONGEST_FOOTER, Margins
 from conveyor.tables.files.records import Quotes, Records, composed
-from conveyor.tables.reading import Reading
-from conveyor.tables.spellings.numbers import NumberSpelling
-from conveyor.tables.texts import Texts
+from conveyor.tables.schema.formats.numbers import NumberSpelling
+from conveyor.tables.schema.read_options import Reading
 
 _HEAD_BYTES = 2**16
 _LONGEST_RECORD = 2**27

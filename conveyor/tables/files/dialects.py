@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from conveyor.tables.files.layout import HEAD_ROWS
 from conveyor.tables.files.records import Quotes, Records
-from conveyor.tables.spellings.numbers import is_number
+from conveyor.tables.schema.formats.numbers import is_number
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from conveyor.tables.spellings.numbers import is_number
+from conveyor.tables.schema.formats.numbers import is_number
 
 _ANY = re.compile(r"\s*[-+=@].|[\t\r]", re.DOTALL)
 _WORKING = re.compile(r"\s*(?![-+/]*$)(=.|[-+@].*[-+*(|!])", re.DOTALL)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.tables.cells import GAP_MARKERS, NO_VALUE, distinct_names, fold, is_blank, listed
-from conveyor.tables.spellings.dates import looks_like_date
-from conveyor.tables.spellings.numbers import is_number, read_number
+from conveyor.tables.cells.base import GAP_MARKERS, NO_VALUE, distinct_names, fold, is_blank, listed
+from conveyor.tables.schema.formats.dates import looks_like_date
+from conveyor.tables.schema.formats.numbers import is_number, read_number
 
 Row = Sequence[Any]
 

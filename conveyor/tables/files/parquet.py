@@ -15,9 +15,9 @@ from urllib.parse import unquote
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import Cells, Edits, Tally, as_list, as_text, distinct_names, listed, quoted
+from conveyor.tables.cells.base import Cells, Edits, Tally, as_list, as_text, distinct_names, listed, quoted
 from conveyor.tables.files.base import CHUNK_CELLS, DRAW_COLUMN, Chunk, Heading, TableFile
-from conveyor.tables.reading import Reading
+from conveyor.tables.schema.read_options import Reading
 
 _CELLS_A_GROUP = 4_000_000
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -104,7 +104,7 @@ class ParquetFile(TableFile):
 
     def __init__(self, path: Path, reading: Reading) -> None:
         super().__init__(path, reading)
-        self.arrows = require("conveyor.tables.arrows", "files")
+        self.arrows = require("conveyor.tables.frames.arrow", "files")
         self.pieces = [_Piece(own) for own in self._paths()]
         self.names = distinct_names(self.pieces[0].schema.names)
 

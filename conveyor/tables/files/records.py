@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.kernels.text.records import BELIEVED, STRAY, cut, splice
-from conveyor.tables.cells import LONGEST_CELL
+from conveyor.tables.cells.base import LONGEST_CELL
+from conveyor.tables.cells.strings import Texts, as_bytes
 from conveyor.tables.files.layout import kind_of
-from conveyor.tables.texts import Texts, as_bytes
 
 _CLOSED = re.compile(rb'"[^"]*+(?:""[^"]*+)*+"')
 _LINE = re.compile(rb"[^\r\n]*+(?:\r\n?|\n|\Z)")

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from conveyor.atomic import Outputs, check_writable
-from conveyor.tables.cells import Cells, Edits, listed, quoted
-from conveyor.tables.codec import Codec
+from conveyor.tables.cells.base import Cells, Edits, listed, quoted
 from conveyor.tables.files import FORMATS, Chunk, TableFile
 from conveyor.tables.files.base import DRAW_COLUMN, Heading
+from conveyor.tables.files.compression import PACKINGS, packing_of
 from conveyor.tables.files.converting import converted
 from conveyor.tables.files.delimited import DelimitedFile
-from conveyor.tables.files.packing import PACKINGS, packing_of
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
-from conveyor.tables.spellings.numbers import NumberSpelling
+from conveyor.tables.schema.encoder import Codec
+from conveyor.tables.schema.formats.numbers import NumberSpelling
 
 _OTHER_FORMATS = (
     ".7z .accdb .arff .arrow .avro .db .doc .docx .duckdb .feather .h5 .hdf5 .htm .html .ipc .jpg "

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from conveyor.fitting.choosing.budget import soft_solvers
-from conveyor.fitting.choosing.calibrating import Exam, calibrate
-from conveyor.fitting.choosing.trials import Quiz
-from conveyor.fitting.design import Design, check_at_least
-from conveyor.fitting.rows import Rows
-from conveyor.nn.batch import Batch
+from conveyor.fitting.base.options import Design, check_at_least
+from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.calibration.calibrate import Exam, calibrate
+from conveyor.fitting.selection.candidates import Quiz
+from conveyor.fitting.selection.effort import soft_solvers
+from conveyor.model.calculator import Calculator
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
-from conveyor.nn.calculator import Calculator
-from conveyor.nn.coding import Uncoded
+from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.preprocessing.coding import Uncoded
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.stages import Stages
-from conveyor.tuning.distilling.lessons import Lessons, Teacher
+from conveyor.tuning.distilling.data import Lessons, Teacher
 from conveyor.tuning.distilling.student import Student, untrained
 from conveyor.tuning.training import train
 

@@ -6,11 +6,11 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.dense.conveyor import DenseConveyor
 from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
-from conveyor.nn.levels import Indicators
 from conveyor.nn.paper.bases import Carleman
+from conveyor.nn.preprocessing.levels import Indicators
 from conveyor.tuning.distilling.soap import Soap
 
 _SHRINKAGE = 1.0

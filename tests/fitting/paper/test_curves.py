@@ -9,12 +9,12 @@ from scipy.interpolate import make_lsq_spline
 from support import curve, error, generator, normal, punch, rows_of, same
 
 import conveyor
-from conveyor.fitting.design import Design
-from conveyor.fitting.elastic import elastic_energy, solve_elastic
+from conveyor.fitting.base.elastic import elastic_energy, solve_elastic
+from conveyor.fitting.base.options import Design
 from conveyor.fitting.paper.linear import line_steps
 from conveyor.fitting.paper.quasilinear import bend, roughness
 from conveyor.fitting.paper.soc import elastic_steps, refine
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Carleman, Polynomial, Spline
 
 STANDARD = (curve(200) - curve(200).mean(0)) / curve(200).std(0)

@@ -5,7 +5,7 @@ import torch
 from support import error, normal, punch, rows_of, same
 
 import conveyor
-from conveyor.fitting.design import Design
+from conveyor.fitting.base.options import Design
 from conveyor.fitting.paper.linear import line_steps, until_halted
 
 TABLE = normal(60, 6) * torch.tensor([5, 3, 2, 1, 0.5, 0.2]) @ normal(6, 6, seed=1) + 4

@@ -8,10 +8,10 @@ from support import error, normal, punch, same
 import conveyor
 from conveyor.fitting.trees.binning import Bins
 from conveyor.fitting.trees.boosting import Grower, Regime, boost
-from conveyor.fitting.trees.lessons import Lessons
 from conveyor.fitting.trees.losses import Squares
-from conveyor.nn.batch import Batch
-from conveyor.nn.trees.neurons import TreeNeurons
+from conveyor.fitting.trees.out_of_fold import Lessons
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.trees.boosted import TreeNeurons
 
 EXACT = Regime(
     leaves=9, depth=20, least=3, rate=1, ridge=1e-9, features=1, cells=1, rounds=1, patience=4, price=0

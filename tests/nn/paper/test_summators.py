@@ -2,8 +2,8 @@ import pytest
 import torch
 from support import normal, punch, same
 
-from conveyor.nn.batch import Batch
-from conveyor.nn.linalg import _sweep, invert
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.linalg import _sweep, invert
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 
 

@@ -6,11 +6,11 @@ import torch
 from scipy.stats import multivariate_t
 from support import normal, punch, same
 
-from conveyor.nn.batch import Batch
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.covariances import FullSpread, LowRankSpread
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.spreads import FullSpread, LowRankSpread
 from conveyor.nn.soft.summator import SoftSummator
 
 N, TAILS = 6, 5

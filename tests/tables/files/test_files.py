@@ -11,8 +11,8 @@ import pytest
 from conveyor.atomic import Outputs
 from conveyor.tables.files import open_table
 from conveyor.tables.files.writing import Destination
-from conveyor.tables.options import read_codec
-from conveyor.tables.reading import Reading
+from conveyor.tables.imputation.options import read_codec
+from conveyor.tables.schema.read_options import Reading
 
 CLEAN = """town,day,rain,visits
 Zürich,2024-01-15,1.5,1200

@@ -19,7 +19,7 @@ import pytest
 import xlwt
 from support import QUICKLY, as_text, measurements
 
-from conveyor.tables.model import TableModel
+from conveyor.tables.imputation.model import TableModel
 
 FRAME = measurements()
 GAPS = FRAME.b.isna()
@@ -147,7 +147,7 @@ def test_compressed_text_goes_in_and_out(command, suffix):
 
 
 def test_what_a_file_unpacks_to_is_limited(command, monkeypatch):
-    monkeypatch.setattr("conveyor.tables.files.packing._ALWAYS_UNPACKED", 2**20)
+    monkeypatch.setattr("conveyor.tables.files.compression._ALWAYS_UNPACKED", 2**20)
     Path("in.gz").write_bytes(gzip.compress(b"1,2\n" * 2**20))
     FRAME.to_excel("in.xlsx")
     with zipfile.ZipFile("in.xlsx", "a", zipfile.ZIP_DEFLATED) as book:

@@ -8,12 +8,12 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import GAP_MARKERS, Cells, Edits, Tally, as_list, fold
+from conveyor.tables.cells.base import GAP_MARKERS, Cells, Edits, Tally, as_list, fold
 from conveyor.tables.files.base import Chunk, Heading, TableFile
-from conveyor.tables.files.packing import check_growth
-from conveyor.tables.files.statistical.clocks import clock_of
+from conveyor.tables.files.compression import check_growth
+from conveyor.tables.files.statistical.epochs import clock_of
 from conveyor.tables.files.statistical.saving import save, storable, uniform
-from conveyor.tables.reading import Reading
+from conveyor.tables.schema.read_options import Reading
 
 _NOT_APPLICABLE = re.compile(
     r"\b(not|non|does ?n[o']t)[ -]?appl(icable|y)|inappl|^(n/a|n\.a\.|nap|iap|inap|niu)\b|"

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import as_text, listed, quoted
+from conveyor.tables.cells.base import as_text, listed, quoted
 
 _RESERVED = (
     "_all _b _n _pi _rc _se all and by byte double eq float ge gt if in int le long lt ne not or strl to "

@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells import Cells, Edits, as_list, counted, is_blank, listed, quoted
+from conveyor.tables.cells.base import Cells, Edits, as_list, counted, is_blank, listed, quoted
 from conveyor.tables.files.base import Chunk, Heading, TableFile
 from conveyor.tables.files.layout import HEAD_ROWS, Row, column_names, find_layout, layout_remarks, numbered
-from conveyor.tables.files.margins import Margins
+from conveyor.tables.files.non_data import Margins
+from conveyor.tables.files.workbooks.dependencies import stale_formulas
 from conveyor.tables.files.workbooks.package import Package
 from conveyor.tables.files.workbooks.sheets import cell_xml
-from conveyor.tables.files.workbooks.staleness import stale_formulas
-from conveyor.tables.reading import Reading
+from conveyor.tables.schema.read_options import Reading
 
 Grid = Mapping[int, Row]
 """A sheet's rows that are not empty, by their index."""

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import IO
 from xml.etree import ElementTree
 
-from conveyor.tables.files.packing import check_growth
+from conveyor.tables.files.compression import check_growth
 from conveyor.tables.files.workbooks.sheets import Area, Sheet
 
 _TYPES = {

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from conveyor.extras import require
-from conveyor.tables.cells import as_text, quoted
+from conveyor.tables.cells.base import as_text, quoted
 
 Place = tuple[int, int]
 """A row and a column, counted from 1."""

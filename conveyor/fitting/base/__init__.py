@@ -1,0 +1,1 @@
+"""What all solvers share: chunked data, options, the greedy loop and least squares."""

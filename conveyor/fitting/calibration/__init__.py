@@ -1,0 +1,1 @@
+"""Measuring a model's errors on held-out cells, for intervals, draws and repair."""

@@ -1,0 +1,128 @@
+"""Measuring a model's errors, misses and repair scores on rows that it was not fitted on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from conveyor.fitting.calibration.donors import Hidden, find_donors
+from conveyor.fitting.robust.prefilter import chances_of_wrong, wrong_share
+from conveyor.fitting.selection.candidates import Quiz
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.statistics.calibration import LEAST_WRONG_SHARE, Calibration, probabilities
+from conveyor.uncertainty.scores.scorer import Judge
+
+# An estimate from few cells is drawn towards its prior as if by this many more.
+_PRIOR_CELLS, _PLENTY = 20, 100
+_SCORED_CELLS = 12000
+
+
+class Exam(NamedTuple):
+    """A model, with a quiz and rows that are new to it."""
+
+    stages: Stages
+    quiz: Quiz
+    rows: Batch
+
+
+def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Calibration:
+    """
+    Args:
+        exams: of models of one kind.
+        contaminated: whether those rows hold wrong cells, which must not count as false alarms.
+    """
+    neutral = Calibration.neutral(columns.profile[0])
+    places = torch.cat([columns.variable[:0], *(exam.quiz.columns for exam in exams)])
+    least = neutral.scores.new_tensor(LEAST_WRONG_SHARE) if columns.tails else None
+    if len(places) == 0:
+        return Calibration(
+            columns.profile[3], neutral.widening, neutral.misses, neutral.scores, None, least
+        )
+    answered = [(quiz, *stages.fills_and_deviations(quiz.batch)) for stages, quiz, _ in exams]
+    errors = torch.cat([quiz.errors(fills) for quiz, fills, _ in answered])
+    deviations = torch.cat([own[quiz.cells] for quiz, _, own in answered])
+    misses = -errors / deviations
+
+    def totals(cells: Tensor) -> Tensor:
+        return torch.zeros_like(neutral.errors).index_add(0, places, cells)
+
+    counts = totals(torch.ones_like(errors))
+    answers = torch.cat([quiz.answers for _, quiz, _ in exams])
+    of_mean = totals((answers - columns.profile[2][places]).square())
+    expected = _expected(totals(errors.square()), of_mean, counts, columns)
+
+    # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
+    firsts = columns.variable == torch.arange(len(counts), device=counts.device)
+    inside = torch.cat([_inside(exam, *own) for exam, (_, *own) in zip(exams, answered, strict=True)], 1)
+    sizes, spreads = map(totals, inside)
+    ratios = sizes / (0.8 * spreads).clamp_min(1e-12)
+    widening = _towards(
+        ratios[(counts > 0) & (firsts | ~(counts * firsts).any())].median(), ratios, counts
+    ).clamp_min(1e-6)
+    misses = misses / widening[places]
+    # A category's many levels would drown the numbers.
+    is_number = ~columns.is_level
+    usual = misses[is_number[places]] if is_number[places].any() else misses
+    pooled = _towards(neutral.misses[:, 0], _quantiles(usual), len(usual))
+    by_column = misses[places.argsort(stable=True)].split(counts.long().tolist())
+    table = [_towards(pooled, _quantiles(own), len(own) / 3) if len(own) else pooled for own in by_column]
+
+    most = max(8, _SCORED_CELLS // len(columns.variable.unique()) // len(exams))
+    scored = [(stages, rows.take(slice(most))) for stages, _, rows in exams]
+    scores = torch.cat([Judge(stages, columns, widening, expected)(rows) for stages, rows in scored])
+    known = torch.cat([rows.known > 0 for _, rows in scored])
+    share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
+    weights = 1 - chances_of_wrong(scores) if contaminated else None
+    sound = _quantiles(scores, weights)
+    sound = sound if len(scores) > _PLENTY else _towards(neutral.scores, sound, len(scores))
+    filled = torch.cat(
+        [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
+    )
+    rows = torch.cat([quiz.cells for _, quiz, _ in exams]).nonzero()[:, 0]
+    cells = Hidden(answers + errors, deviations, answers, inside[1] * widening[places], rows, places)
+    donors = find_donors(cells, filled, exams[0].stages.coding, columns)
+    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors, share)
+
+
+def _expected(of_fills: Tensor, of_mean: Tensor, counts: Tensor, columns: Columns) -> Tensor:
+    """Each column's error (n,), from the sums of the squared errors in so many hidden cells.
+
+    As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
+    """
+    deviation, variable = columns.profile[3], columns.variable
+    sums = torch.stack([of_fills, of_mean, (counts + 1) * deviation.square() / 4])
+
+    def ratio(sums: Tensor, prior: Tensor | float) -> Tensor:
+        fills, mean, least = sums
+        unseen = (least - mean).clamp_min(0)
+        return (fills + prior * unseen) / (mean + unseen)
+
+    # Where the cells show next to none of a column's variance, nothing speaks for the model,
+    # but a level that was hardly asked for is told about as well as its category's others.
+    of_category = ratio(torch.zeros_like(sums).index_add(1, variable, sums)[:, variable], 1)
+    return deviation * ratio(sums, of_category.where(columns.is_level, 1)).sqrt()
+
+
+def _inside(exam: Exam, fills: Tensor, deviations: Tensor) -> Tensor:
+    """The hidden cells' absolute errors and deviations (2, cells), of the logarithm where that is taken."""
+    coding, quiz = exam.stages.coding, exam.quiz
+    errors = coding.inward(fills) - coding.inward(fills.masked_scatter(quiz.cells, quiz.answers))
+    return torch.stack([errors.abs(), deviations / coding.slope(fills)])[:, quiz.cells]
+
+
+def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:
+    return (count * estimate + _PRIOR_CELLS * prior) / (count + _PRIOR_CELLS)
+
+
+def _quantiles(values: Tensor, weights: Tensor | None = None) -> Tensor:
+    """At `probabilities`, with ranks taken out of count + 1, which is what covers a new value."""
+    values, order = values.sort()
+    ranks = (torch.ones_like(values) if weights is None else weights[order]).cumsum(0)
+    wanted = probabilities(values) * (ranks[-1] + 1)
+    above = torch.searchsorted(ranks, wanted).clamp_max(len(values) - 1)
+    below = (above - 1).clamp_min(0)
+    between = (wanted - ranks[below]) / (ranks[above] - ranks[below]).clamp_min(1e-12)
+    return values[below].lerp(values[above], between.clamp(0, 1))

@@ -1,1 +1,0 @@
-"""Choosing what to fit, by hiding known cells of a sample."""

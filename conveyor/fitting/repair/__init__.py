@@ -1,1 +1,0 @@
-"""What a fit does for repair: it finds the usual values, and screens out the wrong cells."""

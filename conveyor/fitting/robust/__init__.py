@@ -1,0 +1,1 @@
+"""The robust fit, which masks suspect cells before the model can learn them."""

@@ -1,0 +1,1 @@
+"""Model selection by cross-validation on held-out cells of a sample."""

@@ -1,1 +1,0 @@
-"""Learning how far a unit's other rows are to be trusted."""

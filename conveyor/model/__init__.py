@@ -1,0 +1,1 @@
+"""The fitted model in the user's units: its stored parts, its operations and `Calculator`."""

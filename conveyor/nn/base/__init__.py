@@ -1,0 +1,1 @@
+"""What all modules share: batches, units, input checks, serialisation and linear algebra."""

@@ -1,0 +1,1 @@
+"""What fills must respect: bounds, the observed range and exact linear relations."""

@@ -1,0 +1,64 @@
+"""Gaps that are known to lie between two values, such as those below a detection limit."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.module import Part, expect
+
+_STRIPS = 32
+_DEVIATIONS = 4.0
+
+
+class Bounds(Part):
+    """The user's `bounds`, for a soft or auto model. Each is (2, N), and infinite where there is none.
+
+    Args:
+        cuts: those that cut into what the known cells show. A gap's distribution is truncated there.
+        fences: the others, which only keep a fill from straying.
+        cutting: whether there is any cut.
+    """
+
+    cuts: Tensor
+    fences: Tensor
+
+    def __init__(self, cuts: Tensor, fences: Tensor, cutting: bool) -> None:
+        super().__init__()
+        self.hold(cuts=cuts, fences=fences)
+        self.cutting = cutting
+
+    def check(self) -> None:
+        expect(self.cuts.shape == self.fences.shape and len(self.cuts) == 2)
+
+
+class Truncated(NamedTuple):
+    """Normal distributions between two ends, as even strips with a weight each.
+
+    Attributes:
+        start, width: (...), of the strips.
+        weights: (..., strips), which add up to one.
+    """
+
+    start: Tensor
+    width: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of(cls, means: Tensor, deviations: Tensor, low: Tensor, high: Tensor) -> "Truncated":
+        nearest = means.maximum(low).minimum(high)
+        # Where the mean lies outside, the density falls the faster from the nearer end.
+        reach = _DEVIATIONS * deviations / (1 + (nearest - means).abs() / deviations / 2)
+        start = (nearest - reach).maximum(low)
+        strips = cls(start, ((nearest + reach).minimum(high) - start) / _STRIPS, start)
+        squares = ((strips.middles() - means[..., None]) / deviations[..., None]).square()
+        return strips._replace(weights=(-squares / 2).softmax(-1))
+
+    def middles(self) -> Tensor:
+        steps = torch.arange(_STRIPS, dtype=self.start.dtype, device=self.start.device) + 0.5
+        return self.start[..., None] + self.width[..., None] * steps
+
+    def quantile(self, chances: Tensor) -> Tensor:
+        before = self.weights.cumsum(-1) - self.weights
+        passed = ((chances[..., None] - before) / self.weights.clamp_min(1e-30)).clamp(0, 1)
+        return self.start + self.width * passed.sum(-1)

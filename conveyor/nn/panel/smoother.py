@@ -1,0 +1,177 @@
+"""The stage that weighs a row's own fills against what its unit's other rows say."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import Part, expect
+from conveyor.nn.panel.interpolation import WAVES, Around, Timeline
+from conveyor.nn.statistics.calibration import Calibration
+
+# What `Batch.nearby` holds for each cell: the guesses of `Around`, two of them shifted, and its attributes.
+LINE, BENT, NEAREST, MEAN, SHIFTED_LINE, SHIFTED_NEAREST, DISTANCE, ONE_SIDED, OTHERS = range(9)
+GUESSES = 6
+
+_KNOTS = ((0.5, 1.5, 6.0, 30.0), (1.0, 6.0, 30.0))
+"""The distances at which weights are kept: between two neighbours, and beyond the last."""
+SITUATIONS, SIGNS = 2 * sum(map(len, _KNOTS)), 6
+
+
+class Surroundings(NamedTuple):
+    """`Around` for each variable of a table, and that variable's columns."""
+
+    columns: Sequence[np.ndarray]
+    arounds: Sequence[Around]
+
+    @classmethod
+    def of(cls, timeline: Timeline, known: np.ndarray, variable: np.ndarray) -> "Surroundings":
+        columns = [np.flatnonzero(variable == own) for own in np.unique(variable)]
+        return cls(columns, [Around(timeline, known[:, own[0]]) for own in columns])
+
+    def each(self) -> Iterator[tuple[np.ndarray, Around]]:
+        return zip(self.columns, self.arounds, strict=True)
+
+    def nearby(self, cells: np.ndarray) -> np.ndarray:
+        """`Batch.nearby` (rows, 9, n) for cells that are zero in their gaps, with nothing shifted yet."""
+        nearby = np.empty((9, *cells.shape))
+        for own, around in self.each():
+            nearby[:4, :, own] = around.guesses(cells[:, own])
+            nearby[DISTANCE:, :, own] = np.stack([around.distance, around.one_sided, around.others])[
+                ..., None
+            ]
+        nearby[[SHIFTED_LINE, SHIFTED_NEAREST]] = nearby[[LINE, NEAREST]]
+        return nearby.swapaxes(0, 1)
+
+    def shift(self, nearby: np.ndarray, linked: np.ndarray, expected: np.ndarray) -> None:
+        """Move two guesses by as much as `expected` (rows, linked) differs from its own neighbours'."""
+        for own, around in self.each():
+            if own[0] in linked:
+                cells = expected[:, linked.searchsorted(own)]
+                guesses = around.guesses(cells * around.known[:, None])
+                for shifted, plain in ((SHIFTED_LINE, LINE), (SHIFTED_NEAREST, NEAREST)):
+                    nearby[:, shifted, own] = nearby[:, plain, own] + cells - guesses[plain]
+
+
+class Neighbours(Part):
+    """A weighted mean of the row's own fill and of six guesses from its unit's other rows.
+
+        fill = Σ_s situation_s · Σ_k weights[s, k] · guess_k,    deviation = Σ_f spreads[f] · sign_f
+
+    The situations add up to one. They tell how far away the known neighbours are, whether they lie on both
+    sides, and whether the row itself says anything. The part keeps no unit's history.
+
+    Args:
+        weights: (SITUATIONS, 1 + GUESSES, n).
+        spreads: (SIGNS + 1, n). The last scales the row's own deviation, where there is no other row.
+        linked, slopes: (m,) and (m + WAVES, m): how these columns move with each other and with the cycle.
+        voices: (n,), each column's share in what a row says. It is zero for the unit and the time.
+        step, period: the usual time between two visits, and the length of a cycle such as a day, or zero.
+        calibration: on hidden cells with their neighbours.
+    """
+
+    weights: Tensor
+    spreads: Tensor
+    linked: Tensor
+    slopes: Tensor
+    voices: Tensor
+
+    def __init__(
+        self,
+        weights: Tensor,
+        spreads: Tensor,
+        linked: Tensor,
+        slopes: Tensor,
+        voices: Tensor,
+        step: float,
+        period: float,
+        calibration: Calibration,
+    ) -> None:
+        super().__init__()
+        self.hold(weights=weights, spreads=spreads, linked=linked, slopes=slopes, voices=voices)
+        self.step, self.period, self.calibration = step, period, calibration
+
+    def check(self) -> None:
+        (n,), linked = self.voices.shape, self.linked.tolist()
+        expect(self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.spreads.shape == (SIGNS + 1, n))
+        expect(linked == sorted(set(linked) & set(range(n))))
+        expect(self.slopes.shape == (len(linked) + WAVES, len(linked)) and self.period >= 0)
+        expect(self.step > 0 and self.calibration.errors.shape == (n,))
+
+    @property
+    def steady(self) -> Tensor:
+        """The columns (n,) that were constant within each unit."""
+        return (self.weights[:, 1 + MEAN] == 1).all(0)
+
+    def look_around(self, rows: Batch, timeline: Timeline, variable: Tensor) -> Tensor:
+        """`Batch.nearby` for all the rows of some units, with their logarithms taken."""
+        cells, known, linked, slopes = (
+            own.detach().cpu().numpy() for own in (rows.values, rows.known > 0, self.linked, self.slopes)
+        )
+        surroundings = Surroundings.of(timeline, known, variable.cpu().numpy())
+        nearby = surroundings.nearby(cells)
+        whole = np.c_[np.where(known, cells, nearby[:, LINE])[:, linked], timeline.waves(self.period)]
+        surroundings.shift(nearby, linked, whole @ slopes)
+        return torch.from_numpy(nearby).to(rows.values)
+
+    def reach(self, nearby: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest (rows, n) of the guesses that are means of known cells."""
+        means = torch.where(
+            heeded(nearby, self.voices)[:, None], nearby[:, [LINE, NEAREST, MEAN]], otherwise
+        )
+        return means.amin(1), means.amax(1)
+
+    def forward(self, batch: Batch, nearby: Tensor, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
+        """The row's own fills (rows, n), moved towards the neighbours'."""
+        guesses = torch.cat([fills[:, None], nearby[:, :GUESSES]], 1)
+        weights = torch.einsum(
+            "isn,skn->ikn", situations(batch, nearby, self.voices, unheard), self.weights
+        )
+        return torch.where(heeded(nearby, self.voices), (weights * guesses).sum(1), fills)
+
+    def deviations(self, nearby: Tensor, own: Tensor) -> Tensor:
+        """(rows, n), for rows whose own fills have these deviations."""
+        together = (signs(nearby, own) * self.spreads[:-1]).sum(1)
+        return torch.where(heeded(nearby, self.voices), together, own * self.spreads[-1]).clamp_min(1e-6)
+
+
+def heeded(nearby: Tensor, voices: Tensor) -> Tensor:
+    """The cells (rows, n) that have another row to go by."""
+    return (nearby[:, OTHERS] > 0.5) & (voices > 0)
+
+
+def unplaced(batch: Batch, nearby: Tensor, voices: Tensor) -> Batch:
+    """Rows without their unit and time, if they have neighbours.
+
+    By those, curves and trees recall the fit's adjacent rows, which a hidden cell has and an outage lacks.
+    """
+    return batch.hide(heeded(nearby, voices).any(1, True) & (voices == 0))
+
+
+def situations(batch: Batch, nearby: Tensor, voices: Tensor, unheard: Tensor | float = 0) -> Tensor:
+    """(rows, SITUATIONS, n): hat functions of the distance's logarithm, for telling and for silent rows.
+
+    Args:
+        unheard: (n,), the known voices that each column's fill was made without.
+    """
+    distance, one_sided, hats = (
+        nearby[:, DISTANCE, None].clamp_min(1e-3).log(),
+        nearby[:, ONE_SIDED, None],
+        [],
+    )
+    for knots, holds in zip(_KNOTS, (1 - one_sided, one_sided), strict=True):
+        logs = distance.new_tensor(knots).log()[:, None]
+        passed = ((distance - logs[:-1]) / logs.diff(dim=0)).clamp(0, 1)
+        hats.append(-torch.cat([torch.ones_like(distance), passed, 0 * distance], 1).diff(dim=1) * holds)
+    silent = (1 - (batch.known @ voices)[:, None, None] + unheard).clamp(0, 1) ** 4
+    return torch.cat([share * own for share in (1 - silent, silent) for own in hats], 1)
+
+
+def signs(nearby: Tensor, own: Tensor) -> Tensor:
+    """(rows, SIGNS, n): what a fill's error grows with. None of them falls with the distance."""
+    distance = nearby[:, DISTANCE]
+    growing = [(distance / (distance + reach)).sqrt() for reach in (1, 8, 64)]
+    return torch.stack([torch.ones_like(own), *growing, (1 + nearby[:, OTHERS]).rsqrt(), own], 1)

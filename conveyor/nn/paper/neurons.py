@@ -1,0 +1,58 @@
+"""The paper's neuron: one position for each row, and the point there."""
+
+from collections.abc import Sequence
+from typing import Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.module import expect
+from conveyor.nn.conveyor import Neuron
+from conveyor.nn.paper.converters import LineConverters
+from conveyor.nn.paper.prepacked import PackedStack
+from conveyor.nn.paper.summators import Summator
+from conveyor.nn.runtime import dispatch
+
+S = TypeVar("S", bound=Summator, covariant=True)
+
+_OUTLINE_POINTS = 200
+
+
+class PaperNeuron(Neuron, Generic[S], saved_as="Neuron"):
+    """point = f(t),    t = the summator's projection of the row's known cells"""
+
+    def __init__(self, summator: S, converters: LineConverters) -> None:
+        super().__init__()
+        self.summator = summator
+        self.converters = converters
+
+    @property
+    def width(self) -> int:
+        return self.summator.shape[1]
+
+    def footprint(self, gaps: int) -> int:
+        return self.summator.footprint + self.converters.footprint
+
+    def check(self) -> None:
+        expect(self.summator.shape == self.converters.slopes.shape)
+
+    def pack(self) -> PackedStack:
+        return self.pack_stack([self])
+
+    @classmethod
+    def pack_stack(cls, neurons: Sequence[Self]) -> PackedStack:
+        return PackedStack([(neuron.summator.packed(), neuron.converters.packed()) for neuron in neurons])
+
+    @dispatch.by_rows(dispatch.points)
+    def place(self, batch: Batch) -> Tensor:
+        return self.converters(self.summator(batch))
+
+    def encode(self, batch: Batch) -> Tensor:
+        return self.summator(self.pin(batch))
+
+    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        t = self.encode(batch)
+        along = t.median(0).values.repeat(_OUTLINE_POINTS, 1)
+        along[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), _OUTLINE_POINTS)
+        return self.converters(along), torch.zeros_like(along[:, 0])

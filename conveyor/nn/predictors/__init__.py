@@ -1,0 +1,1 @@
+"""The model's one interface, `Predictor`, and the wrappers that implement it."""

@@ -1,0 +1,94 @@
+"""What a calculator does to standardised rows. Each stage takes what the one before it left over.
+
+row ─ coding ─ curves ─ tree neurons ─ decoding ─ neighbours ─ fills
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.blend import Blend
+from conveyor.nn.panel.smoother import Neighbours, unplaced
+from conveyor.nn.preprocessing.coding import Uncoded
+from conveyor.nn.trees.boosted import TreeNeurons
+
+
+class Stages(NamedTuple):
+    """Every method takes rows (rows, n) of the table's standardised columns."""
+
+    coding: Uncoded
+    blend: Blend
+    trees: Sequence[TreeNeurons] = ()
+    neighbours: Neighbours | None = None
+
+    def to(self, device: torch.device) -> "Stages":
+        trees, neighbours = (
+            [own.to(device) for own in self.trees],
+            self.neighbours and self.neighbours.to(device),
+        )
+        return Stages(self.coding.to(device), self.blend.to(device), trees, neighbours)
+
+    def fills(self, batch: Batch) -> Tensor:
+        """(rows, n). The known cells' entries mean nothing."""
+        inside = self.coding.encode(batch := self.unplaced(batch))
+        return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
+
+    def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
+        """The fills of single rows, from the curves' points (rows, d)."""
+        scores = self.coding.scores(points)
+        if self.trees:
+            rows, codes = Batch(inside.values, inside.known), self.coding.codes(batch)
+            for neurons in self.trees:
+                scores = scores + neurons(rows, points, codes)
+        return self.coding.decode(scores)
+
+    def fills_and_deviations(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The fills and their standard deviations, before any calibration."""
+        inside = self.coding.encode(batch := self.unplaced(batch))
+        fills = self.finish(batch, inside, self.blend(inside))
+        deviations = self.coding.deviations(fills, self.blend.deviations(inside))
+        return self.with_neighbours(batch, fills, deviations)
+
+    def with_neighbours(
+        self, batch: Batch, fills: Tensor, deviations: Tensor, unheard: Tensor | float = 0
+    ) -> tuple[Tensor, Tensor]:
+        """The rows' own fills and deviations, with their neighbours. See `situations` for `unheard`."""
+        if self.neighbours is None or batch.nearby is None:
+            return fills, deviations
+        together = self.neighbours.deviations(batch.nearby, deviations / self.coding.slope(fills))
+        fills = self._beside_neighbours(batch, fills, unheard)
+        return fills, together * self.coding.slope(fills)
+
+    def unplaced(self, batch: Batch) -> Batch:
+        if self.neighbours is None or batch.nearby is None:
+            return batch
+        return unplaced(batch, batch.nearby, self.neighbours.voices)
+
+    def _beside_neighbours(self, batch: Batch, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
+        if self.neighbours is None or batch.nearby is None:
+            return fills
+        return self.coding.outward(self.neighbours(batch, batch.nearby, self.coding.inward(fills), unheard))
+
+    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
+        """Every cell from the curves' first factors."""
+        points = self.blend.reconstruct(self.coding.encode(batch), factors)
+        return self.coding.decode(self.coding.scores(points))
+
+    def encode(self, batch: Batch) -> Tensor:
+        inside = self.coding.encode(batch)
+        return torch.cat([conveyor.encode(inside) for conveyor in self.blend.conveyors], 1)
+
+    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
+        """The curves' `SoftNeuron.verdicts` on the wanted numbers, (rows, 4, n)."""
+        inside = self.coding.encode(batch._replace(box=None))
+        return self.coding.verdicts(batch, self.blend.verdicts(inside, self.coding.wanted(wanted)))
+
+    def error_left_by_trees(self, like: Tensor) -> Tensor:
+        """The share of the curves' error that remains in each of the columns `like` (n,)."""
+        shares = torch.ones_like(like)
+        for neurons in self.trees:
+            shares = shares * neurons.error_left
+        return self.coding.placed(shares)

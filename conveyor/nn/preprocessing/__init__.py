@@ -1,0 +1,1 @@
+"""From the user's units to the neurons' features and back: standardisation and coding."""

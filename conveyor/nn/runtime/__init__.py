@@ -1,0 +1,1 @@
+"""How a module runs: in a kernel or in torch, in which chunks, and at which precision."""

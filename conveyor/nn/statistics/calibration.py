@@ -1,0 +1,109 @@
+"""What hidden cells showed of a model's errors, and the look-ups made from it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.module import Part, expect
+from conveyor.nn.statistics.donors import Donors
+
+# The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
+_WIDEST_LOGIT = 9.2
+QUANTILE_COUNT = 93
+LEAST_WRONG_SHARE = 0.01
+"""However clean the table of the fit was, so many cells of new rows are expected to be wrong."""
+_SURE = 0.9
+_FALSE_ALARMS_OF_FORMAT_1 = 0.01
+
+
+def probabilities(like: Tensor) -> Tensor:
+    return torch.linspace(
+        -_WIDEST_LOGIT, _WIDEST_LOGIT, QUANTILE_COUNT, dtype=like.dtype, device=like.device
+    ).sigmoid()
+
+
+def quantile(table: Tensor, probability: float) -> Tensor:
+    """Interpolate in quantiles (QUANTILE_COUNT, ...) that were taken at `probabilities`."""
+    logit = math.log(probability) - math.log1p(-probability)
+    place = min(max(logit / _WIDEST_LOGIT / 2 + 0.5, 0), 1) * (QUANTILE_COUNT - 1)
+    below = min(int(place), QUANTILE_COUNT - 2)
+    return table[below].lerp(table[below + 1], place - below)
+
+
+class Calibration(Part):
+    """Errors on hidden cells, in standardised units.
+
+    Args:
+        errors: (n,), each column's root mean square error.
+        widening: (n,), how much wider than the model's own deviation its errors are.
+        misses: (QUANTILE_COUNT, n), quantiles of (truth - fill) / the model's own deviation.
+        scores: (QUANTILE_COUNT,), quantiles of the repair scores of sound cells.
+        donors: None in format 1.
+        wrong_share: (), of the known cells, as the scores suggest. None in format 1.
+    """
+
+    errors: Tensor
+    widening: Tensor
+    misses: Tensor
+    scores: Tensor
+    donors: Donors | None
+    wrong_share: Tensor | None
+
+    def __init__(
+        self,
+        errors: Tensor,
+        widening: Tensor,
+        misses: Tensor,
+        scores: Tensor,
+        donors: Donors | None = None,
+        wrong_share: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_module("donors", donors)
+        self.register_buffer("wrong_share", wrong_share)
+        self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        later = {"_modules": {"donors": None}, "_buffers": {"wrong_share": None}}
+        super().__setstate__(state | {name: own | state[name] for name, own in later.items()})
+
+    def check(self) -> None:
+        expect(self.donors is None or self.donors.doubt.shape == self.errors.shape)
+        expect(self.wrong_share is None or self.wrong_share.ndim == 0)
+        expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
+        expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
+
+    @property
+    def _log_prior_odds(self) -> Tensor:
+        share = self.scores.new_tensor(LEAST_WRONG_SHARE)
+        return (share if self.wrong_share is None else self.wrong_share).logit()
+
+    def chance_of_wrong(self, scores: Tensor) -> Tensor:
+        """By Bayes' rule, as a score is log(1 + the likelihood ratio)."""
+        return (scores.clamp_max(60).expm1().log() + self._log_prior_odds.to(scores)).sigmoid()
+
+    def score_at(self, chance: float) -> Tensor:
+        """The inverse of `chance_of_wrong`."""
+        return torch.nn.functional.softplus(math.log(chance / (1 - chance)) - self._log_prior_odds)
+
+    def threshold(self, false_alarms: float | None) -> Tensor:
+        """The score that this share of sound cells pass. For None, that of a cell very probably wrong."""
+        if false_alarms is None and self.wrong_share is not None:
+            return self.score_at(_SURE)
+        return quantile(self.scores, 1 - (false_alarms or _FALSE_ALARMS_OF_FORMAT_1))
+
+    def miss(self, chances: Tensor) -> Tensor:
+        """Each column's quantile of `misses` at these probabilities (rows, n)."""
+        place = (chances.logit() / _WIDEST_LOGIT / 2 + 0.5).clamp(0, 1) * (QUANTILE_COUNT - 1)
+        below = place.long().clamp_max(QUANTILE_COUNT - 2)
+        return self.misses.gather(0, below).lerp(self.misses.gather(0, below + 1), place - below)
+
+    @classmethod
+    def neutral(cls, like: Tensor) -> "Calibration":
+        """What stands for columns `like` (n,) before any cell was hidden: logistic misses."""
+        logits = probabilities(like).logit()
+        misses = (logits * math.sqrt(3) / math.pi)[:, None].expand(-1, len(like))
+        ones = torch.ones_like(like)
+        return cls(ones, ones, misses, torch.nn.functional.softplus(logits))

@@ -1,0 +1,68 @@
+"""How far out a column's true values go, whatever their rows say."""
+
+import torch
+from torch import Tensor
+
+from conveyor.nn.base.module import Part, expect
+
+
+class Tails(Part):
+    """To each side of the median, a generalised Pareto distribution of the distance d.
+
+        chance of lying farther = share · (1 + ξ d / σ)^(-1 / ξ)
+
+    Args:
+        median: (n,), standardised.
+        sides: (2, 3, n), the share, σ and ξ below the median and above it.
+        floor: (n,), where zero lies in a column that is never negative. Otherwise far below.
+        knee: (n,), beyond which a column that spans orders of magnitude is compared by ratios, or zero.
+        spread: (n,), the standard deviation of `compared` values.
+        surprises: (n,), by how much the share of a column's suspect cells passed that of the others.
+        graded: (n,), one for a column of very few values, in which every miss is a jump.
+    """
+
+    median: Tensor
+    sides: Tensor
+    floor: Tensor
+    knee: Tensor
+    spread: Tensor
+    surprises: Tensor
+    graded: Tensor
+
+    def __init__(
+        self,
+        median: Tensor,
+        sides: Tensor,
+        floor: Tensor,
+        knee: Tensor,
+        spread: Tensor,
+        surprises: Tensor,
+        graded: Tensor,
+    ) -> None:
+        super().__init__()
+        self.hold(
+            median=median,
+            sides=sides,
+            floor=floor,
+            knee=knee,
+            spread=spread,
+            surprises=surprises,
+            graded=graded,
+        )
+
+    def check(self) -> None:
+        expect(self.median.shape == self.floor.shape == self.knee.shape == self.spread.shape)
+        expect(self.median.shape == self.surprises.shape == self.graded.shape)
+        expect(self.sides.shape == (2, 3, *self.median.shape))
+
+    def forward(self, values: Tensor) -> Tensor:
+        """The log density at cells (rows, n)."""
+        away = values - self.median
+        share, scale, shape = (torch.where(away < 0, below, above) for below, above in self.sides.unbind(1))
+        log_density = (share / scale).log() - (1 + 1 / shape) * (shape * away.abs() / scale).log1p()
+        return log_density.masked_fill(values < self.floor, -torch.inf)
+
+
+def compared(values: Tensor, knee: Tensor) -> Tensor:
+    """Cells on a scale along which like steps matter alike."""
+    return torch.where(knee > 0, (values / knee.clamp_min(1e-30)).asinh(), values)

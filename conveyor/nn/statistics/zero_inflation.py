@@ -1,0 +1,39 @@
+"""Columns that mostly have one value: levels, counts, amounts of rare things. No density suits them."""
+
+from torch import Tensor
+
+from conveyor.nn.base.module import Part, expect
+
+
+class Sparse(Part):
+    """Of a usual value in such a column, repair asks only whether the cell should be above the base.
+
+    Args:
+        grades: (K, n), standardised: the base, then the other values that recur, or the base again.
+        ceiling: (n,). Any value from the base up to this one is usual too.
+        share: (n,), of the cells that lie above the base. Zero for a column that is not sparse.
+        lift: (n,), how far above it they lie on average.
+    """
+
+    grades: Tensor
+    ceiling: Tensor
+    share: Tensor
+    lift: Tensor
+
+    def __init__(self, grades: Tensor, ceiling: Tensor, share: Tensor, lift: Tensor) -> None:
+        super().__init__()
+        self.hold(grades=grades, ceiling=ceiling, share=share, lift=lift)
+
+    def check(self) -> None:
+        expect(self.grades.shape[1:] == self.ceiling.shape == self.share.shape == self.lift.shape)
+
+    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Which cells (rows, n) are usual ones of a sparse column, and one for those above the base."""
+        base, rounding = self.grades[0], 1e-4 * self.lift
+        on_grade = (values[:, None] - self.grades).abs().amin(1) < rounding
+        usual = (self.share > 0) & (on_grade | ((base < values) & (values < self.ceiling + rounding)))
+        return usual, (values > base + rounding).to(values.dtype)
+
+    def chance(self, means: Tensor) -> Tensor:
+        """The chance of lying above the base, for cells with these expected values."""
+        return ((means - self.grades[0]) / self.lift.clamp_min(1e-12)).clamp(0, 1)

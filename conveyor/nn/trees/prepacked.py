@@ -1,0 +1,38 @@
+"""Tree neurons as the kernel takes them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from conveyor.kernels.trees import walk
+from conveyor.nn.base.module import expect
+from conveyor.nn.runtime.prepack_cache import array
+
+if TYPE_CHECKING:
+    from conveyor.nn.trees.boosted import TreeNeurons
+
+
+class PackedTrees:
+    """It holds copies, so that nothing can change an index after it was checked."""
+
+    def __init__(self, trees: "TreeNeurons") -> None:
+        self.dtype, self.width, self.categories = trees.table.dtype, trees.coordinates, trees.categories
+        self.scores = len(trees.error_left)
+        self.trees: tuple[Any, ...] = (
+            *(
+                array(own).astype(np.int32)
+                for own in (trees.roots, trees.gates, trees.nodes, trees.targets)
+            ),
+            array(trees.sets).astype(np.uint8),
+            *(array(own).copy() for own in (trees.thresholds, trees.table, trees.damping)),
+            trees.depth,
+        )
+        self.cost = len(trees.roots) * trees.depth + trees.coordinates
+
+    def corrections(
+        self, values: np.ndarray, known: np.ndarray, points: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        expect(points.shape == values.shape and codes.shape == (len(values), self.categories))
+        corrections = np.zeros((len(values), self.scores), values.dtype)
+        walk.correct(*self.trees, values, known, points, codes, corrections)  # type: ignore[call-arg]
+        return corrections

@@ -1,0 +1,1 @@
+"""Filling, repairing and evaluating a table of mixed types with a calculator."""

@@ -1,0 +1,1 @@
+"""Rules that filled rows keep: skip patterns, and exact relations after rounding."""

@@ -1,0 +1,1 @@
+"""Parsers and formatters for numbers, dates, levels and gaps, as people write them."""

@@ -1,1 +1,0 @@
-"""Numbers, dates, levels and gaps, as people write them."""

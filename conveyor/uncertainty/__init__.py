@@ -1,0 +1,1 @@
+"""Prediction intervals, multiple imputation and cell scores. None of it runs in `forward`."""

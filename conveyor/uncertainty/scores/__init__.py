@@ -1,0 +1,1 @@
+"""Cellwise outlier scores: how suspect each known cell is, given the rest of its row."""

@@ -1,0 +1,195 @@
+"""Which path runs, and that the kernels' is safe."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from support import ORCHARD, curve, fitted, punch, quick_fit, same
+from torch.utils.data import DataLoader
+
+import conveyor
+from conveyor.kernels.soft import fill
+from conveyor.kernels.threads import in_pieces
+from conveyor.nn.soft.summator import SoftSummator
+
+X = punch(curve(50, seed=3))
+MANY = punch(curve(20_000, seed=4))
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def plainly(model, x=X):
+    with torch.enable_grad():
+        return model(x.clone().requires_grad_()).detach()
+
+
+def test_whatever_needs_no_gradient_runs_in_kernels(monkeypatch, command):
+    model = fitted("soft")
+    monkeypatch.setattr(SoftSummator, "forward", None)
+    with torch.no_grad():
+        model(X), model.interval(X), model.repair(X), model.reconstruct(X)
+    conveyor.fill_batches(model, X)
+    quick_fit(X, "auto", robust=True, bounds=(-1e4, None))
+    command("repair", ORCHARD, "--effort", "fast")
+    with pytest.raises(TypeError, match="not callable"):
+        model(X)
+    model.requires_grad_(False)(X)
+
+
+def test_transforms_and_hooks_get_the_plain_form(monkeypatch):
+    model, seen = fitted("soft").requires_grad_(False), []
+    expected = model(X)
+    _, slope = torch.func.jvp(model, (X,), (torch.ones_like(X),))
+    assert slope[X.isnan()].abs().sum() > 0
+    hook = model.blend.conveyors[0].neurons[0].summator.register_forward_hook(lambda *_: seen.append(1))
+    same(model(X), expected, 1e-9)
+    assert seen
+    hook.remove()
+    monkeypatch.setattr(SoftSummator, "forward", None)
+    same(model(X), expected)
+
+
+def _through_data(model):
+    for parameter in model.parameters():
+        parameter.data.mul_(1.05)
+
+
+def _by_new_storage(model):
+    for parameter in model.parameters():
+        parameter.data = parameter.data * 1.05
+
+
+def _by_assigned_state(model):
+    state = {key: own * 1.05 if own.is_floating_point() else own for key, own in model.state_dict().items()}
+    model.load_state_dict(state, assign=True)
+
+
+def _by_training(model):
+    with torch.enable_grad():
+        model(X).sum().backward()
+    torch.optim.Adam(model.parameters(), 0.05, fused=True).step()
+
+
+def _by_another_model(model):
+    model.load_state_dict(quick_fit(punch(curve(60)), "linear").state_dict())
+
+
+@pytest.mark.parametrize(
+    "change", [_through_data, _by_new_storage, _by_assigned_state, _by_training, _by_another_model]
+)
+def test_kernels_never_go_stale(model, change, no_gradients):
+    before = model(X)
+    change(model)
+    assert not torch.allclose(model(X), before)
+    same(model(X), plainly(model), 1e-8)
+
+
+def test_the_number_of_threads_changes_no_bit(model, threads, no_gradients):
+    results = []
+    for count in (1, 3):
+        threads(count)
+        results.append([model(MANY), *model.blend.soft_neurons()[0][0].sums(model.prepare(MANY))])
+    same(*results)
+
+
+def test_torchs_number_of_threads_is_used(threads, monkeypatch, no_gradients):
+    model, kernel, used = fitted("soft"), fill.fill, set()
+
+    def slowly(*arguments):
+        used.add(threading.get_ident())
+        time.sleep(0.05)
+        kernel(*arguments)
+
+    monkeypatch.setattr(fill, "fill", slowly)
+    threads(3)
+    model(MANY)
+    assert len(used) == 3
+
+
+def test_several_threads_may_share_a_model(model):
+    pieces = MANY.split(500)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(model.requires_grad_(False), pieces))
+    same(results, [model(piece) for piece in pieces])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_forked_workers_fill_after_the_parent_has_used_threads(threads):
+    model = fitted("auto").requires_grad_(False)
+    threads(2)
+    expected = model(MANY)
+    loader = DataLoader(
+        MANY.split(5000), None, num_workers=2, collate_fn=model, multiprocessing_context="fork", timeout=60
+    )
+    same(torch.cat(list(loader)), expected)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_an_interrupt_drops_the_pieces_not_begun(count, interruptible):
+    begun = []
+
+    def work(rows):
+        begun.append(rows)
+        if len(begun) == 3:
+            os.kill(os.getpid(), signal.SIGINT)
+        time.sleep(0.01)
+
+    with pytest.raises(KeyboardInterrupt):
+        in_pieces(work, 10**6, 10**6, count)
+    assert len(begun) < 100
+
+
+def test_a_file_with_any_tensor_cut_short_is_refused(model, tmp_path):
+    for tensor in [*model.parameters(), *model.buffers()]:
+        if tensor.ndim:
+            whole, tensor.data = tensor.data, tensor.data[..., 1:].clone()
+            conveyor.save(model, tmp_path / "m")
+            tensor.data = whole
+            with pytest.raises(ValueError, match="damaged"):
+                conveyor.load(tmp_path / "m")
+
+
+@pytest.mark.parametrize("index", [-1, 5, 10**9])
+def test_a_column_that_is_not_there_reaches_no_kernel(index, no_gradients):
+    state = fitted("soft").state_dict()
+    state["columns.active"][-1] = index
+    (model := conveyor.Calculator()).load_state_dict(state)
+    with pytest.raises(ValueError, match="damaged"):
+        model(X)
+
+
+_EDGE = """
+import json, logging, numpy as np
+logging.basicConfig(level=logging.INFO)
+from conveyor.kernels import scaling
+total = np.ones((1, 2))
+scaling.add_weighted(total, total, total[0] + 1)
+print(json.dumps(total.tolist()))
+"""
+
+
+def test_compiled_code_is_kept_and_a_damaged_or_absent_cache_does_no_harm(tmp_path):
+    def run(prelude=""):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run([sys.executable, "-c", prelude + _EDGE], env=environment, capture_output=True)
+        assert json.loads(done.stdout) == [[3, 3]], done.stderr
+        return done.stderr.decode()
+
+    assert ["Compiling" in run(), run()] == [True, ""]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(path.read_bytes()[:40])
+    assert ["Compiling" in run(), run()] == [True, ""]
+    # The tests may run as root, for whom no folder is read-only.
+    assert "writable" in run("import os; os.makedirs = lambda *_, **__: open('/', 'w')")
