@@ -6,8 +6,11 @@ A pickle names each class by its module. `MOVED_CLASSES` maps such paths to toda
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
+from typing import TypeVar
+
+T = TypeVar("T")
 
 # Each former module's classes, as {former name: today's path}. All paths are below `conveyor`.
 MOVED_CLASSES = {
@@ -24,54 +27,67 @@ MOVED_CLASSES = {
     "nn.columns": {"Columns": "nn.preprocessing.columns.Columns"},
     "nn.converters": {
         "CurveConverters": "nn.paper.converters.CurveConverters",
-        "LineConverters": "nn.paper.converters.LineConverters",
+        "LineConverters": "nn.paper.converters.LinearConverters",
     },
     "nn.donors": {"Donors": "nn.statistics.donors.Donors"},
     "nn.levels": {
-        "Indicators": "nn.preprocessing.levels.Indicators",
-        "Levels": "nn.preprocessing.levels.Levels",
+        "Indicators": "nn.preprocessing.levels.OneHotEncoding",
+        "Levels": "nn.preprocessing.levels.TargetEncoding",
     },
     "nn.neuron": {"Conveyor": "nn.conveyor.Conveyor", "Neuron": "nn.paper.neurons.PaperNeuron"},
+    "nn.paper.converters": {"LineConverters": "nn.paper.converters.LinearConverters"},
     "nn.paper.neuron": {"PaperNeuron": "nn.paper.neurons.PaperNeuron"},
     "nn.relations": {"Relations": "nn.constraints.relations.Relations"},
-    "nn.repair.tails": {"Tails": "nn.statistics.tails.Tails"},
-    "nn.repair.usual": {"Sparse": "nn.statistics.zero_inflation.Sparse"},
+    "nn.repair.tails": {"Tails": "nn.statistics.tails.ParetoTails"},
+    "nn.repair.usual": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
     "nn.soft": {"SoftNeuron": "nn.soft.neuron.SoftNeuron", "SoftSummator": "nn.soft.summator.SoftSummator"},
     "nn.soft.spreads": {
-        "FullSpread": "nn.soft.covariances.FullSpread",
-        "LowRankSpread": "nn.soft.covariances.LowRankSpread",
+        "FullSpread": "nn.soft.covariances.FullCovariance",
+        "LowRankSpread": "nn.soft.covariances.LowRankCovariance",
     },
-    "nn.sparse": {"Sparse": "nn.statistics.zero_inflation.Sparse"},
+    "nn.sparse": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
     "nn.spreads": {
-        "FullSpread": "nn.soft.covariances.FullSpread",
-        "LowRankSpread": "nn.soft.covariances.LowRankSpread",
+        "FullSpread": "nn.soft.covariances.FullCovariance",
+        "LowRankSpread": "nn.soft.covariances.LowRankCovariance",
     },
     "nn.summators": {
         "BrokenLineSummator": "nn.paper.summators.BrokenLineSummator",
         "LinearSummator": "nn.paper.summators.LinearSummator",
     },
-    "nn.trees.neurons": {"TreeNeurons": "nn.trees.boosted.TreeNeurons"},
-    "nn.units.neighbours": {"Neighbours": "nn.panel.smoother.Neighbours"},
+    "nn.trees.neurons": {"TreeNeurons": "nn.trees.boosted.BoostedTrees"},
+    "nn.units.neighbours": {"Neighbours": "nn.panel.smoother.PanelSmoother"},
     "nn.warp": {"WarpConverters": "nn.soft.converters.WarpConverters"},
     "tables.codec": {
-        "Codec": "tables.schema.encoder.Codec",
+        "Codec": "tables.schema.encoder.TableEncoder",
         "Field": "tables.schema.encoder.Field",
         "Keys": "tables.schema.encoder.Keys",
     },
     "tables.column": {"Column": "model.column.Column"},
-    "tables.dates": {"DateSpelling": "tables.schema.formats.dates.DateSpelling"},
-    "tables.gaps": {"Gaps": "tables.schema.formats.gaps.Gaps"},
-    "tables.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelSpelling"},
-    "tables.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberSpelling"},
-    "tables.spellings.dates": {"DateSpelling": "tables.schema.formats.dates.DateSpelling"},
-    "tables.spellings.gaps": {"Gaps": "tables.schema.formats.gaps.Gaps"},
-    "tables.spellings.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelSpelling"},
-    "tables.spellings.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberSpelling"},
+    "tables.dates": {"DateSpelling": "tables.schema.formats.dates.DateFormat"},
+    "tables.gaps": {"Gaps": "tables.schema.formats.gaps.GapMarkers"},
+    "tables.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelFormat"},
+    "tables.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberFormat"},
+    "tables.spellings.dates": {"DateSpelling": "tables.schema.formats.dates.DateFormat"},
+    "tables.spellings.gaps": {"Gaps": "tables.schema.formats.gaps.GapMarkers"},
+    "tables.spellings.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelFormat"},
+    "tables.spellings.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberFormat"},
     "tuning.keeping": {"KeepBest": "tuning.best_weights.KeepBest"},
 }
 
 # These modules still exist, but have lost or renamed a class.
-_SURVIVING_MODULES = {"nn.soft"}
+_SURVIVING_MODULES = {"nn.paper.converters", "nn.soft"}
+
+# Each class's renamed attributes, as {former name: today's name}.
+RENAMED_ATTRIBUTES = {
+    "ConveyorImputer": {"_codec": "_encoder"},
+    "TableEncoder": {"habits": "conventions"},
+}
+
+
+def renamed(class_name: str, attributes: Mapping[str, T]) -> dict[str, T]:
+    """A stored object's attributes under today's names, in the same order."""
+    names = RENAMED_ATTRIBUTES.get(class_name, {})
+    return {names.get(name, name): value for name, value in attributes.items()}
 
 
 def _resolver(module: str) -> Callable[[str], object]:

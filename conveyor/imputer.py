@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from conveyor import former
 from conveyor.fitting.base.options import Effort, Method
 from conveyor.model.calculator import Repair
 from conveyor.tables.cells.base import Cells, distinct_names, listed, quoted
@@ -19,9 +20,9 @@ from conveyor.tables.frames import frames
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.repair import repaired
 from conveyor.tables.rules.skip_patterns import settled
-from conveyor.tables.schema.encoder import Codec
-from conveyor.tables.schema.inference import recognise
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.inference import infer_schema
+from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
 
 
@@ -88,7 +89,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks the later arguments.
-        super().__setstate__(vars(ConveyorImputer()) | state)
+        super().__setstate__(vars(ConveyorImputer()) | former.renamed("ConveyorImputer", state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -98,29 +99,29 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         table, cells = self._accept(X, reset=True)
-        tallies = frames.tallies_of(table)
-        for tally, own in zip(tallies, cells, strict=True):
+        value_counts = frames.value_counts_of(table)
+        for tally, own in zip(value_counts, cells, strict=True):
             tally.add(own)
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
-        reading = Reading(
+        read_options = ReadOptions(
             [marker for marker in markers if not pd.isna(marker)],
             types=dict(self.types or {}),
             group=self.group,
             time=self.time,
         )
-        codec = recognise(tallies, reading, in_file=False, spot_ids=frames.is_frame(table))
-        for remark in codec.remarks:
+        encoder = infer_schema(value_counts, read_options, in_file=False, spot_ids=frames.is_frame(table))
+        for remark in encoder.remarks:
             warnings.warn(remark, stacklevel=2)
-        rows = _read(codec, cells)
+        rows = _read(encoder, cells)
         named = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
         options = {name: getattr(self, name) for name in named} | dict(self.options or {})
-        model = TableModel.fit(codec, [rows], **options)
+        model = TableModel.fit(encoder, [rows], **options)
         if self.distil:
             model = model.distilled(
                 rows, **{"seed": self.seed, **({} if self.distil is True else self.distil)}
             )
-        self.model_, self._codec = model.calculator, model.codec
-        self.types_ = {column.name: column.kind for column in codec.columns}
+        self.model_, self._encoder = model.calculator, model.encoder
+        self.types_ = {column.name: column.kind for column in encoder.columns}
         self._indicated = np.flatnonzero(rows.gaps.any(0)) if self.add_indicator else np.arange(0)
         return self
 
@@ -143,7 +144,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         values, *marks = repaired(model, rows, false_alarms)
         whole = [np.zeros((len(values), self.n_features_in_), own.dtype) for own in marks]
         for wide, own in zip(whole, marks, strict=True):
-            wide[:, [field.position for field in self._codec.fields]] = own
+            wide[:, [field.position for field in self._encoder.fields]] = own
         values = _warned_of_blanks(model, rows, values)
         return Repair(self._edited(table, values), *(frames.shaped_like(table, wide) for wide in whole))
 
@@ -166,14 +167,14 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def summary(self) -> str:
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
         check_is_fitted(self)
-        model = TableModel(self.model_, self._codec)
+        model = TableModel(self.model_, self._encoder)
         errors, keys = (
             model.relative_errors(),
-            [self._codec.fields[j].column for j in self._codec.key_fields],
+            [self._encoder.fields[j].column for j in self._encoder.key_fields],
         )
         lines = [self.model_.notes["choice"], *self.model_.notes.get("findings", ())]
-        lines += filter(None, [model.grouping([column.name for column in self._codec.columns])])
-        for column in self._codec.columns:
+        lines += filter(None, [model.grouping([column.name for column in self._encoder.columns])])
+        for column in self._encoder.columns:
             remark = "orders the rows" if column in keys else "constant"
             remark = f"error {errors[column.name]:.0%} of the mean's" if column.name in errors else remark
             lines.append(f"{column.name}: {column.kind}, {remark if column.width else 'left as it is'}")
@@ -187,15 +188,15 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.array([*names, *self._indicator_names(names)], object)
 
     def _indicator_names(self, names: Any) -> list[str]:
-        return [f"missingindicator_{names[self._codec.fields[j].position]}" for j in self._indicated]
+        return [f"missingindicator_{names[self._encoder.fields[j].position]}" for j in self._indicated]
 
     def _edited(self, table: Any, values: np.ndarray) -> Any:
-        return frames.edited(table, self._codec.edits(values))
+        return frames.edited(table, self._encoder.edits(values))
 
     def _prepare(self, X: Any) -> tuple[TableModel, Any, Values]:
         check_is_fitted(self)
         table, cells = self._accept(X, reset=False)
-        return TableModel(self.model_, self._codec), table, _read(self._codec, cells)
+        return TableModel(self.model_, self._encoder), table, _read(self._encoder, cells)
 
     def _accept(self, X: Any, reset: bool) -> tuple[Any, list[Cells]]:
         """`X` as a frame or an array, and its cells. An imputer fitted on an array gives arrays."""
@@ -243,7 +244,7 @@ def _warned_of_blanks(model: TableModel, rows: Values, values: np.ndarray) -> np
         own.field: own.reason for own in reversed(model.blanks) if own.field in meant
     }.items():
         warnings.warn(
-            f"The blanks of {quoted(model.codec.fields[j].column.name)} were filled, but may be "
+            f"The blanks of {quoted(model.encoder.fields[j].column.name)} were filled, but may be "
             f"deliberate: {reason}. To keep them, give it the type text in `types`, or restore them "
             "afterwards.",
             stacklevel=4,
@@ -251,9 +252,9 @@ def _warned_of_blanks(model: TableModel, rows: Values, values: np.ndarray) -> np
     return values
 
 
-def _read(codec: Codec, cells: list[Cells]) -> Values:
-    rows = codec.read(cells)
-    for column, own in zip(codec.columns, cells, strict=True):
+def _read(encoder: TableEncoder, cells: list[Cells]) -> Values:
+    rows = encoder.read(cells)
+    for column, own in zip(encoder.columns, cells, strict=True):
         if (
             column.kind == "id"
             and column.reason != "as asked"
@@ -265,7 +266,7 @@ def _read(codec: Codec, cells: list[Cells]) -> Values:
                 f"{quoted(column.name)} is taken for an id, so its gaps stay. {hint}", stacklevel=4
             )
     if count := int(rows.unread.sum()):
-        row, complaint = next(codec.complaints(cells, rows))
+        row, complaint = next(encoder.complaints(cells, rows))
         kept = f"{count} cell{'s are' if count > 1 else ' is'} kept but not used."
         warnings.warn(f"{kept} In row {row} (from 0), {complaint}.", stacklevel=4)
     return rows

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.inputs import Situated, is_stream
+from conveyor.nn.base.inputs import RawRows, is_stream
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.runtime.chunks import chunk_rows
 
@@ -139,7 +139,7 @@ def _stage(
         if not last:
             return torch.stack(points, 1).to(rows.device)
         fills = model.constraints.merge(
-            Situated(x), model.stages.finish(batch, inside, model.blend.mean(points))
+            RawRows(x), model.stages.finish(batch, inside, model.blend.mean(points))
         )
         return torch.where(rows[part].isnan(), fills.to(rows.device).to(rows.dtype), rows[part])
 

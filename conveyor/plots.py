@@ -53,7 +53,7 @@ def _bind(model: Any, table: Any) -> tuple[TableModel, Values]:
 def gap_map(model: Any, table: Any) -> Any:
     """Where the gaps are. Each stripe is some consecutive rows, darker for more gaps."""
     bound, rows = _bind(model, table)
-    names = [_label(field.column.name) for field in bound.codec.fields]
+    names = [_label(field.column.name) for field in bound.encoder.fields]
     stripes = np.stack([part.mean(0) for part in np.array_split(rows.gaps, min(len(rows.gaps), 400))])
     figure, (panel,) = _figure(1, 1, 4)
     colours = require("matplotlib.colors", "report").LinearSegmentedColormap.from_list(
@@ -75,7 +75,7 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
     """
     if scores is None:
         bound, rows = _bind(model, table)
-        scores = evaluate(bound.codec, rows, bound)[1]
+        scores = evaluate(bound.encoder, rows, bound)[1]
     ranked = sorted((score for score in scores if not np.isnan(score.ratio)), key=lambda score: score.ratio)
     ranked = ranked[:: -(-len(ranked) // _MOST_LABELS) or 1]
     count = 1 + (len(ranked) > 16) + (len(ranked) > 60)
@@ -126,7 +126,7 @@ def curves(model: Any, table: Any) -> Any:
     bound, rows = _bind(model, table)
     values = rows.values[:: -(-len(rows.values) // _MOST_POINTS)]
     points, weights = first_curve(bound.calculator, bound.tensor(values))
-    errors, fields = bound.relative_errors(), bound.codec.fields
+    errors, fields = bound.relative_errors(), bound.encoder.fields
     single = [
         j for j, field in enumerate(fields) if field.column.width == 1 and field.column.name in errors
     ]
@@ -140,7 +140,7 @@ def curves(model: Any, table: Any) -> Any:
     figure, panels = _figure(1 + (len(pairs) > 3), 3, 3 * (1 + (len(pairs) > 3)))
     for panel, pair in zip(panels, pairs, strict=False):
         panel.scatter(*values[:, pair].T, s=7, color=_KNOWN, alpha=0.7, linewidths=0)
-        along = points[:, [bound.codec.spans[j].start for j in pair]].T
+        along = points[:, [bound.encoder.spans[j].start for j in pair]].T
         panel.plot(
             *along, color=_INK, linewidth=0.5 if weights.any() else 2, alpha=0.6 if weights.any() else 1
         )
@@ -161,7 +161,7 @@ def distributions(model: Any, table: Any) -> Any:
     lines = max(1, -(-len(shown) // 4))
     figure, panels = _figure(lines, 4, 2.1 * lines)
     for panel, j in zip(panels, shown, strict=False):
-        field = bound.codec.fields[j]
+        field = bound.encoder.fields[j]
         known, filled = (own[~np.isnan(own)] for own in (rows.values[:, j], fills[:, j]))
         both = np.concatenate([known, filled])
         whole = field.column.kind in (*LEVELLED, "integer") and np.ptp(both) <= 40
@@ -186,7 +186,7 @@ def _dress(axis: Any, field: Field) -> None:
         axis.set_major_locator(require("matplotlib.ticker", "report").MaxNLocator(5, integer=True))
     elif field.column.kind == "date":
         axis.set_major_locator(require("matplotlib.ticker", "report").MaxNLocator(2))
-        axis.set_major_formatter(lambda day, _: _label(field.spelling.write(np.array([day]))[0], 10))
+        axis.set_major_formatter(lambda day, _: _label(field.cell_format.write(np.array([day]))[0], 10))
 
 
 def _trimmed(figure: Any, panels: Any, used: int, otherwise: str) -> Any:

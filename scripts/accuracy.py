@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from imputers import IMPUTERS, Ours
 from scipy.stats import gmean
-from trial import Trial, add_table_arguments, show, tables
+from trial import Candidate, add_table_arguments, show, tables
 
 from conveyor.metrics import Coverage
 
 
-def measure(name: str, trial: Trial) -> dict[str, float]:
+def measure(name: str, trial: Candidate) -> dict[str, float]:
     imputer = IMPUTERS[name]().fit(trial.train)
     figures = trial.errors(imputer.transform(trial.test))
     if isinstance(imputer, Ours):
@@ -62,7 +62,7 @@ def main() -> None:
             for name in args.imputers:
                 if (result := done.get((setting, table, name))) is None:
                     result = {"setting": setting, "table": table, "imputer": name}
-                    result |= measure(name, Trial.of(numbers, setting))
+                    result |= measure(name, Candidate.of(numbers, setting))
                     if args.results:
                         with args.results.open("a") as file:
                             print(json.dumps(result), file=file)

@@ -13,7 +13,7 @@ import conveyor
 _DRAWS = 20
 
 
-class Design(NamedTuple):
+class NeuronOptions(NamedTuple):
     """y = 1 + 0.5 a - b + 0.8 c + noise, and if `curved`, + 0.5 a², with b following a's square too."""
 
     rows: int
@@ -47,10 +47,14 @@ class Design(NamedTuple):
         return coefficients, noise * np.linalg.inv(terms.T @ terms).diagonal()
 
 
-DESIGNS = {"linear": Design(1000, False), "small": Design(100, False), "curved": Design(1000, True)}
+DESIGNS = {
+    "linear": NeuronOptions(1000, False),
+    "small": NeuronOptions(100, False),
+    "curved": NeuronOptions(1000, True),
+}
 
 
-def pool(design: Design, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pool(design: NeuronOptions, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rubin's rules, with Barnard's degrees of freedom: the coefficients, and their 95% half widths."""
     estimates, variances = map(np.array, zip(*map(design.regress, tables), strict=True))
     whole = tables.shape[1] - estimates.shape[1]

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from imputers import IMPUTERS, Exported, Ours
 from matplotlib.figure import Figure
-from trial import TRIAL_ROWS, Trial, show, shuffled, tables
+from trial import TRIAL_ROWS, Candidate, show, shuffled, tables
 
 import conveyor
 from conveyor.kernels import simd
@@ -77,7 +77,9 @@ def _training_step(model: conveyor.Calculator, rows: torch.Tensor) -> float:
     return 0 if rows.grad is None else float(rows.grad[0, 0])
 
 
-def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool, device: str) -> Iterator[Result]:
+def measure(
+    name: str, trial: Candidate, batch: np.ndarray, compiled: bool, device: str
+) -> Iterator[Result]:
     imputer, test = IMPUTERS[name](), trial.test
     if isinstance(imputer, Ours):
         imputer.device = torch.device(device)
@@ -109,7 +111,7 @@ def measure(name: str, trial: Trial, batch: np.ndarray, compiled: bool, device: 
         yield result(f"{name}, compiled")
 
 
-def sharing(name: str, trial: Trial, batch: np.ndarray, workers: int) -> list[Any]:
+def sharing(name: str, trial: Candidate, batch: np.ndarray, workers: int) -> list[Any]:
     """How much faster several are than one: threads, workers that share the rows, and §3's pipeline."""
     model = IMPUTERS[name]().fit(trial.train).model.requires_grad_(False)
     x = torch.from_numpy(batch)
@@ -139,7 +141,7 @@ def _multiply_and_add(like: np.ndarray, rounds: int) -> float:
 
 
 @torch.no_grad()
-def share_of_peak(trial: Trial, batch: np.ndarray) -> list[float]:
+def share_of_peak(trial: Candidate, batch: np.ndarray) -> list[float]:
     """The soft kernel's GFLOP/s, the peak's, and their ratio. Only the linear algebra is counted."""
     model, rounds = IMPUTERS["soft"]().fit(trial.train).model, 10**7
     rows = model.prepare(torch.from_numpy(batch))
@@ -193,7 +195,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="where to write the picture")
     args = parser.parse_args()
     ((_, table),) = tables([args.table], args.ignore)
-    trial = Trial.of(table, "mcar20")
+    trial = Candidate.of(table, "mcar20")
     trial = trial._replace(train=trial.train.astype(args.dtype), test=trial.test.astype(args.dtype))
     batch = batch_of(table.astype(args.dtype), args.rows)
     threads = torch.get_num_threads()

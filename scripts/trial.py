@@ -41,7 +41,7 @@ def shuffled(table: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarr
     return rows[:, np.nanstd(rows[:most], 0) > 1e-12]
 
 
-class Trial(NamedTuple):
+class Candidate(NamedTuple):
     """Rows to fit on and new rows to fill, both with gaps; the new rows' truth; the columns' deviations."""
 
     train: np.ndarray
@@ -50,7 +50,7 @@ class Trial(NamedTuple):
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray, setting: str) -> "Trial":
+    def of(cls, table: np.ndarray, setting: str) -> "Candidate":
         """At most 4,000 rows, of which 30% are new.
 
         Args:

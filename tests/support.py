@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import conveyor
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.base.batch import Batch
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -91,7 +91,7 @@ def error(filled, gappy, truth):
 
 
 def rows_of(x):
-    return Rows([Batch.of(x)])
+    return ChunkedData([Batch.of(x)])
 
 
 def quick_fit(x, method, **options):

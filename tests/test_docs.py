@@ -6,7 +6,7 @@ import torch
 from support import ROOT
 
 import conveyor
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,6 +34,6 @@ def test_links_lead_somewhere():
 def test_the_reference_has_every_public_name_and_option():
     modules = (conveyor, conveyor.metrics, conveyor.plots, conveyor.tuning)
     names = [name for module in modules for name in module.__all__]
-    names += [*inspect.signature(conveyor.fit).parameters, *inspect.signature(Design).parameters]
+    names += [*inspect.signature(conveyor.fit).parameters, *inspect.signature(NeuronOptions).parameters]
     words = re.findall(r"\w+", (ROOT / "docs" / "reference.md").read_text("utf-8"))
     assert set(names) - set(words) == set()

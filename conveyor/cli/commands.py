@@ -24,10 +24,10 @@ from conveyor.tables.cells.base import Edits, counted, quoted
 from conveyor.tables.files import Chunk
 from conveyor.tables.files.base import DRAW_COLUMN
 from conveyor.tables.files.writing import Destination, check_suffix, is_text
-from conveyor.tables.imputation.edits import Ledger
+from conveyor.tables.imputation.edits import EditPolicy
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.repair import Repaired, repaired
-from conveyor.tables.imputation.suspects import Doubts, suspects
+from conveyor.tables.imputation.suspects import SuspectStats, suspects
 from conveyor.tables.schema.values import Values
 
 
@@ -72,53 +72,55 @@ def _outputs(args: Namespace) -> Outputs:
     return Outputs(Path(args.table) if os.path.isfile(args.table) or os.path.isdir(args.table) else None)
 
 
-def _ledger(args: Namespace, job: Job, model: TableModel) -> Ledger:
-    return Ledger(model, job.file.names, args.only, args.skip, bool(args.every_gap))
+def _ledger(args: Namespace, job: Job, model: TableModel) -> EditPolicy:
+    return EditPolicy(model, job.file.names, args.only, args.skip, bool(args.every_gap))
 
 
 def fill(args: Namespace) -> None:
     target = _target(args, args.changes)
     with Job.of(args) as job:
         destination = Destination.of(job.file, target, args.in_place, bool(args.draws))
-        ledger = _ledger(args, job, model := job.model(fit_flags(args)))
+        edit_policy = _ledger(args, job, model := job.model(fit_flags(args)))
         with _outputs(args) as outputs, lists.opened(outputs, args.changes, lists.CHANGES) as changes:
 
             def edited() -> Iterator[tuple[Chunk, Edits]]:
                 for chunk, rows, (fills,) in job.results("Filling", lambda rows: [model.fill(rows)]):
-                    edits = job.codec.edits(ledger.allowed(chunk, rows, fills))
+                    edits = job.encoder.edits(edit_policy.allowed(chunk, rows, fills))
                     if changes:
                         changes(lists.changed(job.file.names, chunk, edits))
                     yield chunk, edits
 
             if args.draws:
-                destination.write_draws(job.codec, _drawn(job, ledger, args.draws, args.seed or 0), outputs)
+                destination.write_draws(
+                    job.encoder, _drawn(job, edit_policy, args.draws, args.seed or 0), outputs
+                )
             else:
-                destination.write(job.codec, edited(), outputs)
+                destination.write(job.encoder, edited(), outputs)
         drawn = f"Wrote the table as {DRAW_COLUMN} 0, and {counted(args.draws or 0, 'draw')} of its gaps."
-        job.summarise(drawn if args.draws else ledger.done(), ledger)
+        job.summarise(drawn if args.draws else edit_policy.done(), edit_policy)
 
 
-def _drawn(job: Job, ledger: Ledger, draws: int, seed: int) -> Iterator[tuple[int, Chunk, Edits]]:
+def _drawn(job: Job, edit_policy: EditPolicy, draws: int, seed: int) -> Iterator[tuple[int, Chunk, Edits]]:
     cells = torch.Generator().manual_seed(seed)
     for chunk, rows in job.chunks("Copying"):
-        gappy = zip(job.codec.fields, map(np.flatnonzero, rows.gaps.T), strict=True)
+        gappy = zip(job.encoder.fields, map(np.flatnonzero, rows.gaps.T), strict=True)
         yield 0, chunk, {field.position: (own, [None] * len(own)) for field, own in gappy}
     for k in range(1, draws + 1):
         work = partial(
-            ledger.model.sample, draws=1, seed=(seed * 1_000_003 + k) % 2**31 + 2**31, cells=cells
+            edit_policy.model.sample, draws=1, seed=(seed * 1_000_003 + k) % 2**31 + 2**31, cells=cells
         )
         for chunk, rows, (drawn,) in job.results(f"Draw {k}", work):
-            yield k, chunk, job.codec.edits(ledger.allowed(chunk, rows, drawn, count=k == 1))
+            yield k, chunk, job.encoder.edits(edit_policy.allowed(chunk, rows, drawn, count=k == 1))
 
 
 def _judging(
     model: TableModel, false_alarms: float | None, doubts: bool
 ) -> Callable[[Values], list[np.ndarray]]:
-    """Work that gives the arrays of `Repaired`, and if wanted those of `Doubts`."""
+    """Work that gives the arrays of `Repaired`, and if wanted those of `SuspectStats`."""
 
     def work(rows: Values) -> list[np.ndarray]:
         result = repaired(model, rows, false_alarms)
-        return [*result, *(Doubts.of(model, rows, result) if doubts else ())]
+        return [*result, *(SuspectStats.of(model, rows, result) if doubts else ())]
 
     return work
 
@@ -127,7 +129,7 @@ def repair(args: Namespace) -> None:
     target = _target(args, args.changes, args.suspects)
     with Job.of(args) as job:
         destination = Destination.of(job.file, target, args.in_place)
-        ledger, kept = _ledger(args, job, model := job.model({"robust": True} | fit_flags(args))), 0
+        edit_policy, kept = _ledger(args, job, model := job.model({"robust": True} | fit_flags(args))), 0
         if args.false_alarms is None and model.calculator.calibration.wrong_share is None:
             say(
                 "Warning: This model of an earlier release replaces 1% of the sound cells too. Fit it "
@@ -140,31 +142,33 @@ def repair(args: Namespace) -> None:
                 "Repairing", _judging(model, args.false_alarms, bool(listing))
             ):
                 values, flags, scores = result = Repaired(*own[:3])
-                values = ledger.allowed(chunk, rows, values)
+                values = edit_policy.allowed(chunk, rows, values)
                 flags = flags & ~np.isnan(values)
                 kept += int((result.suspect(model) & ~flags).sum())
                 if changes:
-                    replacements = job.codec.edits(np.where(flags, values, np.nan))
+                    replacements = job.encoder.edits(np.where(flags, values, np.nan))
                     by_position = {
-                        own.position: s for own, s in zip(job.codec.fields, scores.T, strict=True)
+                        own.position: s for own, s in zip(job.encoder.fields, scores.T, strict=True)
                     }
                     changes(lists.changed(job.file.names, chunk, replacements, by_position))
                 if listing:
                     listing(
-                        lists.suspected(job.codec, chunk, suspects(model, rows, Doubts(*own[3:])), flags)
+                        lists.suspected(
+                            job.encoder, chunk, suspects(model, rows, SuspectStats(*own[3:])), flags
+                        )
                     )
-                yield chunk, job.codec.edits(values)
+                yield chunk, job.encoder.edits(values)
 
         with contextlib.ExitStack() as stack:
             outputs = stack.enter_context(_outputs(args))
             changes = stack.enter_context(lists.opened(outputs, args.changes, lists.CHANGES))
             listing = stack.enter_context(lists.opened(outputs, args.suspects, lists.SUSPECTS))
-            destination.write(job.codec, edited(), outputs)
-        replaced = int(ledger.replaced.sum())
-        done = f"{ledger.done()} Replaced {counted(replaced, 'suspect cell')}"
+            destination.write(job.encoder, edited(), outputs)
+        replaced = int(edit_policy.replaced.sum())
+        done = f"{edit_policy.done()} Replaced {counted(replaced, 'suspect cell')}"
         done += f", and kept {kept:,}" * bool(kept) + "."
         hint = " --suspects FILE lists them, with reasons." * bool(replaced + kept and not args.suspects)
-        job.summarise(done + hint, ledger, "replaced")
+        job.summarise(done + hint, edit_policy, "replaced")
 
 
 def fit(args: Namespace) -> None:
@@ -181,18 +185,18 @@ def fit(args: Namespace) -> None:
         model = job.distilled(model, seed=args.seed or 0) if args.distil else model
         save(model.calculator, args.output)
         for blank in model.blanks:
-            name = quoted(job.codec.fields[blank.field].column.name)
+            name = quoted(job.encoder.fields[blank.field].column.name)
             job.tell(f"Note: The model will leave blanks in {name} alone: {blank.reason}.")
-        job.summarise(f"Saved the model to {args.output}.", Ledger(model, job.file.names), "not used")
+        job.summarise(f"Saved the model to {args.output}.", EditPolicy(model, job.file.names), "not used")
 
 
 def evaluate(args: Namespace) -> None:
     from conveyor.tables.imputation import evaluation
 
     with Job.of(args) as job:
-        sample = evaluation.sample((rows for _, rows in job.chunks("Reading")), job.file.rows, job.codec)
+        sample = evaluation.sample((rows for _, rows in job.chunks("Reading")), job.file.rows, job.encoder)
         options = fit_flags(args) if job.saved else job.fitting(fit_flags(args))
-        model, scores = evaluation.evaluate(job.codec, sample, job.saved, **options)
+        model, scores = evaluation.evaluate(job.encoder, sample, job.saved, **options)
         width = max(len("column"), *(len(score.name) for score in scores))
         lines = [f"{'column':{width}}  type      hidden      error   baseline   ratio  90% covers"]
         for score in scores:
@@ -208,7 +212,7 @@ def evaluate(args: Namespace) -> None:
             + " If the model was fitted on these rows, it has seen the answers."
             * bool(job.saved)
         )
-        job.summarise(legend, Ledger(model, job.file.names), "not used", error=False)
+        job.summarise(legend, EditPolicy(model, job.file.names), "not used", error=False)
 
 
 def _figure(value: float, form: str) -> str:
@@ -222,22 +226,22 @@ def report(args: Namespace) -> None:
     with Job.of(args) as job:
         # The models are those that fill and repair would fit.
         flags = fit_flags(args)
-        ledger = _ledger(args, job, model := job.model(flags))
+        edit_policy = _ledger(args, job, model := job.model(flags))
         judge = model if "robust" in flags else job.model(flags | {"robust": True})
-        job.codec = model.codec  # With any units that it uses, even if the judge does not.
-        page, judged = Report(ledger, _ledger(args, job, judge)), _judging(judge, None, True)
+        job.encoder = model.encoder  # With any units that it uses, even if the judge does not.
+        page, judged = Report(edit_policy, _ledger(args, job, judge)), _judging(judge, None, True)
 
         def work(rows: Values) -> list[np.ndarray]:
             fills = model.fill(rows)
             return [fills, *page.intervals(rows, fills), *judged(rows)]
 
         for chunk, rows, own in job.results("Looking", work):
-            page.add(chunk, rows, own[:3], Repaired(*own[3:6]), Doubts(*own[6:]))
+            page.add(chunk, rows, own[:3], Repaired(*own[3:6]), SuspectStats(*own[6:]))
         title = "standard input" if args.table == "-" else Path(args.table).name
-        text = page.render(title, [*job.file.remarks, *job.codec.remarks, *job.complaints.values()])
+        text = page.render(title, [*job.file.remarks, *job.encoder.remarks, *job.complaints.values()])
         with _outputs(args) as outputs:
             outputs.add(args.output).write_text(text, "utf-8", "replace")
-        job.summarise(f"Wrote the report to {args.output}.", Ledger(model, job.file.names), "not used")
+        job.summarise(f"Wrote the report to {args.output}.", EditPolicy(model, job.file.names), "not used")
 
 
 def export(args: Namespace) -> None:

@@ -20,12 +20,12 @@ from conveyor.model.column import LEVELLED
 from conveyor.storage import load
 from conveyor.tables.cells.base import counted
 from conveyor.tables.files import Chunk, TableFile, open_table
-from conveyor.tables.files.compression import unpacked
-from conveyor.tables.imputation.edits import Ledger, chosen_positions
+from conveyor.tables.files.compression import decompressed
+from conveyor.tables.imputation.edits import EditPolicy, chosen_positions
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.imputation.options import Units, read_codec
+from conveyor.tables.imputation.options import Units, infer_encoder
 from conveyor.tables.schema.groups import are_contiguous, regrouped
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
 
 FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "seed")
@@ -51,8 +51,8 @@ def fit_flags(args: argparse.Namespace) -> dict[str, Any]:
     return flags
 
 
-def reading_flags(args: argparse.Namespace) -> dict[str, Any]:
-    flags = given(args, [field.name for field in fields(Reading)])
+def read_flags(args: argparse.Namespace) -> dict[str, Any]:
+    flags = given(args, [field.name for field in fields(ReadOptions)])
     return flags | ({"types": dict(flags["types"])} if "types" in flags else {})
 
 
@@ -73,14 +73,14 @@ class Setting(NamedTuple):
 class Job:
     """A table with its codec, and the saved model if there is one."""
 
-    def __init__(self, file: TableFile, reading: Reading, setting: Setting) -> None:
+    def __init__(self, file: TableFile, read_options: ReadOptions, setting: Setting) -> None:
         self.file, self.quiet, self.said = file, setting.quiet, set[str]()
         self.has_terminal = not self.quiet and sys.stderr.isatty()
         self.devices = [str(checked_device(name)) for name in (setting.devices or "cpu").split(",")]
         self.dtype = setting.dtype or (None if set(self.devices) == {"cpu"} else "float32")
         calculator = self._placed(load(setting.model)) if setting.model else None
-        self.codec = read_codec(file, reading, calculator, setting.units)
-        self.saved = TableModel(calculator, self.codec, self.devices) if calculator else None
+        self.encoder = infer_encoder(file, read_options, calculator, setting.units)
+        self.saved = TableModel(calculator, self.encoder, self.devices) if calculator else None
         self.unread = 0
         self.complaints: dict[str, str] = {}
         """What is the matter with a cell, and that said of the first such cell."""
@@ -90,16 +90,18 @@ class Job:
     @contextlib.contextmanager
     def of(cls, args: argparse.Namespace) -> Iterator["Job"]:
         """The job that the flags describe."""
-        model, reading = getattr(args, "model", None), Reading(**reading_flags(args))
+        model, read_options = getattr(args, "model", None), ReadOptions(**read_flags(args))
         if model and (ignored := given(args, FIT_FLAGS).keys() - {"seed"}):
             say(f"Warning: The model is fitted already, so it ignores --{', --'.join(sorted(ignored))}.")
         units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
-        with unpacked(args.table) as path:
-            file = open_table(path, reading)
+        with decompressed(args.table) as path:
+            file = open_table(path, read_options)
             # A misspelt name should not cost a fit.
             chosen_positions(file.names, getattr(args, "only", ()), getattr(args, "skip", ()))
             yield cls(
-                file, reading, Setting(model, args.device, getattr(args, "dtype", None), units, args.quiet)
+                file,
+                read_options,
+                Setting(model, args.device, getattr(args, "dtype", None), units, args.quiet),
             )
 
     def _placed(self, calculator: Calculator) -> Calculator:
@@ -110,7 +112,7 @@ class Job:
             say(text)
 
     def remark(self) -> None:
-        for remark in (*self.file.remarks, *self.codec.remarks):
+        for remark in (*self.file.remarks, *self.encoder.remarks):
             if remark not in self.said:
                 self.said.add(remark)
                 say(f"Note: {remark}")
@@ -121,10 +123,10 @@ class Job:
         hidden = not self.has_terminal
         with tqdm(desc=doing, total=self.file.rows, unit=" rows", disable=hidden, leave=False) as bar:
             for chunk in self.file.chunks():
-                rows = self.codec.read(chunk.cells)
+                rows = self.encoder.read(chunk.cells)
                 self.unread += int(rows.unread.sum())
                 for row, complaint in islice(
-                    self.codec.complaints(chunk.cells, rows), 2 * _COMPLAINTS_SHOWN
+                    self.encoder.complaints(chunk.cells, rows), 2 * _COMPLAINTS_SHOWN
                 ):
                     if len(self.complaints) < _COMPLAINTS_SHOWN:
                         place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
@@ -134,7 +136,7 @@ class Job:
 
     def fitting(self, options: dict[str, Any]) -> dict[str, Any]:
         """Options for `TableModel.fit`, with a progress bar on a terminal and a line elsewhere."""
-        size = f"{counted(self.file.rows, 'row')} of {counted(len(self.codec.fields), 'column')}"
+        size = f"{counted(self.file.rows, 'row')} of {counted(len(self.encoder.fields), 'column')}"
         self.tell(f"Fitting on {size}{', without the suspect cells' * bool(options.get('robust'))}...")
         return options | {"device": self.devices[0], "progress": self.has_terminal}
 
@@ -149,9 +151,9 @@ class Job:
 
         options = self.fitting(options)
         chunks = (own(*pair) for pair in self.chunks("Reading"))
-        small = self.file.rows * self.codec.spans[-1].stop <= _CELLS_IN_MEMORY
-        model = TableModel.fit(self.codec, list(chunks) if small else chunks, share.start, **options)
-        self.codec = model.codec
+        small = self.file.rows * self.encoder.spans[-1].stop <= _CELLS_IN_MEMORY
+        model = TableModel.fit(self.encoder, list(chunks) if small else chunks, share.start, **options)
+        self.encoder = model.encoder
         return replace(model, calculator=self._placed(model.calculator), devices=self.devices)
 
     def distilled(self, model: TableModel, **options: Any) -> TableModel:
@@ -170,12 +172,12 @@ class Job:
 
     def results(self, doing: str, work: Work) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
         """One pass, with the arrays that `work` gives for each chunk's rows. It gets only whole units."""
-        if self.codec.keys is None:
+        if self.encoder.keys is None:
             yield from ((chunk, rows, work(rows)) for chunk, rows in self.chunks(doing))
             return
         # A second reader runs ahead, and keeps only numbers.
-        ahead = (self.codec.read(chunk.cells) for chunk in self.file.chunks())
-        done, ready = map(work, regrouped(ahead, self.has_contiguous_units)), list[np.ndarray]()
+        ahead = (self.encoder.read(chunk.cells) for chunk in self.file.chunks())
+        done, ready = map(work, regrouped(ahead, self.has_contiguous_groups)), list[np.ndarray]()
         for chunk, rows in self.chunks(doing):
             while not ready or len(ready[0]) < len(rows.values):
                 more = next(done)
@@ -184,13 +186,13 @@ class Job:
             ready = [own[len(rows.values) :] for own in ready]
 
     @cached_property
-    def has_contiguous_units(self) -> bool:
+    def has_contiguous_groups(self) -> bool:
         return are_contiguous(
-            own for chunk in self.file.chunks() if (own := self.codec.places(chunk.cells))
+            own for chunk in self.file.chunks() if (own := self.encoder.places(chunk.cells))
         )
 
     def summarise(
-        self, done: str, ledger: Ledger, typos: str = "left as they are", error: bool = True
+        self, done: str, edit_policy: EditPolicy, typos: str = "left as they are", error: bool = True
     ) -> None:
         """
         Args:
@@ -201,23 +203,23 @@ class Job:
         for complaint in self.complaints.values():
             say(f"Warning: {complaint}")
         if self.unread:
-            levels = any(field.column.kind in LEVELLED for field in self.codec.fields) and self.saved
+            levels = any(field.column.kind in LEVELLED for field in self.encoder.fields) and self.saved
             say(
                 f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
                 + ", and unseen levels kept" * bool(levels)
                 + "; bounds such as <5, ranges and codes are kept" * (typos == "replaced")
                 + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
             )
-        for caution in ledger.cautions():
+        for caution in edit_policy.cautions():
             say(f"Warning: {caution}")
-        for line in (deliberate := ledger.deliberate()):
+        for line in (deliberate := edit_policy.deliberate()):
             say(f"Note: {line}" + " --every-gap fills such blanks too." * (line is deliberate[-1]))
-        model = ledger.model
+        model = edit_policy.model
         grouping = model.grouping(self.file.names)
         findings = (f"Found {own}." for own in model.calculator.notes.get("findings", ()))
         lines = [
             done,
-            *ledger.untouched(),
+            *edit_policy.untouched(),
             grouping and f"{grouping} --independent turns that off.",
             *findings,
         ]

@@ -13,7 +13,7 @@ from conveyor.tables.cells.base import Edits
 from conveyor.tables.files import Chunk
 from conveyor.tables.files.formulas import inert
 from conveyor.tables.imputation.suspects import Suspect
-from conveyor.tables.schema.encoder import Codec
+from conveyor.tables.schema.encoder import TableEncoder
 
 CHANGES = ("row", "line", "column", "old", "new", "score")
 SUSPECTS = ("row", "line", "column", "value", "action", "probability", "expected", "low", "high", "reason")
@@ -48,9 +48,11 @@ def changed(
         yield [*_place(chunk, row, position, names[position]), inert(new), score]
 
 
-def suspected(codec: Codec, chunk: Chunk, suspects: Iterable[Suspect], replaced: np.ndarray) -> Lines:
+def suspected(
+    encoder: TableEncoder, chunk: Chunk, suspects: Iterable[Suspect], replaced: np.ndarray
+) -> Lines:
     for row, j, chance, *values, reason in suspects:
-        column, position, _ = codec.fields[j]
+        column, position, _ = encoder.fields[j]
         action = "replaced" if replaced[row, j] else "kept"
         yield [
             *_place(chunk, row, position, column.name),

@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 from conveyor.atomic import replacing
-from conveyor.cli.job import Job, Setting, fit_flags, given, reading_flags
+from conveyor.cli.job import Job, Setting, fit_flags, given, read_flags
 from conveyor.extras import require
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.fit import fit
 from conveyor.quiet import quiet
 from conveyor.storage import save
 from conveyor.tables.files import open_table
-from conveyor.tables.files.compression import unpacked
-from conveyor.tables.imputation.edits import Ledger
+from conveyor.tables.files.compression import decompressed
+from conveyor.tables.imputation.edits import EditPolicy
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import ByName
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 
 def build_parser() -> Any:
-    """The keys of a config are the arguments of `Reading`, `fit`, `Design`, `distil` and `finetune`."""
+    """The keys of a config are the arguments of `ReadOptions`, `fit`, `NeuronOptions`, `distil` and `finetune`."""
     jsonargparse = require("jsonargparse", "train")
     from conveyor.tuning import distil, finetune
 
@@ -35,10 +35,10 @@ def build_parser() -> Any:
     parser.add_argument("--device", type=str, default="cpu")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--machines", type=int, default=1)
-    parser.add_class_arguments(Reading, "read")
+    parser.add_class_arguments(ReadOptions, "read")
     supplied = {"x", "scale", "bounds", "categories", "names", "progress", "fabric"}
     parser.add_function_arguments(fit, "fit", skip=supplied, as_group=False)
-    parser.add_class_arguments(Design, "fit", as_group=False)
+    parser.add_class_arguments(NeuronOptions, "fit", as_group=False)
     parser.add_argument("--fit.scale", type=ByName)
     parser.add_argument("--fit.bounds", type=tuple[ByName, ByName] | None)
     for step in (distil, finetune):
@@ -50,7 +50,7 @@ def build_parser() -> Any:
 def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
     """The config with its defaults and overrides, as plain data and as YAML."""
     flags = {f"fit.{name}": value for name, value in fit_flags(args).items()}
-    flags |= {f"read.{name}": value for name, value in reading_flags(args).items()}
+    flags |= {f"read.{name}": value for name, value in read_flags(args).items()}
     flags |= given(args, ["table", "device"]) | ({"distil.enabled": True} if args.distil else {})
     words = [
         f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in flags.items()
@@ -83,10 +83,12 @@ def run(args: Namespace) -> None:
 
     folder = Path(config["out"])
     folder.mkdir(parents=True, exist_ok=True)
-    with unpacked(config["table"]) as table:
-        reading = Reading(**config["read"])
+    with decompressed(config["table"]) as table:
+        read_options = ReadOptions(**config["read"])
         job = Job(
-            open_table(table, reading), reading, Setting(devices=device, quiet=args.quiet or rank > 0)
+            open_table(table, read_options),
+            read_options,
+            Setting(devices=device, quiet=args.quiet or rank > 0),
         )
         share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
         model = job.model(config["fit"] | {"fabric": fabric}, share)
@@ -108,7 +110,7 @@ def run(args: Namespace) -> None:
         with replacing(folder / name) as scratch:
             scratch.write_text(content, "utf-8")
     done = f"Saved the model, the resolved config and the metrics in {folder}."
-    job.summarise(done, Ledger(model, job.file.names), "not used")
+    job.summarise(done, EditPolicy(model, job.file.names), "not used")
 
 
 def _finetuned(job: Job, model: TableModel, **options: Any) -> TableModel:

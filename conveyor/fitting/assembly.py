@@ -6,53 +6,57 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import FOLDS, Rows, fold_of
-from conveyor.fitting.columns.bounds import Bounded, read_bounds
+from conveyor.fitting.base.rows import FOLDS, ChunkedData, fold_of
+from conveyor.fitting.columns.bounds import ParsedBounds, read_bounds
 from conveyor.fitting.columns.censoring import censored, fit_tobit
-from conveyor.fitting.columns.coding import find_codings, spanning
-from conveyor.fitting.columns.marginals import find_tails
+from conveyor.fitting.columns.coding import fit_codings, needs_log
+from conveyor.fitting.columns.marginals import fit_pareto_tails
 from conveyor.fitting.columns.relations import as_part, find_relations
-from conveyor.fitting.columns.statistics import Given, survey, variables_of, warn_of_shape
-from conveyor.fitting.cross_fitting import Sample, examine
-from conveyor.fitting.panel.smoother import Panel
-from conveyor.fitting.robust.prefilter import screen
-from conveyor.fitting.selection.selection import Request, choose
+from conveyor.fitting.columns.statistics import ColumnSpec, fit_column_stats, variables_of, warn_of_shape
+from conveyor.fitting.cross_fitting import Sample, cross_fit
+from conveyor.fitting.panel.smoother import PanelSample
+from conveyor.fitting.robust.prefilter import prefilter
+from conveyor.fitting.selection.selection import FitConfig, choose
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.trees.boosted import TreeNeurons
+from conveyor.nn.trees.boosted import BoostedTrees
 
 _FEWEST_TO_SCREEN = 12
 _CELLS_FOR_TAILS = 50_000
 
 
 def assemble(
-    raw: Rows, given: Given, request: Request, panel: Panel | None, advance: Callable[[], Any]
+    raw: ChunkedData,
+    given: ColumnSpec,
+    config: FitConfig,
+    panel: PanelSample | None,
+    advance: Callable[[], Any],
 ) -> Calculator:
     """
     Args:
         raw: rows in the user's units.
         advance: called after each piece of work.
     """
-    team, budget, seed, dirty = raw.team, request.budget, request.seed, None
+    process_group, preset, seed, dirty = raw.process_group, config.preset, config.seed, None
     bounded = read_bounds(given.bounds, raw)
-    sample, numbers, total = raw.sample(budget.tree_sample_size(raw.width), seed)
+    sample, numbers, total = raw.sample(preset.tree_sample_size(raw.width), seed)
     if total == 0:
         raise ValueError("The table has no rows. Give at least one.")
     gaps = sample.known == 0
-    raw, sample, skewed = _completed(raw, sample, numbers, bounded, given, request)
-    if request.robust and total >= _FEWEST_TO_SCREEN:
+    raw, sample, skewed = _completed(raw, sample, numbers, bounded, given, config)
+    if config.robust and total >= _FEWEST_TO_SCREEN:
         dirty = sample
-        raw, sample = _cleaned(raw, sample, total, given.categories, request)
-        panel = panel and panel.without_gross_errors(spanning(sample))
-    wide = (spanning(sample) | skewed) & (
-        request.is_soft and request.design.warp is not False and given.scale is None
+        raw, sample = _cleaned(raw, sample, total, given.categories, config)
+        panel = panel and panel.without_gross_errors(needs_log(sample))
+    wide = (needs_log(sample) | skewed) & (
+        config.is_soft and config.options.warp is not False and given.scale is None
     )
-    limits = bounded.fences if request.is_soft else bounded.given
-    columns = survey(
-        raw, given, request.design.offset, not request.as_printed, wide, limits, not request.is_soft
+    limits = bounded.fences if config.is_soft else bounded.given
+    columns = fit_column_stats(
+        raw, given, config.options.offset, not config.as_printed, wide, limits, not config.is_soft
     )
-    relations = team.decide(
-        lambda: [] if request.as_printed else find_relations(sample.hide(gaps), columns, given.dtype)
+    relations = process_group.on_rank_zero(
+        lambda: [] if config.as_printed else find_relations(sample.hide(gaps), columns, given.dtype)
     )
     advance()
 
@@ -60,8 +64,10 @@ def assemble(
     warn_of_shape(rows, columns, given.names)
     sample, dirty = columns.standardise(sample), dirty and columns.standardise(dirty)
     some = _evenly(sample.values, _CELLS_FOR_TAILS // raw.width + 1000)
-    columns.tails = find_tails(sample.take(some), (dirty or sample).take(some), columns, columns.pick(wide))
-    codings = find_codings(rows, sample, columns, columns.pick(wide), seed)
+    columns.tails = fit_pareto_tails(
+        sample.take(some), (dirty or sample).take(some), columns, columns.pick(wide)
+    )
+    codings = fit_codings(rows, sample, columns, columns.pick(wide), seed)
     rows = rows.map_numbered(lambda block, own: _informative(codings.encode(block, fold_of(own, seed))))
     profile, kept = codings.profile(rows, columns), sample.known.any(1)
     # Of a handful of rows, none can be spared.
@@ -69,20 +75,20 @@ def assemble(
     sample = sample.take(kept)
     studied = Sample(sample, codings.encode(sample, fold), dirty and dirty.take(kept), fold, numbers[kept])
 
-    some = _evenly(fold, budget.sample_size(rows.width))
-    plan = team.decide(
-        lambda: choose(studied.inside.take(some), fold[some], profile, codings.variable, request, advance)
+    some = _evenly(fold, preset.sample_size(rows.width))
+    plan = process_group.on_rank_zero(
+        lambda: choose(studied.inside.take(some), fold[some], profile, codings.variable, config, advance)
     )
-    coding, trees, calibration, neighbours = team.decide(
-        lambda: examine(plan, studied, codings, columns, request, panel, advance)
+    coding, trees, calibration, neighbours = process_group.on_rank_zero(
+        lambda: cross_fit(plan, studied, codings, columns, config, panel, advance)
     )
-    blend = plan.carry_out(rows, total, advance)
+    blend = plan.refit(rows, total, advance)
 
     notes: dict[str, Any] = plan.notes | ({} if given.names is None else {"names": given.names})
     notes["choice"] += _of_trees(trees)
     notes["findings"] = [f"{own.text(given.names)}, which fills and draws keep" for own in relations]
     errors = columns.spread(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
-    bounds = bounded.part() if request.is_soft and given.bounds is not None else None
+    bounds = bounded.part() if config.is_soft and given.bounds is not None else None
     kept_relations = as_part(relations, errors, wide)
     return Calculator(
         columns, blend, calibration, notes, coding.part(), trees, kept_relations, bounds, neighbours
@@ -90,17 +96,24 @@ def assemble(
 
 
 def _completed(
-    raw: Rows, sample: Batch, numbers: Tensor, bounded: Bounded, given: Given, request: Request
-) -> tuple[Rows, Batch, Tensor]:
+    raw: ChunkedData,
+    sample: Batch,
+    numbers: Tensor,
+    bounded: ParsedBounds,
+    given: ColumnSpec,
+    config: FitConfig,
+) -> tuple[ChunkedData, Batch, Tensor]:
     """All rows and their sample with the censored gaps drawn, and the columns (N,) drawn as lognormal."""
-    if not request.is_soft:
+    if not config.is_soft:
         bounded = bounded._replace(censoring=torch.zeros_like(bounded.censoring))
     cut, skewed = censored(bounded.boxed(sample)).any(0), torch.zeros_like(bounded.censoring)
     if not cut.any():
         return raw if sample.box is None else raw.map(_unboxed), _unboxed(sample), skewed
     variable = variables_of(given.categories, raw.width).to(raw.device)
-    is_number, seed = variable.bincount()[variable] == 1, request.seed
-    tobit = raw.team.decide(lambda: fit_tobit(bounded.boxed(sample), is_number, seed)).to(raw.device)
+    is_number, seed = variable.bincount()[variable] == 1, config.seed
+    tobit = raw.process_group.on_rank_zero(lambda: fit_tobit(bounded.boxed(sample), is_number, seed)).to(
+        raw.device
+    )
     skewed[tobit.columns] = tobit.logarithmic
 
     def complete(rows: Batch, numbers: Tensor) -> Batch:
@@ -113,7 +126,7 @@ def _unboxed(rows: Batch) -> Batch:
     return rows._replace(box=None)
 
 
-def _of_trees(trees: list[TreeNeurons]) -> str:
+def _of_trees(trees: list[BoostedTrees]) -> str:
     count, helped = sum(len(own.roots) for own in trees), sum(len(own.gates.unique()) for own in trees)
     return f"; {count:,} tree neurons for {helped} column{'s' * (helped > 1)}" if trees else ""
 
@@ -129,13 +142,15 @@ def _informative(batch: Batch) -> Batch:
 
 
 def _cleaned(
-    raw: Rows, sample: Batch, total: int, categories: Sequence[Sequence[int]], request: Request
-) -> tuple[Rows, Batch]:
+    raw: ChunkedData, sample: Batch, total: int, categories: Sequence[Sequence[int]], config: FitConfig
+) -> tuple[ChunkedData, Batch]:
     """All rows and their sample, with the suspect cells made gaps."""
-    team, some = raw.team, _evenly(sample.values, request.budget.sample_size(raw.width))
-    suspects, sieve = team.decide(lambda: screen(sample.take(some), categories, request.seed))
+    process_group, some = raw.process_group, _evenly(sample.values, config.preset.sample_size(raw.width))
+    suspects, sieve = process_group.on_rank_zero(
+        lambda: prefilter(sample.take(some), categories, config.seed)
+    )
     if len(some) < total:
         sieve = sieve.to(raw.device)
         return raw.map(sieve.sifted), sieve.sifted(sample)
     sample = sample.hide(suspects.to(raw.device))
-    return Rows([sample.take(slice(None if team.rank == 0 else 0))], team), sample
+    return ChunkedData([sample.take(slice(None if process_group.rank == 0 else 0))], process_group), sample

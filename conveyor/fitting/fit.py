@@ -8,13 +8,13 @@ import torch
 from tqdm.auto import tqdm
 
 from conveyor.fitting.assembly import assemble
-from conveyor.fitting.base.distributed import Team
-from conveyor.fitting.base.options import Design, Effort, Method, check_at_least, check_choice
+from conveyor.fitting.base.distributed import ProcessGroup
+from conveyor.fitting.base.options import Effort, Method, NeuronOptions, check_at_least, check_choice
 from conveyor.fitting.base.rows import read
-from conveyor.fitting.columns.statistics import Given
-from conveyor.fitting.panel.smoother import Study
-from conveyor.fitting.selection.effort import BUDGETS
-from conveyor.fitting.selection.selection import Request
+from conveyor.fitting.columns.statistics import ColumnSpec
+from conveyor.fitting.panel.smoother import PanelInput
+from conveyor.fitting.selection.effort import EFFORT_PRESETS
+from conveyor.fitting.selection.selection import FitConfig
 from conveyor.model.calculator import Calculator
 
 PerColumn = float | Sequence[float | None] | None
@@ -58,42 +58,52 @@ def fit(
         names: the columns' names, for warnings and the summary.
         progress: show a progress bar on standard error.
         fabric: a launched `lightning.Fabric`. Each process then gives its own shard as `x`.
-        options: the fields of `Design`.
+        options: the fields of `NeuronOptions`.
     """
-    if unknown := sorted(options.keys() - {field.name for field in fields(Design)}):
+    if unknown := sorted(options.keys() - {field.name for field in fields(NeuronOptions)}):
         raise TypeError(f"fit() has no option {', '.join(unknown)}. See docs/reference.md.")
-    design = Design(**{name: _plain(value) for name, value in options.items()})
-    _check(method, factors, shrinkage, seed, effort, design)
-    design = design if method == "linear" else replace(design, offset=True)
-    request = Request(
-        method, _plain(factors), _plain(shrinkage), design, BUDGETS[effort], int(seed) % 2**48, robust
+    neuron_options = NeuronOptions(**{name: _plain(value) for name, value in options.items()})
+    _check(method, factors, shrinkage, seed, effort, neuron_options)
+    neuron_options = neuron_options if method == "linear" else replace(neuron_options, offset=True)
+    config = FitConfig(
+        method,
+        _plain(factors),
+        _plain(shrinkage),
+        neuron_options,
+        EFFORT_PRESETS[effort],
+        int(seed) % 2**48,
+        robust,
     )
     names = None if names is None else [str(name) for name in names]
-    team = Team(fabric)
-    bar = tqdm(total=12, desc="Fitting", disable=not progress or team.rank > 0, leave=False)
+    process_group = ProcessGroup(fabric)
+    bar = tqdm(total=12, desc="Fitting", disable=not progress or process_group.rank > 0, leave=False)
 
     def advance() -> None:
         bar.total = max(bar.total or 0, bar.n + 2)
         bar.update()
 
     with bar, torch.inference_mode(False), torch.no_grad():
-        raw, like = read(x.chunks if isinstance(x, Study) else x, team)
+        raw, like = read(x.chunks if isinstance(x, PanelInput) else x, process_group)
         if names is not None and len(names) != raw.width:
             raise ValueError(f"names has {len(names)} entries for {raw.width} columns.")
-        panel = x.panel() if isinstance(x, Study) else None
-        model = assemble(raw, Given(like.dtype, scale, bounds, categories, names), request, panel, advance)
+        panel = x.panel() if isinstance(x, PanelInput) else None
+        model = assemble(
+            raw, ColumnSpec(like.dtype, scale, bounds, categories, names), config, panel, advance
+        )
         return model.to(like.dtype).to(like.device)
 
 
-def _check(method: str, factors: Any, shrinkage: Any, seed: Any, effort: str, design: Design) -> None:
+def _check(
+    method: str, factors: Any, shrinkage: Any, seed: Any, effort: str, options: NeuronOptions
+) -> None:
     check_choice("method", method, Method)
     check_choice("effort", effort, Effort)
     check_at_least("factors", factors, 1)
     check_at_least("shrinkage", shrinkage, 0.0)
     check_at_least("seed", seed, 0)
-    if method in ("quasilinear", "auto") and design.dimensions > 3:
+    if method in ("quasilinear", "auto") and options.dimensions > 3:
         raise ValueError('Quasilinear neurons have at most 3 dimensions. method="linear" has any.')
-    if method in ("quasilinear", "auto") and design.converters == "broken_line":
+    if method in ("quasilinear", "auto") and options.converters == "broken_line":
         raise ValueError('converters="broken_line" is for method="soc".')
 
 

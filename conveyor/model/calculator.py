@@ -9,25 +9,25 @@ from torch import Tensor
 
 from conveyor.model.parts import Stored
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import Situated, as_table, refuse_infinity
+from conveyor.nn.base.inputs import RawRows, as_table, refuse_infinity
 from conveyor.nn.base.module import expect, listed
 from conveyor.nn.blend import Blend
 from conveyor.nn.constraints.bounds import Bounds
 from conveyor.nn.constraints.output import Constraints
 from conveyor.nn.constraints.relations import Relations
-from conveyor.nn.panel.smoother import Neighbours
+from conveyor.nn.panel.smoother import PanelSmoother
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.predictors.censored import Forecaster
 from conveyor.nn.predictors.prepacked import PackedCalculator, PackedStages
-from conveyor.nn.preprocessing.coding import Coding, Uncoded
+from conveyor.nn.preprocessing.coding import Coding, IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.runtime import dispatch
 from conveyor.nn.runtime.chunks import chunk_rows
 from conveyor.nn.runtime.precision import full_precision
 from conveyor.nn.statistics.calibration import Calibration
-from conveyor.nn.trees.boosted import TreeNeurons
-from conveyor.uncertainty.sampling import Drawer
-from conveyor.uncertainty.scores.scorer import Judge
+from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.uncertainty.sampling import SequentialSampler
+from conveyor.uncertainty.scores.scorer import CellScorer
 
 _ROWS_ALONE = (
     "The Calculator on its own sees single rows. Only the imputer and the command use a unit's others."
@@ -65,7 +65,7 @@ class Calculator(Stored):
     coding: Coding | None
     relations: Relations | None
     bounds: Bounds | None
-    neighbours: Neighbours | None
+    neighbours: PanelSmoother | None
 
     def __init__(
         self,
@@ -74,10 +74,10 @@ class Calculator(Stored):
         calibration: Calibration | None = None,
         notes: dict[str, Any] | None = None,
         coding: Coding | None = None,
-        trees: Iterable[TreeNeurons] = (),
+        trees: Iterable[BoostedTrees] = (),
         relations: Relations | None = None,
         bounds: Bounds | None = None,
-        neighbours: Neighbours | None = None,
+        neighbours: PanelSmoother | None = None,
     ) -> None:
         super().__init__()
         self.register_module("columns", columns)
@@ -96,7 +96,7 @@ class Calculator(Stored):
 
     @property
     def stages(self) -> Stages:
-        return Stages(self.coding or Uncoded(), self.blend, self.trees, self.neighbours)
+        return Stages(self.coding or IdentityCoding(), self.blend, self.trees, self.neighbours)
 
     @property
     def constraints(self) -> Constraints:
@@ -164,14 +164,14 @@ class Calculator(Stored):
             inside = inside and PackedStages(inside, neurons.pack())
         return PackedCalculator(self.columns, inside) if inside else None
 
-    def forward(self, x: Tensor | Situated) -> Tensor:
+    def forward(self, x: Tensor | RawRows) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""
-        if isinstance(x, Situated):
+        if isinstance(x, RawRows):
             return self._by_rows(self._fill, x)
         x, autocast = self._shaped(x), self.blend.is_dense and not self.has_cuts
         return dispatch.fill(self, x, lambda x: self._by_rows(self._fill, x, autocast))
 
-    def _fill(self, rows: Situated, batch: Batch) -> Tensor:
+    def _fill(self, rows: RawRows, batch: Batch) -> Tensor:
         return self.constraints.merge(rows, self.forecaster(rows.has_neighbours).fills(batch))
 
     def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
@@ -180,7 +180,7 @@ class Calculator(Stored):
         if not 1 <= count <= self.factors:
             raise ValueError(f"factors must be from 1 to the model's {self.factors}, not {count}.")
 
-        def run(rows: Situated, batch: Batch) -> Tensor:
+        def run(rows: RawRows, batch: Batch) -> Tensor:
             points = self.stages.reconstruct(batch, count)
             whole = self.columns.restore(points, rows.x.dtype, None)
             return torch.where(rows.x.isnan(), self.constraints.merge(rows, points), whole)
@@ -191,14 +191,14 @@ class Calculator(Stored):
         """The coordinates t along each factor, side by side."""
         return self._by_rows(lambda rows, batch: self.stages.encode(batch).to(rows.x.dtype), x)
 
-    def scores(self, x: Tensor | Situated) -> Tensor:
+    def scores(self, x: Tensor | RawRows) -> Tensor:
         """How suspect each known cell is, from zero up."""
         constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
         constant &= self.columns.counts > 1
 
-        def score(rows: Situated, batch: Batch) -> Tensor:
+        def score(rows: RawRows, batch: Batch) -> Tensor:
             stages, calibration = self.forecaster(rows.has_neighbours)
-            scores = Judge(stages, self.columns, calibration.widening, calibration.errors)(batch)
+            scores = CellScorer(stages, self.columns, calibration.widening, calibration.errors)(batch)
             moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
             scores = self.columns.spread(scores).to(rows.x.dtype)
             if self.relations and self.columns.tails:
@@ -225,14 +225,14 @@ class Calculator(Stored):
         flags = (scores := self.scores(x)) > threshold
         if not self.has_cuts:
             return Repair(self(x.masked_fill(flags, torch.nan)), flags, scores)
-        rows = Situated(x.reshape(-1, x.shape[-1])).without(flags.reshape(-1, x.shape[-1]))
+        rows = RawRows(x.reshape(-1, x.shape[-1])).without(flags.reshape(-1, x.shape[-1]))
         return Repair(self(rows).reshape(x.shape), flags, scores)
 
-    def interval(self, x: Tensor | Situated, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def interval(self, x: Tensor | RawRows, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """(low, high), which hold a gap's value with chance `level`. Both equal a known cell."""
         _check_share("level", level)
 
-        def run(rows: Situated, batch: Batch) -> Tensor:
+        def run(rows: RawRows, batch: Batch) -> Tensor:
             return self.constraints.interval(
                 rows, *self.forecaster(rows.has_neighbours).interval(batch, level)
             )
@@ -246,20 +246,20 @@ class Calculator(Stored):
 
     @torch.no_grad()
     def draw(
-        self, x: Tensor | Situated, draws: int, model: torch.Generator | None, cells: torch.Generator | None
+        self, x: Tensor | RawRows, draws: int, model: torch.Generator | None, cells: torch.Generator | None
     ) -> Tensor:
         """Like `sample`, with one generator for the model's uncertainty and one for the cells'."""
         if draws < 1:
             raise ValueError(f"draws must be at least 1, not {draws}.")
-        table = x if isinstance(x, Situated) else Situated(x)
+        table = x if isinstance(x, RawRows) else RawRows(x)
         forecaster, merge = self.forecaster(table.has_neighbours), self.constraints.merge
         donors, size = forecaster.calibration.donors, 1 + _DRAWN_CELLS // (1000 + table.x.numel())
 
         def together(count: int) -> Tensor:
             worlds = donors.worlds(count, model) if donors else None
-            drawer = Drawer(forecaster, self.columns, worlds, cells)
+            drawer = SequentialSampler(forecaster, self.columns, worlds, cells)
 
-            def run(rows: Situated, batch: Batch) -> Tensor:
+            def run(rows: RawRows, batch: Batch) -> Tensor:
                 return torch.stack([merge(rows, own, tidy=True) for own in drawer(batch, count)], 2)
 
             return self._by_rows(run, x).movedim(-1, 0)
@@ -287,11 +287,11 @@ class Calculator(Stored):
         return x
 
     def _by_rows(
-        self, function: Callable[[Situated, Batch], Tensor], x: Any, autocast: bool = False
+        self, function: Callable[[RawRows, Batch], Tensor], x: Any, autocast: bool = False
     ) -> Tensor:
         """Apply a function of some rows and their standardised batch to all of (..., n)."""
-        shaped = x.x if isinstance(x, Situated) else self.checked(x)
-        table = x if isinstance(x, Situated) else Situated(shaped.reshape(-1, shaped.shape[-1]))
+        shaped = x.x if isinstance(x, RawRows) else self.checked(x)
+        table = x if isinstance(x, RawRows) else RawRows(shaped.reshape(-1, shaped.shape[-1]))
         blocks, width = [table], shaped.shape[-1]
         if not dispatch.is_traced(shaped):
             size = chunk_rows(min(8 * width, 128 + width) * (4 if self.has_cuts else 1), shaped.device)
@@ -302,9 +302,9 @@ class Calculator(Stored):
         result = results[0] if len(results) == 1 else torch.cat(results)
         return result.reshape(*shaped.shape[:-1], *result.shape[1:])
 
-    def prepare(self, x: Tensor | Situated) -> Batch:
+    def prepare(self, x: Tensor | RawRows) -> Batch:
         """Checked rows (rows, n) as the neurons take them."""
-        rows, columns = x if isinstance(x, Situated) else Situated(x), self.columns
+        rows, columns = x if isinstance(x, RawRows) else RawRows(x), self.columns
         batch = columns.standardise(Batch.of(rows.x))
         cuts = None if rows.cuts is None else columns.pick((rows.cuts - columns.centre) / columns.scale)
         return batch._replace(

@@ -7,12 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import FORMAT_VERSION, Part, build, describe
+from conveyor.nn.base.module import FORMAT_VERSION, SerializableModule, build, describe
 from conveyor.nn.dense import conveyor  # noqa: F401 (A saved model may name its parts.)
 from conveyor.nn.preprocessing.columns import Columns
 
 
-class Stored(Part):
+class Stored(SerializableModule):
     """An empty one, which has no `columns`, takes on the structure that is loaded into it."""
 
     columns: Columns
@@ -46,7 +46,7 @@ class Stored(Part):
             missing_keys.append(prefix + "structure")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _rebuild(self, hollow: Part, state_dict: Any, prefix: str) -> None:
+    def _rebuild(self, hollow: SerializableModule, state_dict: Any, prefix: str) -> None:
         """Take on `hollow`'s parts, for the loading to fill. The dtype, device and freezing stay."""
         if absent := hollow.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + "structure"}:
             raise RuntimeError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect, listed, trainable
+from conveyor.nn.base.module import SerializableModule, expect, listed, trainable
 from conveyor.nn.conveyor import Conveyor, Neuron
 from conveyor.nn.predictors.prepacked import PackedBlend
 from conveyor.nn.runtime.prepack_cache import array
 from conveyor.nn.soft.neuron import SoftNeuron
 
 
-class Blend(Part):
+class Blend(SerializableModule):
     """A weighted mean of conveyors' fills, with weights of its own in each column.
 
     Args:

@@ -99,8 +99,8 @@ class Conveyor(dispatch.RowWise, Generic[N]):
     def by_gaps(self) -> bool:
         return self.neurons[0].by_gaps
 
-    def footprint(self, gaps: int) -> int:
-        return max(neuron.footprint(gaps) for neuron in self.neurons)
+    def memory_per_row(self, gaps: int) -> int:
+        return max(neuron.memory_per_row(gaps) for neuron in self.neurons)
 
     def check(self) -> None:
         expect(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)

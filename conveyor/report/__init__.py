@@ -14,9 +14,9 @@ from conveyor.model.column import LEVELLED, Column
 from conveyor.report.pictures import pictures
 from conveyor.tables.cells.base import counted, listed
 from conveyor.tables.files import Chunk
-from conveyor.tables.imputation.edits import FEWEST_KNOWN, NO_BETTER, Ledger
+from conveyor.tables.imputation.edits import FEWEST_KNOWN, NO_BETTER, EditPolicy
 from conveyor.tables.imputation.repair import Repaired
-from conveyor.tables.imputation.suspects import Doubts, Suspect, suspects
+from conveyor.tables.imputation.suspects import Suspect, SuspectStats, suspects
 from conveyor.tables.schema.values import Values
 
 jinja2 = require("jinja2", "report")
@@ -65,7 +65,7 @@ class Report:
         filling, repairing: each with the model of that command.
     """
 
-    def __init__(self, filling: Ledger, repairing: Ledger) -> None:
+    def __init__(self, filling: EditPolicy, repairing: EditPolicy) -> None:
         self.filling, self.repairing = filling, repairing
         self.filled_rows, self.suspect_rows, self.gappy, self.kept = list[Row](), list[Row](), 0, 0
 
@@ -75,17 +75,22 @@ class Report:
         return self.filling.model.interval(rows, 0.9) if wanted else [fills, fills]
 
     def add(
-        self, chunk: Chunk, rows: Values, filled: Sequence[np.ndarray], repaired: Repaired, doubts: Doubts
+        self,
+        chunk: Chunk,
+        rows: Values,
+        filled: Sequence[np.ndarray],
+        repaired: Repaired,
+        doubts: SuspectStats,
     ) -> None:
         """`filled` are the fills and their `intervals`."""
-        fills, fields = self.filling.allowed(chunk, rows, filled[0]), self.filling.model.codec.fields
+        fills, fields = self.filling.allowed(chunk, rows, filled[0]), self.filling.model.encoder.fields
         gappy = np.flatnonzero(~np.isnan(fills).all(1))
         self.gappy += len(gappy)
         for row in gappy[: _FILLED_ROWS - len(self.filled_rows)].tolist():
             marked = {}
             for j in np.flatnonzero(~np.isnan(fills[row]))[:_MOST_FILLS].tolist():
-                column, position, spelling = fields[j]
-                text, *ends = spelling.write(np.array([own[row, j] for own in (fills, *filled[1:])]))
+                column, position, cell_format = fields[j]
+                text, *ends = cell_format.write(np.array([own[row, j] for own in (fills, *filled[1:])]))
                 marked[position] = Cell(column.name, _text(text), "filled", _between(column, *ends))
             self.filled_rows.append(self._row(0, chunk, row, marked))
 
@@ -115,10 +120,10 @@ class Report:
         return Row(rank, chunk.first + row + 1, chunk.lines[row], cells, len(names) - len(shown))
 
     def _trust(self) -> Iterable[Trust]:
-        ledger, model = self.filling, self.filling.model
+        edit_policy, model = self.filling, self.filling.model
         shares, errors = model.relative_errors(), model.errors().tolist()
         for field, span, filled, known in zip(
-            model.codec.fields, model.codec.spans, ledger.filled, ledger.known, strict=True
+            model.encoder.fields, model.encoder.spans, edit_policy.filled, edit_policy.known, strict=True
         ):
             column, share = field.column, shares.get(field.column.name)
             if share is None:
@@ -164,7 +169,7 @@ class Report:
             title=title,
             style=files.joinpath("page.css").read_text("utf-8"),
             report=self,
-            ledger=self.filling,
+            edit_policy=self.filling,
             model=model,
             filled=int(self.filling.filled.sum()),
             replaced=int(self.repairing.replaced.sum()),

@@ -26,13 +26,13 @@ class Picture(NamedTuple):
 def pictures(model: TableModel, gaps: np.ndarray) -> list[Picture]:
     """For the columns of quantities with the most gaps. A model of format 1 keeps no hidden cells."""
     columns, found = model.calculator.columns, list[Picture]()
-    donors = model.calculator.forecaster(model.codec.keys is not None).calibration.donors
+    donors = model.calculator.forecaster(model.encoder.keys is not None).calibration.donors
     if donors is None:
         return found
     places = {int(columns.active[own]): (k, own) for k, own in enumerate(donors.columns.tolist())}
     for j in np.argsort(-gaps, kind="stable").tolist():
-        (column, _, spelling), at = model.codec.fields[j], model.codec.spans[j].start
-        if column.kind in LEVELLED or at not in places or j in model.codec.key_fields:
+        (column, _, cell_format), at = model.encoder.fields[j], model.encoder.spans[j].start
+        if column.kind in LEVELLED or at not in places or j in model.encoder.key_fields:
             continue
         (k, inside), tails = places[at], columns.tails
         count = int(donors.counts[k])
@@ -48,7 +48,7 @@ def pictures(model: TableModel, gaps: np.ndarray) -> list[Picture]:
         values = column.decode(
             (ends * columns.scale[at].cpu() + columns.centre[at].cpu()).numpy()[:, None], True
         )
-        texts = [str(own).removesuffix(" 00:00:00") for own in spelling.write(values)]
+        texts = [str(own).removesuffix(" 00:00:00") for own in cell_format.write(values)]
         found.append(Picture(column.name, points.tolist(), texts[0], texts[1], bool(knee > 0)))
         if len(found) == _MOST_PICTURES:
             break

@@ -2,5 +2,5 @@
 
     cells  ── Spelling ──  values  ── Column ──  the model's columns
 
-A `Column` belongs to a model and is saved with it. A `Spelling` belongs to one file or frame.
+A `Column` belongs to a model and is saved with it. A `CellFormat` belongs to one file or frame.
 """

@@ -9,11 +9,11 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.calibrate import Exam, calibrate
-from conveyor.fitting.selection.candidates import Quiz
+from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
+from conveyor.fitting.selection.candidates import Holdout
 from conveyor.metrics import RMSE
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.inputs import Situated
+from conveyor.nn.base.inputs import RawRows
 from conveyor.nn.statistics.calibration import Calibration
 from conveyor.tuning.data import GapsDataModule, data_of
 
@@ -70,7 +70,7 @@ class KeepBest(lightning.Callback):
 @torch.no_grad()
 def validation_error(model: Calculator, data: GapsDataModule) -> float:
     questions, answers = data.questions.to(model.device), data.answers.to(model.device)
-    asked = Situated(answers).without(questions.isnan() & ~answers.isnan()) if model.has_cuts else questions
+    asked = RawRows(answers).without(questions.isnan() & ~answers.isnan()) if model.has_cuts else questions
     metric = RMSE(sync_on_compute=False)
     hidden = model.prepare(answers).known > model.prepare(questions).known
     metric.update(
@@ -86,7 +86,9 @@ def _measure(model: Calculator, data: GapsDataModule) -> Calibration:
     )
     hidden = answers.known > questions.known
     return calibrate(
-        [Exam(model.stages, Quiz(questions, hidden, answers.values[hidden]), rows)], model.columns, False
+        [FoldModel(model.stages, Holdout(questions, hidden, answers.values[hidden]), rows)],
+        model.columns,
+        False,
     )
 
 

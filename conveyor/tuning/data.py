@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from conveyor.fitting.base.options import check_at_least, check_choice
-from conveyor.fitting.selection.candidates import Quiz
+from conveyor.fitting.selection.candidates import Holdout
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import Batch
 from conveyor.tuning.synthetic import synthetic_rows
@@ -99,9 +99,9 @@ class GapsDataModule(lightning.LightningDataModule):
         self.patterns = gaps[gaps.any(1)] if pattern == "gaps" else None
         if self.patterns is not None and len(self.patterns) == 0:
             raise ValueError('The table has no gaps to take patterns from. Use pattern="random".')
-        quiz = Quiz.on(Batch.of(self.held_out), self.variable, 4 * _MOST_VALIDATION_ROWS, generator)
-        self.questions = quiz.batch.values.masked_fill(quiz.batch.known == 0, torch.nan)
-        self.answers = self.questions.masked_scatter(quiz.cells, quiz.answers)
+        holdout = Holdout.on(Batch.of(self.held_out), self.variable, 4 * _MOST_VALIDATION_ROWS, generator)
+        self.questions = holdout.batch.values.masked_fill(holdout.batch.known == 0, torch.nan)
+        self.answers = self.questions.masked_scatter(holdout.cells, holdout.answers)
 
     def _share(self) -> slice:
         return (

@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.solver import Stack
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import Batch
@@ -58,5 +58,5 @@ def _blank_neuron(residual: Batch, direction: Tensor, shrinkage: float) -> Paper
     deviation, middle = torch.std_mean(summator(residual), 0, correction=0)
     radius, basis = (2 * deviation).clamp_min(_LEAST_RADIUS), Carleman.uniform(_NODES).to(zeros)
     coefficients = zeros.expand(_NODES, -1)
-    curve = CurveConverters(zeros, zeros[0], coefficients, middle, radius, basis, Design.smoothing)
+    curve = CurveConverters(zeros, zeros[0], coefficients, middle, radius, basis, NeuronOptions.smoothing)
     return PaperNeuron(summator, curve)

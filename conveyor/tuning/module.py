@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.inputs import Situated
+from conveyor.nn.base.inputs import RawRows
 from conveyor.nn.paper.converters import CurveConverters
 from conveyor.nn.runtime.precision import full_precision
 from conveyor.tuning.best_weights import KeepBest
@@ -58,7 +58,7 @@ class ConveyorModule(lightning.LightningModule):
         questions, answers = map(self.model.prepare, pair)
         fills = self.model.stages.fills(questions)
         if clipped:
-            fills = self.model.prepare(self.model.constraints.merge(Situated(pair[0]), fills)).values
+            fills = self.model.prepare(self.model.constraints.merge(RawRows(pair[0]), fills)).values
         return fills, answers.values, answers.known > questions.known
 
     def training_step(self, pair: Pair, index: int) -> Tensor:

@@ -10,7 +10,7 @@ from conveyor.nn.predictors.censored import Forecaster
 from conveyor.nn.preprocessing.columns import Columns
 
 
-class Drawer(NamedTuple):
+class SequentialSampler(NamedTuple):
     """A number takes a like cell's value, or misses its fill as such cells did. A level has its chance.
 
     Args:
@@ -57,10 +57,10 @@ class Drawer(NamedTuple):
             fills = self.forecaster.centres(batch, batch.cuts, fills, spreads)
         scales = torch.ones_like(fills)
         if donors and self.worlds is not None:
-            filled = stages.coding.inward(torch.where(batch.known > 0, batch.values, fills))
+            filled = stages.coding.transform(torch.where(batch.known > 0, batch.values, fills))
             each = map(donors.varied, filled.split(world.bincount().tolist()), self.worlds)
             moves, scales = torch.cat([*each], 1)
-            fills = stages.coding.outward(stages.coding.inward(fills) + spreads * moves)
+            fills = stages.coding.inverse_transform(stages.coding.transform(fills) + spreads * moves)
         drawn = fills + deviations * scales * calibration.miss(dice)
         if donors:
             row, which = now[:, donors.columns].nonzero().unbind(1)
@@ -72,7 +72,7 @@ class Drawer(NamedTuple):
         if batch.cuts is None:
             return drawn
         within = self.forecaster.within(batch.cuts, fills, spreads)
-        return torch.where(batch.cut_gaps(), stages.coding.outward(within.quantile(dice)), drawn)
+        return torch.where(batch.cut_gaps(), stages.coding.inverse_transform(within.quantile(dice)), drawn)
 
 
 def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns) -> Tensor:

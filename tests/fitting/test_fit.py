@@ -4,9 +4,9 @@ import torch
 from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
-from conveyor.fitting.base.distributed import Team
-from conveyor.fitting.base.rows import Spool, read
-from conveyor.fitting.robust.prefilter import screen
+from conveyor.fitting.base.distributed import ProcessGroup
+from conveyor.fitting.base.rows import DiskCache, read
+from conveyor.fitting.robust.prefilter import prefilter
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
 from conveyor.nn.base.batch import Batch
@@ -81,8 +81,8 @@ def test_a_stream_gives_the_model_of_the_whole(method):
 
 
 def test_a_stream_is_kept_on_disk():
-    rows, _ = read(iter(SMALL.split(7)), Team())
-    assert isinstance(rows.map(lambda block: block).blocks, Spool)
+    rows, _ = read(iter(SMALL.split(7)), ProcessGroup())
+    assert isinstance(rows.map(lambda block: block).blocks, DiskCache)
 
 
 def test_bounds_hold_for_every_method(method):
@@ -173,7 +173,7 @@ def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_slip_in_it():
 def test_a_sieve_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
     level = torch.arange(400) % 3
     x = torch.cat([level[:, None] + 0.05 * normal(400, 3), torch.eye(4).double()[level]], 1)
-    _, sieve = screen(Batch.of(x), [range(3, 7)], 0)
+    _, sieve = prefilter(Batch.of(x), [range(3, 7)], 0)
     wrong, unseen = (torch.cat([x[0, :3], torch.eye(4)[k]]) for k in (2, 3))
     known = sieve._replace(threshold=2.5).sifted(Batch.of(torch.stack([x[0], wrong, unseen]))).known
     assert known[:, 3:].tolist() == [[1] * 4, [0] * 4, [1] * 4]

@@ -8,11 +8,11 @@ from support import OneDevice, curve, fitted, generator, normal, punch, quick_fi
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.paper.bases import Carleman, Hats, Polynomial, Spline
-from conveyor.nn.paper.converters import CurveConverters, LineConverters
+from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullSpread
+from conveyor.nn.soft.covariances import FullCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -52,7 +52,7 @@ def soft_neuron(seed):
     pivot, width, shift, gain = 0.3 * normal(4, n, seed=seed + 3)
     limits = torch.stack([pivot - 5, pivot + 5])
     warp = WarpConverters(pivot, width.exp(), shift, gain.exp(), limits, curved)
-    return SoftNeuron(SoftSummator(nodes, log_prior, FullSpread(roots), heat, 5 + seed), warp)
+    return SoftNeuron(SoftSummator(nodes, log_prior, FullCovariance(roots), heat, 5 + seed), warp)
 
 
 @precisions
@@ -81,7 +81,7 @@ def paper_neuron(n, seed):
         summator = LinearSummator(normal(d, n, seed=seed) / n**0.5, normal(n, seed=seed + 1), 0.2)
     slopes, offsets = normal(d, n, seed=seed + 2) / n**0.5, normal(n, seed=seed + 3)
     if (kind := [None, Carleman, Polynomial, Spline, Hats][seed % 5]) is None:
-        return PaperNeuron(summator, LineConverters(slopes, offsets))
+        return PaperNeuron(summator, LinearConverters(slopes, offsets))
     basis, (middle, radius) = kind.uniform(int(rng.integers(4, 8))), 0.3 * normal(2, d, seed=seed)
     coefficients = 0.1 * normal(basis.size**d, n, seed=seed + 4) / d**3
     converters = CurveConverters(slopes, offsets, coefficients, middle, 3 * radius.exp(), basis, 0.0)

@@ -9,16 +9,16 @@ import pytest
 
 from conveyor.model.column import Column
 from conveyor.tables.cells.base import factorized
-from conveyor.tables.cells.strings import Texts
+from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.records import Records, composed
-from conveyor.tables.schema.formats.numbers import NumberSpelling
+from conveyor.tables.schema.formats.numbers import NumberFormat
 
 SPELLINGS = [
-    NumberSpelling(),
-    NumberSpelling(",", "."),
-    NumberSpelling(".", ",", "$", places=2),
-    NumberSpelling(",", " ", suffix=" €", places=1),
-    NumberSpelling(suffix=" kg", unit=" kg"),
+    NumberFormat(),
+    NumberFormat(",", "."),
+    NumberFormat(".", ",", "$", places=2),
+    NumberFormat(",", " ", suffix=" €", places=1),
+    NumberFormat(suffix=" kg", unit=" kg"),
 ]
 
 
@@ -44,7 +44,9 @@ def test_records_are_those_of_the_csv_module_and_take_edits(delimiter):
         assert whole == text or '"' in text[len(whole) :]
         if kept := [k for k, row in enumerate(rows) if len(row) > 1 or (row and delimiter != " ")]:
             new, k = rng.choice(["x", f'"{delimiter}\n']), rng.randrange(len(kept))
-            edited = records.spliced(count, np.array(kept), {1: (np.array([k]), Texts.of([new]))}, False)
+            edited = records.spliced(
+                count, np.array(kept), {1: (np.array([k]), StringColumn.of([new]))}, False
+            )
             rows[kept[k]][1:2] = [new]
             assert [
                 *csv.reader(
@@ -56,35 +58,35 @@ def test_records_are_those_of_the_csv_module_and_take_edits(delimiter):
 def test_new_lines_are_those_of_the_csv_module():
     rows, text = [["a,b", "", 'say "x"'], ["", "é\n", "3"]], io.StringIO()
     csv.writer(text).writerows(rows)
-    assert composed([*map(Texts.of, zip(*rows, strict=True))], ",").decode() == text.getvalue()
+    assert composed([*map(StringColumn.of, zip(*rows, strict=True))], ",").decode() == text.getvalue()
 
 
 def test_floats_are_read_to_the_last_bit():
     rng = np.random.default_rng(0)
     values = rng.normal(size=30_000) * 10.0 ** rng.integers(-30, 30, 30_000)
     texts = [*map(repr, values.tolist()), *(f"{own:.{k % 18}e}" for k, own in enumerate(values))]
-    read = NumberSpelling().read_plain(Texts.of(texts))
+    read = NumberFormat().read_plain(StringColumn.of(texts))
     assert np.isnan(read).mean() < 0.02
     assert (read == [*map(float, texts)])[~np.isnan(read)].all()
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_no_cell_is_read_otherwise_than_on_its_own(spelling):
+def test_no_cell_is_read_otherwise_than_on_its_own(cell_format):
     rng, signs = random.Random(1), [*"0012345678.,-+e $%", " €", " kg", "000"]
     texts = ["".join(rng.choices(signs, k=rng.randrange(7))) for _ in range(20_000)]
-    read = spelling.read_plain(Texts.of(texts))
+    read = cell_format.read_plain(StringColumn.of(texts))
     plain = ~np.isnan(read)
     assert plain.sum() > 3000
-    np.testing.assert_array_equal(read[plain], spelling.read(texts)[plain])
+    np.testing.assert_array_equal(read[plain], cell_format.read(texts)[plain])
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-def test_numbers_are_written_as_on_their_own(spelling):
+def test_numbers_are_written_as_on_their_own(cell_format):
     rng = np.random.default_rng(2)
     values = rng.normal(size=3000) * 10.0 ** rng.integers(-12, 20, 3000)
     values = np.array([0, *(round(own, k % 12) for k, own in enumerate(values.tolist())), *values])
-    assert [*spelling.write(values)] == [*map(spelling._text, values.tolist())]
-    np.testing.assert_array_equal(spelling.read([*spelling.write(values)]), values)
+    assert [*cell_format.write(values)] == [*map(cell_format._text, values.tolist())]
+    np.testing.assert_array_equal(cell_format.read([*cell_format.write(values)]), values)
 
 
 def test_fills_are_rounded_as_by_python():
@@ -95,5 +97,5 @@ def test_fills_are_rounded_as_by_python():
 
 def test_cells_are_numbered_as_a_dict_would():
     texts = [str(own) * (own % 3) for own in np.random.default_rng(0).integers(500, size=3000).tolist()]
-    (distinct, which), expected = factorized(Texts.of(texts)), factorized(texts)
+    (distinct, which), expected = factorized(StringColumn.of(texts)), factorized(texts)
     assert ([*distinct], [*which]) == (expected[0], [*expected[1]])

@@ -6,7 +6,7 @@ import torch
 from support import curve, error, fitted, generator, normal, punch, quick_fit, same
 
 import conveyor
-from conveyor.uncertainty.scores.error_patterns import is_code
+from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 TRUTH = curve(400, seed=7)
 X = punch(TRUTH, seed=7)
@@ -150,7 +150,7 @@ def test_a_stack_gives_the_same_with_and_without_gradients():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_nines_are_codes_and_round_numbers_are_not(dtype):
-    assert is_code(torch.tensor([-1, -9, -9.99, 99, -999, 999.9, 9999, 999_999], dtype=dtype)).all()
-    assert not is_code(
+    assert is_sentinel(torch.tensor([-1, -9, -9.99, 99, -999, 999.9, 9999, 999_999], dtype=dtype)).all()
+    assert not is_sentinel(
         torch.tensor([0, 1, 9, 9.5, 98, 100, 1e4, -1e5, 1e6, 999_999.94, 1e9], dtype=dtype)
     ).any()

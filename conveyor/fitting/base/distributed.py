@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Team:
+class ProcessGroup:
     """Collective operations. Every process must make the same calls in the same order."""
 
     def __init__(self, fabric: "Fabric | None" = None) -> None:
@@ -37,7 +37,7 @@ class Team:
         stacked[self.rank] = tensor
         return self.sum([stacked])[0]
 
-    def decide(self, decision: Callable[[], T]) -> T:
+    def on_rank_zero(self, decision: Callable[[], T]) -> T:
         """Run `decision` in the first process alone, so that rounding cannot split the team."""
         if self.fabric is None:
             return decision()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Protocol, Self, TypeVar
 
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.conveyor import Conveyor, Neuron
 
 N = TypeVar("N", bound=Neuron)
@@ -12,13 +12,13 @@ N = TypeVar("N", bound=Neuron)
 class Solver(Protocol[N]):
     """Fits neurons of one kind."""
 
-    def __call__(self, rows: Rows) -> Iterator[N]:
+    def __call__(self, rows: ChunkedData) -> Iterator[N]:
         """One neuron for these rows, in ever finer forms."""
 
-    def refit(self, trial: Conveyor[N], rows: Rows) -> Conveyor[N]:
+    def refit(self, trial: Conveyor[N], rows: ChunkedData) -> Conveyor[N]:
         """A conveyor like `trial`, fitted on these rows."""
 
-    def hurried(self) -> Self:
+    def with_fewer_steps(self) -> Self:
         """The solver for so many rows that fewer passes do."""
 
     def varies(self, conveyor: Conveyor[N]) -> bool:
@@ -30,7 +30,7 @@ class Solver(Protocol[N]):
         """The solver's name, what its conveyors' size is counted in, and this one's."""
 
 
-def grow(rows: Rows, solver: Solver[N], factors: int) -> Iterator[Conveyor[N]]:
+def grow(rows: ChunkedData, solver: Solver[N], factors: int) -> Iterator[Conveyor[N]]:
     """The greedy loop: fit a neuron, pass on the residual, repeat. Yields every conveyor on the way."""
     stack: list[N] = []
     for _ in range(factors):
@@ -41,5 +41,5 @@ def grow(rows: Rows, solver: Solver[N], factors: int) -> Iterator[Conveyor[N]]:
         stack.append(neuron)
 
 
-def residual(rows: Rows, neuron: Neuron) -> Rows:
+def residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
     return rows.map(lambda block: block.minus(neuron(block)))

@@ -8,7 +8,7 @@ Effort = Literal["fast", "balanced", "thorough"]
 
 
 @dataclass(frozen=True)
-class Design:
+class NeuronOptions:
     """Further keyword options of `conveyor.fit`. A method ignores those that are not its own.
 
     Args:
@@ -50,7 +50,7 @@ class Design:
     warp: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, kind in get_type_hints(Design).items():
+        for name, kind in get_type_hints(NeuronOptions).items():
             if get_origin(kind) is Literal:
                 check_choice(name, getattr(self, name), kind)
         for name in ("tolerance", "target", "smoothing", "stretching", "bending"):

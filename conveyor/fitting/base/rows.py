@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.distributed import Team
+from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import Situated, as_table, is_stream, refuse_infinity
-from conveyor.nn.runtime.chunks import Footprint, split
+from conveyor.nn.base.inputs import RawRows, as_table, is_stream, refuse_infinity
+from conveyor.nn.runtime.chunks import MemoryPerRow, split
 from conveyor.nn.runtime.dispatch import added
 
 _BLOCK_CELLS = 2**19
@@ -28,7 +28,7 @@ def fold_of(numbers: Tensor, seed: int) -> Tensor:
     return (numbers + mixed * mixed // 1009) % FOLDS
 
 
-def luck_of(numbers: Tensor, width: int, seed: int) -> Tensor:
+def uniform_by_row(numbers: Tensor, width: int, seed: int) -> Tensor:
     """Uniform numbers (rows, width) that depend only on the rows' numbers, by the mixer of SplitMix64."""
     cells = numbers.cpu().numpy().astype(np.uint64)[:, None] * np.uint64(width) + np.arange(
         width, dtype=np.uint64
@@ -39,7 +39,7 @@ def luck_of(numbers: Tensor, width: int, seed: int) -> Tensor:
     return torch.from_numpy((mixed >> np.uint64(11)) / 2.0**53).to(numbers.device)
 
 
-class Spool:
+class DiskCache:
     """Batches in a temporary file that has no name, and so cannot be left behind."""
 
     def __init__(self, batches: Iterable[Batch]) -> None:
@@ -59,15 +59,15 @@ class Spool:
             yield Batch(values, known.to(values.dtype), *box).to(device)
 
 
-class Rows:
+class ChunkedData:
     """This process's share of a table, which can be passed over again and again.
 
     Args:
         blocks: the share. An empty one still has a block, of no rows, which tells the width.
     """
 
-    def __init__(self, blocks: list[Batch] | Spool, team: Team | None = None) -> None:
-        self.blocks, self.team = blocks, team or Team()
+    def __init__(self, blocks: list[Batch] | DiskCache, process_group: ProcessGroup | None = None) -> None:
+        self.blocks, self.process_group = blocks, process_group or ProcessGroup()
         first = next(iter(blocks)).values
         self.width, self.device = first.shape[1], first.device
 
@@ -80,38 +80,40 @@ class Rows:
     def _counts(self) -> tuple[int, int]:
         """The number of all rows, and of those in the processes before this one."""
         own = torch.tensor(sum(block.rows for block in self.blocks), device=self.device)
-        counts = self.team.gather(own).tolist()
-        return sum(counts), sum(counts[: self.team.rank])
+        counts = self.process_group.gather(own).tolist()
+        return sum(counts), sum(counts[: self.process_group.rank])
 
     def sum_numbered(self, statistics: Callable[[Batch, Tensor], list[Tensor]]) -> list[Tensor]:
         """Like `sum`, for statistics that also take the rows' numbers."""
-        return self.team.sum(functools.reduce(added, starmap(statistics, self.numbered())))
+        return self.process_group.sum(functools.reduce(added, starmap(statistics, self.numbered())))
 
-    def map_numbered(self, function: Callable[[Batch, Tensor], Batch]) -> "Rows":
+    def map_numbered(self, function: Callable[[Batch, Tensor], Batch]) -> "ChunkedData":
         return self._kept(starmap(function, self.numbered()))
 
-    def _kept(self, blocks: Iterable[Batch]) -> "Rows":
-        return Rows(Spool(blocks) if isinstance(self.blocks, Spool) else list(blocks), self.team)
+    def _kept(self, blocks: Iterable[Batch]) -> "ChunkedData":
+        return ChunkedData(
+            DiskCache(blocks) if isinstance(self.blocks, DiskCache) else list(blocks), self.process_group
+        )
 
-    def map(self, function: Callable[[Batch], Batch]) -> "Rows":
+    def map(self, function: Callable[[Batch], Batch]) -> "ChunkedData":
         """These rows changed block by block, and kept where these are kept."""
         return self._kept(map(function, self.blocks))
 
     def sum(
         self,
         statistics: Callable[[Batch], list[Tensor]],
-        footprint: Footprint | None = None,
+        memory_per_row: MemoryPerRow | None = None,
     ) -> list[Tensor]:
         """Add up the statistics of all chunks in all processes."""
         totals: list[Tensor] = []
         for block in self.blocks:
-            for _, chunk in split(block, footprint or (lambda gaps: 2 * self.width)):
+            for _, chunk in split(block, memory_per_row or (lambda gaps: 2 * self.width)):
                 terms = statistics(chunk)
                 totals = added(totals, terms) if totals else terms
         if not totals:
             blank = torch.zeros(1, self.width, dtype=torch.float64, device=self.device)
             totals = [torch.zeros_like(term) for term in statistics(Batch(blank, blank))]
-        return self.team.sum(totals)
+        return self.process_group.sum(totals)
 
     def extremes(self, function: Callable[[Batch], tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         """The least and greatest (k,) of `function`'s values (rows, k) where its mask is true."""
@@ -120,7 +122,7 @@ class Rows:
             values, mask = function(block)
             both = torch.stack([-values, values], 1).masked_fill(~mask[:, None], -torch.inf)
             tops = [torch.cat([both, *tops, both.new_full((1, *both.shape[1:]), -torch.inf)]).amax(0, True)]
-        negated, greatest = self.team.gather(tops[0][0]).amax(0)
+        negated, greatest = self.process_group.gather(tops[0][0]).amax(0)
         return -negated, greatest
 
     def sample(self, size: int, seed: int) -> tuple[Batch, Tensor, int]:
@@ -131,7 +133,7 @@ class Rows:
         total, start = self._counts()
         picks = np.sort(np.random.default_rng(seed).choice(total, min(size, total), replace=False))
         boxed = any(block.box is not None for block in islice(self.blocks, 1))
-        boxed = bool(self.team.gather(torch.tensor(int(boxed), device=self.device)).any())
+        boxed = bool(self.process_group.gather(torch.tensor(int(boxed), device=self.device)).any())
         fields = torch.zeros(len(picks), 2 + 2 * boxed, self.width, dtype=torch.float64, device=self.device)
         for block in self.blocks:
             first, last = np.searchsorted(picks, [start, start + block.rows])
@@ -140,17 +142,17 @@ class Rows:
             if taken.box is not None:
                 fields[first:last, 2:] = taken.box
             start += block.rows
-        (fields,) = self.team.sum([fields])
+        (fields,) = self.process_group.sum([fields])
         rows = Batch(fields[:, 0].contiguous(), fields[:, 1].contiguous(), fields[:, 2:] if boxed else None)
         return rows, torch.from_numpy(picks).to(self.device), total
 
 
-def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
+def read(x: Any, process_group: ProcessGroup) -> tuple[ChunkedData, Tensor]:
     """Rows in the user's units, and an empty tensor of the table's dtype and device.
 
     Args:
         x: a table, or an iterable of its chunks, which is read once and spooled. If one chunk is
-            `Situated` and has cuts, all must be. They become the rows' boxes.
+            `RawRows` and has cuts, all must be. They become the rows' boxes.
     """
     streamed = is_stream(x)
     like = torch.empty(0, 0, dtype=torch.float64, device="cpu")
@@ -159,7 +161,7 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
         nonlocal like
         seen = 0
         for i, chunk in enumerate(x if streamed else [x]):
-            chunk, cuts, _ = chunk if isinstance(chunk, Situated) else Situated(chunk)
+            chunk, cuts, _ = chunk if isinstance(chunk, RawRows) else RawRows(chunk)
             chunk = as_table(chunk, torch.float64).detach()
             if chunk.ndim != 2 or chunk.shape[1] == 0:
                 raise ValueError(
@@ -179,9 +181,9 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
                 box = None if cuts is None else cuts[k * size : (k + 1) * size].to(device).double()
                 yield Batch.of(block.to(device).double().contiguous())._replace(box=box)
 
-    stored = Spool(blocks()) if streamed else list(blocks())
+    stored = DiskCache(blocks()) if streamed else list(blocks())
     mine = [like.shape[1], like.dtype == torch.float64]
-    shares = team.gather(torch.tensor(mine, dtype=torch.int64, device="cpu")).tolist()
+    shares = process_group.gather(torch.tensor(mine, dtype=torch.int64, device="cpu")).tolist()
     widths = {width for width, _ in shares if width}
     if len(widths) > 1:
         raise ValueError(f"The processes' shards differ in width: {sorted(widths)} columns.")
@@ -189,7 +191,7 @@ def read(x: Any, team: Team) -> tuple[Rows, Tensor]:
         raise ValueError("The table has no rows. Give at least one.")
     if like.shape[1] == 0:
         width, double = max(shares)
-        device = team.fabric.device if team.fabric else "cpu"
+        device = process_group.fabric.device if process_group.fabric else "cpu"
         like = torch.empty(0, width, dtype=torch.float64 if double else torch.float32, device=device)
         stored = [Batch.of(like.double())]
-    return Rows(stored, team), like.to(torch.promote_types(like.dtype, torch.float32))
+    return ChunkedData(stored, process_group), like.to(torch.promote_types(like.dtype, torch.float32))

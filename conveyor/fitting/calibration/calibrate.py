@@ -6,51 +6,51 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.donors import Hidden, find_donors
-from conveyor.fitting.robust.prefilter import chances_of_wrong, wrong_share
-from conveyor.fitting.selection.candidates import Quiz
+from conveyor.fitting.calibration.donors import HeldOutPredictions, fit_donors
+from conveyor.fitting.robust.prefilter import error_posterior, wrong_share
+from conveyor.fitting.selection.candidates import Holdout
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.calibration import LEAST_WRONG_SHARE, Calibration, probabilities
-from conveyor.uncertainty.scores.scorer import Judge
+from conveyor.uncertainty.scores.scorer import CellScorer
 
 # An estimate from few cells is drawn towards its prior as if by this many more.
 _PRIOR_CELLS, _PLENTY = 20, 100
 _SCORED_CELLS = 12000
 
 
-class Exam(NamedTuple):
+class FoldModel(NamedTuple):
     """A model, with a quiz and rows that are new to it."""
 
     stages: Stages
-    quiz: Quiz
+    holdout: Holdout
     rows: Batch
 
 
-def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Calibration:
+def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) -> Calibration:
     """
     Args:
         exams: of models of one kind.
         contaminated: whether those rows hold wrong cells, which must not count as false alarms.
     """
     neutral = Calibration.neutral(columns.profile[0])
-    places = torch.cat([columns.variable[:0], *(exam.quiz.columns for exam in exams)])
+    places = torch.cat([columns.variable[:0], *(exam.holdout.columns for exam in exams)])
     least = neutral.scores.new_tensor(LEAST_WRONG_SHARE) if columns.tails else None
     if len(places) == 0:
         return Calibration(
             columns.profile[3], neutral.widening, neutral.misses, neutral.scores, None, least
         )
-    answered = [(quiz, *stages.fills_and_deviations(quiz.batch)) for stages, quiz, _ in exams]
-    errors = torch.cat([quiz.errors(fills) for quiz, fills, _ in answered])
-    deviations = torch.cat([own[quiz.cells] for quiz, _, own in answered])
+    answered = [(holdout, *stages.fills_and_deviations(holdout.batch)) for stages, holdout, _ in exams]
+    errors = torch.cat([holdout.errors(fills) for holdout, fills, _ in answered])
+    deviations = torch.cat([own[holdout.cells] for holdout, _, own in answered])
     misses = -errors / deviations
 
     def totals(cells: Tensor) -> Tensor:
         return torch.zeros_like(neutral.errors).index_add(0, places, cells)
 
     counts = totals(torch.ones_like(errors))
-    answers = torch.cat([quiz.answers for _, quiz, _ in exams])
+    answers = torch.cat([holdout.answers for _, holdout, _ in exams])
     of_mean = totals((answers - columns.profile[2][places]).square())
     expected = _expected(totals(errors.square()), of_mean, counts, columns)
 
@@ -72,18 +72,20 @@ def calibrate(exams: Sequence[Exam], columns: Columns, contaminated: bool) -> Ca
 
     most = max(8, _SCORED_CELLS // len(columns.variable.unique()) // len(exams))
     scored = [(stages, rows.take(slice(most))) for stages, _, rows in exams]
-    scores = torch.cat([Judge(stages, columns, widening, expected)(rows) for stages, rows in scored])
+    scores = torch.cat([CellScorer(stages, columns, widening, expected)(rows) for stages, rows in scored])
     known = torch.cat([rows.known > 0 for _, rows in scored])
     share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
-    weights = 1 - chances_of_wrong(scores) if contaminated else None
+    weights = 1 - error_posterior(scores) if contaminated else None
     sound = _quantiles(scores, weights)
     sound = sound if len(scores) > _PLENTY else _towards(neutral.scores, sound, len(scores))
     filled = torch.cat(
-        [torch.where(quiz.batch.known > 0, quiz.batch.values, own) for quiz, own, _ in answered]
+        [torch.where(holdout.batch.known > 0, holdout.batch.values, own) for holdout, own, _ in answered]
     )
-    rows = torch.cat([quiz.cells for _, quiz, _ in exams]).nonzero()[:, 0]
-    cells = Hidden(answers + errors, deviations, answers, inside[1] * widening[places], rows, places)
-    donors = find_donors(cells, filled, exams[0].stages.coding, columns)
+    rows = torch.cat([holdout.cells for _, holdout, _ in exams]).nonzero()[:, 0]
+    cells = HeldOutPredictions(
+        answers + errors, deviations, answers, inside[1] * widening[places], rows, places
+    )
+    donors = fit_donors(cells, filled, exams[0].stages.coding, columns)
     return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors, share)
 
 
@@ -106,11 +108,13 @@ def _expected(of_fills: Tensor, of_mean: Tensor, counts: Tensor, columns: Column
     return deviation * ratio(sums, of_category.where(columns.is_level, 1)).sqrt()
 
 
-def _inside(exam: Exam, fills: Tensor, deviations: Tensor) -> Tensor:
+def _inside(exam: FoldModel, fills: Tensor, deviations: Tensor) -> Tensor:
     """The hidden cells' absolute errors and deviations (2, cells), of the logarithm where that is taken."""
-    coding, quiz = exam.stages.coding, exam.quiz
-    errors = coding.inward(fills) - coding.inward(fills.masked_scatter(quiz.cells, quiz.answers))
-    return torch.stack([errors.abs(), deviations / coding.slope(fills)])[:, quiz.cells]
+    coding, holdout = exam.stages.coding, exam.holdout
+    errors = coding.transform(fills) - coding.transform(
+        fills.masked_scatter(holdout.cells, holdout.answers)
+    )
+    return torch.stack([errors.abs(), deviations / coding.slope(fills)])[:, holdout.cells]
 
 
 def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:

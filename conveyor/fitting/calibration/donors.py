@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.preprocessing.coding import Uncoded
+from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.donors import Donors, terms, whitened
 
@@ -16,7 +16,7 @@ _RIDGE = 0.01
 _MOST_DOUBT = 0.15
 
 
-class Hidden(NamedTuple):
+class HeldOutPredictions(NamedTuple):
     """Hidden cells. Each field is (cells,).
 
     Attributes:
@@ -33,15 +33,17 @@ class Hidden(NamedTuple):
     places: Tensor
 
 
-def find_donors(cells: Hidden, filled: Tensor, coding: Uncoded, columns: Columns) -> Donors:
+def fit_donors(
+    cells: HeldOutPredictions, filled: Tensor, coding: IdentityCoding, columns: Columns
+) -> Donors:
     """
     Args:
         filled: (rows, n), standardised.
     """
-    linked, where, inside = columns.linked(), (cells.rows, cells.places), coding.inward(filled)
+    linked, where, inside = columns.linked(), (cells.rows, cells.places), coding.transform(filled)
     whitening = _whitening(terms(inside[:, linked]))
     white = whitened(inside[:, linked], whitening)
-    misses = (coding.inward(filled.index_put(where, cells.answers)) - inside)[where] / cells.spreads
+    misses = (coding.transform(filled.index_put(where, cells.answers)) - inside)[where] / cells.spreads
     counts, slopes = (
         cells.places.bincount(minlength=filled.shape[1]),
         white.new_zeros(len(whitening), filled.shape[1]),
@@ -51,7 +53,9 @@ def find_donors(cells: Hidden, filled: Tensor, coding: Uncoded, columns: Columns
     for column in giving.tolist():
         own = cells.places == column
         slopes[:, column] = _slopes(white[cells.rows[own]], misses[own])
-    fills = coding.outward(inside.index_put(where, (white @ slopes)[where] * cells.spreads, True))[where]
+    fills = coding.inverse_transform(
+        inside.index_put(where, (white @ slopes)[where] * cells.spreads, True)
+    )[where]
 
     everything = torch.stack([fills, cells.deviations.log(), cells.answers])
     table = everything.new_zeros(3, len(giving), max([1, *counts.tolist()]))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.statistics import per_column
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.constraints.bounds import Bounds
@@ -14,7 +14,7 @@ from conveyor.nn.constraints.bounds import Bounds
 _FEW_WITHIN = 0.5
 
 
-class Bounded(NamedTuple):
+class ParsedBounds(NamedTuple):
     """All but the last are (2, N), with NaN for a side that has none.
 
     Attributes:
@@ -49,10 +49,10 @@ def unlimited(box: Tensor) -> Tensor:
     return torch.where(box.isnan(), box.new_tensor([[-torch.inf], [torch.inf]]), box)
 
 
-def read_bounds(bounds: Any, raw: Rows) -> Bounded:
+def read_bounds(bounds: Any, raw: ChunkedData) -> ParsedBounds:
     if bounds is None:
         none = torch.full((2, raw.width), torch.nan, dtype=torch.float64, device=raw.device)
-        return Bounded(none, none, none, none[0].isfinite())
+        return ParsedBounds(none, none, none, none[0].isfinite())
     least, most = raw.extremes(lambda block: (block.values, block.known > 0))
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise ValueError("bounds must be a pair (low, high), each a number or one per column.")
@@ -76,4 +76,4 @@ def read_bounds(bounds: Any, raw: Rows) -> Bounded:
     known, within = raw.sum(counts)
     reach = torch.where(given.isnan(), torch.stack([least, most]), given)
     censoring = (within < _FEW_WITHIN * known) | below | above
-    return Bounded(given, given.masked_fill(~cutting, torch.nan), reach, censoring)
+    return ParsedBounds(given, given.masked_fill(~cutting, torch.nan), reach, censoring)

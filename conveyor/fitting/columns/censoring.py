@@ -12,10 +12,10 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import Rows, luck_of
+from conveyor.fitting.base.rows import ChunkedData, uniform_by_row
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.constraints.bounds import Truncated
+from conveyor.nn.constraints.bounds import TruncatedNormal
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.neuron import SoftNeuron
@@ -52,7 +52,7 @@ class Tobit:
         tensors = (own.to(device) for own in (self.columns, self.logarithmic, self.centre, self.scale))
         return Tobit(*tensors, self.neuron and self.neuron.to(device))  # type: ignore[call-arg, arg-type]
 
-    def inward(self, x: Tensor) -> Tensor:
+    def transform(self, x: Tensor) -> Tensor:
         x = x[..., self.columns]
         z = (torch.where(self.logarithmic, x.clamp_min(0).log(), x) - self.centre) / self.scale
         return z.clamp(-_FAR, _FAR)
@@ -61,7 +61,7 @@ class Tobit:
         """The rows inside, with their boxes, and the mask of their censored cells."""
         assert rows.box is not None
         known = rows.known[:, self.columns]
-        inside = Batch(self.inward(rows.values) * known, known, self.inward(rows.box))
+        inside = Batch(self.transform(rows.values) * known, known, self.transform(rows.box))
         return inside, censored(rows)[:, self.columns]
 
     def swept(self, rows: Batch, cut: Tensor, dice: Tensor) -> Batch:
@@ -74,7 +74,9 @@ class Tobit:
             if self.neuron is not None and own.any():
                 moments = self.neuron.moments(Batch(values, known).hide(now).take(own))
                 means, variances = moments.mT[now[own]].unbind(1)
-            within = Truncated.of(means, variances.clamp_min(1e-8).sqrt(), *rows.box.mT[now].unbind(1))
+            within = TruncatedNormal.of(
+                means, variances.clamp_min(1e-8).sqrt(), *rows.box.mT[now].unbind(1)
+            )
             values[now], known[now] = within.quantile(dice[now]), 1
         return Batch(values, known, rows.box)
 
@@ -82,7 +84,7 @@ class Tobit:
         """Rows in the user's units with their censored cells drawn. Their `numbers` decide the luck."""
         inside, cut = self.start(rows)
         for sweep in range(_SWEEPS):
-            inside = self.swept(inside, cut, luck_of(numbers, len(self.columns), seed + sweep))
+            inside = self.swept(inside, cut, uniform_by_row(numbers, len(self.columns), seed + sweep))
         x, values, known = inside.values * self.scale + self.centre, rows.values.clone(), rows.known.clone()
         x = torch.where(self.logarithmic, x.exp(), x)
         values[:, self.columns] = torch.where(cut, x, values[:, self.columns])
@@ -112,8 +114,8 @@ def fit_tobit(sample: Batch, is_number: Tensor, seed: int) -> Tobit:
     straight = WarpConverters(zeros, ones, zeros, ones, _FAR * torch.stack([-ones, ones]), False)
     solver = SoftSolver(straight, 1e-4, 60, 1, 1, 1, None if len(columns) <= _WIDEST_FULL else _RANK)
     for round_ in range(_ROUNDS):
-        rows = tobit.swept(rows, cut, luck_of(numbers, len(columns), seed + _SWEEPS + round_))
-        drawn, last = Rows([rows._replace(box=None)]), tobit.neuron
+        rows = tobit.swept(rows, cut, uniform_by_row(numbers, len(columns), seed + _SWEEPS + round_))
+        drawn, last = ChunkedData([rows._replace(box=None)]), tobit.neuron
         neuron = next(solver(drawn)) if last is None else solver.refit(Conveyor([last]), drawn).neurons[0]
         tobit = replace(tobit, neuron=neuron)
     return tobit

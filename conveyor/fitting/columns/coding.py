@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import FOLDS, Rows, fold_of
+from conveyor.fitting.base.rows import FOLDS, ChunkedData, fold_of
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.coding import Coding, Uncoded
+from conveyor.nn.preprocessing.coding import Coding, IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.preprocessing.levels import TAILS, Levels
+from conveyor.nn.preprocessing.levels import TAILS, TargetEncoding
 
 MOST_INDICATORS = 6
 _MOST_COORDINATES = 4
@@ -20,7 +20,7 @@ _SKETCH = 24
 """What another category's levels are reduced to, for telling this one's apart."""
 
 
-def spanning(sample: Batch) -> Tensor:
+def needs_log(sample: Batch) -> Tensor:
     """Which columns (N,) of rows in the user's units are positive and span orders of magnitude."""
     known, x = sample.known > 0, sample.values
     positive = x.masked_fill(~known | (x <= 0), torch.nan)
@@ -33,14 +33,14 @@ def spanning(sample: Batch) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Codings:
+class FoldCodings:
     """A table's coding, and one for each fold of its rows whose levels were placed without that fold.
 
     A level lies at its rows' mean. Curves fitted on such points would read each row's own cells off them.
     """
 
-    whole: Uncoded
-    folds: Sequence[Uncoded]
+    whole: IdentityCoding
+    folds: Sequence[IdentityCoding]
     variable: Tensor
     """(d,), the first coordinate of each one's variable."""
 
@@ -53,7 +53,7 @@ class Codings:
             inside.values[fold == k] = coding.encode(batch.take(fold == k)).values
         return inside
 
-    def profile(self, inside: Rows, columns: Columns) -> Tensor:
+    def profile(self, inside: ChunkedData, columns: Columns) -> Tensor:
         """That of `Columns`, for the coordinates."""
         if self.whole.part() is None:
             return columns.profile
@@ -65,27 +65,29 @@ class Codings:
         deviation = (squares / counts.clamp_min(1) - mean.square()).clamp_min(1e-4).sqrt()
         return torch.stack([least.minimum(mean), most.maximum(mean), mean, deviation])
 
-    def sharpened(self, fills: Sequence[Sequence[Tensor]]) -> "Codings":
+    def refit_decoder(self, fills: Sequence[Sequence[Tensor]]) -> "FoldCodings":
         """With each category's levels told apart as its coordinates' fills on hidden cells suggest.
 
         Args:
             fills: for each category, the fills and the true coordinates, each (cells, k).
         """
 
-        def anew(coding: Uncoded) -> Uncoded:
-            if (part := coding.part()) is None or not isinstance(old := part.levels, Levels):
+        def anew(coding: IdentityCoding) -> IdentityCoding:
+            if (part := coding.part()) is None or not isinstance(old := part.levels, TargetEncoding):
                 return coding
             points = [old.points[old.owners == c][:, old.holders == c] for c in range(old.count)]
             shares = old.shares.split([len(own) for own in points])
             return part.with_levels(_levels(points, shares, fills))
 
         whole = anew(self.whole)
-        return Codings(
+        return FoldCodings(
             whole, [whole if own is self.whole else anew(own) for own in self.folds], self.variable
         )
 
 
-def find_codings(rows: Rows, sample: Batch, columns: Columns, logarithmic: Tensor, seed: int) -> Codings:
+def fit_codings(
+    rows: ChunkedData, sample: Batch, columns: Columns, logarithmic: Tensor, seed: int
+) -> FoldCodings:
     """
     Args:
         rows, sample: standardised.
@@ -93,7 +95,7 @@ def find_codings(rows: Rows, sample: Batch, columns: Columns, logarithmic: Tenso
     """
     categories = _categories(columns)
     if not categories and not logarithmic.any():
-        return Codings(plain := Uncoded(), [plain] * FOLDS, columns.variable)
+        return FoldCodings(plain := IdentityCoding(), [plain] * FOLDS, columns.variable)
     is_level = torch.zeros_like(logarithmic)
     for own in categories:
         is_level[own] = True
@@ -109,7 +111,7 @@ def find_codings(rows: Rows, sample: Batch, columns: Columns, logarithmic: Tenso
         else numbers
     )
     if not categories:
-        return Codings(bare, [bare] * FOLDS, variable)
+        return FoldCodings(bare, [bare] * FOLDS, variable)
 
     shares = [((mean - least) / (most - least))[own] for own in categories]
     many = [c for c, own in enumerate(categories) if len(own) > MOST_INDICATORS]
@@ -126,7 +128,7 @@ def find_codings(rows: Rows, sample: Batch, columns: Columns, logarithmic: Tenso
     assert whole.levels is not None
     holders = whole.levels.coordinates
     variable = torch.cat([variable, len(numbers) + torch.searchsorted(holders, holders)])
-    return Codings(whole, [coding(k) if many else whole for k in range(FOLDS)], variable)
+    return FoldCodings(whole, [coding(k) if many else whole for k in range(FOLDS)], variable)
 
 
 def _categories(columns: Columns) -> list[Tensor]:
@@ -151,7 +153,9 @@ def _logarithms(values: Tensor, known: Tensor, wanted: Tensor) -> Tensor:
     return torch.stack([knee * wanted, shift * wanted, torch.where(wanted, gain, 1)])
 
 
-def _placements(rows: Rows, bare: Coding, shares: list[Tensor], many: list[int], seed: int) -> list[Tensor]:
+def _placements(
+    rows: ChunkedData, bare: Coding, shares: list[Tensor], many: list[int], seed: int
+) -> list[Tensor]:
     """For each category of `many`, its levels' points (FOLDS + 1, K, k): less each fold, and with all."""
     sizes, generator = [len(own) for own in shares], torch.Generator().manual_seed(seed)
     sketches = [_sketch(own, generator) for own in shares]
@@ -214,7 +218,7 @@ def _placed(totals: Tensor, shares: Tensor) -> Tensor:
 
 
 class _Readout(NamedTuple):
-    """One category's share of the arguments of `Levels`."""
+    """One category's share of the arguments of `TargetEncoding`."""
 
     whitening: Tensor
     readout: Tensor
@@ -240,8 +244,8 @@ def _of_points(points: Tensor, shares: Tensor, filled: Tensor, true: Tensor) -> 
 
 def _levels(
     points: Sequence[Tensor], shares: Sequence[Tensor], fills: Sequence[Sequence[Tensor]] | None
-) -> Levels:
-    """The `Levels` of categories whose levels lie at `points`, each (K, k)."""
+) -> TargetEncoding:
+    """The `TargetEncoding` of categories whose levels lie at `points`, each (K, k)."""
     fills = fills or [(own[:0], own[:0]) for own in points]
     readouts = [
         _of_indicators(share) if len(own) <= MOST_INDICATORS else _of_points(own, share, *pair)
@@ -252,7 +256,7 @@ def _levels(
         torch.tensor([c for c, own in enumerate(points) for _ in range(own.shape[axis])], device="cpu")
         for axis in (0, 1)
     )
-    return Levels(
+    return TargetEncoding(
         owners, holders, torch.block_diag(*points), torch.block_diag(*whitening),
         torch.block_diag(*readout), torch.cat(offsets), torch.cat([*shares]), torch.cat(falloff),
         len(points),

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.tails import Tails, compared
-from conveyor.nn.statistics.zero_inflation import Sparse
+from conveyor.nn.statistics.tails import ParetoTails, compared
+from conveyor.nn.statistics.zero_inflation import ZeroInflation
 
 _MOST_GRADES = 10
 _RAREST_GRADE = 0.004
@@ -22,7 +22,7 @@ _NEAR, _FAR, _EXPONENTIAL, _GROWTH = 0.6, 0.9, 2.513, 2.2
 _LIGHTEST, _HEAVIEST = 0.02, 1.2
 
 
-def find_sparse(x: Tensor, profile: Tensor, two_valued: Tensor) -> Sparse:
+def fit_zero_inflation(x: Tensor, profile: Tensor, two_valued: Tensor) -> ZeroInflation:
     """
     Args:
         x: standardised sample rows (rows, n), with NaN for a gap.
@@ -46,10 +46,10 @@ def find_sparse(x: Tensor, profile: Tensor, two_valued: Tensor) -> Sparse:
             grades[1 : 1 + int(recurring.sum()), j] = values[commonest[recurring]]
         elif len(above) > 2:
             ceiling[j] = above[max(2, int(_UNUSUAL_SHARE * len(above)))]
-    return Sparse(grades, ceiling, share, lift)
+    return ZeroInflation(grades, ceiling, share, lift)
 
 
-def find_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> Tails:
+def fit_pareto_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> ParetoTails:
     """Each side's Pareto distribution passes through two quantiles, which a few wrong cells hardly move.
 
     Args:
@@ -83,6 +83,6 @@ def find_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> T
     doubted = (dirty.known - sample.known).sum(0) / dirty.known.sum(0).clamp_min(1)
     surprises = (doubted - 1.5 * doubted[columns.variable.unique()].median() - 2 / counts.to(x)).relu()
     graded = ((x.sort(0).values.diff(dim=0) > 0).sum(0) < _FEW_GRADES).to(x)
-    return Tails(
+    return ParetoTails(
         median, torch.stack(sides), floor, knee, torch.where(spread > 0, spread, 1), surprises, graded
     )

@@ -9,13 +9,13 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from conveyor.fitting.base.rows import Rows
-from conveyor.fitting.columns.marginals import find_sparse
+from conveyor.fitting.base.rows import ChunkedData
+from conveyor.fitting.columns.marginals import fit_zero_inflation
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.preprocessing.columns import Columns
 
 
-class Given(NamedTuple):
+class ColumnSpec(NamedTuple):
     """What the user says of the columns, as for `fit`, and the dtype that the model will be kept in."""
 
     dtype: torch.dtype = torch.float64
@@ -25,9 +25,9 @@ class Given(NamedTuple):
     names: list[str] | None = None
 
 
-def survey(
-    raw: Rows,
-    told: Given,
+def fit_column_stats(
+    raw: ChunkedData,
+    told: ColumnSpec,
     centred: bool,
     clipped: bool,
     from_zero: Tensor,
@@ -86,7 +86,7 @@ def survey(
     sample, *_ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
     standard = ((sample.values - centre) / allowance).masked_fill(sample.known == 0, torch.nan)
     two_valued = (between == 0) & (most > least)
-    sparse = find_sparse(standard[:, active], profile[:, active], two_valued[active])
+    sparse = fit_zero_inflation(standard[:, active], profile[:, active], two_valued[active])
     return Columns(
         centre, allowance, limits, box, counts.long(), active,
         profile[:, active], same.long().argmax(1), sparse,
@@ -114,7 +114,7 @@ def variables_of(categories: Sequence[Sequence[int]], width: int) -> Tensor:
     return variable
 
 
-def warn_of_shape(rows: Rows, columns: Columns, names: Sequence[Any] | None) -> None:
+def warn_of_shape(rows: ChunkedData, columns: Columns, names: Sequence[Any] | None) -> None:
     """Warn of empty columns, and of blocks of columns that no standardised row connects."""
 
     def named(indexes: Tensor) -> list[Any]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import WAVES, Around, Timeline
-from conveyor.nn.panel.smoother import DISTANCE, LINE, OTHERS, Surroundings
+from conveyor.nn.panel.interpolation import WAVES, Interpolator, SortedPanel
+from conveyor.nn.panel.smoother import DISTANCE, LINE, OTHERS, PanelInterpolators
 
 # The calendar's cycles in the usual units of time. The first five are also tried as numbers of steps.
 _PERIODS = (4, 7, 12, 24, 52, 1, 365.25)
@@ -14,7 +14,7 @@ _TELLING = 3
 _FEWEST_MOVES = 10
 
 
-class Moves(NamedTuple):
+class ResidualRegression(NamedTuple):
     """
     Attributes:
         whole: (rows, m + WAVES), the linked columns with lines in their gaps, and the cycle's waves.
@@ -32,17 +32,17 @@ class Moves(NamedTuple):
     @classmethod
     def of(
         cls,
-        timeline: Timeline,
-        surroundings: Surroundings,
+        timeline: SortedPanel,
+        surroundings: PanelInterpolators,
         cells: np.ndarray,
         known: np.ndarray,
         linked: np.ndarray,
         variable: np.ndarray,
-    ) -> "Moves":
+    ) -> "ResidualRegression":
         nearby = surroundings.nearby(cells)[..., linked]
         line, others = nearby[:, LINE], nearby[:, OTHERS]
         cells, known = cells[:, linked], known[:, linked]
-        usable, around = known & (others > 0), Around(timeline, timeline.timed)
+        usable, around = known & (others > 0), Interpolator(timeline, timeline.timed)
         departures = (cells - line) * usable
         # One jump would otherwise decide a slope.
         reach = 4 * np.sqrt(np.square(departures).sum(0) / usable.sum(0).clip(1))

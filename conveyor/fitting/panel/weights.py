@@ -1,4 +1,4 @@
-"""The weights and spreads of `Neighbours`, by non-negative least squares."""
+"""The weights and spreads of `PanelSmoother`, by non-negative least squares."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.calibrate import Exam
+from conveyor.fitting.calibration.calibrate import FoldModel
 from conveyor.fitting.selection.weights import simplex_weights
 from conveyor.nn.panel.smoother import (
     GUESSES,
@@ -29,8 +29,8 @@ _FEWEST_CELLS = 20
 _GAIN_OVERALL, _GAIN_IN_ONE = 0.95, 0.7
 
 
-class Answers(NamedTuple):
-    """Hidden cells, in the units that `Neighbours` works in.
+class HoldoutResiduals(NamedTuple):
+    """Hidden cells, in the units that `PanelSmoother` works in.
 
     Attributes:
         misses: (cells, 1 + GUESSES), of the row's own fill and of the guesses.
@@ -47,25 +47,30 @@ class Answers(NamedTuple):
     alone: Tensor
 
     @classmethod
-    def to(cls, exam: Exam, voices: Tensor) -> "Answers":
-        quiz, coding, nearby = exam.quiz, exam.stages.coding, exam.quiz.batch.nearby
+    def to(cls, exam: FoldModel, voices: Tensor) -> "HoldoutResiduals":
+        holdout, coding, nearby = exam.holdout, exam.stages.coding, exam.holdout.batch.nearby
         assert nearby is not None
-        fills, deviations = exam.stages.fills_and_deviations(unplaced(quiz.batch, nearby, voices))
-        truth = coding.inward(fills.masked_scatter(quiz.cells, quiz.answers))
-        misses = torch.cat([coding.inward(fills)[:, None], nearby[:, :GUESSES]], 1) - truth[:, None]
+        fills, deviations = exam.stages.fills_and_deviations(unplaced(holdout.batch, nearby, voices))
+        truth = coding.transform(fills.masked_scatter(holdout.cells, holdout.answers))
+        misses = torch.cat([coding.transform(fills)[:, None], nearby[:, :GUESSES]], 1) - truth[:, None]
         each = (
             misses,
-            situations(quiz.batch, nearby, voices),
+            situations(holdout.batch, nearby, voices),
             signs(nearby, deviations / coding.slope(fills)),
         )
-        alone = coding.inward(exam.stages.fills(quiz.batch)) - truth
-        first, second, third = (own.mT[quiz.cells] for own in each)
+        alone = coding.transform(exam.stages.fills(holdout.batch)) - truth
+        first, second, third = (own.mT[holdout.cells] for own in each)
         return cls(
-            first, second, third, quiz.columns, heeded(nearby, voices)[quiz.cells], alone[quiz.cells]
+            first,
+            second,
+            third,
+            holdout.columns,
+            heeded(nearby, voices)[holdout.cells],
+            alone[holdout.cells],
         )
 
     @classmethod
-    def joined(cls, several: Sequence["Answers"]) -> "Answers":
+    def joined(cls, several: Sequence["HoldoutResiduals"]) -> "HoldoutResiduals":
         return cls._make(map(torch.cat, zip(*several, strict=True)))
 
     def errors(self, weights: Tensor) -> Tensor:
@@ -88,7 +93,7 @@ class Answers(NamedTuple):
         return bool(left and (sum(left) / len(left) < _GAIN_OVERALL or min(left) < _GAIN_IN_ONE))
 
 
-def fit_weights(answers: Answers, variable: Tensor, robust: bool, several: bool) -> Tensor:
+def fit_weights(answers: HoldoutResiduals, variable: Tensor, robust: bool, several: bool) -> Tensor:
     """(SITUATIONS, 1 + GUESSES, n). A category's levels share theirs. `several`: more than one unit."""
     weights = answers.misses.new_zeros(SITUATIONS, 1 + GUESSES, len(variable))
     for columns, cells in answers.by_variable(variable):
@@ -112,7 +117,7 @@ def _solved(misses: np.ndarray, shares: np.ndarray, prior: float, trusted: float
     return np.stack([simplex_weights(own) for kind in grams + prior * by_kind[:, None] for own in kind])
 
 
-def fit_spreads(answers: Answers, errors: Tensor, variable: Tensor) -> Tensor:
+def fit_spreads(answers: HoldoutResiduals, errors: Tensor, variable: Tensor) -> Tensor:
     """(SIGNS + 1, n), from absolute errors, whose mean is 0.8 of a normal deviation."""
     spreads = errors.new_zeros(SIGNS + 1, len(variable))
     for columns, cells in answers.by_variable(variable):

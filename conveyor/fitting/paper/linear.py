@@ -7,18 +7,18 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.paper.converters import LineConverters
+from conveyor.nn.paper.converters import LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator
 
 T = TypeVar("T")
 
 
-def principal_axes(rows: Rows, count: int, offset: bool) -> tuple[Tensor, Tensor, Tensor]:
+def principal_axes(rows: ChunkedData, count: int, offset: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The leading axes (count, n) of the known cells' products, their variances, and the means (n,).
 
     The paper starts at random. This start ends at the same line sooner, and at once without gaps.
@@ -38,7 +38,7 @@ def principal_axes(rows: Rows, count: int, offset: bool) -> tuple[Tensor, Tensor
 
 
 def line_steps(
-    rows: Rows, design: Design, shrinkage: float
+    rows: ChunkedData, options: NeuronOptions, shrinkage: float
 ) -> Iterator[tuple[PaperNeuron[LinearSummator], float]]:
     """The alternating updates of §1.3, without end: each line with its functional.
 
@@ -46,10 +46,10 @@ def line_steps(
 
     The shrinkage term does not change when Y is made orthonormal, so every step lowers Φ.
     """
-    axes, _, offsets = principal_axes(rows, design.dimensions, design.offset)
+    axes, _, offsets = principal_axes(rows, options.dimensions, options.offset)
     d = len(axes)
     while True:
-        neuron = PaperNeuron(LinearSummator(axes, offsets, shrinkage), LineConverters(axes, offsets))
+        neuron = PaperNeuron(LinearSummator(axes, offsets, shrinkage), LinearConverters(axes, offsets))
 
         def sums(chunk: Batch, neuron: PaperNeuron[LinearSummator] = neuron) -> list[Tensor]:
             chunk = neuron.pin(chunk)
@@ -63,18 +63,18 @@ def line_steps(
         functional = total + (line * ((grams @ line[..., None])[..., 0] - 2 * moments)).sum()
         yield neuron, max(float(functional.detach()), 0.0)
 
-        size = d + design.offset
+        size = d + options.offset
         line = solve_columns(grams[:, :size, :size], moments[:, :size])
         axes, triangle = torch.linalg.qr(line[:d].T)
         axes = torch.where(triangle.diagonal() < 0, -axes, axes).T
-        offsets = line[d] if design.offset else offsets
+        offsets = line[d] if options.offset else offsets
 
 
-def until_halted(steps: Iterator[tuple[T, float]], design: Design) -> T:
+def until_halted(steps: Iterator[tuple[T, float]], options: NeuronOptions) -> T:
     """Follow updates until ΔΦ/Φ < ε or Φ < δ."""
     neuron, before = next(steps)
-    for neuron, after in islice(steps, design.max_steps):  # noqa: B007
-        if before - after <= design.tolerance * after or after < design.target:
+    for neuron, after in islice(steps, options.max_steps):  # noqa: B007
+        if before - after <= options.tolerance * after or after < options.target:
             break
         before = after
     return neuron

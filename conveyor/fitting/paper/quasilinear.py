@@ -6,9 +6,9 @@ import itertools
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Basis, Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters
@@ -20,10 +20,10 @@ _KINDS: dict[str, type[Basis]] = {
 }  # fmt: skip
 
 
-def basis_for(design: Design, size: int) -> Basis:
-    kind = _KINDS[design.converters]
+def basis_for(options: NeuronOptions, size: int) -> Basis:
+    kind = _KINDS[options.converters]
     if size < (least := kind.least_size):
-        raise ValueError(f"{design.converters} converters need nodes of at least {least}.")
+        raise ValueError(f"{options.converters} converters need nodes of at least {least}.")
     return kind.uniform(size)
 
 
@@ -49,7 +49,7 @@ def roughness(basis: Basis, dimensions: int) -> Tensor:
     return torch.stack(terms).sum(0)
 
 
-def extent(rows: Rows, line: PaperNeuron[Summator]) -> tuple[Tensor, Tensor]:
+def extent(rows: ChunkedData, line: PaperNeuron[Summator]) -> tuple[Tensor, Tensor]:
     """The middle and radius (d,) of the rows' positions. Stragglers are left to extrapolation."""
 
     def positions(block: Batch) -> tuple[Tensor, Tensor]:
@@ -68,7 +68,11 @@ def extent(rows: Rows, line: PaperNeuron[Summator]) -> tuple[Tensor, Tensor]:
 
 
 def smooth(
-    rows: Rows, rough: PaperNeuron[Summator], curve: CurveConverters, design: Design, closed: bool = False
+    rows: ChunkedData,
+    rough: PaperNeuron[Summator],
+    curve: CurveConverters,
+    options: NeuronOptions,
+    closed: bool = False,
 ) -> CurveConverters:
     """Fit a curve's deviation from its line, at the positions that the neuron `rough` gives.
 
@@ -85,22 +89,22 @@ def smooth(
         t = rough.summator(chunk)
         return regression_sums(curve.features(t).T, chunk.minus(curve(t)))
 
-    grams, moments = rows.sum(sums, lambda gaps: rough.footprint(gaps) + size * size)
+    grams, moments = rows.sum(sums, lambda gaps: rough.memory_per_row(gaps) + size * size)
     # The small ridge keeps a column with one or two known cells near the line.
-    penalty = design.smoothing * roughness(curve.basis, d).to(grams.device)
+    penalty = options.smoothing * roughness(curve.basis, d).to(grams.device)
     penalty = penalty + 1e-9 * torch.eye(size, dtype=grams.dtype, device=grams.device)
     if closed:
         ends = curve.basis(grams.new_tensor([-1.0, 1.0])).diff()
         penalty = penalty + 1e4 * grams.amax().clamp_min(1) * ends @ ends.T
     coefficients, basis = solve_columns(grams + penalty, moments), curve.basis
 
-    if design.extrapolation == "carleman" and design.converters != "carleman":
+    if options.extrapolation == "carleman" and options.converters != "carleman":
         # (2.6) is cardinal: its coefficients are the smoothed deviations at its nodes.
         basis = Carleman.uniform(2 * basis.size + 1 if d == 1 else basis.size + 1).to(grams.device)
         grid = torch.cartesian_prod(*[basis.nodes] * d).reshape(-1, d)
         coefficients = curve.features(grid * curve.radius + curve.middle).T @ coefficients
     return CurveConverters(
-        curve.slopes, curve.offsets, coefficients, curve.middle, curve.radius, basis, design.smoothing
+        curve.slopes, curve.offsets, coefficients, curve.middle, curve.radius, basis, options.smoothing
     )
 
 
@@ -112,10 +116,10 @@ def flat_curve(
     return CurveConverters(slopes, offsets, zeros, middle, radius, basis.to(offsets.device), 0.0)
 
 
-def bend(rows: Rows, line: PaperNeuron[Summator], design: Design) -> PaperNeuron[Summator]:
+def bend(rows: ChunkedData, line: PaperNeuron[Summator], options: NeuronOptions) -> PaperNeuron[Summator]:
     """The quasilinear neuron (§2.2) on a fitted line."""
     d = len(line.converters.slopes)
-    usual = 4 if design.converters == "polynomial" else (7, 5, 4)[d - 1]
-    basis = basis_for(design, design.nodes or usual)
+    usual = 4 if options.converters == "polynomial" else (7, 5, 4)[d - 1]
+    basis = basis_for(options, options.nodes or usual)
     flat = flat_curve(line.converters.slopes, line.converters.offsets, *extent(rows, line), basis)
-    return PaperNeuron(line.summator, smooth(rows, line, flat, design))
+    return PaperNeuron(line.summator, smooth(rows, line, flat, options))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.elastic import elastic_energy, solve_elastic
-from conveyor.fitting.base.options import Design
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.options import NeuronOptions
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import principal_axes, until_halted
 from conveyor.fitting.paper.quasilinear import basis_for, flat_curve, smooth
 from conveyor.nn.base.batch import Batch
@@ -28,7 +28,7 @@ def broken_line(nodes: Tensor, closed: bool, shrinkage: float) -> PaperNeuron[Br
 
 
 def elastic_steps(
-    rows: Rows, nodes: Tensor, design: Design, shrinkage: float
+    rows: ChunkedData, nodes: Tensor, options: NeuronOptions, shrinkage: float
 ) -> Iterator[tuple[PaperNeuron[BrokenLineSummator], float]]:
     """Kernels, taxons, kernels (§4.1), without end: each broken line with its functional.
 
@@ -36,10 +36,10 @@ def elastic_steps(
 
     The powers of h make the penalties ∫ y'² and ∫ y''², so a finer grid is no softer.
     """
-    segments = len(nodes) - (not design.closed)
-    moduli = (design.stretching * segments, design.bending * segments**3, design.closed)
+    segments = len(nodes) - (not options.closed)
+    moduli = (options.stretching * segments, options.bending * segments**3, options.closed)
     while True:
-        neuron = broken_line(nodes, design.closed, shrinkage)
+        neuron = broken_line(nodes, options.closed, shrinkage)
 
         def sums(chunk: Batch, neuron: PaperNeuron[BrokenLineSummator] = neuron) -> list[Tensor]:
             chunk = neuron.pin(chunk)
@@ -52,51 +52,53 @@ def elastic_steps(
                 torch.ones_like(distance).sum(),
             ]
 
-        weights, totals, misfit, count = rows.sum(sums, neuron.footprint)
+        weights, totals, misfit, count = rows.sum(sums, neuron.memory_per_row)
         count = count.clamp_min(1)
         yield neuron, float(misfit / count + elastic_energy(nodes, *moduli))
         nodes = solve_elastic(weights / count, totals / count, *moduli)
 
 
-def refine(nodes: Tensor, most: int, design: Design) -> Tensor:
+def refine(nodes: Tensor, most: int, options: NeuronOptions) -> Tensor:
     """Halve all segments, or those longer than the mean, up to `most` nodes, the longest first."""
     following = nodes.roll(-1, 0)
-    lengths = (following - nodes).norm(dim=1)[: len(nodes) - (not design.closed)]
+    lengths = (following - nodes).norm(dim=1)[: len(nodes) - (not options.closed)]
     # Equal lengths are common, and rounding must not choose among them.
     lengths = (lengths / lengths.mean().clamp_min(1e-12)).round(decimals=6)
-    count = len(lengths) if design.split == "all" else max(1, int((lengths >= 1).sum()))
+    count = len(lengths) if options.split == "all" else max(1, int((lengths >= 1).sum()))
     halved = lengths.argsort(descending=True, stable=True)[: min(count, most - len(nodes))]
     places = torch.cat([torch.arange(len(nodes), device=nodes.device), halved + 0.5])
     return torch.cat([nodes, (nodes + following)[halved] / 2])[places.argsort()]
 
 
-def self_organise(rows: Rows, design: Design, shrinkage: float) -> PaperNeuron[BrokenLineSummator]:
+def self_organise(
+    rows: ChunkedData, options: NeuronOptions, shrinkage: float
+) -> PaperNeuron[BrokenLineSummator]:
     """A soc neuron: the cascade of §4.4, annealed at each level (§4.3), then smoothed (§4.5.1)."""
     axes, variances, mean = principal_axes(rows, 2, offset=True)
     arms = axes * variances.sqrt()[:, None]
-    nodes = mean + (torch.cat([arms, -arms]) if design.closed else torch.stack([-arms[0], arms[0]]))
+    nodes = mean + (torch.cat([arms, -arms]) if options.closed else torch.stack([-arms[0], arms[0]]))
     (count,) = rows.sum(lambda chunk: [torch.ones_like(chunk.values[:, 0]).sum()])
-    usual = 2 ** min(max(round(math.log2(float(count) + 1) / 2 + 0.25), 2), 6) + (not design.closed)
-    most = max(design.nodes or usual, len(nodes))
+    usual = 2 ** min(max(round(math.log2(float(count) + 1) / 2 + 0.25), 2), 6) + (not options.closed)
+    most = max(options.nodes or usual, len(nodes))
     while True:
-        for stiffer in sorted({design.annealing, math.sqrt(design.annealing), 1.0}, reverse=True):
+        for stiffer in sorted({options.annealing, math.sqrt(options.annealing), 1.0}, reverse=True):
             stiff = replace(
-                design,
-                stretching=design.stretching * math.sqrt(stiffer),
-                bending=design.bending * stiffer,
-                tolerance=10 * design.tolerance,
+                options,
+                stretching=options.stretching * math.sqrt(stiffer),
+                bending=options.bending * stiffer,
+                tolerance=10 * options.tolerance,
             )
             rough = until_halted(elastic_steps(rows, nodes, stiff, shrinkage), stiff)
             nodes = rough.summator.nodes.detach()
         if len(nodes) >= most:
             break
-        nodes = refine(nodes, most, design)
-    if design.converters == "broken_line":
+        nodes = refine(nodes, most, options)
+    if options.converters == "broken_line":
         return rough
-    size = len(nodes) + design.closed
-    size = {"polynomial": min(size, 8), "spline": size + 2}.get(design.converters, size)
+    size = len(nodes) + options.closed
+    size = {"polynomial": min(size, 8), "spline": size + 2}.get(options.converters, size)
     one = mean.new_ones(1)
-    flat = flat_curve(rough.converters.slopes, mean, one - 1, one, basis_for(design, size))
+    flat = flat_curve(rough.converters.slopes, mean, one - 1, one, basis_for(options, size))
     # Along a winding curve t runs faster than along a line, and f'' grows with that speed squared.
-    gentle = replace(design, smoothing=design.smoothing * min(1, 6 / size) ** 4)
-    return PaperNeuron(rough.summator, smooth(rows, rough, flat, gentle, design.closed))
+    gentle = replace(options, smoothing=options.smoothing * min(1, 6 / size) ** 4)
+    return PaperNeuron(rough.summator, smooth(rows, rough, flat, gentle, options.closed))

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 
 from conveyor.fitting.base.greedy import grow
-from conveyor.fitting.base.options import Design
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.options import NeuronOptions
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import line_steps, until_halted
 from conveyor.fitting.paper.quasilinear import bend
 from conveyor.fitting.paper.soc import self_organise
@@ -25,29 +25,29 @@ class PaperSolver:
     """Fits a linear, quasilinear or soc neuron."""
 
     method: str
-    design: Design
+    options: NeuronOptions
     shrinkage: float
 
-    def __call__(self, rows: Rows) -> Iterator[PaperNeuron[Summator]]:
+    def __call__(self, rows: ChunkedData) -> Iterator[PaperNeuron[Summator]]:
         if self.method == "soc":
-            yield self_organise(rows, self.design, self.shrinkage)
+            yield self_organise(rows, self.options, self.shrinkage)
             return
-        line = until_halted(line_steps(rows, self.design, self.shrinkage), self.design)
-        yield line if self.method == "linear" else bend(rows, line, self.design)
+        line = until_halted(line_steps(rows, self.options, self.shrinkage), self.options)
+        yield line if self.method == "linear" else bend(rows, line, self.options)
 
-    def refit(self, trial: Stack, rows: Rows) -> Stack:
+    def refit(self, trial: Stack, rows: ChunkedData) -> Stack:
         *_, conveyor = grow(rows, self, len(trial.neurons))
-        if not self.design.orthogonalise:
+        if not self.options.orthogonalise:
             return conveyor
 
         def filled(block: Batch) -> Batch:
             values = torch.where(block.known > 0, block.values, conveyor(block))
             return Batch(values, torch.ones_like(values))
 
-        once = replace(self, design=replace(self.design, orthogonalise=False))
+        once = replace(self, options=replace(self.options, orthogonalise=False))
         return once.refit(trial, rows.map(filled))
 
-    def hurried(self) -> Self:
+    def with_fewer_steps(self) -> Self:
         return self
 
     def varies(self, conveyor: Stack) -> bool:

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.greedy import grow
-from conveyor.fitting.base.options import Design
-from conveyor.fitting.base.rows import Rows, fold_of
-from conveyor.fitting.columns.coding import find_codings, spanning
-from conveyor.fitting.columns.statistics import Given, survey, variables_of
+from conveyor.fitting.base.options import NeuronOptions
+from conveyor.fitting.base.rows import ChunkedData, fold_of
+from conveyor.fitting.columns.coding import fit_codings, needs_log
+from conveyor.fitting.columns.statistics import ColumnSpec, fit_column_stats, variables_of
 from conveyor.fitting.selection.effort import soft_solvers
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.calibration import LEAST_WRONG_SHARE
-from conveyor.uncertainty.scores.error_patterns import are_gross, are_stray_codes
-from conveyor.uncertainty.scores.scorer import SUSPECT, Judge
+from conveyor.uncertainty.scores.error_patterns import find_gross_outliers, find_sentinels
+from conveyor.uncertainty.scores.scorer import SUSPECT, CellScorer
 
 _ROUNDS = (1, 4, 16)
 _FOLDS = 3
@@ -32,7 +32,7 @@ _MOST_SUSPECT_SHARE = 0.2
 _FEWEST_STEPS, _MOST_STEPPING, _MOSTLY_IN_STEP = 20, 200, 0.8
 
 
-class Sieve(NamedTuple):
+class OutlierFilter(NamedTuple):
     """What a sample has taught of which cells to keep from the fit.
 
     Attributes:
@@ -41,13 +41,13 @@ class Sieve(NamedTuple):
         variable: (N,), as for `Columns`, but with the levels that the sample lacks.
     """
 
-    judge: Judge
+    judge: CellScorer
     threshold: float
     rare: Tensor
     recurring: list[tuple[int, float]]
     variable: Tensor
 
-    def to(self, device: torch.device) -> "Sieve":
+    def to(self, device: torch.device) -> "OutlierFilter":
         moved = {name: getattr(self, name).to(device) for name in ("judge", "rare", "variable")}
         return self._replace(**moved)
 
@@ -69,16 +69,20 @@ class Sieve(NamedTuple):
         return block.hide(_anywhere_in(aside, self.variable) & ~_anywhere_in(is_new, self.variable))
 
 
-def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tuple[Tensor, Sieve]:
+def prefilter(
+    sample: Batch, categories: Sequence[Sequence[int]], seed: int
+) -> tuple[Tensor, OutlierFilter]:
     """The suspect cells (rows, N) of rows in the user's units, and a sieve for more rows.
 
     Judging and refitting alternate, with finer curves each round. No row is judged by curves that
     were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
     """
-    wide = spanning(sample)
+    wide = needs_log(sample)
     x = sample.values.masked_fill(sample.known == 0, torch.nan)
-    suspects, codes = are_gross(x, wide), are_stray_codes(x)
-    columns = survey(Rows([sample.hide(suspects)]), Given(categories=categories), True, True, wide)
+    suspects, codes = find_gross_outliers(x, wide), find_sentinels(x)
+    columns = fit_column_stats(
+        ChunkedData([sample.hide(suspects)]), ColumnSpec(categories=categories), True, True, wide
+    )
     rows, aside = columns.standardise(sample), columns.pick(suspects)
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros_like(columns.profile[0])
@@ -86,27 +90,29 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     in_step = columns.pick(_in_step(x) & ~suspects)
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
-        codings = find_codings(Rows([cleaned]), cleaned, columns, columns.pick(wide), seed)
+        codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, columns.pick(wide), seed)
         inside = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=scores.device), seed))
         solvers = soft_solvers(
-            inside, codings.profile(Rows([inside]), columns), Design(), None, 1, seed + nodes
+            inside, codings.profile(ChunkedData([inside]), columns), NeuronOptions(), None, 1, seed + nodes
         )
         solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
         solvers = [replace(solver, nodes=min(nodes, solver.nodes), steps=3) for solver in solvers]
         fold = torch.randperm(rows.rows, generator=generator, device="cpu").to(scores.device) % _FOLDS
         for k in range(_FOLDS):
-            train = Rows([inside.take(fold != k)])
+            train = ChunkedData([inside.take(fold != k)])
             # The finest level, and one with a quarter of its nodes.
             curves = [curve for solver in solvers for curve in [*grow(train, solver, 1)][::-2][:2]]
             blend = Blend(curves, scores.new_zeros(len(curves), train.width), None)
-            judge = Judge(
+            judge = CellScorer(
                 Stages(codings.whole, blend), columns, torch.ones_like(columns.profile[0]), errors
             )
             scores[fold == k] = judge(rows.take(fold == k))
         share = float(wrong_share(scores, rows.known > 0, columns))
         # The cleaner the table, the more it takes to keep a cell from the fit.
         threshold = SUSPECT + max(0, math.log(_DIRTY / share))
-        sieve = Sieve(judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable)
+        sieve = OutlierFilter(
+            judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable
+        )
         aside = sieve.aside(rows, scores)
         sieve = sieve._replace(recurring=_recurring(aside & ~columns.pick(suspects), rows))
         aside = (
@@ -116,7 +122,7 @@ def screen(sample: Batch, categories: Sequence[Sequence[int]], seed: int) -> tup
     return torch.where(modelled, columns.spread(aside), suspects), sieve
 
 
-def chances_of_wrong(scores: Tensor) -> Tensor:
+def error_posterior(scores: Tensor) -> Tensor:
     """Each cell's. Scores are likelihood ratios, so EM finds these with the share of wrong cells."""
     log_odds = scores.clamp(1e-12, 50).expm1().log()
     wrong = torch.full_like(scores, 0.02)
@@ -128,7 +134,7 @@ def chances_of_wrong(scores: Tensor) -> Tensor:
 def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     """That of the known cells (rows, n). A few surprising columns do not make a dirty table."""
     known = known & (columns.variable == torch.arange(known.shape[1], device=known.device))
-    wrong = torch.zeros_like(scores).masked_scatter(known, chances_of_wrong(scores[known]))
+    wrong = torch.zeros_like(scores).masked_scatter(known, error_posterior(scores[known]))
     shares = (wrong.sum(0) / known.sum(0))[known.any(0)]
     usual = shares.minimum(_MOST_BESIDE_USUAL * shares.median()).mean()
     # A few odd cells do not show that a small table is dirty.

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.greedy import Solver, grow
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.solver import PaperSolver
-from conveyor.fitting.selection.effort import Budget
+from conveyor.fitting.selection.effort import EffortPreset
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor, Neuron
@@ -23,7 +23,7 @@ _COSTLY_WIDTH = 64
 
 
 @dataclass(frozen=True)
-class Quiz:
+class Holdout:
     """Rows with a few known cells hidden: the questions, the `cells` asked for, and the answers."""
 
     batch: Batch
@@ -31,7 +31,7 @@ class Quiz:
     answers: Tensor
 
     @classmethod
-    def on(cls, rows: Batch, variable: Tensor, most: int, generator: torch.Generator) -> "Quiz":
+    def on(cls, rows: Batch, variable: Tensor, most: int, generator: torch.Generator) -> "Holdout":
         """Ask for each known cell once, in copies of its row, up to `most` copies in all.
 
         A copy loses one variable, or a tenth of many, so its gaps are much like a real row's.
@@ -56,22 +56,27 @@ class Quiz:
 
 @dataclass(frozen=True)
 class Fold:
-    train: Rows
-    quiz: Quiz
+    train: ChunkedData
+    holdout: Holdout
 
 
-def make_folds(sample: Batch, fold: Tensor, variable: Tensor, budget: Budget, seed: int) -> list[Fold]:
+def make_folds(
+    sample: Batch, fold: Tensor, variable: Tensor, preset: EffortPreset, seed: int
+) -> list[Fold]:
     """As many folds as the budget asks for. A row of fold -1 is never held out."""
-    generator, count = torch.Generator().manual_seed(seed), budget.folds(*sample.values.shape)
-    copies = budget.questions(len(variable)) // count
+    generator, count = torch.Generator().manual_seed(seed), preset.folds(*sample.values.shape)
+    copies = preset.questions(len(variable)) // count
     return [
-        Fold(Rows([sample.take(fold != k)]), Quiz.on(sample.take(fold == k), variable, copies, generator))
+        Fold(
+            ChunkedData([sample.take(fold != k)]),
+            Holdout.on(sample.take(fold == k), variable, copies, generator),
+        )
         for k in range(count)
     ]
 
 
 @dataclass(frozen=True)
-class Trial:
+class Candidate:
     """One kind of conveyor: its fit in each fold, and its errors on all the folds' hidden cells."""
 
     solver: Solver[Any]
@@ -83,24 +88,24 @@ class Trial:
         return math.sqrt(float(self.errors.square().sum()) / max(1, len(self.errors)))
 
 
-def stack_trials(solver: PaperSolver, folds: list[Fold], most: int, stop_early: bool) -> list[Trial]:
+def stack_trials(solver: PaperSolver, folds: list[Fold], most: int, stop_early: bool) -> list[Candidate]:
     """Conveyors of 1, 2, 3, ... factors, up to `most`, or until more have stopped helping."""
-    trials: list[Trial] = []
-    batches = [fold.quiz.batch for fold in folds]
+    trials: list[Candidate] = []
+    batches = [fold.holdout.batch for fold in folds]
     fills = [torch.zeros_like(batch.values) for batch in batches]
     for conveyors in zip(*(grow(fold.train, solver, most) for fold in folds), strict=True):
         for k, conveyor in enumerate(conveyors):
             point = conveyor.neurons[-1](batches[k])
             batches[k], fills[k] = batches[k].minus(point), fills[k] + point
-        errors = torch.cat([fold.quiz.errors(own) for fold, own in zip(folds, fills, strict=True)])
-        trials.append(Trial(solver, list(conveyors), errors))
+        errors = torch.cat([fold.holdout.errors(own) for fold, own in zip(folds, fills, strict=True)])
+        trials.append(Candidate(solver, list(conveyors), errors))
         earlier, recent = trials[:-_PATIENCE], trials[-_PATIENCE:]
         if stop_early and earlier and _best(recent) >= 0.997 * _best(earlier):
             break
     return trials
 
 
-def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
+def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Candidate]:
     """Every level of the cascade at a few temperatures, until finer ones have long done worse."""
     cascades = [
         grow(fold.train, replace(solver, seed=8 * solver.seed + k), 1) for k, fold in enumerate(folds)
@@ -110,11 +115,11 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
         errors = []
         for fold, conveyor in zip(folds, conveyors, strict=True):
             neuron = conveyor.neurons[0]
-            fills = neuron.tempered(neuron.pin(fold.quiz.batch), _TEMPERATURES)
-            errors.append(fold.quiz.errors(fills.transpose(0, 1)))
+            fills = neuron.tempered(neuron.pin(fold.holdout.batch), _TEMPERATURES)
+            errors.append(fold.holdout.errors(fills.transpose(0, 1)))
         each = zip(torch.cat(errors, 1), _TEMPERATURES, strict=True)
         trials = [
-            Trial(solver, [Conveyor([c.neurons[0].heated(heat)]) for c in conveyors], own)
+            Candidate(solver, [Conveyor([c.neurons[0].with_temperature(heat)]) for c in conveyors], own)
             for own, heat in each
         ]
         yield from trials if history else trials[:1]
@@ -125,5 +130,5 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Trial]:
             return
 
 
-def _best(trials: list[Trial]) -> float:
+def _best(trials: list[Candidate]) -> float:
     return min(trial.error for trial in trials)

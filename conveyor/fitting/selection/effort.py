@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import FOLDS
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
@@ -17,7 +17,7 @@ _USUAL_WIDTH = 60
 
 
 @dataclass(frozen=True)
-class Budget:
+class EffortPreset:
     """
     Args:
         rows: the most rows that the choice is made on.
@@ -32,7 +32,7 @@ class Budget:
     validation_rows: int
     members: int
     copies: int
-    fineness: float
+    size_factor: float
     tree_rows: int
 
     def sample_size(self, width: int) -> int:
@@ -48,22 +48,33 @@ class Budget:
 
     def bags(self, rows: int, width: int) -> int:
         """How many stacks of trees are averaged. The smaller the table, the more that helps."""
-        return max(1, min(FOLDS, round(7500 * self.fineness / rows * min(_USUAL_WIDTH / width, 1))))
+        return max(1, min(FOLDS, round(7500 * self.size_factor / rows * min(_USUAL_WIDTH / width, 1))))
 
     def questions(self, width: int) -> int:
         """The most rows with hidden cells that a model is tried on."""
         return min(10 * self.validation_rows, 2**21 // width)
 
 
-BUDGETS = {
-    "fast": Budget(rows=4000, validation_rows=100, members=1, copies=1, fineness=0.25, tree_rows=20000),
-    "balanced": Budget(rows=10000, validation_rows=1000, members=3, copies=5, fineness=1, tree_rows=60000),
-    "thorough": Budget(rows=30000, validation_rows=3000, members=5, copies=5, fineness=2, tree_rows=200000),
+EFFORT_PRESETS = {
+    "fast": EffortPreset(
+        rows=4000, validation_rows=100, members=1, copies=1, size_factor=0.25, tree_rows=20000
+    ),
+    "balanced": EffortPreset(
+        rows=10000, validation_rows=1000, members=3, copies=5, size_factor=1, tree_rows=60000
+    ),
+    "thorough": EffortPreset(
+        rows=30000, validation_rows=3000, members=5, copies=5, size_factor=2, tree_rows=200000
+    ),
 }
 
 
 def soft_solvers(
-    sample: Batch, profile: Tensor, design: Design, shrinkage: float | None, fineness: float, seed: int
+    sample: Batch,
+    profile: Tensor,
+    options: NeuronOptions,
+    shrinkage: float | None,
+    size_factor: float,
+    seed: int,
 ) -> list[SoftSolver]:
     """Curves that err in different ways, so that a few of them blend well.
 
@@ -71,10 +82,10 @@ def soft_solvers(
     nodes to a covariance. One is broad, which suits noisy columns and those with few values.
     """
     rows, n = sample.values.shape
-    plain = choose_warp(sample, profile, design.warp is True)
-    warped = choose_warp(sample, profile, True) if design.warp is None else plain
+    plain = choose_warp(sample, profile, options.warp is True)
+    warped = choose_warp(sample, profile, True) if options.warp is None else plain
     if n > _TOO_WIDE or (n > _WIDE and rows < 4 * n):
-        ranks = sorted({max(1, min(rank, rows // 2)) for rank in (8, 24, int(64 * fineness**0.5))})
+        ranks = sorted({max(1, min(rank, rows // 2)) for rank in (8, 24, int(64 * size_factor**0.5))})
         solvers = [SoftSolver(plain, 1e-3, 12, 1, 1, 5, rank) for rank in ranks]
         solvers += [SoftSolver(warped, 1e-2, 12, 16, 1, 3, ranks[len(ranks) // 2])]
     else:
@@ -84,17 +95,19 @@ def soft_solvers(
             SoftSolver(warped, 0.05, tails=30, nodes=256, stretches=32, steps=3),
             SoftSolver(plain, 0.3, tails=30, nodes=1, stretches=1, steps=3),
         ]
-    fineness *= 2 if rows > 5000 else 1
+    size_factor *= 2 if rows > 5000 else 1
     # Covariances cost n² each to keep and to use, and G³ to solve with for a row of G gaps.
     cubes = float((n - sample.known.sum(1)).pow(3).mean()) if rows else 0
-    affordable = fineness * min(2**18 / n**2, 2**17 / (cubes + 1))
+    affordable = size_factor * min(2**18 / n**2, 2**17 / (cubes + 1))
     return [
         replace(
             solver,
             shrinkage=solver.shrinkage if shrinkage is None else shrinkage,
-            nodes=1 if solver.nodes == 1 else design.nodes or int(min(solver.nodes * fineness, rows / 2)),
-            stretches=2 ** (int(max(1, min(solver.stretches * fineness, affordable))).bit_length() - 1),
-            closed=design.closed,
+            nodes=1
+            if solver.nodes == 1
+            else options.nodes or int(min(solver.nodes * size_factor, rows / 2)),
+            stretches=2 ** (int(max(1, min(solver.stretches * size_factor, affordable))).bit_length() - 1),
+            closed=options.closed,
             seed=16 * seed + i,
         )
         for i, solver in enumerate(solvers)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from conveyor.fitting.base.elastic import solve_elastic
 from conveyor.fitting.base.regression import solve_columns
-from conveyor.fitting.base.rows import Rows
-from conveyor.nn.soft.covariances import FullSpread, LowRankSpread, Spread
+from conveyor.fitting.base.rows import ChunkedData
+from conveyor.nn.soft.covariances import Covariance, FullCovariance, LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -18,11 +18,11 @@ _RIDGE = 0.02
 # A stretch's say in another's prior falls by this factor with each split of the cascade between them.
 _KINSHIP = 0.4
 
-Solve = Callable[[Tensor, list[Tensor]], tuple[Tensor, Spread]]
+Solve = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
 """From the sums of `SoftNeuron.sums` to the nodes and their spread."""
 
 
-def update(neuron: SoftNeuron, rows: Rows, solve: Solve) -> SoftNeuron:
+def update(neuron: SoftNeuron, rows: ChunkedData, solve: Solve) -> SoftNeuron:
     """The neuron after one step."""
     old = neuron.summator
     counts, *sums = rows.sum(lambda chunk: neuron.sums(neuron.pin(chunk)))
@@ -34,7 +34,7 @@ def update(neuron: SoftNeuron, rows: Rows, solve: Solve) -> SoftNeuron:
 
 def solve_full(
     counts: Tensor, sums: list[Tensor], shrinkage: float, closed: bool
-) -> tuple[Tensor, FullSpread]:
+) -> tuple[Tensor, FullCovariance]:
     """`shrinkage` is added to every variance."""
     mass, firsts, seconds = sums
     nodes = solve_elastic(mass.reshape(-1, 1), firsts.flatten(0, 1), _STRETCHING, 0, closed)
@@ -46,7 +46,7 @@ def solve_full(
     # Factoring the mirrored matrix gives S = U Uᵀ with U upper triangular, so that L = U⁻ᵀ is lower.
     upper = torch.linalg.cholesky(covariances.flip(1, 2)).flip(1, 2)
     identity = torch.eye(nodes.shape[2], dtype=nodes.dtype, device=nodes.device)
-    return nodes, FullSpread(torch.linalg.solve_triangular(upper.mT, identity, upper=False))
+    return nodes, FullCovariance(torch.linalg.solve_triangular(upper.mT, identity, upper=False))
 
 
 def _shrink(scatter: Tensor, counts: Tensor) -> Tensor:
@@ -73,7 +73,9 @@ def _shrink(scatter: Tensor, counts: Tensor) -> Tensor:
     return (scatter + pseudo_rows * prior) / (counts + pseudo_rows)[:, None, None]
 
 
-def solve_low_rank(counts: Tensor, sums: list[Tensor], shrinkage: float) -> tuple[Tensor, LowRankSpread]:
+def solve_low_rank(
+    counts: Tensor, sums: list[Tensor], shrinkage: float
+) -> tuple[Tensor, LowRankCovariance]:
     grams, moments, squares, known, inner = sums
     rank = len(inner)
     # One pseudo-row at zero: a column with fewer known cells than the rank must not fit them exactly.
@@ -83,4 +85,4 @@ def solve_low_rank(counts: Tensor, sums: list[Tensor], shrinkage: float) -> tupl
     # Folding the factors' covariance into W (parameter expansion) saves most of EM's steps.
     inner = (inner + torch.eye(rank, dtype=inner.dtype, device=inner.device)) / (counts.sum() + 1)
     loadings = torch.linalg.cholesky(inner).T @ solved[:rank]
-    return solved[None, rank:], LowRankSpread(loadings, (noise + shrinkage).log())
+    return solved[None, rank:], LowRankCovariance(loadings, (noise + shrinkage).log())

@@ -8,11 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import Rows
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.soft.em import Solve, solve_full, solve_low_rank, update
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullSpread, LowRankSpread
+from conveyor.nn.soft.covariances import FullCovariance, LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -45,7 +45,7 @@ class SoftSolver:
     seed: int = 0
     final_steps: int = 2
 
-    def __call__(self, rows: Rows) -> Iterator[SoftNeuron]:
+    def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
         neuron = self._improve(self._start(generator), rows, self.steps + 3)
         yield neuron
@@ -53,11 +53,11 @@ class SoftSolver:
             neuron = self._improve(self._split(neuron, generator), rows, self.steps)
             yield neuron
 
-    def refit(self, trial: Curve, rows: Rows) -> Curve:
+    def refit(self, trial: Curve, rows: ChunkedData) -> Curve:
         """`trial` carried on from the rows that it was fitted on to these."""
         return Conveyor([self._improve(trial.neurons[0], rows, self.final_steps)])
 
-    def hurried(self) -> Self:
+    def with_fewer_steps(self) -> Self:
         return replace(self, final_steps=1)
 
     def varies(self, conveyor: Curve) -> bool:
@@ -76,7 +76,7 @@ class SoftSolver:
             conveyor.neurons[0].node_count,
         )
 
-    def _improve(self, neuron: SoftNeuron, rows: Rows, steps: int) -> SoftNeuron:
+    def _improve(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:
         shrinkage = max(self.shrinkage, 1e-9)
         solve: Solve = partial(solve_low_rank, shrinkage=shrinkage)
         if self.rank is None:
@@ -92,9 +92,9 @@ class SoftSolver:
     def _start(self, generator: torch.Generator) -> SoftNeuron:
         zeros = torch.zeros_like(self.warp.pivot)
         spread = (
-            FullSpread((zeros + 1).diag()[None])
+            FullCovariance((zeros + 1).diag()[None])
             if self.rank is None
-            else LowRankSpread(0.1 * self._normal(generator, self.rank, len(zeros)), zeros - 1)
+            else LowRankCovariance(0.1 * self._normal(generator, self.rank, len(zeros)), zeros - 1)
         )
         summator = SoftSummator(zeros[None, None], zeros[None, :1], spread, zeros[0], self.tails)
         return SoftNeuron(summator, self.warp)

@@ -1,10 +1,10 @@
-"""The trees' features as small whole numbers, and a grown tree back in the terms of `TreeNeurons`."""
+"""The trees' features as small whole numbers, and a grown tree back in the terms of `BoostedTrees`."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.fitting.trees.out_of_fold import Lesson, Lessons
+from conveyor.fitting.trees.out_of_fold import HeldOutCells, OutOfFold
 from conveyor.kernels.trees import grow
 from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
 
@@ -19,7 +19,7 @@ class Tree(NamedTuple):
 
 
 class Flat(NamedTuple):
-    """The arguments of `TreeNeurons` that describe its trees."""
+    """The arguments of `BoostedTrees` that describe its trees."""
 
     roots: np.ndarray
     nodes: np.ndarray
@@ -50,7 +50,7 @@ class Bins:
     """
 
     def __init__(
-        self, lessons: Lessons, numbers: int, codes: np.ndarray, sizes: list[int], bins: int
+        self, lessons: OutOfFold, numbers: int, codes: np.ndarray, sizes: list[int], bins: int
     ) -> None:
         filled, known, d = lessons.filled, lessons.known, lessons.filled.shape[1]
         self.coordinates, self.first_set = d, d + numbers
@@ -65,7 +65,7 @@ class Bins:
         gates = [lesson.span.start for lesson in lessons.each if lesson.span.start >= numbers]
         self.cells[:, self.first_set :] = codes.astype(np.uint16)[lessons.sources] * known[:, gates]
 
-    def of(self, lesson: Lesson) -> np.ndarray:
+    def of(self, lesson: HeldOutCells) -> np.ndarray:
         return self.cells[lesson.copies]
 
     def flattened(self, trees: list[Tree]) -> Flat:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.fitting.trees.binning import Bins, Tree
-from conveyor.fitting.trees.losses import Loss, Squares
+from conveyor.fitting.trees.losses import Loss, SquaredError
 from conveyor.kernels.trees.grow import OUTPUTS, grow
 
 # A gain must be so many of its standard errors.
@@ -17,7 +17,7 @@ _MANY_FEATURES = 120
 
 
 @dataclass(frozen=True)
-class Regime:
+class TreeParams:
     """
     Args:
         leaves, depth, least: the most leaves and levels of a tree, and the fewest cells in a leaf.
@@ -54,7 +54,7 @@ class Grower:
         cells: np.ndarray,
         bins: Bins,
         held_out: Sequence[np.ndarray],
-        regime: Regime,
+        regime: TreeParams,
         rng: np.random.Generator,
         barred: Sequence[int] = (),
     ) -> None:
@@ -138,14 +138,14 @@ class Forest(NamedTuple):
     fills: list[np.ndarray]
 
 
-def plant_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, score: int) -> Forest:
+def fit_random_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, score: int) -> Forest:
     """Boosting only adds to the curves. Where few rows make them erratic, it pays to replace a part."""
     regime, nothing = grower.regime, Forest([[] for _ in grower.checks], 0, [fills for _ in grower.checks])
     if not (regime.rounds and grower.is_able):
         return nothing
     bags, changes = [], []
     for training in grower.training:
-        losses = [Squares(truth, score, regime.rate, regime.ridge) for _ in range(regime.rounds)]
+        losses = [SquaredError(truth, score, regime.rate, regime.ridge) for _ in range(regime.rounds)]
         bags.append([grower.add_tree(loss, training) for loss in losses])
         changes.append(truth - np.mean([loss.left for loss in losses], 0) - fills)
     change, miss = grower.held_out(changes), grower.held_out([truth - fills] * len(bags))

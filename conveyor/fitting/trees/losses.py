@@ -27,7 +27,7 @@ class Loss(Protocol):
         """Their squared errors."""
 
 
-class Squares:
+class SquaredError:
     """For a number: a leaf adds rate · Σ residuals / (rows + ridge)."""
 
     def __init__(self, residuals: np.ndarray, score: int, rate: float, ridge: float) -> None:
@@ -48,7 +48,7 @@ class Squares:
     squares = losses
 
 
-class Surprise:
+class CrossEntropy:
     """For a category: -log p. A leaf adds rate · log((count + ridge) / (Σ p + ridge)) to a level's logit.
 
     Only the few levels that gain most are corrected, and splits are sought for a random sketch of the

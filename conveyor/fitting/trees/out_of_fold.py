@@ -17,7 +17,7 @@ _FEWEST_GAPS = 0.08
 _MOST_TURNS = 12
 
 
-class Lesson(NamedTuple):
+class HeldOutCells(NamedTuple):
     """One variable's hidden cells.
 
     Attributes:
@@ -32,7 +32,7 @@ class Lesson(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lessons:
+class OutOfFold:
     """Copies of the rows, which between them hide each known cell once.
 
     Attributes:
@@ -48,17 +48,17 @@ class Lessons:
     sources: np.ndarray
     truth: np.ndarray
     fold: np.ndarray
-    each: list[Lesson]
+    each: list[HeldOutCells]
 
-    def fills_and_truth(self, lesson: Lesson) -> tuple[Tensor, Tensor]:
+    def fills_and_truth(self, lesson: HeldOutCells) -> tuple[Tensor, Tensor]:
         """Each (cells, the variable's coordinates)."""
         pair = (self.filled[lesson.copies, lesson.span], self.truth[lesson.rows, lesson.span])
         return torch.from_numpy(pair[0]).double(), torch.from_numpy(pair[1])
 
 
-def make_lessons(
+def predict_out_of_fold(
     rows: Batch, fold: Tensor, blends: Sequence[Blend], variable: Tensor, seed: int
-) -> Lessons:
+) -> OutOfFold:
     """
     Args:
         rows: in the coordinates inside.
@@ -86,5 +86,7 @@ def make_lessons(
     each = []
     for v, first in enumerate(firsts.tolist()):
         own = np.flatnonzero(present[:, v])
-        each.append(Lesson(own, copy_of[own, turn[own, v]], slice(first, first + int((which == v).sum()))))
-    return Lessons(filled, known[:, which], sources, rows.values.cpu().numpy(), folds, each)
+        each.append(
+            HeldOutCells(own, copy_of[own, turn[own, v]], slice(first, first + int((which == v).sum())))
+        )
+    return OutOfFold(filled, known[:, which], sources, rows.values.cpu().numpy(), folds, each)

@@ -4,11 +4,11 @@ import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, splat, sqrt, total
-from conveyor.kernels.soft.solve import Curve, Sight, convert, covariance, look, make_room, weigh
+from conveyor.kernels.soft.solve import Curve, Workspace, convert, covariance, look, make_room, weigh
 
 
 @step
-def _fill_sum(curve: Curve, sight: Sight, count: int, a: int) -> Lanes:
+def _fill_sum(curve: Curve, sight: Workspace, count: int, a: int) -> Lanes:
     """Σ w x for gap a."""
     (blocks, m), weights, means = sight.weights.shape, sight.weights, sight.means
     result = zero = splat(weights, 0)
@@ -29,7 +29,7 @@ def _fill_sum(curve: Curve, sight: Sight, count: int, a: int) -> Lanes:
 
 
 @step
-def _variance_sum(curve: Curve, sight: Sight, count: int, a: int, mean: float, freedom: float) -> Lanes:
+def _variance_sum(curve: Curve, sight: Workspace, count: int, a: int, mean: float, freedom: float) -> Lanes:
     """Σ w (x - mean)² for gap a, at one deviation to either side of each node."""
     result = zero = splat(sight.weights, 0)
     for b in range(len(sight.weights)):

@@ -12,7 +12,7 @@ from conveyor.kernels.soft.solve import (
     PIVOT,
     WIDTH,
     Curve,
-    Sight,
+    Workspace,
     convert,
     entry,
     look,
@@ -24,7 +24,7 @@ from conveyor.kernels.soft.solve import (
 
 
 @step
-def _leave_out(curve: Curve, sight: Sight, count: int, slot: int, j: int, without: Lanes) -> None:
+def _leave_out(curve: Curve, sight: Workspace, count: int, slot: int, j: int, without: Lanes) -> None:
     """Write (3, B, m): each node's evidence without cell j, its x for the cell, and its variance of z."""
     priors, n, stretches = as_lanes(curve.priors), curve.table.shape[1], curve.stretches
     (blocks, m), coupling, freedom = priors.shape, sight.spare, curve.tails + n - count - 1

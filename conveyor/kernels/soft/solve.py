@@ -1,6 +1,6 @@
 """The solve that fills, EM's sums and the judge share: a row seen from every node.
 
-It is `FullSpread.forward` and `SoftSummator.forward`, for B blocks of stretches with m nodes each.
+It is `FullCovariance.forward` and `SoftSummator.forward`, for B blocks of stretches with m nodes each.
 
 A block has c stretches: as many as there are lanes, or fewer if the curve has no more. The table is
 then packed tightly, c numbers to an entry, so that its products with the rows waste no lane.
@@ -57,7 +57,7 @@ class Curve(NamedTuple):
     tails: float
 
 
-class Sight(NamedTuple):
+class Workspace(NamedTuple):
     """Room for what the nodes see of one row with G gaps, and for the rest of its tile.
 
     Attributes:
@@ -88,11 +88,11 @@ class Sight(NamedTuple):
 
 
 @setup
-def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
+def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Workspace:
     """For the rows that have at least so many gaps."""
     (rows, n), (blocks, m) = known.shape, as_lanes(curve.heights).shape
-    tallies, most = np.empty(rows + n + 2, np.uint32), 0
-    counts, starts = tallies[:rows], tallies[rows:]
+    value_counts, most = np.empty(rows + n + 2, np.uint32), 0
+    counts, starts = value_counts[:rows], value_counts[rows:]
     for gaps in range(n + 2):
         starts[gaps] = 0
     for i in range(rows):
@@ -109,7 +109,7 @@ def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
             order[starts[counts[i]]] = i
             starts[counts[i]] += 1
     tile = 4 if curve.table.nbytes < _CACHED_BYTES else 16
-    return Sight(
+    return Workspace(
         order, as_numbers(empty(known, (tile, as_lanes(curve.warp).shape[1]))),
         as_numbers(empty(known, (tile, blocks, as_lanes(curve.table).shape[2]))), np.empty(n, np.uint32),
         empty(known, (blocks, most, most)), empty(known, (blocks, most)), empty(known, (blocks, m, most)),
@@ -120,7 +120,7 @@ def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Sight:
 
 @step
 def _warp_tile(
-    curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, first: int, fours: int
+    curve: Curve, sight: Workspace, values: np.ndarray, known: np.ndarray, first: int, fours: int
 ) -> None:
     z, wide, warp, n = sight.z, as_lanes(sight.z), as_lanes(curve.warp), values.shape[1]
     for slot in range(4 * fours):
@@ -164,7 +164,7 @@ def _pull_tile(table: Lanes, tile: np.ndarray, fours: int, pulls: Lanes) -> None
 
 
 @step
-def slot_of(sight: Sight, place: int) -> int:
+def slot_of(sight: Workspace, place: int) -> int:
     """Where the row at this place in the order is in its tile."""
     return int(np.uint32(place & (len(sight.z) - 1)))
 
@@ -210,7 +210,7 @@ def _factor(
 
 
 @step
-def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, place: int) -> int:
+def look(curve: Curve, sight: Workspace, values: np.ndarray, known: np.ndarray, place: int) -> int:
     """Fill in `sight` for the row at this place in its order, and give its gap count.
 
     The places must be taken in turn.
@@ -255,7 +255,7 @@ def look(curve: Curve, sight: Sight, values: np.ndarray, known: np.ndarray, plac
 
 
 @step
-def covariance(sight: Sight, count: int, b: int, a: int, c: int) -> Lanes:
+def covariance(sight: Workspace, count: int, b: int, a: int, c: int) -> Lanes:
     """The entry (a, c) of P_gg⁻¹ in block b, for a ≥ c."""
     result = splat(sight.pivots, 0)
     for e in range(a, count):

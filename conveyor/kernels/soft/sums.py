@@ -4,12 +4,12 @@ import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
-from conveyor.kernels.soft.solve import Curve, Sight, covariance, look, make_room, slot_of, weigh
+from conveyor.kernels.soft.solve import Curve, Workspace, covariance, look, make_room, slot_of, weigh
 
 
 @step
 def _complete(
-    sight: Sight,
+    sight: Workspace,
     count: int,
     b: int,
     stretches: int,
@@ -49,7 +49,7 @@ def _complete(
 
 @step
 def _add_gaps(
-    sight: Sight, count: int, b: int, stretches: int, noise: Lanes, heeded: Lanes, products: np.ndarray
+    sight: Workspace, count: int, b: int, stretches: int, noise: Lanes, heeded: Lanes, products: np.ndarray
 ) -> None:
     """Add what differs among a stretch's nodes, which is confined to the gaps. `noise` is its Σ w."""
     means = sight.means[b]

@@ -1,4 +1,4 @@
-"""The twin of `TreeNeurons.forward`."""
+"""The twin of `BoostedTrees.forward`."""
 
 import numpy as np
 

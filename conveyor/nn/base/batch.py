@@ -14,7 +14,7 @@ class Batch(NamedTuple):
         known: (rows, n), one in a known cell and zero in a gap, in the dtype of `values`.
         box: (rows, 2, n), the lower and upper a priori limits of the gaps, if there are any.
         slots: (rows, G), columns among which all of a row's gaps lie. None stands for all n.
-        nearby: (rows, 9, n), what the other rows of each one's unit say. See `Neighbours`.
+        nearby: (rows, 9, n), what the other rows of each one's unit say. See `PanelSmoother`.
         cuts: (rows, 2, n), where the gaps' distributions are truncated. No neuron sees them.
     """
 

@@ -41,11 +41,11 @@ def refuse_infinity(x: Tensor, first_row: int = 0) -> None:
 def is_stream(x: Any) -> bool:
     """Whether `x` is an iterable of tables, and not one table."""
     if isinstance(x, list | tuple):
-        return not x or isinstance(x[0], Situated) or getattr(x[0], "ndim", 0) >= 2
+        return not x or isinstance(x[0], RawRows) or getattr(x[0], "ndim", 0) >= 2
     return isinstance(x, Iterable) and not isinstance(x, str) and not hasattr(x, "shape")
 
 
-class Situated(NamedTuple):
+class RawRows(NamedTuple):
     """Rows with what their table says of them beyond their own cells.
 
     Attributes:
@@ -62,10 +62,10 @@ class Situated(NamedTuple):
     def has_neighbours(self) -> bool:
         return self.nearby is not None
 
-    def take(self, rows: Tensor | slice) -> "Situated":
-        return Situated._make(None if own is None else own[rows] for own in self)
+    def take(self, rows: Tensor | slice) -> "RawRows":
+        return RawRows._make(None if own is None else own[rows] for own in self)
 
-    def within(self, usual: Tensor | None) -> "Situated":
+    def within(self, usual: Tensor | None) -> "RawRows":
         """With the model's cuts (2, N), if it has any, for the cells that have none of their own."""
         if self.cuts is None:
             return self._replace(cuts=None if usual is None else usual.expand(self.x.shape[0], -1, -1))
@@ -73,10 +73,10 @@ class Situated(NamedTuple):
             cuts=torch.where(self.cuts.isnan(), self._free() if usual is None else usual, self.cuts)
         )
 
-    def without(self, cells: Tensor) -> "Situated":
+    def without(self, cells: Tensor) -> "RawRows":
         """With these known cells made gaps. Bounds say where the missing values lie, and these were not."""
         cuts = torch.where(cells[:, None], self._free(), torch.nan if self.cuts is None else self.cuts)
-        return Situated(self.x.masked_fill(cells, torch.nan), cuts, self.nearby)
+        return RawRows(self.x.masked_fill(cells, torch.nan), cuts, self.nearby)
 
     def _free(self) -> Tensor:
         return self.x.new_tensor([[-torch.inf], [torch.inf]])

@@ -12,21 +12,21 @@ FORMAT_VERSION = 2
 _NARROW = {"int32": torch.int32, "uint8": torch.uint8}
 
 
-class Part(nn.Module):
+class SerializableModule(nn.Module):
     """A module that keeps each constructor argument in an attribute of the same name.
 
     That convention is all that `describe` and `build` need. It also makes the names of a part's
     class and arguments a piece of the saved format.
     """
 
-    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    kinds: ClassVar[dict[str, type["SerializableModule"]]] = {}
     saved_as: ClassVar[str]
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         super().__init_subclass__()
         cls.saved_as = saved_as or cls.__name__
-        if saved_as or cls.saved_as not in Part.kinds:
-            Part.kinds[cls.saved_as] = cls
+        if saved_as or cls.saved_as not in SerializableModule.kinds:
+            SerializableModule.kinds[cls.saved_as] = cls
 
     def check(self) -> None:
         """Raise unless the part's own shapes and indices fit together. Kernels rely on it."""
@@ -45,9 +45,9 @@ def expect(consistent: object) -> None:
 
 
 def check_all(modules: Iterable[nn.Module]) -> None:
-    """`Part.check` for all of a model's `modules()`, the innermost first."""
+    """`SerializableModule.check` for all of a model's `modules()`, the innermost first."""
     for module in reversed(list(modules)):
-        if isinstance(module, Part):
+        if isinstance(module, SerializableModule):
             module.check()
 
 
@@ -66,7 +66,7 @@ def trainable(tensor: Tensor) -> nn.Parameter:
 
 def describe(value: Any) -> Any:
     """The JSON-ready structure of a part: kinds, options and shapes, but no tensor's values."""
-    if isinstance(value, Part):
+    if isinstance(value, SerializableModule):
         names = inspect.signature(type(value)).parameters
         arguments = {name: describe(getattr(value, name)) for name in names}
         return {"part": value.saved_as, "arguments": arguments}
@@ -91,4 +91,4 @@ def build(structure: Any) -> Any:
             structure["shape"], dtype=_NARROW.get(structure.get("dtype"), dtype), device="meta"
         )
     arguments = {name: build(value) for name, value in structure["arguments"].items()}
-    return Part.kinds[structure["part"]](**arguments)
+    return SerializableModule.kinds[structure["part"]](**arguments)

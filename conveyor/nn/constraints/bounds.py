@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 _STRIPS = 32
 _DEVIATIONS = 4.0
 
 
-class Bounds(Part):
+class Bounds(SerializableModule):
     """The user's `bounds`, for a soft or auto model. Each is (2, N), and infinite where there is none.
 
     Args:
@@ -32,7 +32,7 @@ class Bounds(Part):
         expect(self.cuts.shape == self.fences.shape and len(self.cuts) == 2)
 
 
-class Truncated(NamedTuple):
+class TruncatedNormal(NamedTuple):
     """Normal distributions between two ends, as even strips with a weight each.
 
     Attributes:
@@ -45,7 +45,7 @@ class Truncated(NamedTuple):
     weights: Tensor
 
     @classmethod
-    def of(cls, means: Tensor, deviations: Tensor, low: Tensor, high: Tensor) -> "Truncated":
+    def of(cls, means: Tensor, deviations: Tensor, low: Tensor, high: Tensor) -> "TruncatedNormal":
         nearest = means.maximum(low).minimum(high)
         # Where the mean lies outside, the density falls the faster from the nearer end.
         reach = _DEVIATIONS * deviations / (1 + (nearest - means).abs() / deviations / 2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.inputs import Situated
+from conveyor.nn.base.inputs import RawRows
 from conveyor.nn.constraints.relations import Relations
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
@@ -22,20 +22,22 @@ class Constraints(NamedTuple):
     relations: Relations | None
     fences: Tensor | None
 
-    def limits(self, rows: Situated) -> Tensor:
+    def limits(self, rows: RawRows) -> Tensor:
         """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
         columns, coding, limits, cuts = self.columns, self.stages.coding, self.columns.limits, rows.cuts
         if self.stages.neighbours and rows.nearby is not None:
             # A unit that the fit has not seen may lie outside all that it has.
-            reach = self.stages.neighbours.reach(rows.nearby, coding.inward(columns.profile[2]))
-            least, most = (columns.restore(coding.outward(own), limits.dtype, None) for own in reach)
+            reach = self.stages.neighbours.reach(rows.nearby, coding.transform(columns.profile[2]))
+            least, most = (
+                columns.restore(coding.inverse_transform(own), limits.dtype, None) for own in reach
+            )
             limits = torch.stack([least.minimum(limits[0]), most.maximum(limits[1])], 1)
             limits = limits if self.fences is None else limits.clamp(*self.fences)
         return (
             limits if cuts is None else cuts.where(cuts.isfinite(), limits.clamp(cuts[:, :1], cuts[:, 1:]))
         )
 
-    def merge(self, rows: Situated, points: Tensor, tidy: bool = False) -> Tensor:
+    def merge(self, rows: RawRows, points: Tensor, tidy: bool = False) -> Tensor:
         """The rows with their gaps taken from standardised `points`."""
         x, gaps, limits = rows.x, rows.x.isnan(), self.limits(rows)
         filled = self.columns.restore(points, x.dtype, None)
@@ -48,7 +50,7 @@ class Constraints(NamedTuple):
             kept = kept if box is None else kept.clamp(*box.to(x.dtype).unbind(-2))
         return torch.where(gaps, kept, x)
 
-    def interval(self, rows: Situated, points: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    def interval(self, rows: RawRows, points: Tensor, below: Tensor, above: Tensor) -> Tensor:
         """The ends (rows, 2, N) that reach so far from `points`, or as far as a relation leaves open."""
         fills, gaps, columns = self.merge(rows, points), rows.x.isnan(), self.columns
         points = (

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 _ROUNDS = 3
 _AT_A_LIMIT = 1e-4
 
 
-class Relations(Part):
+class Relations(SerializableModule):
     """Moves a row's fills as little as it takes, in units of their errors, to make A x = b.
 
     A fill that would leave its limits stops there, and the others make up for it. Where none can, the

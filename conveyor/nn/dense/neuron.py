@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect, trainable
+from conveyor.nn.base.module import SerializableModule, expect, trainable
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Carleman
-from conveyor.nn.paper.converters import LineConverters
+from conveyor.nn.paper.converters import LinearConverters
 
 _AT_A_NODE = 1e-3
 _OUTLINE_POINTS = 50
 
 
-class WideSummator(Part):
+class WideSummator(SerializableModule):
     """The masked, normalising projection (1.6), on each of d lines alone, so that nothing is solved.
 
         t_k = Σ_known (y_kj a_j - b_kj) / (Σ_known y_kj² + s) + Σ_i v_ki E_i + c_k
@@ -53,7 +53,7 @@ class WideSummator(Part):
         return t
 
 
-class WideConverters(LineConverters):
+class WideConverters(LinearConverters):
     """A line and Carleman's formula (2.6) on two nodes, along each of d dimensions.
 
         f(t) = t Y + b + Σ_k Σ_node E_node(t_k) f_node,k
@@ -111,7 +111,7 @@ class DenseNeuron(Neuron):
     def straight(self) -> bool:
         return True
 
-    def footprint(self, gaps: int) -> int:
+    def memory_per_row(self, gaps: int) -> int:
         return 8 * len(self.summator.weights) + 4 * self.width
 
     def check(self) -> None:

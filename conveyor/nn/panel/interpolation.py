@@ -12,14 +12,14 @@ _WINDOW = 4
 _SAME_VISIT = 0.25
 
 
-class Places(NamedTuple):
+class PanelIndex(NamedTuple):
     """Each row's unit, as a number from zero up or -1 for none, and its time or NaN. Each is (rows,)."""
 
     units: np.ndarray
     times: np.ndarray
 
-    def take(self, index: np.ndarray | slice) -> "Places":
-        return Places(self.units[index], self.times[index])
+    def take(self, index: np.ndarray | slice) -> "PanelIndex":
+        return PanelIndex(self.units[index], self.times[index])
 
     def exceptions(self, cells: np.ndarray) -> np.ndarray:
         """Those of the marked cells (rows, n) that are a minority in their unit and column."""
@@ -29,7 +29,7 @@ class Places(NamedTuple):
         return np.asarray(cells & (2 * counts < sizes[:, None])[unit])
 
 
-class Timeline:
+class SortedPanel:
     """Rows gathered into visits, which are a unit's rows of one time, in the order of unit and time.
 
     A row without a unit is one of its own. A row without a time joins only its unit's mean.
@@ -38,7 +38,7 @@ class Timeline:
         step: the usual time between two visits. None takes these rows' median.
     """
 
-    def __init__(self, places: Places, step: float | None) -> None:
+    def __init__(self, places: PanelIndex, step: float | None) -> None:
         units = np.where(places.units < 0, -1 - np.arange(len(places.units)), places.units)
         self.unit, self.timed = np.unique(units, return_inverse=True)[1], ~np.isnan(places.times)
         order = np.lexsort((places.times, self.unit))
@@ -66,7 +66,7 @@ class Timeline:
         return (np.stack([index - before, after - index]) - 1).clip(0)[:, self.visit[~known]]
 
 
-class Around:
+class Interpolator:
     """The known cells around each row, in one variable.
 
     Args:
@@ -79,7 +79,7 @@ class Around:
         one_sided, others: the latter counts the unit's other known cells.
     """
 
-    def __init__(self, timeline: Timeline, known: np.ndarray, lost: np.ndarray | None = None) -> None:
+    def __init__(self, timeline: SortedPanel, known: np.ndarray, lost: np.ndarray | None = None) -> None:
         self.timeline, self.known, self.dated = timeline, known, known & timeline.timed
         visit, lost = timeline.visit, np.zeros((2, len(known)), int) if lost is None else lost
         counts = np.bincount(visit, self.dated, len(timeline.visit_unit))

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect
-from conveyor.nn.panel.interpolation import WAVES, Around, Timeline
+from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.panel.interpolation import WAVES, Interpolator, SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
 
-# What `Batch.nearby` holds for each cell: the guesses of `Around`, two of them shifted, and its attributes.
+# What `Batch.nearby` holds for each cell: the guesses of `Interpolator`, two of them shifted, and its attributes.
 LINE, BENT, NEAREST, MEAN, SHIFTED_LINE, SHIFTED_NEAREST, DISTANCE, ONE_SIDED, OTHERS = range(9)
 GUESSES = 6
 
@@ -21,18 +21,18 @@ _KNOTS = ((0.5, 1.5, 6.0, 30.0), (1.0, 6.0, 30.0))
 SITUATIONS, SIGNS = 2 * sum(map(len, _KNOTS)), 6
 
 
-class Surroundings(NamedTuple):
-    """`Around` for each variable of a table, and that variable's columns."""
+class PanelInterpolators(NamedTuple):
+    """`Interpolator` for each variable of a table, and that variable's columns."""
 
     columns: Sequence[np.ndarray]
-    arounds: Sequence[Around]
+    arounds: Sequence[Interpolator]
 
     @classmethod
-    def of(cls, timeline: Timeline, known: np.ndarray, variable: np.ndarray) -> "Surroundings":
+    def of(cls, timeline: SortedPanel, known: np.ndarray, variable: np.ndarray) -> "PanelInterpolators":
         columns = [np.flatnonzero(variable == own) for own in np.unique(variable)]
-        return cls(columns, [Around(timeline, known[:, own[0]]) for own in columns])
+        return cls(columns, [Interpolator(timeline, known[:, own[0]]) for own in columns])
 
-    def each(self) -> Iterator[tuple[np.ndarray, Around]]:
+    def each(self) -> Iterator[tuple[np.ndarray, Interpolator]]:
         return zip(self.columns, self.arounds, strict=True)
 
     def nearby(self, cells: np.ndarray) -> np.ndarray:
@@ -56,7 +56,7 @@ class Surroundings(NamedTuple):
                     nearby[:, shifted, own] = nearby[:, plain, own] + cells - guesses[plain]
 
 
-class Neighbours(Part):
+class PanelSmoother(SerializableModule, saved_as="Neighbours"):
     """A weighted mean of the row's own fill and of six guesses from its unit's other rows.
 
         fill = Σ_s situation_s · Σ_k weights[s, k] · guess_k,    deviation = Σ_f spreads[f] · sign_f
@@ -106,12 +106,12 @@ class Neighbours(Part):
         """The columns (n,) that were constant within each unit."""
         return (self.weights[:, 1 + MEAN] == 1).all(0)
 
-    def look_around(self, rows: Batch, timeline: Timeline, variable: Tensor) -> Tensor:
+    def look_around(self, rows: Batch, timeline: SortedPanel, variable: Tensor) -> Tensor:
         """`Batch.nearby` for all the rows of some units, with their logarithms taken."""
         cells, known, linked, slopes = (
             own.detach().cpu().numpy() for own in (rows.values, rows.known > 0, self.linked, self.slopes)
         )
-        surroundings = Surroundings.of(timeline, known, variable.cpu().numpy())
+        surroundings = PanelInterpolators.of(timeline, known, variable.cpu().numpy())
         nearby = surroundings.nearby(cells)
         whole = np.c_[np.where(known, cells, nearby[:, LINE])[:, linked], timeline.waves(self.period)]
         surroundings.shift(nearby, linked, whole @ slopes)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from conveyor.kernels.paper import bases
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 
-class Basis(Part):
+class Basis(SerializableModule):
     size: int
     least_size = 2
     kind: int

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect, trainable
+from conveyor.nn.base.module import SerializableModule, expect, trainable
 from conveyor.nn.paper.bases import Basis
-from conveyor.nn.paper.prepacked import PackedConverters
+from conveyor.nn.paper.prepacked import PrepackedConverters
 
 
-class LineConverters(Part):
+class LinearConverters(SerializableModule, saved_as="LineConverters"):
     """f(t) = t Y + b, with `slopes` Y of shape (d, n) and `offsets` b of shape (n,)."""
 
     def __init__(self, slopes: Tensor, offsets: Tensor) -> None:
@@ -17,21 +17,21 @@ class LineConverters(Part):
         self.offsets = trainable(offsets)
 
     @property
-    def footprint(self) -> int:
+    def memory_per_row(self) -> int:
         return 4 * len(self.offsets)
 
     def check(self) -> None:
         expect(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
 
-    def packed(self) -> PackedConverters:
-        return PackedConverters(torch.cat([self.slopes, self.offsets[None]]), len(self.slopes))
+    def packed(self) -> PrepackedConverters:
+        return PrepackedConverters(torch.cat([self.slopes, self.offsets[None]]), len(self.slopes))
 
     def forward(self, t: Tensor) -> Tensor:
         """The points, (rows, n), at positions (rows, d)."""
         return t @ self.slopes + self.offsets
 
 
-class CurveConverters(LineConverters):
+class CurveConverters(LinearConverters):
     """A line and a smooth deviation from it (§2.3.2).
 
         f(t) = t Y + b + Σ_k f_k E_k((t - middle) / radius)
@@ -66,8 +66,8 @@ class CurveConverters(LineConverters):
         self.smoothing = smoothing
 
     @property
-    def footprint(self) -> int:
-        return super().footprint + 3 * len(self.coefficients)
+    def memory_per_row(self) -> int:
+        return super().memory_per_row + 3 * len(self.coefficients)
 
     def check(self) -> None:
         super().check()
@@ -75,13 +75,13 @@ class CurveConverters(LineConverters):
         expect(self.middle.shape == self.radius.shape == (d,))
         expect(self.coefficients.shape == (self.basis.size**d, n))
 
-    def packed(self) -> PackedConverters:
+    def packed(self) -> PrepackedConverters:
         line, numbers = (
             super().packed(),
             [*self.middle.tolist(), *self.radius.tolist(), *self.basis.numbers()],
         )
         rows = torch.cat([self.coefficients, line.rows])
-        return PackedConverters(rows, line.dimensions, self.basis.kind, self.basis.size, numbers)
+        return PrepackedConverters(rows, line.dimensions, self.basis.kind, self.basis.size, numbers)
 
     def features(self, t: Tensor) -> Tensor:
         """E_k at positions (rows, d), as (basis.size ** d, rows)."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import expect
 from conveyor.nn.conveyor import Neuron
-from conveyor.nn.paper.converters import LineConverters
-from conveyor.nn.paper.prepacked import PackedStack
+from conveyor.nn.paper.converters import LinearConverters
+from conveyor.nn.paper.prepacked import PrepackedStack
 from conveyor.nn.paper.summators import Summator
 from conveyor.nn.runtime import dispatch
 
@@ -22,7 +22,7 @@ _OUTLINE_POINTS = 200
 class PaperNeuron(Neuron, Generic[S], saved_as="Neuron"):
     """point = f(t),    t = the summator's projection of the row's known cells"""
 
-    def __init__(self, summator: S, converters: LineConverters) -> None:
+    def __init__(self, summator: S, converters: LinearConverters) -> None:
         super().__init__()
         self.summator = summator
         self.converters = converters
@@ -31,18 +31,20 @@ class PaperNeuron(Neuron, Generic[S], saved_as="Neuron"):
     def width(self) -> int:
         return self.summator.shape[1]
 
-    def footprint(self, gaps: int) -> int:
-        return self.summator.footprint + self.converters.footprint
+    def memory_per_row(self, gaps: int) -> int:
+        return self.summator.memory_per_row + self.converters.memory_per_row
 
     def check(self) -> None:
         expect(self.summator.shape == self.converters.slopes.shape)
 
-    def pack(self) -> PackedStack:
+    def pack(self) -> PrepackedStack:
         return self.pack_stack([self])
 
     @classmethod
-    def pack_stack(cls, neurons: Sequence[Self]) -> PackedStack:
-        return PackedStack([(neuron.summator.packed(), neuron.converters.packed()) for neuron in neurons])
+    def pack_stack(cls, neurons: Sequence[Self]) -> PrepackedStack:
+        return PrepackedStack(
+            [(neuron.summator.packed(), neuron.converters.packed()) for neuron in neurons]
+        )
 
     @dispatch.by_rows(dispatch.points)
     def place(self, batch: Batch) -> Tensor:

@@ -12,7 +12,7 @@ from conveyor.kernels.paper.bases import NO_BASIS
 from conveyor.nn.runtime.prepack_cache import array
 
 
-class PackedSummator(NamedTuple):
+class PrepackedSummator(NamedTuple):
     """
     Attributes:
         kind: one of those in `kernels.paper.summators`.
@@ -24,7 +24,7 @@ class PackedSummator(NamedTuple):
     ridge: float
 
 
-class PackedConverters(NamedTuple):
+class PrepackedConverters(NamedTuple):
     """
     Attributes:
         rows: (size ** d + d + 1, n), the coefficients, slopes and offsets.
@@ -39,8 +39,8 @@ class PackedConverters(NamedTuple):
     numbers: Sequence[float] = ()
 
 
-class PackedStack:
-    def __init__(self, neurons: Sequence[tuple[PackedSummator, PackedConverters]]) -> None:
+class PrepackedStack:
+    def __init__(self, neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]]) -> None:
         layout, start = [], 0
         for summator, converters in neurons:
             middle = start + len(summator.rows)

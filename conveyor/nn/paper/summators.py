@@ -6,11 +6,11 @@ from torch import Tensor
 from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import invert, least_ridge
-from conveyor.nn.base.module import Part, expect, trainable
-from conveyor.nn.paper.prepacked import PackedSummator
+from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.paper.prepacked import PrepackedSummator
 
 
-class Summator(Part):
+class Summator(SerializableModule):
     shrinkage: float
 
     @property
@@ -19,13 +19,13 @@ class Summator(Part):
         raise NotImplementedError
 
     @property
-    def footprint(self) -> int:
+    def memory_per_row(self) -> int:
         raise NotImplementedError
 
     def ridge(self, dtype: torch.dtype) -> float:
         return max(self.shrinkage, least_ridge(dtype))
 
-    def packed(self) -> PackedSummator:
+    def packed(self) -> PrepackedSummator:
         raise NotImplementedError
 
 
@@ -51,15 +51,15 @@ class LinearSummator(Summator):
         return len(self.weights), len(self.thresholds)
 
     @property
-    def footprint(self) -> int:
+    def memory_per_row(self) -> int:
         return 3 * len(self.weights) ** 2
 
     def check(self) -> None:
         expect(self.weights.shape == self.shape and self.weights.numel() > 0)
 
-    def packed(self) -> PackedSummator:
+    def packed(self) -> PrepackedSummator:
         rows = torch.cat([self.weights, self.thresholds[None]])
-        return PackedSummator(LINE, rows, self.ridge(rows.dtype))
+        return PrepackedSummator(LINE, rows, self.ridge(rows.dtype))
 
     def forward(self, batch: Batch) -> Tensor:
         """The positions t, (rows, d)."""
@@ -101,15 +101,15 @@ class BrokenLineSummator(Summator):
         return 1, self.nodes.shape[1]
 
     @property
-    def footprint(self) -> int:
+    def memory_per_row(self) -> int:
         return 2 * self.nodes.shape[0] + 8 * self.nodes.shape[1]
 
     def check(self) -> None:
         expect(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
 
-    def packed(self) -> PackedSummator:
+    def packed(self) -> PrepackedSummator:
         kind = CLOSED_CURVE if self.closed else OPEN_CURVE
-        return PackedSummator(kind, self._padded(), self.ridge(self.nodes.dtype))
+        return PrepackedSummator(kind, self._padded(), self.ridge(self.nodes.dtype))
 
     def _padded(self) -> Tensor:
         """The apexes with a neighbour at each end, (m + 2, n)."""

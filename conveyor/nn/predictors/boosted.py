@@ -11,18 +11,18 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
-from conveyor.nn.panel.smoother import Neighbours, unplaced
-from conveyor.nn.preprocessing.coding import Uncoded
-from conveyor.nn.trees.boosted import TreeNeurons
+from conveyor.nn.panel.smoother import PanelSmoother, unplaced
+from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.trees.boosted import BoostedTrees
 
 
 class Stages(NamedTuple):
     """Every method takes rows (rows, n) of the table's standardised columns."""
 
-    coding: Uncoded
+    coding: IdentityCoding
     blend: Blend
-    trees: Sequence[TreeNeurons] = ()
-    neighbours: Neighbours | None = None
+    trees: Sequence[BoostedTrees] = ()
+    neighbours: PanelSmoother | None = None
 
     def to(self, device: torch.device) -> "Stages":
         trees, neighbours = (
@@ -70,7 +70,9 @@ class Stages(NamedTuple):
     def _beside_neighbours(self, batch: Batch, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
         if self.neighbours is None or batch.nearby is None:
             return fills
-        return self.coding.outward(self.neighbours(batch, batch.nearby, self.coding.inward(fills), unheard))
+        return self.coding.inverse_transform(
+            self.neighbours(batch, batch.nearby, self.coding.transform(fills), unheard)
+        )
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
         """Every cell from the curves' first factors."""

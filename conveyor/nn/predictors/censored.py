@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.constraints.bounds import Truncated
+from conveyor.nn.constraints.bounds import TruncatedNormal
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import FARTHEST
 from conveyor.nn.statistics.calibration import Calibration, quantile
@@ -22,14 +22,14 @@ class Forecaster(NamedTuple):
         """The calibrated deviations, of the logarithm where the coding takes that."""
         return (deviations * self.calibration.widening / self.stages.coding.slope(fills)).clamp_min(1e-6)
 
-    def within(self, cuts: Tensor, fills: Tensor, spreads: Tensor) -> Truncated:
+    def within(self, cuts: Tensor, fills: Tensor, spreads: Tensor) -> TruncatedNormal:
         """The cells' distributions between their cuts, in the terms of `spreads`."""
         coding = self.stages.coding
-        low, high = coding.inward(cuts.clamp(-FARTHEST, FARTHEST)).unbind(1)
-        return Truncated.of(coding.inward(fills), spreads, low, high)
+        low, high = coding.transform(cuts.clamp(-FARTHEST, FARTHEST)).unbind(1)
+        return TruncatedNormal.of(coding.transform(fills), spreads, low, high)
 
-    def _mean(self, within: Truncated) -> Tensor:
-        return (self.stages.coding.outward(within.middles().mT) * within.weights.mT).sum(1)
+    def _mean(self, within: TruncatedNormal) -> Tensor:
+        return (self.stages.coding.inverse_transform(within.middles().mT) * within.weights.mT).sum(1)
 
     def centres(self, batch: Batch, cuts: Tensor, fills: Tensor, spreads: Tensor) -> Tensor:
         """`fills`, with each cut gap's moved by what the row's other cuts tell.
@@ -45,7 +45,7 @@ class Forecaster(NamedTuple):
 
     def _cut(
         self, batch: Batch, cuts: Tensor, fills: Tensor, deviations: Tensor
-    ) -> tuple[Tensor, Truncated]:
+    ) -> tuple[Tensor, TruncatedNormal]:
         """The fills, and the cut gaps' distributions. Those get their means, which then tell the others."""
         cut, spreads = batch.cut_gaps(), self.spreads(fills, deviations)
         within = self.within(cuts, self.centres(batch, cuts, fills, spreads), spreads)
@@ -65,6 +65,6 @@ class Forecaster(NamedTuple):
         if batch.cuts is not None:
             fills, within = self._cut(batch, batch.cuts, fills, deviations)
             for k, chance in enumerate(chances):
-                end = self.stages.coding.outward(within.quantile(torch.full_like(fills, chance)))
+                end = self.stages.coding.inverse_transform(within.quantile(torch.full_like(fills, chance)))
                 reaches[k] = torch.where(batch.cut_gaps(), end - fills, reaches[k])
         return fills, reaches[0].clamp_max(0), reaches[1].clamp_min(0)

@@ -6,7 +6,7 @@ from conveyor.kernels import scaling
 from conveyor.nn.preprocessing.columns import FARTHEST, Columns
 from conveyor.nn.runtime.dispatch import Packed
 from conveyor.nn.runtime.prepack_cache import array
-from conveyor.nn.trees.prepacked import PackedTrees
+from conveyor.nn.trees.prepacked import PrepackedTrees
 
 
 class PackedBlend:
@@ -29,7 +29,7 @@ class PackedBlend:
 class PackedStages:
     """The twin of `Stages.fills`, for a table that needs no coding."""
 
-    def __init__(self, blend: Packed, trees: PackedTrees) -> None:
+    def __init__(self, blend: Packed, trees: PrepackedTrees) -> None:
         self.blend, self.trees = blend, trees
         self.dtype, self.width, self.cost = blend.dtype, blend.width, blend.cost + trees.cost
 

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect
-from conveyor.nn.preprocessing.levels import Indicators
+from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.preprocessing.levels import OneHotEncoding
 from conveyor.nn.soft.converters import asinh
 
 
-class Uncoded:
+class IdentityCoding:
     """The coding of a table whose columns suit the neurons as they are.
 
     Three sets of columns meet in a coding: the table's n; the d coordinates inside; and n scores, which
     trees add to: the numbers as they are inside, and then a logit for each level.
     """
 
-    levels: Indicators | None
+    levels: OneHotEncoding | None
 
     def __init__(self) -> None:
         self.levels = None
@@ -34,16 +34,16 @@ class Uncoded:
         """Rows (rows, n) in the coordinates (rows, d)."""
         return Batch(batch.values, batch.known, batch.box)
 
-    def inward(self, x: Tensor) -> Tensor:
+    def transform(self, x: Tensor) -> Tensor:
         """The table's columns (..., n), with the logarithm taken of those that need it."""
         return x
 
-    def outward(self, z: Tensor) -> Tensor:
-        """The inverse of `inward`."""
+    def inverse_transform(self, z: Tensor) -> Tensor:
+        """The inverse of `transform`."""
         return z
 
     def slope(self, x: Tensor) -> Tensor:
-        """That of `outward`, where it gives x."""
+        """That of `inverse_transform`, where it gives x."""
         return torch.ones_like(x)
 
     def codes(self, batch: Batch) -> Tensor:
@@ -75,7 +75,7 @@ class Uncoded:
         return scores
 
 
-class Coding(Part, Uncoded):
+class Coding(SerializableModule, IdentityCoding):
     """A category takes a few coordinates, and a column that spans orders of magnitude its logarithm.
 
         inside = (asinh(x / knee) - shift) / gain
@@ -92,7 +92,7 @@ class Coding(Part, Uncoded):
     indicators: Tensor
 
     def __init__(
-        self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: Indicators | None
+        self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: OneHotEncoding | None
     ) -> None:
         super().__init__()
         self.hold(order=order, logarithms=logarithms, indicators=indicators)
@@ -114,22 +114,22 @@ class Coding(Part, Uncoded):
     def part(self) -> Self:
         return self
 
-    def with_levels(self, levels: Indicators | None) -> "Coding":
+    def with_levels(self, levels: OneHotEncoding | None) -> "Coding":
         return Coding(self.order, self.logarithms, self.indicators, levels)
 
     def with_indicators(self) -> "Coding":
         """With a coordinate for each level."""
-        return self.with_levels(self.levels and Indicators(self.levels.owners, self.levels.count))
+        return self.with_levels(self.levels and OneHotEncoding(self.levels.owners, self.levels.count))
 
     def _for_all(self) -> Tensor:
         """`logarithms` (3, n) for the table's columns."""
         blank = self.logarithms.new_tensor([[0], [0], [1]]).expand(-1, self.indicators.shape[1])
         return self.placed(torch.cat([self.logarithms, blank], 1))
 
-    def inward(self, x: Tensor) -> Tensor:
+    def transform(self, x: Tensor) -> Tensor:
         return _inward(x, self._for_all())
 
-    def outward(self, z: Tensor) -> Tensor:
+    def inverse_transform(self, z: Tensor) -> Tensor:
         return _outward(z, self._for_all())
 
     def slope(self, x: Tensor) -> Tensor:

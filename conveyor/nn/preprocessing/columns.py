@@ -6,16 +6,16 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect
-from conveyor.nn.statistics.tails import Tails
-from conveyor.nn.statistics.zero_inflation import Sparse
+from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.statistics.tails import ParetoTails
+from conveyor.nn.statistics.zero_inflation import ZeroInflation
 
 # Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
 FARTHEST = 1e8
 _MOST_LINKED, _MOST_LINKED_LEVELS = 300, 6
 
 
-class Columns(Part):
+class Columns(SerializableModule):
     """What a model knows of each of a table's N columns, and of the n that it models.
 
     Constant and empty columns are not modelled; their gaps get `centre`.
@@ -40,7 +40,7 @@ class Columns(Part):
     active: Tensor
     profile: Tensor
     variable: Tensor
-    tails: Tails | None
+    tails: ParetoTails | None
 
     def __init__(
         self,
@@ -52,8 +52,8 @@ class Columns(Part):
         active: Tensor,
         profile: Tensor,
         variable: Tensor,
-        sparse: Sparse,
-        tails: Tails | None = None,
+        sparse: ZeroInflation,
+        tails: ParetoTails | None = None,
     ) -> None:
         super().__init__()
         self.hold(centre=centre, scale=scale, limits=limits, counts=counts, active=active)

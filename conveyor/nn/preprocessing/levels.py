@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 from conveyor.nn.runtime.precision import full_precision
 
 TAILS = 4
 LEAST_CHANCE = 0.01
 
 
-class Indicators(Part):
+class OneHotEncoding(SerializableModule, saved_as="Indicators"):
     """The L levels of C categories, each with a coordinate of its own, in which a fill is its logit.
 
     Args:
@@ -62,7 +62,7 @@ class Indicators(Part):
         return weights / self.total(weights)[:, self.owners]
 
 
-class Levels(Indicators):
+class TargetEncoding(OneHotEncoding, saved_as="Levels"):
     """Categories that take only E coordinates in all.
 
     A category of a few levels keeps its indicators, so a fill of its coordinates is a chance p. One of

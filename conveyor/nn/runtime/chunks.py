@@ -7,7 +7,7 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 
-Footprint = Callable[[int], int]
+MemoryPerRow = Callable[[int], int]
 """How many numbers a computation holds at once for one row with so many gaps."""
 
 
@@ -17,7 +17,9 @@ def chunk_rows(numbers_per_row: int, device: torch.device) -> int:
     return max(16, budget // numbers_per_row)
 
 
-def split(batch: Batch, footprint: Footprint, by_gaps: bool = False) -> Iterator[tuple[Tensor, Batch]]:
+def split(
+    batch: Batch, memory_per_row: MemoryPerRow, by_gaps: bool = False
+) -> Iterator[tuple[Tensor, Batch]]:
     """Chunks of a batch, each with the numbers of the rows that it holds.
 
     With `by_gaps`, rows of like gap count share a chunk and their `slots` are set, so that a solve
@@ -25,25 +27,25 @@ def split(batch: Batch, footprint: Footprint, by_gaps: bool = False) -> Iterator
     """
     device, width = batch.values.device, batch.values.shape[1]
     if not by_gaps:
-        step, order = chunk_rows(footprint(width), device), torch.arange(batch.rows, device=device)
+        step, order = chunk_rows(memory_per_row(width), device), torch.arange(batch.rows, device=device)
         for start in range(0, batch.rows, step):
             yield order[start : start + step], batch.take(slice(start, start + step))
         return
     gaps, order = (width - batch.known.sum(1)).long().clamp_min(1).sort(descending=True, stable=True)
     start = 0
-    for most, count in _groups(gaps, footprint, chunk_rows(16, device)):
-        pieces = -(-count // chunk_rows(footprint(most), device))
+    for most, count in _groups(gaps, memory_per_row, chunk_rows(16, device)):
+        pieces = -(-count // chunk_rows(memory_per_row(most), device))
         for index in order[start : start + count].tensor_split(pieces):
             chunk = batch.take(index)
             yield index, chunk._replace(slots=chunk.known.topk(most, largest=False).indices)
         start += count
 
 
-def _groups(gaps: Tensor, footprint: Footprint, overhead: int) -> list[list[int]]:
+def _groups(gaps: Tensor, memory_per_row: MemoryPerRow, overhead: int) -> list[list[int]]:
     """[gap count, rows] for falling gap counts. Rows join the last group if padding them costs less."""
     groups: list[list[int]] = []
     for most, count in torch.stack(gaps.unique_consecutive(return_counts=True), 1).tolist():
-        if groups and count * (footprint(groups[-1][0]) - footprint(most)) < overhead:
+        if groups and count * (memory_per_row(groups[-1][0]) - memory_per_row(most)) < overhead:
             groups[-1][1] += count
         else:
             groups.append([most, count])
@@ -51,11 +53,14 @@ def _groups(gaps: Tensor, footprint: Footprint, overhead: int) -> list[list[int]
 
 
 def in_chunks(
-    function: Callable[[Tensor | slice, Batch], Tensor], batch: Batch, footprint: Footprint, by_gaps: bool
+    function: Callable[[Tensor | slice, Batch], Tensor],
+    batch: Batch,
+    memory_per_row: MemoryPerRow,
+    by_gaps: bool,
 ) -> Tensor:
     """Apply a function to each chunk's row numbers and rows, and put the results back in order."""
     if batch.rows == 0 or batch.slots is not None:
         return function(slice(None), batch)
-    indexes, chunks = zip(*split(batch, footprint, by_gaps), strict=True)
+    indexes, chunks = zip(*split(batch, memory_per_row, by_gaps), strict=True)
     results = torch.cat([*map(function, indexes, chunks)])
     return torch.empty_like(results).index_copy(0, torch.cat(indexes), results) if by_gaps else results

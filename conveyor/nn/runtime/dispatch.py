@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 
 from conveyor.kernels.threads import in_pieces
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 from conveyor.nn.runtime import chunks, prepack_cache
 
 
@@ -41,7 +41,7 @@ class Packed(Kernelled, Protocol):
         """The part's points (rows, n) for a batch without a box."""
 
 
-class RowWise(Part):
+class RowWise(SerializableModule):
     """A part that takes each row of a batch on its own."""
 
     @property
@@ -53,7 +53,7 @@ class RowWise(Part):
         """Whether the cost of a row grows with its gap count, so that sorting the rows pays."""
         return False
 
-    def footprint(self, gaps: int) -> int:
+    def memory_per_row(self, gaps: int) -> int:
         """How many numbers the plain form holds at once for a row with so many gaps."""
         raise NotImplementedError
 
@@ -120,7 +120,7 @@ def _in_kernel(kernel: Callable[..., T], packed: Kernelled, batch: Batch, *more:
 
 
 def by_rows(
-    kernel: Callable[..., np.ndarray] | None = None, footprint: Callable[..., int] = lambda *_: 0
+    kernel: Callable[..., np.ndarray] | None = None, memory_per_row: Callable[..., int] = lambda *_: 0
 ) -> Callable[[Method[R, P, Tensor]], Method[R, P, Tensor]]:
     """For a method that gives a result (rows, ...) for a batch. Any further tensors have those rows too.
 
@@ -141,7 +141,7 @@ def by_rows(
             return chunks.in_chunks(
                 lambda rows, chunk: method(part, chunk, *_of_rows(more, rows), **named),
                 batch,
-                lambda gaps: part.footprint(gaps) + footprint(part, gaps, *more),
+                lambda gaps: part.memory_per_row(gaps) + memory_per_row(part, gaps, *more),
                 part.by_gaps,
             )
 
@@ -164,7 +164,9 @@ def over_rows(
         def run(part: R, batch: Batch) -> list[Tensor]:
             if packed := _packed_for_batch(part, batch):
                 return unpack(packed, functools.reduce(added, _in_kernel(kernel, packed, batch)))
-            each = (method(part, chunk) for _, chunk in chunks.split(batch, part.footprint, part.by_gaps))
+            each = (
+                method(part, chunk) for _, chunk in chunks.split(batch, part.memory_per_row, part.by_gaps)
+            )
             return functools.reduce(added, each)
 
         return run

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 
 def asinh(x: Tensor) -> Tensor:
@@ -14,7 +14,7 @@ def asinh(x: Tensor) -> Tensor:
     return sign * (size + (size.square() + 1).sqrt()).log()
 
 
-class WarpConverters(Part):
+class WarpConverters(SerializableModule):
     """x = pivot + width · sinh(shift + gain · z), or without the sinh unless `curved`.
 
     Args:

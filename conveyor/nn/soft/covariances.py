@@ -12,8 +12,8 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import invert
-from conveyor.nn.base.module import Part, expect, trainable
-from conveyor.nn.soft.prepacked import PackedCurve
+from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
 
 if TYPE_CHECKING:
     from conveyor.nn.soft.neuron import SoftNeuron
@@ -54,7 +54,7 @@ class Conditional:
         raise NotImplementedError
 
 
-class Spread(Part):
+class Covariance(SerializableModule):
     """The covariances S of a curve's stretches."""
 
     by_gaps = False
@@ -65,7 +65,7 @@ class Spread(Part):
         """The number of stretches, the rank, and the number of columns."""
         raise NotImplementedError
 
-    def footprint(self, gaps: int, nodes: int) -> int:
+    def memory_per_row(self, gaps: int, nodes: int) -> int:
         raise NotImplementedError
 
     def variances(self) -> Tensor:
@@ -76,11 +76,11 @@ class Spread(Part):
         """R of shape (C, rank, n), with Rᵀ R = S but for noise."""
         raise NotImplementedError
 
-    def repeated(self, times: int) -> "Spread":
+    def repeated(self, times: int) -> "Covariance":
         """The spread with each stretch cut into so many."""
         raise NotImplementedError
 
-    def pack(self, neuron: "SoftNeuron") -> PackedCurve | None:
+    def pack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron | None:
         """The neuron with this spread as the kernels take it, if they do."""
         return None
 
@@ -114,7 +114,7 @@ class FullConditional(Conditional):
         return [heeded.sum(0), firsts, among_known + across + across.mT + among_gaps]
 
 
-class FullSpread(Spread):
+class FullCovariance(Covariance, saved_as="FullSpread"):
     """Any covariances, kept as `roots` L of shape (C, n, n), with S⁻¹ = P = L Lᵀ.
 
     A row x, with zero in its gaps, costs a solve the size of its gap count. At the node y:
@@ -132,17 +132,17 @@ class FullSpread(Spread):
     def shape(self) -> tuple[int, int, int]:
         return len(self.roots), self.roots.shape[1], self.roots.shape[2]
 
-    def footprint(self, gaps: int, nodes: int) -> int:
+    def memory_per_row(self, gaps: int, nodes: int) -> int:
         return len(self.roots) * (2 * gaps * gaps + self.roots.shape[1]) + nodes * (2 * gaps + 2)
 
     def check(self) -> None:
         expect(self.roots.ndim == 3 and self.roots.shape[1] == self.roots.shape[2])
 
-    def repeated(self, times: int) -> "FullSpread":
-        return FullSpread(self.roots.repeat_interleave(times, 0))
+    def repeated(self, times: int) -> "FullCovariance":
+        return FullCovariance(self.roots.repeat_interleave(times, 0))
 
-    def pack(self, neuron: "SoftNeuron") -> PackedCurve:
-        return PackedCurve(neuron, self.roots.tril())
+    def pack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron:
+        return PrepackedSoftNeuron(neuron, self.roots.tril())
 
     def variances(self) -> Tensor:
         return self.axes().square().sum(1)
@@ -205,7 +205,7 @@ class LowRankConditional(Conditional):
         return [grams, moments, z.square().T @ heeded.sum(1), known.sum(0), inner.sum(0)]
 
 
-class LowRankSpread(Spread):
+class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
     """One covariance S = Wᵀ W + Ψ for wide tables. A row costs an r × r solve, by Woodbury's identity.
 
     Args:
@@ -222,7 +222,7 @@ class LowRankSpread(Spread):
     def shape(self) -> tuple[int, int, int]:
         return 1, len(self.loadings), len(self.log_noise)
 
-    def footprint(self, gaps: int, nodes: int) -> int:
+    def memory_per_row(self, gaps: int, nodes: int) -> int:
         return len(self.loadings) ** 2 + nodes * (2 * len(self.log_noise) + 2)
 
     def check(self) -> None:
@@ -234,7 +234,7 @@ class LowRankSpread(Spread):
     def axes(self) -> Tensor:
         return self.loadings[None]
 
-    def repeated(self, times: int) -> "LowRankSpread":
+    def repeated(self, times: int) -> "LowRankCovariance":
         expect(times == 1)
         return self
 

@@ -12,7 +12,7 @@ from conveyor.nn.base.module import expect
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.runtime import dispatch
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.prepacked import PackedCurve
+from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
 from conveyor.nn.soft.summator import Posterior, SoftSummator, log_total, softmax
 
 _AXIS_POINTS = 50
@@ -54,19 +54,19 @@ class SoftNeuron(Neuron):
     def by_gaps(self) -> bool:
         return self.summator.spread.by_gaps
 
-    def footprint(self, gaps: int) -> int:
-        return self.summator.spread.footprint(gaps, self.node_count) + 4 * self.width
+    def memory_per_row(self, gaps: int) -> int:
+        return self.summator.spread.memory_per_row(gaps, self.node_count) + 4 * self.width
 
     def check(self) -> None:
         expect(len(self.converters.pivot) == self.width)
 
-    def pack(self) -> PackedCurve | None:
+    def pack(self) -> PrepackedSoftNeuron | None:
         return self.summator.spread.pack(self)
 
     def as_guide(self) -> Self:
         return self
 
-    def heated(self, temperature: float) -> "SoftNeuron":
+    def with_temperature(self, temperature: float) -> "SoftNeuron":
         """The same curve at another temperature."""
         old = self.summator
         heat = torch.full_like(old.log_temperature, math.log(temperature))
@@ -100,7 +100,7 @@ class SoftNeuron(Neuron):
         posterior = self.locate(batch)
         return posterior.with_gaps(batch, self.fills(posterior, self.weights(posterior)))
 
-    @dispatch.by_rows(PackedCurve.tempered)
+    @dispatch.by_rows(PrepackedSoftNeuron.tempered)
     def tempered(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
         """`place` at these temperatures, (rows, temperatures, n), for the price of one."""
         posterior = self.locate(batch)
@@ -130,7 +130,7 @@ class SoftNeuron(Neuron):
             nodes, weights = nodes + steps[:, None] * deviations[0] * axes[0], torch.zeros_like(steps)
         return self.converters(nodes, torch.arange(self.width, device=nodes.device)), weights
 
-    @dispatch.by_rows(PackedCurve.moments)
+    @dispatch.by_rows(PrepackedSoftNeuron.moments)
     def moments(self, batch: Batch) -> Tensor:
         """The gaps' means and variances, (rows, 2, n)."""
         posterior = self.locate(batch)
@@ -144,7 +144,7 @@ class SoftNeuron(Neuron):
             batch, torch.stack([means, (squares * weights[..., None]).sum((1, 2))], 1)
         )
 
-    @dispatch.by_rows(PackedCurve.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
+    @dispatch.by_rows(PrepackedSoftNeuron.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
     def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
         """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.
 
@@ -177,7 +177,7 @@ class SoftNeuron(Neuron):
         four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]
         return torch.where((wanted & (batch.known > 0))[:, None], torch.stack(four, 1), 0)
 
-    @dispatch.over_rows(PackedCurve.sums, PackedCurve.unpacked)
+    @dispatch.over_rows(PrepackedSoftNeuron.sums, PrepackedSoftNeuron.unpacked)
     def sums(self, batch: Batch) -> list[Tensor]:
         """What an EM step needs of the rows: Σ w (C, m), and the sums of the spread's `Conditional`."""
         posterior = self.locate(batch)

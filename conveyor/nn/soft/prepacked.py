@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _LOG_PRIOR_OF_NO_STRETCH = -1e30
 
 
-class PackedCurve:
+class PrepackedSoftNeuron:
     """The stretches lie in the lanes, in as many blocks as they fill. Spare lanes have no weight."""
 
     def __init__(self, neuron: "SoftNeuron", roots: Tensor) -> None:

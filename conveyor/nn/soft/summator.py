@@ -7,8 +7,8 @@ from torch import Tensor
 
 from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import Part, expect, trainable
-from conveyor.nn.soft.covariances import Conditional, Spread
+from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.soft.covariances import Conditional, Covariance
 
 
 class Posterior(NamedTuple):
@@ -60,7 +60,7 @@ def _exp_below_top(logs: Tensor) -> tuple[Tensor, Tensor]:
     return (logs - top).clamp_min(LEAST_LOG_WEIGHT).exp(), top
 
 
-class SoftSummator(Part):
+class SoftSummator(SerializableModule):
     """Weighs every node of a curve by how well it explains a row's known cells.
 
         w_k ∝ (π_k · t_ν(x_o; y_k, S_k))^(1/T)
@@ -74,7 +74,7 @@ class SoftSummator(Part):
     """
 
     def __init__(
-        self, nodes: Tensor, log_prior: Tensor, spread: Spread, log_temperature: Tensor, tails: int
+        self, nodes: Tensor, log_prior: Tensor, spread: Covariance, log_temperature: Tensor, tails: int
     ) -> None:
         super().__init__()
         self.nodes = trainable(nodes)

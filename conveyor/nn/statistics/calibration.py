@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 from conveyor.nn.statistics.donors import Donors
 
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
@@ -32,7 +32,7 @@ def quantile(table: Tensor, probability: float) -> Tensor:
     return table[below].lerp(table[below + 1], place - below)
 
 
-class Calibration(Part):
+class Calibration(SerializableModule):
     """Errors on hidden cells, in standardised units.
 
     Args:

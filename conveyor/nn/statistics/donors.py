@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 _MOST_MULTIPLIED, _MOST_SQUARED, _FARTHEST = 5, 12, 8
 _WINDOW = 24
@@ -30,7 +30,7 @@ def whitened(x: Tensor, whitening: Tensor) -> Tensor:
     return torch.nn.functional.pad(white, (1, 0), value=1)
 
 
-class Donors(Part):
+class Donors(SerializableModule):
     """For each of k columns, up to M hidden cells' values, with their fills and deviations. No whole rows.
 
     Args:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 
-class Tails(Part):
+class ParetoTails(SerializableModule, saved_as="Tails"):
     """To each side of the median, a generalised Pareto distribution of the distance d.
 
         chance of lying farther = share · (1 + ξ d / σ)^(-1 / ξ)

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from conveyor.nn.base.module import Part, expect
+from conveyor.nn.base.module import SerializableModule, expect
 
 
-class Sparse(Part):
+class ZeroInflation(SerializableModule, saved_as="Sparse"):
     """Of a usual value in such a column, repair asks only whether the cell should be above the base.
 
     Args:

@@ -7,7 +7,7 @@ from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import expect, trainable
 from conveyor.nn.runtime import dispatch
-from conveyor.nn.trees.prepacked import PackedTrees
+from conveyor.nn.trees.prepacked import PrepackedTrees
 
 
 def features(batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
@@ -21,7 +21,7 @@ def features(batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
     return torch.cat([*(torch.where(known, batch.values, forms[k]) for k in range(3)), codes], 1)
 
 
-class TreeNeurons(dispatch.RowWise):
+class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
     """T trees, each of which corrects the scores of one variable where that is a gap.
 
         correction = Σ_trees table[the leaf that the row reaches] - damping · the curves' point
@@ -76,7 +76,7 @@ class TreeNeurons(dispatch.RowWise):
     def width(self) -> int:
         return self.coordinates
 
-    def footprint(self, gaps: int) -> int:
+    def memory_per_row(self, gaps: int) -> int:
         return len(self.roots) * (4 + 2 * self.table.shape[1]) + 4 * self.coordinates
 
     def check(self) -> None:
@@ -103,8 +103,8 @@ class TreeNeurons(dispatch.RowWise):
             and (start[is_leaf] < 0).all()
         )
 
-    def pack(self) -> PackedTrees:
-        return PackedTrees(self)
+    def pack(self) -> PrepackedTrees:
+        return PrepackedTrees(self)
 
     def leaves(self, row: Tensor) -> Tensor:
         """The summators: the leaf (rows, T) that rows of `features` reach in each tree."""
@@ -122,7 +122,7 @@ class TreeNeurons(dispatch.RowWise):
             at = left[at] + right
         return leaf[at]
 
-    @dispatch.by_rows(PackedTrees.corrections)
+    @dispatch.by_rows(PrepackedTrees.corrections)
     def forward(self, batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
         """The corrections (rows, n), for the curves' points (rows, d) and the codes (rows, C)."""
         leaves = self.leaves(features(batch, points, codes).detach())

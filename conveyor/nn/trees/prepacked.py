@@ -9,13 +9,13 @@ from conveyor.nn.base.module import expect
 from conveyor.nn.runtime.prepack_cache import array
 
 if TYPE_CHECKING:
-    from conveyor.nn.trees.boosted import TreeNeurons
+    from conveyor.nn.trees.boosted import BoostedTrees
 
 
-class PackedTrees:
+class PrepackedTrees:
     """It holds copies, so that nothing can change an index after it was checked."""
 
-    def __init__(self, trees: "TreeNeurons") -> None:
+    def __init__(self, trees: "BoostedTrees") -> None:
         self.dtype, self.width, self.categories = trees.table.dtype, trees.coordinates, trees.categories
         self.scores = len(trees.error_left)
         self.trees: tuple[Any, ...] = (

@@ -33,20 +33,20 @@ _TALLIED_CELLS = 400_000
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-class Spelling(Protocol):
+class CellFormat(Protocol):
     """How a column's values are written. A value is a number, a count of days or a level's index."""
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         """The values of cells that are no gaps, with NaN for those that make no sense."""
 
     def read_plain(self, cells: Any) -> np.ndarray | None:
-        """`Packed.plain_values` for `Texts`."""
+        """`ColumnBuffer.plain_values` for `StringColumn`."""
 
     def write(self, values: np.ndarray) -> Sequence[Any]:
         """Cells like the column's own."""
 
 
-class Packed(Sequence[Any]):
+class ColumnBuffer(Sequence[Any]):
     """A column's cells as its file holds them. It does for all at once what would be slow for each."""
 
     @abstractmethod
@@ -60,8 +60,8 @@ class Packed(Sequence[Any]):
         """See `factorized`."""
 
     @abstractmethod
-    def plain_values(self, spelling: Spelling) -> np.ndarray | None:
-        """What `spelling.read` gives, with NaN for any cell that is left to it. None leaves all."""
+    def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
+        """What `cell_format.read` gives, with NaN for any cell that is left to it. None leaves all."""
 
     def __getitem__(self, rows: Any) -> Any:
         if isinstance(rows, slice):
@@ -77,7 +77,7 @@ class Packed(Sequence[Any]):
 
 def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
     """The different cells in the order of first sight, and each cell's place among them."""
-    if isinstance(cells, Packed):
+    if isinstance(cells, ColumnBuffer):
         return cells.factorize()
     if isinstance(cells, np.ndarray):
         values, firsts, which = np.unique(cells, return_index=True, return_inverse=True)
@@ -147,7 +147,7 @@ def quoted(cell: Any) -> str:
 
 
 @dataclass
-class Tally:
+class ValueCounts:
     """How often each cell of a column occurs, in the order of first sight.
 
     Counting stops once there are so many different cells that more would tell nothing new.
@@ -166,7 +166,7 @@ class Tally:
     counts: Counter[Any] = field(default_factory=Counter)
 
     @classmethod
-    def for_each(cls, names: Sequence[str]) -> list["Tally"]:
+    def for_each(cls, names: Sequence[str]) -> list["ValueCounts"]:
         if len(names) > MOST_COLUMNS:
             raise ValueError(
                 f"The table has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}. "

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from conveyor.kernels.text import records
-from conveyor.tables.cells.base import Packed, Spelling
+from conveyor.tables.cells.base import CellFormat, ColumnBuffer
 
 
 def as_bytes(text: str | bytes) -> np.ndarray:
@@ -16,7 +16,7 @@ def as_bytes(text: str | bytes) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Texts(Packed):
+class StringColumn(ColumnBuffer):
     """The cells `data[offsets[k] : offsets[k + 1]]`, for k in `picks`.
 
     Args:
@@ -29,13 +29,13 @@ class Texts(Packed):
     errors: str = "surrogateescape"
 
     @classmethod
-    def of(cls, texts: Iterable[str], errors: str = "surrogateescape") -> "Texts":
+    def of(cls, texts: Iterable[str], errors: str = "surrogateescape") -> "StringColumn":
         encoded = [text.encode("utf-8", errors) for text in texts]
         offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
         return cls(as_bytes(b"".join(encoded)), offsets, np.arange(len(encoded)), errors)
 
     @classmethod
-    def joined(cls, pieces: Sequence["Texts"]) -> "Texts":
+    def joined(cls, pieces: Sequence["StringColumn"]) -> "StringColumn":
         """One after another."""
         sizes = np.cumsum([(0, 0), *((len(own.data), len(own.offsets)) for own in pieces)], 0)
         return cls(
@@ -52,7 +52,7 @@ class Texts(Packed):
     def __len__(self) -> int:
         return len(self.picks)
 
-    def take(self, rows: np.ndarray | slice) -> "Texts":
+    def take(self, rows: np.ndarray | slice) -> "StringColumn":
         return replace(self, picks=np.ascontiguousarray(self.picks[rows]))
 
     def tolist(self) -> list[Any]:
@@ -60,7 +60,7 @@ class Texts(Packed):
         spans = zip(self.offsets[self.picks].tolist(), self.offsets[self.picks + 1].tolist(), strict=True)
         return [str(view[start:stop], "utf-8", errors) for start, stop in spans]
 
-    def factorize(self) -> tuple["Texts", np.ndarray]:
+    def factorize(self) -> tuple["StringColumn", np.ndarray]:
         slots, (codes, firsts) = (
             np.full(2 << len(self).bit_length(), -1, np.int32),
             np.empty((2, len(self)), np.int64),
@@ -68,5 +68,5 @@ class Texts(Packed):
         count = records.factorize(self.data, self.offsets, self.picks, slots, codes, firsts)
         return replace(self, picks=firsts[:count]), codes
 
-    def plain_values(self, spelling: Spelling) -> np.ndarray | None:
-        return spelling.read_plain(self)
+    def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
+        return cell_format.read_plain(self)

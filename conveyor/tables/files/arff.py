@@ -6,11 +6,11 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
-from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, Tally, distinct_names, fold
+from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, ValueCounts, distinct_names, fold
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_encoding
 from conveyor.tables.schema.formats.dates import DateOrder
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.*)", re.IGNORECASE)
@@ -39,9 +39,13 @@ class ArffFile(TableFile):
     typed = False
     delimiter = ","
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
-        self.encoding, names, self.levels = find_encoding(path, reading.encoding), [], list[list[str]]()
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
+        self.encoding, names, self.levels = (
+            find_encoding(path, read_options.encoding),
+            [],
+            list[list[str]](),
+        )
         self.order: DateOrder | None = None
         for self.start, (_, line) in enumerate(self._lines(), 1):  # noqa: B020
             if line.lower().startswith("@data"):
@@ -63,20 +67,20 @@ class ArffFile(TableFile):
                 if (line := line.strip().lstrip("\ufeff")) and not line.startswith("%"):
                     yield number, line
 
-    def completed(self, reading: Reading) -> Reading:
+    def completed(self, read_options: ReadOptions) -> ReadOptions:
         """A declared level is no gap, even if it is NA."""
         levels = [own for levels in self.levels for own in levels if own and fold(own) in GAP_MARKERS]
         return replace(
-            reading,
-            not_missing=[*reading.not_missing, *levels],
-            date_order=reading.date_order or self.order,
+            read_options,
+            not_missing=[*read_options.not_missing, *levels],
+            date_order=read_options.date_order or self.order,
         )
 
-    def blank_tallies(self) -> list[Tally]:
-        tallies = super().blank_tallies()
-        for tally, levels in zip(tallies, self.levels, strict=True):
+    def blank_tallies(self) -> list[ValueCounts]:
+        value_counts = super().blank_tallies()
+        for tally, levels in zip(value_counts, self.levels, strict=True):
             tally.declared = ("category", levels) if levels else None
-        return tallies
+        return value_counts
 
     def _row(self, number: int, line: str) -> list[str]:
         if line.startswith("{"):

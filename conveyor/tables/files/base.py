@@ -8,8 +8,8 @@ from typing import IO, Any, ClassVar, NamedTuple
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits, Tally
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits, ValueCounts
+from conveyor.tables.schema.read_options import ReadOptions
 
 CHUNK_CELLS = 250_000
 DRAW_COLUMN = ".imp"
@@ -49,7 +49,7 @@ class TableFile(ABC):
         named: whether the file has a header.
         beside: the positions of the columns that only hold notes.
         remarks: what the user should know of how the file was read or written.
-        rows: the number of rows of data, once `tally` has counted them.
+        rows: the number of rows of data, once `count_values` has counted them.
         in_kind: whether it is to be written back in its own format.
     """
 
@@ -73,7 +73,7 @@ class TableFile(ABC):
     rows = 0
     in_kind = True
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
         self.check_installed()
         self.path = path
         self.remarks: list[str] = []
@@ -109,29 +109,29 @@ class TableFile(ABC):
         """Write a new file from blocks of columns, and give any remarks. Only text has a delimiter."""
         raise NotImplementedError
 
-    def completed(self, reading: Reading) -> Reading:
+    def completed(self, read_options: ReadOptions) -> ReadOptions:
         """The options, with what the file itself settles."""
-        return reading
+        return read_options
 
     def suits(self, suffix: str) -> bool:
         """Whether `rewrite` can give a file with this suffix of its format. It may also refuse the job."""
         return True
 
-    def blank_tallies(self) -> list[Tally]:
-        tallies = Tally.for_each(self.names)
+    def blank_tallies(self) -> list[ValueCounts]:
+        value_counts = ValueCounts.for_each(self.names)
         for j in self.beside:
-            tallies[j].beside = True
-        return tallies
+            value_counts[j].beside = True
+        return value_counts
 
-    def tally(self, briefly: bool = False) -> list[Tally]:
+    def count_values(self, briefly: bool = False) -> list[ValueCounts]:
         """`briefly` is enough to tell how the cells are spelt, but not which there are."""
-        tallies, self.rows = self.blank_tallies(), 0
+        value_counts, self.rows = self.blank_tallies(), 0
         for chunk in self.chunks():
             self.rows += len(chunk.lines)
-            for tally, cells in zip(tallies, chunk.cells, strict=True):
+            for tally, cells in zip(value_counts, chunk.cells, strict=True):
                 enough = 1 if isinstance(cells, np.ndarray) else MOST_LEVELS
                 if not (briefly and len(tally.counts) > enough):
                     tally.add(cells)
         if self.rows == 0:
             raise ValueError("The table has a header but no rows of data. Check the file, or see --header.")
-        return tallies
+        return value_counts

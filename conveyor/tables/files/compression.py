@@ -23,21 +23,21 @@ def _zstandard(file: IO[bytes], mode: str) -> Any:
     )
 
 
-class Packing(NamedTuple):
+class Compression(NamedTuple):
     signature: bytes
     open: Callable[[IO[bytes], str], Any]
 
 
 PACKINGS = {
     # Without a name and a time, which would be the scratch file's.
-    ".gz": Packing(rb"\x1f\x8b", lambda file, mode: gzip.GzipFile("", mode, 6, file, 0)),
-    ".bz2": Packing(rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    ".xz": Packing(rb"\xfd7zXZ\x00", lzma.open),
-    ".zst": Packing(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstandard),
+    ".gz": Compression(rb"\x1f\x8b", lambda file, mode: gzip.GzipFile("", mode, 6, file, 0)),
+    ".bz2": Compression(rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    ".xz": Compression(rb"\xfd7zXZ\x00", lzma.open),
+    ".zst": Compression(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _zstandard),
 }
 
 
-def packing_of(path: Path) -> str:
+def compression_of(path: Path) -> str:
     """The suffix of the file's compression, by its content, or nothing."""
     if not path.is_file():
         return ""
@@ -56,7 +56,7 @@ def check_growth(packed: int, size: int, remedy: str) -> None:
 
 
 @contextlib.contextmanager
-def unpacked(name: str) -> Iterator[Path]:
+def decompressed(name: str) -> Iterator[Path]:
     """A path that can be read several times. A copy lies in a private folder. `-` is standard input."""
     with contextlib.ExitStack() as stack:
 
@@ -68,7 +68,7 @@ def unpacked(name: str) -> Iterator[Path]:
             source = sys.stdin.buffer if name == "-" else stack.enter_context(path.open("rb"))
             with (path := scratch("input")).open("wb") as copy:
                 shutil.copyfileobj(source, copy)
-        if suffix := packing_of(path):
+        if suffix := compression_of(path):
             _unpack(path, suffix, path := scratch(path.stem))
         yield path
 

@@ -11,15 +11,15 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.tables.cells.base import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
-from conveyor.tables.cells.strings import Texts
+from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
 from conveyor.tables.files.dialects import find_delimiter, find_encoding
 from conveyor.tables.files.formulas import inert
 from conveyor.tables.files.layout import HEAD_ROWS, column_names, find_layout, layout_remarks, numbered
-from conveyor.tables.files.non_data import LONGEST_FOOTER, Margins
+from conveyor.tables.files.non_data import LONGEST_FOOTER, NonDataRegions
 from conveyor.tables.files.records import Quotes, Records, composed
-from conveyor.tables.schema.formats.numbers import NumberSpelling
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.formats.numbers import NumberFormat
+from conveyor.tables.schema.read_options import ReadOptions
 
 _HEAD_BYTES = 2**16
 _LONGEST_RECORD = 2**27
@@ -42,21 +42,21 @@ class DelimitedFile(TableFile):
     suffixes = (".csv", ".tsv")
     typed = False
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
-        self.encoding = find_encoding(path, reading.encoding)
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
+        self.encoding = find_encoding(path, read_options.encoding)
         if self.encoding.guessed:
             self.remarks.append(f"Read as {self.encoding.name}. If letters look wrong, give --encoding.")
         self.errors = "surrogateescape" if self.encoding.name == "utf-8" else "surrogatepass"
         self.odd_lines: dict[str, set[int]] = defaultdict(set)
         text, final = self._head()
-        self.delimiter = find_delimiter(text, reading.delimiter)
+        self.delimiter = find_delimiter(text, read_options.delimiter)
         head = Records.of(text, self.delimiter, 1, final, Quotes(self.delimiter), self.errors)
         rows = [
             [] if re.match(rb'```|"?sep=', text[start : start + 5]) else head.row(k)
             for k, start in enumerate(head.starts[:-1][:HEAD_ROWS].tolist())
         ]
-        layout = find_layout(rows, reading.header, reading.every_gap)
+        layout = find_layout(rows, read_options.header, read_options.every_gap)
         self.remarks += layout_remarks(layout, rows)
         self.named, self.first_line = layout.header is not None, int(head.lines[layout.start])
         self.preamble = text[: head.starts[layout.start]]
@@ -67,7 +67,7 @@ class DelimitedFile(TableFile):
         if usual == len(header) + 1 and len(labels) > max(2, len(body) / 2):
             header = ["", *header]  # R leaves the column of row names out of the header.
         self.names = column_names(header, len(header))
-        self.margins = Margins.of(header, body, layout.numeric, reading.every_gap)
+        self.margins = NonDataRegions.of(header, body, layout.numeric, read_options.every_gap)
         self.beside = self.margins.beside
         self.quotes = Quotes(
             self.delimiter, len(header), [j for j in layout.numeric if j < len(header)], self._quoted
@@ -161,7 +161,7 @@ class DelimitedFile(TableFile):
         )
 
     def _odd(self, records: Records, grid: np.ndarray) -> np.ndarray:
-        """The records to look at. All that `Margins.is_data` refuses are among them."""
+        """The records to look at. All that `NonDataRegions.is_data` refuses are among them."""
         offsets, counts, width = records.cells.offsets, records.counts, len(self.names)
         solid = records.solid[grid[self.margins.main] if self.beside else grid]
         odd = solid.sum(0, np.int16) < 1 + (len(solid) > 2)
@@ -173,7 +173,7 @@ class DelimitedFile(TableFile):
         odd |= np.isin(starts, [b"subt", b"sub-"]) | (
             (counts < width) & np.isin(starts.astype("S1"), [b"#", b"`"])
         )
-        header = Texts.of(self.margins.header, self.errors).data
+        header = StringColumn.of(self.margins.header, self.errors).data
         first = (header[:4] | 32).tobytes()
         is_as_long = np.diff(offsets[records.firsts]) == len(header)
         return odd | (is_as_long & (starts.astype(f"S{max(1, len(first))}") == first))
@@ -235,7 +235,7 @@ class DelimitedFile(TableFile):
         for chunk, edits in edited:
             records, count, kept = chunk.raw
             texts = {
-                position: (rows, cells if isinstance(cells, Texts) else _texts(cells, self.errors))
+                position: (rows, cells if isinstance(cells, StringColumn) else _texts(cells, self.errors))
                 for position, (rows, cells) in edits.items()
             }
             out.write(self._encoded(records.spliced(count, kept, texts, self.quote_all)))
@@ -249,25 +249,25 @@ class DelimitedFile(TableFile):
         suffix: str,
         delimiter: str,
     ) -> list[str]:
-        out.write(composed([Texts.of([inert(own.name)], "replace") for own in headings], delimiter))
+        out.write(composed([StringColumn.of([inert(own.name)], "replace") for own in headings], delimiter))
         for columns in blocks:
             out.write(composed([*map(_column, columns, headings)], delimiter))
         return []
 
 
-def _texts(cells: Sequence[Any], errors: str, gap: str = "") -> Texts:
+def _texts(cells: Sequence[Any], errors: str, gap: str = "") -> StringColumn:
     distinct, which = factorized(cells)
-    return Texts.of((gap if cell is None else inert(cell, level=True) for cell in distinct), errors).take(
-        which
-    )
+    return StringColumn.of(
+        (gap if cell is None else inert(cell, level=True) for cell in distinct), errors
+    ).take(which)
 
 
-def _column(cells: Cells, heading: Heading) -> Texts:
+def _column(cells: Cells, heading: Heading) -> StringColumn:
     if not isinstance(cells, np.ndarray):
         return _texts(cells, "replace", heading.gap)
     known = np.isfinite(cells)
     others = [heading.gap if np.isnan(cell) else str(cell) for cell in (np.nan, np.inf, -np.inf)]
-    texts = Texts.joined(
-        [Texts.of(others), NumberSpelling(places=int(heading.kind != "integer")).texts(cells[known])]
+    texts = StringColumn.joined(
+        [StringColumn.of(others), NumberFormat(places=int(heading.kind != "integer")).texts(cells[known])]
     )
     return texts.take(np.where(known, known.cumsum() + 2, (cells > 0) + 2 * (cells < 0)))

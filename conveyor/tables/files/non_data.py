@@ -16,7 +16,7 @@ _SUBTOTALS = ("Subtotal", "SUBTOTAL", "subtotal", "Sub-total")
 _FAR_BELOW, _FEWEST_ABOVE = 10, 10
 
 
-class Margins(NamedTuple):
+class NonDataRegions(NamedTuple):
     """
     Attributes:
         numeric: the columns of numbers and dates.
@@ -30,7 +30,9 @@ class Margins(NamedTuple):
     guessing: bool
 
     @classmethod
-    def of(cls, header: Row, body: Sequence[Row], numeric: Sequence[int], every_gap: bool) -> "Margins":
+    def of(
+        cls, header: Row, body: Sequence[Row], numeric: Sequence[int], every_gap: bool
+    ) -> "NonDataRegions":
         """A column lies beside if it is mostly blank, and has no name or is set off and ends early."""
         beside, set_off, seen = set(), False, False
         for j, name in enumerate(

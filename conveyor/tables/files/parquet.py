@@ -15,9 +15,18 @@ from urllib.parse import unquote
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells.base import Cells, Edits, Tally, as_list, as_text, distinct_names, listed, quoted
+from conveyor.tables.cells.base import (
+    Cells,
+    Edits,
+    ValueCounts,
+    as_list,
+    as_text,
+    distinct_names,
+    listed,
+    quoted,
+)
 from conveyor.tables.files.base import CHUNK_CELLS, DRAW_COLUMN, Chunk, Heading, TableFile
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 _CELLS_A_GROUP = 4_000_000
 _NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -102,8 +111,8 @@ class ParquetFile(TableFile):
     needs = ("pyarrow",)
     stacks = True
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
         self.arrows = require("conveyor.tables.frames.arrow", "files")
         self.pieces = [_Piece(own) for own in self._paths()]
         self.names = distinct_names(self.pieces[0].schema.names)
@@ -111,12 +120,12 @@ class ParquetFile(TableFile):
     def _paths(self) -> list[Path]:
         return [self.path]
 
-    def blank_tallies(self) -> list[Tally]:
-        tallies = super().blank_tallies()
+    def blank_tallies(self) -> list[ValueCounts]:
+        value_counts = super().blank_tallies()
         if first := next((batch for piece in self.pieces for batch in piece.batches()), None):
-            for tally, array in zip(tallies, first.columns, strict=False):
+            for tally, array in zip(value_counts, first.columns, strict=False):
                 self.arrows.declare(tally, array)
-        return tallies
+        return value_counts
 
     def chunks(self) -> Iterator[Chunk]:
         first = 0
@@ -189,8 +198,8 @@ class ParquetFile(TableFile):
 class ParquetFolder(ParquetFile):
     """Folders such as year=2024 are columns too. They tell of a row, but changing one would move it."""
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
         self.width = len(self.names)
         self.keys = {piece: self._keys(piece.path) for piece in self.pieces}
         for piece, keys in self.keys.items():

@@ -9,7 +9,7 @@ import numpy as np
 
 from conveyor.kernels.text.records import BELIEVED, STRAY, cut, splice
 from conveyor.tables.cells.base import LONGEST_CELL
-from conveyor.tables.cells.strings import Texts, as_bytes
+from conveyor.tables.cells.strings import StringColumn, as_bytes
 from conveyor.tables.files.layout import kind_of
 
 _CLOSED = re.compile(rb'"[^"]*+(?:""[^"]*+)*+"')
@@ -32,7 +32,7 @@ class Records(NamedTuple):
     firsts: np.ndarray
     lines: np.ndarray
     ends: np.ndarray
-    cells: Texts
+    cells: StringColumn
     places: np.ndarray
     solid: np.ndarray
 
@@ -61,7 +61,7 @@ class Records(NamedTuple):
             known[at] = STRAY if stray else BELIEVED
         total = int(records[1, count])
         fields[0, total + 1], solid[total] = fields[0, total], False
-        cells = Texts(data, fields[0, : total + 2], np.arange(total + 1), errors)
+        cells = StringColumn(data, fields[0, : total + 2], np.arange(total + 1), errors)
         starts, firsts, lines = records[:3, : count + 1]
         return cls(text, delimiter, starts, firsts, lines, records[3, :count], cells, fields[1], solid)
 
@@ -83,7 +83,11 @@ class Records(NamedTuple):
         )
 
     def spliced(
-        self, count: int, kept: np.ndarray, edits: Mapping[int, tuple[np.ndarray, Texts]], quote_all: bool
+        self,
+        count: int,
+        kept: np.ndarray,
+        edits: Mapping[int, tuple[np.ndarray, StringColumn]],
+        quote_all: bool,
     ) -> bytes:
         """The text of so many records, with edits to the rows of those that are `kept`."""
         spans = np.stack([self.firsts[kept], self.counts[kept], self.ends[kept]])
@@ -92,7 +96,7 @@ class Records(NamedTuple):
         )
 
 
-def composed(columns: Sequence[Texts], delimiter: str) -> bytes:
+def composed(columns: Sequence[StringColumn], delimiter: str) -> bytes:
     """The lines of a new file."""
     rows = np.arange(len(columns[0]))
     spans, edits = (
@@ -115,12 +119,12 @@ def _spliced(
     delimiter: str,
     spans: np.ndarray,
     places: np.ndarray,
-    edits: Mapping[int, tuple[np.ndarray, Texts]],
+    edits: Mapping[int, tuple[np.ndarray, StringColumn]],
     quote_all: bool,
 ) -> bytes:
     if not edits:
         return text
-    cells, mark = Texts.joined([own for _, own in edits.values()]), as_bytes(delimiter)
+    cells, mark = StringColumn.joined([own for _, own in edits.values()]), as_bytes(delimiter)
     which, done = np.full((spans.shape[1], max(edits) + 1), -1), 0
     for position, (rows, _) in edits.items():
         which[rows, position], done = cells.picks[done : done + len(rows)], done + len(rows)

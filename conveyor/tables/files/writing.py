@@ -11,12 +11,12 @@ from conveyor.atomic import Outputs, check_writable
 from conveyor.tables.cells.base import Cells, Edits, listed, quoted
 from conveyor.tables.files import FORMATS, Chunk, TableFile
 from conveyor.tables.files.base import DRAW_COLUMN, Heading
-from conveyor.tables.files.compression import PACKINGS, packing_of
+from conveyor.tables.files.compression import PACKINGS, compression_of
 from conveyor.tables.files.converting import converted
 from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
-from conveyor.tables.schema.encoder import Codec
-from conveyor.tables.schema.formats.numbers import NumberSpelling
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.formats.numbers import NumberFormat
 
 _OTHER_FORMATS = (
     ".7z .accdb .arff .arrow .avro .db .doc .docx .duckdb .feather .h5 .hdf5 .htm .html .ipc .jpg "
@@ -94,7 +94,7 @@ class Destination(NamedTuple):
                 raise FileExistsError(f"The folder {path} is not empty. Remove it, or give another name.")
         is_same = type(source) is kind and (not draws or kind.stacks)
         source.in_kind = is_same and source.suits(suffix)
-        return cls(source, path, kind, suffix, packing_of(path) if in_place and path else packing)
+        return cls(source, path, kind, suffix, compression_of(path) if in_place and path else packing)
 
     @contextlib.contextmanager
     def _opened(self, outputs: Outputs) -> Iterator[IO[bytes]]:
@@ -110,7 +110,7 @@ class Destination(NamedTuple):
         ):
             yield out
 
-    def write(self, codec: Codec, edited: Iterable[tuple[Chunk, Edits]], outputs: Outputs) -> None:
+    def write(self, encoder: TableEncoder, edited: Iterable[tuple[Chunk, Edits]], outputs: Outputs) -> None:
         """The source with the edits to the chunks of one pass."""
         source = self.source
         if isinstance(source, ParquetFolder) and source.in_kind and self.path:
@@ -120,11 +120,11 @@ class Destination(NamedTuple):
             if source.in_kind:
                 source.rewrite(edited, out, self.suffix)
             else:
-                blocks = (self._converted(chunk, edits, codec) for chunk, edits in edited)
-                self._create(self._headings(codec, ""), blocks, out, ",")
+                blocks = (self._converted(chunk, edits, encoder) for chunk, edits in edited)
+                self._create(self._headings(encoder, ""), blocks, out, ",")
 
     def write_draws(
-        self, codec: Codec, numbered: Iterable[tuple[int, Chunk, Edits]], outputs: Outputs
+        self, encoder: TableEncoder, numbered: Iterable[tuple[int, Chunk, Edits]], outputs: Outputs
     ) -> None:
         """Copies of the source one below another, each with its edits, and its number in a first column."""
         with self._opened(outputs) as out:
@@ -132,31 +132,31 @@ class Destination(NamedTuple):
                 self.source.rewrite_draws(numbered, out, self.suffix)
                 return
             blocks = (
-                [[k] * len(chunk.lines), *self._converted(chunk, edits, codec)]
+                [[k] * len(chunk.lines), *self._converted(chunk, edits, encoder)]
                 for k, chunk, edits in numbered
             )
             # R reads an empty cell among words as a word.
-            headings = [Heading(DRAW_COLUMN, "integer"), *self._headings(codec, "NA")]
+            headings = [Heading(DRAW_COLUMN, "integer"), *self._headings(encoder, "NA")]
             self._create(headings, blocks, out, self.source.delimiter or ",")
 
-    def _headings(self, codec: Codec, gap: str) -> list[Heading]:
+    def _headings(self, encoder: TableEncoder, gap: str) -> list[Heading]:
         signs = {
             own.column.name: sign
-            for own in codec.fields
-            if isinstance(own.spelling, NumberSpelling)
-            and (sign := (own.spelling.prefix + own.spelling.suffix).strip())
+            for own in encoder.fields
+            if isinstance(own.cell_format, NumberFormat)
+            and (sign := (own.cell_format.prefix + own.cell_format.suffix).strip())
         }
         if signs and self.kind.typed:
             dropped = listed(f"{sign} in {quoted(name)}" for name, sign in signs.items())
             self.source.remarks.append(f"Written as plain numbers, without the {dropped}.")
-        kinds = {field.position: field.column.kind for field in codec.fields}
+        kinds = {field.position: field.column.kind for field in encoder.fields}
         return [
             Heading(name, kinds.get(j, "id"), gap * (j in kinds), self.source.labels.get(name))
             for j, name in enumerate(self.source.names)
         ]
 
-    def _converted(self, chunk: Chunk, edits: Edits, codec: Codec) -> list[Cells]:
-        return converted(chunk.cells, edits, codec, self.source.typed, self.kind.typed)
+    def _converted(self, chunk: Chunk, edits: Edits, encoder: TableEncoder) -> list[Cells]:
+        return converted(chunk.cells, edits, encoder, self.source.typed, self.kind.typed)
 
     def _create(
         self, headings: list[Heading], blocks: Iterable[list[Cells]], out: IO[bytes], delimiter: str

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from conveyor.tables.cells.base import Cells, Packed, Spelling, Tally, factorized
-from conveyor.tables.schema.formats.dates import DateSpelling
-from conveyor.tables.schema.formats.numbers import NumberSpelling
+from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, ValueCounts, factorized
+from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.schema.formats.numbers import NumberFormat
 
 _A_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
 _FIRST_DAY, _LAST_DAY = -719_162, 2_932_897
@@ -38,14 +38,14 @@ def _days(array: Any) -> np.ndarray | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Arrows(Packed):
+class ArrowColumn(ColumnBuffer):
     array: Any
 
     def __len__(self) -> int:
         return len(self.array)
 
-    def take(self, rows: np.ndarray | slice) -> "Arrows":
-        return Arrows(self.array[rows] if isinstance(rows, slice) else _plain(self.array).take(rows))
+    def take(self, rows: np.ndarray | slice) -> "ArrowColumn":
+        return ArrowColumn(self.array[rows] if isinstance(rows, slice) else _plain(self.array).take(rows))
 
     def tolist(self) -> list[Any]:
         try:
@@ -57,13 +57,13 @@ class Arrows(Packed):
         if pa.types.is_nested((array := _plain(self.array)).type) or array.null_count == len(array):
             return factorized([None if cell is None else repr(cell) for cell in self])
         encoded = pc.dictionary_encode(array, null_encoding="encode")
-        return Arrows(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
+        return ArrowColumn(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
 
-    def plain_values(self, spelling: Spelling) -> np.ndarray | None:
-        if isinstance(spelling, NumberSpelling) and pa.types.is_decimal(self.array.type):
+    def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
+        if isinstance(cell_format, NumberFormat) and pa.types.is_decimal(self.array.type):
             # The direct cast may be off in the last bit.
             return np.array(self.array.cast(pa.string()).cast(pa.float64()).to_numpy(zero_copy_only=False))
-        return _days(self.array) if isinstance(spelling, DateSpelling) else None
+        return _days(self.array) if isinstance(cell_format, DateFormat) else None
 
 
 def _python_or_text(cell: Any) -> Any:
@@ -83,10 +83,10 @@ def cells_of(array: Any) -> Cells:
             or not (np.abs(numbers) >= 2**53).any()
         ):
             return numbers
-    return Arrows(array)
+    return ArrowColumn(array)
 
 
-def declare(tally: Tally, array: Any) -> None:
+def declare(tally: ValueCounts, array: Any) -> None:
     """Tell a tally what the column's type says."""
     tally.nested = pa.types.is_nested(getattr(array.type, "storage_type", array.type))
     if pa.types.is_dictionary(array.type) and array.type.ordered:

@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from conveyor.tables.cells.base import Cells, Edits, Tally, distinct_names
+from conveyor.tables.cells.base import Cells, Edits, ValueCounts, distinct_names
 
 
 def is_frame(table: Any) -> bool:
@@ -76,10 +76,10 @@ def _is_nested(series: Any) -> bool:
     return len(cells) > 0 and not any(isinstance(cell, Hashable) for cell in cells)
 
 
-def tallies_of(table: Any) -> list[Tally]:
+def value_counts_of(table: Any) -> list[ValueCounts]:
     """Empty tallies for the columns, which know the categories that their types declare."""
-    tallies = Tally.for_each(distinct_names(names_of(table)))
-    for tally, series in zip(tallies, _series(table), strict=True):
+    value_counts = ValueCounts.for_each(distinct_names(names_of(table)))
+    for tally, series in zip(value_counts, _series(table), strict=True):
         tally.nested = _is_nested(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
             tally.declared = (
@@ -94,7 +94,7 @@ def tallies_of(table: Any) -> list[Tally]:
             kind = "ordered" if nw.is_ordered_categorical(series) else "category"
             levels = series.cat.get_categories().to_list()
             tally.declared = (kind, levels if kind == "ordered" else sorted(levels, key=str))
-    return tallies
+    return value_counts
 
 
 def edited(table: Any, edits: Edits) -> Any:

@@ -27,7 +27,7 @@ def chosen_positions(names: Sequence[str], only: Sequence[Any], skip: Sequence[A
     return (wanted or set(range(len(names)))) - unwanted
 
 
-class Ledger:
+class EditPolicy:
     """Takes from a model's new values those that may be written, and counts them by field.
 
     Args:
@@ -44,7 +44,7 @@ class Ledger:
         skip: Sequence[Any] = (),
         every_gap: bool = False,
     ) -> None:
-        self.model, self.table_names, fields = model, names, model.codec.fields
+        self.model, self.table_names, fields = model, names, model.encoder.fields
         self.names, positions = [own.column.name for own in fields], chosen_positions(names, only, skip)
         self.chosen = np.array([field.position in positions for field in fields])
         if only and (others := sorted(positions - {field.position for field in fields})):
@@ -64,7 +64,9 @@ class Ledger:
         new = new if self.chosen.all() else np.where(self.chosen, new, np.nan)
         meant = locked = np.zeros((1, len(self.names)), bool)
         if chunk.locked is not None:
-            locked = chunk.locked[:, [field.position for field in self.model.codec.fields]] & ~np.isnan(new)
+            locked = chunk.locked[:, [field.position for field in self.model.encoder.fields]] & ~np.isnan(
+                new
+            )
             new = np.where(locked, np.nan, new)
         if self.blanks:
             new, meant = settled(self.blanks, rows, new)
@@ -90,7 +92,9 @@ class Ledger:
     @property
     def known(self) -> np.ndarray:
         """How many cells of each field the fit saw."""
-        return self.model.calculator.columns.counts.cpu().numpy()[[s.start for s in self.model.codec.spans]]
+        return self.model.calculator.columns.counts.cpu().numpy()[
+            [s.start for s in self.model.encoder.spans]
+        ]
 
     def done(self) -> str:
         return f"Filled {counted(int(self.filled.sum()), 'gap')} in {counted(self.rows, 'row')}."
@@ -105,11 +109,11 @@ class Ledger:
 
     def untouched(self) -> list[str]:
         """Sentences on what else was left as it is."""
-        keys, lines = self.model.codec.keys, []
+        keys, lines = self.model.encoder.keys, []
         group = self.table_names[keys.group] if keys and keys.group is not None else None
         if left_out := [
             f"{quoted(own.name)} ({own.kind}{f': {own.reason}' * bool(own.reason)})"
-            for own in self.model.codec.columns
+            for own in self.model.encoder.columns
             if not own.width and own.name != group
         ]:
             lines.append(f"Left out, and unchanged: {listed(left_out, 20)}.")

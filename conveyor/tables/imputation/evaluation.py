@@ -9,10 +9,10 @@ import torch
 
 from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
 from conveyor.model.column import LEVELLED, Column
-from conveyor.nn.panel.interpolation import Places
+from conveyor.nn.panel.interpolation import PanelIndex
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.schema.encoder import Codec
-from conveyor.tables.schema.groups import Picked
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.groups import GroupSample
 from conveyor.tables.schema.values import Values
 
 _HIDDEN_SHARE = 0.1
@@ -40,21 +40,21 @@ class Score(NamedTuple):
         return self.error / self.baseline if self.baseline > 0 else math.nan
 
 
-def sample(chunks: Iterable[Values], total: int, codec: Codec) -> Values:
+def sample(chunks: Iterable[Values], total: int, encoder: TableEncoder) -> Values:
     """Rows picked evenly from a table, or whole units."""
-    size, first = min(total, max(2000, _SAMPLED_CELLS // codec.spans[-1].stop)), 0
+    size, first = min(total, max(2000, _SAMPLED_CELLS // encoder.spans[-1].stop)), 0
     picks = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
     pieces, picked = [], None
     for rows in chunks:
         if rows.places:
-            picked = Picked.of_units(picked, rows, first, size)
+            picked = GroupSample.of_units(picked, rows, first, size)
         else:
             pieces.append(rows.take(picks[(first <= picks) & (picks < first + len(rows.values))] - first))
         first += len(rows.values)
     return picked.rows if picked else Values.joined(pieces)
 
 
-def _luck_in_runs(rows: Values, places: Places, rng: np.random.Generator) -> np.ndarray:
+def _luck_in_runs(rows: Values, places: PanelIndex, rng: np.random.Generator) -> np.ndarray:
     """A uniform number for each cell, which stays the same along runs as long as those of real gaps."""
     order, luck = np.lexsort((places.times, places.units)), np.empty(rows.gaps.shape)
     parted = np.diff(places.units[order], prepend=-2) != 0
@@ -70,7 +70,7 @@ def _luck_in_runs(rows: Values, places: Places, rng: np.random.Generator) -> np.
 
 
 def evaluate(
-    codec: Codec, rows: Values, model: TableModel | None, **options: Any
+    encoder: TableEncoder, rows: Values, model: TableModel | None, **options: Any
 ) -> tuple[TableModel, list[Score]]:
     """Hide a tenth of each column's known cells, and fill them. Units lose theirs in runs.
 
@@ -86,11 +86,11 @@ def evaluate(
     hidden = luck.argsort(0, "stable").argsort(0) < np.minimum(np.ceil(_HIDDEN_SHARE * counts), counts - 1)
     bounded = model.calculator.has_cuts if model else options.get("bounds") is not None
     asked = rows.without(hidden, bounded)._replace(gaps=hidden)
-    model = model or TableModel.fit(codec, [asked], **options)
+    model = model or TableModel.fit(encoder, [asked], **options)
 
-    levelled = np.array([_is_levelled(field.column) for field in codec.fields])
+    levelled = np.array([_is_levelled(field.column) for field in encoder.fields])
     usual = np.array([_usual(own, flag) for own, flag in zip(asked.values.T, levelled, strict=True)])
-    truth, mask, width = torch.from_numpy(rows.values), torch.from_numpy(hidden), len(codec.fields)
+    truth, mask, width = torch.from_numpy(rows.values), torch.from_numpy(hidden), len(encoder.fields)
 
     def errors(fills: np.ndarray) -> np.ndarray:
         guesses = torch.from_numpy(fills).expand_as(truth)
@@ -100,7 +100,7 @@ def evaluate(
     low, high = map(torch.from_numpy, model.interval(asked, 0.9))
     coverage = np.where(levelled, np.nan, Coverage(width, sync_on_compute=False)(low, high, truth, mask))
     figures = zip(
-        codec.fields, hidden.sum(0), errors(model.fill(asked)), errors(usual), coverage, strict=True
+        encoder.fields, hidden.sum(0), errors(model.fill(asked)), errors(usual), coverage, strict=True
     )
     return model, [
         Score(f.column.name, f.column.kind, int(n), *map(float, rest)) for f, n, *rest in figures

@@ -11,17 +11,17 @@ from torch import Tensor
 
 from conveyor.inference import Filler, checked_device
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.inputs import Situated
-from conveyor.nn.panel.interpolation import Timeline
+from conveyor.nn.base.inputs import RawRows
+from conveyor.nn.panel.interpolation import SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
 from conveyor.tables.cells.base import quoted
 from conveyor.tables.imputation.options import by_field, number_columns
-from conveyor.tables.rules.rounding import balanced
-from conveyor.tables.rules.skip_patterns import Blank, Census
-from conveyor.tables.schema.encoder import Codec, Field
-from conveyor.tables.schema.formats.gaps import Gaps
-from conveyor.tables.schema.formats.numbers import NumberSpelling
-from conveyor.tables.schema.groups import Picked, Result, in_whole_units, steadied
+from conveyor.tables.rules.rounding import round_to_relations
+from conveyor.tables.rules.skip_patterns import MissingnessCounts, SkipPattern
+from conveyor.tables.schema.encoder import Field, TableEncoder
+from conveyor.tables.schema.formats.gaps import GapMarkers
+from conveyor.tables.schema.formats.numbers import NumberFormat
+from conveyor.tables.schema.groups import GroupSample, Result, fill_group_constants, split_by_groups
 from conveyor.tables.schema.values import Values
 
 _PANEL_CELLS = 400_000
@@ -35,12 +35,14 @@ class TableModel:
     """
 
     calculator: Calculator
-    codec: Codec
+    encoder: TableEncoder
     devices: Sequence[str] | None = None
     """Among which the rows to fill are shared. None is the calculator's own."""
 
     @classmethod
-    def fit(cls, codec: Codec, chunks: Iterable[Values], first: int = 0, **options: Any) -> "TableModel":
+    def fit(
+        cls, encoder: TableEncoder, chunks: Iterable[Values], first: int = 0, **options: Any
+    ) -> "TableModel":
         """
         Args:
             first: the number of the first of these rows in the table.
@@ -49,53 +51,60 @@ class TableModel:
         """
         # A saved model's fills need none of this, nor the SciPy that it loads.
         from conveyor.fitting.fit import fit
-        from conveyor.fitting.panel.smoother import Panel, Study
+        from conveyor.fitting.panel.smoother import PanelInput, PanelSample
 
-        device, keys = checked_device(options.pop("device", None) or "cpu"), codec.keys
+        device, keys = checked_device(options.pop("device", None) or "cpu"), encoder.keys
         if "scale" in options:
-            options["scale"] = by_field(codec, "scale", options["scale"])
+            options["scale"] = by_field(encoder, "scale", options["scale"])
         if isinstance(bounds := options.get("bounds"), Sequence) and len(bounds) == 2:
-            options["bounds"] = [by_field(codec, "bounds", side) for side in bounds]
-        picked: Picked | None = None
-        census = Census(codec)
-        most, spans = max(2000, _PANEL_CELLS // codec.spans[-1].stop), codec.spans
+            options["bounds"] = [by_field(encoder, "bounds", side) for side in bounds]
+        picked: GroupSample | None = None
+        missingness = MissingnessCounts(encoder)
+        most, spans = max(2000, _PANEL_CELLS // encoder.spans[-1].stop), encoder.spans
 
-        def situated() -> Iterator[Situated]:
+        def situated() -> Iterator[RawRows]:
             nonlocal picked, first
             for rows in chunks:
                 if keys:
-                    picked = Picked.of_units(picked, rows, first, most)
+                    picked = GroupSample.of_units(picked, rows, first, most)
                 first += len(rows.values)
-                census.add(rows)
-                yield _situated(codec, rows, device)
+                missingness.add(rows)
+                yield _situated(encoder, rows, device)
 
-        def panel() -> Panel | None:
+        def panel() -> PanelSample | None:
             if keys is None or picked is None or picked.rows.places is None or len(picked.numbers) == 0:
                 return None
-            places = [at for j in codec.key_fields for at in range(spans[j].start, spans[j].stop)]
-            x, numbers = _situated(codec, picked.rows, device).x, torch.from_numpy(picked.numbers)
-            return Panel(x, picked.rows.places, numbers, places, keys.optional)
+            places = [at for j in encoder.key_fields for at in range(spans[j].start, spans[j].stop)]
+            x, numbers = _situated(encoder, picked.rows, device).x, torch.from_numpy(picked.numbers)
+            return PanelSample(x, picked.rows.places, numbers, places, keys.optional)
 
         calculator = fit(
-            Study([*situated()] if isinstance(chunks, list) else situated(), panel),
-            categories=[range(span.start, span.stop) for span in codec.spans if span.stop > span.start + 1],
-            names=[field.column.name for field in codec.fields for _ in range(field.column.width)],
+            PanelInput([*situated()] if isinstance(chunks, list) else situated(), panel),
+            categories=[
+                range(span.start, span.stop) for span in encoder.spans if span.stop > span.start + 1
+            ],
+            names=[field.column.name for field in encoder.fields for _ in range(field.column.width)],
             **options,
         )
-        calculator.notes["table"] = {"columns": [c.plain() for c in codec.columns], "habits": codec.habits}
+        calculator.notes["table"] = {
+            "columns": [c.plain() for c in encoder.columns],
+            "habits": encoder.conventions,
+        }
         if keys and calculator.neighbours:
             calculator.notes["table"]["keys"] = {
                 "group": keys.group,
                 "time": keys.time and keys.time.position,
             }
-        model = cls(calculator, codec if calculator.neighbours else replace(codec, keys=None))
-        calculator.notes["table"]["blanks"] = [b._asdict() for b in census.guesses(model.relative_errors())]
+        model = cls(calculator, encoder if calculator.neighbours else replace(encoder, keys=None))
+        calculator.notes["table"]["blanks"] = [
+            b._asdict() for b in missingness.guesses(model.relative_errors())
+        ]
         return model
 
     @property
-    def blanks(self) -> list[Blank]:
+    def blanks(self) -> list[SkipPattern]:
         """The fit's guesses at which blanks are meant."""
-        return [Blank(**own) for own in self.calculator.notes.get("table", {}).get("blanks", ())]
+        return [SkipPattern(**own) for own in self.calculator.notes.get("table", {}).get("blanks", ())]
 
     def distilled(self, rows: Values, **options: Any) -> "TableModel":
         """With the calculator's student in its place. `options` are those of `conveyor.distil`."""
@@ -105,33 +114,36 @@ class TableModel:
         student.notes["table"] = {
             name: own for name, own in student.notes["table"].items() if name != "keys"
         }
-        return replace(self, calculator=student, codec=replace(self.codec, keys=None))
+        return replace(self, calculator=student, encoder=replace(self.encoder, keys=None))
 
     @classmethod
     def of_numbers(cls, calculator: Calculator) -> "TableModel":
         """A calculator for rows that are its numbers already."""
         columns = number_columns(calculator)
-        fields = [Field(column, j, NumberSpelling(native=float)) for j, column in enumerate(columns)]
-        return cls(calculator, Codec(columns, fields, Gaps([], exact=True), False, [], {}))
+        fields = [Field(column, j, NumberFormat(native=float)) for j, column in enumerate(columns)]
+        return cls(calculator, TableEncoder(columns, fields, GapMarkers([], exact=True), False, [], {}))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """Values (rows, fields) as the calculator takes them."""
-        return _situated(self.codec, Values(values, values), self.calculator.device).x
+        return _situated(self.encoder, Values(values, values), self.calculator.device).x
 
-    def situate(self, rows: Values) -> Situated:
+    def situate(self, rows: Values) -> RawRows:
         """Rows as the calculator takes them, with what their markers and their neighbours say."""
-        calculator, situated = self.calculator, _situated(self.codec, rows, self.calculator.device)
-        if calculator.neighbours is None or rows.places is None or self.codec.keys is None:
+        calculator, situated = self.calculator, _situated(self.encoder, rows, self.calculator.device)
+        if calculator.neighbours is None or rows.places is None or self.encoder.keys is None:
             return situated
-        batch, timeline = calculator.prepare(situated.x), Timeline(rows.places, calculator.neighbours.step)
-        batch = batch._replace(values=calculator.stages.coding.inward(batch.values) * batch.known)
+        batch, timeline = (
+            calculator.prepare(situated.x),
+            SortedPanel(rows.places, calculator.neighbours.step),
+        )
+        batch = batch._replace(values=calculator.stages.coding.transform(batch.values) * batch.known)
         return situated._replace(
             nearby=calculator.neighbours.look_around(batch, timeline, calculator.columns.variable)
         )
 
-    def by_units(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
+    def by_groups(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
         """`work` on blocks of whole units, which bounds the memory."""
-        blocks = in_whole_units(rows.places, self.codec.spans[-1].stop) if rows.places else []
+        blocks = split_by_groups(rows.places, self.encoder.spans[-1].stop) if rows.places else []
         with torch.no_grad():
             if len(blocks) < 2:
                 return [*work(rows)]
@@ -142,11 +154,11 @@ class TableModel:
 
     @property
     def calibration(self) -> Calibration:
-        return self.calculator.forecaster(self.codec.keys is not None).calibration
+        return self.calculator.forecaster(self.encoder.keys is not None).calibration
 
     def seen(self) -> np.ndarray:
         """`Columns.seen` for the fields."""
-        return self.calculator.columns.seen.cpu().numpy()[:, [span.start for span in self.codec.spans]]
+        return self.calculator.columns.seen.cpu().numpy()[:, [span.start for span in self.encoder.spans]]
 
     def errors(self) -> Tensor:
         """The expected error of each of the calculator's columns, in its units."""
@@ -154,42 +166,44 @@ class TableModel:
 
     def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
         """The calculator's numbers as values that their columns could hold."""
-        calculator, codec, numbers = self.calculator, self.codec, result.detach().cpu().numpy()
+        calculator, encoder, numbers = self.calculator, self.encoder, result.detach().cpu().numpy()
         graded, errors, wanted = numbers.copy(), self.errors().tolist(), rows.gaps
-        for field, span in zip(codec.fields, codec.spans, strict=True):
+        for field, span in zip(encoder.fields, encoder.spans, strict=True):
             if field.column.counts and kind == "means":
                 graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
-        codec = replace(codec, rounded=True) if kind == "draws" else codec
-        values = codec.decode(graded, wanted, calculator.columns.limits.cpu().double().numpy())
+        encoder = replace(encoder, rounded=True) if kind == "draws" else encoder
+        values = encoder.decode(graded, wanted, calculator.columns.limits.cpu().double().numpy())
         limits = calculator.columns.limits.cpu().double().expand(len(values), -1, -1)
         if rows.cuts is not None or calculator.has_cuts:
             usual = calculator.bounds.cuts.cpu().double() if calculator.bounds else None
-            cuts = _situated(codec, rows, torch.device("cpu")).within(usual).cuts
+            cuts = _situated(encoder, rows, torch.device("cpu")).within(usual).cuts
             assert cuts is not None
-            values = codec.confine(values, numbers, cuts.numpy())
+            values = encoder.confine(values, numbers, cuts.numpy())
             limits = cuts.where(cuts.isfinite(), limits)
         if kind != "ends" and calculator.relations:
-            values = balanced(values, numbers, wanted, codec, calculator.relations, limits.numpy())
-        if calculator.neighbours is None or codec.keys is None:
+            values = round_to_relations(
+                values, numbers, wanted, encoder, calculator.relations, limits.numpy()
+            )
+        if calculator.neighbours is None or encoder.keys is None:
             return values
         is_steady = calculator.columns.spread(calculator.neighbours.steady).tolist()
-        steady = [j for j, span in enumerate(codec.spans) if is_steady[span.start]]
-        return steadied(values, rows, steady, kind)
+        steady = [j for j, span in enumerate(encoder.spans) if is_steady[span.start]]
+        return fill_group_constants(values, rows, steady, kind)
 
     @cached_property
     def _filler(self) -> Filler:
         return Filler(self.calculator, self.devices, None, False)
 
     def _fill(self, rows: Values) -> np.ndarray:
-        if rows.cuts is not None or self.codec.keys:
+        if rows.cuts is not None or self.encoder.keys:
             return self._valid(self.calculator(self.situate(rows)), rows, "means")
         fills, some = np.full(rows.gaps.shape, np.nan), rows.take(gappy := np.flatnonzero(rows.gaps.any(1)))
-        filled = self._filler(torch.from_numpy(self.codec.encode(some.values)))
+        filled = self._filler(torch.from_numpy(self.encoder.encode(some.values)))
         fills[gappy] = self._valid(filled, some, "means")
         return fills
 
     def fill(self, rows: Values) -> np.ndarray:
-        return self.by_units(lambda own: [self._fill(own)], rows)[0]
+        return self.by_groups(lambda own: [self._fill(own)], rows)[0]
 
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
         """The low and the high ends. Levels that have no order have the fill at both."""
@@ -199,8 +213,8 @@ class TableModel:
                 self._valid(end, own, "ends") for end in self.calculator.interval(self.situate(own), level)
             ]
 
-        (low, high), fills = self.by_units(ends, rows), self.fill(rows)
-        unordered = np.array([field.column.kind == "category" for field in self.codec.fields])
+        (low, high), fills = self.by_groups(ends, rows), self.fill(rows)
+        unordered = np.array([field.column.kind == "category" for field in self.encoder.fields])
         return [
             np.where(unordered, fills, end) for end in (np.minimum(low, fills), np.maximum(high, fills))
         ]
@@ -214,21 +228,21 @@ class TableModel:
             )
             return [self._valid(table, own, "draws") for table in tables]
 
-        return self.by_units(drawn, rows)
+        return self.by_groups(drawn, rows)
 
     def relative_errors(self) -> dict[str, float]:
         """Each column's expected error as a share of its deviation, which is the error of its mean."""
-        keys = [self.codec.fields[j] for j in self.codec.key_fields]
+        keys = [self.encoder.fields[j] for j in self.encoder.key_fields]
         errors, variances = self.errors().square(), self.calculator.deviation.cpu().square()
         return {
             field.column.name: float((errors[span].sum() / variances[span].sum()).sqrt())
-            for field, span in zip(self.codec.fields, self.codec.spans, strict=True)
+            for field, span in zip(self.encoder.fields, self.encoder.spans, strict=True)
             if variances[span].sum() > 0 and field not in keys
         }
 
     def expectation(self) -> str:
         """The expected error, in a sentence, if any column has one."""
-        spared = {self.codec.fields[own.field].column.name for own in self.blanks if own.question is None}
+        spared = {self.encoder.fields[own.field].column.name for own in self.blanks if own.question is None}
         if not (
             errors := {name: own for name, own in self.relative_errors().items() if name not in spared}
         ):
@@ -242,17 +256,20 @@ class TableModel:
 
     def grouping(self, names: Sequence[str]) -> str:
         """How the rows of a table with these columns inform each other, in a sentence, if they do."""
-        if self.codec.keys is None:
+        if self.encoder.keys is None:
             return ""
-        group, time, _ = self.codec.keys
+        group, time, _ = self.encoder.keys
         rows = "the other rows" + (f" of the same {quoted(names[group])}" if group is not None else "")
         return f"Fills also use {rows}" + (
             f", before and after in {quoted(time.column.name)}." if time else "."
         )
 
 
-def _situated(codec: Codec, rows: Values, device: torch.device) -> Situated:
+def _situated(encoder: TableEncoder, rows: Values, device: torch.device) -> RawRows:
     dtype = torch.float32 if device.type == "mps" else torch.float64
-    x, widths = torch.from_numpy(codec.encode(rows.values)), [field.column.width for field in codec.fields]
+    x, widths = (
+        torch.from_numpy(encoder.encode(rows.values)),
+        [field.column.width for field in encoder.fields],
+    )
     cuts = None if rows.cuts is None else torch.from_numpy(rows.cuts.repeat(widths, 2)).to(dtype).to(device)
-    return Situated(x.to(dtype).to(device), cuts)
+    return RawRows(x.to(dtype).to(device), cuts)

@@ -11,9 +11,9 @@ from conveyor.model.calculator import Calculator
 from conveyor.model.column import Column
 from conveyor.tables.cells.base import Position, find_column, fold, listed, quoted
 from conveyor.tables.files import TableFile
-from conveyor.tables.schema.encoder import Codec
-from conveyor.tables.schema.inference import recognise
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.inference import infer_schema
+from conveyor.tables.schema.read_options import ReadOptions
 
 ByName = float | list[float | None] | dict[str, float] | None
 """A scale, or a side of the bounds, for a table's columns."""
@@ -32,14 +32,14 @@ def columns_of(calculator: Calculator) -> list[Column]:
     return [Column(**plain) for plain in table["columns"]] if table else number_columns(calculator)
 
 
-def by_field(codec: Codec, option: str, value: Any) -> Any:
+def by_field(encoder: TableEncoder, option: str, value: Any) -> Any:
     """An option for the table's columns as one for the model's. Only numbers take a value."""
-    names = [column.name for column in codec.columns]
+    names = [column.name for column in encoder.columns]
     if value is None:
         return None
     if isinstance(value, Mapping):
         given = {find_column(name, names): own for name, own in value.items()}
-        if others := [names[j] for j in given if codec.columns[j].kind not in ("number", "integer")]:
+        if others := [names[j] for j in given if encoder.columns[j].kind not in ("number", "integer")]:
             warnings.warn(
                 f"Only numbers take {option}, so not {listed(map(quoted, others))}.", stacklevel=2
             )
@@ -53,42 +53,57 @@ def by_field(codec: Codec, option: str, value: Any) -> Any:
         )
     return [
         given.get(position) if column.kind in ("number", "integer") else None
-        for column, position, _ in codec.fields
+        for column, position, _ in encoder.fields
         for _ in range(column.width)
     ]
 
 
-def read_codec(
-    file: TableFile, reading: Reading, calculator: Calculator | None = None, units: Units = "given"
-) -> Codec:
+def infer_encoder(
+    file: TableFile, read_options: ReadOptions, calculator: Calculator | None = None, units: Units = "given"
+) -> TableEncoder:
     """A file's codec: for a model yet to be fitted, or with its columns matched to a calculator's."""
-    tallies, reading = file.tally(briefly=calculator is not None), file.completed(reading)
+    value_counts, read_options = (
+        file.count_values(briefly=calculator is not None),
+        file.completed(read_options),
+    )
     if calculator is None:
         first = next(own.cells for own in file.chunks() if len(own.lines)) if units == "found" else None
-        return recognise(tallies, reading, in_file=True, delimiter=file.delimiter, searched=first)
-    if reading.types:
+        return infer_schema(
+            value_counts, read_options, in_file=True, delimiter=file.delimiter, searched=first
+        )
+    if read_options.types:
         warnings.warn("A fitted model has its columns' types already, so --type is ignored.", stacklevel=2)
     table = calculator.notes.get("table")
     columns = columns_of(calculator)
-    positions, habits = _match(columns, file), table["habits"] if table else {}
+    positions, conventions = _match(columns, file), table["habits"] if table else {}
     if (
         not table and calculator.calibration.donors
     ):  # Format 1 has neither, and takes markers as plain gaps.
         least = calculator.columns.limits[0].tolist()
-        habits = {"never_negative": [own.name for own, end in zip(columns, least, strict=True) if end >= 0]}
+        conventions = {
+            "never_negative": [own.name for own, end in zip(columns, least, strict=True) if end >= 0]
+        }
     keys = (table or {}).get("keys", {}) if units != "none" else {}
-    group, time = (_key(reading, keys, columns, positions, role) for role in ("group", "time"))
-    reading = replace(reading, group=group, time=time)
-    return recognise(
-        tallies, reading, in_file=True, delimiter=file.delimiter, model=(columns, positions, habits)
+    group, time = (_key(read_options, keys, columns, positions, role) for role in ("group", "time"))
+    read_options = replace(read_options, group=group, time=time)
+    return infer_schema(
+        value_counts,
+        read_options,
+        in_file=True,
+        delimiter=file.delimiter,
+        model=(columns, positions, conventions),
     )
 
 
 def _key(
-    reading: Reading, keys: dict[str, int], columns: list[Column], positions: list[int | None], role: str
+    read_options: ReadOptions,
+    keys: dict[str, int],
+    columns: list[Column],
+    positions: list[int | None],
+    role: str,
 ) -> Any:
     """The column of the group or the time: as given, or else where the model's has turned up."""
-    given, fitted = getattr(reading, role), keys.get(role)
+    given, fitted = getattr(read_options, role), keys.get(role)
     if given is not None and fitted is None:
         raise ValueError(
             f"The model was fitted without a {role}. Leave --{role} out, or fit again with it."

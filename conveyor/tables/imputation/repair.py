@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from conveyor.nn.base.inputs import Situated
+from conveyor.nn.base.inputs import RawRows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.error_patterns import is_code
+from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 _SCORE_OF_TYPO = 100.0
 _SUSPECT_CHANCE = 0.2
@@ -33,8 +33,8 @@ class Repaired(NamedTuple):
 
 
 def repaired(model: TableModel, rows: Values, false_alarms: float | None) -> Repaired:
-    threshold = float(model.calculator.threshold(false_alarms, model.codec.keys is not None))
-    (scores,) = model.by_units(partial(_judged, model, threshold), rows)
+    threshold = float(model.calculator.threshold(false_alarms, model.encoder.keys is not None))
+    (scores,) = model.by_groups(partial(_judged, model, threshold), rows)
     if false_alarms is None and model.calibration.wrong_share is not None:
         even = float(model.calibration.score_at(0.5))
         scores = np.where(_are_recent(model, rows), scores.clip(max=even), scores)
@@ -47,7 +47,7 @@ def repaired(model: TableModel, rows: Values, false_alarms: float | None) -> Rep
 
 def without(model: TableModel, rows: Values, cells: np.ndarray) -> Values:
     """The rows with these cells unknown. A row that loses its time loses its place in it."""
-    rows, time = rows.without(cells, model.calculator.has_cuts), model.codec.time_field
+    rows, time = rows.without(cells, model.calculator.has_cuts), model.encoder.time_field
     if rows.places is None or time is None:
         return rows
     return rows._replace(
@@ -56,20 +56,20 @@ def without(model: TableModel, rows: Values, cells: np.ndarray) -> Values:
 
 
 def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarray]:
-    firsts = [span.start for span in model.codec.spans]
+    firsts = [span.start for span in model.encoder.spans]
 
-    def scored(situated: Situated) -> np.ndarray:
+    def scored(situated: RawRows) -> np.ndarray:
         return model.calculator.scores(situated)[:, firsts].cpu().numpy()
 
     # The unit and the time place a row, so its place cannot judge them.
     of_keys = np.zeros(rows.values.shape)
-    if (time := model.codec.time_field) is not None:
+    if (time := model.encoder.time_field) is not None:
         odd, blatant = _odd_times(model, rows, time)
         own = scored(model.situate(rows.take(odd)._replace(places=None)))[:, time]
         doubt = min(threshold, float(model.calibration.score_at(0.5)))
         of_keys[odd, time] = np.where(blatant[odd], own, own.clip(max=doubt))
 
-    keys = model.codec.key_fields
+    keys = model.encoder.key_fields
     scores = scored(situated := model.situate(rows))
     scores[:, keys] = of_keys[:, keys]
     if situated.nearby is not None and (scores > threshold).any():
@@ -92,8 +92,8 @@ def _odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndarray, 
     spans = np.abs(times - times.clip(first, last)) / (last - first or np.inf)
     _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
     is_blatant = (spans > _BLATANT_SPANS) & (counts[which] < 3)
-    is_blatant |= is_code(torch.from_numpy(times)).numpy() & (np.abs(times) > 90)
-    is_number = model.codec.fields[time].column.kind != "date"
+    is_blatant |= is_sentinel(torch.from_numpy(times)).numpy() & (np.abs(times) > 90)
+    is_number = model.encoder.fields[time].column.kind != "date"
     return rows.places.exceptions((spans > 1)[:, None])[:, 0], is_blatant & is_number
 
 
@@ -101,7 +101,7 @@ def _are_recent(model: TableModel, rows: Values) -> np.ndarray:
     """The dates soon after the fit's last, which are as likely those of later records as wrong."""
     latest = model.seen()[1]
     # Times of day and durations are small numbers of days.
-    is_date = np.array([own.column.kind == "date" for own in model.codec.fields]) & (
+    is_date = np.array([own.column.kind == "date" for own in model.encoder.fields]) & (
         abs(latest) > _DAYS_A_YEAR
     )
     return is_date & (rows.values > latest) & (rows.values < latest + _YEARS_AHEAD * _DAYS_A_YEAR)

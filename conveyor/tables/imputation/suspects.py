@@ -11,10 +11,10 @@ from conveyor.tables.cells.base import quoted
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.repair import Repaired, without
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.error_patterns import SHIFTS, UNITS, is_code
+from conveyor.uncertainty.scores.error_patterns import SHIFTS, UNITS, is_sentinel
 
 
-class Doubts(NamedTuple):
+class SuspectStats(NamedTuple):
     """All (rows, fields): the chance of being wrong, a suspect's expected value, and its 90% interval."""
 
     chances: np.ndarray
@@ -23,7 +23,7 @@ class Doubts(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def of(cls, model: TableModel, rows: Values, repaired: Repaired) -> "Doubts":
+    def of(cls, model: TableModel, rows: Values, repaired: Repaired) -> "SuspectStats":
         suspect = repaired.suspect(model)
         asked = without(model, rows, suspect)._replace(gaps=suspect)
         expected = np.where(repaired.flags, repaired.values, model.fill(asked))
@@ -42,13 +42,13 @@ class Suspect(NamedTuple):
     reason: str
 
 
-def suspects(model: TableModel, rows: Values, doubts: Doubts) -> Iterator[Suspect]:
+def suspects(model: TableModel, rows: Values, doubts: SuspectStats) -> Iterator[Suspect]:
     seen = model.seen()
     for row, j in np.argwhere(~np.isnan(doubts.expected)).tolist():
-        column, _, spelling = model.codec.fields[j]
+        column, _, cell_format = model.encoder.fields[j]
         value, (chance, expected, low, high) = rows.values[row, j], (own[row, j] for own in doubts)
         low, high = min(low, expected), max(high, expected)
-        texts = spelling.write(np.array([expected, low, high]))
+        texts = cell_format.write(np.array([expected, low, high]))
         if np.isnan(value):
             reason = "It is not a date." if column.kind == "date" else "It is not a number."
         elif column.kind in LEVELLED and value != expected:
@@ -62,7 +62,7 @@ def _reason(
     value: float, expected: float, low: float, high: float, seen: np.ndarray, column: Column
 ) -> str:
     is_outside, is_date = not seen[0] <= value <= seen[1], column.kind == "date"
-    if is_outside and not is_date and is_code(torch.tensor(value)):
+    if is_outside and not is_date and is_sentinel(torch.tensor(value)):
         return "It looks like a code for a missing value."
     if low <= value <= high:
         return "It is rare among rows like this one."

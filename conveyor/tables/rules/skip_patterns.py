@@ -9,7 +9,7 @@ import numpy as np
 
 from conveyor.model.column import LEVELLED
 from conveyor.tables.cells.base import counted, fold, listed, quoted, words
-from conveyor.tables.schema.encoder import Codec, Field
+from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.kinds import is_named_like_prose
 from conveyor.tables.schema.values import Values
 
@@ -30,7 +30,7 @@ _NEARLY_ALL, _MOST = 0.9, 0.8
 _WELL_TOLD, _HARDLY_TOLD, _FEWEST_TO_TELL = 0.5, 0.9, 30
 
 
-class Blank(NamedTuple):
+class SkipPattern(NamedTuple):
     """A guess that a field's blanks are meant. The names of these fields are a piece of the saved format.
 
     Attributes:
@@ -45,7 +45,7 @@ class Blank(NamedTuple):
     otherwise: float | None = None
 
 
-def settled(blanks: Sequence[Blank], rows: Values, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def settled(blanks: Sequence[SkipPattern], rows: Values, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """New values (rows, fields) that agree with the guesses, and a mask of the blanks that are meant.
 
     Whoever gave a number of cigarettes is not filled in as a non-smoker.
@@ -63,22 +63,22 @@ def settled(blanks: Sequence[Blank], rows: Values, new: np.ndarray) -> tuple[np.
     return new, meant & rows.gaps
 
 
-class Census:
+class MissingnessCounts:
     """Counts, chunk by chunk, each field's blanks, and its blanks and cells beside each answer."""
 
-    def __init__(self, codec: Codec) -> None:
-        self.fields, self.rows = codec.fields, 0
-        self.gaps = np.zeros(len(codec.fields), int)
+    def __init__(self, encoder: TableEncoder) -> None:
+        self.fields, self.rows = encoder.fields, 0
+        self.gaps = np.zeros(len(encoder.fields), int)
         self.answers = [
             (j, answer)
-            for j, field in enumerate(codec.fields)
-            if j not in codec.key_fields
+            for j, field in enumerate(encoder.fields)
+            if j not in encoder.key_fields
             for answer in _answers(field)
         ]
         if len(self.answers) * len(self.fields) > _MOST_PAIRS:
             self.answers = []
         self.times = np.zeros(len(self.answers), int)
-        self.blank, self.written = np.zeros((2, len(self.answers), len(codec.fields)), np.int32)
+        self.blank, self.written = np.zeros((2, len(self.answers), len(encoder.fields)), np.int32)
 
     def add(self, rows: Values) -> None:
         if self.rows == 0 and len(rows.gaps) > _FIRST_ROWS:  # These rule out most answers.
@@ -95,7 +95,7 @@ class Census:
                 self.blank[k] += rows.gaps[given].sum(0)
                 self.written[k] += written[given].sum(0)
 
-    def guesses(self, errors: dict[str, float]) -> list[Blank]:
+    def guesses(self, errors: dict[str, float]) -> list[SkipPattern]:
         """
         Args:
             errors: each column's expected error, as a share of its mean's.
@@ -103,7 +103,7 @@ class Census:
         found = []
         for j in np.flatnonzero((self.gaps > 0) & (self.gaps < self.rows)).tolist():
             whole = self._remarks(j, errors.get(self.fields[j].column.name, 1))
-            found += [Blank(j, whole)] if whole else self._questions(j)
+            found += [SkipPattern(j, whole)] if whole else self._questions(j)
         return found
 
     def _remarks(self, j: int, error: float) -> str:
@@ -124,7 +124,7 @@ class Census:
             )
         return ""
 
-    def _questions(self, j: int) -> list[Blank]:
+    def _questions(self, j: int) -> list[SkipPattern]:
         """The answers that go with all blanks far too often for chance, the most telling first."""
         blanks, found = int(self.gaps[j]), []
         blank, written = self.blank[:, j], self.written[:, j]
@@ -144,15 +144,15 @@ class Census:
                 found.append((chance, self._blank(j, question, own)))
         return [blank for _, blank in sorted(found, key=lambda pair: (pair[0], pair[1].question))]
 
-    def _blank(self, j: int, question: int, always: list[int]) -> Blank:
-        column, _, spelling = self.fields[question]
+    def _blank(self, j: int, question: int, always: list[int]) -> SkipPattern:
+        column, _, cell_format = self.fields[question]
         answers = [self.answers[k][1] for k in always]
         others = [k for k, (own, _) in enumerate(self.answers) if own == question and k not in always]
         texts = [f"{own:g}" for own in answers]
-        texts = [*map(quoted, spelling.write(np.array(answers)))] if column.kind in LEVELLED else texts
+        texts = [*map(quoted, cell_format.write(np.array(answers)))] if column.kind in LEVELLED else texts
         reason = f"it seems not to apply where {quoted(column.name)} is {listed(texts, 4, 'or')}"
         usual = self.answers[max(others, key=self.times.__getitem__)][1] if others else None
-        return Blank(j, reason, question, answers, usual)
+        return SkipPattern(j, reason, question, answers, usual)
 
 
 def _answers(field: Field) -> list[float]:

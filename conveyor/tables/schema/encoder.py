@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from conveyor import former
 from conveyor.model.column import LEVELLED, Column
-from conveyor.nn.panel.interpolation import Places
-from conveyor.tables.cells.base import Cells, Edits, Packed, Spelling, factorized, fold, quoted
-from conveyor.tables.schema.formats.gaps import Gaps
-from conveyor.tables.schema.formats.numbers import NumberSpelling, is_meant, read_number
-from conveyor.tables.schema.groups import unit_numbers
+from conveyor.nn.panel.interpolation import PanelIndex
+from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
+from conveyor.tables.schema.formats.gaps import GapMarkers
+from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, read_number
+from conveyor.tables.schema.groups import group_ids
 from conveyor.tables.schema.values import Values
 
 # The open side of a marker. It is finite, as a model keeps to the known range on an infinite one.
@@ -28,7 +29,7 @@ class Field(NamedTuple):
 
     column: Column
     position: int
-    spelling: Spelling
+    cell_format: CellFormat
 
 
 class Keys(NamedTuple):
@@ -44,26 +45,29 @@ class Keys(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Codec:
+class TableEncoder:
     """
     Args:
         columns: all the model's, the unmodelled ones too.
         fields: the modelled ones, in the model's order.
         rounded: whether new numbers get no more decimals than the column's own.
         remarks: what the user should know of how the table was read.
-        habits: the reading options that the table settled, for a model to remember.
+        conventions: the reading options that the table settled, for a model to remember.
         keys: None if the rows are independent.
         recurring: by position, the unreadable cells that are too common to be typos.
     """
 
     columns: list[Column]
     fields: list[Field]
-    gaps: Gaps
+    gaps: GapMarkers
     rounded: bool
     remarks: list[str]
-    habits: dict[str, Any]
+    conventions: dict[str, Any]
     keys: Keys | None = None
     recurring: frozenset[tuple[int, Any]] = frozenset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(former.renamed("TableEncoder", state))
 
     @property
     def spans(self) -> list[slice]:
@@ -96,26 +100,26 @@ class Codec:
             self.places(table),
         )
 
-    def places(self, table: Sequence[Cells]) -> Places | None:
+    def places(self, table: Sequence[Cells]) -> PanelIndex | None:
         if self.keys is None:
             return None
         (group, time, _), zeros = self.keys, np.zeros(len(table[0]), np.int64)
-        units = zeros if group is None else unit_numbers(table[group], self.gaps)
-        return Places(units, zeros * 1.0 if time is None else self.read_field(table, time)[0])
+        units = zeros if group is None else group_ids(table[group], self.gaps)
+        return PanelIndex(units, zeros * 1.0 if time is None else self.read_field(table, time)[0])
 
     def _cuts(self, table: Sequence[Cells], gaps: np.ndarray) -> np.ndarray | None:
         # A model of format 1 has no such habit, and takes these markers as plain gaps.
-        markers, positive = self.gaps.one_sided(), self.habits.get("never_negative")
+        markers, positive = self.gaps.one_sided(), self.conventions.get("never_negative")
         if not markers or positive is None:
             return None
         cuts = np.full((len(gaps), 2, len(self.fields)), np.nan)
-        for j, (column, position, spelling) in enumerate(self.fields):
+        for j, (column, position, cell_format) in enumerate(self.fields):
             if column.kind not in ("number", "integer"):
                 continue
             cells, which = _factorized_at(table[position], rows := np.flatnonzero(gaps[:, j]))
             cells = [*cells] if self.gaps.exact else [*map(fold, cells)]
             for marker, below, strict, text in markers:
-                if not math.isnan(end := spelling.read([text])[0]) or not math.isnan(
+                if not math.isnan(end := cell_format.read([text])[0]) or not math.isnan(
                     end := read_number(text, ".")
                 ):
                     end += strict * (-1 if below else 1) * (abs(end) * _NUDGE or _NUDGE)
@@ -128,12 +132,12 @@ class Codec:
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the mask of the gaps."""
-        cells, spelling = table[field.position], field.spelling
-        numeric = isinstance(spelling, NumberSpelling)
+        cells, cell_format = table[field.position], field.cell_format
+        numeric = isinstance(cell_format, NumberFormat)
         if isinstance(cells, np.ndarray) and numeric:
             gaps = np.isnan(cells) | np.isin(cells, self.gaps.finite)
             return np.where(gaps | np.isinf(cells), np.nan, cells), gaps
-        if not isinstance(cells, Packed) or (values := cells.plain_values(spelling)) is None:
+        if not isinstance(cells, ColumnBuffer) or (values := cells.plain_values(cell_format)) is None:
             return self._read_each(cells, field)
         gaps = np.isin(values, self.gaps.finite) if numeric else np.zeros(len(values), bool)
         if len(odd := np.flatnonzero(np.isnan(values) | gaps)):
@@ -142,8 +146,8 @@ class Codec:
 
     def _read_each(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
         some, which = factorized(cells)
-        values = field.spelling.read(distinct := [*some])
-        gaps = self.gaps.among(distinct, values if isinstance(field.spelling, NumberSpelling) else None)
+        values = field.cell_format.read(distinct := [*some])
+        gaps = self.gaps.among(distinct, values if isinstance(field.cell_format, NumberFormat) else None)
         if self.rounded and field.column.kind not in LEVELLED and "None" in distinct:
             gaps[distinct.index("None")] = True  # Python's gap, which among words may well be a level.
         return np.where(gaps, np.nan, values)[which], gaps[which]
@@ -173,12 +177,12 @@ class Codec:
     def confine(self, values: np.ndarray, numbers: np.ndarray, cuts: np.ndarray) -> np.ndarray:
         """Decoded `values`, rounded to lie between any cuts (rows, 2, model's columns) that they have."""
         values = values.copy()
-        for j, ((column, _, spelling), span) in enumerate(zip(self.fields, self.spans, strict=True)):
+        for j, ((column, _, cell_format), span) in enumerate(zip(self.fields, self.spans, strict=True)):
             rows = np.flatnonzero(~np.isnan(values[:, j]) & np.isfinite(cuts[..., span.start]).any(1))
             (low, high), exact = cuts[rows, :, span.start].T, numbers[rows, span.start]
             if len(rows) and (column.kind == "integer" or (self.rounded and column.places is not None)):
                 factor = np.full(len(rows), 10.0 ** (column.places or 0))
-                if self.rounded and isinstance(spelling, NumberSpelling) and spelling.native is None:
+                if self.rounded and isinstance(cell_format, NumberFormat) and cell_format.native is None:
                     # Text can hold another digit, where the column's own leave little to choose from.
                     steps = np.floor(high * factor) - np.maximum(np.ceil(low * factor), low == 0) + 1
                     factor *= np.where(steps < (1 if column.kind == "integer" else _FEWEST_STEPS), 10, 1)
@@ -192,7 +196,7 @@ class Codec:
         edits = {}
         for field, own in zip(self.fields, values.T, strict=True):
             if len(rows := (~np.isnan(own)).nonzero()[0]):
-                edits[field.position] = (rows, field.spelling.write(own[rows]))
+                edits[field.position] = (rows, field.cell_format.write(own[rows]))
         return edits
 
     def _typos(self, table: Sequence[Cells], mask: np.ndarray) -> np.ndarray:
@@ -203,7 +207,7 @@ class Codec:
             # Among a few numbers, as among 4, 6 and 8 cylinders, a word is one more level.
             is_level = column.kind in LEVELLED or (len(column.levels) > 2 and str(cell).isalpha())
             mask[row, j] = not (
-                is_level or is_meant(cell, column.unit) or (position, cell) in self.recurring
+                is_level or is_intentional(cell, column.unit) or (position, cell) in self.recurring
             )
         return mask
 
@@ -221,4 +225,6 @@ class Codec:
 
 
 def _factorized_at(cells: Cells, rows: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
-    return factorized(cells.take(rows) if isinstance(cells, Packed) else [cells[k] for k in rows.tolist()])
+    return factorized(
+        cells.take(rows) if isinstance(cells, ColumnBuffer) else [cells[k] for k in rows.tolist()]
+    )

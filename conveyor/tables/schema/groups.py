@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import Places
+from conveyor.nn.panel.interpolation import PanelIndex
 from conveyor.tables.cells.base import Cells, factorized, fold
-from conveyor.tables.schema.formats.gaps import Gaps
+from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.values import Values
 
 Result = Literal["means", "ends", "draws"]
@@ -18,7 +18,7 @@ _BLOCK_CELLS = 2**20
 _STRETCH = 500
 
 
-def unit_numbers(cells: Cells, gaps: Gaps) -> np.ndarray:
+def group_ids(cells: Cells, gaps: GapMarkers) -> np.ndarray:
     """A hash of each cell, which is the same in every chunk, or -1 for a gap."""
     some, which = factorized(cells)
     distinct = [*some]
@@ -30,7 +30,7 @@ def unit_numbers(cells: Cells, gaps: Gaps) -> np.ndarray:
     return np.where(gaps.among(distinct), -1, numbers)[which]
 
 
-def in_whole_units(places: Places, width: int) -> list[np.ndarray]:
+def split_by_groups(places: PanelIndex, width: int) -> list[np.ndarray]:
     """The rows' indexes in blocks of bounded size, but for that none parts a unit."""
     order = places.units.argsort(kind="stable")
     units, wanted = places.units[order], np.arange(0, len(order), max(1, _BLOCK_CELLS // width))
@@ -38,7 +38,7 @@ def in_whole_units(places: Places, width: int) -> list[np.ndarray]:
     return np.split(order, starts[1:])
 
 
-def are_contiguous(chunks: Iterable[Places]) -> bool:
+def are_contiguous(chunks: Iterable[PanelIndex]) -> bool:
     """Whether no unit comes back after another has begun."""
     firsts, last = [np.empty(0, np.int64)], -1
     for units, _ in chunks:
@@ -63,14 +63,14 @@ def regrouped(chunks: Iterable[Values], contiguous: bool) -> Iterator[Values]:
         yield Values.joined(waiting)
 
 
-class Picked(NamedTuple):
+class GroupSample(NamedTuple):
     """Some rows of a table, and their numbers in it, counted from 0."""
 
     rows: Values
     numbers: np.ndarray
 
     @classmethod
-    def of_units(cls, so_far: "Picked | None", rows: Values, first: int, most: int) -> "Picked":
+    def of_units(cls, so_far: "GroupSample | None", rows: Values, first: int, most: int) -> "GroupSample":
         """At most so many of the rows so far: whole units by their hash, or stretches of a long one."""
         numbers = np.arange(first, first + len(rows.values))
         if so_far is not None:
@@ -82,7 +82,7 @@ class Picked(NamedTuple):
         return cls(rows.take(kept), numbers[kept])
 
 
-def steadied(values: np.ndarray, rows: Values, constant: list[int], kind: Result) -> np.ndarray:
+def fill_group_constants(values: np.ndarray, rows: Values, constant: list[int], kind: Result) -> np.ndarray:
     """New values, with each unit's own in the fields that are `constant` within units.
 
     A unit that has none gets one for all its rows: the first of its "draws", or else the median.

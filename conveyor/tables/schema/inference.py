@@ -13,9 +13,9 @@ from conveyor.model.column import LEVELLED, Column, Kind
 from conveyor.tables.cells.base import (
     GAP_MARKERS,
     MOST_COLUMNS,
+    CellFormat,
     Cells,
-    Spelling,
-    Tally,
+    ValueCounts,
     find_column,
     fold,
     is_blank,
@@ -23,35 +23,35 @@ from conveyor.tables.cells.base import (
     quoted,
 )
 from conveyor.tables.schema import kinds
-from conveyor.tables.schema.encoder import Codec, Field, Keys
+from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.formats.dates import (
+    DateFormat,
     DateOrder,
-    DateSpelling,
     find_formats,
     looks_like_date,
     orders_possible,
 )
-from conveyor.tables.schema.formats.gaps import Gaps, likely_marker
-from conveyor.tables.schema.formats.levels import LevelSpelling
+from conveyor.tables.schema.formats.gaps import GapMarkers, likely_marker
+from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import (
     DecimalEvidence,
-    NumberSpelling,
+    NumberFormat,
     is_number,
     read_number,
     usual_unit,
     without_unit,
 )
 from conveyor.tables.schema.panel_keys import is_named_like_a_time, likely_keys
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 _STUDIED_CELLS = 400
 
 
-class Study:
+class ColumnProfile:
     """A column's known cells, and what they show of its spelling."""
 
-    def __init__(self, tally: Tally, gaps: Gaps, in_file: bool) -> None:
-        self.name, self.tally = tally.name, tally
+    def __init__(self, tally: ValueCounts, gaps: GapMarkers, in_file: bool) -> None:
+        self.name, self.count_values = tally.name, tally
         cells = list(tally.counts)
         values = np.array([read_number(cell, "," if "," in str(cell)[-3:] else ".") for cell in cells])
         marked = gaps.among(cells, values)
@@ -74,7 +74,7 @@ class Study:
 
 
 @dataclass
-class Recogniser:
+class TypeInference:
     """Settles each column by its own cells, then by the other columns', then by the options.
 
     Args:
@@ -83,53 +83,55 @@ class Recogniser:
         habits: of the table that a model was fitted on, for what this one leaves open.
     """
 
-    studies: list[Study]
-    reading: Reading
+    studies: list[ColumnProfile]
+    read_options: ReadOptions
     in_file: bool
     delimiter: str
-    habits: dict[str, Any]
+    conventions: dict[str, Any]
     remarks: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.habits, self.fitted_mark = dict(self.habits), self.habits.get("decimal")
+        self.conventions, self.fitted_mark = dict(self.conventions), self.conventions.get("decimal")
         marks = {self._own_mark(study) for study in self.studies} - {None}
         orders = [orders_possible(study.formats) for study in self.studies if study.dated]
         clear = {order for own in orders if len(own) == 1 for order in own}
         for name, found in (("decimal", marks), ("date_order", clear)):
-            usual = found.pop() if len(found) == 1 else self.habits.get(name)
-            self.habits[name] = getattr(self.reading, name) or usual
+            usual = found.pop() if len(found) == 1 else self.conventions.get(name)
+            self.conventions[name] = getattr(self.read_options, name) or usual
 
-    def _own_mark(self, study: Study) -> str | None:
+    def _own_mark(self, study: ColumnProfile) -> str | None:
         points, commas, _ = study.decimals
         return None if points == commas else "." if points > commas else ","
 
-    def numbers(self, study: Study, unit: str) -> NumberSpelling:
-        mark = self.reading.decimal or self._own_mark(study) or self.habits["decimal"]
+    def numbers(self, study: ColumnProfile, unit: str) -> NumberFormat:
+        mark = self.read_options.decimal or self._own_mark(study) or self.conventions["decimal"]
         if mark is None and (cell := study.decimals.ambiguous):
             doubt = f"In column {quoted(study.name)}, {quoted(cell)} may have decimals or thousands."
             if self.in_file and (self.delimiter == ";" or ("," in cell and self.delimiter != ",")):
                 raise ValueError(f"{doubt} Name the decimal mark: --decimal . or --decimal ,")
             if "," in cell:
                 self.remarks.append(f"{doubt} Taken as thousands" + "; see --decimal" * self.in_file + ".")
-        return NumberSpelling.of(study.some, mark or ".", unit)
+        return NumberFormat.of(study.some, mark or ".", unit)
 
-    def dates(self, study: Study) -> DateSpelling:
+    def dates(self, study: ColumnProfile) -> DateFormat:
         possible = orders_possible(study.formats)
-        order: DateOrder | None = self.reading.date_order
-        order = order or (min(possible) if len(possible) == 1 else self.habits["date_order"])
+        order: DateOrder | None = self.read_options.date_order
+        order = order or (min(possible) if len(possible) == 1 else self.conventions["date_order"])
         if order is None and possible:
             cell = quoted(study.some[0])
             doubt = f"In column {quoted(study.name)}, {cell} may have the day or the month first."
             if self.in_file:
                 raise ValueError(f"{doubt} Say which: --date-order dmy or --date-order mdy")
             self.remarks.append(f"{doubt} Taken as the month; convert the column to dates to settle it.")
-        return DateSpelling.of(study.some, study.formats, order or "mdy")
+        return DateFormat.of(study.some, study.formats, order or "mdy")
 
-    def spelling(self, study: Study, column: Column) -> Spelling:
+    def cell_format(self, study: ColumnProfile, column: Column) -> CellFormat:
         if self.delimiter and not study.cells and (example := self._example(column)):
-            study = Study(Tally(study.name, 1, counts=Counter([example])), Gaps([], exact=True), True)
+            study = ColumnProfile(
+                ValueCounts(study.name, 1, counts=Counter([example])), GapMarkers([], exact=True), True
+            )
         if column.kind in LEVELLED:
-            return LevelSpelling(column.levels, study.counts, column.kind == "boolean")
+            return LevelFormat(column.levels, study.counts, column.kind == "boolean")
         return self.dates(study) if column.kind == "date" else self.numbers(study, column.unit)
 
     def _example(self, column: Column) -> str:
@@ -138,22 +140,22 @@ class Recogniser:
             return column.example or "2000-01-01" * (column.step >= 1)
         if column.kind in LEVELLED:
             return column.example
-        same_mark = self.habits["decimal"] == self.fitted_mark
+        same_mark = self.conventions["decimal"] == self.fitted_mark
         return column.example if column.example and same_mark else "0" + column.unit
 
-    def column(self, study: Study, wanted: Any, spot_ids: bool) -> Column:
+    def column(self, study: ColumnProfile, wanted: Any, spot_ids: bool) -> Column:
         name, counts, exact = study.name, study.counts, not self.in_file
         kind: Kind | None
         kind, levels = kinds.parse_type(name, wanted) if wanted is not None else (None, None)
         if kind in ("id", "text"):
             return Column(name, kind, reason="as asked")
-        if study.tally.nested:
+        if study.count_values.nested:
             return Column(name, "text", reason="lists or records")
         if not counts or (self.in_file and all(map(is_blank, counts))):
             return Column(name, "empty" if self.in_file else "number")
-        if kind is None and study.tally.beside:
+        if kind is None and study.count_values.beside:
             return Column(name, "text", reason="notes beside the table")
-        if kind is None and (declared := study.tally.declared):
+        if kind is None and (declared := study.count_values.declared):
             kind = "ordered" if declared[0] == "ordered" else "category"
             levels = (
                 [level for level in declared[1] if level in counts]
@@ -163,7 +165,7 @@ class Recogniser:
             if (guess := kinds.guess_labels(name, counts, exact)).width == 0 and len(levels) > 100:
                 return guess
         if kind in LEVELLED:
-            return kinds.given_labels(name, kind, levels, counts, NumberSpelling.of(study.some, "."), exact)
+            return kinds.given_labels(name, kind, levels, counts, NumberFormat.of(study.some, "."), exact)
         truths = isinstance(study.cells[0], bool)
         if kind == "date" or (kind is None and study.dated):
             values = self.dates(study).read(study.cells)
@@ -182,16 +184,16 @@ class Recogniser:
                 )
         return kinds.guess_labels(name, counts, exact)
 
-    def completed(self, study: Study, column: Column) -> Column:
+    def completed(self, study: ColumnProfile, column: Column) -> Column:
         """`column`, with its `example`, and its `counts` if it has grades."""
         if column.width == 0 or column.kind == "category":
             return column
-        spelling = self.spelling(study, column)
+        cell_format = self.cell_format(study, column)
         texts = [cell.strip() for cell in study.cells[:_STUDIED_CELLS] if isinstance(cell, str)]
-        example = min(compress(texts, ~np.isnan(spelling.read(texts))), key=len, default="")
+        example = min(compress(texts, ~np.isnan(cell_format.read(texts))), key=len, default="")
         counts = []
         if column.kind in ("ordered", "integer") and len(column.levels) > 2:
-            values, times = spelling.read(study.cells), np.array([*study.counts.values()])
+            values, times = cell_format.read(study.cells), np.array([*study.counts.values()])
             counts = [int(times[values == grade].sum()) for grade in column.grades]
         return replace(column, example=example, counts=counts, median=bool(counts))
 
@@ -200,14 +202,14 @@ class Recogniser:
         study = self.studies[position]
         column = column if column.width else self.column(study, None, spot_ids=False)
         has_order = column.kind in ("number", "integer", "date", "ordered", "boolean")
-        return Field(column, position, self.spelling(study, column)) if has_order else None
+        return Field(column, position, self.cell_format(study, column)) if has_order else None
 
     def keys(self, columns: Mapping[int | None, Column]) -> Keys | None:
         """Those that the options name, for the columns at these positions."""
         names = [study.name for study in self.studies]
         group, time = (
             None if own is None else find_column(own, names)
-            for own in (self.reading.group, self.reading.time)
+            for own in (self.read_options.group, self.read_options.time)
         )
         if time is None:
             return None if group is None else Keys(group, None)
@@ -225,21 +227,21 @@ class Recogniser:
         return [
             own.column.name
             for own in numbers
-            if not (own.spelling.read(self.studies[own.position].cells) < 0).any()
+            if not (own.cell_format.read(self.studies[own.position].cells) < 0).any()
         ]
 
     def point_out(self, fields: list[Field]) -> None:
         """Remark on likely gap markers that were not given, and on given ones that may be values."""
         suspects = defaultdict(list)
-        for column, position, spelling in fields:
+        for column, position, cell_format in fields:
             study = self.studies[position]
             if column.kind in ("number", "integer"):
-                if (marker := likely_marker(study.counts, spelling.read(study.cells))) is not None:
+                if (marker := likely_marker(study.counts, cell_format.read(study.cells))) is not None:
                     suspects[marker].append(column.name)
             elif column.kind == "category":
                 coded = all(len(text := str(level)) == 2 and text.isupper() for level in column.levels)
                 for word in ("Na", "Nan", "Nat", *["NA"] * coded):
-                    if word in study.tally.counts and word not in study.counts:
+                    if word in study.count_values.counts and word not in study.counts:
                         self.remarks.append(
                             f"{word} in {quoted(column.name)} was taken as a gap. "
                             f"If it is a value, add --not-missing {word}"
@@ -255,16 +257,16 @@ class Recogniser:
             )
 
 
-def recognise(
-    tallies: Sequence[Tally],
-    reading: Reading,
+def infer_schema(
+    value_counts: Sequence[ValueCounts],
+    read_options: ReadOptions,
     *,
     in_file: bool,
     delimiter: str = "",
     spot_ids: bool = True,
     searched: Sequence[Cells] | None = None,
     model: tuple[list[Column], list[int | None], dict[str, Any]] | None = None,
-) -> Codec:
+) -> TableEncoder:
     """The codec of a table.
 
     Args:
@@ -272,50 +274,50 @@ def recognise(
         model: a model's columns, their positions in this table, and its table's habits. Without
             one, the columns' types are found from their cells.
     """
-    habits = model[2] if model else {}
-    habits = habits | {
-        name: list(dict.fromkeys([*habits.get(name, []), *getattr(reading, name)]))
+    conventions = model[2] if model else {}
+    conventions = conventions | {
+        name: list(dict.fromkeys([*conventions.get(name, []), *getattr(read_options, name)]))
         for name in ("missing", "not_missing")
     }
-    usual = GAP_MARKERS - set(map(fold, habits["not_missing"])) if in_file else ()
-    gaps = Gaps([*usual, *habits["missing"]], exact=not in_file)
-    studies = [Study(tally, gaps, in_file) for tally in tallies]
-    recogniser = Recogniser(studies, reading, in_file, delimiter, habits)
+    usual = GAP_MARKERS - set(map(fold, conventions["not_missing"])) if in_file else ()
+    gaps = GapMarkers([*usual, *conventions["missing"]], exact=not in_file)
+    studies = [ColumnProfile(tally, gaps, in_file) for tally in value_counts]
+    recogniser = TypeInference(studies, read_options, in_file, delimiter, conventions)
     positions: Sequence[int | None] = model[1] if model else range(len(studies))
     if model:
         columns = model[0]
     else:
         names = [study.name for study in studies]
         # As a category, the unit would leave its history in the model, and a new one would be unseen.
-        types = {} if reading.group is None else {find_column(reading.group, names): "id"}
-        types |= {find_column(name, names): wanted for name, wanted in reading.types.items()}
+        types = {} if read_options.group is None else {find_column(read_options.group, names): "id"}
+        types |= {find_column(name, names): wanted for name, wanted in read_options.types.items()}
         columns = [recogniser.column(study, types.get(j), spot_ids) for j, study in enumerate(studies)]
         columns = [recogniser.completed(*pair) for pair in zip(studies, columns, strict=True)]
         _check_width(columns)
     fields = [
-        Field(column, position, recogniser.spelling(studies[position], column))
+        Field(column, position, recogniser.cell_format(studies[position], column))
         for column, position in zip(columns, positions, strict=True)
         if column.width and position is not None
     ]
     if in_file:
         recogniser.point_out(fields)
     if not model:
-        recogniser.habits["never_negative"] = recogniser.never_negative(fields)
+        recogniser.conventions["never_negative"] = recogniser.never_negative(fields)
     keys = recogniser.keys(dict(zip(positions, columns, strict=True)))
     remarks = list(dict.fromkeys(recogniser.remarks))
     recurring = frozenset(
         (j, cell)
-        for own, j, spelling in fields
+        for own, j, cell_format in fields
         if own.kind not in LEVELLED
-        for cell in kinds.recurring(studies[j].counts, spelling)
+        for cell in kinds.recurring(studies[j].counts, cell_format)
     )
-    codec = Codec(columns, fields, gaps, in_file, remarks, recogniser.habits, keys, recurring)
+    encoder = TableEncoder(columns, fields, gaps, in_file, remarks, recogniser.conventions, keys, recurring)
     if searched is None or keys:
-        return codec
+        return encoder
     timely = [j for j, own in enumerate(columns) if own.kind == "date"]
     timely += [j for j, own in enumerate(columns) if own.kind != "date" and is_named_like_a_time(own.name)]
     times = [own for j in timely if (own := recogniser.clock(j, columns[j]))]
-    return replace(codec, keys=likely_keys(codec, times, searched))
+    return replace(encoder, keys=likely_keys(encoder, times, searched))
 
 
 def _check_width(columns: list[Column]) -> None:

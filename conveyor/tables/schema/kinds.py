@@ -9,7 +9,7 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from conveyor.model.column import MONTH, Column, Kind
-from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, Spelling, fold, quoted, words
+from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, quoted, words
 from conveyor.tables.schema.formats.levels import are_truths, find_levels, in_scale_order
 from conveyor.tables.schema.formats.numbers import is_range_or_code
 
@@ -63,12 +63,14 @@ def mostly_read(counts: Mapping[Any, int], values: np.ndarray, dates: bool = Fal
     return bool(share > 0.9 or (share > 0.5 and (read.sum() > _FEW_VALUES or times[~read].max() == 1)))
 
 
-def recurring(counts: Mapping[Any, int], spelling: Spelling) -> list[str]:
+def recurring(counts: Mapping[Any, int], cell_format: CellFormat) -> list[str]:
     """Unreadable cells too common to be typos, as 1OT among a game's quarters, and their like: 2OT."""
 
     def unreadable(least: int) -> list[str]:
         cells = [own for own, times in counts.items() if times >= least and isinstance(own, str)]
-        return [own for own in compress(cells, np.isnan(spelling.read(cells))) if fold(own) not in NO_VALUE]
+        return [
+            own for own in compress(cells, np.isnan(cell_format.read(cells))) if fold(own) not in NO_VALUE
+        ]
 
     def shape(cell: str) -> str:
         return re.sub(r"\d+", "0", re.sub(r"[^\W\d]", "a", cell))
@@ -120,7 +122,7 @@ def given_labels(
     kind: Kind,
     levels: list[Any] | None,
     counts: Mapping[Any, int],
-    numbers: Spelling,
+    numbers: CellFormat,
     exact: bool,
 ) -> Column:
     """The boolean or categorical column that was asked for."""

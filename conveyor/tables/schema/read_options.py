@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 
 @dataclass
-class Reading:
+class ReadOptions:
     """What a table leaves open, or what is to be read otherwise than it would be.
 
     Args:

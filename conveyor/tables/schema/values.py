@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import Places
+from conveyor.nn.panel.interpolation import PanelIndex
 
 
 class Values(NamedTuple):
@@ -21,7 +21,7 @@ class Values(NamedTuple):
     gaps: np.ndarray
     typos: np.ndarray | None = None
     cuts: np.ndarray | None = None
-    places: Places | None = None
+    places: PanelIndex | None = None
 
     @property
     def unread(self) -> np.ndarray:
@@ -48,5 +48,5 @@ class Values(NamedTuple):
             np.concatenate(gaps),
             None if typos[0] is None else np.concatenate(typos),
             None if cuts[0] is None else np.concatenate(cuts),
-            places[0] and Places._make(map(np.concatenate, zip(*places, strict=True))),
+            places[0] and PanelIndex._make(map(np.concatenate, zip(*places, strict=True))),
         )

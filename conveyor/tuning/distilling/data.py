@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader
 
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.coding import Uncoded
+from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.tuning.data import Batches
-from conveyor.uncertainty.sampling import Drawer
+from conveyor.uncertainty.sampling import SequentialSampler
 
 _BLOCK_CELLS = 2**18
 _MOST_CELLS, _MOST_LESSONS = 2**23, 300_000
@@ -41,9 +41,9 @@ class Teacher(NamedTuple):
         return torch.randint(among, (count,), generator=generator, device="cpu").to(self.rows.device)
 
     def redrawn(self, rows: Batch, generator: torch.Generator) -> Tensor:
-        return Drawer(self.model.forecaster(False), self.model.columns, None, generator, rounds=2)(rows, 1)[
-            0
-        ]
+        return SequentialSampler(
+            self.model.forecaster(False), self.model.columns, None, generator, rounds=2
+        )(rows, 1)[0]
 
     def drawn(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """Blocks of whole rows, which stray from the real ones a little further with each generation."""
@@ -70,13 +70,15 @@ class Teacher(NamedTuple):
         return Batch(rows, torch.ones_like(rows)).hide(real | hidden)
 
 
-class Lessons(lightning.LightningDataModule):
+class DistillationData(lightning.LightningDataModule):
     """Yields the values, the mask and the targets, in the student's coordinates.
 
     Each process has the teacher prepare a share of the lessons.
     """
 
-    def __init__(self, teacher: Teacher, coding: Uncoded, steps: int, batch_size: int, seed: int) -> None:
+    def __init__(
+        self, teacher: Teacher, coding: IdentityCoding, steps: int, batch_size: int, seed: int
+    ) -> None:
         super().__init__()
         self.teacher, self.coding, self.steps, self.batch_size, self.seed = (
             teacher,

@@ -6,18 +6,18 @@ from typing import Any
 
 import torch
 
-from conveyor.fitting.base.options import Design, check_at_least
-from conveyor.fitting.base.rows import Rows
-from conveyor.fitting.calibration.calibrate import Exam, calibrate
-from conveyor.fitting.selection.candidates import Quiz
+from conveyor.fitting.base.options import NeuronOptions, check_at_least
+from conveyor.fitting.base.rows import ChunkedData
+from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
+from conveyor.fitting.selection.candidates import Holdout
 from conveyor.fitting.selection.effort import soft_solvers
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.predictors.boosted import Stages
-from conveyor.nn.preprocessing.coding import Uncoded
+from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.tuning.distilling.data import Lessons, Teacher
+from conveyor.tuning.distilling.data import DistillationData, Teacher
 from conveyor.tuning.distilling.student import Student, untrained
 from conveyor.tuning.training import train
 
@@ -64,12 +64,12 @@ def distil(
     with torch.inference_mode(False), torch.no_grad():
         model = copy.deepcopy(model).float().requires_grad_(False)
         teacher, held_out = _teacher(model, x, generator)
-        coding = model.coding.with_indicators() if model.coding else Uncoded()
+        coding = model.coding.with_indicators() if model.coding else IdentityCoding()
         width = coding.encode(held_out).values.shape[1]
         conveyor = untrained(width, factors, dimensions, generator)
         with torch.enable_grad():
             options = {"max_epochs": 1, "enable_progress_bar": progress}
-            lessons = Lessons(teacher, coding, steps, _BATCH_SIZE, int(seed))
+            lessons = DistillationData(teacher, coding, steps, _BATCH_SIZE, int(seed))
             train(
                 Student(conveyor, copy.deepcopy(coding.levels), steps),
                 lessons,
@@ -80,7 +80,7 @@ def distil(
         rows = next(teacher.drawn(_EXAMINED_ROWS, generator))
         whole = Batch(rows, torch.ones_like(rows))
         stages = Stages(coding, Blend([conveyor], rows.new_zeros(1, width), _guide(coding.encode(whole))))
-        calibration = calibrate([Exam(stages, _quiz(teacher, generator), whole)], model.columns, False)
+        calibration = calibrate([FoldModel(stages, _quiz(teacher, generator), whole)], model.columns, False)
         # Draws show nothing of how dirty the table is.
         calibration.wrong_share = model.calibration.wrong_share
         notes: dict[str, Any] = model.notes | {
@@ -119,30 +119,30 @@ def _guide(rows: Batch) -> SoftNeuron:
     x = rows.values.cpu().double()
     whole = Batch(x, torch.ones_like(x))
     profile = torch.stack([x.amin(0), x.amax(0), x.mean(0), x.std(0).clamp_min(0.1)])
-    solvers = soft_solvers(whole, profile, Design(warp=False, nodes=1), 1e-3, 1, 0)
+    solvers = soft_solvers(whole, profile, NeuronOptions(warp=False, nodes=1), 1e-3, 1, 0)
     return (
-        next(solvers[1 if solvers[0].rank else 0](Rows([whole])))
+        next(solvers[1 if solvers[0].rank else 0](ChunkedData([whole])))
         .to(rows.values.dtype)
         .to(rows.values.device)
     )
 
 
-def _quiz(teacher: Teacher, generator: torch.Generator) -> Quiz:
+def _quiz(teacher: Teacher, generator: torch.Generator) -> Holdout:
     """The teacher has seen the real answers, and has passed them on. So these are its draws instead."""
     rows = Batch(teacher.rows, torch.ones_like(teacher.rows)).hide(teacher.gaps).take(slice(_EXAMINED_ROWS))
-    quiz = Quiz.on(rows, teacher.model.columns.variable, 2**21 // rows.values.shape[1], generator)
-    answers = teacher.redrawn(quiz.batch, generator)[quiz.cells]
-    return Quiz(quiz.batch, quiz.cells, answers)
+    holdout = Holdout.on(rows, teacher.model.columns.variable, 2**21 // rows.values.shape[1], generator)
+    answers = teacher.redrawn(holdout.batch, generator)[holdout.cells]
+    return Holdout(holdout.batch, holdout.cells, answers)
 
 
 def _compared(
     student: Stages, teacher: Calculator, rows: Batch, generator: torch.Generator
 ) -> dict[str, float]:
     """Both RMSEs in allowances, and what the teacher's own fit expects of rows that are new to it too."""
-    quiz = Quiz.on(rows, teacher.columns.variable, 2**21 // rows.values.shape[1], generator)
+    holdout = Holdout.on(rows, teacher.columns.variable, 2**21 // rows.values.shape[1], generator)
     errors = {
-        name: quiz.errors(own.fills(quiz.batch))
+        name: holdout.errors(own.fills(holdout.batch))
         for name, own in (("student", student), ("teacher", teacher.stages))
     }
-    errors["expected"] = teacher.calibration.errors[quiz.columns]
+    errors["expected"] = teacher.calibration.errors[holdout.columns]
     return {name: float(own.square().mean().sqrt()) for name, own in errors.items()}

@@ -10,7 +10,7 @@ from conveyor.nn.base.batch import Batch
 from conveyor.nn.dense.conveyor import DenseConveyor
 from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
 from conveyor.nn.paper.bases import Carleman
-from conveyor.nn.preprocessing.levels import Indicators
+from conveyor.nn.preprocessing.levels import OneHotEncoding
 from conveyor.tuning.distilling.soap import Soap
 
 _SHRINKAGE = 1.0
@@ -39,7 +39,7 @@ def untrained(width: int, factors: int, dimensions: int, generator: torch.Genera
 class Student(lightning.LightningModule):
     """Minimises the gaps' distance from the teacher's fills: squared, or for levels the cross-entropy."""
 
-    def __init__(self, conveyor: DenseConveyor, levels: Indicators | None, steps: int) -> None:
+    def __init__(self, conveyor: DenseConveyor, levels: OneHotEncoding | None, steps: int) -> None:
         super().__init__()
         self.conveyor, self.levels, self.steps = conveyor, levels, steps
         self.numbers = conveyor.width - (len(levels.owners) if levels else 0)

@@ -14,7 +14,7 @@ SLIPS = (
 """The factors and offsets that undo them. The last two are between Celsius and Fahrenheit."""
 
 
-def is_code(x: Tensor) -> Tensor:
+def is_sentinel(x: Tensor) -> Tensor:
     """Which values, in the user's units, look like -1, -9, 99, -9.99 or 9999.9."""
     size = x.abs().clamp_min(1e-9)
     below, rounding = (10 ** size.log10().ceil() - size)[..., None], (1e-3 + 1e-6 * size)[..., None]
@@ -25,9 +25,9 @@ def is_code(x: Tensor) -> Tensor:
     return (nines & ((x > 9.5) | (x < -8))) | ((x + 1).abs() < 1e-4)
 
 
-def are_stray_codes(x: Tensor) -> Tensor:
+def find_sentinels(x: Tensor) -> Tensor:
     """The cells of x (rows, N), such as -1 or 999, that lie apart from a column of many other values."""
-    codes = is_code(x)
+    codes = is_sentinel(x)
     others = x.masked_fill(codes, torch.nan)
     low, high = others.nanquantile(x.new_tensor([0.002, 0.998]), 0)
     apart = (x > high + (high - low) / 4) | (x < low - (high - low) / 4) | ((x < 0) & (low > 0))
@@ -35,13 +35,13 @@ def are_stray_codes(x: Tensor) -> Tensor:
     return codes & apart & varied & ((codes & apart).sum(0) < 0.3 * (x == x).sum(0))
 
 
-def are_gross(x: Tensor, wide: Tensor) -> Tensor:
+def find_gross_outliers(x: Tensor, wide: Tensor) -> Tensor:
     """Stray codes, and cells so far out, like a misplaced decimal point, that they would set the scale.
 
     Args:
         wide: (N,), the columns to compare by their logarithm.
     """
-    x = x.masked_fill(codes := are_stray_codes(x), torch.nan)
+    x = x.masked_fill(codes := find_sentinels(x), torch.nan)
     x = torch.where(wide & (x > 0), x.log(), x.masked_fill(wide, torch.nan))
     low, high = (
         x.nanquantile(share, 0, interpolation=side) for share, side in ((0.04, "higher"), (0.96, "lower"))

@@ -9,8 +9,8 @@ from torch import Tensor
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.soft.neuron import log_student
-from conveyor.nn.statistics.tails import Tails, compared
-from conveyor.uncertainty.scores.error_patterns import SLIPS, is_code
+from conveyor.nn.statistics.tails import ParetoTails, compared
+from conveyor.uncertainty.scores.error_patterns import SLIPS, is_sentinel
 
 # The chance that a true value ignores its row. It is greater where the fit saw few cells, where rows tell
 # a column loosely or not at all, and where every miss is a jump to another grade.
@@ -28,7 +28,7 @@ _SHARE_OF_GROSS = 0.007
 _LOG_ODDS_OF_A_CODE = 12.0
 
 
-class Verdicts(NamedTuple):
+class CellScores(NamedTuple):
     """All (rows, n): the plain scores, where and how nearly rows expect cells, and log p(value | wrong)."""
 
     scores: Tensor
@@ -42,7 +42,7 @@ def log_near(values: Tensor, means: Tensor, deviations: Tensor) -> Tensor:
     return log_student(2 * ((values - means) / deviations).square(), 4) - (deviations / math.sqrt(2)).log()
 
 
-def weigh(batch: Batch, said: Verdicts, columns: Columns, tails: Tails, errors: Tensor) -> Tensor:
+def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, errors: Tensor) -> Tensor:
     """The scores log(1 + odds), (rows, n), with
 
                  p(value | wrong) + Σ_slips share · p(the value with that slip undone | row)
@@ -92,7 +92,7 @@ def _odd_others(batch: Batch, scores: Tensor, columns: Columns) -> Tensor:
     return (odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / sizes).sum(1, True)).relu()
 
 
-def _are_codes(values: Tensor, columns: Columns, tails: Tails) -> Tensor:
+def _are_codes(values: Tensor, columns: Columns, tails: ParetoTails) -> Tensor:
     """The cells such as -999 that lie apart from their columns."""
     least, most = columns.profile[:2]
     apart = (
@@ -101,10 +101,12 @@ def _are_codes(values: Tensor, columns: Columns, tails: Tails) -> Tensor:
         | (values < tails.floor)
     )
     x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
-    return apart.masked_scatter(apart, is_code(x[apart]))
+    return apart.masked_scatter(apart, is_sentinel(x[apart]))
 
 
-def _log_slips(values: Tensor, said: Verdicts, wanted: Tensor, columns: Columns, tails: Tails) -> Tensor:
+def _log_slips(
+    values: Tensor, said: CellScores, wanted: Tensor, columns: Columns, tails: ParetoTails
+) -> Tensor:
     """The logarithm of the sum over the slips, for the wanted cells."""
     cells = wanted.nonzero(as_tuple=True)
     centre, scale = (columns.pick(own)[cells[1]] for own in (columns.centre, columns.scale))

@@ -11,7 +11,7 @@ from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.preprocessing.levels import LEAST_CHANCE
 from conveyor.nn.soft.neuron import log_student
-from conveyor.uncertainty.scores.likelihood_ratio import Verdicts, log_near, weigh
+from conveyor.uncertainty.scores.likelihood_ratio import CellScores, log_near, weigh
 
 SUSPECT = 2.5
 """A cell with this score is set aside while the rest of its row is judged."""
@@ -23,7 +23,7 @@ _WILD_SPANS = 5
 _TELLING_TREES = 0.85
 
 
-class Judge:
+class CellScorer:
     """Scores a cell by log(1 + odds), with the odds
 
         p(value | the cell is wrong) / p(value | the row's other cells).
@@ -41,9 +41,9 @@ class Judge:
         self.variables, self.sizes = columns.variable.unique(return_counts=True)
         self.error_left = stages.error_left_by_trees(errors)
 
-    def to(self, device: torch.device) -> "Judge":
+    def to(self, device: torch.device) -> "CellScorer":
         """A judge whose parts are moved, in place, to another device."""
-        return Judge(
+        return CellScorer(
             self.stages.to(device),
             self.columns.to(device),
             self.widening.to(device),
@@ -52,7 +52,7 @@ class Judge:
 
     def __call__(self, batch: Batch) -> Tensor:
         """The scores, (rows, n), zero in the gaps."""
-        said, tails = Verdicts(*self._search(batch).unbind(1)), self.columns.tails
+        said, tails = CellScores(*self._search(batch).unbind(1)), self.columns.tails
         if tails is None:
             return said.scores
         return weigh(batch, said, self.columns, tails, self.errors) * batch.known
@@ -97,9 +97,9 @@ class Judge:
         return said.masked_fill(aside[:, None], 0).index_add(0, row, retried)
 
     def hear(self, batch: Batch, wanted: Tensor | bool = True) -> Tensor:
-        """`Verdicts` (rows, 4, n) on each known cell, or each `wanted` one, given all the others."""
+        """`CellScores` (rows, 4, n) on each known cell, or each `wanted` one, given all the others."""
         if batch.rows == 0:
-            return torch.stack([batch.values] * len(Verdicts._fields), 1)
+            return torch.stack([batch.values] * len(CellScores._fields), 1)
         wanted = (batch.known > 0) & wanted
         means, deviations, log_density, log_marginal = self.stages.verdicts(batch, wanted).unbind(1)
         deviations = deviations * self.widening + 1e-6
@@ -138,7 +138,7 @@ class Judge:
         outside = outside if batch.nearby is None else outside.minimum((batch.values - means).abs())
         spans = outside / (most - least).maximum(deviation)
         log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
-        said = Verdicts(torch.nn.functional.softplus(log_odds), means, deviations, log_wrong)
+        said = CellScores(torch.nn.functional.softplus(log_odds), means, deviations, log_wrong)
         return torch.stack(said, 1).masked_fill(~wanted[:, None], 0)
 
     def _level_odds(self, level: Tensor, expected: Tensor, share: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from support import curve, error, generator, normal, punch, rows_of, same
 
 import conveyor
 from conveyor.fitting.base.elastic import elastic_energy, solve_elastic
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps
 from conveyor.fitting.paper.quasilinear import bend, roughness
 from conveyor.fitting.paper.soc import elastic_steps, refine
@@ -26,7 +26,7 @@ def bent(x, design):
 
 
 def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
-    neuron = bent(STANDARD, Design(converters="spline", nodes=8, smoothing=0))
+    neuron = bent(STANDARD, NeuronOptions(converters="spline", nodes=8, smoothing=0))
     batch, converters = Batch.of(STANDARD), neuron.converters
     t, order = (
         ((neuron.encode(batch) - converters.middle) / converters.radius)[:, 0].detach().clamp(-1, 1).sort()
@@ -40,7 +40,7 @@ def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
 @pytest.mark.parametrize("converters", ["carleman", "polynomial", "spline"])
 def test_the_converters_minimise_their_functional(converters):
     x = punch(STANDARD)
-    neuron, batch = bent(x, Design(converters=converters, smoothing=0.5)), Batch.of(x)
+    neuron, batch = bent(x, NeuronOptions(converters=converters, smoothing=0.5)), Batch.of(x)
     f = neuron.converters.coefficients
     penalty = 0.5 * (f * (roughness(neuron.converters.basis, 1) @ f)).sum()
     (gradient,) = torch.autograd.grad(batch.minus(neuron(batch)).values.square().sum() + penalty, f)
@@ -89,7 +89,7 @@ def test_the_banded_solve_is_stationary(count, closed):
 @pytest.mark.parametrize("closed", [False, True])
 def test_each_elastic_update_lowers_the_functional(closed):
     with torch.no_grad():
-        steps = elastic_steps(rows_of(punch(STANDARD)), normal(7, 5), Design(closed=closed), 0.01)
+        steps = elastic_steps(rows_of(punch(STANDARD)), normal(7, 5), NeuronOptions(closed=closed), 0.01)
         values = [value for _, value in islice(steps, 10)]
     assert all(after <= before + 1e-12 for before, after in pairwise(values))
     assert values[-1] < values[0] / 2
@@ -97,8 +97,8 @@ def test_each_elastic_update_lowers_the_functional(closed):
 
 def test_the_cascade_can_split_only_long_segments():
     nodes = torch.tensor([[0.0], [1], [9]])
-    same(refine(nodes, 9, Design(split="long"))[:, 0], torch.tensor([0.0, 1, 5, 9]))
-    same(refine(nodes, 9, Design())[:, 0], torch.tensor([0.0, 0.5, 1, 5, 9]))
+    same(refine(nodes, 9, NeuronOptions(split="long"))[:, 0], torch.tensor([0.0, 1, 5, 9]))
+    same(refine(nodes, 9, NeuronOptions())[:, 0], torch.tensor([0.0, 0.5, 1, 5, 9]))
 
 
 @pytest.mark.parametrize(("shape", "options"), [("circle", {"closed": True}), ("spiral", {"nodes": 33})])

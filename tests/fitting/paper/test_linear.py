@@ -5,7 +5,7 @@ import torch
 from support import error, normal, punch, rows_of, same
 
 import conveyor
-from conveyor.fitting.base.options import Design
+from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps, until_halted
 
 TABLE = normal(60, 6) * torch.tensor([5, 3, 2, 1, 0.5, 0.2]) @ normal(6, 6, seed=1) + 4
@@ -27,7 +27,9 @@ def test_without_gaps_it_is_the_truncated_svd(factors, dimensions, offset):
 @pytest.mark.parametrize("dimensions", [1, 2])
 def test_each_update_lowers_the_functional(dimensions, shrinkage):
     x, values = punch(TABLE, 0.3), []
-    for neuron, reported in islice(line_steps(rows_of(x), Design(dimensions=dimensions), shrinkage), 8):
+    for neuron, reported in islice(
+        line_steps(rows_of(x), NeuronOptions(dimensions=dimensions), shrinkage), 8
+    ):
         batch = rows_of(x).blocks[0]
         values.append(
             ((x - neuron(batch)).square().nansum() + shrinkage * neuron.encode(batch).square().sum()).item()
@@ -38,7 +40,7 @@ def test_each_update_lowers_the_functional(dimensions, shrinkage):
 
 
 @pytest.mark.parametrize(
-    ("design", "last"), [(Design(tolerance=0.2), 3), (Design(tolerance=0, target=30), 2)]
+    ("design", "last"), [(NeuronOptions(tolerance=0.2), 3), (NeuronOptions(tolerance=0, target=30), 2)]
 )
 def test_both_halting_rules(design, last):
     assert until_halted(enumerate([100, 50, 25, 24, 23.9, 23.9]), design) == last

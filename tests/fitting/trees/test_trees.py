@@ -7,13 +7,13 @@ from support import error, normal, punch, same
 
 import conveyor
 from conveyor.fitting.trees.binning import Bins
-from conveyor.fitting.trees.boosting import Grower, Regime, boost
-from conveyor.fitting.trees.losses import Squares
-from conveyor.fitting.trees.out_of_fold import Lessons
+from conveyor.fitting.trees.boosting import Grower, TreeParams, boost
+from conveyor.fitting.trees.losses import SquaredError
+from conveyor.fitting.trees.out_of_fold import OutOfFold
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.trees.boosted import TreeNeurons
+from conveyor.nn.trees.boosted import BoostedTrees
 
-EXACT = Regime(
+EXACT = TreeParams(
     leaves=9, depth=20, least=3, rate=1, ridge=1e-9, features=1, cells=1, rounds=1, patience=4, price=0
 )
 
@@ -22,7 +22,7 @@ def binned(x, codes=None):
     """The bins of cells with NaN for a gap, whose fill is zero. A category has one more coordinate."""
     count, numbers = x.shape
     filled, known = np.nan_to_num(x).astype(np.float32), ~np.isnan(x)
-    lessons = Lessons(filled, known, np.arange(count), x, np.zeros(count), [])
+    lessons = OutOfFold(filled, known, np.arange(count), x, np.zeros(count), [])
     bins = Bins(lessons, numbers, np.zeros((count, 0)), [], 255)
     if codes is not None:
         bins.cells, bins.sizes = (
@@ -34,7 +34,7 @@ def binned(x, codes=None):
 
 def one_tree(bins, y, regime=EXACT):
     grower = Grower(bins.cells, bins, [np.zeros(len(y), bool)], regime, np.random.default_rng(0))
-    tree = grower.add_tree(loss := Squares(y, 0, 1, regime.ridge), np.ones(len(y), bool))
+    tree = grower.add_tree(loss := SquaredError(y, 0, 1, regime.ridge), np.ones(len(y), bool))
     return tree, y - loss.left
 
 
@@ -63,7 +63,7 @@ def test_the_neurons_send_each_row_where_the_growing_did(seed):
     tree, predicted = one_tree(bins := binned(x.numpy(), codes), y)
     flat = {name: torch.from_numpy(own) for name, own in bins.flattened([tree])._asdict().items()}
     gates, none = torch.zeros(1, dtype=torch.int32), torch.zeros(1).double()
-    neurons = TreeNeurons(
+    neurons = BoostedTrees(
         **flat, gates=gates, damping=none, error_left=none, coordinates=3, categories=1, depth=9
     )
     asked = (Batch.of(x), torch.zeros_like(x), torch.from_numpy(codes[:, None]).double())
@@ -76,11 +76,11 @@ def test_boosting_is_as_good_as_scikit_learns_and_leaves_noise_alone():
     rng = np.random.default_rng(0)
     x, noise = punch(normal(4000, 5), 0.1).numpy(), 0.3 * rng.normal(size=4000)
     y = np.nan_to_num(np.sin(2 * x[:, 0]) + x[:, 1] * (x[:, 2] > 0)) + noise
-    regime, bins, held = Regime(15, 8, 10, 0.1, 1, 1, 1, 200, 10, 0), binned(x), np.arange(4000) >= 3000
+    regime, bins, held = TreeParams(15, 8, 10, 0.1, 1, 1, 1, 200, 10, 0), binned(x), np.arange(4000) >= 3000
     oracle = HistGradientBoostingRegressor(max_leaf_nodes=15, min_samples_leaf=10).fit(x[~held], y[~held])
 
     def boosted(target):
-        return boost(Grower(bins.cells, bins, [held], regime, rng), [Squares(target, 0, 0.1, 1)])
+        return boost(Grower(bins.cells, bins, [held], regime, rng), [SquaredError(target, 0, 0.1, 1)])
 
     assert boosted(y).squares < 1.05 * np.square(oracle.predict(x[held]) - y[held]).sum()
     assert boosted(noise).bags == [[]]

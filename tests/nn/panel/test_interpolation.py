@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from conveyor.nn.panel.interpolation import Around, Places, Timeline
+from conveyor.nn.panel.interpolation import Interpolator, PanelIndex, SortedPanel
 
 
 def planted(seed):
     rng = np.random.default_rng(seed)
-    places = Places(rng.integers(-1, 6, 120), rng.integers(0, 25, 120) ** 1.5)
+    places = PanelIndex(rng.integers(-1, 6, 120), rng.integers(0, 25, 120) ** 1.5)
     places.times[rng.random(120) < 0.05] = np.nan
     known = rng.random(120) < 0.7
     return places, known, rng.normal(size=120) * known
@@ -15,7 +15,7 @@ def planted(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_the_line_and_the_mean_are_those_of_a_loop_over_the_rows(seed):
     (units, times), known, cells = planted(seed)
-    around = Around(Timeline(Places(units, times), 1.0), known)
+    around = Interpolator(SortedPanel(PanelIndex(units, times), 1.0), known)
     line, _, _, mean = around.guesses(cells[:, None])[..., 0]
     for i in range(120):
         others = (units == units[i]) & (units >= 0) & known & (np.arange(120) != i)
@@ -32,7 +32,9 @@ def test_the_line_and_the_mean_are_those_of_a_loop_over_the_rows(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_guess_depends_on_the_cell_itself(seed):
     places, known, cells = planted(seed)
-    around = Around(Timeline(places, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120)))
+    around = Interpolator(
+        SortedPanel(places, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120))
+    )
     before = around.guesses(cells[:, None])
     for i in np.flatnonzero(known)[:20]:
         after = around.guesses((cells + 100 * (np.arange(120) == i))[:, None])
@@ -41,6 +43,8 @@ def test_no_guess_depends_on_the_cell_itself(seed):
 
 def test_runs_and_distances():
     known = np.array([1, 0, 0, 0, 1, 0, 0, 1], bool)
-    timeline = Timeline(Places(np.array([0] * 6 + [1] * 2), np.array([0, 2, 4, 6, 8, 10, 0, 2.0])), None)
+    timeline = SortedPanel(
+        PanelIndex(np.array([0] * 6 + [1] * 2), np.array([0, 2, 4, 6, 8, 10, 0, 2.0])), None
+    )
     assert timeline.runs(known).tolist() == [[0, 1, 2, 0, 0], [2, 1, 0, 0, 0]]
-    assert Around(timeline, known).distance[~known].tolist() == [0.75, 1, 0.75, 1, 1]
+    assert Interpolator(timeline, known).distance[~known].tolist() == [0.75, 1, 0.75, 1, 1]

@@ -9,7 +9,7 @@ from support import normal, punch, same
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullSpread, LowRankSpread
+from conveyor.nn.soft.covariances import FullCovariance, LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -21,11 +21,11 @@ def planted(request):
     """A neuron, and each node's centre, covariance and prior."""
     if request.param == "full":
         roots = 0.3 * normal(2, N, N).tril() + torch.eye(N)
-        spread, covariances = FullSpread(roots), (roots @ roots.mT).inverse()
+        spread, covariances = FullCovariance(roots), (roots @ roots.mT).inverse()
     else:
         loadings, log_noise = normal(2, N), 0.3 * normal(N, seed=1)
         spread, covariances = (
-            LowRankSpread(loadings, log_noise),
+            LowRankCovariance(loadings, log_noise),
             (loadings.T @ loadings + log_noise.exp().diag())[None],
         )
     nodes, log_prior = normal(len(covariances), 3, N, seed=2), normal(len(covariances), 3, seed=3)

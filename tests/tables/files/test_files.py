@@ -11,8 +11,8 @@ import pytest
 from conveyor.atomic import Outputs
 from conveyor.tables.files import open_table
 from conveyor.tables.files.writing import Destination
-from conveyor.tables.imputation.options import read_codec
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.imputation.options import infer_encoder
+from conveyor.tables.schema.read_options import ReadOptions
 
 CLEAN = """town,day,rain,visits
 Zürich,2024-01-15,1.5,1200
@@ -65,36 +65,38 @@ VARIANTS["one stray byte"] = CLEAN.encode().replace("ü".encode(), b"\xfc", 1)
 def opened(path, content=None, **options):
     if content is not None:
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-    file = open_table(path, Reading(**options))
-    return file, read_codec(file, Reading(**options))
+    file = open_table(path, ReadOptions(**options))
+    return file, infer_encoder(file, ReadOptions(**options))
 
 
-def write_table(file, codec, edited, path):
+def write_table(file, encoder, edited, path):
     with Outputs() as outputs:
-        Destination.of(file, path).write(codec, edited, outputs)
+        Destination.of(file, path).write(encoder, edited, outputs)
 
 
-def values_of(file, codec):
-    return np.vstack([codec.read(chunk.cells).values for chunk in file.chunks()])
+def values_of(file, encoder):
+    return np.vstack([encoder.read(chunk.cells).values for chunk in file.chunks()])
 
 
-def fill_from_first_row(file, codec, path):
-    values = values_of(file, codec)
+def fill_from_first_row(file, encoder, path):
+    values = values_of(file, encoder)
     (chunk,) = file.chunks()
     gaps = np.isnan(values)
     if chunk.locked is not None:
-        gaps &= ~chunk.locked[:, [field.position for field in codec.fields]]
-    write_table(file, codec, [(chunk, codec.edits(np.where(gaps, values[0], np.nan)))], path)
+        gaps &= ~chunk.locked[:, [field.position for field in encoder.fields]]
+    write_table(file, encoder, [(chunk, encoder.edits(np.where(gaps, values[0], np.nan)))], path)
     return np.where(np.isnan(values), values[0], values)
 
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_way_of_saving_reads_the_same_and_is_kept(name, tmp_path):
-    file, codec = opened(tmp_path / "in.csv", VARIANTS[name])
-    np.testing.assert_array_equal(values_of(file, codec), values_of(*opened(tmp_path / "clean.csv", CLEAN)))
-    write_table(file, codec, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
+    file, encoder = opened(tmp_path / "in.csv", VARIANTS[name])
+    np.testing.assert_array_equal(
+        values_of(file, encoder), values_of(*opened(tmp_path / "clean.csv", CLEAN))
+    )
+    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
     assert out.read_bytes() == VARIANTS[name]
-    expected = fill_from_first_row(file, codec, out)
+    expected = fill_from_first_row(file, encoder, out)
     np.testing.assert_array_equal(values_of(*opened(out)), expected)
 
 
@@ -163,11 +165,11 @@ def test_legacy_code_pages(tmp_path, encoding, words):
 def test_chunks_cover_a_long_file_once(tmp_path, monkeypatch):
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     text = "a,b\n" + "".join(f"{i}.5,{i % 7}\n" for i in range(610)) + "Total,9\n"
-    file, codec = opened(tmp_path / "in.csv", text)
+    file, encoder = opened(tmp_path / "in.csv", text)
     firsts, sizes = zip(*((chunk.first, len(chunk.lines)) for chunk in file.chunks()), strict=True)
     assert [*firsts, 610] == [0, *np.cumsum(sizes)]
     assert max(sizes) < 300
-    assert values_of(file, codec)[:, 0].tolist() == [i + 0.5 for i in range(610)]
+    assert values_of(file, encoder)[:, 0].tolist() == [i + 0.5 for i in range(610)]
 
 
 @pytest.mark.parametrize(
@@ -193,9 +195,11 @@ def test_refusals_name_their_cause(tmp_path, content, message):
 
 @pytest.mark.parametrize("suffix", [".tsv", ".xlsx", ".parquet"])
 def test_formats_convert_and_are_edited_in_kind(tmp_path, suffix):
-    file, codec = opened(tmp_path / "in.csv", EUROPEAN)
-    write_table(file, codec, ((chunk, {}) for chunk in file.chunks()), gappy := tmp_path / f"gappy{suffix}")
-    np.testing.assert_array_equal(values_of(*opened(gappy)), values_of(file, codec))
+    file, encoder = opened(tmp_path / "in.csv", EUROPEAN)
+    write_table(
+        file, encoder, ((chunk, {}) for chunk in file.chunks()), gappy := tmp_path / f"gappy{suffix}"
+    )
+    np.testing.assert_array_equal(values_of(*opened(gappy)), values_of(file, encoder))
     for name in (f"filled{suffix}", "back.csv"):
         expected = fill_from_first_row(*opened(gappy), tmp_path / name)
         np.testing.assert_array_equal(values_of(*opened(tmp_path / name)), expected)
@@ -244,10 +248,10 @@ def test_a_cell_of_several_lines_is_one_cell_even_across_chunks(tmp_path, monkey
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     notes = [f"Dear é{i},\r\nred, green, blue\n" * (i % 4) + "end" for i in range(900)]
     frame = pd.DataFrame({"a": np.arange(900) / 2, "note": notes, "b": np.arange(900) % 7})
-    file, codec = opened(tmp_path / "in.csv", content := frame.to_csv(index=False).encode("utf-16"))
+    file, encoder = opened(tmp_path / "in.csv", content := frame.to_csv(index=False).encode("utf-16"))
     assert [cell for chunk in file.chunks() for cell in chunk.cells[1]] == notes
     assert not any("stray" in own for own in file.remarks)
-    write_table(file, codec, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
+    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
     assert out.read_bytes() == content
 
 

@@ -3,18 +3,18 @@ import datetime
 import numpy as np
 import pytest
 
-from conveyor.tables.cells.base import Tally
+from conveyor.tables.cells.base import ValueCounts
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.schema.formats.numbers import NumberSpelling, read_number
-from conveyor.tables.schema.inference import recognise
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.formats.numbers import NumberFormat, read_number
+from conveyor.tables.schema.inference import infer_schema
+from conveyor.tables.schema.read_options import ReadOptions
 
 
 def codec_of(cells, name="a", **options):
-    tallies = Tally.for_each([name, "other"])
-    tallies[0].add(cells)
-    tallies[1].add(["2", "7", "5"])
-    return recognise(tallies, Reading(**options), in_file=True, delimiter=";")
+    value_counts = ValueCounts.for_each([name, "other"])
+    value_counts[0].add(cells)
+    value_counts[1].add(["2", "7", "5"])
+    return infer_schema(value_counts, ReadOptions(**options), in_file=True, delimiter=";")
 
 
 @pytest.mark.parametrize(
@@ -41,12 +41,12 @@ def test_numbers_are_read(text, mark, value):
 
 
 @pytest.mark.parametrize(
-    "spelling", [NumberSpelling(), NumberSpelling(",", ".", "€", "", 2), NumberSpelling(".", " ", "", "%")]
+    "spelling", [NumberFormat(), NumberFormat(",", ".", "€", "", 2), NumberFormat(".", " ", "", "%")]
 )
-def test_any_number_survives_being_written(spelling):
+def test_any_number_survives_being_written(cell_format):
     rng = np.random.default_rng(0)
     values = rng.normal(size=300) * 10.0 ** rng.integers(-25, 25, 300)
-    np.testing.assert_array_equal(spelling.read(spelling.write(values)), values)
+    np.testing.assert_array_equal(cell_format.read(cell_format.write(values)), values)
 
 
 @pytest.mark.parametrize(
@@ -66,11 +66,11 @@ def test_any_number_survives_being_written(spelling):
     ],
 )
 def test_dates_are_read_and_written_back(cells):
-    column, _, spelling = codec_of(cells).fields[0]
-    days = spelling.read(cells)
+    column, _, cell_format = codec_of(cells).fields[0]
+    days = cell_format.read(cells)
     assert column.kind == "date"
     assert days[0] == (datetime.date(2024, 3, 9) - datetime.date(1970, 1, 1)).days
-    assert spelling.write(days) == list(cells)
+    assert cell_format.write(days) == list(cells)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +80,7 @@ def test_dates_are_read_and_written_back(cells):
 def test_what_is_ambiguous_names_the_flag_that_settles_it(cells, option, value):
     with pytest.raises(ValueError, match="--" + next(iter(option)).replace("_", "-")):
         codec_of(cells)
-    assert codec_of(cells, **option).fields[0].spelling.read(cells)[0] == value
+    assert codec_of(cells, **option).fields[0].cell_format.read(cells)[0] == value
 
 
 @pytest.mark.parametrize(
@@ -118,8 +118,8 @@ def test_kinds(name, cells, kind):
     ],
 )
 def test_a_fill_is_a_valid_cell_like_the_others(cells, number, fill):
-    column, _, spelling = codec_of(cells).fields[0]
-    assert spelling.write(column.decode(np.array([[number]]), rounded=True)) == [fill]
+    column, _, cell_format = codec_of(cells).fields[0]
+    assert cell_format.write(column.decode(np.array([[number]]), rounded=True)) == [fill]
 
 
 def test_too_many_levels_are_refused_or_left_out():

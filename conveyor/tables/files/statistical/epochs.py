@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 _STATA, _SPSS = datetime.datetime(1960, 1, 1), datetime.datetime(1582, 10, 14)
 
 
-class Clock(NamedTuple):
+class Epoch(NamedTuple):
     """`kind` is date, datetime or timedelta."""
 
     epoch: datetime.datetime
@@ -35,13 +35,13 @@ class Clock(NamedTuple):
 
 
 _CLOCKS = {
-    r"%-?t?d.*": Clock(_STATA, datetime.timedelta(days=1), datetime.date),
-    r"%-?t[cC].*": Clock(_STATA, datetime.timedelta(milliseconds=1), datetime.datetime),
-    r"[AEJS]?DATE\d*": Clock(_SPSS, datetime.timedelta(seconds=1), datetime.date),
-    r"(DATETIME|YMDHMS)[\d.]*": Clock(_SPSS, datetime.timedelta(seconds=1), datetime.datetime),
-    r"[DM]?TIME[\d.]*": Clock(_SPSS, datetime.timedelta(seconds=1), datetime.timedelta),
+    r"%-?t?d.*": Epoch(_STATA, datetime.timedelta(days=1), datetime.date),
+    r"%-?t[cC].*": Epoch(_STATA, datetime.timedelta(milliseconds=1), datetime.datetime),
+    r"[AEJS]?DATE\d*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.date),
+    r"(DATETIME|YMDHMS)[\d.]*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.datetime),
+    r"[DM]?TIME[\d.]*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.timedelta),
 }
 
 
-def clock_of(form: str | None) -> Clock | None:
+def clock_of(form: str | None) -> Epoch | None:
     return next((clock for pattern, clock in _CLOCKS.items() if re.fullmatch(pattern, form or "")), None)

@@ -8,12 +8,12 @@ from typing import IO, Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells.base import GAP_MARKERS, Cells, Edits, Tally, as_list, fold
+from conveyor.tables.cells.base import GAP_MARKERS, Cells, Edits, ValueCounts, as_list, fold
 from conveyor.tables.files.base import Chunk, Heading, TableFile
 from conveyor.tables.files.compression import check_growth
 from conveyor.tables.files.statistical.epochs import clock_of
 from conveyor.tables.files.statistical.saving import save, storable, uniform
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 _NOT_APPLICABLE = re.compile(
     r"\b(not|non|does ?n[o']t)[ -]?appl(icable|y)|inappl|^(n/a|n\.a\.|nap|iap|inap|niu)\b|"
@@ -27,12 +27,15 @@ class _Labelled(TableFile):
 
     needs = ("pyreadstat",)
 
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
         with path.open("rb") as file:
             self.start = file.read(64)
         library = require("pyreadstat", "files")
-        read, options = getattr(library, f"read_{self.family}"), dict[str, Any](encoding=reading.encoding)
+        read, options = (
+            getattr(library, f"read_{self.family}"),
+            dict[str, Any](encoding=read_options.encoding),
+        )
         try:
             size = read(path, metadataonly=True, **options)[1]
             check_growth(
@@ -102,12 +105,12 @@ class _Labelled(TableFile):
             return np.array([*cells, None], float)[which]
         return [*map([*cells, None].__getitem__, which.tolist())]
 
-    def blank_tallies(self) -> list[Tally]:
-        tallies = super().blank_tallies()
+    def blank_tallies(self) -> list[ValueCounts]:
+        value_counts = super().blank_tallies()
         for j, codes in self.codes.items():
             is_ordered = self.meta.variable_measure.get(self.names[j]) == "ordinal"
-            tallies[j].declared = ("ordered" if is_ordered else "category", [*codes])
-        return tallies
+            value_counts[j].declared = ("ordered" if is_ordered else "category", [*codes])
+        return value_counts
 
     def chunks(self) -> Iterator[Chunk]:
         remark = "The cells labelled as not applicable are blank in this format."

@@ -15,11 +15,11 @@ from conveyor.extras import require
 from conveyor.tables.cells.base import Cells, Edits, as_list, counted, is_blank, listed, quoted
 from conveyor.tables.files.base import Chunk, Heading, TableFile
 from conveyor.tables.files.layout import HEAD_ROWS, Row, column_names, find_layout, layout_remarks, numbered
-from conveyor.tables.files.non_data import Margins
+from conveyor.tables.files.non_data import NonDataRegions
 from conveyor.tables.files.workbooks.dependencies import stale_formulas
 from conveyor.tables.files.workbooks.package import Package
 from conveyor.tables.files.workbooks.sheets import cell_xml
-from conveyor.tables.schema.read_options import Reading
+from conveyor.tables.schema.read_options import ReadOptions
 
 Grid = Mapping[int, Row]
 """A sheet's rows that are not empty, by their index."""
@@ -29,28 +29,30 @@ _FAR_BESIDE = 20
 
 
 class _Workbook(TableFile):
-    def __init__(self, path: Path, reading: Reading) -> None:
-        super().__init__(path, reading)
+    def __init__(self, path: Path, read_options: ReadOptions) -> None:
+        super().__init__(path, read_options)
         grids = self._grids()
-        if reading.sheet is not None and reading.sheet not in grids:
-            raise ValueError(f"There is no sheet {quoted(reading.sheet)}. --sheet takes {listed(grids)}.")
+        if read_options.sheet is not None and read_options.sheet not in grids:
+            raise ValueError(
+                f"There is no sheet {quoted(read_options.sheet)}. --sheet takes {listed(grids)}."
+            )
         sizes = {
             name: sum(not is_blank(cell) for row in own.values() for cell in row)
             for name, own in grids.items()
         }
-        self.sheet = reading.sheet or max(sizes, key=sizes.__getitem__)
-        if reading.sheet is None and sum(map(bool, sizes.values())) > 1:
+        self.sheet = read_options.sheet or max(sizes, key=sizes.__getitem__)
+        if read_options.sheet is None and sum(map(bool, sizes.values())) > 1:
             self.remarks.append(f"Read the fullest sheet, {quoted(self.sheet)}. For another, give --sheet.")
         width = _width(grids[self.sheet])
         grid = {i: [*row[:width], *[None] * (width - len(row))] for i, row in grids[self.sheet].items()}
         head = [grid.get(i, [None] * width) for i in range(min(HEAD_ROWS, max(grid, default=0) + 1))]
-        layout = find_layout(head, reading.header, reading.every_gap)
+        layout = find_layout(head, read_options.header, read_options.every_gap)
         self.remarks += layout_remarks(layout, head)
         self.named = layout.header is not None
         header = [""] * width if layout.header is None else grid[layout.header]
         self.names, below = column_names(header, width), [i for i in grid if i >= layout.start]
-        margins = Margins.of(
-            header, [grid[i] for i in below[:HEAD_ROWS]], layout.numeric, reading.every_gap
+        margins = NonDataRegions.of(
+            header, [grid[i] for i in below[:HEAD_ROWS]], layout.numeric, read_options.every_gap
         )
         # In a table of one column, an empty row is a gap.
         kept = (

@@ -98,7 +98,7 @@ def orders_possible(formats: dict[str, np.ndarray]) -> set[DateOrder]:
 
 
 @dataclass(frozen=True)
-class DateSpelling:
+class DateFormat:
     """
     Args:
         formats: those of the cells that are text, the commonest first.
@@ -111,7 +111,7 @@ class DateSpelling:
     midnights: bool = False
 
     @classmethod
-    def of(cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder) -> "DateSpelling":
+    def of(cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder) -> "DateFormat":
         fitting = [form for form in formats if order_of(form) in (None, order) or form.startswith("%d.")]
         fitting.sort(key=lambda form: np.isnan(formats[form]).sum())
         native = [cell for cell in cells if isinstance(cell, _NATIVE) or _is_period(cell)]

@@ -10,12 +10,12 @@ import torch
 
 from conveyor.tables.cells.base import fold
 from conveyor.tables.schema.formats.numbers import read_number
-from conveyor.uncertainty.scores.error_patterns import is_code
+from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 _ONE_SIDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
 
 
-class Gaps:
+class GapMarkers:
     """A set of gap markers. One that is a number matches every spelling of that number."""
 
     def __init__(self, markers: Iterable[Any], exact: bool) -> None:
@@ -66,7 +66,10 @@ def likely_marker(counts: Mapping[Any, int], values: np.ndarray) -> float | None
     distinct, which = np.unique(values[read := ~np.isnan(values)], return_inverse=True)
     if len(distinct) < 5:
         return None
-    times, codes = np.bincount(which, np.array([*counts.values()])[read]), is_code(torch.tensor(distinct))
+    times, codes = (
+        np.bincount(which, np.array([*counts.values()])[read]),
+        is_sentinel(torch.tensor(distinct)),
+    )
     for k, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
         end, span = distinct[k], rest[-1] - rest[0]
         distance, nines = np.abs(rest - end).min(), bool(codes[k]) and end != -1

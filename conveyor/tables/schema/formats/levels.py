@@ -52,7 +52,7 @@ def _trimmed(cell: Any) -> Any:
     return cell.strip() if isinstance(cell, str) else cell
 
 
-class LevelSpelling:
+class LevelFormat:
     """Reads a cell as the level that it equals or, failing that, the one that it folds to.
 
     Args:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor.kernels.text import numbers
-from conveyor.tables.cells.strings import Texts, as_bytes
+from conveyor.tables.cells.strings import StringColumn, as_bytes
 
 _PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | str.maketrans("−–\xa0\u202f\u2009’", "--   '")
 _SIGNS = "$€£¥₹"
@@ -82,7 +82,7 @@ def is_range_or_code(cell: Any) -> bool:
     return len(text := str(cell).strip()) <= _LONGEST_TYPO and _RANGE_OR_CODE.fullmatch(text) is not None
 
 
-def is_meant(cell: Any, unit: str) -> bool:
+def is_intentional(cell: Any, unit: str) -> bool:
     """Whether an unreadable cell is no typo, but like <0.5, a range or a code, or has a unit or a note."""
     text = str(cell).strip()
     return bool(
@@ -121,7 +121,7 @@ class DecimalEvidence(NamedTuple):
 
 
 @dataclass(frozen=True)
-class NumberSpelling:
+class NumberFormat:
     """
     Args:
         places: the decimals that every cell has at least, even if they are zeros.
@@ -138,7 +138,7 @@ class NumberSpelling:
     unit: str = ""
 
     @classmethod
-    def of(cls, cells: Sequence[Any], decimal: str, unit: str = "") -> "NumberSpelling":
+    def of(cls, cells: Sequence[Any], decimal: str, unit: str = "") -> "NumberFormat":
         """The spelling of most of these cells."""
         has_unit = bool(unit) and any(str(cell).rstrip().endswith(unit.lstrip()) for cell in cells)
         cells = without_unit(cells, unit)
@@ -169,7 +169,7 @@ class NumberSpelling:
             as_bytes(self.suffix),
         )
 
-    def read_plain(self, cells: Texts) -> np.ndarray:
+    def read_plain(self, cells: StringColumn) -> np.ndarray:
         """`read`, with NaN for any cell that is not spelt as most are."""
         numbers.read(cells.data, cells.offsets, cells.picks, *self._marks(), values := np.empty(len(cells)))
         return values
@@ -179,14 +179,14 @@ class NumberSpelling:
             return [Decimal(f"{value:.{max(0, self.places)}f}") for value in values.tolist()]
         return list(values.tolist()) if self.native else self.texts(values)
 
-    def texts(self, values: np.ndarray) -> Texts:
+    def texts(self, values: np.ndarray) -> StringColumn:
         marks, offsets = self._marks(), np.zeros(len(values) + 1, np.int64)
         data = np.empty(len(values) * (32 + self.places + len(marks[2]) + len(marks[3])), np.uint8)
         numbers.write(np.array(values, float), self.places, *marks, data, offsets)
-        plain = Texts(data[: offsets[-1]], offsets, order := np.arange(len(values)))
+        plain = StringColumn(data[: offsets[-1]], offsets, order := np.arange(len(values)))
         if len(long := np.flatnonzero(np.diff(offsets) == 0)) == 0:
             return plain
-        both = Texts.joined([plain, Texts.of(map(self._text, values[long].tolist()))])
+        both = StringColumn.joined([plain, StringColumn.of(map(self._text, values[long].tolist()))])
         order[long] = len(values) + np.arange(len(long))
         return both.take(order)
 
