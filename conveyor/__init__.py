@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from conveyor import exceptions as exceptions
 from conveyor import former
 
 if TYPE_CHECKING:
