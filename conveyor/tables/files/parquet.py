@@ -14,6 +14,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 from conveyor.tables.cells.base import (
     Cells,
@@ -55,7 +56,7 @@ class _Piece:
             ) as file:
                 yield file
         except (OSError, self.arrow.ArrowException) as error:
-            raise ValueError(
+            raise FileFormatError(
                 f"The Parquet file {self.path.name} is damaged ({error}). Export it again."
             ) from None
 
@@ -142,7 +143,9 @@ class ParquetFile(TableFile):
                 arrays[j] = self.arrows.edited(arrays[j], rows, cells)
             except (piece.arrow.ArrowException, TypeError):
                 remark = f"The type of {quoted(self.names[j])}, {arrays[j].type}, cannot hold its fills"
-                raise ValueError(f"{remark}. Give it another type, add --skip, or write CSV.") from None
+                raise FileFormatError(
+                    f"{remark}. Give it another type, add --skip, or write CSV."
+                ) from None
         return type(batch).from_arrays(arrays, schema=piece.schema)
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
@@ -204,7 +207,7 @@ class ParquetFolder(ParquetFile):
         self.keys = {piece: self._keys(piece.path) for piece in self.pieces}
         for piece, keys in self.keys.items():
             if piece.schema.names != self.pieces[0].schema.names or [*keys] != [*self.keys[self.pieces[0]]]:
-                raise ValueError(
+                raise FileFormatError(
                     f"{piece.path} has other columns than {self.pieces[0].path}. Fill each on its own."
                 )
         # Where a piece has only gaps in a column, it may have no type for it.

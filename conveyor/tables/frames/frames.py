@@ -9,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from conveyor.exceptions import DataError
 from conveyor.tables.cells.base import Cells, Edits, ValueCounts, distinct_names
 
 
@@ -41,7 +42,7 @@ def _cells(series: Any) -> Cells:
     if isinstance(series, pd.Series):
         series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
         if series.dtype.kind == "c":
-            raise ValueError("Complex data not supported. Give each part a column of its own.")
+            raise DataError("Complex data not supported. Give each part a column of its own.")
         if series.dtype.kind in "iuf":
             numbers = series.to_numpy(float, copy=True, na_value=np.nan)
             if series.dtype.kind == "f" or _are_exact(numbers):

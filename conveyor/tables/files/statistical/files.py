@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 from conveyor.tables.cells.base import GAP_MARKERS, Cells, Edits, ValueCounts, as_list, fold
 from conveyor.tables.files.base import Chunk, Heading, TableFile
@@ -44,7 +45,7 @@ class _Labelled(TableFile):
             options |= {} if self.family == "xport" else {"user_missing": True}
             self.frame, self.meta = read(path, **options, disable_datetime_conversion=bool(self.suffixes))
         except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
-            raise ValueError(
+            raise FileFormatError(
                 f"The file cannot be read ({error}). Save it again, or see --encoding."
             ) from None
         self.names, self.codes = [*self.frame.columns], dict[int, dict[str, Any]]()

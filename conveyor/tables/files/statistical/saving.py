@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 from conveyor.tables.cells.base import as_text, listed, quoted
 
@@ -75,7 +76,7 @@ def save(frame: Any, out: IO[bytes], suffix: str, options: dict[str, Any]) -> li
             write = library.write_dta if suffix == ".dta" else library.write_sav
             write(frame.rename(columns=names), path := Path(folder) / "table", **options)
         except (library.ReadstatError, library.PyreadstatError) as error:
-            raise ValueError(
+            raise FileFormatError(
                 f"A {suffix} file cannot hold the table ({error}). Write CSV or Parquet."
             ) from None
         with path.open("rb") as file:

@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError, OptionError
 from conveyor.extras import require
 from conveyor.tables.cells.base import Cells, Edits, as_list, counted, is_blank, listed, quoted
 from conveyor.tables.files.base import Chunk, Heading, TableFile
@@ -33,7 +34,7 @@ class _Workbook(TableFile):
         super().__init__(path, read_options)
         grids = self._grids()
         if read_options.sheet is not None and read_options.sheet not in grids:
-            raise ValueError(
+            raise OptionError(
                 f"There is no sheet {quoted(read_options.sheet)}. --sheet takes {listed(grids)}."
             )
         sizes = {
@@ -103,7 +104,7 @@ class OldExcelFile(_Workbook):
         try:
             book = xlrd.open_workbook(self.path, io.StringIO(), ragged_rows=True)
         except Exception as error:  # xlrd passes on whatever its unpacking raises.
-            raise ValueError(
+            raise FileFormatError(
                 f"The workbook has a password, or is damaged ({error}). Save it as .xlsx, without one."
             ) from None
 
@@ -145,13 +146,15 @@ class ExcelFile(_Workbook):
                         if row and row.count(None) < len(row)
                     }
         except Exception as error:  # openpyxl passes on whatever its XML readers raise.
-            raise ValueError(f"The file is not a sound .xlsx workbook ({error}). Save it again.") from None
+            raise FileFormatError(
+                f"The file is not a sound .xlsx workbook ({error}). Save it again."
+            ) from None
         self.epoch = book.epoch
         return grids
 
     def suits(self, suffix: str) -> bool:
         if suffix == ".xlsx" and self.package.has_macros:
-            raise ValueError(
+            raise FileFormatError(
                 "The workbook has macros, which an .xlsx file cannot hold. Name the output .xlsm."
             )
         return True
@@ -233,7 +236,9 @@ class ExcelFile(_Workbook):
             rows = (row for columns in blocks for row in zip(*map(_values, columns, headings), strict=True))
             for line, row in enumerate(chain([[own.name for own in headings]], rows), 1):
                 if line > _MOST_ROWS:
-                    raise ValueError(f"A sheet holds {_MOST_ROWS:,} rows. Write CSV or Parquet instead.")
+                    raise FileFormatError(
+                        f"A sheet holds {_MOST_ROWS:,} rows. Write CSV or Parquet instead."
+                    )
                 cells = (
                     cell_xml("", line, j, own, style(own), book.epoch)
                     for j, own in enumerate(row, 1)

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import IO
 from xml.etree import ElementTree
 
+from conveyor.exceptions import FileFormatError
 from conveyor.tables.files.compression import check_growth
 from conveyor.tables.files.workbooks.sheets import Area, Sheet
 
@@ -52,7 +53,7 @@ class Package:
             RuntimeError,
             StopIteration,
         ) as error:
-            raise ValueError(
+            raise FileFormatError(
                 f"The file is a zip, but not a sound .xlsx workbook ({str(error) or 'no workbook part'}). "
                 "Unpack it, or save it again."
             ) from None

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 from conveyor.tables.cells.base import as_text, quoted
 
@@ -182,7 +183,7 @@ def cell_xml(
         return f"{styled}><{prefix}v>{str(value).removesuffix('.0')}</{prefix}v></{prefix}c>"
     text = as_text(value)
     if len(text) > _LONGEST_TEXT:
-        raise ValueError(f"{quoted(text)} is too long for a sheet. Write CSV or Parquet.")
+        raise FileFormatError(f"{quoted(text)} is too long for a sheet. Write CSV or Parquet.")
     # XML has no control characters, so a workbook spells them, and anything that looks like that spelling.
     text = re.sub(
         r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)",
