@@ -1,7 +1,5 @@
-"""Parquet files and partitioned folders, batch by batch, with their schema and compression kept."""
+"""Parquet files and partitioned folders as tables. Rewriting keeps their schema and compression."""
 
-import contextlib
-import datetime
 import os
 import pickle
 import shutil
@@ -9,104 +7,36 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import (
-    Cells,
-    Edits,
-    ValueCounts,
-    as_list,
-    as_text,
-    distinct_names,
-    listed,
-    quoted,
-)
-from conveyor.tables.files.base import CHUNK_CELLS, DRAW_COLUMN, Chunk, Heading, TableFile
+from conveyor.tables.cells.base import Cells, Edits, ValueCounts, distinct_names, listed, quoted
+from conveyor.tables.files.base import DRAW_COLUMN, Chunk, Heading, TableFile
+from conveyor.tables.files.parquet_parts import ParquetPart
+from conveyor.tables.files.parquet_types import cast_array, common_type, to_arrow_array
 from conveyor.tables.schema.read_options import ReadOptions
 
-_CELLS_A_GROUP = 4_000_000
-_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+_HIVE_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-class _Piece:
-    """One Parquet file."""
+class _ChunkSource(NamedTuple):
+    """The file and the Arrow record batch that a chunk was read from. It is kept in `Chunk.raw`."""
 
-    def __init__(self, path: Path) -> None:
-        self.arrow, self.parquet = require("pyarrow", "files"), require("pyarrow.parquet", "files")
-        self.path, self.unit = path, None
-        with self._opened() as file:
-            self.metadata, self.schema = file.metadata, file.schema_arrow
-        self.old_times = [own.path for own in self.metadata.schema if own.physical_type == "INT96"]
-        # Read as nanoseconds, which is how Arrow does, 9999-12-31 would fall in 1816.
-        if self.old_times and self._has_far_times():
-            self.unit = "us"
-            with self._opened() as file:
-                self.schema = file.schema_arrow
-
-    @contextlib.contextmanager
-    def _opened(self, unit: str | None = None) -> Iterator[Any]:
-        try:
-            with self.parquet.ParquetFile(
-                self.path, pre_buffer=False, coerce_int96_timestamp_unit=unit or self.unit
-            ) as file:
-                yield file
-        except (OSError, self.arrow.ArrowException) as error:
-            raise FileFormatError(
-                f"The Parquet file {self.path.name} is damaged ({error}). Export it again."
-            ) from None
-
-    def _has_far_times(self) -> bool:
-        if not set(self.old_times) <= set(self.schema.names):
-            return True
-        with self._opened("us") as file:
-            times = (own for batch in file.iter_batches(columns=self.old_times) for own in batch.columns)
-            return any(
-                (np.abs(own.drop_null().cast("int64").to_numpy()) > 2**63 // 1000).any() for own in times
-            )
-
-    def batches(self) -> Iterator[Any]:
-        with self._opened() as file:
-            for batch in file.iter_batches(max(200, 2 * CHUNK_CELLS // max(1, len(self.schema)))):
-                yield batch if batch.schema == self.schema else batch.cast(self.schema)
-
-    def write(self, batches: Iterable[Any], out: IO[bytes] | Path, schema: Any = None) -> None:
-        """As the piece was written, and in groups of rows as large, within reason."""
-        schema = schema or self.schema
-        groups, leaves = self.metadata.num_row_groups, range(self.metadata.num_columns)
-        columns = [self.metadata.row_group(0).column(j) for j in leaves] if groups else []
-        codecs = {own.path_in_schema: own.compression.replace("UNCOMPRESSED", "NONE") for own in columns}
-        options = {
-            "compression": codecs if len({*codecs.values()}) > 1 else next(iter(codecs.values()), "NONE"),
-            "use_deprecated_int96_timestamps": bool(self.old_times),
-            "store_decimal_as_integer": any(
-                own.logical_type.type == "DECIMAL" and own.physical_type.startswith("INT")
-                for own in self.metadata.schema
-            ),
-            "use_compliant_nested_type": not any(".list.item" in path for path in codecs),
-        }
-        size = min(
-            self.metadata.row_group(0).num_rows if groups else 1, _CELLS_A_GROUP // max(1, len(leaves))
-        )
-        with self.parquet.ParquetWriter(out, schema, **options) as writer:
-            waiting: list[Any] = []
-            for batch in batches:
-                waiting.append(batch)
-                if sum(map(len, waiting)) >= size:
-                    writer.write_table(
-                        self.arrow.Table.from_batches(waiting, schema),
-                        max(size, 1) if len(waiting) == 1 else None,
-                    )
-                    waiting = []
-            if waiting:
-                writer.write_table(self.arrow.Table.from_batches(waiting, schema))
+    part: ParquetPart
+    batch: Any
 
 
 class ParquetFile(TableFile):
+    """A table in a Parquet file, which is read and rewritten one record batch at a time.
+
+    Attributes:
+        parts: the files that hold the rows. Only a `ParquetFolder` has more than one.
+    """
+
     signature = rb"PAR1"
     suffixes = (".parquet", ".pq", ".parq")
     needs = ("pyarrow",)
@@ -114,55 +44,66 @@ class ParquetFile(TableFile):
 
     def __init__(self, path: Path, read_options: ReadOptions) -> None:
         super().__init__(path, read_options)
-        self.arrows = require("conveyor.tables.frames.arrow", "files")
-        self.pieces = [_Piece(own) for own in self._paths()]
-        self.names = distinct_names(self.pieces[0].schema.names)
+        # That module imports pyarrow, which is optional.
+        self.arrow_cells = require("conveyor.tables.frames.arrow", "files")
+        self.parts = [ParquetPart(part_path) for part_path in self._part_paths()]
+        self.names = distinct_names(self.parts[0].schema.names)
 
-    def _paths(self) -> list[Path]:
+    def _part_paths(self) -> list[Path]:
         return [self.path]
 
     def blank_tallies(self) -> list[ValueCounts]:
+        """Empty value counts that record which columns are categorical or nested."""
         value_counts = super().blank_tallies()
-        if first := next((batch for piece in self.pieces for batch in piece.batches()), None):
-            for tally, array in zip(value_counts, first.columns, strict=False):
-                self.arrows.declare(tally, array)
+        # A category's levels are in the data, and not in the schema.
+        first_batch = next((batch for part in self.parts for batch in part.batches()), None)
+        if first_batch:
+            # A folder's partition columns come last, and are in no batch.
+            for column_counts, array in zip(value_counts, first_batch.columns, strict=False):
+                self.arrow_cells.record_declared_type(column_counts, array)
         return value_counts
 
     def chunks(self) -> Iterator[Chunk]:
         first = 0
-        for piece in self.pieces:
-            for batch in piece.batches():
-                cells = [*map(self.arrows.cells_of, batch.columns)]
-                yield Chunk(cells, first, range(first + 1, first + len(batch) + 1), (piece, batch))
+        for part in self.parts:
+            for batch in part.batches():
+                cells = [self.arrow_cells.to_cells(array) for array in batch.columns]
+                row_numbers = range(first + 1, first + len(batch) + 1)
+                yield Chunk(cells, first, row_numbers, raw=_ChunkSource(part, batch))
                 first += len(batch)
 
-    def _edited(self, chunk: Chunk, edits: Edits) -> Any:
-        (piece, batch), arrays = chunk.raw, chunk.raw[1].columns
+    def _apply_edits(self, chunk: Chunk, edits: Edits) -> Any:
+        """Return a copy of the chunk's record batch with the edits made."""
+        part, batch = chunk.raw
+        arrays = batch.columns
         for j, (rows, cells) in edits.items():
             try:
-                arrays[j] = self.arrows.edited(arrays[j], rows, cells)
-            except (piece.arrow.ArrowException, TypeError):
-                remark = f"The type of {quoted(self.names[j])}, {arrays[j].type}, cannot hold its fills"
+                arrays[j] = self.arrow_cells.replace_cells(arrays[j], rows, cells)
+            except (part.pyarrow.ArrowException, TypeError):
                 raise FileFormatError(
-                    f"{remark}. Give it another type, add --skip, or write CSV."
+                    f"The type of {quoted(self.names[j])}, {arrays[j].type}, cannot hold its fills. "
+                    "Give it another type, add --skip, or write CSV."
                 ) from None
-        return type(batch).from_arrays(arrays, schema=piece.schema)
+        return part.pyarrow.RecordBatch.from_arrays(arrays, schema=part.schema)
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
-        self.pieces[0].write((self._edited(*own) for own in edited), out)
+        batches = (self._apply_edits(chunk, edits) for chunk, edits in edited)
+        self.parts[0].write(batches, out)
 
     def rewrite_draws(
         self, numbered: Iterable[tuple[int, Chunk, Edits]], out: IO[bytes], suffix: str
     ) -> None:
-        arrow, schema = self.pieces[0].arrow, self.pieces[0].schema
-        schema = schema.insert(0, arrow.field(DRAW_COLUMN, arrow.int64()))
-        batches = (
-            arrow.record_batch(
-                [np.full(len(chunk.lines), k), *self._edited(chunk, edits).columns], schema=schema
-            )
-            for k, chunk, edits in numbered
-        )
-        self.pieces[0].write(batches, out, schema)
+        part = self.parts[0]
+        pyarrow = part.pyarrow
+        schema = part.schema.insert(0, pyarrow.field(DRAW_COLUMN, pyarrow.int64()))
+
+        def batches() -> Iterator[Any]:
+            for draw, chunk, edits in numbered:
+                draw_column = np.full(len(chunk.lines), draw)
+                columns = self._apply_edits(chunk, edits).columns
+                yield pyarrow.record_batch([draw_column, *columns], schema=schema)
+
+        part.write(batches(), out, schema)
 
     @classmethod
     def create(
@@ -173,139 +114,151 @@ class ParquetFile(TableFile):
         suffix: str,
         delimiter: str,
     ) -> list[str]:
-        """A column's type is known only after its last cell, so the blocks are first set down."""
-        arrow, count = require("pyarrow", "files"), 0
-        types: list[dict[Any, None]] = [{} for _ in headings]
-        with tempfile.TemporaryFile() as spool:
-            for columns in blocks:
-                pickle.dump(arrays := [*map(_array, columns, headings)], spool)
-                count += 1
-                for own, array in zip(types, arrays, strict=True):
-                    own[array.type] = None
-            schema = arrow.schema(zip((own.name for own in headings), map(_widest, types), strict=True))
-            spool.seek(0)
+        """Write a new Parquet file, and return a remark on the columns that had to become text.
+
+        A column's type is known only after its last cell, so the blocks first go to a temporary file.
+        """
+        pyarrow = require("pyarrow", "files")
+        with tempfile.TemporaryFile() as cache:
+            n_blocks, schema = _cache_blocks(headings, blocks, cache)
+            cache.seek(0)
             with require("pyarrow.parquet", "files").ParquetWriter(out, schema) as writer:
-                for _ in range(count):
-                    writer.write_table(
-                        arrow.table([*map(_cast, pickle.load(spool), schema.types)], schema=schema)
-                    )
-        mixed = [
-            quoted(own.name) for own, kind in zip(headings, schema.types, strict=True)
-            if own.kind in ("number", "integer", "date") and kind == arrow.string()
-        ]  # fmt: skip
-        return [f"Written as text, since not every cell fits the column's type: {listed(mixed)}."] * bool(
-            mixed
-        )
+                for _ in range(n_blocks):
+                    arrays = list(map(cast_array, pickle.load(cache), schema.types))
+                    writer.write_table(pyarrow.table(arrays, schema=schema))
+        mixed_columns = [
+            quoted(heading.name)
+            for heading, arrow_type in zip(headings, schema.types, strict=True)
+            if heading.kind in ("number", "integer", "date") and arrow_type == pyarrow.string()
+        ]
+        if not mixed_columns:
+            return []
+        return [f"Written as text, since not every cell fits the column's type: {listed(mixed_columns)}."]
+
+
+def _cache_blocks(
+    headings: list[Heading], blocks: Iterable[list[Cells]], cache: IO[bytes]
+) -> tuple[int, Any]:
+    """Pickle each block into `cache` as a list of Arrow arrays.
+
+    Returns:
+        The number of blocks, and an Arrow schema that all of them can be cast to.
+    """
+    n_blocks = 0
+    types_by_column: list[list[Any]] = [[] for _ in headings]
+    for block in blocks:
+        arrays = list(map(to_arrow_array, block, headings))
+        pickle.dump(arrays, cache)
+        n_blocks += 1
+        for seen_types, array in zip(types_by_column, arrays, strict=True):
+            if array.type not in seen_types:
+                seen_types.append(array.type)
+    fields = [
+        (heading.name, common_type(seen_types))
+        for heading, seen_types in zip(headings, types_by_column, strict=True)
+    ]
+    return n_blocks, require("pyarrow", "files").schema(fields)
 
 
 class ParquetFolder(ParquetFile):
-    """Folders such as year=2024 are columns too. They tell of a row, but changing one would move it."""
+    """A table in a folder of Parquet files, with Hive partitioning.
+
+    A subfolder such as year=2024 gives its rows a column `year`. The model uses such partition columns,
+    but they are locked when a folder is written, since an edit would move the row to another file.
+
+    Attributes:
+        n_stored_columns: how many columns the files themselves hold. The partition columns follow them.
+        partitions: for each part, the value of each partition column.
+    """
 
     def __init__(self, path: Path, read_options: ReadOptions) -> None:
         super().__init__(path, read_options)
-        self.width = len(self.names)
-        self.keys = {piece: self._keys(piece.path) for piece in self.pieces}
-        for piece, keys in self.keys.items():
-            if piece.schema.names != self.pieces[0].schema.names or [*keys] != [*self.keys[self.pieces[0]]]:
-                raise FileFormatError(
-                    f"{piece.path} has other columns than {self.pieces[0].path}. Fill each on its own."
-                )
-        # Where a piece has only gaps in a column, it may have no type for it.
-        for j in range(self.width):
-            kinds = [piece.schema.types[j] for piece in self.pieces if piece.schema.types[j] != "null"]
-            for piece in (own for own in self.pieces if kinds and own.schema.types[j] == "null"):
-                piece.schema = piece.schema.set(j, piece.schema.field(j).with_type(kinds[0]))
-        self.names = distinct_names([*self.names, *self.keys[self.pieces[0]]])
+        self.n_stored_columns = len(self.names)
+        self.partitions = {part: self._parse_partition(part.path) for part in self.parts}
+        self._check_same_columns()
+        self._replace_null_types()
+        self.names = distinct_names([*self.names, *self.partitions[self.parts[0]]])
 
-    def _paths(self) -> list[Path]:
-        found = (
-            Path(folder, own) for folder, _, names in os.walk(self.path, followlinks=True) for own in names
+    def _part_paths(self) -> list[Path]:
+        all_paths = (
+            Path(folder, name)
+            for folder, _, names in os.walk(self.path, followlinks=True)
+            for name in names
         )
-        paths = sorted(filter(self._is_piece, found))
+        paths = sorted(filter(self._is_part, all_paths))
         if not paths:
             raise FileNotFoundError(
                 f"{self.path} is a folder without Parquet files. Give the name of a file."
             )
         return paths
 
-    def _is_piece(self, path: Path) -> bool:
-        if any(
-            part.startswith((".", "_")) and "=" not in part for part in path.relative_to(self.path).parts
-        ):
-            return False
+    def _is_part(self, path: Path) -> bool:
+        """Whether a file holds rows of the table. Hidden files and those like _metadata do not."""
+        for name in path.relative_to(self.path).parts:
+            if name.startswith((".", "_")) and "=" not in name:
+                return False
         with path.open("rb") as file:
-            return file.read(4) == self.signature or path.suffix.lower() in self.suffixes
+            return file.read(len(self.signature)) == self.signature or path.suffix.lower() in self.suffixes
 
-    def _keys(self, path: Path) -> dict[str, str | None]:
-        pairs = (part.split("=", 1) for part in path.relative_to(self.path).parts[:-1] if "=" in part)
-        own = {unquote(name): None if value == _NO_PARTITION else unquote(value) for name, value in pairs}
-        return {name: value for name, value in own.items() if name not in self.pieces[0].schema.names}
+    def _parse_partition(self, path: Path) -> dict[str, str | None]:
+        """Read the name=value folders in a part's path, except for columns that the files also hold."""
+        stored_names = self.parts[0].schema.names
+        partition = {}
+        for folder in path.relative_to(self.path).parts[:-1]:
+            name, separator, value = folder.partition("=")
+            if separator and unquote(name) not in stored_names:
+                partition[unquote(name)] = None if value == _HIVE_NULL_PARTITION else unquote(value)
+        return partition
+
+    def _check_same_columns(self) -> None:
+        first = self.parts[0]
+        for part in self.parts:
+            same_stored_columns = part.schema.names == first.schema.names
+            same_partition_columns = list(self.partitions[part]) == list(self.partitions[first])
+            if not (same_stored_columns and same_partition_columns):
+                raise FileFormatError(
+                    f"{part.path} has other columns than {first.path}. Fill each on its own."
+                )
+
+    def _replace_null_types(self) -> None:
+        """Where a part has only gaps in a column, and so Arrow's null type, use another part's type."""
+        for j in range(self.n_stored_columns):
+            types = [part.schema.types[j] for part in self.parts if part.schema.types[j] != "null"]
+            if not types:
+                continue
+            for part in self.parts:
+                if part.schema.types[j] == "null":
+                    part.schema = part.schema.set(j, part.schema.field(j).with_type(types[0]))
 
     def chunks(self) -> Iterator[Chunk]:
+        """Yield the parts' chunks, with the partition columns added."""
         for chunk in super().chunks():
-            rows, keys = len(chunk.lines), self.keys[chunk.raw[0]].values()
-            locked = np.broadcast_to(np.arange(len(self.names)) >= self.width, (rows, len(self.names)))
-            cells = [*chunk.cells, *([key] * rows for key in keys)]
-            yield chunk._replace(cells=cells, locked=locked if self.in_kind and keys else None)
+            n_rows = len(chunk.lines)
+            partition = self.partitions[chunk.raw.part]
+            partition_cells = [[value] * n_rows for value in partition.values()]
+            locked = None
+            if self.in_kind and partition:
+                is_partition_column = np.arange(len(self.names)) >= self.n_stored_columns
+                locked = np.broadcast_to(is_partition_column, (n_rows, len(self.names)))
+            yield chunk._replace(cells=[*chunk.cells, *partition_cells], locked=locked)
 
     def rewrite_folder(self, edited: Iterable[tuple[Chunk, Edits]], folder: Path) -> None:
-        """The other files are copied, but for the summaries and checksums of the former pieces."""
-        shutil.copytree(self.path, folder, ignore=self._unwanted, dirs_exist_ok=True)
-        for piece in self.pieces:
-            if not piece.metadata.num_rows:
-                shutil.copy(piece.path, folder / piece.path.relative_to(self.path))
-        for piece, own in groupby(edited, lambda pair: pair[0].raw[0]):
-            (target := folder / piece.path.relative_to(self.path)).touch(
-                piece.path.stat().st_mode & 0o666 | 0o600
-            )
-            piece.write((self._edited(*pair) for pair in own), target)
+        """Write each part with its edits into `folder`, and copy the files that are not parts."""
+        shutil.copytree(self.path, folder, ignore=self._names_not_to_copy, dirs_exist_ok=True)
+        for part in self.parts:
+            if not part.metadata.num_rows:  # It has no chunks, so the loop below would miss it.
+                shutil.copy(part.path, folder / part.path.relative_to(self.path))
+        for part, edited_chunks in groupby(edited, key=lambda pair: pair[0].raw.part):
+            target = folder / part.path.relative_to(self.path)
+            read_write_permissions = part.path.stat().st_mode & 0o666
+            target.touch(mode=read_write_permissions | 0o600)  # The owner must be able to write it.
+            part.write((self._apply_edits(chunk, edits) for chunk, edits in edited_chunks), target)
 
-    def _unwanted(self, folder: str, names: list[str]) -> list[str]:
-        pieces = {piece.path for piece in self.pieces}
+    def _names_not_to_copy(self, folder: str, names: list[str]) -> list[str]:
+        """Select the parts, and the summaries and checksums that rewriting them makes out of date."""
+        part_paths = {part.path for part in self.parts}
         return [
-            own
-            for own in names
-            if Path(folder, own) in pieces or own == "_metadata" or own.endswith(".crc")
+            name
+            for name in names
+            if Path(folder, name) in part_paths or name == "_metadata" or name.endswith(".crc")
         ]
-
-
-def _array(cells: Cells, heading: Heading) -> Any:
-    arrow = require("pyarrow", "files")
-    if isinstance(cells, np.ndarray):
-        array = arrow.array(cells, from_pandas=True)
-        is_whole = heading.kind == "integer" and np.array_equal(cells, cells.round(), equal_nan=True)
-        return array.cast("int64") if is_whole and not (np.abs(cells) > 2**53).any() else array
-    if hasattr(cells, "array"):
-        return cells.array
-    values = [None if cell == "" else cell for cell in as_list(cells)]
-    # Arrow would take a number among dates, or True among numbers, for one of them.
-    kinds = {
-        datetime.datetime if issubclass(own, datetime.datetime) else own for own in {*map(type, values)}
-    }
-    if len(kinds - {type(None), int if float in kinds else None}) < 2:
-        with contextlib.suppress(arrow.ArrowException, OverflowError, UnicodeError):
-            return arrow.array(values)
-    return _texts(values)
-
-
-def _texts(cells: list[Any]) -> Any:
-    texts = (None if cell is None else as_text(cell) for cell in cells)
-    return require("pyarrow", "files").array(texts, "string")
-
-
-def _widest(types: Iterable[Any]) -> Any:
-    arrow = require("pyarrow", "files")
-    try:
-        schemas = [arrow.schema([("", own)]) for own in types]
-        (kind,) = arrow.unify_schemas(schemas, promote_options="permissive").types
-    except arrow.ArrowException:
-        return arrow.string()
-    return arrow.string() if kind == arrow.null() else kind
-
-
-def _cast(array: Any, kind: Any) -> Any:
-    return (
-        _texts(array.to_pylist())
-        if kind == "string" and array.type != kind
-        else array.cast(kind, safe=False)
-    )
