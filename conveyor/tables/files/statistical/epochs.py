@@ -1,47 +1,66 @@
-"""Stata's and SPSS's dates are numbers with a format. pyreadstat's own conversion would change some."""
+"""Dates and times in Stata and SPSS, which store them as numbers with a display format.
+
+They are converted here because pyreadstat's conversion does not give every value back unchanged.
+"""
 
 import datetime
 import re
 from typing import Any, NamedTuple
 
-_STATA, _SPSS = datetime.datetime(1960, 1, 1), datetime.datetime(1582, 10, 14)
+_STATA_ORIGIN = datetime.datetime(1960, 1, 1)
+_SPSS_ORIGIN = datetime.datetime(1582, 10, 14)
+
+_DAY = datetime.timedelta(days=1)
+_SECOND = datetime.timedelta(seconds=1)
+_MILLISECOND = datetime.timedelta(milliseconds=1)
 
 
 class Epoch(NamedTuple):
-    """`kind` is date, datetime or timedelta."""
+    """The encoding of a time as a number: time = origin + number * unit.
 
-    epoch: datetime.datetime
+    Attributes:
+        python_type: `date`, `datetime` or `timedelta`. A `timedelta` is a duration, and has no origin.
+    """
+
+    origin: datetime.datetime
     unit: datetime.timedelta
-    kind: type
+    python_type: type
 
-    def read(self, number: Any) -> Any:
-        """What is no number, or lies beyond the calendar, stays as it is."""
+    def decode(self, number: Any) -> Any:
+        """Convert a number to `python_type`. Anything else, or a number out of range, is left as it is."""
         try:
-            span = number * self.unit
-            moment = span if self.kind is datetime.timedelta else self.epoch + span
+            duration = number * self.unit
+            if self.python_type is datetime.timedelta:
+                return duration
+            moment = self.origin + duration
         except (OverflowError, TypeError, ValueError):
             return number
-        return moment.date() if self.kind is datetime.date else moment
+        return moment.date() if self.python_type is datetime.date else moment
 
-    def write(self, cell: Any) -> Any:
+    def encode(self, cell: Any) -> Any:
+        """Convert a date, a datetime or a duration to a number. Anything else is left as it is."""
+        if isinstance(cell, datetime.datetime):
+            return (cell - self.origin) / self.unit
         if isinstance(cell, datetime.date):
-            moment = (
-                cell
-                if isinstance(cell, datetime.datetime)
-                else datetime.datetime.combine(cell, datetime.time())
-            )
-            return (moment - self.epoch) / self.unit
-        return cell / self.unit if isinstance(cell, datetime.timedelta) else cell
+            midnight = datetime.datetime.combine(cell, datetime.time())
+            return (midnight - self.origin) / self.unit
+        if isinstance(cell, datetime.timedelta):
+            return cell / self.unit
+        return cell
 
 
-_CLOCKS = {
-    r"%-?t?d.*": Epoch(_STATA, datetime.timedelta(days=1), datetime.date),
-    r"%-?t[cC].*": Epoch(_STATA, datetime.timedelta(milliseconds=1), datetime.datetime),
-    r"[AEJS]?DATE\d*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.date),
-    r"(DATETIME|YMDHMS)[\d.]*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.datetime),
-    r"[DM]?TIME[\d.]*": Epoch(_SPSS, datetime.timedelta(seconds=1), datetime.timedelta),
+_EPOCH_BY_FORMAT_PATTERN = {
+    r"%-?t?d.*": Epoch(_STATA_ORIGIN, _DAY, datetime.date),
+    r"%-?t[cC].*": Epoch(_STATA_ORIGIN, _MILLISECOND, datetime.datetime),
+    r"[AEJS]?DATE\d*": Epoch(_SPSS_ORIGIN, _SECOND, datetime.date),
+    r"(DATETIME|YMDHMS)[\d.]*": Epoch(_SPSS_ORIGIN, _SECOND, datetime.datetime),
+    r"[DM]?TIME[\d.]*": Epoch(_SPSS_ORIGIN, _SECOND, datetime.timedelta),
 }
 
 
-def clock_of(form: str | None) -> Epoch | None:
-    return next((clock for pattern, clock in _CLOCKS.items() if re.fullmatch(pattern, form or "")), None)
+def find_epoch(display_format: str | None) -> Epoch | None:
+    """The epoch of a display format such as %td or DATE11, or None if it is no format of times."""
+    for pattern, epoch in _EPOCH_BY_FORMAT_PATTERN.items():
+        if re.fullmatch(pattern, display_format or ""):
+            return epoch
+    return None

@@ -1,216 +1,171 @@
-"""Tables whose variables and codes have labels."""
+"""The SAS format, which is only read, and the Stata and SPSS formats, which are also written."""
 
 import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable
 from typing import IO, Any
 
-import numpy as np
-
-from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import GAP_MARKERS, Cells, Edits, ValueCounts, as_list, fold
-from conveyor.tables.files.base import Chunk, Heading, TableFile
-from conveyor.tables.files.compression import check_growth
-from conveyor.tables.files.statistical.epochs import clock_of
-from conveyor.tables.files.statistical.saving import save, storable, uniform
-from conveyor.tables.schema.read_options import ReadOptions
+from conveyor.tables.cells.base import Cells, Edits, as_list
+from conveyor.tables.files.base import Chunk, Heading
+from conveyor.tables.files.statistical.reading import LabelledFile, means_not_applicable
+from conveyor.tables.files.statistical.saving import save_frame, to_storable_cells, unify_number_type
 
-_NOT_APPLICABLE = re.compile(
-    r"\b(not|non|does ?n[o']t)[ -]?appl(icable|y)|inappl|^(n/a|n\.a\.|nap|iap|inap|niu)\b|"
-    r"not (in universe|asked)"
-    r"|(legitimate|valid|logical) skip|trifft nicht zu|no (aplica|procede)|sans objet|n\.v\.t"
-)
+_STATA_VERSION = 14  # The first whose files are in Unicode.
 
 
-class _Labelled(TableFile):
-    """A column whose every code has a label is a category of the labels."""
+class SasFile(LabelledFile):
+    """A SAS data set (.sas7bdat) or transport file (.xpt)."""
 
-    needs = ("pyreadstat",)
-
-    def __init__(self, path: Path, read_options: ReadOptions) -> None:
-        super().__init__(path, read_options)
-        with path.open("rb") as file:
-            self.start = file.read(64)
-        library = require("pyreadstat", "files")
-        read, options = (
-            getattr(library, f"read_{self.family}"),
-            dict[str, Any](encoding=read_options.encoding),
-        )
-        try:
-            size = read(path, metadataonly=True, **options)[1]
-            check_growth(
-                path.stat().st_size, 8 * (size.number_rows or 0) * size.number_columns, "Save it unpacked."
-            )
-            options |= {} if self.family == "xport" else {"user_missing": True}
-            self.frame, self.meta = read(path, **options, disable_datetime_conversion=bool(self.suffixes))
-        except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
-            raise FileFormatError(
-                f"The file cannot be read ({error}). Save it again, or see --encoding."
-            ) from None
-        self.names, self.codes = [*self.frame.columns], dict[int, dict[str, Any]]()
-        self.labels, forms = self.meta.column_names_to_labels, self.meta.original_variable_types
-        self.clocks = [clock_of(forms.get(name)) if self.suffixes else None for name in self.names]
-        locked = np.zeros(self.frame.shape, bool)
-        cells = [self._cells(j, name, locked[:, j]) for j, name in enumerate(self.names)]
-        self.chunk = Chunk(cells, 0, range(1, len(self.frame) + 1), locked=locked if locked.any() else None)
-
-    @property
-    def family(self) -> str:
-        """As in the names of pyreadstat's functions."""
-        raise NotImplementedError
-
-    def _is_missing(self, name: str, code: Any) -> bool:
-        """Whether it is one of the file's own codes for a missing value."""
-        return code in self.meta.missing_user_values.get(name, ()) or any(
-            isinstance(code, str) == isinstance(own["lo"], str) and own["lo"] <= code <= own["hi"]
-            for own in self.meta.missing_ranges.get(name, ())
-            if isinstance(code, str | int | float)
-        )
-
-    def _cells(self, j: int, name: str, locked: np.ndarray) -> Cells:
-        """Also marks the cells that do not apply as `locked`."""
-        labels, (which, distinct) = (
-            self.meta.variable_value_labels.get(name, {}),
-            self.frame[name].factorize(),
-        )
-        codes = distinct.tolist()
-        skipped = [bool(_NOT_APPLICABLE.search(fold(labels.get(code, "")))) for code in codes]
-        absent = [self._is_missing(name, code) or code == "" for code in codes]
-        present = [code for code, gap in zip(codes, absent, strict=True) if not gap]
-        is_category = len(present) > 0 and all(code in labels for code in present)
-        # Among labels, "not applicable" is an answer like any other, unless the file calls it missing.
-        skipped = [own and (gap or not is_category) for own, gap in zip(skipped, absent, strict=True)]
-        locked[:] = np.array([*skipped, False])[which]
-        cells = [
-            None if gap or own else code for code, gap, own in zip(codes, absent, skipped, strict=True)
-        ]
-        if clock := self.clocks[j]:
-            cells = [*map(clock.read, cells)]
-        elif is_category:
-            usable = sorted(
-                code
-                for code in labels
-                if not self._is_missing(name, code) and isinstance(code, str) == isinstance(present[0], str)
-            )
-            folded = [fold(labels[code]) for code in usable]
-            texts = {
-                code: labels[code] + f" ({code})" * (folded.count(own) > 1 or own in GAP_MARKERS)
-                for code, own in zip(usable, folded, strict=True)
-            }
-            self.codes[j], cells = (
-                {text: code for code, text in texts.items()},
-                [texts.get(code) for code in cells],
-            )
-        elif all(isinstance(code, int | float | None) for code in cells):
-            return np.array([*cells, None], float)[which]
-        return [*map([*cells, None].__getitem__, which.tolist())]
-
-    def blank_tallies(self) -> list[ValueCounts]:
-        value_counts = super().blank_tallies()
-        for j, codes in self.codes.items():
-            is_ordered = self.meta.variable_measure.get(self.names[j]) == "ordinal"
-            value_counts[j].declared = ("ordered" if is_ordered else "category", [*codes])
-        return value_counts
-
-    def chunks(self) -> Iterator[Chunk]:
-        remark = "The cells labelled as not applicable are blank in this format."
-        if self.chunk.locked is not None and not self.in_kind and remark not in self.remarks:
-            self.remarks.append(remark)
-        yield self.chunk
-
-
-class SasFile(_Labelled):
     signature = rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB"
 
     @property
-    def family(self) -> str:
-        return "xport" if self.start.startswith(b"HEADER") else "sas7bdat"
+    def format_name(self) -> str:
+        return "xport" if self.first_bytes.startswith(b"HEADER") else "sas7bdat"
 
 
-class StataOrSpssFile(_Labelled):
+class StataOrSpssFile(LabelledFile):
+    """A Stata (.dta) or SPSS (.sav, .zsav) file. Either can be rewritten as the other, with its labels."""
+
     signature = rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01|\$FL[23]"
     stacks = True
     suffixes = (".dta", ".sav", ".zsav")
 
     @property
-    def family(self) -> str:
-        return "sav" if self.start.startswith(b"$FL") else "dta"
-
-    def _edited(self, edits: Edits) -> Any:
-        frame = self.frame.copy()
-        for j, (rows, cells) in edits.items():
-            column, codes = frame.iloc[:, j].to_numpy(object, copy=True), self.codes.get(j, {})
-            cells = [*map(clock.write, cells)] if (clock := self.clocks[j]) else cells
-            # A draw's original keeps its own codes for the gaps.
-            for row, cell in zip(rows.tolist(), cells, strict=True):
-                column[row] = column[row] if cell is None else codes.get(cell, cell)
-            frame[self.names[j]] = column
-        return frame
+    def format_name(self) -> str:
+        return "sav" if self.first_bytes.startswith(b"$FL") else "dta"
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
-        ((_, edits),) = edited
-        self._save(self._edited(edits), out, suffix)
+        ((_, edits),) = edited  # The table is one chunk.
+        self._save(self._apply_edits(edits), out, suffix)
 
     def rewrite_draws(
         self, numbered: Iterable[tuple[int, Chunk, Edits]], out: IO[bytes], suffix: str
     ) -> None:
-        """Neither program takes a name that starts with a point."""
-        name = "imp" + "_" * max(
-            (len(own) for own in self.names if re.fullmatch("imp_*", own, re.I)), default=0
-        )
-        frames = [self._edited(edits).assign(**{name: k})[[name, *self.names]] for k, _, edits in numbered]
-        self._save(require("pandas", "files").concat(frames, ignore_index=True), out, suffix)
+        draw_column = self._draw_column_name()
+        frames = []
+        for draw, _, edits in numbered:
+            frame = self._apply_edits(edits).assign(**{draw_column: draw})
+            frames.append(frame[[draw_column, *self.names]])
+        stacked = require("pandas", "files").concat(frames, ignore_index=True)
+        self._save(stacked, out, suffix)
 
-    def _for_the_other(self, name: str, column: Any, labels: dict[Any, str]) -> tuple[Any, dict[int, str]]:
-        """A column and its labels. The other program has other dates and missing codes."""
-        least = int(min([0, *(own for own in (*column.dropna(), *labels) if not isinstance(own, str))]))
-        skipped = (code for code, text in labels.items() if _NOT_APPLICABLE.search(fold(text)))
-        kept = {
-            code: least - k if self.family == "dta" and isinstance(code, str) else code
-            for k, code in enumerate(skipped, 1)
-        }
-        cells = [
-            kept.get(code, None if code != code or self._is_missing(name, code) else code)
-            for code in column
-        ]
-        if clock := self.clocks[self.names.index(name)]:
-            cells, labels = storable([*map(clock.read, cells)]), {}
-        whole = {kept.get(code, code): text for code, text in labels.items()}
-        whole = {
-            int(code): text
-            for code, text in whole.items()
-            if not isinstance(code, str) and code == int(code)
-        }
-        return type(column)(cells, column.index, object), whole
+    def _draw_column_name(self) -> str:
+        """The name "imp", with underscores added if it is taken. Neither program allows ".imp"."""
+        clashing = [name for name in self.names if re.fullmatch("imp_*", name, re.IGNORECASE)]
+        n_underscores = max(map(len, clashing), default=0)
+        return "imp" + "_" * n_underscores
+
+    def _apply_edits(self, edits: Edits) -> Any:
+        """Return a copy of the data frame with the edits made, as codes."""
+        frame = self.frame.copy()
+        for j, (rows, cells) in edits.items():
+            column = frame.iloc[:, j].to_numpy(object, copy=True)
+            code_by_level = self.level_codes.get(j, {})
+            epoch = self.epochs[j]
+            if epoch is not None:
+                cells = [epoch.encode(cell) for cell in cells]
+            for row, cell in zip(rows.tolist(), cells, strict=True):
+                # The unfilled copy that is written before the draws keeps its codes for missing values.
+                if cell is not None:
+                    column[row] = code_by_level.get(cell, cell)
+            frame[self.names[j]] = column
+        return frame
 
     def _save(self, frame: Any, out: IO[bytes], suffix: str) -> None:
-        meta, suffix = self.meta, suffix if suffix in self.suffixes else f".{self.family}"
-        labels, is_same = dict(meta.variable_value_labels), (suffix == ".dta") == (self.family == "dta")
-        for name in self.names if not is_same else ():
-            frame[name], labels[name] = self._for_the_other(name, frame[name], labels.get(name, {}))
-        labels = {name: own for name, own in labels.items() if own}
-        options = {"file_label": meta.file_label or "", "column_labels": dict(meta.column_names_to_labels)}
-        options["variable_value_labels"] = labels
-        if is_same:
-            options["variable_format"] = {
-                name: own for name, own in meta.original_variable_types.items() if own
-            }
-        if is_same and suffix == ".dta":
-            # Earlier versions are not in Unicode.
-            options |= {"missing_user_values": meta.missing_user_values, "version": 14}
-        elif is_same:
-            options |= {"missing_ranges": meta.missing_ranges, "note": meta.notes or None}
-            options |= {
-                "variable_measure": meta.variable_measure,
-                "variable_display_width": meta.variable_display_width,
-            }
-        kinds = meta.readstat_variable_types
+        """Write a data frame of codes with the file's metadata. The frame is modified."""
+        if suffix not in self.suffixes:
+            suffix = f".{self.format_name}"
+        to_stata = suffix == ".dta"
+        same_program = to_stata == (self.format_name == "dta")
+
+        value_labels = dict(self.metadata.variable_value_labels)
+        if not same_program:
+            for name in self.names:
+                frame[name], value_labels[name] = self._convert_for_other_program(
+                    name, frame[name], value_labels.get(name, {})
+                )
+        value_labels = {name: labels for name, labels in value_labels.items() if labels}
+
         for name in self.names:
-            frame[name] = uniform(
-                frame[name], suffix == ".dta" and (kinds[name].startswith("int") or name in labels)
-            )
-        self.remarks += save(frame, out, suffix, options)
+            # Stata allows value labels only on integers.
+            prefer_integers = to_stata and (self._is_stored_as_integer(name) or name in value_labels)
+            frame[name] = unify_number_type(frame[name], prefer_integers=prefer_integers)
+
+        options = {
+            "file_label": self.metadata.file_label or "",
+            "column_labels": dict(self.metadata.column_names_to_labels),
+            "variable_value_labels": value_labels,
+        }
+        if same_program:
+            options |= self._program_specific_options()
+        self.remarks += save_frame(frame, out, suffix, options, keep_names=same_program)
+
+    def _is_stored_as_integer(self, name: str) -> bool:
+        return self.metadata.readstat_variable_types[name].startswith("int")
+
+    def _program_specific_options(self) -> dict[str, Any]:
+        """The writer's arguments for the metadata that does not carry over between Stata and SPSS."""
+        metadata = self.metadata
+        formats = {
+            name: display_format
+            for name, display_format in metadata.original_variable_types.items()
+            if display_format
+        }
+        if self.format_name == "dta":
+            return {
+                "variable_format": formats,
+                "missing_user_values": metadata.missing_user_values,
+                "version": _STATA_VERSION,
+            }
+        return {
+            "variable_format": formats,
+            "missing_ranges": metadata.missing_ranges,
+            "note": metadata.notes or None,
+            "variable_measure": metadata.variable_measure,
+            "variable_display_width": metadata.variable_display_width,
+        }
+
+    def _convert_for_other_program(
+        self, name: str, column: Any, labels: dict[Any, str]
+    ) -> tuple[Any, dict[int, str]]:
+        """Convert a column and its value labels from Stata's conventions to SPSS's, or the reverse.
+
+        User-defined missing values become plain gaps, except those that mean "not applicable". Times are
+        decoded, since the programs have different epochs. Only the labels of whole numbers are kept.
+        """
+        new_codes = self._recode_not_applicable(column, labels)
+        cells = []
+        for code in column:
+            if code in new_codes:
+                cells.append(new_codes[code])
+            elif code != code or self._is_user_missing(name, code):  # Only NaN differs from itself.
+                cells.append(None)
+            else:
+                cells.append(code)
+
+        new_labels = {}
+        epoch = self.epochs[self.names.index(name)]
+        if epoch is not None:
+            cells = to_storable_cells([epoch.decode(cell) for cell in cells])
+        else:
+            for code, label in labels.items():
+                new_code = new_codes.get(code, code)
+                if not isinstance(new_code, str) and new_code == int(new_code):
+                    new_labels[int(new_code)] = label
+        return type(column)(cells, index=column.index, dtype=object), new_labels
+
+    def _recode_not_applicable(self, column: Any, labels: dict[Any, str]) -> dict[Any, Any]:
+        """Map each code that means "not applicable" to its code in the other program.
+
+        SPSS has nothing like Stata's .a to .z, so these become negative numbers below all other codes.
+        """
+        numbers = [code for code in (*column.dropna(), *labels) if not isinstance(code, str)]
+        lowest = int(min([0, *numbers]))
+        codes = [code for code, label in labels.items() if means_not_applicable(label)]
+        return {
+            code: lowest - k if self.format_name == "dta" and isinstance(code, str) else code
+            for k, code in enumerate(codes, 1)
+        }
 
     @classmethod
     def create(
@@ -221,20 +176,20 @@ class StataOrSpssFile(_Labelled):
         suffix: str,
         delimiter: str,
     ) -> list[str]:
-        pandas, columns = require("pandas", "files"), [list[Any]() for _ in headings]
+        """Write a new file, and return a remark on the columns that had to be renamed."""
+        pandas = require("pandas", "files")
+        columns: list[list[Any]] = [[] for _ in headings]
         for block in blocks:
             for column, cells in zip(columns, block, strict=True):
-                column += as_list(cells)
-        frame = pandas.DataFrame(
-            {
-                own.name: uniform(pandas.Series(storable(cells), dtype=object), own.kind == "integer")
-                for own, cells in zip(headings, columns, strict=True)
-            }
-        )
-        return save(
-            frame,
-            out,
-            suffix,
-            {"column_labels": {own.name: own.label for own in headings}}
-            | ({"version": 14} if suffix == ".dta" else {}),
-        )
+                column.extend(as_list(cells))
+
+        series_by_name = {}
+        for heading, column in zip(headings, columns, strict=True):
+            series = pandas.Series(to_storable_cells(column), dtype=object)
+            is_integer = heading.kind == "integer"
+            series_by_name[heading.name] = unify_number_type(series, prefer_integers=is_integer)
+
+        options: dict[str, Any] = {"column_labels": {heading.name: heading.label for heading in headings}}
+        if suffix == ".dta":
+            options["version"] = _STATA_VERSION
+        return save_frame(pandas.DataFrame(series_by_name), out, suffix, options, keep_names=False)
