@@ -1,1 +1,5 @@
-"""Workbooks. An .xlsx file is a zip of XML parts, of which only the edited cells are changed."""
+"""Excel workbooks.
+
+An .xlsx file is a zip archive of XML parts. Its values are read with openpyxl, but it is rewritten by
+replacing the edited cells in the XML text, so that charts, styles, macros and all else stay as they were.
+"""

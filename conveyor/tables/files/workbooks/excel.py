@@ -1,11 +1,9 @@
-"""One sheet of a workbook as a table. It is held in memory."""
+"""One sheet of an Excel workbook as a table. It is held in memory, as one chunk."""
 
-import datetime
 import io
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,143 +11,178 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError, OptionError
 from conveyor.extras import require
-from conveyor.tables.cells.base import Cells, Edits, as_list, counted, is_blank, listed, quoted
+from conveyor.tables.cells.base import Cells, Edits, counted, is_blank, listed, quoted
 from conveyor.tables.files.base import Chunk, Heading, TableFile
 from conveyor.tables.files.layout import HEAD_ROWS, Row, column_names, find_layout, layout_remarks, numbered
 from conveyor.tables.files.non_data import NonDataRegions
-from conveyor.tables.files.workbooks.dependencies import stale_formulas
+from conveyor.tables.files.workbooks.creating import create_workbook
+from conveyor.tables.files.workbooks.dependencies import find_stale_formulas
 from conveyor.tables.files.workbooks.package import Package
-from conveyor.tables.files.workbooks.sheets import cell_xml
+from conveyor.tables.files.workbooks.sheets import Address, StyledValue
 from conveyor.tables.schema.read_options import ReadOptions
 
 Grid = Mapping[int, Row]
-"""A sheet's rows that are not empty, by their index."""
+"""The rows of a sheet that are not empty, by their index from 0."""
 
-_MOST_ROWS = 1_048_576
-_FAR_BESIDE = 20
+# A column is stray if it has so few cells, and so many columns lie between it and the table.
+_MAX_STRAY_CELLS = 2
+_MIN_STRAY_DISTANCE = 20
+_MAX_XLS_DATE = 2_957_000  # Just short of the year 10000, if days are counted from 1904.
 
 
 class _Workbook(TableFile):
+    """The base class of the Excel formats, which chooses a sheet and finds the table in it.
+
+    Attributes:
+        sheet_name: the name of the sheet that holds the table.
+    """
+
     def __init__(self, path: Path, read_options: ReadOptions) -> None:
         super().__init__(path, read_options)
-        grids = self._grids()
-        if read_options.sheet is not None and read_options.sheet not in grids:
-            raise OptionError(
-                f"There is no sheet {quoted(read_options.sheet)}. --sheet takes {listed(grids)}."
-            )
+        grids = self._read_grids()
+        self.sheet_name = self._choose_sheet(grids, read_options.sheet)
+        self._find_table(grids[self.sheet_name], read_options)
+
+    def _read_grids(self) -> dict[str, Grid]:
+        """Read the values of every sheet, by the sheet's name."""
+        raise NotImplementedError
+
+    def _choose_sheet(self, grids: Mapping[str, Grid], requested: str | None) -> str:
+        """Return the name of the requested sheet, or else of the one with the most cells."""
+        if requested is not None:
+            if requested not in grids:
+                raise OptionError(f"There is no sheet {quoted(requested)}. --sheet takes {listed(grids)}.")
+            return requested
         sizes = {
-            name: sum(not is_blank(cell) for row in own.values() for cell in row)
-            for name, own in grids.items()
+            name: sum(not is_blank(cell) for row in grid.values() for cell in row)
+            for name, grid in grids.items()
         }
-        self.sheet = read_options.sheet or max(sizes, key=sizes.__getitem__)
-        if read_options.sheet is None and sum(map(bool, sizes.values())) > 1:
-            self.remarks.append(f"Read the fullest sheet, {quoted(self.sheet)}. For another, give --sheet.")
-        width = _width(grids[self.sheet])
-        grid = {i: [*row[:width], *[None] * (width - len(row))] for i, row in grids[self.sheet].items()}
-        head = [grid.get(i, [None] * width) for i in range(min(HEAD_ROWS, max(grid, default=0) + 1))]
+        fullest = max(sizes, key=lambda name: sizes[name])
+        if sum(size > 0 for size in sizes.values()) > 1:
+            self.remarks.append(f"Read the fullest sheet, {quoted(fullest)}. For another, give --sheet.")
+        return fullest
+
+    def _find_table(self, grid: Grid, read_options: ReadOptions) -> None:
+        """Find the header and the rows of data in a sheet, and set the column names and the chunk."""
+        width = _table_width(grid)
+        grid = {i: _pad_or_trim(row, width) for i, row in grid.items()}
+        n_head_rows = min(HEAD_ROWS, max(grid, default=0) + 1)
+        head = [grid.get(i, [None] * width) for i in range(n_head_rows)]
+
         layout = find_layout(head, read_options.header, read_options.every_gap)
         self.remarks += layout_remarks(layout, head)
         self.named = layout.header is not None
         header = [""] * width if layout.header is None else grid[layout.header]
-        self.names, below = column_names(header, width), [i for i in grid if i >= layout.start]
-        margins = NonDataRegions.of(
-            header, [grid[i] for i in below[:HEAD_ROWS]], layout.numeric, read_options.every_gap
-        )
-        # In a table of one column, an empty row is a gap.
-        kept = (
-            [i for i in below if margins.is_data(grid[i])]
-            if width > 1 or not below
-            else [*range(layout.start, below[-1] + 1)]
-        )
-        rows = [grid.get(i, [None]) for i in kept]
-        end, self.beside = margins.end(rows, kept), margins.beside
-        if others := [i + 1 for i in sorted({*below} - {*kept[:end]}) if not all(map(is_blank, grid[i]))]:
-            self.remarks.append(
-                numbered(
-                    "Row", others, "is not data, and stays as it is", "are not data, and stay as they are"
-                )
-            )
-        self.chunk = Chunk(
-            [[row[j] for row in rows[:end]] for j in range(width)], 0, [i + 1 for i in kept[:end]]
-        )
+        self.names = column_names(header, width)
 
-    def _grids(self) -> dict[str, Grid]:
-        raise NotImplementedError
+        body_indices = [i for i in grid if i >= layout.start]
+        first_body_rows = [grid[i] for i in body_indices[:HEAD_ROWS]]
+        non_data = NonDataRegions.of(header, first_body_rows, layout.numeric, read_options.every_gap)
+        self.beside = non_data.beside
+        if width <= 1 and body_indices:  # In a table of one column, an empty row is a gap.
+            data_indices = list(range(layout.start, body_indices[-1] + 1))
+        else:
+            data_indices = [i for i in body_indices if non_data.is_data(grid[i])]
+        rows = [grid.get(i, [None]) for i in data_indices]
+        footer_start = non_data.end(rows, data_indices)
+        rows = rows[:footer_start]
+        data_indices = data_indices[:footer_start]
+        self._remark_on_non_data(grid, set(body_indices) - set(data_indices))
+
+        columns: list[Cells] = [[row[j] for row in rows] for j in range(width)]
+        row_numbers = [i + 1 for i in data_indices]
+        self.chunk = Chunk(columns, 0, row_numbers)
+
+    def _remark_on_non_data(self, grid: Grid, indices: set[int]) -> None:
+        """Tell the user which rows were left out of the table, unless they are blank."""
+        row_numbers = [i + 1 for i in sorted(indices) if not all(map(is_blank, grid[i]))]
+        if row_numbers:
+            singular = "is not data, and stays as it is"
+            plural = "are not data, and stay as they are"
+            self.remarks.append(numbered("Row", row_numbers, singular, plural))
 
     def chunks(self) -> Iterator[Chunk]:
         yield self.chunk
 
 
-def _width(grid: Grid) -> int:
-    """Up to the last column that has a cell, unless that lies alone and far beside the others."""
+def _table_width(grid: Grid) -> int:
+    """The number of columns up to the last that has a cell, not counting stray cells far to the right."""
+    used_columns = {j for row in grid.values() for j, cell in enumerate(row) if cell is not None}
     width = 0
-    for j in sorted({j for row in grid.values() for j, cell in enumerate(row) if cell is not None}):
-        if (
-            not width
-            or j < width + _FAR_BESIDE
-            or sum(j < len(row) and row[j] is not None for row in grid.values()) > 2
-        ):
+    for j in sorted(used_columns):
+        is_far = width > 0 and j >= width + _MIN_STRAY_DISTANCE
+        if not is_far or _count_cells(grid, j) > _MAX_STRAY_CELLS:
             width = j + 1
     return width
 
 
+def _count_cells(grid: Grid, column: int) -> int:
+    return sum(column < len(row) and row[column] is not None for row in grid.values())
+
+
+def _pad_or_trim(row: Row, width: int) -> Row:
+    return list(row[:width]) + [None] * (width - len(row))
+
+
 class OldExcelFile(_Workbook):
-    """.xls, which is only read."""
+    """A workbook in the binary .xls format, which is only read."""
 
     signature = rb"\xd0\xcf\x11\xe0"
     needs = ("xlrd",)
 
-    def _grids(self) -> dict[str, Grid]:
+    def _read_grids(self) -> dict[str, Grid]:
         xlrd = require("xlrd", "files")
         try:
-            book = xlrd.open_workbook(self.path, io.StringIO(), ragged_rows=True)
-        except Exception as error:  # xlrd passes on whatever its unpacking raises.
+            workbook = xlrd.open_workbook(self.path, logfile=io.StringIO(), ragged_rows=True)
+        except Exception as error:  # xlrd passes on whatever its decoding raises.
             raise FileFormatError(
                 f"The workbook has a password, or is damaged ({error}). Save it as .xlsx, without one."
             ) from None
 
-        def value(cell: Any) -> Any:
-            if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < 2_957_000:
-                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+        def to_value(cell: Any) -> Any:
+            if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _MAX_XLS_DATE:
+                moment = xlrd.xldate_as_datetime(cell.value, workbook.datemode)
                 return moment.time() if cell.value < 1 else moment
             if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
                 return int(cell.value)
-            is_gap = cell.ctype == xlrd.XL_CELL_ERROR or cell.value == ""
-            return (
-                None if is_gap else bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
-            )
+            if cell.ctype == xlrd.XL_CELL_ERROR or cell.value == "":
+                return None
+            if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+                return bool(cell.value)
+            return cell.value
 
         return {
-            sheet.name: {i: [*map(value, row)] for i, row in enumerate(sheet.get_rows()) if row}
-            for sheet in book.sheets()
+            sheet.name: {i: list(map(to_value, row)) for i, row in enumerate(sheet.get_rows()) if row}
+            for sheet in workbook.sheets()
         }
 
 
 class ExcelFile(_Workbook):
+    """A workbook in the .xlsx or .xlsm format. Rewriting changes only the edited cells.
+
+    Attributes:
+        package: the workbook's zip archive.
+        epoch: the day from which the workbook counts dates.
+    """
+
     signature = rb"PK\x03\x04"
     suffixes = (".xlsx", ".xlsm")
     needs = ("openpyxl",)
 
-    def _grids(self) -> dict[str, Grid]:
-        self.package, grids = Package(self.path.read_bytes()), dict[str, Grid]()
+    def _read_grids(self) -> dict[str, Grid]:
+        self.package = Package(self.path.read_bytes())
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                book = require("openpyxl", "files").load_workbook(
+                workbook = require("openpyxl", "files").load_workbook(
                     io.BytesIO(self.package.content), read_only=True, data_only=True
                 )
-                for sheet in book.worksheets:
-                    sheet.reset_dimensions()  # Some programs write a wrong size.
-                    grids[sheet.title] = {
-                        i: [*map(_unescaped, row)]
-                        for i, row in enumerate(sheet.values)
-                        if row and row.count(None) < len(row)
-                    }
+                grids = {worksheet.title: _read_grid(worksheet) for worksheet in workbook.worksheets}
         except Exception as error:  # openpyxl passes on whatever its XML readers raise.
             raise FileFormatError(
                 f"The file is not a sound .xlsx workbook ({error}). Save it again."
             ) from None
-        self.epoch = book.epoch
+        self.epoch = workbook.epoch
         return grids
 
     def suits(self, suffix: str) -> bool:
@@ -160,49 +193,53 @@ class ExcelFile(_Workbook):
         return True
 
     def chunks(self) -> Iterator[Chunk]:
-        """Formulas and merged cells are locked. In another format they would be mere values."""
-        lines = np.array(self.chunk.lines)
-        locked = np.zeros((len(lines), len(self.names)), bool)
-        for area in self.package.sheet(self.sheet).locked if self.in_kind else ():
-            locked[slice(*lines.searchsorted([area.top, area.bottom + 1])), area.left - 1 : area.right] = (
-                True
-            )
+        """Yield the table, with formulas and merged cells locked if it is to be written as a workbook."""
+        row_numbers = np.array(self.chunk.lines)
+        locked = np.zeros((len(row_numbers), len(self.names)), bool)
+        if self.in_kind:
+            for area in self.package.sheet(self.sheet_name).locked_areas:
+                start, stop = row_numbers.searchsorted([area.top, area.bottom + 1])
+                locked[start:stop, area.left - 1 : area.right] = True
         yield self.chunk._replace(locked=locked if locked.any() else None)
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
-        ((chunk, edits),) = edited
-        sheet, new = self.package.sheet(self.sheet), {}
-        for position, (rows, cells) in edits.items():
-            # Among dates, a cell of text may lack their format.
-            written = [
-                (isinstance(cell, str), line)
-                for line, cell in zip(chunk.lines, chunk.cells[position], strict=True)
-                if not is_blank(cell)
-            ]
-            known = min(written, default=(False, 0))[1]
-            usual, formatted = sheet.style(known, position + 1), self.package.formatted_styles
-            for row, value in zip(rows.tolist(), cells, strict=True):
-                style = sheet.style(chunk.lines[row], position + 1)
-                # A date needs its column's number format, which an empty cell may lack.
-                style = usual if style is None or (style not in formatted and usual in formatted) else style
-                new[chunk.lines[row], position + 1] = (value, style)
-        stale = stale_formulas(self.package, self.sheet, new)
-        sheets = {name: self.package.sheet(name) for name in {self.sheet, *stale}}
-        parts = {
-            name: own.changed(new if name == self.sheet else {}, stale.get(name, ()), self.epoch)
-            for name, own in sheets.items()
-        }
-        self.package.write(
-            out, {name: [text] for name, text in parts.items()}, suffix, recalculate=bool(stale)
-        )
-        if new and self.package.has_pivots:
+        """Write the workbook with the edits made, and have the formulas that they affect recalculated."""
+        ((chunk, edits),) = edited  # The table is one chunk.
+        new_cells = self._style_edits(chunk, edits)
+        stale = find_stale_formulas(self.package, self.sheet_name, new_cells)
+        new_sheets = {}
+        for name in {self.sheet_name, *stale}:
+            cells = new_cells if name == self.sheet_name else {}
+            xml = self.package.sheet(name).replace_cells(cells, stale.get(name, ()), self.epoch)
+            new_sheets[name] = [xml]
+        self.package.write(out, new_sheets, suffix, recalculate=bool(stale))
+
+        if new_cells and self.package.has_pivot_tables:
             self.remarks.append("The pivot tables show the former cells until you refresh them.")
-        if count := sum(map(len, stale.values())):
+        n_stale = sum(map(len, stale.values()))
+        if n_stale:
             self.remarks.append(
-                f"The changes reach {counted(count, 'formula')}, which will be calculated "
+                f"The changes reach {counted(n_stale, 'formula')}, which will be calculated "
                 "anew when a spreadsheet opens the file. Until it is saved there, other "
                 "programs find no value in such a cell."
             )
+
+    def _style_edits(self, chunk: Chunk, edits: Edits) -> dict[Address, StyledValue]:
+        """Give each edit its address in the sheet, and the style that it is to be written with."""
+        sheet = self.package.sheet(self.sheet_name)
+        new_cells = {}
+        for position, (rows, values) in edits.items():
+            column = position + 1
+            column_style = sheet.style(_find_typical_row(chunk, position), column)
+            formatted = self.package.styles_with_number_format
+            for i, value in zip(rows.tolist(), values, strict=True):
+                row = chunk.lines[i]
+                style = sheet.style(row, column)
+                # A date needs its column's number format, which an empty cell may lack.
+                if style is None or (style not in formatted and column_style in formatted):
+                    style = column_style
+                new_cells[row, column] = (value, style)
+        return new_cells
 
     @classmethod
     def create(
@@ -213,56 +250,36 @@ class ExcelFile(_Workbook):
         suffix: str,
         delimiter: str,
     ) -> list[str]:
-        """openpyxl gives an empty workbook with the styles, as it would write only 16 digits."""
-        book, empty = require("openpyxl", "files").Workbook(), io.BytesIO()
-        examples = [datetime.date.min, datetime.datetime.min, datetime.time.min, datetime.timedelta(0)]
-        book.active.append(examples)
-        styles: dict[type, int] = {
-            type(own): cell.style_id for own, cell in zip(examples, book.active[1], strict=True)
-        }
-        book.save(empty)
-
-        def style(value: Any) -> int | None:
-            if isinstance(value, datetime.datetime):
-                return styles[datetime.date if value.time() == datetime.time.min else datetime.datetime]
-            return (
-                styles[datetime.timedelta]
-                if isinstance(value, datetime.timedelta)
-                else styles.get(type(value))
-            )
-
-        def text() -> Iterator[str]:
-            yield '<worksheet xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"><sheetData>'
-            rows = (row for columns in blocks for row in zip(*map(_values, columns, headings), strict=True))
-            for line, row in enumerate(chain([[own.name for own in headings]], rows), 1):
-                if line > _MOST_ROWS:
-                    raise FileFormatError(
-                        f"A sheet holds {_MOST_ROWS:,} rows. Write CSV or Parquet instead."
-                    )
-                cells = (
-                    cell_xml("", line, j, own, style(own), book.epoch)
-                    for j, own in enumerate(row, 1)
-                    if own is not None and own != ""
-                )
-                yield f'<row r="{line}">{"".join(cells)}</row>'
-            yield "</sheetData></worksheet>"
-
-        Package(empty.getvalue()).write(out, {book.active.title: text()}, suffix, recalculate=False)
+        create_workbook(headings, blocks, out, suffix)
         return []
 
 
-def _values(cells: Cells, heading: Heading) -> list[Any]:
-    """An id's are integers, so that a long one is known for what it is."""
-    if heading.kind != "id" or not isinstance(cells, np.ndarray):
-        return as_list(cells)
-    return [
-        int(own) if own is not None and own.is_integer() and abs(own) < 2**53 else own
-        for own in as_list(cells)
-    ]
+def _find_typical_row(chunk: Chunk, position: int) -> int:
+    """The number of the row whose cell is likeliest to have a column's usual style, or 0 if all are blank.
+
+    It is the first cell that is not text, since text among dates may lack their format. Failing that, it
+    is the first cell of text.
+    """
+    cells = zip(chunk.lines, chunk.cells[position], strict=True)
+    candidates = [(isinstance(cell, str), row) for row, cell in cells if not is_blank(cell)]
+    if not candidates:
+        return 0
+    _, row = min(candidates)
+    return row
 
 
-def _unescaped(cell: Any) -> Any:
-    """A workbook spells a carriage return _x000D_, which openpyxl leaves so."""
+def _read_grid(worksheet: Any) -> Grid:
+    """Read the values of an openpyxl worksheet."""
+    worksheet.reset_dimensions()  # Some programs write a wrong size.
+    return {
+        i: list(map(_unescape, row))
+        for i, row in enumerate(worksheet.values)
+        if row and row.count(None) < len(row)
+    }
+
+
+def _unescape(cell: Any) -> Any:
+    """Decode the control characters that openpyxl leaves escaped, such as _x000D_ for a carriage return."""
     if not isinstance(cell, str) or "_x00" not in cell:
         return cell
-    return re.sub(r"_x(00[01][0-9A-Fa-f])_", lambda own: chr(int(own[1], 16)), cell)
+    return re.sub(r"_x(00[01][0-9A-Fa-f])_", lambda match: chr(int(match[1], 16)), cell)

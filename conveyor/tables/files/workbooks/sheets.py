@@ -1,4 +1,17 @@
-"""A sheet's XML as text, in which single cells are found and replaced. The rest keeps its bytes."""
+"""Finding and replacing single cells in the XML of a worksheet.
+
+The XML is searched with regular expressions and not parsed, so that everything else keeps its bytes. The
+elements that matter are these. Any of them may have a namespace prefix, as in <x:row>.
+
+    <row r="5">                 row 5
+      <c r="B5" s="2" t="b">    a cell, with its reference, the index of its style, and its type
+        <f>A5=1</f>             its formula, if it has one
+        <v>1</v>                its value, or the formula's cached result
+      </c>
+    </row>
+
+Rows and columns are numbered from 1.
+"""
 
 import datetime
 import functools
@@ -13,182 +26,312 @@ from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 from conveyor.tables.cells.base import as_text, quoted
 
-Place = tuple[int, int]
-"""A row and a column, counted from 1."""
+Address = tuple[int, int]
+"""A cell's row and column."""
 
-LAST_ROW, LAST_COLUMN = 1_048_576, 16_384
+StyledValue = tuple[Any, int | None]
+"""A cell's value, and the index of its style if it has one."""
 
-_LONGEST_TEXT, _MOST_DIGITS = 32_767, 15
-_CORNER = re.compile(r"(\$?)([A-Za-z]{0,3})(\$?)(\d*)")
+Replacement = tuple[int, int, str]
+"""The start and the end of a span of the XML, and the text that replaces it."""
+
+# Excel's limits.
+MAX_ROWS = 1_048_576
+MAX_COLUMNS = 16_384
+_MAX_TEXT_LENGTH = 32_767
+_MAX_DIGITS = 15
+_MIN_YEAR = 1900
+
+_REFERENCE_END = re.compile(r"(\$?)([A-Za-z]{0,3})(\$?)(\d*)")  # $A$1, A or 1
+# A workbook writes a character that XML forbids as _xHHHH_, and so the _ of any text that looks like that.
+_NEEDS_ESCAPE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
-def _element(name: str) -> re.Pattern[str]:
+def _element_pattern(tag: str) -> re.Pattern[str]:
+    """A pattern for an element, with the groups `prefix`, `attributes` and `content` (None in <tag/>)."""
     return re.compile(
-        rf"<(?P<prefix>\w+:|){name}(?P<attributes>\s[^>]*?|)(?:/>|>(?P<inside>.*?)</(?P=prefix){name}>)",
+        rf"<(?P<prefix>\w+:|){tag}(?P<attributes>\s[^>]*?|)(?:/>|>(?P<content>.*?)</(?P=prefix){tag}>)",
         re.DOTALL,
     )
 
 
-_ROW, _CELL, _FORMULA, _VALUE, _MERGED = map(_element, ("row", "c", "f", "v", "mergeCell"))
+_ROW = _element_pattern("row")
+_CELL = _element_pattern("c")
+_FORMULA = _element_pattern("f")
+_VALUE = _element_pattern("v")
+_MERGED_CELLS = _element_pattern("mergeCell")
 
 
 def _attribute(element: re.Match[str], name: str) -> str | None:
-    found = re.search(rf"""\s{name}\s*=\s*["']([^"']*)""", element["attributes"])
-    return found[1] if found else None
+    """The value of an element's attribute, or None if it has no such attribute."""
+    match = re.search(rf"""\s{name}\s*=\s*["']([^"']*)""", element["attributes"])
+    return match[1] if match else None
 
 
 @functools.cache
-def _letters(column: int) -> str:
-    return _letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
+def _column_letters(column: int) -> str:
+    """Convert 1 to A, 26 to Z, 27 to AA, and so on."""
+    if column == 0:
+        return ""
+    leading, last = divmod(column - 1, 26)
+    return _column_letters(leading) + chr(ord("A") + last)
 
 
-def _column(letters: str) -> int:
-    return functools.reduce(lambda total, letter: 26 * total + ord(letter) - 64, letters.upper(), 0)
+def _column_number(letters: str) -> int:
+    """Convert A to 1, Z to 26, AA to 27, and so on."""
+    number = 0
+    for letter in letters.upper():
+        number = 26 * number + ord(letter) - ord("A") + 1
+    return number
 
 
 class Area(NamedTuple):
+    """A rectangle of cells. All four bounds are inclusive."""
+
     top: int
     left: int
     bottom: int
     right: int
 
     @classmethod
-    def of(cls, reference: str, shift: Place = (0, 0)) -> "Area":
-        """Of A1, A1:B2, A:B or 1:2. What has no $ moves by `shift`."""
-        rows, columns = list[int](), list[int]()
-        for fixed_column, letters, fixed_row, digits in (
-            _CORNER.findall(own)[0] for own in reference.split(":")
-        ):
-            columns += [_column(letters) + shift[1] * (not fixed_column)] if letters else [1, LAST_COLUMN]
-            is_fixed = fixed_row or (fixed_column and not letters)
-            rows += [int(digits) + shift[0] * (not is_fixed)] if digits else [1, LAST_ROW]
-        return cls(min(rows), min(columns), max(rows), max(columns))
+    def from_cell(cls, row: int, column: int) -> "Area":
+        return cls(row, column, row, column)
+
+    @classmethod
+    def parse(cls, reference: str, offset: tuple[int, int] = (0, 0)) -> "Area":
+        """Parse a reference such as A1, A1:B2, A:B or 1:2.
+
+        Args:
+            offset: the rows and columns by which its relative coordinates, those without a $, are moved.
+        """
+        row_offset, column_offset = offset
+        rows = []
+        columns = []
+        for end in reference.split(":"):
+            first_dollar, letters, second_dollar, digits = _REFERENCE_END.findall(end)[0]
+            if letters:
+                columns.append(_column_number(letters) + (0 if first_dollar else column_offset))
+            else:
+                columns += [1, MAX_COLUMNS]
+            if digits:
+                is_absolute = second_dollar or (first_dollar and not letters)
+                rows.append(int(digits) + (0 if is_absolute else row_offset))
+            else:
+                rows += [1, MAX_ROWS]
+        return cls(top=min(rows), left=min(columns), bottom=max(rows), right=max(columns))
 
 
 class Formula(NamedTuple):
-    """`area` is what it fills, and `shift` how far it lies from the cell whose text it shares."""
+    """A formula of a sheet.
+
+    Attributes:
+        area: the cells that hold its result. An array formula has several.
+        text: the formula without its "=". A shared formula has the text of the first cell that shares it.
+        offset: the rows and columns from that first cell to this one, by which relative references move.
+    """
 
     area: Area
     text: str
-    shift: Place
+    offset: tuple[int, int]
 
 
 class Sheet:
-    def __init__(self, text: str) -> None:
-        self.text, self.rows, line = text, dict[int, re.Match[str]](), 0
-        for row in _ROW.finditer(text):
-            self.rows[line := int(_attribute(row, "r") or line + 1)] = row
-        self._cells: dict[int, dict[int, re.Match[str]]] = {}
+    """The XML of a worksheet, with an index of where its rows and cells are.
 
-    def cells(self, line: int) -> dict[int, re.Match[str]]:
-        """Those of a row, by their column."""
-        if line not in self._cells:
-            self._cells[line], column, row = {}, 0, self.rows.get(line)
-            for cell in _CELL.finditer(self.text, *row.span("inside")) if row and row["inside"] else ():
-                name = _attribute(cell, "r")
-                self._cells[line][column := _column(name.rstrip("0123456789")) if name else column + 1] = (
-                    cell
-                )
-        return self._cells[line]
+    Attributes:
+        rows: the match of each <row> element in `xml`, by the row's number. Empty rows may be absent.
+    """
 
-    def style(self, line: int, column: int) -> int | None:
-        """None for a cell that is not there."""
-        cell = self.cells(line).get(column)
-        return int(_attribute(cell, "s") or 0) if cell else None
+    def __init__(self, xml: str) -> None:
+        self.xml = xml
+        self.rows: dict[int, re.Match[str]] = {}
+        self._cells_by_row: dict[int, dict[int, re.Match[str]]] = {}
+        row = 0
+        for element in _ROW.finditer(xml):
+            number = _attribute(element, "r")
+            row = int(number) if number else row + 1
+            self.rows[row] = element
+
+    def cells(self, row: int) -> dict[int, re.Match[str]]:
+        """The match of each <c> element of a row, by the cell's column."""
+        if row not in self._cells_by_row:
+            self._cells_by_row[row] = self._find_cells(row)
+        return self._cells_by_row[row]
+
+    def _find_cells(self, row: int) -> dict[int, re.Match[str]]:
+        row_element = self.rows.get(row)
+        if row_element is None or not row_element["content"]:
+            return {}
+        cells = {}
+        column = 0
+        for cell in _CELL.finditer(self.xml, *row_element.span("content")):
+            reference = _attribute(cell, "r")
+            column = _column_number(reference.rstrip("0123456789")) if reference else column + 1
+            cells[column] = cell
+        return cells
+
+    def style(self, row: int, column: int) -> int | None:
+        """The index of a cell's style, or None if the cell has no element."""
+        cell = self.cells(row).get(column)
+        if cell is None:
+            return None
+        return int(_attribute(cell, "s") or 0)
+
+    def _formula_elements(self) -> Iterator[tuple[int, int, re.Match[str]]]:
+        """Yield the row, the column and the <f> element of each cell that has one."""
+        for row, row_element in self.rows.items():
+            if not _FORMULA.search(row_element["content"] or ""):
+                continue
+            for column, cell in self.cells(row).items():
+                element = _FORMULA.search(cell["content"] or "")
+                if element:
+                    yield row, column, element
 
     @functools.cached_property
     def formulas(self) -> list[Formula]:
-        found, shared = [], dict[str | None, tuple[str, int, int]]()
-        for line, row in self.rows.items():
-            for column, cell in self.cells(line).items() if _FORMULA.search(row["inside"] or "") else ():
-                if formula := _FORMULA.search(cell["inside"] or ""):
-                    kind, origin = (
-                        _attribute(formula, "t"),
-                        (html.unescape(formula["inside"] or ""), line, column),
-                    )
-                    text, top, left = (
-                        shared.setdefault(_attribute(formula, "si"), origin) if kind == "shared" else origin
-                    )
-                    whole = _attribute(formula, "ref") if kind != "shared" else None
-                    area = Area.of(whole) if whole else Area(line, column, line, column)
-                    found.append(Formula(area, text, (line - top, column - left)))
-        return found
+        """All formulas of the sheet. A shared formula is listed once for each of its cells."""
+        formulas = []
+        first_of_shared: dict[str | None, Formula] = {}
+        for row, column, element in self._formula_elements():
+            area = Area.from_cell(row, column)
+            text = html.unescape(element["content"] or "")
+            offset = (0, 0)
+            if _attribute(element, "t") == "shared":
+                shared_index = _attribute(element, "si")
+                first = first_of_shared.setdefault(shared_index, Formula(area, text, offset))
+                text = first.text
+                offset = (row - first.area.top, column - first.area.left)
+            else:
+                array_reference = _attribute(element, "ref")
+                if array_reference:
+                    area = Area.parse(array_reference)
+            formulas.append(Formula(area, text, offset))
+        return formulas
 
     @functools.cached_property
-    def locked(self) -> list[Area]:
-        merged = (Area.of(_attribute(own, "ref") or "A1") for own in _MERGED.finditer(self.text))
-        return [*(own.area for own in self.formulas), *merged]
+    def locked_areas(self) -> list[Area]:
+        """The areas that must not be edited: the results of formulas, and merged cells."""
+        areas = [formula.area for formula in self.formulas]
+        for element in _MERGED_CELLS.finditer(self.xml):
+            areas.append(Area.parse(_attribute(element, "ref") or "A1"))
+        return areas
 
-    def changed(
-        self, new: Mapping[Place, tuple[Any, int | None]], stale: Collection[Area], epoch: datetime.datetime
+    def replace_cells(
+        self, new_cells: Mapping[Address, StyledValue], stale: Collection[Area], epoch: datetime.datetime
     ) -> str:
-        """The text with new values and styles, and without the values of the stale formulas."""
-        by_row: dict[int, dict[int, tuple[Any, int | None]]] = {}
-        for (line, column), own in new.items():
-            by_row.setdefault(line, {})[column] = own
-        changes = [
-            change for line, own in sorted(by_row.items()) for change in self._replaced(line, own, epoch)
-        ]
-        for area in stale:
-            # The other cells of an array keep their values, which tell the spreadsheet its size.
-            cell = self.cells(area.top).get(area.left)
-            if cell and (value := _VALUE.search(self.text, *cell.span("inside"))):
-                changes.append((*value.span(), ""))
-        pieces, done = [], 0
-        for start, stop, text in sorted(changes, key=lambda change: change[:2]):
-            pieces += [self.text[done:start], text]
-            done = stop
-        return "".join([*pieces, self.text[done:]])
+        """Return the sheet's XML with new cells, and without the cached results of stale formulas.
 
-    def _replaced(
-        self, line: int, new: Mapping[int, tuple[Any, int | None]], epoch: datetime.datetime
-    ) -> Iterator[tuple[int, int, str]]:
-        """Spans of the text, each with what takes its place."""
-        row = self.rows.get(line) or next(own for number, own in self.rows.items() if number > line)
-        prefix, old = row["prefix"], self.cells(line)
-        cells = {column: own[0] for column, own in old.items()}
-        cells |= {column: cell_xml(prefix, line, column, *own, epoch) for column, own in new.items()}
-        inside = "".join(cells[column] for column in sorted(cells))
-        if line not in self.rows:
-            yield row.start(), row.start(), f'<{prefix}row r="{line}">{inside}</{prefix}row>'
-        elif row["inside"] is None:
-            yield *row.span(), f"<{prefix}row{row['attributes']}>{inside}</{prefix}row>"
+        Args:
+            stale: the areas of the formulas whose results are out of date.
+            epoch: the day from which the workbook counts dates.
+        """
+        cells_by_row: dict[int, dict[int, StyledValue]] = {}
+        for (row, column), cell in new_cells.items():
+            cells_by_row.setdefault(row, {})[column] = cell
+        replacements: list[Replacement] = []
+        for row in sorted(cells_by_row):
+            replacements += self._row_replacements(row, cells_by_row[row], epoch)
+        replacements += self._cached_result_removals(stale)
+
+        # The text is not compared, so that insertions at one position stay in order.
+        replacements.sort(key=lambda replacement: replacement[:2])
+        pieces = []
+        position = 0
+        for start, end, text in replacements:
+            pieces += [self.xml[position:start], text]
+            position = end
+        pieces.append(self.xml[position:])
+        return "".join(pieces)
+
+    def _cached_result_removals(self, stale: Collection[Area]) -> Iterator[Replacement]:
+        """Yield a replacement that deletes the <v> element of each stale formula."""
+        for area in stale:
+            # An array's other cells keep their values, from which a spreadsheet program learns its size.
+            cell = self.cells(area.top).get(area.left)
+            if cell is None:
+                continue
+            value = _VALUE.search(self.xml, *cell.span("content"))
+            if value:
+                yield value.start(), value.end(), ""
+
+    def _row_replacements(
+        self, row: int, new_cells: Mapping[int, StyledValue], epoch: datetime.datetime
+    ) -> Iterator[Replacement]:
+        """Yield the replacements that put new cells, given by their columns, into one row."""
+        element = self.rows.get(row)
+        if element is None:  # The row will be inserted before the next one.
+            element = next(later for number, later in self.rows.items() if number > row)
+        prefix = element["prefix"]
+        new_xml = {
+            column: cell_xml((row, column), value, style, epoch, prefix=prefix)
+            for column, (value, style) in sorted(new_cells.items())
+        }
+        content = "".join(new_xml.values())
+
+        if row not in self.rows:
+            yield element.start(), element.start(), f'<{prefix}row r="{row}">{content}</{prefix}row>'
+        elif element["content"] is None:  # It is written as <row/>.
+            attributes = element["attributes"]
+            yield element.start(), element.end(), f"<{prefix}row{attributes}>{content}</{prefix}row>"
         else:
-            for column in sorted(new):
-                at = max((own.end() for j, own in old.items() if j < column), default=row.start("inside"))
-                yield *(old[column].span() if column in old else (at, at)), cells[column]
+            old_cells = self.cells(row)
+            for column, xml in new_xml.items():
+                if column in old_cells:
+                    yield old_cells[column].start(), old_cells[column].end(), xml
+                else:
+                    ends_to_the_left = (cell.end() for j, cell in old_cells.items() if j < column)
+                    position = max(ends_to_the_left, default=element.start("content"))
+                    yield position, position, xml
 
 
 def cell_xml(
-    prefix: str, line: int, column: int, value: Any, style: int | None, epoch: datetime.datetime
+    address: Address, value: Any, style: int | None, epoch: datetime.datetime, *, prefix: str = ""
 ) -> str:
-    """Text stays text, whatever it starts with. So does what a spreadsheet could not hold exactly."""
-    start = f'<{prefix}c r="{_letters(column)}{line}"'
-    styled = start + f' s="{style}"' * bool(style)
-    is_early = isinstance(value, datetime.date) and value.year < epoch.year + (epoch.year < 1900)
+    """The <c> element for a value.
+
+    A string is always text, and never a formula. A number or a time that Excel cannot hold exactly is
+    written as text too.
+
+    Args:
+        epoch: the day from which the workbook counts dates.
+        prefix: the namespace prefix of the sheet's elements, with its colon.
+    """
+    row, column = address
+    start = f'<{prefix}c r="{_column_letters(column)}{row}"'
+    if style:
+        start += f' s="{style}"'
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        is_held = not is_early and not getattr(value, "tzinfo", None)
-        value = (
-            require("openpyxl.utils.datetime", "files").to_excel(value, epoch)
-            if is_held
-            else as_text(value)
-        )
+        value = _to_serial_or_text(value, epoch)
     if isinstance(value, bool):
-        return f'{styled} t="b"><{prefix}v>{int(value)}</{prefix}v></{prefix}c>'
-    is_short = (
-        isinstance(value, int | Decimal) and len(str(value).strip("-0.").replace(".", "")) <= _MOST_DIGITS
-    )
-    is_long_id = isinstance(value, int) and abs(value) >= 10**_MOST_DIGITS
-    if (is_short and not is_long_id) or (isinstance(value, float) and math.isfinite(value)):
-        return f"{styled}><{prefix}v>{str(value).removesuffix('.0')}</{prefix}v></{prefix}c>"
+        return f'{start} t="b"><{prefix}v>{int(value)}</{prefix}v></{prefix}c>'
+    if _is_exact_number(value):
+        return f"{start}><{prefix}v>{str(value).removesuffix('.0')}</{prefix}v></{prefix}c>"
+
     text = as_text(value)
-    if len(text) > _LONGEST_TEXT:
+    if len(text) > _MAX_TEXT_LENGTH:
         raise FileFormatError(f"{quoted(text)} is too long for a sheet. Write CSV or Parquet.")
-    # XML has no control characters, so a workbook spells them, and anything that looks like that spelling.
-    text = re.sub(
-        r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)",
-        lambda own: f"_x{ord(own[0]):04X}_",
-        html.escape(text, False),
-    )
-    inside = f'<{prefix}t xml:space="preserve">{text}</{prefix}t>'
-    return f'{styled} t="inlineStr"><{prefix}is>{inside}</{prefix}is></{prefix}c>'
+    text = _NEEDS_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", html.escape(text, quote=False))
+    content = f'<{prefix}t xml:space="preserve">{text}</{prefix}t>'
+    return f'{start} t="inlineStr"><{prefix}is>{content}</{prefix}is></{prefix}c>'
+
+
+def _to_serial_or_text(
+    time: datetime.date | datetime.time | datetime.timedelta, epoch: datetime.datetime
+) -> float | str:
+    """Convert a time to Excel's serial number of days, or to text if it has a zone or is too early."""
+    is_too_early = isinstance(time, datetime.date) and time.year < max(epoch.year, _MIN_YEAR)
+    if is_too_early or getattr(time, "tzinfo", None):
+        return as_text(time)
+    return require("openpyxl.utils.datetime", "files").to_excel(time, epoch)
+
+
+def _is_exact_number(value: Any) -> bool:
+    """Whether a value is a number that Excel can hold without losing digits."""
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, int):
+        return abs(value) < 10**_MAX_DIGITS
+    if isinstance(value, Decimal):
+        significant_digits = str(value).strip("-0.").replace(".", "")
+        return len(significant_digits) <= _MAX_DIGITS
+    return False
