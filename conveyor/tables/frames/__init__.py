@@ -1,1 +1,1 @@
-"""NumPy arrays and pandas, polars and Arrow tables as cells, and edits back into them."""
+"""Tables in memory: reading and editing NumPy arrays, and pandas, polars and Arrow tables."""

@@ -1,7 +1,10 @@
-"""Arrays and data frames as cells, and edits back into them with their types kept."""
+"""Converting arrays and data frames to cells, and building results of the same type as the input.
 
-import contextlib
-import warnings
+A `table` here is a NumPy array (rows, columns), a pandas data frame, or any other data frame that narwhals
+wraps, such as one of polars or Arrow. pandas is handled directly, since narwhals refuses duplicate column
+names and hides the cells of columns of mixed objects.
+"""
+
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,6 +14,14 @@ import pandas as pd
 
 from conveyor.exceptions import DataError
 from conveyor.tables.cells.base import Cells, Edits, ValueCounts, distinct_names
+from conveyor.tables.frames.editing import (
+    N_SAMPLED_CELLS,
+    replace_in_narwhals_series,
+    replace_in_pandas_series,
+)
+
+_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
+_NUMERIC_OR_TIME_KINDS = "biufmM"  # Values of `np.dtype.kind`.
 
 
 def is_frame(table: Any) -> bool:
@@ -18,193 +29,160 @@ def is_frame(table: Any) -> bool:
 
 
 def names_of(table: Any) -> list[str]:
+    """The names of a table's columns, as strings. Those of an array are x0, x1 and so on."""
     if isinstance(table, np.ndarray):
         return [f"x{j}" for j in range(table.shape[1])]
-    return [
-        str(name) for name in (table if isinstance(table, pd.DataFrame) else nw.from_native(table)).columns
-    ]
+    frame = table if isinstance(table, pd.DataFrame) else nw.from_native(table)
+    return [str(name) for name in frame.columns]
 
 
-def _series(table: Any) -> list[Any]:
-    """Each column alone. narwhals refuses pandas' duplicate names, and hides its mixed objects."""
+def _split_columns(table: Any) -> list[Any]:
+    """Split a table into pandas series if it is of NumPy or pandas, and else into narwhals series."""
     if isinstance(table, np.ndarray):
-        return [pd.Series(own, dtype=None if own.dtype.kind in "biufmM" else object) for own in table.T]
+        dtype = None if table.dtype.kind in _NUMERIC_OR_TIME_KINDS else object
+        return [pd.Series(column, dtype=dtype) for column in table.T]
     if isinstance(table, pd.DataFrame):
         return [series for _, series in table.items()]
     return list(nw.from_native(table, eager_only=True).iter_columns())
 
 
 def cells_of(table: Any) -> list[Cells]:
-    return [_cells(series) for series in _series(table)]
+    """The cells of each column: an array of floats if that loses nothing, and else a list of objects."""
+    return [
+        _pandas_cells(series) if isinstance(series, pd.Series) else _narwhals_cells(series)
+        for series in _split_columns(table)
+    ]
 
 
-def _cells(series: Any) -> Cells:
-    if isinstance(series, pd.Series):
-        series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
-        if series.dtype.kind == "c":
-            raise DataError("Complex data not supported. Give each part a column of its own.")
-        if series.dtype.kind in "iuf":
-            numbers = series.to_numpy(float, copy=True, na_value=np.nan)
-            if series.dtype.kind == "f" or _are_exact(numbers):
-                return numbers
-        gaps, cells = series.isna().tolist(), series.tolist()
-    elif series.dtype.is_float() or (
-        series.dtype.is_integer() and _are_exact(np.array(series.to_numpy(), float))
-    ):
-        return np.array(series.to_numpy(), float)
-    else:
-        gaps, cells = series.is_null().to_list(), series.to_list()
-    return [None if gap else _hashable(cell) for gap, cell in zip(gaps, cells, strict=True)]
+def _pandas_cells(series: pd.Series) -> Cells:
+    """Convert a pandas series to cells."""
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    if series.dtype.kind == "c":
+        raise DataError("Complex data not supported. Give each part a column of its own.")
+    if series.dtype.kind in "iuf":
+        numbers = series.to_numpy(float, copy=True, na_value=np.nan)
+        if series.dtype.kind == "f" or _are_exact(numbers):
+            return numbers
+    return _object_cells(series.tolist(), is_gap=series.isna().tolist())
+
+
+def _narwhals_cells(series: nw.Series[Any]) -> Cells:
+    """Convert a narwhals series to cells."""
+    if series.dtype.is_float() or series.dtype.is_integer():
+        numbers = np.array(series.to_numpy(), float)
+        if series.dtype.is_float() or _are_exact(numbers):
+            return numbers
+    return _object_cells(series.to_list(), is_gap=series.is_null().to_list())
 
 
 def _are_exact(integers: np.ndarray) -> bool:
-    """Whether floats hold them. Long ids would run together."""
-    return not (np.abs(integers) >= 2**53).any()
+    """Whether integers were cast to floats without rounding, which could make different ids equal."""
+    return not (np.abs(integers) >= _MAX_EXACT_INTEGER).any()
 
 
-def _hashable(cell: Any) -> Any:
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, np.number | np.bool_):
-        return cell.item()
-    return cell if isinstance(cell, Hashable) else repr(cell)
+def _object_cells(values: list[Any], is_gap: list[bool]) -> list[Any]:
+    return [None if gap else _to_hashable(value) for value, gap in zip(values, is_gap, strict=True)]
+
+
+def _to_hashable(value: Any) -> Any:
+    """Convert a NumPy scalar to a Python one, and an unhashable value such as a list to its `repr`."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    return value if isinstance(value, Hashable) else repr(value)
 
 
 def _is_nested(series: Any) -> bool:
+    """Whether a column holds lists or records. With pandas, its first few values decide."""
     if isinstance(series, nw.Series):
         return series.dtype.is_nested()
-    cells = series.dropna().iloc[:20] if series.dtype == object else ()
-    return len(cells) > 0 and not any(isinstance(cell, Hashable) for cell in cells)
+    if series.dtype != object:
+        return False
+    sample = series.dropna().iloc[:N_SAMPLED_CELLS]
+    return len(sample) > 0 and not any(isinstance(value, Hashable) for value in sample)
 
 
 def value_counts_of(table: Any) -> list[ValueCounts]:
-    """Empty tallies for the columns, which know the categories that their types declare."""
+    """Create empty value counts for each column, which record if its dtype is nested or categorical."""
     value_counts = ValueCounts.for_each(distinct_names(names_of(table)))
-    for tally, series in zip(value_counts, _series(table), strict=True):
-        tally.nested = _is_nested(series)
+    for column_counts, series in zip(value_counts, _split_columns(table), strict=True):
+        column_counts.nested = _is_nested(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
-            tally.declared = (
-                "ordered" if series.cat.ordered else "category",
-                series.cat.categories.tolist(),
-            )
+            kind = "ordered" if series.cat.ordered else "category"
+            column_counts.declared = (kind, series.cat.categories.tolist())
         elif isinstance(series.dtype, pd.ArrowDtype):
             from conveyor.tables.frames import arrow
 
-            arrow.declare(tally, series.array.__arrow_array__().combine_chunks())
+            arrow.record_declared_type(column_counts, series.array.__arrow_array__().combine_chunks())
         elif isinstance(series, nw.Series) and series.dtype in (nw.Categorical, nw.Enum):
-            kind = "ordered" if nw.is_ordered_categorical(series) else "category"
             levels = series.cat.get_categories().to_list()
-            tally.declared = (kind, levels if kind == "ordered" else sorted(levels, key=str))
+            if nw.is_ordered_categorical(series):
+                column_counts.declared = ("ordered", levels)
+            else:
+                column_counts.declared = ("category", sorted(levels, key=str))
     return value_counts
 
 
 def edited(table: Any, edits: Edits) -> Any:
-    """A copy of an array or a frame with the edits made."""
+    """Return a copy of a table with the edits made."""
     if isinstance(table, np.ndarray):
+        # Strings of a fixed width would truncate a longer fill.
         copy = table.astype(object if table.dtype.kind in "US" else table.dtype)
         for position, (rows, cells) in edits.items():
             copy[rows, position] = cells
         return copy
-    columns, edits = _series(table), {j: (rows, [*cells]) for j, (rows, cells) in edits.items()}
+
+    columns = _split_columns(table)
     if isinstance(table, pd.DataFrame):
         copy = table.copy()
         for position, (rows, cells) in edits.items():
-            copy.isetitem(
-                position, _edited_pandas(columns[position].reset_index(drop=True), rows, cells).array
-            )
+            series = columns[position].reset_index(drop=True)
+            copy.isetitem(position, replace_in_pandas_series(series, rows, list(cells)).array)
         return copy
-    changed = [_edited_series(columns[position], rows, cells) for position, (rows, cells) in edits.items()]
-    return nw.from_native(table, eager_only=True).with_columns(changed).to_native()
 
-
-def _as_integers(cells: Sequence[Any]) -> Sequence[Any]:
-    whole = all(isinstance(cell, float) and cell.is_integer() for cell in cells)
-    return [int(cell) for cell in cells] if whole else cells
-
-
-def _edited_pandas(series: pd.Series, rows: np.ndarray, cells: Sequence[Any]) -> pd.Series:
-    series, dtype = series.copy(), series.dtype
-    if isinstance(dtype, pd.SparseDtype):
-        dense = _edited_pandas(series.sparse.to_dense(), rows, cells)
-        return dense.astype(pd.SparseDtype(dense.dtype, dtype.fill_value))
-    if isinstance(dtype, pd.ArrowDtype) and (
-        array := _edited_arrow(series.array.__arrow_array__(), rows, cells)
-    ):
-        return pd.Series(pd.arrays.ArrowExtensionArray(array))
-    if isinstance(dtype, pd.CategoricalDtype):
-        series = series.cat.add_categories([c for c in dict.fromkeys(cells) if c not in dtype.categories])
-    whole = dtype.kind in "iu" or (
-        dtype.kind == "O" and any(type(cell) is int for cell in series.iloc[:20])
-    )
-    cells = _as_integers(cells) if whole else cells
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", FutureWarning)  # Before version 3, pandas warns and upcasts.
-            rounding = (dtype.kind, type(cells[0])) in (("f", float), ("i", int), ("u", int))
-            series.iloc[rows] = pd.array(cells, dtype=dtype) if rounding else cells
-    except (TypeError, ValueError, NotImplementedError, FutureWarning):
-        # The column's type cannot hold its fills, as when it came to be of floats by being all NaN.
-        series = series.astype(object)
-        series.iloc[rows] = cells
-        return series.infer_objects()
-    return series.infer_objects() if len(rows) == len(series) else series
-
-
-def _edited_arrow(chunks: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
-    """None if the type cannot hold the fills, as when the column was all null."""
-    import pyarrow
-
-    from conveyor.tables.frames import arrow
-
-    if pyarrow.types.is_integer(chunks.type) and not isinstance(_as_integers(cells)[0], int):
-        return None
-    with contextlib.suppress(pyarrow.ArrowException, TypeError, ValueError):
-        return pyarrow.chunked_array([arrow.edited(chunks.combine_chunks(), rows, cells)])
-    return None
-
-
-def _edited_series(series: nw.Series[Any], rows: np.ndarray, cells: Sequence[Any]) -> nw.Series[Any]:
-    if series.implementation.is_pyarrow() and (array := _edited_arrow(series.to_native(), rows, cells)):
-        return nw.from_native(array, series_only=True).alias(series.name)
-    dtype, backend, kept = series.dtype, series.implementation, np.ones(len(series), bool)
-    kept[rows] = False
-    cells = _as_integers(cells) if dtype.is_integer() else cells
-    column: list[Any] = [None] * len(series)
-    for row, cell in zip(rows.tolist(), cells, strict=True):
-        column[row] = cell
-    new = nw.new_series(series.name, column, backend=backend)
-    if len(rows) == len(series) and (dtype == nw.Unknown or dtype.is_numeric() != new.dtype.is_numeric()):
-        return new
-    if dtype.is_integer() and new.dtype.is_float():
-        series, dtype = series.cast(nw.Float64), nw.Float64()
-    return series.zip_with(nw.new_series("", kept, backend=backend), new.cast(dtype))
+    new_columns = [
+        replace_in_narwhals_series(columns[position], rows, list(cells))
+        for position, (rows, cells) in edits.items()
+    ]
+    return nw.from_native(table, eager_only=True).with_columns(new_columns).to_native()
 
 
 def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
-    """An array or a frame with further columns (rows, len(names)) at its end."""
+    """Return a table with more columns, of shape (rows, len(names)), appended on its right."""
     if isinstance(table, np.ndarray):
         return np.hstack([table, columns])
     if isinstance(table, pd.DataFrame):
-        return pd.concat([table, pd.DataFrame(columns, table.index, list(names))], axis=1)
+        appended = pd.DataFrame(columns, index=table.index, columns=list(names))
+        return pd.concat([table, appended], axis=1)
     frame = nw.from_native(table, eager_only=True)
-    added = (
-        nw.new_series(n, c, backend=frame.implementation) for n, c in zip(names, columns.T, strict=True)
-    )
-    return frame.with_columns(added).to_native()
+    new_columns = [
+        nw.new_series(name, values, backend=frame.implementation)
+        for name, values in zip(names, columns.T, strict=True)
+    ]
+    return frame.with_columns(new_columns).to_native()
 
 
 def converted(table: Any, library: str) -> Any:
-    """A table as that library's frame. scikit-learn fails at this for Arrow and for mixed types."""
+    """Convert a data frame to the library that scikit-learn's `set_output` asks for.
+
+    scikit-learn's conversion fails for Arrow and for mixed types. Arrays and pandas frames are left to it.
+
+    Args:
+        library: "pandas" or "polars". With any other, the table is returned as it is.
+    """
     if library not in ("pandas", "polars") or isinstance(table, np.ndarray | pd.DataFrame):
         return table
-    return getattr(nw.from_native(table, eager_only=True), f"to_{library}")()
+    frame = nw.from_native(table, eager_only=True)
+    return frame.to_pandas() if library == "pandas" else frame.to_polars()
 
 
 def shaped_like(table: Any, matrix: np.ndarray) -> Any:
-    """A matrix as the same kind of table, with the same names and index."""
+    """Wrap a matrix (rows, columns) in the type of `table`, with the same column names and index."""
     if isinstance(table, np.ndarray):
         return matrix
     if isinstance(table, pd.DataFrame):
-        return pd.DataFrame(matrix, table.index, table.columns)
+        return pd.DataFrame(matrix, index=table.index, columns=table.columns)
     columns = dict(zip(names_of(table), matrix.T.copy(), strict=True))
     return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()
