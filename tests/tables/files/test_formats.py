@@ -24,7 +24,7 @@ from conveyor.tables.imputation.model import TableModel
 FRAME = measurements()
 GAPS = FRAME.b.isna()
 IDS = [1234567890123456789 + k for k in range(60)]
-DAYS = [datetime.datetime(2024, 1, 1) + datetime.timedelta(round(30 * own)) for own in FRAME.a]
+DAYS = [datetime.datetime(2024, 1, 1) + datetime.timedelta(round(30 * a)) for a in FRAME.a]
 
 
 def gappy(cells):
@@ -51,12 +51,12 @@ def test_parquet_keeps_its_schema(command):
         {
             **FRAME,
             "size": sizes,
-            "price": pa.array(gappy([Decimal(f"{own:.2f}") for own in FRAME.a]), pa.decimal128(7, 2)),
+            "price": pa.array(gappy([Decimal(f"{a:.2f}") for a in FRAME.a]), pa.decimal128(7, 2)),
             "kind": pa.array(gappy(np.where(FRAME.a > 10, "big", "tiny").tolist()), pa.string_view()),
             "count": pa.array(gappy((FRAME.a * 3).astype(int).tolist()), pa.uint8()),
-            "day": pa.array(gappy([own.date() for own in DAYS])),
+            "day": pa.array(gappy([day.date() for day in DAYS])),
             "until": [datetime.datetime(9999, 12, 31), DAYS[0]] * 30,
-            "lasted": pa.array(gappy([own - DAYS[0] for own in DAYS])),
+            "lasted": pa.array(gappy([day - DAYS[0] for day in DAYS])),
             "tags": [[{"k": k}] for k in range(60)],
             "account_id": IDS,
         }
@@ -69,7 +69,7 @@ def test_parquet_keeps_its_schema(command):
     )
     command("fill", "in.parquet", "-o", "out.parquet", *QUICKLY)
     before, after = (
-        pq.read_table(own, coerce_int96_timestamp_unit="us") for own in ("in.parquet", "out.parquet")
+        pq.read_table(path, coerce_int96_timestamp_unit="us") for path in ("in.parquet", "out.parquet")
     )
     assert after.schema.equals(before.schema, check_metadata=True)
     assert after["size"].chunk(0).dictionary.to_pylist() == ["small", "medium", "large"]
@@ -92,21 +92,22 @@ def test_a_partitioned_folder_keeps_its_partitions(command):
     for folder in map(Path, ("in", "out")):
         assert len([*folder.glob("site=*/*.parquet"), *folder.glob("_SUCCESS")]) == 4
         assert_filled(pq.read_table(folder, partitioning=None).to_pandas().sort_values("k").b.to_numpy())
-    assert sorted(own.name for own in Path().iterdir()) == ["in", "out"]
+    assert sorted(path.name for path in Path().iterdir()) == ["in", "out"]
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".parquet", ".dta", ".sav"])
 @pytest.mark.parametrize("source", [".csv", ".xlsx", ".parquet"])
 def test_dates_and_long_ids_carry_over(command, source, suffix):
-    frame = FRAME.assign(day=[str(own.date()) for own in DAYS], account_id=IDS)
+    frame = FRAME.assign(day=[str(day.date()) for day in DAYS], account_id=IDS)
     if source == ".parquet":
         frame.assign(day=DAYS).to_parquet("in.parquet")
     else:
         frame = frame.astype({"account_id": str})
         (frame.to_csv if source == ".csv" else frame.to_excel)(f"in{source}", index=False)
-    command("fill", f"in{source}", "-o", name := f"out{suffix}", *QUICKLY)
+    name = f"out{suffix}"
+    command("fill", f"in{source}", "-o", name, *QUICKLY)
     readers = {
-        ".xlsx": lambda own: pd.read_excel(own, dtype=object),
+        ".xlsx": lambda path: pd.read_excel(path, dtype=object),
         ".parquet": pd.read_parquet,
         ".csv": as_text,
     }
@@ -114,7 +115,7 @@ def test_dates_and_long_ids_carry_over(command, source, suffix):
     assert_filled(after.b.astype(float))
     assert [*map(str, after.account_id)] == [*map(str, IDS)]
     is_text = suffix == ".csv" or source == suffix == ".xlsx"
-    assert [*after.day] == ([str(own.date()) for own in DAYS] if is_text else DAYS)
+    assert [*after.day] == ([str(day.date()) for day in DAYS] if is_text else DAYS)
 
 
 def test_a_sheets_error_is_a_gap_and_a_typo_stops_nothing(command):
@@ -122,7 +123,8 @@ def test_a_sheets_error_is_a_gap_and_a_typo_stops_nothing(command):
     frame.loc[50, "c"] = "9.1x"
     frame.to_csv("in.csv", index=False)
     assert "Written as text" in command("fill", "in.csv", "-o", "out.parquet", *QUICKLY).err
-    assert_filled((after := pd.read_parquet("out.parquet")).b)
+    after = pd.read_parquet("out.parquet")
+    assert_filled(after.b)
     assert [*after.c] == [*map(str, frame.c)]
 
 
@@ -138,7 +140,8 @@ def test_days_that_have_to_be_text_gain_no_midnight(command, suffix):
 @pytest.mark.parametrize("suffix", [".gz", ".bz2", ".xz", ".zst"])
 def test_compressed_text_goes_in_and_out(command, suffix):
     Path(f"in.csv{suffix}").write_bytes(gzip.compress(FRAME.to_csv(index=False, sep=";").encode()))
-    command("fill", f"in.csv{suffix}", "-o", out := f"out.csv{suffix}", *QUICKLY)
+    out = f"out.csv{suffix}"
+    command("fill", f"in.csv{suffix}", "-o", out, *QUICKLY)
     unpack = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zst": pa.input_stream}[suffix]
     assert_filled(pd.read_csv(unpack(out), sep=";").b)
     assert "Filled 0 gaps in 60 rows" in command("fill", out, *QUICKLY).err
@@ -159,8 +162,8 @@ def test_what_a_file_unpacks_to_is_limited(command, monkeypatch):
 @pytest.mark.parametrize("suffix", [".dta", ".sav"])
 def test_labels_are_kept_and_missing_codes_are_gaps_unless_they_do_not_apply(command, suffix):
     refused, skipped = ("a", "b") if suffix == ".dta" else (98, 99)
-    codes = [{5: refused, 6: skipped}.get(k, 1 + 4 * int(own > 10)) for k, own in enumerate(FRAME.a)]
-    frame = FRAME.assign(size=pd.Series(codes, dtype=object), day=gappy([own.date() for own in DAYS]))
+    codes = [{5: refused, 6: skipped}.get(k, 1 + 4 * int(a > 10)) for k, a in enumerate(FRAME.a)]
+    frame = FRAME.assign(size=pd.Series(codes, dtype=object), day=gappy([day.date() for day in DAYS]))
     labels = {"size": {1: "small", 5: "big", refused: "Refused", skipped: "Not applicable"}}
     missing = {
         "missing_user_values" if suffix == ".dta" else "missing_ranges": {"size": [refused, skipped]}
@@ -171,12 +174,13 @@ def test_labels_are_kept_and_missing_codes_are_gaps_unless_they_do_not_apply(com
     after, meta = read(f"out{suffix}", user_missing=True)
     assert_filled(after.b)
     assert [*after["size"]] == [*codes[:5], 1 + 4 * (FRAME.a[5] > 10), *codes[6:]]
-    assert all(isinstance(own, datetime.date) and own.year in (2024, 2025) for own in after.day)
+    assert all(isinstance(day, datetime.date) and day.year in (2024, 2025) for day in after.day)
     assert (meta.variable_value_labels, meta.column_names_to_labels["b"]) == (labels, "Weight, kg")
     assert meta.file_label == "A study"
     command("fill", f"in{suffix}", "-o", "out.csv", *QUICKLY)
     assert {*as_text("out.csv")["size"]} == {"small", "big", ""}
-    command("fill", f"in{suffix}", "-o", other := "x.sav" if suffix == ".dta" else "x.dta", *QUICKLY)
+    other = "x.sav" if suffix == ".dta" else "x.dta"
+    command("fill", f"in{suffix}", "-o", other, *QUICKLY)
     crossed = (pd.read_spss if suffix == ".dta" else pd.read_stata)(other)
     assert (crossed["size"][6], pd.Timestamp(crossed.day[0])) == ("Not applicable", DAYS[0])
     command("fill", f"in{suffix}", "-o", f"draws{suffix}", "--draws", 2, *QUICKLY)
@@ -196,16 +200,19 @@ def test_formats_that_are_only_read(command, name):
             .replace('"', "")
         )
         attributes = (
-            "".join(f"@attribute {own} numeric\n" for own in "abc") + "@ATTRIBUTE 'a kind' {'x, y', 1}"
+            "".join(f"@attribute {column} numeric\n" for column in "abc")
+            + "@ATTRIBUTE 'a kind' {'x, y', 1}"
         )
         Path(name).write_text(f"% A comment\n@relation r\n{attributes}\n@data\n{rows}")
     else:
-        sheet = (book := xlwt.Workbook()).add_sheet("data")
+        book = xlwt.Workbook()
+        sheet = book.add_sheet("data")
         for (i, j), cell in np.ndenumerate(np.vstack([FRAME.columns, FRAME.astype(object).fillna("")])):
             sheet.write(i, j, cell)
         book.save(name)
     command("fill", name, "-o", "out.txt", *QUICKLY)
-    assert_filled((after := pd.read_csv("out.txt")).b)
+    after = pd.read_csv("out.txt")
+    assert_filled(after.b)
     assert name != "in.arff" or [*after["a kind"][:2]] == ["x, y", "1"]
     assert command("fill", name, "--in-place", status=1)
 
@@ -227,8 +234,8 @@ def test_a_new_workbook_has_all_digits_and_no_formula(command):
     FRAME.assign(c=FRAME.c / 7, note=[f"=1+{k} <&> _x0041_" for k in range(60)]).to_parquet("in.parquet")
     command("fill", "in.parquet", "-o", "out.xlsx", *QUICKLY)
     c, note = [*openpyxl.load_workbook("out.xlsx").active.iter_cols(min_row=2)][2:]
-    assert [own.value for own in c] == [*FRAME.c / 7]
-    assert {own.data_type for own in note} == {"s"}
+    assert [cell.value for cell in c] == [*FRAME.c / 7]
+    assert {cell.data_type for cell in note} == {"s"}
 
 
 def test_times_of_over_a_day_and_letters_come_back_as_they_were(command):

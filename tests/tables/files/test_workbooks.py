@@ -17,7 +17,8 @@ from openpyxl.worksheet.table import Table
 from support import QUICKLY, measurements
 
 FRAME = measurements()
-SHEET, SUMS = "xl/worksheets/sheet1.xml", "xl/worksheets/sheet2.xml"
+SHEET = "xl/worksheets/sheet1.xml"
+SUMS = "xl/worksheets/sheet2.xml"
 STALE = [
     "=SUM('my data'!B:B)",
     "=A1*2",
@@ -38,14 +39,15 @@ def parts(path):
 
 def zipped(path, content):
     with zipfile.ZipFile(path, "w") as book:
-        for name, own in content.items():
-            book.writestr(name, own)
+        for name, data in content.items():
+            book.writestr(name, data)
 
 
 @pytest.fixture
 def workbook(command):
     """With a chart, a comment, a table, shared formulas whose values are cached, and 17 digits."""
-    sheet = (book := openpyxl.Workbook()).active
+    book = openpyxl.Workbook()
+    sheet = book.active
     sheet.title = "my data"
     sheet.append([*FRAME, "twice", "day"])
     for k, row in enumerate(FRAME.astype(object).where(FRAME.notna(), None).to_numpy(), 2):
@@ -53,7 +55,8 @@ def workbook(command):
         sheet.append([*row, f"=B{k}*2", {2: "NA", 8: None}.get(k, day)])
     sheet["A2"].comment = Comment("Checked", "lab")
     sheet.add_table(Table(displayName="Rows", ref="A1:E61"))
-    (chart := LineChart()).add_data(Reference(sheet, 1, 2, 1, 61))
+    chart = LineChart()
+    chart.add_data(Reference(sheet, 1, 2, 1, 61))
     sheet.add_chart(chart, "H2")
     book.defined_names["weights"] = DefinedName("weights", attr_text="'my data'!$B$2:$B$61")
     sums = book.create_sheet("sums")
@@ -64,8 +67,8 @@ def workbook(command):
     text = re.sub(rb"<f>B([3-9]|\d\d)\*2</f>", b'<f t="shared" si="0"/>', content[SHEET])
     text = text.replace(b"<f>B2*2", b'<f t="shared" si="0" ref="D2:D61">B2*2')
     text = text.replace(f"<v>{FRAME.c[0]}</v>".encode(), b"<v>9.7000000000000011</v>", 1)
-    for name, own in ((SHEET, text), (SUMS, content[SUMS])):
-        content[name] = re.sub(rb"<v ?/>|<v></v>", b"<v>7</v>", own)
+    for name, xml in ((SHEET, text), (SUMS, content[SUMS])):
+        content[name] = re.sub(rb"<v ?/>|<v></v>", b"<v>7</v>", xml)
     zipped("in.xlsx", content)
     return content
 
@@ -77,11 +80,13 @@ def test_only_the_gaps_and_the_stale_values_change(command, workbook):
     after = parts("out.xlsx")
     assert {name for name in workbook if after[name] != workbook[name]} <= {SHEET, SUMS, "xl/workbook.xml"}
     assert b'fullCalcOnLoad="1"' in after["xl/workbook.xml"]
-    old, new = (own[SHEET].split(b"<row ") for own in (workbook, after))
+    old, new = (content[SHEET].split(b"<row ") for content in (workbook, after))
     assert [k for k in range(len(old)) if old[k] != new[k]] == sorted([2, 8, *range(5, 62, 7)])
     book = openpyxl.load_workbook("out.xlsx", data_only=True)
     assert [*book["sums"].values] == [(None, 7)] * len(STALE)
-    assert [own.value for own in book["my data"]["D"][1:]] == [None if gap else 7 for gap in FRAME.b.isna()]
+    assert [cell.value for cell in book["my data"]["D"][1:]] == [
+        None if gap else 7 for gap in FRAME.b.isna()
+    ]
     assert book["my data"]["E8"].value.year == 2024
 
 
@@ -121,7 +126,8 @@ def test_the_content_matches_the_suffix_or_the_job_is_refused(command, workbook)
 def test_notes_and_stray_cells_stay_alone(command):
     FRAME.to_excel("in.xlsx", index=False)
     strays = {"F3": "check the scale", "F70": 12.5, "A1000000": "x", "XFD9": "y"}
-    sheet = (book := openpyxl.load_workbook("in.xlsx")).active
+    book = openpyxl.load_workbook("in.xlsx")
+    sheet = book.active
     for place, cell in strays.items():
         sheet[place] = cell
     book.save("in.xlsx")
