@@ -12,6 +12,8 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from conveyor.exceptions import DataError, OptionError
+
 Cells = Sequence[Any] | np.ndarray
 """One column's cells: hashable objects with None for a gap, or a float array with NaN."""
 
@@ -168,7 +170,7 @@ class ValueCounts:
     @classmethod
     def for_each(cls, names: Sequence[str]) -> list["ValueCounts"]:
         if len(names) > MOST_COLUMNS:
-            raise ValueError(
+            raise DataError(
                 f"The table has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}. "
                 "Split it into groups of related columns."
             )
@@ -196,6 +198,6 @@ def find_column(name: Any, names: Sequence[str]) -> int:
     near = [*difflib.get_close_matches(fold(name), folded), *(own for own in folded if fold(name) in own)]
     near = [quoted(names[folded.index(own)]) for own in dict.fromkeys(near)]
     hint = f"Did you mean {' or '.join(near[:3])}? " * bool(near)
-    raise ValueError(
+    raise OptionError(
         f"There is no column {quoted(name)}. {hint}The table has {listed(map(quoted, names))}."
     )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import LEVELLED, Column, Kind
 from conveyor.tables.cells.base import (
     GAP_MARKERS,
@@ -108,7 +109,7 @@ class TypeInference:
         if mark is None and (cell := study.decimals.ambiguous):
             doubt = f"In column {quoted(study.name)}, {quoted(cell)} may have decimals or thousands."
             if self.in_file and (self.delimiter == ";" or ("," in cell and self.delimiter != ",")):
-                raise ValueError(f"{doubt} Name the decimal mark: --decimal . or --decimal ,")
+                raise DataError(f"{doubt} Name the decimal mark: --decimal . or --decimal ,")
             if "," in cell:
                 self.remarks.append(f"{doubt} Taken as thousands" + "; see --decimal" * self.in_file + ".")
         return NumberFormat.of(study.some, mark or ".", unit)
@@ -121,7 +122,7 @@ class TypeInference:
             cell = quoted(study.some[0])
             doubt = f"In column {quoted(study.name)}, {cell} may have the day or the month first."
             if self.in_file:
-                raise ValueError(f"{doubt} Say which: --date-order dmy or --date-order mdy")
+                raise DataError(f"{doubt} Say which: --date-order dmy or --date-order mdy")
             self.remarks.append(f"{doubt} Taken as the month; convert the column to dates to settle it.")
         return DateFormat.of(study.some, study.formats, order or "mdy")
 
@@ -214,10 +215,10 @@ class TypeInference:
         if time is None:
             return None if group is None else Keys(group, None)
         if time == group:
-            raise ValueError(f"{quoted(names[time])} cannot be both the group and the time.")
+            raise OptionError(f"{quoted(names[time])} cannot be both the group and the time.")
         if clock := self.clock(time, columns.get(time, Column(names[time], "id"))):
             return Keys(group, clock)
-        raise ValueError(
+        raise OptionError(
             f"{quoted(names[time])} cannot be the time, as its cells have no order. Give it the type "
             "number or date, or its levels as ordered:first,second,third."
         )
@@ -324,13 +325,13 @@ def _check_width(columns: list[Column]) -> None:
     width = sum(column.width for column in columns)
     if width == 0:
         found = listed(f"{quoted(column.name)} ({column.kind})" for column in columns)
-        raise ValueError(
+        raise DataError(
             f"No column has numbers, dates or categories to learn from: {found}. "
             "Check the delimiter, or give the columns' types."
         )
     if width > MOST_COLUMNS:
         widest = max(columns, key=lambda column: column.width)
-        raise ValueError(
+        raise DataError(
             f"With one for each level of a category, the table has {width:,} columns, and the limit is "
             f"{MOST_COLUMNS:,}. Give categories such as {quoted(widest.name)} the type text."
         )

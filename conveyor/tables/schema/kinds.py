@@ -8,6 +8,7 @@ from typing import Any, cast, get_args
 
 import numpy as np
 
+from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import MONTH, Column, Kind
 from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, quoted, words
 from conveyor.tables.schema.formats.levels import are_truths, find_levels, in_scale_order
@@ -37,7 +38,7 @@ def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
     kind, _, levels = str(wanted).partition(":")
     kinds = [kind for kind in get_args(Kind) if kind != "empty"]
     if kind not in kinds or (levels and kind not in ("ordered", "category")):
-        raise ValueError(
+        raise OptionError(
             f"The type of {quoted(name)} must be one of {', '.join(kinds)}, or levels as in "
             f"ordered:low,mid,high, not {quoted(wanted)}."
         )
@@ -134,9 +135,9 @@ def given_labels(
         if not np.isnan(values).any():
             levels = [levels[i] for i in values.argsort(kind="stable")]
         elif kind == "ordered" and len(levels) > 2 and not (levels := in_scale_order(levels)):
-            raise ValueError(f"The order of {quoted(name)} is not known. Give it as ordered:low,mid,high.")
+            raise OptionError(f"The order of {quoted(name)} is not known. Give it as ordered:low,mid,high.")
     if len(levels) > MOST_LEVELS:
-        raise ValueError(
+        raise DataError(
             f"{quoted(name)} has more than the limit of {MOST_LEVELS:,} levels. "
             "Merge the rare ones, or give it the type text."
         )
@@ -147,7 +148,7 @@ def quantity(name: str, kind: Kind | None, counts: Mapping[Any, int], values: np
     """The column of numbers, integers or dates with these distinct values. No kind: number or integer."""
     values = np.unique(values[~np.isnan(values)])
     if len(values) == 0:
-        raise ValueError(
+        raise DataError(
             f"No cell of {quoted(name)} fits the type {kind}; the first is "
             f"{quoted(next(iter(counts)))}. Give it another type."
         )
