@@ -1,4 +1,4 @@
-"""Cells as a file or frame holds them, and a bounded tally of a column's."""
+"""Untyped cells and column names: their containers, value counts, normalisation and use in messages."""
 
 import datetime
 import difflib
@@ -18,38 +18,50 @@ Cells = Sequence[Any] | np.ndarray
 """One column's cells: hashable objects with None for a gap, or a float array with NaN."""
 
 Edits = dict[int, tuple[np.ndarray, Sequence[Any]]]
-"""For each changed column's position, the rows and their new cells."""
+"""A map from each changed column's position to the indices of its changed rows and their new cells."""
 
-MOST_COLUMNS = 5000
+MAX_COLUMNS = 5000
 MOST_LEVELS = 1000
 LONGEST_CELL = 10_000_000
 
-GAP_MARKERS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?", "@"})
 _SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
-GAP_MARKERS |= _SHEET_ERRORS
-NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd", "err", "error")
-"""What often stands for a gap, but not surely enough to be taken for one."""
+GAP_MARKERS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "?", "@", *_SHEET_ERRORS}
+)
+"""The cells that are gaps in a file by default, as normalised by `fold`."""
 
-_TALLIED_CELLS = 400_000
-# A byte that a file's encoding cannot explain is most often a letter pasted from Windows.
-_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd", "err", "error")
+"""Cells that often mean a gap, but not reliably enough to be gaps by default."""
+
+# The distinct cells that are counted in a table. They are divided evenly among its columns.
+_MAX_COUNTED_CELLS = 400_000
+_MAX_QUOTED_LENGTH = 60
+_MAX_SUGGESTIONS = 3
+
+# The "surrogateescape" handler decodes an invalid byte b as U+DC00 + b. Such a byte is most often a letter
+# pasted from Windows, so this table reads it as Windows-1252.
+_SURROGATES_TO_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
+}
+# A spreadsheet does not evaluate a cell that starts with an apostrophe.
+_ESCAPED_FORMULA_PREFIXES = ("'=", "'+", "'-", "'@")
 
 
 class CellFormat(Protocol):
-    """How a column's values are written. A value is a number, a count of days or a level's index."""
+    """The parser and formatter of one column. A value is a number, a count of days or a level's index."""
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
-        """The values of cells that are no gaps, with NaN for those that make no sense."""
+        """Parse cells into values (cells,), with NaN for each cell that is not valid."""
 
     def read_plain(self, cells: Any) -> np.ndarray | None:
-        """`ColumnBuffer.plain_values` for `StringColumn`."""
+        """Parse a `StringColumn` by a fast path, as `ColumnBuffer.plain_values` describes."""
 
     def write(self, values: np.ndarray) -> Sequence[Any]:
-        """Cells like the column's own."""
+        """Format values as cells in the style of the column's existing ones."""
 
 
 class ColumnBuffer(Sequence[Any]):
-    """A column's cells as its file holds them. It does for all at once what would be slow for each."""
+    """A column's cells in columnar storage, with vectorised operations that avoid Python objects."""
 
     @abstractmethod
     def take(self, rows: np.ndarray | slice) -> Self: ...
@@ -59,109 +71,144 @@ class ColumnBuffer(Sequence[Any]):
 
     @abstractmethod
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
-        """See `factorized`."""
+        """Return the distinct cells and each cell's index among them, as `factorized` does."""
 
     @abstractmethod
     def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
-        """What `cell_format.read` gives, with NaN for any cell that is left to it. None leaves all."""
+        """Parse the cells that a fast path can handle, with the same results as `cell_format.read`.
+
+        Returns:
+            The values (cells,), with NaN for each cell that is left to `cell_format.read`, or None if
+            there is no fast path for this format.
+        """
 
     def __getitem__(self, rows: Any) -> Any:
         if isinstance(rows, slice):
             return self.take(rows)
-        return self.take(slice(at := range(len(self))[rows], at + 1)).tolist()[0]
+        row = range(len(self))[rows]  # Resolves a negative index, and raises IndexError as a list does.
+        return self.take(slice(row, row + 1)).tolist()[0]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.tolist())
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequence) and self.tolist() == [*other]
+        return isinstance(other, Sequence) and self.tolist() == list(other)
 
 
 def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
-    """The different cells in the order of first sight, and each cell's place among them."""
+    """Encode cells as integer codes, like `pandas.factorize`, but with a code for gaps too.
+
+    Returns:
+        The distinct cells in order of first appearance, and each cell's index (cells,) among them.
+    """
     if isinstance(cells, ColumnBuffer):
         return cells.factorize()
     if isinstance(cells, np.ndarray):
-        values, firsts, which = np.unique(cells, return_index=True, return_inverse=True)
-        order = firsts.argsort()
-        return as_list(values[order]), order.argsort()[which]
-    places = {cell: k for k, cell in enumerate(dict.fromkeys(cells))}
-    return [*places], np.fromiter(map(places.__getitem__, cells), np.intp, len(cells))
+        distinct, first_rows, sorted_codes = np.unique(cells, return_index=True, return_inverse=True)
+        order = first_rows.argsort()
+        return as_list(distinct[order]), order.argsort()[sorted_codes]
+    code_of = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    codes = np.fromiter(map(code_of.__getitem__, cells), dtype=np.intp, count=len(cells))
+    return list(code_of), codes
 
 
 def as_list(cells: Cells) -> list[Any]:
-    """With None for a gap."""
-    return np.where(np.isnan(cells), None, cells).tolist() if isinstance(cells, np.ndarray) else [*cells]  # type: ignore[call-overload]
+    """Convert cells to a list, with None for a gap."""
+    if isinstance(cells, np.ndarray):
+        return np.where(np.isnan(cells), None, cells).tolist()  # type: ignore[call-overload]
+    return list(cells)
 
 
 def fold(cell: Any) -> str:
-    """A cell's text without the differences that people do not mean: case, spacing, accents' form."""
+    """Normalise a cell's text for comparison.
+
+    This ignores case, extra spaces, the Unicode form (by NFKC), the difference between 1.0 and 1 as
+    numbers, and an apostrophe that escapes a formula.
+    """
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    if not (text := str(cell)).isascii():
-        text = unicodedata.normalize("NFKC", text.translate(_STRAY_BYTES))
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text.translate(_SURROGATES_TO_CP1252))
     text = " ".join(text.split()).casefold()
-    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
+    return text[1:] if text.startswith(_ESCAPED_FORMULA_PREFIXES) else text
 
 
 def as_text(cell: Any) -> str:
-    """For a format that cannot hold the cell as it is. A day needs no midnight."""
-    is_day = isinstance(cell, datetime.datetime) and cell.timetz() == datetime.time.min
-    return str(cell.date() if is_day else cell).encode("utf-8", "replace").decode()
+    """Convert a cell to valid Unicode text, for a file format that cannot hold its type.
+
+    A naive datetime at midnight is written as a date.
+    """
+    if isinstance(cell, datetime.datetime) and cell.timetz() == datetime.time.min:
+        cell = cell.date()
+    return str(cell).encode("utf-8", "replace").decode()
 
 
 def is_blank(cell: Any) -> bool:
-    """Whether a cell holds nothing, or only the separators that a careless export leaves behind."""
+    """Whether a cell is empty, apart from surrounding spaces and stray commas or semicolons."""
     return cell is None or (isinstance(cell, str) and not cell.strip().strip(",;"))
 
 
-def words(name: str) -> list[str]:
-    """The lower-case words of a column's name, also of one in camelCase."""
-    return re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+def normalise_name(name: str) -> str:
+    """Reduce a column's name to lower-case words: "patientID" and "Patient_id" become "patient id"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return " ".join(re.findall(r"[^\W_]+|#", spaced.casefold()))
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:
-    """A name that recurs gets its column's number."""
-    found: dict[str, None] = {}
-    for j, name in enumerate(names, 1):
-        while name in found:
-            name += f" ({j})"
-        found[name] = None
-    return list(found)
+    """Make column names unique, by appending its column's number to each repeat: "a", "a (2)"."""
+    unique: dict[str, None] = {}
+    for number, name in enumerate(names, start=1):
+        while name in unique:
+            name += f" ({number})"
+        unique[name] = None
+    return list(unique)
 
 
 def listed(items: Iterable[Any], most: int = 8, last: str = "") -> str:
-    """The first few items, for a message. `last` is a word to put before the last of all."""
+    """Join items for a message, as in "a, b or c" and "a, b and 5 more".
+
+    Args:
+        most: the maximum number of items to show.
+        last: a conjunction to put before the last item, if all are shown.
+    """
     texts = [str(item) for item in items]
-    if last and 1 < len(texts) <= most:
+    if len(texts) > most:
+        return f"{', '.join(texts[:most])} and {len(texts) - most} more"
+    if last and len(texts) > 1:
         return f"{', '.join(texts[:-1])} {last} {texts[-1]}"
-    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+    return ", ".join(texts)
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Format a count for a message, as in "1 cell" and "1,200 cells"."""
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def quoted(cell: Any) -> str:
-    """A cell or a name for a message: short, and with control characters made visible."""
+    """Quote a cell or a name for a message, truncated and with its control characters escaped."""
     text = str(cell)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    if len(text) > _MAX_QUOTED_LENGTH:
+        text = text[: _MAX_QUOTED_LENGTH - len("...")] + "..."
+    return repr(text)
 
 
 @dataclass
 class ValueCounts:
-    """How often each cell of a column occurs, in the order of first sight.
-
-    Counting stops once there are so many different cells that more would tell nothing new.
+    """The frequency of each distinct cell of a column, accumulated chunk by chunk.
 
     Attributes:
-        declared: the kind of a column that its table types as categorical, and the levels if it lists them.
-        nested: whether its cells are lists or records.
-        beside: whether it lies beside the table, and holds notes.
+        max_distinct: counting stops once there are more distinct cells than this, which bounds the memory.
+        declared: for a column that its table declares as categorical, its kind ("category" or "ordered")
+            and its levels, or None in their place if the table does not list them.
+        nested: whether the cells are lists or records. These are not counted.
+        beside: whether the column holds notes beside the table, and is no part of the data.
+        counts: the frequencies, in order of first appearance.
     """
 
     name: str
-    most: int
+    max_distinct: int
     declared: tuple[str, list[Any] | None] | None = None
     nested: bool = False
     beside: bool = False
@@ -169,35 +216,52 @@ class ValueCounts:
 
     @classmethod
     def for_each(cls, names: Sequence[str]) -> list["ValueCounts"]:
-        if len(names) > MOST_COLUMNS:
+        """Create empty counts for each of a table's columns."""
+        if len(names) > MAX_COLUMNS:
             raise DataError(
-                f"The table has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}. "
+                f"The table has {len(names):,} columns, and the limit is {MAX_COLUMNS:,}. "
                 "Split it into groups of related columns."
             )
-        return [cls(name, max(2 * MOST_LEVELS, _TALLIED_CELLS // len(names))) for name in names]
+        if len(names) == 0:
+            return []
+        max_distinct = max(2 * MOST_LEVELS, _MAX_COUNTED_CELLS // len(names))
+        return [cls(name, max_distinct) for name in names]
 
     def add(self, cells: Cells) -> None:
-        if len(self.counts) <= self.most and not self.nested:
-            distinct, which = factorized(cells)
-            some = distinct[: self.most + 1]
-            self.counts.update(dict(zip(some, np.bincount(which).tolist(), strict=False)))
+        """Count one chunk's cells."""
+        if self.nested or len(self.counts) > self.max_distinct:
+            return
+        distinct, codes = factorized(cells)
+        kept = distinct[: self.max_distinct + 1]
+        frequencies = np.bincount(codes).tolist()
+        self.counts.update(dict(zip(kept, frequencies, strict=False)))
 
 
 class Position(int):
-    """A column's position, which cannot be taken for the name of another."""
+    """A column's position, which `find_column` never mistakes for a name such as "0"."""
 
 
 def find_column(name: Any, names: Sequence[str]) -> int:
-    """The position of a column that the user names, or gives the position of."""
-    folded = [*map(fold, names)]
-    for candidates, key in () if isinstance(name, Position) else ((names, str(name)), (folded, fold(name))):
-        if key in candidates:
-            return candidates.index(key)
+    """Find a column's position by its exact name, else by its normalised name, else by its position.
+
+    Raises:
+        OptionError: if there is no such column.
+    """
+    folded_names = [fold(candidate) for candidate in names]
+    if not isinstance(name, Position):
+        if str(name) in names:
+            return names.index(str(name))
+        if fold(name) in folded_names:
+            return folded_names.index(fold(name))
     if isinstance(name, int | np.integer) and 0 <= name < len(names):
         return int(name)
-    near = [*difflib.get_close_matches(fold(name), folded), *(own for own in folded if fold(name) in own)]
-    near = [quoted(names[folded.index(own)]) for own in dict.fromkeys(near)]
-    hint = f"Did you mean {' or '.join(near[:3])}? " * bool(near)
+
+    similar = difflib.get_close_matches(fold(name), folded_names)
+    similar += [candidate for candidate in folded_names if fold(name) in candidate]
+    suggestions = [quoted(names[folded_names.index(candidate)]) for candidate in dict.fromkeys(similar)]
+    hint = ""
+    if suggestions:
+        hint = f"Did you mean {' or '.join(suggestions[:_MAX_SUGGESTIONS])}? "
     raise OptionError(
         f"There is no column {quoted(name)}. {hint}The table has {listed(map(quoted, names))}."
     )

@@ -1,4 +1,4 @@
-"""A column of text as bytes, which become Python's strings only where they must."""
+"""A column of text in one byte buffer, which is decoded to Python strings only on demand."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +11,23 @@ from conveyor.tables.cells.base import CellFormat, ColumnBuffer
 
 
 def as_bytes(text: str | bytes) -> np.ndarray:
-    """Writable, since Numba would compile a kernel again for an array that is not."""
-    return np.frombuffer(bytearray(text.encode() if isinstance(text, str) else text), np.uint8)
+    """Copy text into an array of UTF-8 bytes.
+
+    The array is writable, since Numba would compile a kernel a second time for a read-only one.
+    """
+    encoded = text.encode() if isinstance(text, str) else text
+    return np.frombuffer(bytearray(encoded), np.uint8)
 
 
 @dataclass(frozen=True, eq=False)
 class StringColumn(ColumnBuffer):
-    """The cells `data[offsets[k] : offsets[k + 1]]`, for k in `picks`.
+    """A selection of strings from a shared buffer, which is laid out like an Arrow string array.
 
     Args:
-        errors: how bytes that are not UTF-8 are decoded.
+        data: (bytes,), the strings in UTF-8, one after another.
+        offsets: string k is `data[offsets[k] : offsets[k + 1]]`.
+        picks: (cells,), the k of each cell. Selecting rows changes only this, and copies no text.
+        errors: the error handler for decoding bytes that are not UTF-8.
     """
 
     data: np.ndarray
@@ -30,23 +37,29 @@ class StringColumn(ColumnBuffer):
 
     @classmethod
     def of(cls, texts: Iterable[str], errors: str = "surrogateescape") -> "StringColumn":
+        """Build a column from Python strings."""
         encoded = [text.encode("utf-8", errors) for text in texts]
         offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int64)
         return cls(as_bytes(b"".join(encoded)), offsets, np.arange(len(encoded)), errors)
 
     @classmethod
     def joined(cls, pieces: Sequence["StringColumn"]) -> "StringColumn":
-        """One after another."""
-        sizes = np.cumsum([(0, 0), *((len(own.data), len(own.offsets)) for own in pieces)], 0)
-        return cls(
-            np.concatenate([own.data for own in pieces]),
-            np.concatenate([own.offsets + size for own, size in zip(pieces, sizes[:, 0], strict=False)]),
-            np.concatenate([own.picks + size for own, size in zip(pieces, sizes[:, 1], strict=False)]),
-            pieces[0].errors,
-        )
+        """Concatenate columns. The result has the error handler of the first."""
+        offsets = []
+        picks = []
+        bytes_before = 0
+        offsets_before = 0
+        for piece in pieces:
+            offsets.append(piece.offsets + np.int64(bytes_before))
+            picks.append(piece.picks + np.int64(offsets_before))
+            bytes_before += len(piece.data)
+            offsets_before += len(piece.offsets)
+        data = np.concatenate([piece.data for piece in pieces])
+        return cls(data, np.concatenate(offsets), np.concatenate(picks), pieces[0].errors)
 
     @property
     def lengths(self) -> np.ndarray:
+        """Each cell's length in bytes."""
         return self.offsets[self.picks + 1] - self.offsets[self.picks]
 
     def __len__(self) -> int:
@@ -56,17 +69,18 @@ class StringColumn(ColumnBuffer):
         return replace(self, picks=np.ascontiguousarray(self.picks[rows]))
 
     def tolist(self) -> list[Any]:
-        view, errors = self.data.data, self.errors
-        spans = zip(self.offsets[self.picks].tolist(), self.offsets[self.picks + 1].tolist(), strict=True)
-        return [str(view[start:stop], "utf-8", errors) for start, stop in spans]
+        buffer = self.data.data
+        errors = self.errors
+        starts = self.offsets[self.picks].tolist()
+        stops = self.offsets[self.picks + 1].tolist()
+        return [str(buffer[start:stop], "utf-8", errors) for start, stop in zip(starts, stops, strict=True)]
 
     def factorize(self) -> tuple["StringColumn", np.ndarray]:
-        slots, (codes, firsts) = (
-            np.full(2 << len(self).bit_length(), -1, np.int32),
-            np.empty((2, len(self)), np.int64),
-        )
-        count = records.factorize(self.data, self.offsets, self.picks, slots, codes, firsts)
-        return replace(self, picks=firsts[:count]), codes
+        # The hash table's size is a power of two, and it stays less than half full.
+        hash_table = np.full(2 << len(self).bit_length(), -1, np.int32)
+        codes, first_picks = np.empty((2, len(self)), np.int64)
+        n_distinct = records.factorize(self.data, self.offsets, self.picks, hash_table, codes, first_picks)
+        return replace(self, picks=first_picks[:n_distinct]), codes
 
     def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
         return cell_format.read_plain(self)

@@ -1,4 +1,8 @@
-"""Blanks that are no gaps: a column of remarks or ticks, and a question that does not apply."""
+"""Detection of skip patterns (structural missingness): blanks that are deliberate, and not lost values.
+
+There are two kinds. In a column of remarks or ticks, every blank is deliberate. A follow-up question, such
+as cigarettes a day, is deliberately blank where a filter question, such as "smoker", has certain answers.
+"""
 
 import math
 import re
@@ -8,34 +12,48 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.model.column import LEVELLED
-from conveyor.tables.cells.base import counted, fold, listed, quoted, words
+from conveyor.tables.cells.base import counted, fold, listed, normalise_name, quoted
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.kinds import is_named_like_prose
 from conveyor.tables.schema.values import Values
 
-# What one site or wave did not measure is missing all the same.
-_SETTING = re.compile(
+# Columns of the study's design are not filter questions: what one site or wave did not measure is missing.
+_DESIGN_COLUMN_NAME = re.compile(
     r"(.* )?(site|cent(er|re)|hospital|clinic|lab|batch|plate|source|study|cohort|dataset|wave|round|visit"
     r"|year|month|week|day|period|country|city|station|sensor|device|instrument|machine|version|form)s?"
     r"( (id|name|code|no|number|type))?"
 )
-_MARKS = {"x", "×", "✓", "✔", "√", "☑", "✅", "✗", "✘", "*", "•"}
-_MOST_ANSWERS, _MOST_PAIRS = 30, 2**23
-_FIRST_ROWS = 300
-_FEWEST_ROWS, _FEWEST_OF_AN_ANSWER = 10, 3
-_LEAST_EXPLAINED = 0.15
-_BY_CHANCE = 1e-4
-_EXCEPTIONS = 0.02
-_NEARLY_ALL, _MOST = 0.9, 0.8
-_WELL_TOLD, _HARDLY_TOLD, _FEWEST_TO_TELL = 0.5, 0.9, 30
+_TICK_MARKS = {"x", "×", "✓", "✔", "√", "☑", "✅", "✗", "✘", "*", "•"}
+
+# Limits on the cost of counting.
+_MAX_FILTER_LEVELS = 30
+_MAX_ANSWER_FIELD_PAIRS = 2**23
+_SCREENING_ROWS = 300
+
+# The evidence that a filter question needs.
+_MIN_ROWS = 10
+_MIN_BLANKS_PER_ANSWER = 3
+_MIN_EXPLAINED_SHARE = 0.15  # Of the follow-up question's blanks.
+_MAX_RESPONSES_PER_BLANK = 0.02
+_SIGNIFICANCE_LEVEL = 1e-4
+
+# When a column is sparse. The shares are of blank cells, and the errors are relative to mean imputation's.
+_VERY_SPARSE_SHARE = 0.9
+_SPARSE_SHARE = 0.8
+_PREDICTABLE_ERROR = 0.5
+_UNPREDICTABLE_ERROR = 0.9
+_MIN_CELLS_TO_TRUST_ERROR = 30
 
 
 class SkipPattern(NamedTuple):
-    """A guess that a field's blanks are meant. The names of these fields are a piece of the saved format.
+    """A guess that a field's blanks are deliberate. The attributes' names are part of the saved format.
 
     Attributes:
-        question: the field whose `answers` go with the blank, or None if all its blanks are meant.
-        otherwise: the commonest of that field's other answers, if it has few.
+        field: the index of the field that has the blanks.
+        reason: the evidence, as a clause for a message.
+        question: the index of the filter question's field, or None if every blank is deliberate.
+        answers: the filter question's values for which `field` is skipped.
+        otherwise: the most frequent of the filter question's other answers, if any were counted.
     """
 
     field: int
@@ -46,125 +64,205 @@ class SkipPattern(NamedTuple):
 
 
 def settled(blanks: Sequence[SkipPattern], rows: Values, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """New values (rows, fields) that agree with the guesses, and a mask of the blanks that are meant.
+    """Make new values consistent with skip patterns, and find the gaps that the patterns explain.
 
-    Whoever gave a number of cigarettes is not filled in as a non-smoker.
+    For example, a person who gave a number of cigarettes is not filled in as a non-smoker.
+
+    Args:
+        blanks: the skip patterns.
+        new: (rows, fields), the proposed values, with NaN where a cell stays as it is.
+
+    Returns:
+        The corrected copy of `new`, and a mask (rows, fields) of the gaps that are deliberate.
     """
-    new, meant = new.copy(), np.zeros_like(rows.gaps)
-    for field, _, question, answers, otherwise in blanks:
-        if question is not None and otherwise is not None:
-            new[np.isin(new[:, question], answers) & ~rows.gaps[:, field], question] = otherwise
-    for field, _, question, answers, _ in blanks:
-        if question is None:
-            meant[:, field] = True
+    new = new.copy()
+    for pattern in blanks:
+        if pattern.question is not None and pattern.otherwise is not None:
+            would_skip = np.isin(new[:, pattern.question], pattern.answers)
+            responded = ~rows.gaps[:, pattern.field]
+            new[would_skip & responded, pattern.question] = pattern.otherwise
+
+    skipped = np.zeros_like(rows.gaps)
+    for pattern in blanks:
+        if pattern.question is None:
+            skipped[:, pattern.field] = True
         else:
-            given = np.where(np.isnan(new[:, question]), rows.values[:, question], new[:, question])
-            meant[:, field] |= np.isin(given, answers)
-    return new, meant & rows.gaps
+            proposed = new[:, pattern.question]
+            answers = np.where(np.isnan(proposed), rows.values[:, pattern.question], proposed)
+            skipped[:, pattern.field] |= np.isin(answers, pattern.answers)
+    return new, skipped & rows.gaps
+
+
+class _Answer(NamedTuple):
+    """One value of a field that may be a filter question."""
+
+    question: int
+    value: float
 
 
 class MissingnessCounts:
-    """Counts, chunk by chunk, each field's blanks, and its blanks and cells beside each answer."""
+    """Contingency counts of each field's blanks against each possible filter answer, added up by chunk.
+
+    Attributes:
+        gap_counts: (fields,), the blanks in each field.
+        answers: the candidate answers, of all fields.
+        answer_counts: (answers,), the rows that have each answer.
+        blank_counts: (answers, fields), how many of those rows are blank in each field.
+        response_counts: (answers, fields), how many of those rows have a response in each field.
+    """
 
     def __init__(self, encoder: TableEncoder) -> None:
-        self.fields, self.rows = encoder.fields, 0
-        self.gaps = np.zeros(len(encoder.fields), int)
+        self.fields = encoder.fields
+        self.n_rows = 0
+        self.gap_counts = np.zeros(len(self.fields), int)
         self.answers = [
-            (j, answer)
-            for j, field in enumerate(encoder.fields)
+            _Answer(j, value)
+            for j, field in enumerate(self.fields)
             if j not in encoder.key_fields
-            for answer in _answers(field)
+            for value in _candidate_answers(field)
         ]
-        if len(self.answers) * len(self.fields) > _MOST_PAIRS:
+        if len(self.answers) * len(self.fields) > _MAX_ANSWER_FIELD_PAIRS:
             self.answers = []
-        self.times = np.zeros(len(self.answers), int)
-        self.blank, self.written = np.zeros((2, len(self.answers), len(encoder.fields)), np.int32)
+        self.answer_counts = np.zeros(len(self.answers), int)
+        self.blank_counts = np.zeros((len(self.answers), len(self.fields)), np.int32)
+        self.response_counts = np.zeros_like(self.blank_counts)
 
     def add(self, rows: Values) -> None:
-        if self.rows == 0 and len(rows.gaps) > _FIRST_ROWS:  # These rule out most answers.
-            self.add(rows.take(slice(_FIRST_ROWS)))
-            rows = rows.take(slice(_FIRST_ROWS, None))
-        self.rows, self.gaps = self.rows + len(rows.gaps), self.gaps + rows.gaps.sum(0)
-        # Some answer a question that does not apply with a zero.
-        written = ~rows.gaps & ((rows.values != 0) | [bool(own.column.levels) for own in self.fields])
-        for k, (j, answer) in enumerate(self.answers):
-            given = rows.values[:, j] == answer
-            self.times[k] += np.count_nonzero(given)
-            # An answer beside which every field is often written in is of no more interest.
-            if (self.written[k] <= _FEWEST_ROWS + self.blank[k]).any():
-                self.blank[k] += rows.gaps[given].sum(0)
-                self.written[k] += written[given].sum(0)
+        """Count one chunk."""
+        # A short first chunk rules out most answers, which the remaining rows then skip.
+        if self.n_rows == 0 and len(rows.gaps) > _SCREENING_ROWS:
+            self.add(rows.take(slice(_SCREENING_ROWS)))
+            rows = rows.take(slice(_SCREENING_ROWS, None))
+        self.n_rows += len(rows.gaps)
+        self.gap_counts += rows.gaps.sum(0)
+
+        # A zero amount is not a response, since some people enter it where a question does not apply.
+        has_levels = [bool(field.column.levels) for field in self.fields]
+        responded = ~rows.gaps & ((rows.values != 0) | has_levels)
+        for k, (question, value) in enumerate(self.answers):
+            has_answer = rows.values[:, question] == value
+            self.answer_counts[k] += np.count_nonzero(has_answer)
+            # An answer is ruled out once every field has clearly more responses than blanks with it.
+            if (self.response_counts[k] <= _MIN_ROWS + self.blank_counts[k]).any():
+                self.blank_counts[k] += rows.gaps[has_answer].sum(0)
+                self.response_counts[k] += responded[has_answer].sum(0)
 
     def guesses(self, errors: dict[str, float]) -> list[SkipPattern]:
-        """
+        """Find the likely skip patterns in the rows that were counted.
+
         Args:
-            errors: each column's expected error, as a share of its mean's.
+            errors: each column's expected error by name, relative to that of mean imputation.
         """
-        found = []
-        for j in np.flatnonzero((self.gaps > 0) & (self.gaps < self.rows)).tolist():
-            whole = self._remarks(j, errors.get(self.fields[j].column.name, 1))
-            found += [SkipPattern(j, whole)] if whole else self._questions(j)
-        return found
+        patterns = []
+        is_partly_blank = (self.gap_counts > 0) & (self.gap_counts < self.n_rows)
+        for j in np.flatnonzero(is_partly_blank).tolist():
+            error = errors.get(self.fields[j].column.name, 1)
+            if self._looks_like_remarks_or_ticks(j, error):
+                cells = counted(int(self.n_rows - self.gap_counts[j]), "cell")
+                reason = f"with {cells} in {self.n_rows:,} rows, it looks like remarks or ticks"
+                patterns.append(SkipPattern(j, reason))
+            else:
+                patterns += self._find_filter_questions(j)
+        return patterns
 
-    def _remarks(self, j: int, error: float) -> str:
-        column, share = self.fields[j].column, self.gaps[j] / self.rows
-        known, is_words = self.rows - self.gaps[j], column.kind in LEVELLED
-        answers = [
-            own for (k, own), times in zip(self.answers, self.times, strict=True) if k == j and times
-        ]
-        is_tick = column.levels == [1] or (is_words and 1 in (len(column.levels), len(answers)))
-        is_told = error < _WELL_TOLD and known >= _FEWEST_TO_TELL
-        is_sparse = (share >= _NEARLY_ALL and not is_told) or (share >= _MOST and error >= _HARDLY_TOLD)
-        is_rare = is_sparse and (column.kind == "category" or known == 1 or len(column.levels) == 1)
-        is_remark = is_words and is_named_like_prose(column.name)
-        is_marked = column.kind == "category" and {*map(fold, column.levels)} <= _MARKS
-        if is_marked or (share > 0.5 and (is_tick or is_rare or is_remark)):
-            return (
-                f"with {counted(int(known), 'cell')} in {self.rows:,} rows, it looks like remarks or ticks"
-            )
-        return ""
+    def _looks_like_remarks_or_ticks(self, j: int, error: float) -> bool:
+        """Whether field j seems to be filled in only where there is something to note."""
+        column = self.fields[j].column
+        if column.kind == "category" and set(map(fold, column.levels)) <= _TICK_MARKS:
+            return True
+        blank_share = self.gap_counts[j] / self.n_rows
+        if blank_share <= 0.5:
+            return False
 
-    def _questions(self, j: int) -> list[SkipPattern]:
-        """The answers that go with all blanks far too often for chance, the most telling first."""
-        blanks, found = int(self.gaps[j]), []
-        blank, written = self.blank[:, j], self.written[:, j]
-        is_always = (written <= _EXCEPTIONS * blank) & (2 * blank > self.times)
-        always = np.flatnonzero(is_always & (blank >= _FEWEST_OF_AN_ANSWER)).tolist()
-        for question in {self.answers[k][0] for k in always}:
-            own = [k for k in always if self.answers[k][0] == question]
-            count, asked = int(blank[own].sum()), int(self.times[own].sum())
-            known, exceptions = self.rows - blanks, asked - count
-            is_answered = 2 * (known - exceptions) > max(_FEWEST_ROWS, self.rows - asked)
-            if not is_answered or count < max(_FEWEST_ROWS, _LEAST_EXPLAINED * blanks):
+        if column.levels == [1]:
+            return True
+        if column.kind in LEVELLED:
+            has_one_level = len(column.levels) == 1 or self._count_observed_answers(j) == 1
+            if has_one_level or is_named_like_prose(column.name):
+                return True
+
+        n_known = self.n_rows - self.gap_counts[j]
+        is_predictable = error < _PREDICTABLE_ERROR and n_known >= _MIN_CELLS_TO_TRUST_ERROR
+        is_very_sparse = blank_share >= _VERY_SPARSE_SHARE and not is_predictable
+        is_sparse_noise = blank_share >= _SPARSE_SHARE and error >= _UNPREDICTABLE_ERROR
+        may_be_label = column.kind == "category" or n_known == 1 or len(column.levels) == 1
+        return (is_very_sparse or is_sparse_noise) and may_be_label
+
+    def _count_observed_answers(self, j: int) -> int:
+        pairs = zip(self.answers, self.answer_counts, strict=True)
+        return sum(1 for answer, count in pairs if answer.question == j and count > 0)
+
+    def _find_filter_questions(self, j: int) -> list[SkipPattern]:
+        """Find the questions with answers that almost always leave field j blank, most significant first.
+
+        For each question, the rows form a 2 × 2 table: with or without such an answer, and blank in field j
+        or not. The test statistic is that table's hypergeometric probability, as in Fisher's exact test,
+        with a Bonferroni correction for the number of pairs of an answer and a field.
+        """
+        blanks = self.blank_counts[:, j]
+        causes_skip = (
+            (self.response_counts[:, j] <= _MAX_RESPONSES_PER_BLANK * blanks)
+            & (2 * blanks > self.answer_counts)
+            & (blanks >= _MIN_BLANKS_PER_ANSWER)
+        )
+        candidates = np.flatnonzero(causes_skip).tolist()
+        n_blank = int(self.gap_counts[j])
+        n_known = self.n_rows - n_blank
+
+        significant = []
+        for question in {self.answers[k].question for k in candidates}:
+            skip_answers = [k for k in candidates if self.answers[k].question == question]
+            n_filtered = int(self.answer_counts[skip_answers].sum())
+            n_explained = int(blanks[skip_answers].sum())
+            n_exceptions = n_filtered - n_explained
+            others_respond = 2 * (n_known - n_exceptions) > max(_MIN_ROWS, self.n_rows - n_filtered)
+            if not others_respond or n_explained < max(_MIN_ROWS, _MIN_EXPLAINED_SHARE * n_blank):
                 continue
-            # Fisher's chance of such a table, for the best of all the pairs of answers and fields.
-            chance = _log_choices(blanks, count) + _log_choices(known, exceptions)
-            chance += math.log(self.blank.size) - _log_choices(self.rows, asked)
-            if chance < math.log(_BY_CHANCE):
-                found.append((chance, self._blank(j, question, own)))
-        return [blank for _, blank in sorted(found, key=lambda pair: (pair[0], pair[1].question))]
+            log_p = _log_binomial(n_blank, n_explained) + _log_binomial(n_known, n_exceptions)
+            log_p += math.log(self.blank_counts.size) - _log_binomial(self.n_rows, n_filtered)
+            if log_p < math.log(_SIGNIFICANCE_LEVEL):
+                significant.append((log_p, question, skip_answers))
+        return [self._build_pattern(j, question, answers) for _, question, answers in sorted(significant)]
 
-    def _blank(self, j: int, question: int, always: list[int]) -> SkipPattern:
+    def _build_pattern(self, j: int, question: int, skip_answers: list[int]) -> SkipPattern:
+        """Describe that field j is skipped for these answers, which are indices into `self.answers`."""
         column, _, cell_format = self.fields[question]
-        answers = [self.answers[k][1] for k in always]
-        others = [k for k, (own, _) in enumerate(self.answers) if own == question and k not in always]
-        texts = [f"{own:g}" for own in answers]
-        texts = [*map(quoted, cell_format.write(np.array(answers)))] if column.kind in LEVELLED else texts
+        values = [self.answers[k].value for k in skip_answers]
+        if column.kind in LEVELLED:
+            texts = [quoted(cell) for cell in cell_format.write(np.array(values))]
+        else:
+            texts = [f"{value:g}" for value in values]
         reason = f"it seems not to apply where {quoted(column.name)} is {listed(texts, 4, 'or')}"
-        usual = self.answers[max(others, key=self.times.__getitem__)][1] if others else None
-        return SkipPattern(j, reason, question, answers, usual)
+
+        other_answers = [
+            k
+            for k, answer in enumerate(self.answers)
+            if answer.question == question and k not in skip_answers
+        ]
+        otherwise = None
+        if other_answers:
+            most_frequent = max(other_answers, key=lambda k: self.answer_counts[k])
+            otherwise = self.answers[most_frequent].value
+        return SkipPattern(j, reason, question=question, answers=values, otherwise=otherwise)
 
 
-def _answers(field: Field) -> list[float]:
-    """The values that may settle whether another question is asked: levels, codes, or an amount's zero."""
+def _candidate_answers(field: Field) -> list[float]:
+    """A field's values that may cause another to be skipped: levels, integer codes, or a zero amount."""
     column = field.column
+    if column.kind == "date":
+        return []
     is_yes_or_no = column.kind == "boolean" or column.levels == [0, 1]
-    if (_SETTING.fullmatch(" ".join(words(column.name))) and not is_yes_or_no) or column.kind == "date":
+    if _DESIGN_COLUMN_NAME.fullmatch(normalise_name(column.name)) and not is_yes_or_no:
         return []
     if column.kind in LEVELLED:
-        return [*map(float, range(len(column.levels)))] if len(column.levels) <= _MOST_ANSWERS else []
-    return [*map(float, column.levels)] if column.kind == "integer" and column.levels else [0.0]
+        if len(column.levels) > _MAX_FILTER_LEVELS:
+            return []
+        return [float(index) for index in range(len(column.levels))]
+    if column.kind == "integer" and column.levels:
+        return [float(level) for level in column.levels]
+    return [0.0]
 
 
-def _log_choices(among: int, count: int) -> float:
-    return math.lgamma(among + 1) - math.lgamma(count + 1) - math.lgamma(among - count + 1)
+def _log_binomial(n: int, k: int) -> float:
+    """The logarithm of the binomial coefficient n! / (k! (n - k)!)."""
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)

@@ -1,6 +1,5 @@
-"""One table's cells to a model's numbers, and back."""
+"""The conversion of one table's cells to a model's numbers, and back."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -12,20 +11,15 @@ from conveyor import former
 from conveyor.model.column import LEVELLED, Column
 from conveyor.nn.panel.interpolation import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
+from conveyor.tables.schema.censoring import censoring_interval, round_within_interval
 from conveyor.tables.schema.formats.gaps import GapMarkers
-from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, read_number
+from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional
 from conveyor.tables.schema.groups import group_ids
 from conveyor.tables.schema.values import Values
 
-# The open side of a marker. It is finite, as a model keeps to the known range on an infinite one.
-_OPEN = 1e30
-_FEWEST_STEPS = 10
-# By this share, <5 ends below 5.
-_NUDGE = 1e-7
-
 
 class Field(NamedTuple):
-    """A modelled column, where this table has it and how it is spelt there."""
+    """A modelled column, with its position and its cell format in one table."""
 
     column: Column
     position: int
@@ -33,10 +27,12 @@ class Field(NamedTuple):
 
 
 class Keys(NamedTuple):
-    """The position of the column that names a row's unit, and the column of its time. One may be None.
+    """The columns that make a table a panel. One of the two may be None.
 
     Attributes:
-        optional: whether they were guessed, and are to be used only if they help.
+        group: the position of the column that names each row's group.
+        time: the column that gives each row's time.
+        optional: whether the keys were guessed, and are to be used only if they improve the fit.
     """
 
     group: int | None
@@ -46,15 +42,21 @@ class Keys(NamedTuple):
 
 @dataclass(frozen=True)
 class TableEncoder:
-    """
+    """Converts between one table's cells and the numbers of a model.
+
+        cells  ── read ──▶  values (rows, fields)  ── encode ──▶  numbers (rows, model's columns)
+        cells  ◀── edits ──  values (rows, fields)  ◀── decode ──  numbers (rows, model's columns)
+
+    A `table` argument holds the cells of some rows, as one sequence for each of the table's columns.
+
     Args:
-        columns: all the model's, the unmodelled ones too.
-        fields: the modelled ones, in the model's order.
-        rounded: whether new numbers get no more decimals than the column's own.
-        remarks: what the user should know of how the table was read.
-        conventions: the reading options that the table settled, for a model to remember.
-        keys: None if the rows are independent.
-        recurring: by position, the unreadable cells that are too common to be typos.
+        columns: all the columns that the model knows, including unmodelled ones such as ids.
+        fields: the modelled columns, in the model's order.
+        rounded: whether new numbers are rounded to their column's decimals, as they are in a file.
+        remarks: messages for the user about how the table was read.
+        conventions: what a model remembers for reading later tables, such as the decimal mark.
+        keys: the group and the time, or None if the rows are independent.
+        recurring: the (position, cell) pairs that are unreadable, but too frequent to be typos.
     """
 
     columns: list[Column]
@@ -71,160 +73,210 @@ class TableEncoder:
 
     @property
     def spans(self) -> list[slice]:
-        """Each field's share of the model's columns."""
+        """Each field's slice of the model's columns. Only a one-hot encoded field has more than one."""
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
     @property
     def key_fields(self) -> list[int]:
-        """The fields that hold the unit or the time."""
-        keys = (self.keys.group, self.keys.time and self.keys.time.position) if self.keys else ()
-        return [j for j, field in enumerate(self.fields) if field.position in keys]
+        """The indices of the fields that hold the group or the time."""
+        if self.keys is None:
+            return []
+        positions = [self.keys.group]
+        if self.keys.time is not None:
+            positions.append(self.keys.time.position)
+        return [j for j, field in enumerate(self.fields) if field.position in positions]
 
     @property
     def time_field(self) -> int | None:
-        time = self.keys and self.keys.time
-        return next(
-            (j for j, own in enumerate(self.fields) if time and own.position == time.position), None
-        )
+        """The index of the field that holds the time, or None if no modelled column does."""
+        if self.keys is None or self.keys.time is None:
+            return None
+        for j, field in enumerate(self.fields):
+            if field.position == self.keys.time.position:
+                return j
+        return None
 
     def read(self, table: Sequence[Cells]) -> Values:
-        values, gaps = (
-            np.stack(own).T for own in zip(*(self.read_field(table, f) for f in self.fields), strict=True)
-        )
+        """Parse the cells of all fields."""
+        parsed = [self.read_field(table, field) for field in self.fields]
+        values = np.stack([field_values for field_values, _ in parsed]).T
+        gaps = np.stack([field_gaps for _, field_gaps in parsed]).T
         return Values(
-            values,
-            gaps,
-            self._typos(table, np.isnan(values) & ~gaps),
-            self._cuts(table, gaps),
-            self.places(table),
+            values=values,
+            gaps=gaps,
+            typos=self._find_typos(table, np.isnan(values) & ~gaps),
+            cuts=self._read_censoring(table, gaps),
+            places=self.places(table),
         )
-
-    def places(self, table: Sequence[Cells]) -> PanelIndex | None:
-        if self.keys is None:
-            return None
-        (group, time, _), zeros = self.keys, np.zeros(len(table[0]), np.int64)
-        units = zeros if group is None else group_ids(table[group], self.gaps)
-        return PanelIndex(units, zeros * 1.0 if time is None else self.read_field(table, time)[0])
-
-    def _cuts(self, table: Sequence[Cells], gaps: np.ndarray) -> np.ndarray | None:
-        # A model of format 1 has no such habit, and takes these markers as plain gaps.
-        markers, positive = self.gaps.one_sided(), self.conventions.get("never_negative")
-        if not markers or positive is None:
-            return None
-        cuts = np.full((len(gaps), 2, len(self.fields)), np.nan)
-        for j, (column, position, cell_format) in enumerate(self.fields):
-            if column.kind not in ("number", "integer"):
-                continue
-            cells, which = _factorized_at(table[position], rows := np.flatnonzero(gaps[:, j]))
-            cells = [*cells] if self.gaps.exact else [*map(fold, cells)]
-            for marker, below, strict, text in markers:
-                if not math.isnan(end := cell_format.read([text])[0]) or not math.isnan(
-                    end := read_number(text, ".")
-                ):
-                    end += strict * (-1 if below else 1) * (abs(end) * _NUDGE or _NUDGE)
-                    floor = 0 if column.name in positive and end > 0 else -_OPEN
-                    marked = rows[
-                        np.array([isinstance(cell, str) and cell == marker for cell in cells], bool)[which]
-                    ]
-                    cuts[marked, :, j] = (floor, end) if below else (end, _OPEN)
-        return cuts
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and the mask of the gaps."""
-        cells, cell_format = table[field.position], field.cell_format
-        numeric = isinstance(cell_format, NumberFormat)
-        if isinstance(cells, np.ndarray) and numeric:
-            gaps = np.isnan(cells) | np.isin(cells, self.gaps.finite)
+        """Parse one field's cells into their values (rows,) and the mask of their gaps (rows,)."""
+        cells = table[field.position]
+        is_numeric = isinstance(field.cell_format, NumberFormat)
+        if isinstance(cells, np.ndarray) and is_numeric:
+            gaps = np.isnan(cells) | np.isin(cells, self.gaps.sentinels)
             return np.where(gaps | np.isinf(cells), np.nan, cells), gaps
-        if not isinstance(cells, ColumnBuffer) or (values := cells.plain_values(cell_format)) is None:
-            return self._read_each(cells, field)
-        gaps = np.isin(values, self.gaps.finite) if numeric else np.zeros(len(values), bool)
-        if len(odd := np.flatnonzero(np.isnan(values) | gaps)):
-            values[odd], gaps[odd] = self._read_each(cells.take(odd), field)
+        if not isinstance(cells, ColumnBuffer):
+            return self._read_distinct_cells(cells, field)
+
+        values = cells.plain_values(field.cell_format)
+        if values is None:
+            return self._read_distinct_cells(cells, field)
+        gaps = np.isin(values, self.gaps.sentinels) if is_numeric else np.zeros(len(values), bool)
+        remaining = np.flatnonzero(np.isnan(values) | gaps)
+        if len(remaining) > 0:
+            values[remaining], gaps[remaining] = self._read_distinct_cells(cells.take(remaining), field)
         return values, gaps
 
-    def _read_each(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
-        some, which = factorized(cells)
-        values = field.cell_format.read(distinct := [*some])
-        gaps = self.gaps.among(distinct, values if isinstance(field.cell_format, NumberFormat) else None)
+    def _read_distinct_cells(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """The general path of `read_field`, which parses each distinct cell once in Python."""
+        distinct, codes = factorized(cells)
+        distinct = list(distinct)
+        values = field.cell_format.read(distinct)
+        is_numeric = isinstance(field.cell_format, NumberFormat)
+        gaps = self.gaps.is_gap(distinct, values if is_numeric else None)
+        # Python writes a gap to a file as "None". In a categorical column, that may well be a level.
         if self.rounded and field.column.kind not in LEVELLED and "None" in distinct:
-            gaps[distinct.index("None")] = True  # Python's gap, which among words may well be a level.
-        return np.where(gaps, np.nan, values)[which], gaps[which]
+            gaps[distinct.index("None")] = True
+        return np.where(gaps, np.nan, values)[codes], gaps[codes]
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """Values (rows, fields) as the model takes them."""
-        return np.hstack([field.column.encode(values[:, j]) for j, field in enumerate(self.fields)])
-
-    def decode(self, numbers: np.ndarray, wanted: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """The model's numbers as valid values (rows, fields), where `wanted`, and NaN elsewhere.
-
-        Args:
-            limits: (2, model's columns), which rounding a number's decimals must not cross.
-        """
-        values = np.full(wanted.shape, np.nan)
-        for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
-            own = field.column.decode(exact := numbers[wanted[:, j], span], self.rounded)
-            if field.column.kind == "number":
-                least, most = limits[:, span.start]
-                own = own.clip(
-                    np.where(exact[:, 0] < least, -np.inf, least),
-                    np.where(exact[:, 0] > most, np.inf, most),
-                )
-            values[wanted[:, j], j] = own
-        return values
-
-    def confine(self, values: np.ndarray, numbers: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-        """Decoded `values`, rounded to lie between any cuts (rows, 2, model's columns) that they have."""
-        values = values.copy()
-        for j, ((column, _, cell_format), span) in enumerate(zip(self.fields, self.spans, strict=True)):
-            rows = np.flatnonzero(~np.isnan(values[:, j]) & np.isfinite(cuts[..., span.start]).any(1))
-            (low, high), exact = cuts[rows, :, span.start].T, numbers[rows, span.start]
-            if len(rows) and (column.kind == "integer" or (self.rounded and column.places is not None)):
-                factor = np.full(len(rows), 10.0 ** (column.places or 0))
-                if self.rounded and isinstance(cell_format, NumberFormat) and cell_format.native is None:
-                    # Text can hold another digit, where the column's own leave little to choose from.
-                    steps = np.floor(high * factor) - np.maximum(np.ceil(low * factor), low == 0) + 1
-                    factor *= np.where(steps < (1 if column.kind == "integer" else _FEWEST_STEPS), 10, 1)
-                least, most = np.ceil(low * factor - 1e-9), np.floor(high * factor + 1e-9)
-                exact = (exact * factor).round().clip(least, most) / factor + 0.0
-            values[rows, j] = exact
-        return values
-
-    def edits(self, values: np.ndarray) -> Edits:
-        """The cells for all the values that are not NaN."""
-        edits = {}
-        for field, own in zip(self.fields, values.T, strict=True):
-            if len(rows := (~np.isnan(own)).nonzero()[0]):
-                edits[field.position] = (rows, field.cell_format.write(own[rows]))
-        return edits
-
-    def _typos(self, table: Sequence[Cells], mask: np.ndarray) -> np.ndarray:
-        """Those of the unread cells that repair may replace."""
-        for row, j in zip(*mask.nonzero(), strict=True):
+    def _find_typos(self, table: Sequence[Cells], unreadable: np.ndarray) -> np.ndarray:
+        """Narrow a mask (rows, fields) of unreadable cells, in place, to those that repair may replace."""
+        for row, j in zip(*unreadable.nonzero(), strict=True):
             column, position, _ = self.fields[j]
             cell = table[position][row]
             # Among a few numbers, as among 4, 6 and 8 cylinders, a word is one more level.
             is_level = column.kind in LEVELLED or (len(column.levels) > 2 and str(cell).isalpha())
-            mask[row, j] = not (
-                is_level or is_intentional(cell, column.unit) or (position, cell) in self.recurring
-            )
-        return mask
+            if is_level or is_intentional(cell, column.unit) or (position, cell) in self.recurring:
+                unreadable[row, j] = False
+        return unreadable
+
+    def _read_censoring(self, table: Sequence[Cells], gaps: np.ndarray) -> np.ndarray | None:
+        """Read the intervals (rows, 2, fields) of gaps such as <0.5, or None without such markers."""
+        markers = self.gaps.find_censoring_markers()
+        non_negative_names = self.conventions.get("never_negative")
+        # A model saved in format 1 lacks this convention, and takes the markers as plain gaps.
+        if not markers or non_negative_names is None:
+            return None
+
+        censoring = np.full((len(gaps), 2, len(self.fields)), np.nan)
+        for j, (column, position, cell_format) in enumerate(self.fields):
+            if column.kind not in ("number", "integer"):
+                continue
+            gap_rows = np.flatnonzero(gaps[:, j])
+            distinct, codes = _factorize_rows(table[position], gap_rows)
+            distinct = list(distinct) if self.gaps.exact else [fold(cell) for cell in distinct]
+            non_negative = column.name in non_negative_names
+            for marker in markers:
+                interval = censoring_interval(marker, cell_format, non_negative=non_negative)
+                if interval is not None:
+                    matches = np.array(
+                        [isinstance(cell, str) and cell == marker.cell for cell in distinct], bool
+                    )
+                    censoring[gap_rows[matches[codes]], :, j] = interval
+        return censoring
+
+    def places(self, table: Sequence[Cells]) -> PanelIndex | None:
+        """Read each row's group and time, or None if the rows are independent. An absent key reads as 0."""
+        if self.keys is None:
+            return None
+        n_rows = len(table[0])
+        if self.keys.group is None:
+            groups = np.zeros(n_rows, np.int64)
+        else:
+            groups = group_ids(table[self.keys.group], self.gaps)
+        if self.keys.time is None:
+            return PanelIndex(groups, np.zeros(n_rows))
+        times, _ = self.read_field(table, self.keys.time)
+        return PanelIndex(groups, times)
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Convert values (rows, fields) to numbers (rows, model's columns), one-hot encoding categories."""
+        return np.hstack([field.column.encode(values[:, j]) for j, field in enumerate(self.fields)])
+
+    def decode(self, numbers: np.ndarray, wanted: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Convert numbers (rows, model's columns) to the nearest valid values (rows, fields).
+
+        Args:
+            wanted: (rows, fields), the mask of the cells to decode. The others are NaN.
+            limits: (2, model's columns), lower and upper limits that rounding a number must not cross.
+        """
+        values = np.full(wanted.shape, np.nan)
+        for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
+            unrounded = numbers[wanted[:, j], span]
+            decoded = field.column.decode(unrounded, self.rounded)
+            if field.column.kind == "number":
+                low, high = limits[:, span.start]
+                # A number that was beyond a limit before rounding stays there.
+                decoded = decoded.clip(
+                    np.where(unrounded[:, 0] < low, -np.inf, low),
+                    np.where(unrounded[:, 0] > high, np.inf, high),
+                )
+            values[wanted[:, j], j] = decoded
+        return values
+
+    def confine(self, values: np.ndarray, numbers: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Decode the censored cells again, so that rounding does not take them out of their intervals.
+
+        Args:
+            values: (rows, fields), the result of `decode`.
+            numbers: (rows, model's columns), the model's unrounded numbers.
+            cuts: (rows, 2, model's columns), the censoring intervals. An absent bound is not finite.
+        """
+        values = values.copy()
+        for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
+            column, _, cell_format = field
+            is_censored = np.isfinite(cuts[..., span.start]).any(1)
+            rows = np.flatnonzero(~np.isnan(values[:, j]) & is_censored)
+            fills = numbers[rows, span.start]
+            needs_rounding = column.kind == "integer" or (self.rounded and column.places is not None)
+            if len(rows) > 0 and needs_rounding:
+                low, high = cuts[rows, :, span.start].T
+                # Text can hold another decimal, but a typed column may not.
+                is_text = isinstance(cell_format, NumberFormat) and cell_format.native is None
+                fills = round_within_interval(
+                    fills, low, high, column, may_add_decimal=self.rounded and is_text
+                )
+            values[rows, j] = fills
+        return values
+
+    def edits(self, values: np.ndarray) -> Edits:
+        """Format as new cells all the values (rows, fields) that are not NaN."""
+        edits = {}
+        for field, field_values in zip(self.fields, values.T, strict=True):
+            rows = np.flatnonzero(~np.isnan(field_values))
+            if len(rows) > 0:
+                edits[field.position] = (rows, field.cell_format.write(field_values[rows]))
+        return edits
 
     def complaints(self, table: Sequence[Cells], read: Values) -> Iterator[tuple[int, str]]:
-        """The first of each different cell that could not be read: its row, and what is the matter."""
-        unread, firsts = read.unread, list[tuple[int, int]]()
-        for j in np.flatnonzero(unread.any(0)).tolist():
-            _, which = _factorized_at(table[self.fields[j].position], rows := np.flatnonzero(unread[:, j]))
-            firsts += [(row, j) for row in rows[np.unique(which, return_index=True)[1]].tolist()]
-        for row, j in sorted(firsts):
+        """Yield the first row of each distinct unreadable cell with a message about it, in order of rows.
+
+        Args:
+            read: the result of `self.read(table)`.
+        """
+        unreadable = read.unread
+        first_occurrences: list[tuple[int, int]] = []
+        for j in np.flatnonzero(unreadable.any(0)).tolist():
+            rows = np.flatnonzero(unreadable[:, j])
+            _, codes = _factorize_rows(table[self.fields[j].position], rows)
+            _, first_indices = np.unique(codes, return_index=True)
+            first_occurrences += [(row, j) for row in rows[first_indices].tolist()]
+
+        for row, j in sorted(first_occurrences):
             column, position, _ = self.fields[j]
-            fault = "a level that the model has not seen" if column.kind in LEVELLED else "not a number"
-            fault = "not a date" if column.kind == "date" else fault
-            yield row, f"column {quoted(column.name)}: {quoted(table[position][row])} is {fault}"
+            if column.kind in LEVELLED:
+                problem = "a level that the model has not seen"
+            elif column.kind == "date":
+                problem = "not a date"
+            else:
+                problem = "not a number"
+            yield row, f"column {quoted(column.name)}: {quoted(table[position][row])} is {problem}"
 
 
-def _factorized_at(cells: Cells, rows: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
-    return factorized(
-        cells.take(rows) if isinstance(cells, ColumnBuffer) else [cells[k] for k in rows.tolist()]
-    )
+def _factorize_rows(cells: Cells, rows: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
+    """Apply `factorized` to the cells at some row indices."""
+    if isinstance(cells, ColumnBuffer):
+        return factorized(cells.take(rows))
+    return factorized([cells[row] for row in rows.tolist()])

@@ -1,8 +1,8 @@
-"""Which rows of a table belong together, and in what order."""
+"""Operations on a panel's groups, such as patients: identifying them, and keeping their rows together."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,89 +12,140 @@ from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.values import Values
 
 Result = Literal["means", "ends", "draws"]
-"""What new values are: fills, the ends of intervals, or draws."""
+"""The kind of some new values: point estimates, the ends of prediction intervals, or random draws."""
 
 _BLOCK_CELLS = 2**20
-_STRETCH = 500
+
+# A group that is too long for a sample contributes runs of this many consecutive rows.
+_RUN_LENGTH = 500
+# Two primes. Multiplying by one modulo the other shuffles the runs without a random generator.
+_SHUFFLE_MULTIPLIER = 7919
+_SHUFFLE_MODULUS = 10007
 
 
 def group_ids(cells: Cells, gaps: GapMarkers) -> np.ndarray:
-    """A hash of each cell, which is the same in every chunk, or -1 for a gap."""
-    some, which = factorized(cells)
-    distinct = [*some]
-    names = (cell.strip() if isinstance(cell, str) else fold(cell) for cell in distinct)
-    digests = (
-        hashlib.blake2b(name.encode("utf-8", "surrogatepass"), digest_size=8).digest() for name in names
-    )
-    numbers = np.frombuffer(b"".join(digests), "<i8") & (2**63 - 1)
-    return np.where(gaps.among(distinct), -1, numbers)[which]
+    """Hash each cell to a non-negative id, or -1 for a gap. Unlike codes, hashes agree between chunks."""
+    distinct, codes = factorized(cells)
+    names = list(distinct)
+    hashes = np.frombuffer(b"".join(map(_hash_group_name, names)), "<i8")
+    ids = hashes & (2**63 - 1)  # Clears the sign bit.
+    return np.where(gaps.is_gap(names), -1, ids)[codes]
+
+
+def _hash_group_name(cell: Any) -> bytes:
+    """Hash a cell to eight bytes. The case of text matters, and surrounding spaces do not."""
+    name = cell.strip() if isinstance(cell, str) else fold(cell)
+    return hashlib.blake2b(name.encode("utf-8", "surrogatepass"), digest_size=8).digest()
 
 
 def split_by_groups(places: PanelIndex, width: int) -> list[np.ndarray]:
-    """The rows' indexes in blocks of bounded size, but for that none parts a unit."""
+    """Split the rows' indices into blocks of about `_BLOCK_CELLS` cells, without splitting a group.
+
+    Args:
+        places: each row's group and time.
+        width: the number of cells in a row.
+    """
     order = places.units.argsort(kind="stable")
-    units, wanted = places.units[order], np.arange(0, len(order), max(1, _BLOCK_CELLS // width))
-    starts = np.unique(np.where(units[wanted] < 0, wanted, units.searchsorted(units[wanted])))
+    groups = places.units[order]
+    even_starts = np.arange(0, len(order), max(1, _BLOCK_CELLS // width))
+    group_starts = groups.searchsorted(groups[even_starts])
+    # Rows without a group are independent, so a block may start anywhere among them.
+    starts = np.unique(np.where(groups[even_starts] < 0, even_starts, group_starts))
     return np.split(order, starts[1:])
 
 
 def are_contiguous(chunks: Iterable[PanelIndex]) -> bool:
-    """Whether no unit comes back after another has begun."""
-    firsts, last = [np.empty(0, np.int64)], -1
-    for units, _ in chunks:
-        if len(units := units[units >= 0]):
-            firsts.append(units[units != np.r_[last, units[:-1]]])
-            last = units[-1]
-    return len(np.unique(found := np.concatenate(firsts))) == len(found)
+    """Whether each group's rows are consecutive, if rows without a group are ignored."""
+    run_groups = [np.empty(0, np.int64)]
+    last_group = -1
+    for chunk in chunks:
+        groups = chunk.units[chunk.units >= 0]
+        if len(groups) > 0:
+            starts_run = groups != np.r_[last_group, groups[:-1]]
+            run_groups.append(groups[starts_run])
+            last_group = groups[-1]
+    all_runs = np.concatenate(run_groups)
+    return len(np.unique(all_runs)) == len(all_runs)
 
 
 def regrouped(chunks: Iterable[Values], contiguous: bool) -> Iterator[Values]:
-    """The same rows in the same order, in pieces that part no unit."""
-    waiting: list[Values] = []
+    """Move the boundaries between chunks so that none splits a group. The rows keep their order.
+
+    Args:
+        contiguous: whether each group's rows are consecutive. If not, all rows are yielded as one chunk.
+    """
+    pending: list[Values] = []
     for rows in chunks:
         assert rows.places is not None
-        units = rows.places.units
-        start = int(np.argmax(units == units[units >= 0][-1])) if contiguous and (units >= 0).any() else 0
-        if start and (units[:start] >= 0).any():
-            yield Values.joined([*waiting, rows.take(slice(start))])
-            waiting, rows = [], rows.take(slice(start, None))
-        waiting.append(rows)
-    if waiting:
-        yield Values.joined(waiting)
+        groups = rows.places.units
+        has_group = groups >= 0
+        if contiguous and has_group.any():
+            # The last group may go on in the next chunk, but any before it are complete.
+            last_group = groups[has_group][-1]
+            last_start = int(np.argmax(groups == last_group))
+            if has_group[:last_start].any():
+                yield Values.joined([*pending, rows.take(slice(last_start))])
+                pending = []
+                rows = rows.take(slice(last_start, None))
+        pending.append(rows)
+    if pending:
+        yield Values.joined(pending)
 
 
 class GroupSample(NamedTuple):
-    """Some rows of a table, and their numbers in it, counted from 0."""
+    """A sample of a panel's rows that keeps groups together.
+
+    Attributes:
+        numbers: (rows,), each row's index in the whole table.
+    """
 
     rows: Values
     numbers: np.ndarray
 
     @classmethod
     def of_units(cls, so_far: "GroupSample | None", rows: Values, first: int, most: int) -> "GroupSample":
-        """At most so many of the rows so far: whole units by their hash, or stretches of a long one."""
-        numbers = np.arange(first, first + len(rows.values))
+        """Update a streaming sample with a chunk, by keeping the groups with the smallest hashes.
+
+        The last group that is kept may not fit whole. It contributes scattered runs of consecutive rows.
+
+        Args:
+            so_far: the sample of the earlier chunks, if any.
+            first: the index of the chunk's first row in the whole table.
+            most: the maximum number of rows in the sample.
+        """
+        indices = np.arange(first, first + len(rows.values))
         if so_far is not None:
-            rows, numbers = Values.joined([so_far.rows, rows]), np.r_[so_far.numbers, numbers]
+            rows = Values.joined([so_far.rows, rows])
+            indices = np.r_[so_far.numbers, indices]
         assert rows.places is not None
-        kept = np.sort(
-            np.lexsort((numbers // _STRETCH * 7919 % 10007, rows.places.units.astype(np.uint64)))[:most]
-        )
-        return cls(rows.take(kept), numbers[kept])
+        group_priority = rows.places.units.astype(np.uint64)  # Rows without a group, at -1, come last.
+        run_priority = indices // _RUN_LENGTH * _SHUFFLE_MULTIPLIER % _SHUFFLE_MODULUS
+        kept = np.sort(np.lexsort((run_priority, group_priority))[:most])
+        return cls(rows.take(kept), indices[kept])
 
 
 def fill_group_constants(values: np.ndarray, rows: Values, constant: list[int], kind: Result) -> np.ndarray:
-    """New values, with each unit's own in the fields that are `constant` within units.
+    """Make new values agree within each group, in fields that do not vary over time, such as a birth year.
 
-    A unit that has none gets one for all its rows: the first of its "draws", or else the median.
+    A group with one known value gets that value. A group with none gets the first of its draws, or for
+    other kinds the lower median of its new values. A group whose known values differ is left alone.
+
+    Args:
+        values: (rows, fields), the new values, with NaN where a cell stays as it is.
+        constant: the indices of the fields that are constant within groups.
     """
     if rows.places is None or not constant:
         return values
     import pandas as pd
 
-    values, units = values.copy(), pd.Series(rows.places.units).mask(rows.places.units < 0).factorize()[0]
+    values = values.copy()
+    groups = pd.Series(rows.places.units).mask(rows.places.units < 0).factorize()[0]
     for j in constant:
-        known, new = (pd.Series(own[:, j]).groupby(units) for own in (rows.values, values))
-        one = new.first() if kind == "draws" else new.quantile(0.5, interpolation="lower")
-        one = known.min().fillna(one).mask(known.nunique() > 1).reindex(units).to_numpy()
-        values[:, j] = np.where(np.isnan(values[:, j] + one) | (units < 0), values[:, j], one)
+        known = pd.Series(rows.values[:, j]).groupby(groups)
+        new = pd.Series(values[:, j]).groupby(groups)
+        estimate = new.first() if kind == "draws" else new.quantile(0.5, interpolation="lower")
+        by_group = known.min().fillna(estimate).mask(known.nunique() > 1)
+        by_row = by_group.reindex(groups).to_numpy()
+        unchanged = np.isnan(values[:, j] + by_row) | (groups < 0)
+        values[:, j] = np.where(unchanged, values[:, j], by_row)
     return values

@@ -1,4 +1,8 @@
-"""Telling a column's type from its name and its known cells."""
+"""Heuristics that infer a column's type from its name and its known cells.
+
+Throughout, `counts` maps each distinct known cell to its frequency, and `values` holds those cells' parsed
+values in the same order, with NaN for an unreadable cell.
+"""
 
 import math
 import re
@@ -10,132 +14,204 @@ import numpy as np
 
 from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import MONTH, Column, Kind
-from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, quoted, words
-from conveyor.tables.schema.formats.levels import are_truths, find_levels, in_scale_order
+from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, normalise_name, quoted
+from conveyor.tables.schema.formats.levels import are_boolean_words, find_levels, sort_by_ordinal_scale
 from conveyor.tables.schema.formats.numbers import is_range_or_code
 
-Type = str | Sequence[Any]
-"""A kind, "ordered:low,mid,high" or "category:a,b", or a list of ordered levels."""
+TypeSpec = str | Sequence[Any]
+"""A type as a user gives it: a kind, "ordered:low,mid,high", "category:a,b" or a list of ordered levels."""
 
-_OWNERS = (
+# These patterns match a column's name after `normalise_name`.
+_ENTITIES = (
     "sample|row|serial|record|case|order|invoice|account|patient|phone|ticket|customer|client|user|employee"
 )
-_ID = re.compile(
+_ID_NAME = re.compile(
     r"(.* )?(id|uid|uuid|guid)( \d+)?|id .*|index( level \d+)?|idx|row|key|#|no|nr|unnamed \d+"
-    rf"|({_OWNERS}) ?(id|number|num|no|nr|#)"
+    rf"|({_ENTITIES}) ?(id|number|num|no|nr|#)"
 )
-_CODE = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|code|sku|isbn|ssn)")
-_NO_DATE = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
-_PROSE = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
-_FEW_VALUES = 10
-_CODED_SHARE = 0.1
-_MOST_OF_A_TYPO = 3
+_CODE_NAME = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|code|sku|isbn|ssn)")
+_VERSION_OR_RATIO_NAME = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
+_PROSE_NAME = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
+
+# A column with at most this many distinct values may be discrete.
+_MAX_DISCRETE_VALUES = 10
+# A column is not numeric if at least this share of its cells are ranges or codes.
+_MIN_CODE_SHARE = 0.1
+# An unreadable cell that occurs more often than this is not a typo.
+_MAX_TYPO_COUNT = 3
+_MIN_ROW_COUNTER_LENGTH = 20
+_MAX_ZERO_PADDED_SHARE = 0.05
+_MAX_SAMPLED_LEVELS = 200
+# This keeps 10 ** places within the range of a float.
+_MAX_TESTED_DECIMALS = 300
+
+_MILLISECONDS_PER_DAY = 86_400_000
+# A day, an hour, a minute, a second and a millisecond.
+_STEPS_IN_MILLISECONDS = (_MILLISECONDS_PER_DAY, 3_600_000, 60_000, 1000, 1)
 
 
-def parse_type(name: str, wanted: Type) -> tuple[Kind, list[Any] | None]:
-    if isinstance(wanted, Iterable) and not isinstance(wanted, str):
-        return "ordered", list(wanted)
-    kind, _, levels = str(wanted).partition(":")
-    kinds = [kind for kind in get_args(Kind) if kind != "empty"]
-    if kind not in kinds or (levels and kind not in ("ordered", "category")):
+def parse_type(name: str, spec: TypeSpec) -> tuple[Kind, list[Any] | None]:
+    """Parse the type that a user gave a column into its kind, and its levels if they were listed."""
+    if isinstance(spec, Iterable) and not isinstance(spec, str):
+        return "ordered", list(spec)
+    kind, _, level_list = str(spec).partition(":")
+    allowed = [candidate for candidate in get_args(Kind) if candidate != "empty"]
+    if kind not in allowed or (level_list and kind not in ("ordered", "category")):
         raise OptionError(
-            f"The type of {quoted(name)} must be one of {', '.join(kinds)}, or levels as in "
-            f"ordered:low,mid,high, not {quoted(wanted)}."
+            f"The type of {quoted(name)} must be one of {', '.join(allowed)}, or levels as in "
+            f"ordered:low,mid,high, not {quoted(spec)}."
         )
-    return cast(Kind, kind), [level.strip() for level in levels.split(",")] if levels else None
+    levels = [level.strip() for level in level_list.split(",")] if level_list else None
+    return cast(Kind, kind), levels
 
 
-def only_looks_dated(name: str) -> bool:
-    """Whether the name is that of cells like 1.2.10 and 1:20."""
-    return _NO_DATE.fullmatch(" ".join(words(name))) is not None
+def is_named_like_version_or_ratio(name: str) -> bool:
+    """Whether the name suggests cells such as 1.2.10 and 1:20, which only resemble dates and times."""
+    return _VERSION_OR_RATIO_NAME.fullmatch(normalise_name(name)) is not None
 
 
 def is_named_like_prose(name: str) -> bool:
-    return _PROSE.fullmatch(" ".join(words(name))) is not None
+    return _PROSE_NAME.fullmatch(normalise_name(name)) is not None
 
 
-def mostly_read(counts: Mapping[Any, int], values: np.ndarray, dates: bool = False) -> bool:
-    """Whether the unreadable cells are typos, and not codes, ranges or the 4+ of 1, 2, 3, 4+."""
-    times, read = np.array(list(counts.values())), ~np.isnan(values)
-    share = times[read].sum() / times.sum()
-    coded = sum(counts[cell] for cell in compress(counts, ~read) if is_range_or_code(cell))
-    if not dates and coded >= max(2, _CODED_SHARE * times.sum()):
-        return False
-    return bool(share > 0.9 or (share > 0.5 and (read.sum() > _FEW_VALUES or times[~read].max() == 1)))
-
-
-def recurring(counts: Mapping[Any, int], cell_format: CellFormat) -> list[str]:
-    """Unreadable cells too common to be typos, as 1OT among a game's quarters, and their like: 2OT."""
-
-    def unreadable(least: int) -> list[str]:
-        cells = [own for own, times in counts.items() if times >= least and isinstance(own, str)]
-        return [
-            own for own in compress(cells, np.isnan(cell_format.read(cells))) if fold(own) not in NO_VALUE
-        ]
-
-    def shape(cell: str) -> str:
-        return re.sub(r"\d+", "0", re.sub(r"[^\W\d]", "a", cell))
-
-    shapes = {*map(shape, unreadable(_MOST_OF_A_TYPO + 1))}
-    return [own for own in unreadable(1) if shape(own) in shapes] if shapes else []
-
-
-def numbers_are_labels(name: str, counts: Mapping[Any, int], values: np.ndarray, may_count: bool) -> bool:
-    """Whether whole numbers name things rather than measure them.
+def is_mostly_readable(counts: Mapping[Any, int], values: np.ndarray, *, dates: bool = False) -> bool:
+    """Whether the unreadable cells can pass for typos, unlike codes, ranges or the 4+ of 1, 2, 3, 4+.
 
     Args:
-        may_count: whether 1, 2, 3, ... is enough to make them an id.
+        dates: whether the cells were parsed as dates, in which case ranges and codes do not count.
+    """
+    frequencies = np.array(list(counts.values()))
+    readable = ~np.isnan(values)
+    n_codes = sum(counts[cell] for cell in compress(counts, ~readable) if is_range_or_code(cell))
+    if not dates and n_codes >= max(2, _MIN_CODE_SHARE * frequencies.sum()):
+        return False
+
+    readable_share = frequencies[readable].sum() / frequencies.sum()
+    if readable_share > 0.9:
+        return True
+    if readable_share > 0.5:
+        has_many_values = readable.sum() > _MAX_DISCRETE_VALUES
+        return bool(has_many_values or frequencies[~readable].max() == 1)
+    return False
+
+
+def find_recurring_unreadable(counts: Mapping[Any, int], cell_format: CellFormat) -> list[str]:
+    """Find the unreadable cells that are too frequent to be typos, and others with the same pattern.
+
+    Among a game's quarters 1 to 4, for example, a frequent "1OT" is returned, and with it a single "2OT".
+    """
+
+    def find_unreadable(min_count: int) -> list[str]:
+        cells = [cell for cell, count in counts.items() if count >= min_count and isinstance(cell, str)]
+        unreadable = compress(cells, np.isnan(cell_format.read(cells)))
+        return [cell for cell in unreadable if fold(cell) not in NO_VALUE]
+
+    patterns = {_character_pattern(cell) for cell in find_unreadable(min_count=_MAX_TYPO_COUNT + 1)}
+    if not patterns:
+        return []
+    return [cell for cell in find_unreadable(min_count=1) if _character_pattern(cell) in patterns]
+
+
+def _character_pattern(cell: str) -> str:
+    """Replace each letter by "a" and each run of digits by "0"."""
+    without_letters = re.sub(r"[^\W\d]", "a", cell)
+    return re.sub(r"\d+", "0", without_letters)
+
+
+def numbers_are_labels(
+    name: str, counts: Mapping[Any, int], values: np.ndarray, *, may_be_row_counter: bool
+) -> bool:
+    """Whether a column holds integers that are labels, such as ids or postcodes, and not quantities.
+
+    Args:
+        may_be_row_counter: whether the sequence 1, 2, 3, ... is enough to make the column an id.
     """
     if not np.array_equal(values, values.round(), equal_nan=True):
         return False
-    known, title = sum(counts.values()), " ".join(words(name))
-    if _ID.fullmatch(title) or (_CODE.fullmatch(title) and len(counts) > _FEW_VALUES):
+    normalised_name = normalise_name(name)
+    if _ID_NAME.fullmatch(normalised_name):
         return True
-    padded = sum(isinstance(cell, str) and bool(re.fullmatch(r"0\d{2,}", cell.strip())) for cell in counts)
-    counting = (
-        known == len(counts) >= 20 and may_count and values[0] in (0, 1) and (np.diff(values) == 1).all()
+    if _CODE_NAME.fullmatch(normalised_name) and len(counts) > _MAX_DISCRETE_VALUES:
+        return True
+
+    n_zero_padded = sum(
+        1 for cell in counts if isinstance(cell, str) and re.fullmatch(r"0\d{2,}", cell.strip())
     )
-    return padded > 0.05 * len(counts) or bool(counting)
+    if n_zero_padded > _MAX_ZERO_PADDED_SHARE * len(counts):
+        return True
+
+    all_distinct = sum(counts.values()) == len(counts)
+    if may_be_row_counter and all_distinct and len(counts) >= _MIN_ROW_COUNTER_LENGTH:
+        return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+    return False
 
 
-def guess_labels(name: str, counts: Mapping[Any, int], exact: bool) -> Column:
-    """The column for cells that are neither quantities nor dates."""
-    levels, known, title = find_levels(counts, exact), sum(counts.values()), " ".join(words(name))
-    if are_truths(levels):
+def infer_label_column(name: str, counts: Mapping[Any, int], *, exact: bool) -> Column:
+    """Classify a column of neither numbers nor dates as boolean, id, text, ordered or category.
+
+    Args:
+        exact: whether cells that differ only in case or spacing are different levels.
+    """
+    levels = find_levels(counts, exact=exact)
+    n_known = sum(counts.values())
+    if are_boolean_words(levels):
         return Column(name, "boolean", [False, True])
-    if _ID.fullmatch(title) and len(levels) > max(2, min(0.2 * known, 100)):
+    if _ID_NAME.fullmatch(normalise_name(name)) and len(levels) > max(2, min(0.2 * n_known, 100)):
         return Column(name, "id", reason="named like an id")
-    texts = [fold(level) for level in levels[:200]]
-    length = np.mean([text.count(" ") + 1 for text in texts])
-    sentences = np.mean([text.endswith((".", "!", "?")) for text in texts]) > 0.5
-    if length > 12 or (length >= 3 and sentences) or (length >= 2 and is_named_like_prose(name)):
+
+    texts = [fold(level) for level in levels[:_MAX_SAMPLED_LEVELS]]
+    mean_words = np.mean([text.count(" ") + 1 for text in texts])
+    mostly_sentences = np.mean([text.endswith((".", "!", "?")) for text in texts]) > 0.5
+    is_free_text = (
+        mean_words > 12
+        or (mean_words >= 3 and mostly_sentences)
+        or (mean_words >= 2 and is_named_like_prose(name))
+    )
+    if is_free_text:
         return Column(name, "text", reason="free text")
-    if len(levels) == known > 2 or len(levels) > max(0.5 * known, _FEW_VALUES):
-        return Column(name, "id" if length < 1.2 else "text", reason="its cells hardly repeat")
+
+    never_repeats = len(levels) == n_known and n_known > 2
+    if never_repeats or len(levels) > max(0.5 * n_known, _MAX_DISCRETE_VALUES):
+        kind: Kind = "id" if mean_words < 1.2 else "text"
+        return Column(name, kind, reason="its cells hardly repeat")
     if len(levels) > MOST_LEVELS:
         return Column(name, "text", reason=f"more than {MOST_LEVELS:,} levels")
-    ordered = in_scale_order(levels)
-    return Column(name, "ordered" if ordered else "category", ordered or levels)
+
+    ordered_levels = sort_by_ordinal_scale(levels)
+    if ordered_levels:
+        return Column(name, "ordered", ordered_levels)
+    return Column(name, "category", levels)
 
 
-def given_labels(
+def build_categorical_column(
     name: str,
     kind: Kind,
     levels: list[Any] | None,
     counts: Mapping[Any, int],
-    numbers: CellFormat,
+    *,
+    number_format: CellFormat,
     exact: bool,
 ) -> Column:
-    """The boolean or categorical column that was asked for."""
+    """Build a column that the user or the table has declared as boolean, category or ordered.
+
+    Args:
+        levels: the declared levels, or None to find them from the cells.
+        number_format: the parser with which levels that are all numbers are sorted by value.
+        exact: whether cells that differ only in case or spacing are different levels.
+    """
     if kind == "boolean":
         return Column(name, kind, [False, True])
     if levels is None:
-        levels = find_levels(counts, exact)
-        values = numbers.read(levels)
+        levels = find_levels(counts, exact=exact)
+        values = number_format.read(levels)
         if not np.isnan(values).any():
             levels = [levels[i] for i in values.argsort(kind="stable")]
-        elif kind == "ordered" and len(levels) > 2 and not (levels := in_scale_order(levels)):
-            raise OptionError(f"The order of {quoted(name)} is not known. Give it as ordered:low,mid,high.")
+        elif kind == "ordered" and len(levels) > 2:
+            levels = sort_by_ordinal_scale(levels)
+            if not levels:
+                raise OptionError(
+                    f"The order of {quoted(name)} is not known. Give it as ordered:low,mid,high."
+                )
     if len(levels) > MOST_LEVELS:
         raise DataError(
             f"{quoted(name)} has more than the limit of {MOST_LEVELS:,} levels. "
@@ -144,38 +220,52 @@ def given_labels(
     return Column(name, kind, levels)
 
 
-def quantity(name: str, kind: Kind | None, counts: Mapping[Any, int], values: np.ndarray) -> Column:
-    """The column of numbers, integers or dates with these distinct values. No kind: number or integer."""
-    values = np.unique(values[~np.isnan(values)])
-    if len(values) == 0:
+def build_numeric_column(
+    name: str, kind: Kind | None, counts: Mapping[Any, int], values: np.ndarray
+) -> Column:
+    """Build a column of numbers, integers or dates, with the precision that its values have.
+
+    Args:
+        kind: None chooses between number and integer, and makes a few repeated values the column's levels.
+    """
+    distinct = np.unique(values[~np.isnan(values)])
+    if len(distinct) == 0:
         raise DataError(
             f"No cell of {quoted(name)} fits the type {kind}; the first is "
             f"{quoted(next(iter(counts)))}. Give it another type."
         )
     if kind == "date":
-        return Column(name, kind, step=_date_step(values))
-    few = kind is None and len(values) <= min(_FEW_VALUES, max(2, sum(counts.values()) / 5))
-    few = few and sum(counts.values()) >= 2 * len(values)
-    kind = kind or ("integer" if (values == values.round()).all() else "number")
-    return Column(name, kind, values.tolist() if few else [], _places(values))
+        return Column(name, kind, step=_date_step(distinct))
+
+    levels = []
+    if kind is None:
+        kind = "integer" if (distinct == distinct.round()).all() else "number"
+        n_known = sum(counts.values())
+        max_levels = min(_MAX_DISCRETE_VALUES, max(2, n_known / 5))
+        if len(distinct) <= max_levels and n_known >= 2 * len(distinct):
+            levels = distinct.tolist()
+    return Column(name, kind, levels, places=_decimal_places(distinct))
 
 
-def _places(values: np.ndarray) -> int:
-    """The decimals that the values have, up to six digits of their usual distance from the middle."""
-    usual = float(np.median(np.abs(values - np.median(values)))) or float(np.abs(values).max()) or 1.0
-    most = max(0, 5 - math.floor(math.log10(usual)))
-    exact = (
-        places for places in range(min(most, 300)) if np.allclose(values.round(places), values, 1e-14, 0)
-    )
-    return next(exact, most)
+def _decimal_places(values: np.ndarray) -> int:
+    """The decimals that the values need, up to six digits of their median absolute deviation."""
+    scale = float(np.median(np.abs(values - np.median(values))))
+    if scale == 0:
+        scale = float(np.abs(values).max())
+    if scale == 0:
+        scale = 1.0
+    max_places = max(0, 5 - math.floor(math.log10(scale)))
+    for places in range(min(max_places, _MAX_TESTED_DECIMALS)):
+        if np.allclose(values.round(places), values, rtol=1e-14, atol=0):
+            return places
+    return max_places
 
 
 def _date_step(days: np.ndarray) -> float:
-    milliseconds = (days * 86_400_000).round().astype(np.int64)
-    unit = next(
-        unit for unit in (86_400_000, 3_600_000, 60_000, 1000, 1) if not (milliseconds % unit).any()
-    )
-    dates = days.astype("M8[D]")
-    if unit == 86_400_000 and len(days) > 2 and (dates == dates.astype("M8[M]")).all():
+    """The coarsest resolution that holds all these dates, in days, from a month down to a millisecond."""
+    milliseconds = (days * _MILLISECONDS_PER_DAY).round().astype(np.int64)
+    step = next(step for step in _STEPS_IN_MILLISECONDS if not (milliseconds % step).any())
+    dates = days.astype("datetime64[D]")
+    if step == _MILLISECONDS_PER_DAY and len(days) > 2 and (dates == dates.astype("datetime64[M]")).all():
         return MONTH
-    return unit / 86_400_000
+    return step / _MILLISECONDS_PER_DAY

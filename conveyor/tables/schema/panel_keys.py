@@ -1,4 +1,4 @@
-"""Finding the columns that name a table's units and times, by trying the likely ones."""
+"""Detection of a panel's group and time columns, by trying how well likely pairs predict the others."""
 
 import re
 from collections.abc import Sequence
@@ -8,71 +8,102 @@ import numpy as np
 
 from conveyor.nn.panel.interpolation import Interpolator, PanelIndex, SortedPanel
 from conveyor.nn.panel.smoother import LINE, MEAN
-from conveyor.tables.cells.base import Cells, words
+from conveyor.tables.cells.base import Cells, normalise_name
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.groups import group_ids
 
-_UNIT = re.compile(
+_GROUP_NAME = re.compile(
     r"(.* )?(id|subject|patient|participant|person|animal|unit|site|station|sensor|device"
     r"|firm|store|country)s?( .*)?"
 )
-_TIME = re.compile(
+_TIME_NAME = re.compile(
     r"(.* )?(t|time|timestamp|date|second|minute|hour|day|week|month|quarter|year|visit|wave|period|round"
     r"|session|step|cycle|occasion|age)s?( ?\d*| .*)"
 )
-_MOST_TRIED = 5
-_FEWEST_ROWS, _FEWEST_UNITS = 30, 8
-# Neighbours are worth a fit's trial if they leave no more than this share of some column's variance.
-_PROMISING = 0.6
-_WORTH_A_KEY = 0.05
+_MAX_CANDIDATES = 5  # For the group, and for the time.
+_MAX_SCORED_COLUMNS = 40
+_MIN_ROWS = 30
+_MIN_GROUPS = 8  # For a column that is not named like a group.
+_MAX_GROUPS_PER_ROW = 0.75
+# Keys are worth trying in a fit only if they leave less than this share of some column's variance.
+_MAX_UNEXPLAINED_SHARE = 0.6
+# A pair of keys must beat the best earlier pair's score by this much.
+_MIN_IMPROVEMENT = 0.05
+# This keeps the score of a perfectly predicted column finite.
+_LOG_OFFSET = 1e-4
 
 
 def is_named_like_a_time(name: str) -> bool:
-    return _TIME.fullmatch(" ".join(words(name))) is not None
+    return _TIME_NAME.fullmatch(normalise_name(name)) is not None
 
 
-def likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Sequence[Cells]) -> Keys | None:
-    """The unit and the time by which neighbours best tell a chunk's cells, if any are promising.
+def find_likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Sequence[Cells]) -> Keys | None:
+    """Find the group and time by which a group's other rows best predict each cell, if any pair does well.
+
+    A pair scores -Σ_j min(0, log u_j), where u_j is the share of column j's variance that it leaves
+    unexplained. Either key may be absent.
 
     Args:
-        times: the columns that may be the time.
+        times: the columns that may be the time, the likeliest first.
+        table: some rows, by column.
     """
-    values, rows = encoder.read(table).values, len(table[0])
-    if rows < _FEWEST_ROWS:
+    values = encoder.read(table).values
+    n_rows = len(table[0])
+    if n_rows < _MIN_ROWS:
         return None
-    groups: dict[int | None, np.ndarray] = {}
-    for j, column in sorted(enumerate(encoder.columns), key=lambda pair: pair[1].kind != "id"):
-        named = column.kind == "id" or _UNIT.fullmatch(" ".join(words(column.name)))
-        if len(groups) < _MOST_TRIED and (
-            column.kind == "category" or (named and column.kind in ("id", "text", "integer"))
-        ):
-            units = group_ids(table[j], encoder.gaps)
-            if (2 if named else _FEWEST_UNITS) <= len(np.unique(units)) <= 0.75 * rows:
-                groups[j] = units
-    groups[None] = np.zeros(rows, np.int64)
-    clocks = [
-        (None, np.zeros(rows)),
-        *((own, encoder.read_field(table, own)[0]) for own in times[:_MOST_TRIED]),
-    ]
-    best, found = 0.0, None
-    for (group, units), (time, ticks) in product(groups.items(), clocks):
+
+    group_candidates = _find_group_candidates(encoder, table)
+    group_candidates[None] = np.zeros(n_rows, np.int64)
+    times = times[:_MAX_CANDIDATES]
+    time_candidates: list[tuple[Field | None, np.ndarray]] = [(None, np.zeros(n_rows))]
+    for field in times:
+        time_values, _ = encoder.read_field(table, field)
+        time_candidates.append((field, time_values))
+    time_positions = [field.position for field in times]
+
+    best_score = 0.0
+    best_keys = None
+    for (group, ids), (time, time_values) in product(group_candidates.items(), time_candidates):
         if group is None and time is None:
             continue
-        timeline = SortedPanel(PanelIndex(units, ticks), None)
-        keys = (group, *(own.position for own in times[:_MOST_TRIED]))
-        told = [own.position not in keys and own.column.width == 1 for own in encoder.fields]
-        left = np.array([_left(timeline, column) for column in values.T[told][:40]])
-        gain = -np.log(left + 1e-4).clip(max=0).sum()
-        if left.min(initial=1) < _PROMISING and gain > best + _WORTH_A_KEY:
-            best, found = gain, Keys(group, time, optional=True)
-    return found
+        panel = SortedPanel(PanelIndex(ids, time_values), None)
+        excluded = [group, *time_positions]
+        is_scored = [field.position not in excluded and field.column.width == 1 for field in encoder.fields]
+        scored_columns = values.T[is_scored][:_MAX_SCORED_COLUMNS]
+        unexplained = np.array([_unexplained_share(panel, column) for column in scored_columns])
+        score = -np.log(unexplained + _LOG_OFFSET).clip(max=0).sum()
+        if unexplained.min(initial=1) < _MAX_UNEXPLAINED_SHARE and score > best_score + _MIN_IMPROVEMENT:
+            best_score = score
+            best_keys = Keys(group, time, optional=True)
+    return best_keys
 
 
-def _left(timeline: SortedPanel, column: np.ndarray) -> float:
-    """The share of a column's variance that the better of two guesses from the neighbours leaves."""
+def _find_group_candidates(encoder: TableEncoder, table: Sequence[Cells]) -> dict[int | None, np.ndarray]:
+    """Find the columns that may name groups, ids first, as a map from position to group ids (rows,)."""
+    max_groups = _MAX_GROUPS_PER_ROW * len(table[0])
+    candidates: dict[int | None, np.ndarray] = {}
+    ids_first = sorted(enumerate(encoder.columns), key=lambda pair: pair[1].kind != "id")
+    for position, column in ids_first:
+        if len(candidates) == _MAX_CANDIDATES:
+            break
+        looks_like_group = column.kind == "id" or _GROUP_NAME.fullmatch(normalise_name(column.name))
+        if column.kind == "category" or (looks_like_group and column.kind in ("id", "text", "integer")):
+            ids = group_ids(table[position], encoder.gaps)
+            min_groups = 2 if looks_like_group else _MIN_GROUPS
+            if min_groups <= len(np.unique(ids)) <= max_groups:
+                candidates[position] = ids
+    return candidates
+
+
+def _unexplained_share(panel: SortedPanel, column: np.ndarray) -> float:
+    """The leave-one-out MSE of linear interpolation or of the group's mean, if lower, over the variance."""
     known = ~np.isnan(column)
-    if known.sum() < _FEWEST_ROWS or not (variance := column[known].var()):
+    if known.sum() < _MIN_ROWS:
         return 1
-    cells = np.where(known, column - column[known].mean(), 0)
-    guesses = Interpolator(timeline, known).guesses(cells[:, None])[[LINE, MEAN], :, 0]
-    return float(np.square(guesses - cells)[:, known].mean(1).min() / variance)
+    variance = column[known].var()
+    if variance == 0:
+        return 1
+    centred = np.where(known, column - column[known].mean(), 0)
+    predictions = Interpolator(panel, known).guesses(centred[:, None])[[LINE, MEAN], :, 0]
+    mean_squared_errors = np.square(predictions - centred)[:, known].mean(1)
+    return float(mean_squared_errors.min() / variance)

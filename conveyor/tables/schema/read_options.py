@@ -6,21 +6,21 @@ from typing import Any, Literal
 
 @dataclass
 class ReadOptions:
-    """What a table leaves open, or what is to be read otherwise than it would be.
+    """Options that settle what is ambiguous in a table, or override what would be inferred.
 
     Args:
-        missing: further gap markers.
-        not_missing: usual gap markers that are values here, such as NA for Namibia.
-        types: column name to type.
+        missing: gap markers in addition to the default ones.
+        not_missing: default gap markers that are values here, such as NA for Namibia.
+        types: a map from a column's name to its type.
         decimal: the decimal mark.
         date_order: whether 01/02/2024 has the day or the month first.
-        encoding: of a text file.
-        delimiter: of a text file.
+        encoding: a text file's character encoding.
+        delimiter: a text file's delimiter.
         header: the number of the row that names the columns, or 0 for none.
         sheet: the name of a workbook's sheet.
-        group: the column that names each row's unit, such as a patient.
+        group: the column that names each row's group, such as a patient.
         time: the column that gives each row's time.
-        every_gap: take for data a row of units that is mostly blank, and stray cells around the table.
+        every_gap: whether to treat as data a mostly blank row of units, and stray cells around the table.
     """
 
     missing: list[Any] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""A table's rows as numbers."""
+"""A table's rows after parsing, as arrays of floats."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,12 +9,16 @@ from conveyor.nn.panel.interpolation import PanelIndex
 
 
 class Values(NamedTuple):
-    """Rows of the modelled columns, (rows, fields). A NaN that is no gap is a typo or an unseen level.
+    """The parsed cells of some rows, in the modelled columns.
 
     Attributes:
-        typos: the unread cells that repair may replace.
-        cuts: (rows, 2, fields), what a marker such as <0.5 says of its gap, and NaN elsewhere.
-        places: the rows' units and times, if they are not independent.
+        values: (rows, fields), each a number, a count of days or a level's index. NaN marks a gap, or an
+            unreadable cell such as a typo or an unseen level.
+        gaps: (rows, fields), the mask of the gaps.
+        typos: (rows, fields), the mask of the unreadable cells that repair may replace.
+        cuts: (rows, 2, fields), the censoring interval of each gap with a marker such as <0.5, as its lower
+            and upper bound. It is NaN for other cells.
+        places: each row's group and time, or None if the rows are independent.
     """
 
     values: np.ndarray
@@ -25,28 +29,45 @@ class Values(NamedTuple):
 
     @property
     def unread(self) -> np.ndarray:
+        """The mask (rows, fields) of the cells that are not gaps, but could not be parsed."""
         return np.isnan(self.values) & ~self.gaps
 
     def take(self, rows: np.ndarray | slice) -> "Values":
-        typos, cuts = (None if own is None else own[rows] for own in (self.typos, self.cuts))
         return Values(
-            self.values[rows], self.gaps[rows], typos, cuts, self.places and self.places.take(rows)
+            values=self.values[rows],
+            gaps=self.gaps[rows],
+            typos=None if self.typos is None else self.typos[rows],
+            cuts=None if self.cuts is None else self.cuts[rows],
+            places=None if self.places is None else self.places.take(rows),
         )
 
     def without(self, cells: np.ndarray, bounded: bool) -> "Values":
-        """With these cells unknown. `bounded` tells that the model has bounds, which do not hold them."""
-        cuts = self.cuts
-        if bounded or cuts is not None:
-            cuts = np.where(cells[:, None], [[-np.inf], [np.inf]], np.nan if cuts is None else cuts)
-        return self._replace(values=np.where(cells, np.nan, self.values), cuts=cuts)
+        """Hide some cells from the model, as values that are unknown but not censored.
+
+        Args:
+            cells: (rows, fields), the mask of the cells to hide.
+            bounded: whether the model censors gaps by default. The hidden cells get the interval (-∞, ∞),
+                which overrides that.
+        """
+        censoring = self.cuts
+        if bounded or censoring is not None:
+            unbounded = [[-np.inf], [np.inf]]
+            elsewhere = np.nan if censoring is None else censoring
+            censoring = np.where(cells[:, None], unbounded, elsewhere)
+        return self._replace(values=np.where(cells, np.nan, self.values), cuts=censoring)
 
     @classmethod
     def joined(cls, pieces: Sequence["Values"]) -> "Values":
-        values, gaps, typos, cuts, places = zip(*pieces, strict=True)
+        """Concatenate rows. Each optional attribute must be present in all pieces or in none."""
+        values, gaps, typos, censoring, panel_indices = zip(*pieces, strict=True)
+        panel_index = None
+        if panel_indices[0] is not None:
+            groups, times = zip(*panel_indices, strict=True)
+            panel_index = PanelIndex(np.concatenate(groups), np.concatenate(times))
         return cls(
-            np.concatenate(values),
-            np.concatenate(gaps),
-            None if typos[0] is None else np.concatenate(typos),
-            None if cuts[0] is None else np.concatenate(cuts),
-            places[0] and PanelIndex._make(map(np.concatenate, zip(*places, strict=True))),
+            values=np.concatenate(values),
+            gaps=np.concatenate(gaps),
+            typos=None if typos[0] is None else np.concatenate(typos),
+            cuts=None if censoring[0] is None else np.concatenate(censoring),
+            places=panel_index,
         )

@@ -10,7 +10,7 @@ from conveyor.tables.schema.inference import infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
 
 
-def codec_of(cells, name="a", **options):
+def infer_encoder(cells, name="a", **options):
     value_counts = ValueCounts.for_each([name, "other"])
     value_counts[0].add(cells)
     value_counts[1].add(["2", "7", "5"])
@@ -41,7 +41,7 @@ def test_numbers_are_read(text, mark, value):
 
 
 @pytest.mark.parametrize(
-    "spelling", [NumberFormat(), NumberFormat(",", ".", "€", "", 2), NumberFormat(".", " ", "", "%")]
+    "cell_format", [NumberFormat(), NumberFormat(",", ".", "€", "", 2), NumberFormat(".", " ", "", "%")]
 )
 def test_any_number_survives_being_written(cell_format):
     rng = np.random.default_rng(0)
@@ -66,7 +66,7 @@ def test_any_number_survives_being_written(cell_format):
     ],
 )
 def test_dates_are_read_and_written_back(cells):
-    column, _, cell_format = codec_of(cells).fields[0]
+    column, _, cell_format = infer_encoder(cells).fields[0]
     days = cell_format.read(cells)
     assert column.kind == "date"
     assert days[0] == (datetime.date(2024, 3, 9) - datetime.date(1970, 1, 1)).days
@@ -79,8 +79,8 @@ def test_dates_are_read_and_written_back(cells):
 )
 def test_what_is_ambiguous_names_the_flag_that_settles_it(cells, option, value):
     with pytest.raises(ValueError, match="--" + next(iter(option)).replace("_", "-")):
-        codec_of(cells)
-    assert codec_of(cells, **option).fields[0].cell_format.read(cells)[0] == value
+        infer_encoder(cells)
+    assert infer_encoder(cells, **option).fields[0].cell_format.read(cells)[0] == value
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(cells, option, value):
     ],
 )
 def test_kinds(name, cells, kind):
-    assert codec_of(cells, name).columns[0].kind == kind
+    assert infer_encoder(cells, name).columns[0].kind == kind
 
 
 @pytest.mark.parametrize(
@@ -118,15 +118,15 @@ def test_kinds(name, cells, kind):
     ],
 )
 def test_a_fill_is_a_valid_cell_like_the_others(cells, number, fill):
-    column, _, cell_format = codec_of(cells).fields[0]
+    column, _, cell_format = infer_encoder(cells).fields[0]
     assert cell_format.write(column.decode(np.array([[number]]), rounded=True)) == [fill]
 
 
 def test_too_many_levels_are_refused_or_left_out():
     cells = [f"k{i}" for i in range(1001)] * 3
-    assert codec_of(cells).columns[0].reason == "more than 1,000 levels"
+    assert infer_encoder(cells).columns[0].reason == "more than 1,000 levels"
     with pytest.raises(ValueError, match="limit of 1,000 levels"):
-        codec_of(cells, types={"a": "category"})
+        infer_encoder(cells, types={"a": "category"})
 
 
 def test_text_never_becomes_a_formula():

@@ -1,4 +1,7 @@
-"""Dates, times of day and durations, as days since 1970. pandas is loaded only if a table has some."""
+"""Parsing and formatting of dates, times of day and durations, whose values are counts of days.
+
+A date counts from 1970-01-01 UTC, and a time of day from midnight. pandas is imported only when needed.
+"""
 
 import datetime
 import re
@@ -11,99 +14,139 @@ import numpy as np
 
 DateOrder = Literal["dmy", "mdy"]
 
-MICROSECONDS_A_DAY = 86_400_000_000
-_NATIVE = (datetime.date, datetime.time, datetime.timedelta)
-_LOOKS = re.compile(
-    r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}|\d{4}[-/][01]\d|\d{1,2}:\d\d|\d{4}年\d\d?月"
+_SECONDS_PER_DAY = 86_400
+_MILLISECONDS_PER_DAY = 86_400_000.0
+_MICROSECONDS_PER_DAY = 86_400_000_000
+_MAX_DATE_LENGTH = 59
+_MAX_GUESSED_EXAMPLES = 30
+# A two-digit year from here on is moved back a century: births in the 1950s outnumber plans for the 2050s.
+_PIVOT_YEAR = 2040
+
+_DATETIME_TYPES = (datetime.date, datetime.time, datetime.timedelta)
+_DATE_LIKE = re.compile(
+    r"(\d{1,4}([-/.])\d{1,2}\2\d{1,4}"  # 2024-03-09, 9.3.24
+    r"|\d{4}[-/][01]\d"  # 2024-03
+    r"|\d{1,2}:\d\d"  # 17:30
+    r"|\d{4}年\d\d?月"
     r"|(\w+,? )?(\d{1,2}[-. ]+)?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., ]+\d+)"
-    r"(\D.*|\d\d?日)?|(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?",
+    r"(\D.*|\d\d?日)?"  # Any of the above may go on, as with a time or a zone.
+    r"|(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?",  # 202403, 20240309
     re.IGNORECASE,
 )
-_ZONE = re.compile(r"(Z|UTC|[-+]\d\d:?\d\d)$")
-# What pandas does not guess: years of two digits, and times without a date.
+_TIME_ZONE = re.compile(r"(Z|UTC|[-+]\d\d:?\d\d)$")
+# A day, month or hour of one digit, and the zero that `strftime` would put before it.
+_UNPADDED_NUMBER = re.compile(r"(?<![\d:])\d(?!\d)")
+_LEADING_ZERO = re.compile(r"(?<![\d:])0(?=\d\D)")
+
+# The formats that pandas does not guess, such as those with two-digit years, and times without a date.
 _SHORT_DATES = ("%d/%m/%y", "%m/%d/%y", "%d.%m.%y", "%d-%m-%y", "%m-%d-%y", "%d-%b-%y", "%d %b %y")
 _TIMES = ("%H:%M:%S", "%H:%M", "%I:%M %p", "%I:%M:%S %p")
-_FURTHER = (
-    *(date + time for date in _SHORT_DATES for time in ("", *(f" {time}" for time in _TIMES))),
-    *_TIMES, "%H.%M.%S", "%b-%y", "%b %Y", "%B %Y", "%Y年%m月%d日", "%Y%m",
-)  # fmt: skip
+_TIME_SUFFIXES = ["", *(f" {time}" for time in _TIMES)]
+_SHORT_DATETIMES = [date + suffix for date in _SHORT_DATES for suffix in _TIME_SUFFIXES]
+_EXTRA_FORMATS = (*_SHORT_DATETIMES, *_TIMES, "%H.%M.%S", "%b-%y", "%b %Y", "%B %Y", "%Y年%m月%d日", "%Y%m")
 
 
 def looks_like_date(cell: Any) -> bool:
+    """Whether a cell is a date, a time or a duration, or text that resembles one. This parses nothing."""
     if isinstance(cell, str):
-        return len(cell) < 60 and _LOOKS.fullmatch(cell.strip()) is not None
-    return isinstance(cell, _NATIVE) or _is_period(cell)
+        return len(cell) <= _MAX_DATE_LENGTH and _DATE_LIKE.fullmatch(cell.strip()) is not None
+    return _is_date_object(cell)
+
+
+def _is_date_object(cell: Any) -> bool:
+    return isinstance(cell, _DATETIME_TYPES) or _is_period(cell)
 
 
 def _is_period(cell: Any) -> bool:
-    """One of pandas, which counts as its start."""
+    """Whether a cell is a `pandas.Period`, without importing pandas."""
     return hasattr(cell, "start_time")
 
 
-def order_of(form: str) -> DateOrder | None:
-    """Which comes first in a format that starts with two numbers, the day's or the month's."""
-    if "%d" not in form or "%m" not in form or form.startswith("%Y"):
+def _date_order(pattern: str) -> DateOrder | None:
+    """Whether a format has %d or %m first. None if it lacks one of them, or starts with the year."""
+    if "%d" not in pattern or "%m" not in pattern or pattern.startswith("%Y"):
         return None
-    return "dmy" if form.index("%d") < form.index("%m") else "mdy"
+    return "dmy" if pattern.index("%d") < pattern.index("%m") else "mdy"
 
 
-def _parse(texts: Sequence[str], form: str) -> np.ndarray:
+def _parse_texts(texts: Sequence[str], pattern: str) -> np.ndarray:
+    """Parse texts into days (texts,) by one `strptime` format, with NaN for those that do not fit it."""
     import pandas as pd
 
-    stamps = pd.to_datetime(np.array(texts, object), format=form, errors="coerce", utc=True)
-    if "%y" in form:
-        # Births in the 1950s are commoner than plans for the 2050s.
-        stamps = stamps.where(~(stamps.year >= 2040), stamps - pd.DateOffset(years=100))
-    days = stamps.as_unit("us").asi8 / MICROSECONDS_A_DAY
-    return np.where(stamps.isna(), np.nan, days if re.search("%[yY]", form) else days % 1)
+    timestamps = pd.to_datetime(np.array(texts, object), format=pattern, errors="coerce", utc=True)
+    if "%y" in pattern:
+        is_too_late = timestamps.year >= _PIVOT_YEAR
+        timestamps = timestamps.where(~is_too_late, timestamps - pd.DateOffset(years=100))
+    days = timestamps.as_unit("us").asi8 / _MICROSECONDS_PER_DAY
+    if "%y" not in pattern.lower():
+        days = days % 1  # Without a year, this is a time of day.
+    return np.where(timestamps.isna(), np.nan, days)
 
 
-def _texts(cells: Sequence[Any]) -> list[str]:
+def _date_texts(cells: Sequence[Any]) -> list[str]:
+    """Each cell with its spaces collapsed, or "" for a cell that is not text resembling a date."""
     return [
         " ".join(cell.split()) if isinstance(cell, str) and looks_like_date(cell) else "" for cell in cells
     ]
 
 
 def find_formats(cells: Sequence[Any]) -> dict[str, np.ndarray]:
-    """The formats that read some of these cells, each with the days that it makes of them."""
-    texts = _texts(cells)
-    shapes = {re.sub(r"\d", "0", text): text for text in texts if text}
-    if not shapes:
+    """Find the `strptime` formats that parse some of these cells, each with the days (cells,) it gives."""
+    texts = _date_texts(cells)
+    # One example is enough for texts that differ only in their digits.
+    examples = {re.sub(r"\d", "0", text): text for text in texts if text}
+    if not examples:
         return {}
     from pandas.tseries.api import guess_datetime_format
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         guesses = [
-            guess_datetime_format(text, first) for text in [*shapes.values()][:30] for first in (0, 1)
+            guess_datetime_format(text, dayfirst=day_first)
+            for text in list(examples.values())[:_MAX_GUESSED_EXAMPLES]
+            for day_first in (False, True)
         ]
-    forms = [form for form in guesses if form and not re.match("%Y.?%d", form)]
-    forms += [re.sub("%m(.)%d", r"%d\1%m", form) for form in forms if order_of(form) == "mdy"]
+    # Year-day-month is not in use, but every month-first format may also be day-first.
+    patterns = [pattern for pattern in guesses if pattern and not re.match("%Y.?%d", pattern)]
+    month_first = [pattern for pattern in patterns if _date_order(pattern) == "mdy"]
+    patterns += [re.sub("%m(.)%d", r"%d\1%m", pattern) for pattern in month_first]
+    patterns += _EXTRA_FORMATS
     # Dates with dots put the day first wherever they are in use.
-    forms = [form for form in (*forms, *_FURTHER) if not form.startswith("%m.")]
-    found = {form: _parse(texts, form) for form in dict.fromkeys(forms)}
-    return {form: days for form, days in found.items() if not np.isnan(days).all()}
+    patterns = [pattern for pattern in patterns if not pattern.startswith("%m.")]
+
+    parsed = {pattern: _parse_texts(texts, pattern) for pattern in dict.fromkeys(patterns)}
+    return {pattern: days for pattern, days in parsed.items() if not np.isnan(days).all()}
 
 
-def orders_possible(formats: dict[str, np.ndarray]) -> set[DateOrder]:
-    """The orders that read the most cells. None if it makes no difference."""
-    days: dict[DateOrder, np.ndarray] = {}
-    for form, own in formats.items():
-        if order := order_of(form):
-            days[order] = np.fmax(days.get(order, own), own)
-    if len(days) == 2 and np.array_equal(days["dmy"], days["mdy"], equal_nan=True):
+def find_possible_orders(formats: dict[str, np.ndarray]) -> set[DateOrder]:
+    """Find the orders of day and month that parse the most cells. It is empty if the order is irrelevant.
+
+    Args:
+        formats: the result of `find_formats`.
+    """
+    days_by_order: dict[DateOrder, np.ndarray] = {}
+    for pattern, days in formats.items():
+        order = _date_order(pattern)
+        if order is not None:
+            days_by_order[order] = np.fmax(
+                days_by_order.get(order, days), days
+            )  # Keeps what either parsed.
+    if len(days_by_order) == 2 and np.array_equal(
+        days_by_order["dmy"], days_by_order["mdy"], equal_nan=True
+    ):
         return set()
-    read = {order: np.isfinite(own).sum() for order, own in days.items()}
-    return {order for order, count in read.items() if count == max(read.values())}
+    n_parsed = {order: np.isfinite(days).sum() for order, days in days_by_order.items()}
+    return {order for order, count in n_parsed.items() if count == max(n_parsed.values())}
 
 
 @dataclass(frozen=True)
 class DateFormat:
-    """
+    """The `CellFormat` of a column of dates, times of day or durations.
+
     Args:
-        formats: those of the cells that are text, the commonest first.
-        example: a cell, whose type, zone and leading zeros new cells take.
-        midnights: whether all cells are midnights in their zone, which days since 1970 do not show.
+        formats: the `strptime` formats of the text cells, the most frequent first.
+        example: a cell, whose type, time zone and leading zeros new cells copy.
+        midnights: whether all cells are midnights in their time zone, which days in UTC do not show.
     """
 
     formats: tuple[str, ...]
@@ -111,77 +154,121 @@ class DateFormat:
     midnights: bool = False
 
     @classmethod
-    def of(cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder) -> "DateFormat":
-        fitting = [form for form in formats if order_of(form) in (None, order) or form.startswith("%d.")]
-        fitting.sort(key=lambda form: np.isnan(formats[form]).sum())
-        native = [cell for cell in cells if isinstance(cell, _NATIVE) or _is_period(cell)]
-        if not fitting or 2 * len(native) >= len(cells):
-            midnights = all(isinstance(c, datetime.datetime) and c.hour == c.minute == 0 for c in native)
-            return cls(tuple(fitting), native[0] if native else datetime.datetime.min, midnights)
-        read = [cell for cell, day in zip(cells, formats[fitting[0]], strict=True) if not np.isnan(day)]
-        return cls(tuple(fitting), min(read, key=len).strip())
+    def from_cells(
+        cls, cells: Sequence[Any], formats: dict[str, np.ndarray], order: DateOrder
+    ) -> "DateFormat":
+        """Infer the format of these cells, given the order of day and month.
+
+        Args:
+            formats: the result of `find_formats(cells)`.
+        """
+        patterns = [
+            pattern
+            for pattern in formats
+            if _date_order(pattern) in (None, order) or pattern.startswith("%d.")
+        ]
+        patterns.sort(key=lambda pattern: np.isnan(formats[pattern]).sum())
+
+        objects = [cell for cell in cells if _is_date_object(cell)]
+        if not patterns or 2 * len(objects) >= len(cells):
+            example = objects[0] if objects else datetime.datetime.min
+            return cls(tuple(patterns), example, midnights=all(map(_is_midnight, objects)))
+
+        days = formats[patterns[0]]
+        parsed_cells = [cell for cell, day in zip(cells, days, strict=True) if not np.isnan(day)]
+        # The shortest cell shows whether leading zeros are left out.
+        return cls(tuple(patterns), min(parsed_cells, key=len).strip())
 
     @property
     def native(self) -> Any:
-        """An example of the cells as Python's own values."""
+        """An example of a cell as a Python object, for writing to a typed file format."""
         if not isinstance(self.example, str):
             return self.example
-        if "%y" not in (form := self.formats[0].lower()):
+        pattern = self.formats[0].lower()
+        if "%y" not in pattern:
             return datetime.time.min
-        return datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC if "%z" in form else None)
+        return datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC if "%z" in pattern else None)
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
-        days, texts = np.array([_days(cell) for cell in cells], float), np.array(_texts(cells), object)
-        for form in self.formats:
-            if (left := np.isnan(days) & (texts != "")).any():
-                days[left] = _parse(texts[left].tolist(), form)
+        days = np.array([_object_to_days(cell) for cell in cells], float)
+        texts = np.array(_date_texts(cells), object)
+        for pattern in self.formats:
+            remaining = np.isnan(days) & (texts != "")
+            if remaining.any():
+                days[remaining] = _parse_texts(texts[remaining].tolist(), pattern)
         return days
 
     def read_plain(self, cells: Any) -> np.ndarray | None:
-        """`read`, with NaN for any cell that is not in the commonest format."""
-        # Digits alone might also be a code for a gap.
+        """Parse the cells that are in the most frequent format, and leave NaN for the others."""
+        # A cell of digits alone might also be a sentinel.
         if not self.formats or self.formats[0] in ("%Y%m", "%Y%m%d"):
             return None
-        distinct, which = cells.factorize()
-        return _parse(distinct.tolist(), self.formats[0])[which]
+        distinct, codes = cells.factorize()
+        return _parse_texts(distinct.tolist(), self.formats[0])[codes]
 
     def write(self, values: np.ndarray) -> list[Any]:
         import pandas as pd
 
         # Days in float64 resolve about a microsecond, so whole milliseconds are restored exactly.
-        spans = pd.to_timedelta(np.round(values * (MICROSECONDS_A_DAY / 1000)).astype("m8[ms]"))
-        like, stamps = self.example, pd.Timestamp(0, unit="ms") + spans
-        if isinstance(like, datetime.timedelta):
-            return list(spans.to_pytimedelta())
-        if isinstance(like, datetime.datetime):
-            zoned = stamps.tz_localize("UTC").tz_convert(like.tzinfo) if like.tzinfo else stamps
-            if like.tzinfo and self.midnights:
-                days = zoned.tz_localize(None).round("D")
-                zoned = days.tz_localize(like.tzinfo, ambiguous=True, nonexistent="shift_forward")
-            return list(zoned.to_pydatetime())
-        if _is_period(like):
-            return list((stamps + (like.end_time - like.start_time) / 2).to_period(like.freq))
-        if not isinstance(like, str):
-            return list(stamps.time if isinstance(like, datetime.time) else stamps.date)
-        form = self.formats[0]
-        if zone := _ZONE.search(like) if re.search("%[zZ]", form) else None:
-            stamps += pd.Timestamp(f"2000-01-01 00:00 {zone[0]}").utcoffset()
-            form = re.sub("%[zZ]", zone[0], form)
-        texts = list(stamps.strftime(form))
-        if re.search(r"(?<![\d:])\d(?!\d)", like):
-            texts = [re.sub(r"(?<![\d:])0(?=\d\D)", "", text) for text in texts]
+        milliseconds = np.round(values * _MILLISECONDS_PER_DAY).astype("timedelta64[ms]")
+        durations = pd.to_timedelta(milliseconds)
+        timestamps = pd.Timestamp(0, unit="ms") + durations
+
+        example = self.example
+        if isinstance(example, datetime.timedelta):
+            return list(durations.to_pytimedelta())
+        if isinstance(example, datetime.datetime):
+            return self._write_datetimes(timestamps)
+        if _is_period(example):
+            # A period's value is its start, so adding half of one rounds to the nearest.
+            half_period = (example.end_time - example.start_time) / 2
+            return list((timestamps + half_period).to_period(example.freq))
+        if isinstance(example, str):
+            return self._write_texts(timestamps)
+        if isinstance(example, datetime.time):
+            return list(timestamps.time)
+        return list(timestamps.date)
+
+    def _write_datetimes(self, timestamps: Any) -> list[datetime.datetime]:
+        """Convert a naive `DatetimeIndex` in UTC to datetimes in the example's time zone, if it has one."""
+        zone = self.example.tzinfo
+        if zone:
+            timestamps = timestamps.tz_localize("UTC").tz_convert(zone)
+            if self.midnights:
+                local_days = timestamps.tz_localize(None).round("D")
+                timestamps = local_days.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        return list(timestamps.to_pydatetime())
+
+    def _write_texts(self, timestamps: Any) -> list[str]:
+        """Format a naive `DatetimeIndex` in UTC with the example's UTC offset and leading zeros."""
+        import pandas as pd
+
+        pattern = self.formats[0]
+        zone = _TIME_ZONE.search(self.example)
+        if zone and "%z" in pattern.lower():
+            timestamps += pd.Timestamp(f"2000-01-01 00:00 {zone[0]}").utcoffset()
+            pattern = re.sub("%[zZ]", zone[0], pattern)
+        texts = list(timestamps.strftime(pattern))
+        if _UNPADDED_NUMBER.search(self.example):
+            texts = [_LEADING_ZERO.sub("", text) for text in texts]
         return texts
 
 
-def _days(cell: Any) -> float:
+def _is_midnight(cell: Any) -> bool:
+    return isinstance(cell, datetime.datetime) and cell.hour == 0 and cell.minute == 0
+
+
+def _object_to_days(cell: Any) -> float:
+    """Convert a date, time, duration or period to days, and anything else to NaN. Naive means UTC."""
     if _is_period(cell):
-        return _days(cell.start_time)
+        return _object_to_days(cell.start_time)
     if isinstance(cell, datetime.time):
-        return (cell.hour * 3600 + cell.minute * 60 + cell.second) / 86400
+        return (cell.hour * 3600 + cell.minute * 60 + cell.second) / _SECONDS_PER_DAY
     if isinstance(cell, datetime.timedelta):
-        return cell.total_seconds() / 86400
+        return cell.total_seconds() / _SECONDS_PER_DAY
     if isinstance(cell, datetime.datetime):
-        return (cell if cell.tzinfo else cell.replace(tzinfo=datetime.UTC)).timestamp() / 86400
+        aware = cell if cell.tzinfo else cell.replace(tzinfo=datetime.UTC)
+        return aware.timestamp() / _SECONDS_PER_DAY
     if isinstance(cell, datetime.date):
         return (cell - datetime.date(1970, 1, 1)).days
     return np.nan

@@ -1,9 +1,9 @@
-"""Which cells stand for a gap, and which look as if they did."""
+"""Gap markers such as NA, -999 and <0.5, and the detection of sentinels that the user has not declared."""
 
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,75 +12,132 @@ from conveyor.tables.cells.base import fold
 from conveyor.tables.schema.formats.numbers import read_number
 from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
-_ONE_SIDED = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
+# Either a comparison, as in <0.5, or a trailing plus, as in 90+.
+_CENSORING_MARKER = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")
+_MAX_FLOAT32_MARKER = 1e38
+_MIN_DISTINCT_VALUES = 5
+# A value's frequency is compared with that of this many distinct values on each side.
+_N_NEIGHBOURS = 5
+
+
+class CensoringMarker(NamedTuple):
+    """A gap marker that bounds the missing value on one side, such as <0.5 or 90+.
+
+    Attributes:
+        cell: the marker itself.
+        limit: the text of its number, which each column parses in its own format.
+        is_below: whether the value lies below the limit (left censoring), and not above it.
+        is_strict: whether the limit itself is excluded.
+    """
+
+    cell: Any
+    limit: str
+    is_below: bool
+    is_strict: bool
 
 
 class GapMarkers:
-    """A set of gap markers. One that is a number matches every spelling of that number."""
+    """A set of cells that stand for a gap. A numeric marker matches every way to write its number.
+
+    Args:
+        exact: whether cells must equal a marker, and text markers match only text. Otherwise both are
+            normalised by `fold`.
+
+    Attributes:
+        numbers: the markers parsed as numbers, with NaN for those that are not. Each is repeated as rounded
+            to float32, so that it also matches in a column of that type.
+    """
 
     def __init__(self, markers: Iterable[Any], exact: bool) -> None:
         self.exact = exact
         self.markers = {marker if exact else fold(marker) for marker in markers}
         candidates = [marker for marker in self.markers if not (exact and isinstance(marker, str))]
-        self.numbers = [read_number(marker, "," if "," in str(marker) else ".") for marker in candidates]
-        self.numbers += [float(np.float32(number)) for number in self.numbers if abs(number) < 1e38]
+        numbers = [read_number(marker, "," if "," in str(marker) else ".") for marker in candidates]
+        as_float32 = [float(np.float32(number)) for number in numbers if abs(number) < _MAX_FLOAT32_MARKER]
+        self.numbers = numbers + as_float32
 
     @property
-    def finite(self) -> list[float]:
-        """The markers that are numbers."""
+    def sentinels(self) -> list[float]:
+        """The markers that are numbers, such as -999."""
         return [number for number in self.numbers if not math.isnan(number)]
 
-    def among(self, cells: list[Any], values: np.ndarray | None = None) -> np.ndarray:
-        """A mask of the gaps among cells.
+    def is_gap(self, cells: list[Any], values: np.ndarray | None = None) -> np.ndarray:
+        """The mask (cells,) of the cells that are gaps.
 
         Args:
-            values: the cells read as numbers, which spares a look at those that are.
+            values: (cells,), the cells parsed as numbers. Those that are not NaN are compared by value.
         """
         if values is None:
-            return np.array([self._marks(cell) for cell in cells], bool)
+            return np.array([self._matches(cell) for cell in cells], bool)
         mask = np.isin(values, self.numbers)
-        for i in np.isnan(values).nonzero()[0].tolist():
-            mask[i] = self._marks(cells[i])
+        for i in np.flatnonzero(np.isnan(values)).tolist():
+            mask[i] = self._matches(cells[i])
         return mask
 
-    def _marks(self, cell: Any) -> bool:
-        return cell is None or (cell if self.exact else fold(cell)) in self.markers
+    def _matches(self, cell: Any) -> bool:
+        if cell is None:
+            return True
+        key = cell if self.exact else fold(cell)
+        return key in self.markers
 
-    def one_sided(self) -> list[tuple[Any, bool, bool, str]]:
-        """Each marker such as <0.5 or 90+, whether cells lie below, whether strictly, and its number."""
-        matches = ((marker, _ONE_SIDED.fullmatch(str(marker).strip())) for marker in self.markers)
-        return [
-            (
-                marker,
-                own["sign"] in ("<", "<=", "≤"),
-                own["sign"] in ("<", ">"),
-                own["after"] or own["before"],
-            )
-            for marker, own in matches
-            if own
-        ]
+    def find_censoring_markers(self) -> list[CensoringMarker]:
+        found = []
+        for marker in self.markers:
+            match = _CENSORING_MARKER.fullmatch(str(marker).strip())
+            if match:
+                sign = match["sign"]
+                limit = match["after"] if sign else match["before"]
+                found.append(
+                    CensoringMarker(
+                        marker, limit, is_below=sign in ("<", "<=", "≤"), is_strict=sign in ("<", ">")
+                    )
+                )
+        return found
 
 
-def likely_marker(counts: Mapping[Any, int], values: np.ndarray) -> float | None:
-    """A value oddly far from all the others of its column, or one like 9999 that is oddly common."""
-    distinct, which = np.unique(values[read := ~np.isnan(values)], return_inverse=True)
-    if len(distinct) < 5:
+def find_likely_sentinel(counts: Mapping[Any, int], values: np.ndarray) -> float | None:
+    """Find a value that may stand for a gap: an isolated extreme, or an oddly frequent one such as 9999.
+
+    Args:
+        counts: the frequency of each distinct known cell of a column.
+        values: those cells as numbers, with NaN for an unreadable one.
+    """
+    readable = ~np.isnan(values)
+    distinct, codes = np.unique(values[readable], return_inverse=True)
+    if len(distinct) < _MIN_DISTINCT_VALUES:
         return None
-    times, codes = (
-        np.bincount(which, np.array([*counts.values()])[read]),
-        is_sentinel(torch.tensor(distinct)),
-    )
-    for k, rest in ((0, distinct[1:]), (-1, distinct[:-1])):
-        end, span = distinct[k], rest[-1] - rest[0]
-        distance, nines = np.abs(rest - end).min(), bool(codes[k]) and end != -1
-        apart = distance > max(5 * np.median(np.diff(rest)), 0.02 * span)
-        repeated, alone_negative = times[k] > 2, end < 0 <= rest[0] and (apart or rest[0] > 0)
-        if (nines and (distance > span / 4 or alone_negative or (repeated and apart))) or (
-            repeated and end and end == round(end) and (alone_negative or distance > 2 * span)
-        ):
-            return float(end)
-    # Among the others, 9.99 and 999 may well be prices.
-    for k in np.flatnonzero(codes.numpy() & ((distinct < -9) | (distinct >= 9999)) & (times > 3)).tolist():
-        if times[k] > 3 * np.delete(times, k)[max(0, k - 5) : k + 5].max():
+    frequencies = np.bincount(codes, weights=np.array(list(counts.values()))[readable])
+    is_typical_sentinel = is_sentinel(torch.tensor(distinct)).numpy()
+
+    for k, others in ((0, distinct[1:]), (-1, distinct[:-1])):
+        extreme = distinct[k]
+        is_nines = bool(is_typical_sentinel[k]) and extreme != -1
+        if _is_suspicious_extreme(extreme, others, is_nines=is_nines, is_repeated=frequencies[k] > 2):
+            return float(extreme)
+
+    # Within a column's range, 9.99 and 999 may well be prices.
+    is_implausible = (distinct < -9) | (distinct >= 9999)
+    for k in np.flatnonzero(is_typical_sentinel & is_implausible & (frequencies > 3)).tolist():
+        neighbours = np.delete(frequencies, k)[max(0, k - _N_NEIGHBOURS) : k + _N_NEIGHBOURS]
+        if frequencies[k] > 3 * neighbours.max():
             return float(distinct[k])
     return None
+
+
+def _is_suspicious_extreme(
+    extreme: float, others: np.ndarray, *, is_nines: bool, is_repeated: bool
+) -> bool:
+    """Whether a column's minimum or maximum is far enough from its other values to be a sentinel.
+
+    Args:
+        others: the other distinct values, in ascending order.
+        is_nines: whether the extreme is a number such as 99 or -9.99, for which less evidence is needed.
+    """
+    span = others[-1] - others[0]
+    distance = np.abs(others - extreme).min()
+    is_isolated = distance > max(5 * np.median(np.diff(others)), 0.02 * span)
+    is_lone_negative = extreme < 0 <= others[0] and (is_isolated or others[0] > 0)
+    if is_nines and (distance > span / 4 or is_lone_negative or (is_repeated and is_isolated)):
+        return True
+    is_nonzero_integer = extreme != 0 and extreme == round(extreme)
+    return is_repeated and is_nonzero_integer and (is_lone_negative or distance > 2 * span)

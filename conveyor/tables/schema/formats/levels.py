@@ -1,4 +1,4 @@
-"""The levels of booleans and categories, and their spellings."""
+"""The levels of boolean and categorical columns: finding, ordering, parsing and formatting them."""
 
 import math
 from collections import Counter
@@ -9,10 +9,12 @@ import numpy as np
 
 from conveyor.tables.cells.base import fold
 
-_TRUTHS = {"true": True, "yes": True, "y": True, "t": True, "1": True, "on": True}
-_TRUTHS |= {"false": False, "no": False, "n": False, "f": False, "0": False, "off": False}
+# Words at the same index form a pair.
+_TRUE_WORDS = ("true", "yes", "y", "t", "1", "on")
+_FALSE_WORDS = ("false", "no", "n", "f", "0", "off")
+_BOOLEAN_WORDS = dict.fromkeys(_TRUE_WORDS, True) | dict.fromkeys(_FALSE_WORDS, False)
 
-_SCALES = (
+_ORDINAL_SCALES = (
     "none, very low, low, med, medium, mid, moderate, high, very high",
     "none, mild, moderate, severe, very severe",
     "tiny, very small, small, medium, large, very large, huge",
@@ -24,39 +26,60 @@ _SCALES = (
 )
 
 
-def are_truths(cells: Sequence[Any]) -> bool:
-    """Whether these are words for true and false. A lone F or N is more likely something else."""
-    keys = {fold(cell) for cell in cells}
-    return keys <= _TRUTHS.keys() and (
-        bool(keys & {"true", "false", "yes", "no"}) or keys in ({"y", "n"}, {"t", "f"}, {"on", "off"})
-    )
+def are_boolean_words(cells: Sequence[Any]) -> bool:
+    """Whether all cells are words for true and false. A lone F or N is more likely something else."""
+    words = {fold(cell) for cell in cells}
+    if not words <= _BOOLEAN_WORDS.keys():
+        return False
+    has_unambiguous_word = bool(words & {"true", "false", "yes", "no"})
+    return has_unambiguous_word or words in ({"y", "n"}, {"t", "f"}, {"on", "off"})
 
 
-def in_scale_order(levels: Sequence[Any]) -> list[Any] | None:
-    """Three or more levels from low to high, if they all lie on one common scale of words."""
-    for scale in (scale.split(", ") for scale in _SCALES):
-        if len(levels) > 2 and all(fold(level) in scale for level in levels):
-            return [level for word in scale for level in levels if fold(level) == word]
+def sort_by_ordinal_scale(levels: Sequence[Any]) -> list[Any] | None:
+    """Sort three or more levels from low to high, or return None if no known scale has them all."""
+    if len(levels) < 3:
+        return None
+    for scale in _ORDINAL_SCALES:
+        words = scale.split(", ")
+        if all(fold(level) in words for level in levels):
+            return [level for word in words for level in levels if fold(level) == word]
     return None
 
 
-def find_levels(counts: Mapping[Any, int], exact: bool) -> list[Any]:
-    """Each level in its commonest spelling, in an order that does not depend on the rows'."""
+def find_levels(counts: Mapping[Any, int], *, exact: bool) -> list[Any]:
+    """Find a column's levels, sorted so that their order does not depend on that of the rows.
+
+    Args:
+        counts: the frequency of each distinct known cell.
+        exact: whether every distinct cell is a level. Otherwise cells that are equal after `fold` are one
+            level, in its most frequent spelling.
+    """
     levels: dict[Any, Any] = {}
     for cell, _ in Counter(counts).most_common():
-        levels.setdefault(cell if exact else fold(cell), cell if exact else _trimmed(cell))
+        if exact:
+            levels.setdefault(cell, cell)
+        else:
+            levels.setdefault(fold(cell), _strip(cell))
     return sorted(levels.values(), key=lambda level: (fold(level), str(level)))
 
 
-def _trimmed(cell: Any) -> Any:
+def _strip(cell: Any) -> Any:
     return cell.strip() if isinstance(cell, str) else cell
 
 
 class LevelFormat:
-    """Reads a cell as the level that it equals or, failing that, the one that it folds to.
+    """The `CellFormat` of a boolean or categorical column, whose values are the indices of its levels.
+
+    A cell is read as the level that it equals or, failing that, the one that it equals after `fold`.
 
     Args:
-        counts: the column's known cells. A level is written as most of its cells are.
+        counts: the frequency of each distinct known cell.
+        boolean: whether words such as "yes" and "off" are read too, as 1 and 0.
+
+    Attributes:
+        exact: each level's index.
+        folded: each normalised level's index.
+        cells: the cell to write for each level, which is its most frequent spelling in this table.
     """
 
     def __init__(self, levels: Sequence[Any], counts: Mapping[Any, int], boolean: bool) -> None:
@@ -64,28 +87,40 @@ class LevelFormat:
         self.folded = {fold(level): i for i, level in enumerate(levels)}
         self.cells = list(levels)
         if boolean:
-            self.folded |= {word: int(truth) for word, truth in _TRUTHS.items()}
+            self.folded |= {word: int(truth) for word, truth in _BOOLEAN_WORDS.items()}
+
+        # More frequent spellings come later, and overwrite the rarer ones.
         rarest_first = sorted(counts, key=counts.__getitem__)
         for cell, index in zip(rarest_first, self.read(rarest_first), strict=True):
             if not math.isnan(index):
-                self.cells[int(index)] = _trimmed(cell) if cell not in self.exact else cell
-        if boolean and [isinstance(cell, str) for cell in self.cells].count(True) == 1:
-            self.cells = _both_truths(next(cell for cell in self.cells if isinstance(cell, str)))
+                self.cells[int(index)] = cell if cell in self.exact else _strip(cell)
+
+        if boolean:
+            words = [cell for cell in self.cells if isinstance(cell, str)]
+            if len(words) == 1:
+                self.cells = _complete_boolean_pair(words[0])
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
-        exact, folded = self.exact, self.folded
-        return np.array([exact[c] if c in exact else folded.get(fold(c), math.nan) for c in cells], float)
+        exact = self.exact
+        folded = self.folded
+        indices = [exact[cell] if cell in exact else folded.get(fold(cell), math.nan) for cell in cells]
+        return np.array(indices, float)
 
     def read_plain(self, cells: Any) -> None:
-        """Levels recur, so each is read once."""
+        """Return None. Levels need no fast path, since each distinct cell is parsed only once."""
 
     def write(self, values: np.ndarray) -> list[Any]:
-        return [*map(self.cells.__getitem__, values.astype(int).tolist())]
+        indices = values.astype(int).tolist()
+        return list(map(self.cells.__getitem__, indices))
 
 
-def _both_truths(word: str) -> list[str]:
-    """False and true in the manner of the one word that a column has."""
-    spelt = list(_TRUTHS)
-    place = spelt.index(fold(word)) % (len(spelt) // 2)
-    case = str.upper if word.isupper() else str.title if word.istitle() else str.lower
-    return [case(spelt[place + len(spelt) // 2]), case(spelt[place])]
+def _complete_boolean_pair(word: str) -> list[str]:
+    """The words for false and true in the style of one of them: "YES" gives "NO" and "YES"."""
+    same_meaning = _TRUE_WORDS if fold(word) in _TRUE_WORDS else _FALSE_WORDS
+    index = same_meaning.index(fold(word))
+    pair = [_FALSE_WORDS[index], _TRUE_WORDS[index]]
+    if word.isupper():
+        return [text.upper() for text in pair]
+    if word.istitle():
+        return [text.title() for text in pair]
+    return pair
