@@ -3,13 +3,15 @@
 import importlib
 from typing import Any
 
+from conveyor.exceptions import MissingExtraError
+
 
 def require(module: str, extra: str) -> Any:
     """The module, or an error that says which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtraError(
             f"This needs {module}, which cannot be imported ({error}). Install Conveyor with its "
             f'"{extra}" extra; in a clone: pip install ".[{extra}]"'
         ) from error

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+from conveyor.exceptions import FileFormatError
 from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, ValueCounts, distinct_names, fold
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_encoding
@@ -58,7 +59,7 @@ class ArffFile(TableFile):
                     [*map(_bare, _values(own[2][1 : own[2].rfind("}")]))] * own[2].startswith("{")
                 )
         if not names:
-            raise ValueError("The ARFF file declares no attribute. Check that it is whole.")
+            raise FileFormatError("The ARFF file declares no attribute. Check that it is whole.")
         self.names = distinct_names(names)
 
     def _lines(self) -> Iterator[tuple[int, str]]:
@@ -93,7 +94,9 @@ class ArffFile(TableFile):
         # A row may end in its weight, or in a comma.
         elif len(row := _values(re.sub(r",\s*(\{[\d.]+\})?$", "", line))) == len(self.names):
             return row
-        raise ValueError(f"Line {number} does not fit the file's {len(self.names)} attributes. Mend it.")
+        raise FileFormatError(
+            f"Line {number} does not fit the file's {len(self.names)} attributes. Mend it."
+        )
 
     def chunks(self) -> Iterator[Chunk]:
         lines, first = islice(self._lines(), self.start, None), 0

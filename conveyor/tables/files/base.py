@@ -7,6 +7,7 @@ from typing import IO, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from conveyor.exceptions import DataError
 from conveyor.extras import require
 from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits, ValueCounts
 from conveyor.tables.schema.read_options import ReadOptions
@@ -133,5 +134,5 @@ class TableFile(ABC):
                 if not (briefly and len(tally.counts) > enough):
                     tally.add(cells)
         if self.rows == 0:
-            raise ValueError("The table has a header but no rows of data. Check the file, or see --header.")
+            raise DataError("The table has a header but no rows of data. Check the file, or see --header.")
         return value_counts

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
 
 _ALWAYS_UNPACKED, _MOST_GROWTH = 2**28, 200
@@ -49,7 +50,7 @@ def compression_of(path: Path) -> str:
 def check_growth(packed: int, size: int, remedy: str) -> None:
     """A small file must not be able to fill the memory or the disk."""
     if size > max(_ALWAYS_UNPACKED, _MOST_GROWTH * packed):
-        raise ValueError(
+        raise FileFormatError(
             f"The file unpacks to more than the limit of {_ALWAYS_UNPACKED >> 20} MB "
             f"and {_MOST_GROWTH} times its own size. {remedy}"
         )
@@ -79,7 +80,7 @@ def _unpack(path: Path, suffix: str, target: Path) -> None:
             try:
                 piece = source.read(2**20)
             except Exception as error:  # Each library has errors of its own.
-                raise ValueError(
+                raise FileFormatError(
                     f"The {suffix} file is damaged or cut short ({error}). Fetch it again."
                 ) from None
             if not piece:

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError
 from conveyor.tables.cells.base import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
@@ -94,7 +95,7 @@ class DelimitedFile(TableFile):
                     )
                 yield decoder.decode(b"", True).encode("utf-8", self.errors)
             except UnicodeError as error:
-                raise ValueError(
+                raise FileFormatError(
                     f"The file is cut short, or is not {self.encoding.name} ({error}). See --encoding."
                 ) from None
 
@@ -150,12 +151,12 @@ class DelimitedFile(TableFile):
                 if max(map(len, records.row(k))) > LONGEST_CELL:
                     self._refuse_length(int(records.lines[k]))
         if final and rest:
-            raise ValueError(f"In line {line}, a quote is never closed. Mend the line, or its quotes.")
+            raise FileFormatError(f"In line {line}, a quote is never closed. Mend the line, or its quotes.")
         if rest > _LONGEST_RECORD:
             self._refuse_length(line)
 
     def _refuse_length(self, line: int) -> None:
-        raise ValueError(
+        raise FileFormatError(
             f"In line {line}, a cell is over the limit of {LONGEST_CELL:,} "
             "characters. Mend the line, or its quotes."
         )
@@ -213,7 +214,7 @@ class DelimitedFile(TableFile):
         extra = row[len(self.names) :]
         # After an empty cell, it is a note beside the table.
         if not (is_blank(extra[0]) if self.margins.guessing else all(map(is_blank, extra))):
-            raise ValueError(
+            raise FileFormatError(
                 f"Line {line} has {len(row)} cells, but the table has {len(self.names)} "
                 f"columns. Quote the cells that hold {self.delimiter!r}, or see --delimiter and --header."
             )
@@ -226,7 +227,7 @@ class DelimitedFile(TableFile):
             return text.decode("utf-8", self.errors).encode(self.encoding.name, "surrogateescape")
         except UnicodeEncodeError as error:
             letters = quoted(error.object[error.start : error.end])
-            raise ValueError(
+            raise FileFormatError(
                 f"{self.encoding.name} cannot hold the {letters} of a fill. Save the file as UTF-8."
             ) from None
 

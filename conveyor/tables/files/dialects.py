@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
+from conveyor.exceptions import FileFormatError, OptionError
 from conveyor.tables.files.layout import HEAD_ROWS
 from conveyor.tables.files.records import Quotes, Records
 from conveyor.tables.schema.formats.numbers import is_number
@@ -38,7 +39,9 @@ def find_encoding(path: Path, given: str | None) -> Encoding:
         if start.count(0) > len(start) / 4:
             return Encoding("utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be")
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
-            raise ValueError("The file is not text, nor of another format that is read. Save it as CSV.")
+            raise FileFormatError(
+                "The file is not text, nor of another format that is read. Save it as CSV."
+            )
         file.seek(0)
         foreign = b""
         while len(foreign) < 2**16 and (block := file.read(2**20) + file.readline(2**20)):
@@ -64,7 +67,7 @@ def _plain_codec(name: str) -> str:
     try:
         "".encode(name)
     except LookupError:
-        raise ValueError(f"There is no encoding {name!r}. Try utf-8, cp1252 or gb18030.") from None
+        raise OptionError(f"There is no encoding {name!r}. Try utf-8, cp1252 or gb18030.") from None
     name = codecs.lookup(name).name
     return {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}.get(name, name)
 
@@ -77,7 +80,7 @@ def find_delimiter(head: bytes, given: str | None) -> str:
     if given:
         given = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given)
         if len(given) != 1 or given in '"\r\n':
-            raise ValueError(f"The delimiter must be one character, tab or space, not {given!r}.")
+            raise OptionError(f"The delimiter must be one character, tab or space, not {given!r}.")
         return given
     own = head.splitlines(keepends=True)[:HEAD_ROWS] or [b""]
     head, lines = b"".join(own), [line.decode("utf-8", "replace") for line in own]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from conveyor.exceptions import FileFormatError, OptionError
 from conveyor.tables.cells.base import GAP_MARKERS, NO_VALUE, distinct_names, fold, is_blank, listed
 from conveyor.tables.schema.formats.dates import looks_like_date
 from conveyor.tables.schema.formats.numbers import is_number, read_number
@@ -38,9 +39,9 @@ def find_layout(head: Sequence[Row], header: int | None, every_gap: bool) -> Lay
     """
     rows = {i: row for i, row in enumerate(head) if not all(map(is_blank, row))}
     if not rows:
-        raise ValueError("The table is empty. Check that the right file was saved.")
+        raise FileFormatError("The table is empty. Check that the right file was saved.")
     if header and header - 1 not in rows:
-        raise ValueError(f"Row {header} is empty or too far down to be the header. Check --header.")
+        raise OptionError(f"Row {header} is empty or too far down to be the header. Check --header.")
     body = [row for row in list(rows.values())[len(rows) // 2 :] if not is_comment(row)]
     columns = [[row[j] for row in body if j < len(row)] for j in range(max(map(len, body), default=0))]
     used = sum(not all(map(is_blank, column)) for column in columns)

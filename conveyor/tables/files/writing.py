@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from conveyor.atomic import Outputs, check_writable
+from conveyor.exceptions import DataError, FileFormatError, OptionError
 from conveyor.tables.cells.base import Cells, Edits, listed, quoted
 from conveyor.tables.files import FORMATS, Chunk, TableFile
 from conveyor.tables.files.base import DRAW_COLUMN, Heading
@@ -49,7 +50,7 @@ def check_suffix(path: Path | None) -> None:
     suffix, packing = _suffixes(path)
     if suffix in _OTHER_FORMATS.split():
         page = " For a page about the table, run conveyor report." * suffix.startswith(".htm")
-        raise ValueError(
+        raise FileFormatError(
             f"Cannot write {suffix} files. Give -o a name in .csv, .tsv, "
             f".parquet, .xlsx, .dta or .sav.{page}"
         )
@@ -78,11 +79,11 @@ class Destination(NamedTuple):
         """A suffix that names no format leaves the source's, if that can be written."""
         suffix, packing = _suffixes(path)
         if in_place and path and not source.suffixes:
-            raise ValueError(
+            raise OptionError(
                 "A file of this format is only read, so it cannot be changed in place. Give -o."
             )
         if draws and DRAW_COLUMN in source.names:
-            raise ValueError(
+            raise DataError(
                 f"The table has a column {DRAW_COLUMN} already. Rename it, or give the original."
             )
         kind = _format(suffix) or (type(source) if source.suffixes else DelimitedFile)
