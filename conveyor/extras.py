@@ -7,7 +7,7 @@ from conveyor.exceptions import MissingExtraError
 
 
 def require(module: str, extra: str) -> Any:
-    """The module, or an error that says which extra installs it."""
+    """Import and return a module, or raise an error that names the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""Keeping other libraries' chatter out of a call, and leaving their settings as they were."""
+"""Silencing the logs and warnings of other libraries during a call."""
 
 import contextlib
 import logging
@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def quiet(*loggers: str) -> Iterator[None]:
-    """Within the block, these loggers report only errors, and warnings are dropped."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, loggers)}
+    """Within the block, let these loggers report only errors, and ignore all warnings."""
+    original_levels = {logger: logger.level for logger in map(logging.getLogger, loggers)}
     try:
-        for logger in levels:
+        for logger in original_levels:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        for logger, level in levels.items():
+        for logger, level in original_levels.items():
             logger.setLevel(level)

@@ -58,7 +58,8 @@ def test_a_table_that_cannot_be_moved_brings_the_former_list_back(command, table
 
 
 def test_a_private_file_is_never_readable_and_keeps_its_mode_and_owner(tmp_path):
-    (path := tmp_path / "table").touch()
+    path = tmp_path / "table"
+    path.touch()
     path.chmod(0o640)
     owner = (12, 34) if os.geteuid() == 0 else (os.geteuid(), path.stat().st_gid)
     os.chown(path, *owner)
@@ -69,8 +70,9 @@ def test_a_private_file_is_never_readable_and_keeps_its_mode_and_owner(tmp_path)
 
 
 @pytest.mark.parametrize("name", ["SIGHUP", "SIGTERM"])
-def test_a_signal_leaves_no_scratch_file(command, table, monkeypatch, name):
-    before = signal.signal(number := getattr(signal, name), signal.SIG_DFL)
+def test_a_signal_leaves_no_temporary_file(command, table, monkeypatch, name):
+    number = getattr(signal, name)
+    before = signal.signal(number, signal.SIG_DFL)
     monkeypatch.setattr(TableModel, "fill", lambda *_: signal.raise_signal(number))
     with pytest.raises(SystemExit, match=str(128 + number)):
         command("fill", "in.csv", "--in-place", "--changes", "changes.csv", *QUICKLY)

@@ -1,4 +1,4 @@
-"""A chunk's cells for a file of another format, with their types carried over."""
+"""Converting a chunk's cells for a file of another format, so that numbers and dates keep their types."""
 
 import datetime
 from collections.abc import Sequence
@@ -12,66 +12,135 @@ from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
 
-_MOST_EXACT = 2**53
+_EXACT_INTEGER_LIMIT = 2**53  # From here on, neighbouring integers may round to the same float64.
+
+_Replacements = tuple[np.ndarray, Sequence[Any]]
+"""A mask over a column's rows, and a new cell for each row in the mask."""
 
 
-def converted(
-    table: Sequence[Cells], edits: Edits, encoder: TableEncoder, from_typed: bool, to_typed: bool
+def convert_columns(
+    table: Sequence[Cells], edits: Edits, encoder: TableEncoder, *, from_typed: bool, to_typed: bool
 ) -> list[Cells]:
-    """The columns with the edits made. Plain numbers are an array, and what is unreadable stays."""
-    columns = [_edited(cells, *edits[j]) if j in edits else cells for j, cells in enumerate(table)]
-    for field in encoder.fields if from_typed or to_typed else ():
-        columns[field.position] = _typed(columns, field, encoder, to_typed)
+    """Apply the edits, and convert the modelled columns to what the target format stores.
+
+    A column of plain numbers becomes a float array. Unreadable cells are kept.
+
+    Args:
+        from_typed: whether the source stores numbers and dates as such, and not as text.
+        to_typed: whether the target does.
+    """
+    columns = list(table)
+    for position, cells in enumerate(table):
+        if position in edits:
+            rows, new_cells = edits[position]
+            columns[position] = _apply_edits(cells, rows, new_cells)
+    if from_typed or to_typed:
+        for field in encoder.fields:
+            columns[field.position] = _convert_column(columns, field, encoder, to_typed)
     return columns
 
 
-def _edited(cells: Cells, rows: np.ndarray, new: Sequence[Any]) -> Cells:
-    if isinstance(cells, StringColumn) and len(new) and isinstance(new[0], str):
-        order = np.arange(len(cells))
-        order[rows] = len(cells) + np.arange(len(rows))
-        return StringColumn.joined(
-            [cells, new if isinstance(new, StringColumn) else StringColumn.of(new, cells.errors)]
-        ).take(order)
-    is_plain = isinstance(cells, np.ndarray) and (len(new) == 0 or isinstance(new[0], float | None))
-    column = np.array(cells, float) if is_plain else _objects(as_list(cells))
-    column[rows] = new if is_plain else _objects(new)
-    return column if is_plain else column.tolist()
+def _apply_edits(cells: Cells, rows: np.ndarray, new_cells: Sequence[Any]) -> Cells:
+    """Return a copy of a column with new cells in these rows, in the same container if they fit it."""
+    if isinstance(cells, StringColumn) and len(new_cells) and isinstance(new_cells[0], str):
+        if not isinstance(new_cells, StringColumn):
+            new_cells = StringColumn.of(new_cells, cells.errors)
+        # The new cells are appended, and the edited rows point to them.
+        indices = np.arange(len(cells))
+        indices[rows] = len(cells) + np.arange(len(rows))
+        return StringColumn.joined([cells, new_cells]).take(indices)
+
+    if isinstance(cells, np.ndarray) and (len(new_cells) == 0 or isinstance(new_cells[0], float | None)):
+        numbers = np.array(cells, float)
+        numbers[rows] = new_cells
+        return numbers
+
+    objects = _object_array(as_list(cells))
+    objects[rows] = _object_array(new_cells)
+    return objects.tolist()
 
 
-def _objects(cells: Sequence[Any]) -> np.ndarray:
+def _object_array(cells: Sequence[Any]) -> np.ndarray:
+    """Make a 1-D array of objects, even of cells that are sequences themselves."""
     return np.fromiter(cells, object, len(cells))
 
 
-def _typed(table: Sequence[Cells], field: Field, encoder: TableEncoder, to_typed: bool) -> Cells:
-    (column, position, cell_format), (values, gaps) = field, encoder.read_field(table, field)
-    read = ~np.isnan(values)
-    if isinstance(cell_format, NumberFormat):
-        is_float = column.kind == "number" or isinstance(table[position], np.ndarray)
-        read &= (np.abs(values) < _MOST_EXACT) | is_float
-        # Text keeps a sheet's own spellings, and a decimal keeps its digits.
-        is_wanted = cell_format.native is float or (to_typed and cell_format.native is None)
-        if is_wanted and (read | gaps).all():
+def _convert_column(table: Sequence[Cells], field: Field, encoder: TableEncoder, to_typed: bool) -> Cells:
+    """Convert the readable cells of one modelled column. A typed target gets None or NaN for a gap."""
+    column, position, cell_format = field
+    values, gaps = encoder.read_field(table, field)
+    readable = ~np.isnan(values)
+
+    is_float = column.kind == "number" or isinstance(table[position], np.ndarray)
+    as_numbers = isinstance(cell_format, NumberFormat) and _writes_plain_numbers(cell_format, to_typed)
+    if as_numbers:
+        if not is_float:
+            readable &= np.abs(values) < _EXACT_INTEGER_LIMIT
+        if (readable | gaps).all():
             return values
-        new: Sequence[Any] = [
-            int(own) if own.is_integer() and not is_float else own for own in values[read].tolist()
-        ]
-        read &= is_wanted
-    cells = _objects(as_list(table[position]))
-    if column.kind == "integer" and (np.abs(values) >= _MOST_EXACT).any():
-        cells = _objects([int(own) if isinstance(own, float) else own for own in cells])
-    if isinstance(cell_format, DateFormat):
-        is_text = np.array([isinstance(cell, str) for cell in cells], bool)
-        # As text, a day needs no midnight.
-        read &= (
-            is_text
-            if to_typed
-            else ~is_text & (column.step >= 1 and isinstance(cell_format.example, datetime.datetime))
-        )
-        new = DateFormat((), cell_format.native if to_typed else datetime.date.min).write(values[read])
-    elif not isinstance(cell_format, NumberFormat):
-        read &= to_typed and column.kind == "boolean" and fold(cell_format.write(np.ones(1))[0]) == "true"
-        new = (values[read] > 0).tolist()
-    if read.any():
-        cells[read] = _objects(new)
-    cells[gaps & to_typed] = None
+
+    cells = _object_array(as_list(table[position]))
+    if column.kind == "integer" and (np.abs(values) >= _EXACT_INTEGER_LIMIT).any():
+        cells = _object_array([int(cell) if isinstance(cell, float) else cell for cell in cells])
+
+    replacements: _Replacements | None = None
+    if as_numbers:
+        replacements = (readable, _to_python_numbers(values[readable], is_float))
+    elif isinstance(cell_format, DateFormat):
+        replacements = _convert_dates(cells, values, cell_format, step=column.step, to_typed=to_typed)
+    elif to_typed and _has_true_and_false(field):
+        replacements = (readable, (values[readable] > 0).tolist())
+
+    if replacements is not None:
+        mask, new_cells = replacements
+        if mask.any():
+            cells[mask] = _object_array(new_cells)
+    if to_typed:
+        cells[gaps] = None
     return list(cells)
+
+
+def _writes_plain_numbers(cell_format: NumberFormat, to_typed: bool) -> bool:
+    """Whether a numeric column's cells are replaced by their values.
+
+    They are not if the cells are text that goes to a text file, which keeps their formatting, nor if they
+    are of a type such as `Decimal`, which keeps its digits.
+    """
+    is_text = cell_format.native is None
+    return cell_format.native is float or (is_text and to_typed)
+
+
+def _to_python_numbers(values: np.ndarray, is_float: bool) -> list[Any]:
+    """Return Python floats, or ints for the whole numbers of a column that is not of floats."""
+    if is_float:
+        return values.tolist()
+    return [int(value) if value.is_integer() else value for value in values.tolist()]
+
+
+def _convert_dates(
+    cells: np.ndarray, values: np.ndarray, cell_format: DateFormat, *, step: float, to_typed: bool
+) -> _Replacements:
+    """Turn text into dates for a typed target, or drop the time 00:00:00 from whole days for a text file.
+
+    Args:
+        values: (rows,), the cells as days, with NaN where they are gaps or unreadable.
+        step: the column's resolution in days.
+    """
+    is_text = np.array([isinstance(cell, str) for cell in cells], bool)
+    mask = ~np.isnan(values)
+    if to_typed:
+        mask &= is_text
+        example = cell_format.native
+    else:
+        has_needless_time = step >= 1 and isinstance(cell_format.example, datetime.datetime)
+        mask &= ~is_text & has_needless_time
+        example = datetime.date.min
+    return mask, DateFormat(formats=(), example=example).write(values[mask])
+
+
+def _has_true_and_false(field: Field) -> bool:
+    """Whether a column is boolean and written as true and false, and not as yes and no, say."""
+    if field.column.kind != "boolean" or isinstance(field.cell_format, NumberFormat):
+        return False
+    true_cell = field.cell_format.write(np.ones(1))[0]
+    return fold(true_cell) == "true"

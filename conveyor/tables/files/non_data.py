@@ -1,129 +1,227 @@
-"""What lies around and among a table's rows and is no data: notes beside it, subtotals, footers."""
+"""Heuristics that recognise what is not data in and around a table: side notes, subtotals and footers."""
 
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from conveyor.tables.cells.base import fold, is_blank
-from conveyor.tables.files.layout import Row, is_comment, kind_of
+from conveyor.tables.files.layout import Row, classify_cell, is_comment
 
-LONGEST_FOOTER = 20
+MAX_FOOTER_ROWS = 20
+
+_MIN_TABLE_ROWS = 10  # Stray cells and notes are recognised only below this many rows.
+_MIN_DISTANT_BLANK_ROWS = 10  # Below this many blank rows, an almost empty row is a stray cell.
 
 _TOTAL = re.compile(r"((grand )?totals?( [^\W\d]+)?|sum|summe|gesamt|average|mean)\s?:?")
-# Max is also a name and SD a state, so these are footers only below another.
+# Max is also a name and SD a state, so these labels count only below another footer row.
 _STATISTIC = re.compile(r"(avg|median|min|max|count|n|sd|std|std\.? ?dev\.?|standard deviation)\s?:?")
+_FOOTNOTE_START = re.compile(r"[^\W\d]+: |[#*†‡]+ ?\w")  # As in "Source: ..." and "* Estimated".
 _SUBTOTALS = ("Subtotal", "SUBTOTAL", "subtotal", "Sub-total")
-_FAR_BELOW, _FEWEST_ABOVE = 10, 10
 
 
 class NonDataRegions(NamedTuple):
-    """
+    """The rules that separate one table's data from the notes, subtotals and footers around it.
+
     Attributes:
-        numeric: the columns of numbers and dates.
-        beside: the columns that hold notes, and are not of the table.
-        guessing: whether stray cells are looked for.
+        header: the header's cells, which are blank if the table has no header.
+        numeric: the positions of the columns of numbers and dates.
+        beside: the positions of the columns that hold notes beside the table.
+        detect_strays: whether stray cells, section headings and unmarked notes are looked for.
     """
 
     header: Row
     numeric: Sequence[int]
     beside: frozenset[int]
-    guessing: bool
+    detect_strays: bool
 
     @classmethod
     def of(
         cls, header: Row, body: Sequence[Row], numeric: Sequence[int], every_gap: bool
     ) -> "NonDataRegions":
-        """A column lies beside if it is mostly blank, and has no name or is set off and ends early."""
-        beside, set_off, seen = set(), False, False
-        for j, name in enumerate(
-            header if not every_gap and sum(not is_blank(own) for own in header) > 1 else ()
-        ):
-            used = [i for i, row in enumerate(body) if j < len(row) and not is_blank(row[j])]
-            if 2 * len(used) < len(body) and (
-                is_blank(name) or (set_off and 2 * max(used, default=0) < len(body))
-            ):
-                beside.add(j)
-            set_off, seen = set_off or (seen and is_blank(name) and not used), seen or bool(used)
-        return cls(header, numeric, frozenset(beside), not every_gap)
-
-    @property
-    def main(self) -> list[int]:
-        return [j for j in range(len(self.header)) if j not in self.beside]
-
-    def _written(self, row: Row) -> list[int]:
-        return [
-            j
-            for j, cell in enumerate(row[: len(self.header)])
-            if j not in self.beside and not is_blank(cell)
-        ]
-
-    def is_data(self, row: Row) -> bool:
-        """False for a blank row, a comment, a heading, a subtotal, and the header again."""
-        is_empty = not self._written(row) and (self.guessing or all(map(is_blank, row)))
-        written = self._written(row) if self.guessing and len(self.main) > 2 else []
-        is_heading = len(written) == 1 and written[0] in self.numeric and kind_of(row[written[0]]) == "word"
-        return not is_heading and not (
-            (is_empty and (len(self.header) > 1 or not row))
-            or row == self.header
-            or (isinstance(row[0], str) and row[0].startswith(_SUBTOTALS))
-            or (len(row) < len(self.header) and is_comment(row))
-        )
-
-    def end(self, rows: Sequence[Row], numbers: Sequence[int]) -> int:
-        """How many of a table's last rows come before its totals, footnotes and stray cells.
+        """Set up the rules from the header and the first data rows.
 
         Args:
-            numbers: theirs in the file, which show the blank rows between them.
+            every_gap: take stray cells and side notes for data.
         """
-        end = k = len(rows)
-        while len(self.header) > 1 and k > max(1, len(rows) - LONGEST_FOOTER):
-            if self._is_footer(rows[:k], numbers[:k]) or (
-                self.guessing and self._is_stray(rows[:k], numbers[:k])
-            ):
-                end = k - 1
-            elif self.guessing and (notes := self._count_notes(rows[:k])):
-                end, k = k - notes, k - notes + 1
-            elif not _STATISTIC.fullmatch(fold(next(cell for cell in rows[k - 1] if not is_blank(cell)))):
-                break
-            k -= 1
-        return end
+        note_columns = frozenset[int]() if every_gap else _find_note_columns(header, body)
+        return cls(header, numeric, beside=note_columns, detect_strays=not every_gap)
 
-    def _is_footer(self, rows: Sequence[Row], numbers: Sequence[int]) -> bool:
-        """Of the last of the rows."""
-        (column, first), *others = [(j, cell) for j, cell in enumerate(rows[-1]) if not is_blank(cell)]
-        if _TOTAL.fullmatch(label := fold(first)):
-            return not any(fold(cell) == label for row in rows[:-1] for cell in row[column : column + 1])
-        above = next(
-            (k for k in reversed(range(len(rows))) if len(self._written(rows[k])) > 1), len(rows) - 1
-        )
-        set_off = numbers[-1] - numbers[above] > len(rows) - 1 - above
-        prose = len(label.split()) > (1 if set_off else 4) or re.match(r"[^\W\d]+: |[#*†‡]+ ?\w", label)
-        return bool(len(rows[-1]) == 1 or prose) and not others and kind_of(first) == "word"
+    @property
+    def data_columns(self) -> list[int]:
+        """The positions of the columns that belong to the table."""
+        return [j for j in range(len(self.header)) if j not in self.beside]
 
-    def _is_stray(self, rows: Sequence[Row], numbers: Sequence[int]) -> bool:
-        """Whether the last row has a cell or two, below a blank row, and is unlike any of the table's."""
-        counts, most = [len(self._written(row)) for row in rows], min(2, len(self.main) // 2)
-        start = next((k + 1 for k in reversed(range(len(rows))) if counts[k] > most), 0)
-        if not _FEWEST_ABOVE <= start < len(rows) or not (
-            blank := numbers[-1] - numbers[start - 1] - (len(rows) - start)
-        ):
+    def is_data(self, row: Row) -> bool:
+        """Whether a row is none of: blank, a section heading, a repeated header, a subtotal, a comment."""
+        filled = self._find_filled(row)
+        is_empty = not filled and (self.detect_strays or all(map(is_blank, row)))
+        # In a table of one column, a blank cell is a gap.
+        if is_empty and (len(self.header) > 1 or not row):
             return False
-        is_solid = numbers[start - 1] - numbers[0] == start - 1
-        has_word = any(kind_of(rows[-1][j]) == "word" for j in self.numeric if j < len(rows[-1]))
-        return has_word or (is_solid and min(counts[:start]) > counts[-1] + 1) or blank >= _FAR_BELOW
+        if self._is_section_heading(row, filled) or row == self.header:
+            return False
+        if isinstance(row[0], str) and row[0].startswith(_SUBTOTALS):
+            return False
+        return not (len(row) < len(self.header) and is_comment(row))
 
-    def _count_notes(self, rows: Sequence[Row]) -> int:
-        """The last rows that have only a label or a few new words, if some stand where numbers belong."""
-        count, is_sure = 0, False
-        for row in reversed(rows[max(_FEWEST_ABOVE, len(rows) - LONGEST_FOOTER) :]):
-            written, above = self._written(row), rows[: len(rows) - count - 1]
-            if not 0 < len(written) <= min(2, len(self.main) - 2):
+    def end(self, rows: Sequence[Row], numbers: Sequence[int]) -> int:
+        """Return how many of a table's last rows come before its totals, footnotes and stray cells.
+
+        Args:
+            rows: the last rows that `is_data` accepts.
+            numbers: their positions in the file, from which the blank rows between them are inferred.
+        """
+        n_data_rows = len(rows)
+        if len(self.header) <= 1:
+            return n_data_rows
+        n_remaining = len(rows)
+        while n_remaining > max(1, len(rows) - MAX_FOOTER_ROWS):
+            n_footer_rows = self._count_footer_rows(rows[:n_remaining], numbers[:n_remaining])
+            if n_footer_rows:
+                n_remaining -= n_footer_rows
+                n_data_rows = n_remaining
+            elif _starts_with_statistic(rows[n_remaining - 1]):
+                n_remaining -= 1  # It is dropped only if a footer row turns up above it.
+            else:
                 break
-            is_label = str(row[written[0]]).rstrip().endswith(":")
-            is_new = all(own[j : j + 1] != row[j : j + 1] for j in written for own in above)
-            is_prose = all(kind_of(row[j]) == "word" and not re.search(r"\d", str(row[j])) for j in written)
-            if not (is_new and (is_label or is_prose)):
+        return n_data_rows
+
+    def _find_filled(self, row: Row) -> list[int]:
+        """Return the positions of the data columns in which a row is not blank."""
+        cells = row[: len(self.header)]
+        return [j for j, cell in enumerate(cells) if j not in self.beside and not is_blank(cell)]
+
+    def _is_section_heading(self, row: Row, filled: list[int]) -> bool:
+        """Whether a row's only cell is a word in a numeric column, in a table of three columns or more."""
+        if not self.detect_strays or len(filled) != 1 or len(self.data_columns) <= 2:
+            return False
+        (position,) = filled
+        return position in self.numeric and classify_cell(row[position]) == "word"
+
+    def _count_footer_rows(self, rows: Sequence[Row], numbers: Sequence[int]) -> int:
+        """Count the last rows that a single rule recognises as not data."""
+        if self._ends_in_total_or_footnote(rows, numbers):
+            return 1
+        if not self.detect_strays:
+            return 0
+        if self._ends_in_stray_cells(rows, numbers):
+            return 1
+        return self._count_trailing_notes(rows)
+
+    def _ends_in_total_or_footnote(self, rows: Sequence[Row], numbers: Sequence[int]) -> bool:
+        """Whether the last row is labelled as a total, or consists of one cell of prose."""
+        last_row = rows[-1]
+        position, *other_positions = [j for j, cell in enumerate(last_row) if not is_blank(cell)]
+        label = fold(last_row[position])
+        if _TOTAL.fullmatch(label):
+            # A label such as "average" is a level if its column has it further up.
+            return not any(position < len(row) and fold(row[position]) == label for row in rows[:-1])
+
+        last_full = self._find_last_row_wider_than(1, rows)
+        is_set_apart = last_full is not None and _count_skipped_rows(numbers[last_full:]) > 0
+        min_words = 2 if is_set_apart else 5
+        is_prose = len(label.split()) >= min_words or _FOOTNOTE_START.match(label) is not None
+        is_lone_word = not other_positions and classify_cell(last_row[position]) == "word"
+        return is_lone_word and (len(last_row) == 1 or is_prose)
+
+    def _ends_in_stray_cells(self, rows: Sequence[Row], numbers: Sequence[int]) -> bool:
+        """Whether the last row has a cell or two, lies below a blank row, and is unlike the rows above."""
+        max_stray_cells = min(2, len(self.data_columns) // 2)
+        last_full = self._find_last_row_wider_than(max_stray_cells, rows)
+        if last_full is None:
+            return False
+        n_table_rows = last_full + 1
+        if not _MIN_TABLE_ROWS <= n_table_rows < len(rows):
+            return False
+        n_blank_rows = _count_skipped_rows(numbers[last_full:])
+        if n_blank_rows == 0:
+            return False
+
+        last_row = rows[-1]
+        has_misplaced_word = any(
+            classify_cell(last_row[j]) == "word" for j in self.numeric if j < len(last_row)
+        )
+        table_is_contiguous = _count_skipped_rows(numbers[:n_table_rows]) == 0
+        min_filled_in_table = min(len(self._find_filled(row)) for row in rows[:n_table_rows])
+        is_much_emptier = min_filled_in_table > len(self._find_filled(last_row)) + 1
+        return (
+            has_misplaced_word
+            or (table_is_contiguous and is_much_emptier)
+            or n_blank_rows >= _MIN_DISTANT_BLANK_ROWS
+        )
+
+    def _count_trailing_notes(self, rows: Sequence[Row]) -> int:
+        """Count the last rows that hold only a label such as "Checked by:", or words seen nowhere above.
+
+        They count only if one of them has a label or a word in a numeric column, and every row above them
+        fills more than two cells.
+        """
+        max_note_cells = min(2, len(self.data_columns) - 2)
+        first_possible = max(_MIN_TABLE_ROWS, len(rows) - MAX_FOOTER_ROWS)
+        n_notes = 0
+        has_evidence = False
+        for index in reversed(range(first_possible, len(rows))):
+            row = rows[index]
+            filled = self._find_filled(row)
+            if not 0 < len(filled) <= max_note_cells:
                 break
-            count, is_sure = count + 1, is_sure or is_label or any(j in self.numeric for j in written)
-        is_unlike = is_sure and all(len(self._written(row)) > 2 for row in rows[: len(rows) - count])
-        return count * is_unlike
+            has_label = str(row[filled[0]]).rstrip().endswith(":")
+            is_new = all(above[j : j + 1] != row[j : j + 1] for j in filled for above in rows[:index])
+            is_prose = all(_is_word_without_digits(row[j]) for j in filled)
+            if not (is_new and (has_label or is_prose)):
+                break
+            n_notes += 1
+            if has_label or any(j in self.numeric for j in filled):
+                has_evidence = True
+
+        table_rows = rows[: len(rows) - n_notes]
+        if has_evidence and all(len(self._find_filled(row)) > 2 for row in table_rows):
+            return n_notes
+        return 0
+
+    def _find_last_row_wider_than(self, n_cells: int, rows: Sequence[Row]) -> int | None:
+        """Return the index of the last row that fills more than `n_cells` data columns, if there is one."""
+        for index in reversed(range(len(rows))):
+            if len(self._find_filled(rows[index])) > n_cells:
+                return index
+        return None
+
+
+def _find_note_columns(header: Row, body: Sequence[Row]) -> frozenset[int]:
+    """Find the columns of notes beside a table.
+
+    Such a column is mostly blank. It either has no name, or lies beyond an empty separating column and
+    ends in the upper half of the rows.
+    """
+    n_names = sum(not is_blank(name) for name in header)
+    if n_names <= 1:
+        return frozenset()
+    note_columns = set()
+    passed_data = False
+    passed_separator = False
+    for j, name in enumerate(header):
+        filled_rows = [i for i, row in enumerate(body) if j < len(row) and not is_blank(row[j])]
+        is_mostly_blank = 2 * len(filled_rows) < len(body)
+        ends_early = 2 * max(filled_rows, default=0) < len(body)
+        if is_mostly_blank and (is_blank(name) or (passed_separator and ends_early)):
+            note_columns.add(j)
+        if filled_rows:
+            passed_data = True
+        elif passed_data and is_blank(name):
+            passed_separator = True
+    return frozenset(note_columns)
+
+
+def _count_skipped_rows(numbers: Sequence[int]) -> int:
+    """Count the row numbers that are absent between the first and the last of these."""
+    return numbers[-1] - numbers[0] + 1 - len(numbers)
+
+
+def _starts_with_statistic(row: Row) -> bool:
+    """Whether a row's first filled cell is a label such as "Median" or "SD"."""
+    first_cell = next(cell for cell in row if not is_blank(cell))
+    return _STATISTIC.fullmatch(fold(first_cell)) is not None
+
+
+def _is_word_without_digits(cell: object) -> bool:
+    return classify_cell(cell) == "word" and not re.search(r"\d", str(cell))

@@ -94,7 +94,8 @@ def test_every_way_of_saving_reads_the_same_and_is_kept(name, tmp_path):
     np.testing.assert_array_equal(
         values_of(file, encoder), values_of(*opened(tmp_path / "clean.csv", CLEAN))
     )
-    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
+    out = tmp_path / "out.csv"
+    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out)
     assert out.read_bytes() == VARIANTS[name]
     expected = fill_from_first_row(file, encoder, out)
     np.testing.assert_array_equal(values_of(*opened(out)), expected)
@@ -194,11 +195,10 @@ def test_refusals_name_their_cause(tmp_path, content, message):
 
 
 @pytest.mark.parametrize("suffix", [".tsv", ".xlsx", ".parquet"])
-def test_formats_convert_and_are_edited_in_kind(tmp_path, suffix):
+def test_formats_convert_and_are_edited_in_their_format(tmp_path, suffix):
     file, encoder = opened(tmp_path / "in.csv", EUROPEAN)
-    write_table(
-        file, encoder, ((chunk, {}) for chunk in file.chunks()), gappy := tmp_path / f"gappy{suffix}"
-    )
+    gappy = tmp_path / f"gappy{suffix}"
+    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), gappy)
     np.testing.assert_array_equal(values_of(*opened(gappy)), values_of(file, encoder))
     for name in (f"filled{suffix}", "back.csv"):
         expected = fill_from_first_row(*opened(gappy), tmp_path / name)
@@ -248,10 +248,12 @@ def test_a_cell_of_several_lines_is_one_cell_even_across_chunks(tmp_path, monkey
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     notes = [f"Dear é{i},\r\nred, green, blue\n" * (i % 4) + "end" for i in range(900)]
     frame = pd.DataFrame({"a": np.arange(900) / 2, "note": notes, "b": np.arange(900) % 7})
-    file, encoder = opened(tmp_path / "in.csv", content := frame.to_csv(index=False).encode("utf-16"))
+    content = frame.to_csv(index=False).encode("utf-16")
+    file, encoder = opened(tmp_path / "in.csv", content)
     assert [cell for chunk in file.chunks() for cell in chunk.cells[1]] == notes
-    assert not any("stray" in own for own in file.remarks)
-    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out := tmp_path / "out.csv")
+    assert not any("stray" in remark for remark in file.remarks)
+    out = tmp_path / "out.csv"
+    write_table(file, encoder, ((chunk, {}) for chunk in file.chunks()), out)
     assert out.read_bytes() == content
 
 
