@@ -1,55 +1,91 @@
-"""Between the user's units and a model's: the twins of `Columns` and of `Blend.mean`.
+"""The kernels of `Columns`, which scales between the user's units and a model's, and of `Blend`.
 
-`table` is (4, N): the centres, the scales, and the lower and upper limits of the fills.
+The user's table has N columns, of which the model uses n. Two arguments describe them:
+
+    column_stats: (4, N), the centres, the scales, and the lower and upper limits of the fills.
+    active: (n,), the indices of the columns that the model uses.
 """
 
 import numpy as np
 
 from conveyor.kernels.compiling import kernel
 
+# The rows of `column_stats`.
+_CENTRE = 0
+_SCALE = 1
+_LOWER = 2
+_UPPER = 3
+
 
 @kernel
 def standardise(
     x: np.ndarray,
-    table: np.ndarray,
+    column_stats: np.ndarray,
     active: np.ndarray,
-    farthest: float,
+    max_magnitude: float,
     values: np.ndarray,
     known: np.ndarray,
 ) -> bool:
-    """Write the batch of rows `x`, and tell whether they are free of infinities."""
-    centre, scale, far, zero = table[0], table[1], x.dtype.type(farthest), x.dtype.type(0)
-    whole, finite = len(active) == x.shape[1], True
+    """Standardise the active columns of `x`, and return whether `x` is free of infinities.
+
+    Args:
+        x: (rows, N), with NaN in the gaps.
+        values: (rows, n), receives (x - centre) / scale clipped to ±`max_magnitude`, and zero in the gaps.
+        known: (rows, n), receives one for a known cell and zero for a gap.
+    """
+    centre = column_stats[_CENTRE]
+    scale = column_stats[_SCALE]
+    limit = x.dtype.type(max_magnitude)
+    zero = x.dtype.type(0)
+    all_active = len(active) == x.shape[1]
+
+    no_infinity = True
     for cell in x.reshape(-1):
-        finite &= abs(cell) != np.inf
+        no_infinity &= abs(cell) != np.inf
+
     for i in range(len(x)):
         for a in range(len(active)):
-            j = np.uint64(a) if whole else np.uint64(active[a])  # Without the look-up, the loop vectorises.
+            # Without the look-up in `active`, the loop vectorises.
+            j = np.uint64(a) if all_active else np.uint64(active[a])
             cell = x[i, j]
-            values[i, a] = min(max((cell - centre[j]) / scale[j], -far), far) if cell == cell else zero
-            known[i, a] = cell == cell
-    return finite
+            is_known = not np.isnan(cell)
+            values[i, a] = min(max((cell - centre[j]) / scale[j], -limit), limit) if is_known else zero
+            known[i, a] = is_known
+    return no_infinity
 
 
 @kernel
 def restore(
-    x: np.ndarray, table: np.ndarray, active: np.ndarray, points: np.ndarray, filled: np.ndarray
+    x: np.ndarray, column_stats: np.ndarray, active: np.ndarray, points: np.ndarray, filled: np.ndarray
 ) -> None:
-    """Write the rows `x`, with their gaps taken from `points`."""
-    centre, scale, least, most = table[0], table[1], table[2], table[3]
-    whole, spread = len(active) == x.shape[1], np.zeros(x.shape[1], points.dtype)
+    """Copy `x` to `filled`, and fill its gaps with centre + point · scale, clipped to the limits.
+
+    Args:
+        x, filled: (rows, N).
+        points: (rows, n), the model's standardised fills. An inactive column's point is zero.
+    """
+    centre = column_stats[_CENTRE]
+    scale = column_stats[_SCALE]
+    lower = column_stats[_LOWER]
+    upper = column_stats[_UPPER]
+    all_active = len(active) == x.shape[1]
+    scattered = np.zeros(x.shape[1], points.dtype)
+
     for i in range(len(x)):
-        if not whole:
+        if not all_active:
             for a in range(len(active)):
-                spread[active[a]] = points[i, a]
+                scattered[active[a]] = points[i, a]
         for j in range(x.shape[1]):
-            point = filled.dtype.type(0) + (points[i, j] if whole else spread[j])
-            fill, cell = min(max(centre[j] + point * scale[j], least[j]), most[j]), x[i, j]
-            filled[i, j] = cell if cell == cell else fill
+            # Adding zero promotes the point to the wider of the two dtypes.
+            point = filled.dtype.type(0) + (points[i, j] if all_active else scattered[j])
+            fill = min(max(centre[j] + point * scale[j], lower[j]), upper[j])
+            cell = x[i, j]
+            filled[i, j] = fill if np.isnan(cell) else cell
 
 
 @kernel
 def add_weighted(total: np.ndarray, points: np.ndarray, weights: np.ndarray) -> None:
+    """Add `points` (rows, n), times a weight (n,) for each column, to `total`."""
     for i in range(len(total)):
         for j in range(total.shape[1]):
             total[i, j] += points[i, j] * weights[j]

@@ -1,339 +1,275 @@
-"""64 bytes of floats as one Numba value, which LLVM maps to whatever vectors the CPU has.
+"""SIMD vectors for kernels: 64 bytes of floats as one value, which LLVM maps to the CPU's registers.
 
-Numba vectorises no loop that calls `exp` or solves a system. With these lanes, a kernel is written as
-for single numbers, and runs for 16 float32 or 8 float64 at once. Arithmetic mixes lanes with scalars.
+Numba does not vectorise a loop that calls `exp` or solves a linear system. With explicit vectors, a kernel
+is written as if for scalars, and computes 16 float32 or 8 float64 lanes at once. The operators + - * / and
+the element-wise functions accept scalars too, and repeat them in every lane.
+
+Apart from `count`, these functions can be called only from a kernel, which omits their first parameter.
 """
 
-import operator
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
+
+from conveyor.kernels.simd_type import (
+    INT32,
+    VECTOR_BYTES,
+    LanesType,
+    array_of_lanes,
+    broadcast,
+    build_array,
+    call_llvm,
+    intrinsic,
+    vector_operation,
+)
 
 Lanes = Any
-"""In an annotation: lanes, or an array of them. They exist only inside a kernel."""
-
-_BYTES = 64
+"""The annotation of a vector, or of an array of vectors. Both exist only inside a kernel."""
 
 
 def count(dtype: np.dtype) -> int:
-    return _BYTES // dtype.itemsize
-
-
-def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for kernels. Its definition gets the arguments' types, and gives a signature and code."""
-    return cast(Callable[..., Any], extending.intrinsic(definition))
-
-
-class _Lanes(types.Type):
-    def __init__(self, scalar: types.Float, count: int | None = None) -> None:
-        self.scalar, self.count = scalar, count or 8 * _BYTES // scalar.bitwidth
-        self.floats = ir.VectorType(
-            ir.FloatType() if scalar.bitwidth == 32 else ir.DoubleType(), self.count
-        )
-        self.integers = ir.VectorType(ir.IntType(scalar.bitwidth), self.count)
-        self.suffix = f"v{self.count}f{scalar.bitwidth}"
-        super().__init__(f"Lanes({scalar}, {self.count})")
-
-    def __reduce__(self) -> Any:
-        return _Lanes, (self.scalar, self.count)
-
-
-@register_model(_Lanes)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
-        super().__init__(manager, kind, kind.floats)
-
-
-def _among(*kinds: Any) -> _Lanes | None:
-    """The lanes that an operation on lanes and numbers gives."""
-    if all(isinstance(kind, _Lanes | types.Number) for kind in kinds):
-        return next((kind for kind in kinds if isinstance(kind, _Lanes)), None)
-    return None
-
-
-def _widened(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments of an operation, with each number repeated in all lanes."""
-    lanes, wide = _among(*signature.args), []
-    assert lanes is not None
-    for value, kind in zip(values, signature.args, strict=True):
-        if kind != lanes:
-            number = context.cast(builder, value, kind, lanes.scalar)
-            first = builder.insert_element(lanes.floats(None), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.count)(None))
-        wide.append(value)
-    return wide
-
-
-def _call(builder: Any, name: str, result: Any, *values: Any, fastmath: tuple[str, ...] = ()) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=fastmath
-    )
-
-
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        emit = getattr(builder, instruction)
-        return emit(*_widened(context, builder, signature, values), flags=("contract",))
-
-    type_callable(operation)(lambda context: lambda left, right: _among(left, right))
-    for pair in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
-        lower_builtin(operation, *pair)(lower)
-
-
-for _instruction, _operations in {
-    "fadd": (operator.add, operator.iadd),
-    "fsub": (operator.sub, operator.isub),
-    "fmul": (operator.mul, operator.imul),
-    "fdiv": (operator.truediv, operator.itruediv),
-}.items():
-    for _operation in _operations:
-        _define(_operation, _instruction)
-
-
-def _lanewise(emit: Callable[..., Any], *kinds: Any, reduces: bool = False) -> Any:
-    """The signature and the code of an intrinsic. `emit` gets a builder, the lanes and the arguments."""
-    if (lanes := _among(*kinds)) is None:
-        return None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, lanes, *_widened(context, builder, signature, values))
-
-    return (lanes.scalar if reduces else lanes)(*kinds), lower
+    """Return the number of lanes in a vector of this dtype."""
+    return VECTOR_BYTES // dtype.itemsize
 
 
 @intrinsic
 def splat(_: Any, like: Any, number: Any) -> Any:
-    """`number` in all the lanes that an array of lanes has."""
+    """Return a vector with `number` in every lane, of the same type as those in the array `like`."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _widened(context, builder, like.dtype(like.dtype, number), [None, values[1]])[1]
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return broadcast(context, builder, args[1], number, like.dtype)
 
-    return like.dtype(like, number), lower
+    return like.dtype(like, number), codegen
+
+
+@intrinsic
+def by_precision(_: Any, x: Any, for_float32: Any, for_float64: Any) -> Any:
+    """Choose one of two integers at compile time, by the precision of the vector `x`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return args[1] if x.scalar.bitwidth == 32 else args[2]
+
+    return types.intp(x, types.intp, types.intp), codegen
+
+
+# Element-wise functions
 
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    return _lanewise(
-        lambda to, _, a, b, x, y: to.select(to.fcmp_ordered("<", a, b), x, y), a, b, then, otherwise
-    )
+    """Return `then` in the lanes where a < b, and `otherwise` in the rest."""
+
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return vector_operation(emit, a, b, then, otherwise)
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda to, _, a, b: to.select(to.fcmp_ordered(">", a, b), a, b), a, b)
+    """Return the larger value in each lane, or b if either is NaN."""
+
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+    return vector_operation(emit, a, b)
 
 
 @intrinsic
 def minimum(_: Any, a: Any, b: Any) -> Any:
-    return _lanewise(lambda to, _, a, b: to.select(to.fcmp_ordered("<", a, b), a, b), a, b)
+    """Return the smaller value in each lane, or b if either is NaN."""
+
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+    return vector_operation(emit, a, b)
 
 
-def _from_llvm(name: str) -> Any:
-    def emit(to: Any, lanes: _Lanes, x: Any) -> Any:
-        return _call(to, f"llvm.{name}.{lanes.suffix}", lanes.floats, x)
+def _wrap_llvm_function(name: str) -> Any:
+    """Make one of LLVM's element-wise functions of one vector callable from kernels."""
 
-    return intrinsic(lambda _, x: _lanewise(emit, x))
+    def emit(builder: Any, lanes: LanesType, x: Any) -> Any:
+        return call_llvm(builder, f"llvm.{name}.{lanes.suffix}", lanes.floats, x)
+
+    return intrinsic(lambda _, x: vector_operation(emit, x))
 
 
-sqrt, rint, floor, absolute = map(_from_llvm, ("sqrt", "rint", "floor", "fabs"))
+sqrt = _wrap_llvm_function("sqrt")
+rint = _wrap_llvm_function("rint")
+floor = _wrap_llvm_function("floor")
+absolute = _wrap_llvm_function("fabs")
+
+
+# Reductions to a scalar
 
 
 @intrinsic
 def total(_: Any, x: Any) -> Any:
-    """The sum over the lanes."""
+    """Return the sum of the lanes, in an order that LLVM chooses."""
 
-    def emit(to: Any, lanes: _Lanes, x: Any) -> Any:
-        name, scalar = f"llvm.vector.reduce.fadd.{lanes.suffix}", lanes.floats.element
-        return _call(to, name, scalar, scalar(0), x, fastmath=("reassoc", "nsz"))
+    def emit(builder: Any, lanes: LanesType, x: Any) -> Any:
+        name = f"llvm.vector.reduce.fadd.{lanes.suffix}"
+        scalar = lanes.floats.element
+        return call_llvm(builder, name, scalar, scalar(0), x, fastmath=("reassoc", "nsz"))
 
-    return _lanewise(emit, x, reduces=True)
+    return vector_operation(emit, x, returns_scalar=True)
 
 
 @intrinsic
 def first_lane(_: Any, x: Any) -> Any:
-    return _lanewise(lambda to, _, x: to.extract_element(x, ir.IntType(32)(0)), x, reduces=True)
+    """Return lane 0 as a scalar."""
+
+    def emit(builder: Any, lanes: LanesType, x: Any) -> Any:
+        return builder.extract_element(x, INT32(0))
+
+    return vector_operation(emit, x, returns_scalar=True)
 
 
 @intrinsic
-def top(_: Any, x: Any) -> Any:
-    """The greatest of the lanes, none of which is NaN."""
+def max_lane(_: Any, x: Any) -> Any:
+    """Return the largest of the lanes. None of them may be NaN."""
 
-    def emit(to: Any, lanes: _Lanes, x: Any) -> Any:
-        return _call(
-            to, f"llvm.vector.reduce.fmax.{lanes.suffix}", lanes.floats.element, x, fastmath=("nnan",)
-        )
+    def emit(builder: Any, lanes: LanesType, x: Any) -> Any:
+        name = f"llvm.vector.reduce.fmax.{lanes.suffix}"
+        return call_llvm(builder, name, lanes.floats.element, x, fastmath=("nnan",))
 
-    return _lanewise(emit, x, reduces=True)
-
-
-@intrinsic
-def by_precision(_: Any, x: Any, single: Any, double: Any) -> Any:
-    """One of two whole numbers, by the dtype of the lanes `x`. The choice is made when compiling."""
-    return types.intp(x, types.intp, types.intp), lambda c, b, s, values: values[x.scalar.bitwidth // 32]
+    return vector_operation(emit, x, returns_scalar=True)
 
 
-def _bits(lanes: _Lanes) -> tuple[Any, Any, Any]:
-    """The number of the mantissa's bits, the bits of 1, and those of √½."""
-    dtype = np.dtype(str(lanes.scalar))
-    one, root = np.array([1, 0.5**0.5], dtype).view(f"i{dtype.itemsize}").tolist()
-    shift, one, root = (lanes.integers([own] * lanes.count) for own in (np.finfo(dtype).nmant, one, root))
-    return shift, one, root
-
-
-@intrinsic
-def power_of_two(_: Any, k: Any) -> Any:
-    """2ᵏ for whole k within the range of exponents."""
-
-    def emit(to: Any, lanes: _Lanes, k: Any) -> Any:
-        shift, one, _ = _bits(lanes)
-        # Through 32 bits, since only AVX-512 converts to 64 in one instruction.
-        whole = to.sext(to.fptosi(k, ir.VectorType(ir.IntType(32), lanes.count)), lanes.integers)
-        return to.bitcast(to.add(to.shl(whole, shift), one), lanes.floats)
-
-    return _lanewise(emit, k)
-
-
-@intrinsic
-def exponent(_: Any, x: Any) -> Any:
-    """The whole k for which x / 2ᵏ lies between √½ and √2."""
-
-    def emit(to: Any, lanes: _Lanes, x: Any) -> Any:
-        shift, _, root = _bits(lanes)
-        whole = to.ashr(to.sub(to.bitcast(x, lanes.integers), root), shift)
-        return to.sitofp(to.trunc(whole, ir.VectorType(ir.IntType(32), lanes.count)), lanes.floats)
-
-    return _lanewise(emit, x)
-
-
-@intrinsic
-def mantissa(_: Any, x: Any) -> Any:
-    """x / 2ᵏ for that k."""
-
-    def emit(to: Any, lanes: _Lanes, x: Any) -> Any:
-        (shift, _, root), bits = _bits(lanes), to.bitcast(x, lanes.integers)
-        return to.bitcast(to.sub(bits, to.shl(to.ashr(to.sub(bits, root), shift), shift)), lanes.floats)
-
-    return _lanewise(emit, x)
-
-
-def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any], owner: Any) -> Any:
-    strides = [context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(kind.dtype)))]
-    for size in reversed(shape[1:]):
-        strides.insert(0, builder.mul(strides[0], size))
-    array = context.make_array(kind)(context, builder)
-    populate_array(array, builder.bitcast(data, array.data.type), shape, strides, strides[-1], owner)
-    return array._getvalue()
-
-
-def _regrouped(source: Any, result: Any, resize: Callable[[Any, Any], Any]) -> Any:
-    """The signature and the code of a view whose last axis has another element."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array = context.make_array(source)(context, builder, values[0])
-        *leading, last = cgutils.unpack_tuple(builder, array.shape)
-        view = _array(
-            context, builder, result, array.data, [*leading, resize(builder, last)], array.meminfo
-        )
-        if context.enable_nrt:
-            context.nrt.incref(builder, result, view)
-        return view
-
-    return result(source), lower
-
-
-def _array_of_lanes(scalar: Any, ndim: int, count: int | None = None) -> Any:
-    return types.Array(_Lanes(scalar, count), ndim, "C", aligned=False)
-
-
-def _grouped(numbers: Any, count: int | None) -> Any:
-    if numbers.layout != "C":
-        return None
-    result = _array_of_lanes(numbers.dtype, numbers.ndim, count)
-    return _regrouped(numbers, result, lambda to, size: to.udiv(size, size.type(result.dtype.count)))
-
-
-@intrinsic
-def as_lanes(_: Any, numbers: Any) -> Any:
-    """A contiguous array (..., k · lanes) of numbers as one (..., k) of lanes."""
-    return _grouped(numbers, None)
-
-
-@intrinsic
-def as_eights(_: Any, numbers: Any) -> Any:
-    """Likewise with eight lanes, whatever the dtype."""
-    return _grouped(numbers, 8)
-
-
-@intrinsic
-def as_numbers(_: Any, lanes: Any) -> Any:
-    """The inverse of `as_lanes`."""
-    result = types.Array(lanes.dtype.scalar, lanes.ndim, "C")
-    return _regrouped(lanes, result, lambda to, size: to.mul(size, size.type(lanes.dtype.count)))
+# Arrays of vectors
 
 
 @intrinsic
 def empty(_: Any, like: Any, shape: Any) -> Any:
-    """A new, aligned array of the lanes that suit an array of numbers."""
-    result, sizes = _array_of_lanes(like.dtype, len(shape)), types.UniTuple(types.intp, len(shape))
+    """Allocate an aligned, uninitialised array of vectors, in the dtype of the array of scalars `like`."""
+    array_type = array_of_lanes(like.dtype, len(shape))
+    shape_type = types.UniTuple(types.intp, len(shape))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lengths, size = cgutils.unpack_tuple(builder, values[1]), context.get_constant(types.intp, _BYTES)
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lengths = cgutils.unpack_tuple(builder, args[1])
+        n_bytes = context.get_constant(types.intp, VECTOR_BYTES)
         for length in lengths:
-            size = builder.mul(size, length)
-        owner = context.nrt.meminfo_alloc_aligned(builder, size, _BYTES)
-        return _array(context, builder, result, context.nrt.meminfo_data(builder, owner), lengths, owner)
+            n_bytes = builder.mul(n_bytes, length)
+        meminfo = context.nrt.meminfo_alloc_aligned(builder, n_bytes, VECTOR_BYTES)
+        data = context.nrt.meminfo_data(builder, meminfo)
+        return build_array(context, builder, array_type, data, lengths, meminfo)
 
-    return result(like, sizes), lower
+    return array_type(like, shape_type), codegen
 
 
-def _address(context: Any, builder: Any, kind: Any, numbers: Any, at: Any) -> Any:
-    array, lanes = context.make_array(kind)(context, builder, numbers), _Lanes(kind.dtype)
+def _view(source_type: Any, view_type: Any, resize_last_axis: Callable[[Any, Any], Any]) -> Any:
+    """Return the signature and the code generator of a view of an array with another element type.
+
+    Args:
+        resize_last_axis: generates the view's last length from the IR builder and the source's last length.
+    """
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(source_type)(context, builder, args[0])
+        *leading, last = cgutils.unpack_tuple(builder, source.shape)
+        shape = [*leading, resize_last_axis(builder, last)]
+        view = build_array(context, builder, view_type, source.data, shape, source.meminfo)
+        if context.enable_nrt:
+            context.nrt.incref(builder, view_type, view)
+        return view
+
+    return view_type(source_type), codegen
+
+
+def _view_as_vectors(numbers: Any, n_lanes: int | None) -> Any:
+    """Return the signature and the code generator of a view of a contiguous array as vectors."""
+    if numbers.layout != "C":
+        return None
+    view_type = array_of_lanes(numbers.dtype, numbers.ndim, n_lanes)
+
+    def count_vectors(builder: Any, length: Any) -> Any:
+        return builder.udiv(length, length.type(view_type.dtype.count))
+
+    return _view(numbers, view_type, count_vectors)
+
+
+@intrinsic
+def as_lanes(_: Any, numbers: Any) -> Any:
+    """View a contiguous array (..., k · lanes) of scalars as an array (..., k) of vectors."""
+    return _view_as_vectors(numbers, n_lanes=None)
+
+
+@intrinsic
+def as_eight_lanes(_: Any, numbers: Any) -> Any:
+    """View a contiguous array (..., 8k) of scalars as an array (..., k) of vectors with eight lanes."""
+    return _view_as_vectors(numbers, n_lanes=8)
+
+
+@intrinsic
+def as_numbers(_: Any, vectors: Any) -> Any:
+    """View an array (..., k) of vectors as an array (..., k · lanes) of scalars."""
+    view_type = types.Array(vectors.dtype.scalar, vectors.ndim, "C")
+
+    def count_scalars(builder: Any, length: Any) -> Any:
+        return builder.mul(length, length.type(vectors.dtype.count))
+
+    return _view(vectors, view_type, count_scalars)
+
+
+# Unaligned access to a 1-D array of scalars. Each function touches a whole vector at `start`, even if it
+# uses only some lanes, so the array must be padded at its end.
+
+
+def _vector_pointer(context: Any, builder: Any, array_type: Any, numbers: Any, start: Any) -> Any:
+    """Generate a pointer to the vector that begins at `numbers[start]`."""
+    array = context.make_array(array_type)(context, builder, numbers)
+    lanes = LanesType(array_type.dtype)
     if context.enable_boundscheck:
-        for index in (at, builder.add(at, at.type(lanes.count - 1))):
-            cgutils.do_boundscheck(context, builder, index, array.nitems)
-    return builder.bitcast(builder.gep(array.data, [at]), lanes.floats.as_pointer())
+        last = builder.add(start, start.type(lanes.count - 1))
+        cgutils.do_boundscheck(context, builder, start, array.nitems)
+        cgutils.do_boundscheck(context, builder, last, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [start]), lanes.floats.as_pointer())
 
 
-def _first(context: Any, builder: Any, lanes: _Lanes, x: Any, number: Any) -> Any:
-    _, limit = _widened(context, builder, lanes(lanes, types.intp), [x, number])
-    within = builder.fcmp_ordered("<", lanes.floats(list(map(float, range(lanes.count)))), limit)
-    return builder.select(within, x, lanes.floats(None))
-
-
-@intrinsic
-def load(_: Any, numbers: Any, at: Any, number: Any) -> Any:
-    """So many numbers of a vector, from `at` on, and zeros. A full set of lanes must lie there."""
-    lanes = _Lanes(numbers.dtype)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = builder.load(_address(context, builder, numbers, *values[:2]), align=1)
-        return _first(context, builder, lanes, whole, values[2])
-
-    return lanes(numbers, types.intp, types.intp), lower
+def _keep_first_lanes(context: Any, builder: Any, lanes: LanesType, x: Any, n_lanes: Any) -> Any:
+    """Generate a copy of `x` that is zero after its first `n_lanes` lanes."""
+    limit = broadcast(context, builder, n_lanes, types.intp, lanes)
+    lane_indices = lanes.floats([float(lane) for lane in range(lanes.count)])
+    is_kept = builder.fcmp_ordered("<", lane_indices, limit)
+    return builder.select(is_kept, x, lanes.floats(None))
 
 
 @intrinsic
-def add_to(_: Any, numbers: Any, at: Any, number: Any, x: Any) -> Any:
-    """Add the first lanes of `x` to the numbers that `load` would read."""
+def load(_: Any, numbers: Any, start: Any, n_lanes: Any) -> Any:
+    """Return `numbers[start : start + n_lanes]` as a vector, with zero in the remaining lanes."""
+    lanes = LanesType(numbers.dtype)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, numbers, *values[:2])
-        terms = _first(context, builder, x, values[3], values[2])
-        builder.store(builder.fadd(builder.load(address, align=1), terms), address, align=1)
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, index, n_kept = args
+        pointer = _vector_pointer(context, builder, numbers, array, index)
+        return _keep_first_lanes(context, builder, lanes, builder.load(pointer, align=1), n_kept)
 
-    return types.void(numbers, types.intp, types.intp, x), lower
+    return lanes(numbers, types.intp, types.intp), codegen
 
 
 @intrinsic
-def store(_: Any, numbers: Any, at: Any, x: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, numbers, *values[:2]), align=1)
+def add_to(_: Any, numbers: Any, start: Any, n_lanes: Any, x: Any) -> Any:
+    """Add the first `n_lanes` lanes of `x` to `numbers[start : start + n_lanes]`."""
 
-    return types.void(numbers, types.intp, x), lower
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, index, n_kept, vector = args
+        pointer = _vector_pointer(context, builder, numbers, array, index)
+        terms = _keep_first_lanes(context, builder, x, vector, n_kept)
+        sums = builder.fadd(builder.load(pointer, align=1), terms)
+        builder.store(sums, pointer, align=1)
+
+    return types.void(numbers, types.intp, types.intp, x), codegen
+
+
+@intrinsic
+def store(_: Any, numbers: Any, start: Any, x: Any) -> Any:
+    """Write all the lanes of `x` to `numbers`, beginning at `start`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, index, vector = args
+        builder.store(vector, _vector_pointer(context, builder, numbers, array, index), align=1)
+
+    return types.void(numbers, types.intp, x), codegen

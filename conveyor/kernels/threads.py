@@ -1,7 +1,8 @@
-"""Sharing rows among threads.
+"""Running kernels on several threads.
 
-The threads last for one call, so a fork finds none to lose. The pieces depend on the work alone, so the
-number of threads cannot change a result. Each takes milliseconds, so Ctrl-C is heard between two.
+The threads last for one call, so a process can fork safely between calls. The way that rows are sliced
+does not depend on the number of threads, so neither do the results. A slice takes milliseconds, so Ctrl-C
+takes effect promptly.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,36 +12,48 @@ from typing import TypeVar
 T = TypeVar("T")
 Task = TypeVar("Task")
 
-_OPERATIONS_A_PIECE = 2**22
-_FEWEST_ROWS, _MOST_ROWS = 128, 4096
+_OPERATIONS_PER_SLICE = 2**22
+_MIN_SLICE_ROWS = 128
+_MAX_SLICE_ROWS = 4096
 
 
 def in_pieces(work: Callable[[slice], T], rows: int, cost: int, threads: int) -> list[T]:
-    """`work` for consecutive slices of the rows, each of which takes about `cost` operations."""
-    size = min(max(_OPERATIONS_A_PIECE // cost, _FEWEST_ROWS), _MOST_ROWS)
-    if rows <= size:
+    """Call `work` on consecutive slices of the rows in parallel, and return the results in order.
+
+    Args:
+        cost: the approximate number of operations for one row, which sets the length of a slice.
+    """
+    slice_rows = min(max(_OPERATIONS_PER_SLICE // cost, _MIN_SLICE_ROWS), _MAX_SLICE_ROWS)
+    if rows <= slice_rows:
         return [work(slice(None))]
-    return shared(work, [slice(start, start + size) for start in range(0, rows, size)], threads)
+    slices = [slice(start, start + slice_rows) for start in range(0, rows, slice_rows)]
+    return shared(work, slices, threads)
 
 
 def shared(work: Callable[[Task], T], tasks: Sequence[Task], threads: int) -> list[T]:
-    """`work` for each task, in their order. The calling thread takes its share."""
-    waiting, results = list(enumerate(tasks))[::-1], dict[int, T]()
+    """Call `work` on each task in parallel, and return the results in order.
 
-    def take_turns() -> None:
+    The calling thread is one of the `threads`. After an exception in any of them, no further task starts.
+    """
+    pending = list(enumerate(tasks))[::-1]
+    results: dict[int, T] = {}
+
+    def run_pending_tasks() -> None:
         try:
             while True:
+                # Another thread could take the last task between a test for emptiness and the pop.
                 try:
-                    place, task = waiting.pop()
+                    index, task = pending.pop()
                 except IndexError:
                     return
-                results[place] = work(task)
+                results[index] = work(task)
         finally:
-            waiting.clear()
+            pending.clear()
 
+    n_workers = min(threads, len(tasks)) - 1
     with ThreadPoolExecutor(max(1, threads - 1)) as pool:
-        helpers = [pool.submit(take_turns) for _ in range(min(threads, len(tasks)) - 1)]
-        take_turns()
-    for helper in helpers:
-        helper.result()
-    return [results[place] for place in range(len(tasks))]
+        futures = [pool.submit(run_pending_tasks) for _ in range(n_workers)]
+        run_pending_tasks()
+    for future in futures:
+        future.result()  # Raises the worker's exception, if it had one.
+    return [results[index] for index in range(len(tasks))]

@@ -1,4 +1,4 @@
-"""The kernels for text, beside Python's own csv, float and repr."""
+"""The kernels for text, compared with Python's own csv, float and repr."""
 
 import csv
 import io
@@ -13,7 +13,7 @@ from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.records import Records, composed
 from conveyor.tables.schema.formats.numbers import NumberFormat
 
-SPELLINGS = [
+FORMATS = [
     NumberFormat(),
     NumberFormat(",", "."),
     NumberFormat(".", ",", "$", places=2),
@@ -22,7 +22,7 @@ SPELLINGS = [
 ]
 
 
-class Believing:
+class NoStrayQuotes:
     width = 1
 
     def is_stray(self, *_):
@@ -36,7 +36,7 @@ def test_records_are_those_of_the_csv_module_and_take_edits(delimiter):
         text = "".join(
             rng.choices(["a", "é", " ", '"', '""', delimiter, delimiter, "\n", "\r\n", "\r"], k=25)
         )
-        records = Records.of(text.encode(), delimiter, 1, True, Believing(), "strict")
+        records = Records.of(text.encode(), delimiter, 1, True, NoStrayQuotes(), "strict")
         count = len(records.counts)
         whole = text.encode()[: records.starts[count]].decode()
         rows = [*csv.reader(io.StringIO(whole, newline=""), delimiter=delimiter, skipinitialspace=True)]
@@ -64,14 +64,14 @@ def test_new_lines_are_those_of_the_csv_module():
 def test_floats_are_read_to_the_last_bit():
     rng = np.random.default_rng(0)
     values = rng.normal(size=30_000) * 10.0 ** rng.integers(-30, 30, 30_000)
-    texts = [*map(repr, values.tolist()), *(f"{own:.{k % 18}e}" for k, own in enumerate(values))]
+    texts = [*map(repr, values.tolist()), *(f"{value:.{k % 18}e}" for k, value in enumerate(values))]
     read = NumberFormat().read_plain(StringColumn.of(texts))
     assert np.isnan(read).mean() < 0.02
     assert (read == [*map(float, texts)])[~np.isnan(read)].all()
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_no_cell_is_read_otherwise_than_on_its_own(cell_format):
+@pytest.mark.parametrize("cell_format", FORMATS)
+def test_the_kernel_reads_cells_as_the_python_parser_does(cell_format):
     rng, signs = random.Random(1), [*"0012345678.,-+e $%", " €", " kg", "000"]
     texts = ["".join(rng.choices(signs, k=rng.randrange(7))) for _ in range(20_000)]
     read = cell_format.read_plain(StringColumn.of(texts))
@@ -80,11 +80,11 @@ def test_no_cell_is_read_otherwise_than_on_its_own(cell_format):
     np.testing.assert_array_equal(read[plain], cell_format.read(texts)[plain])
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
-def test_numbers_are_written_as_on_their_own(cell_format):
+@pytest.mark.parametrize("cell_format", FORMATS)
+def test_the_kernel_writes_numbers_as_the_python_formatter_does(cell_format):
     rng = np.random.default_rng(2)
     values = rng.normal(size=3000) * 10.0 ** rng.integers(-12, 20, 3000)
-    values = np.array([0, *(round(own, k % 12) for k, own in enumerate(values.tolist())), *values])
+    values = np.array([0, *(round(value, k % 12) for k, value in enumerate(values.tolist())), *values])
     assert [*cell_format.write(values)] == [*map(cell_format._text, values.tolist())]
     np.testing.assert_array_equal(cell_format.read([*cell_format.write(values)]), values)
 
@@ -92,10 +92,10 @@ def test_numbers_are_written_as_on_their_own(cell_format):
 def test_fills_are_rounded_as_by_python():
     values = np.r_[np.arange(2000) / 1000 + 0.005, np.random.default_rng(0).normal(size=2000) * 1e14]
     rounded = Column("x", "number", places=2).decode(values[:, None], rounded=True)
-    assert rounded.tolist() == [round(own, 2) for own in values.tolist()]
+    assert rounded.tolist() == [round(value, 2) for value in values.tolist()]
 
 
 def test_cells_are_numbered_as_a_dict_would():
-    texts = [str(own) * (own % 3) for own in np.random.default_rng(0).integers(500, size=3000).tolist()]
+    texts = [str(k) * (k % 3) for k in np.random.default_rng(0).integers(500, size=3000).tolist()]
     (distinct, which), expected = factorized(StringColumn.of(texts)), factorized(texts)
     assert ([*distinct], [*which]) == (expected[0], [*expected[1]])

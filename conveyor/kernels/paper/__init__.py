@@ -1,1 +1,1 @@
-"""A stack of the paper's neurons, with rows in the lanes."""
+"""Kernels for a stack of the paper's neurons. Each SIMD lane holds one row of the table."""

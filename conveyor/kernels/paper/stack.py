@@ -1,4 +1,8 @@
-"""The twin of `Conveyor.forward` for the paper's neurons."""
+"""The kernel of a `Conveyor` of the paper's neurons.
+
+Each neuron's summator projects the residual to a position t. Its converters map t to a point, which is
+added to the result and subtracted from the residual's known cells.
+"""
 
 import numpy as np
 
@@ -6,78 +10,143 @@ from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.paper import bases, summators
 from conveyor.kernels.simd import Lanes, as_numbers, empty, splat
 
+# The columns of `layout`. The first three are indices of rows in `weights`.
+_SUMMATOR_START = 0
+_CONVERTERS_START = 1
+_CONVERTERS_END = 2
+_SUMMATOR_KIND = 3
+_DIMENSIONS = 4
+_BASIS_KIND = 5
+_BASIS_SIZE = 6
+
+# The rows of the array that holds the current batch.
+_RESIDUAL = 0
+_KNOWN = 1
+_POINT = 2
+
 
 @step
-def _expand(kind: int, size: int, numbers: np.ndarray, t: Lanes, axis: Lanes, terms: Lanes) -> None:
-    """Write what the converters' rows are multiplied by: the products of the basis, t, and one."""
-    d, count = len(t), 0
-    if kind != bases.NO_BASIS:
-        terms[0], count = splat(t, 1), 1
+def _expand_features(
+    basis_kind: int, basis_size: int, parameters: np.ndarray, t: Lanes, basis_values: Lanes, features: Lanes
+) -> None:
+    """Write the features in which the converters are linear: the tensor-product basis, then t, then 1.
+
+    Args:
+        parameters: the d middles and the d radii that map t to [-1, 1], and then the basis's parameters.
+        t: (d,).
+        basis_values: scratch memory for the basis along one axis.
+        features: receives basis_size ** d + d + 1 vectors, or d + 1 if there is no basis.
+    """
+    d = len(t)
+    n_products = 0
+    if basis_kind != bases.NO_BASIS:
+        features[0] = splat(t, 1)
+        n_products = 1
         for a in range(d):
-            bases.evaluate(kind, (t[a] - numbers[a]) * (1 / numbers[d + a]), numbers[2 * d :], axis[:size])
-            for i in range(count - 1, -1, -1):
-                before = terms[i]
-                for k in range(size):
-                    terms[i * size + k] = before * axis[k]
-            count *= size
+            scaled = (t[a] - parameters[a]) * (1 / parameters[d + a])
+            bases.evaluate(basis_kind, scaled, parameters[2 * d :], basis_values[:basis_size])
+            # Going backwards, no product is overwritten before it has been read.
+            for i in range(n_products - 1, -1, -1):
+                product = features[i]
+                for k in range(basis_size):
+                    features[i * basis_size + k] = product * basis_values[k]
+            n_products *= basis_size
     for a in range(d):
-        terms[count + a] = t[a]
-    terms[count + d] = splat(t, 1)
+        features[n_products + a] = t[a]
+    features[n_products + d] = splat(t, 1)
 
 
 @step
-def _convert(rows: np.ndarray, terms: Lanes, values: Lanes, known: Lanes, total: Lanes) -> None:
-    """Add the point to `total`, and take it from the known cells."""
-    for j in range(len(values)):
-        point = splat(values, 0)
-        for k in range(len(rows)):
-            point += terms[k] * rows[k, j]
-        values[j] -= known[j] * point
-        total[j] += point
+def _apply_converters(
+    weights: np.ndarray, features: Lanes, residual: Lanes, known: Lanes, point_sum: Lanes
+) -> None:
+    """Add the point `features @ weights` to `point_sum`, and subtract it from the known residuals."""
+    for j in range(len(residual)):
+        point = splat(residual, 0)
+        for k in range(len(weights)):
+            point += features[k] * weights[k, j]
+        residual[j] -= known[j] * point
+        point_sum[j] += point
+
+
+@step
+def _load_batch(values: np.ndarray, known: np.ndarray, first_row: int, n_lanes: int, batch: Lanes) -> None:
+    """Transpose the rows from `first_row` on into the lanes of `batch`. Spare lanes repeat the last row."""
+    n_rows, n = values.shape
+    scalars = as_numbers(batch)
+    for lane in range(n_lanes):
+        i = np.uint64(min(first_row + lane, n_rows - 1))
+        for j in range(n):
+            index = np.uint64(j * n_lanes + lane)
+            scalars[_RESIDUAL, index] = values[i, j]
+            scalars[_KNOWN, index] = known[i, j]
+    for j in range(n):
+        batch[_POINT, j] = splat(batch, 0)
+
+
+@step
+def _store_points(batch: Lanes, first_row: int, n_lanes: int, points: np.ndarray) -> None:
+    """Transpose the batch's points from its lanes to the rows of `points` from `first_row` on."""
+    n_rows, n = points.shape
+    scalars = as_numbers(batch)
+    for lane in range(min(n_lanes, n_rows - first_row)):
+        for j in range(n):
+            points[np.uint64(first_row + lane), j] = scalars[_POINT, np.uint64(j * n_lanes + lane)]
 
 
 @kernel
 def run(
     layout: np.ndarray,
-    table: np.ndarray,
-    numbers: np.ndarray,
+    weights: np.ndarray,
+    parameters: np.ndarray,
     values: np.ndarray,
     known: np.ndarray,
     points: np.ndarray,
 ) -> None:
-    """Write `points` (rows, n).
+    """Pass the rows through all the neurons, and write the sum of the neurons' points.
 
     Args:
-        layout: (neurons, 7): where each one's summator and converters start and end in `table`, the
-            summator's kind and dimensions, and the basis's kind and size.
-        table: (k, n), all the rows of weights.
-        numbers: (neurons, k): the ridge, then the converters' numbers.
+        layout: (neurons, 7), with the columns that are named at the top of this module.
+        weights: (any, n), the rows of weights of every summator and every neuron's converters.
+        parameters: (neurons, any), the summator's ridge, and then the parameters of `_expand_features`.
+        values, known: (rows, n).
+        points: (rows, n), receives the result.
     """
-    (rows, n), widest, longest = values.shape, 0, 0
+    n_rows, n = values.shape
+    max_dimensions = 0
+    max_features = 0
     for q in range(len(layout)):
-        widest, longest = max(widest, layout[q, 4]), max(longest, np.intp(layout[q, 2]) - layout[q, 1])
-    batch, near, gram = empty(values, (3, n)), empty(values, (3, n)), empty(values, (widest, widest))
-    positions, axis, terms = empty(values, (widest,)), empty(values, (longest,)), empty(values, (longest,))
-    residual, mask, total, cells = batch[0], batch[1], batch[2], as_numbers(batch)
-    lanes = cells.shape[1] // n
-    for first in range(0, rows, lanes):
-        for lane in range(lanes):
-            i = np.uint64(min(first + lane, rows - 1))
-            for j in range(n):
-                at = np.uint64(j * lanes + lane)
-                cells[0, at], cells[1, at] = values[i, j], known[i, j]
-        for j in range(n):
-            total[j] = splat(total, 0)
+        n_features = np.intp(layout[q, _CONVERTERS_END]) - layout[q, _CONVERTERS_START]
+        max_dimensions = max(max_dimensions, layout[q, _DIMENSIONS])
+        max_features = max(max_features, n_features)
+
+    batch = empty(values, (3, n))
+    neighbourhood = empty(values, (3, n))
+    gram = empty(values, (max_dimensions, max_dimensions))
+    positions = empty(values, (max_dimensions,))
+    basis_values = empty(values, (max_features,))
+    features = empty(values, (max_features,))
+    residual = batch[_RESIDUAL]
+    mask = batch[_KNOWN]
+    point_sum = batch[_POINT]
+    n_lanes = as_numbers(batch).shape[1] // n
+
+    for first_row in range(0, n_rows, n_lanes):
+        _load_batch(values, known, first_row, n_lanes, batch)
         for q in range(len(layout)):
-            start, middle, end, kind = layout[q, 0], layout[q, 1], layout[q, 2], layout[q, 3]
-            t, ridge = positions[: layout[q, 4]], numbers[q, 0]
-            if kind == summators.LINE:
-                summators.on_line(table[start:middle], ridge, residual, mask, gram, t)
+            summator = weights[layout[q, _SUMMATOR_START] : layout[q, _CONVERTERS_START]]
+            summator_kind = layout[q, _SUMMATOR_KIND]
+            ridge = parameters[q, 0]
+            t = positions[: layout[q, _DIMENSIONS]]
+            if summator_kind == summators.LINE:
+                summators.project_on_line(summator, ridge, residual, mask, gram, t)
             else:
-                closed = kind == summators.CLOSED_CURVE
-                t[0] = summators.on_curve(table[start:middle], ridge, closed, residual, mask, near)
-            _expand(layout[q, 5], layout[q, 6], numbers[q, 1:], t, axis, terms)
-            _convert(table[middle:end], terms, residual, mask, total)
-        for lane in range(min(lanes, rows - first)):
-            for j in range(n):
-                points[np.uint64(first + lane), j] = cells[2, np.uint64(j * lanes + lane)]
+                closed = summator_kind == summators.CLOSED_CURVE
+                t[0] = summators.project_on_curve(summator, ridge, closed, residual, mask, neighbourhood)
+
+            basis_kind = layout[q, _BASIS_KIND]
+            basis_size = layout[q, _BASIS_SIZE]
+            _expand_features(basis_kind, basis_size, parameters[q, 1:], t, basis_values, features)
+            converters = weights[layout[q, _CONVERTERS_START] : layout[q, _CONVERTERS_END]]
+            _apply_converters(converters, features, residual, mask, point_sum)
+        _store_points(batch, first_row, n_lanes, points)

@@ -1,4 +1,7 @@
-"""The twins of `nn.paper.summators`, for `values` and `known` of shape (n,) in lanes."""
+"""The kernels of the summators in `nn.paper.summators`, which project a row with gaps on a factor.
+
+`values` and `known` are (n,) vectors, with one row in each lane. `values` is zero in the gaps.
+"""
 
 import numpy as np
 
@@ -6,74 +9,154 @@ from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import clamp
 from conveyor.kernels.simd import Lanes, absolute, as_numbers, by_precision, if_less, maximum, splat, sqrt
 
-LINE, OPEN_CURVE, CLOSED_CURVE = range(3)
+# The kinds of summator.
+LINE = 0
+OPEN_CURVE = 1
+CLOSED_CURVE = 2
+
+# The rows of `neighbourhood`: an apex between its two neighbours.
+_PREVIOUS = 0
+_APEX = 1
+_NEXT = 2
+
+_MIN_ONE_MINUS_COSINE = 1e-4
 
 
 @step
-def on_line(rows: np.ndarray, ridge: float, values: Lanes, known: Lanes, gram: Lanes, t: Lanes) -> None:
-    """Write t (d,), for `rows` (d + 1, n): the weights, then the thresholds. `gram` is (d, d) of room."""
-    d = len(t)
-    for a in range(d):
-        product, norm = splat(t, 0), splat(t, ridge)
-        for j in range(len(values)):
-            product += (values[j] - known[j] * rows[d, j]) * rows[a, j]
-            norm += known[j] * (rows[a, j] * rows[a, j])
-        t[a], gram[a, a] = product, norm
-        for c in range(a):
-            overlap = splat(t, 0)
-            for j in range(len(values)):
-                overlap += known[j] * (rows[a, j] * rows[c, j])
-            gram[a, c] = overlap
+def _solve_symmetric(matrix: Lanes, x: Lanes) -> None:
+    """Replace `x` (d,) by matrix⁻¹ x, by Gaussian elimination, which overwrites the lower triangle."""
+    d = len(x)
     for a in range(d):
         for c in range(a + 1, d):
-            share = gram[c, a] / gram[a, a]
-            t[c] -= share * t[a]
+            multiplier = matrix[c, a] / matrix[a, a]
+            x[c] -= multiplier * x[a]
             for e in range(a + 1, c + 1):
-                gram[c, e] -= share * gram[e, a]
+                matrix[c, e] -= multiplier * matrix[e, a]
     for a in range(d - 1, -1, -1):
         for c in range(a + 1, d):
-            t[a] -= gram[c, a] * t[c]
-        t[a] /= gram[a, a]
+            x[a] -= matrix[c, a] * x[c]
+        x[a] /= matrix[a, a]
 
 
 @step
-def on_curve(
-    rows: np.ndarray, ridge: float, closed: bool, values: Lanes, known: Lanes, near: Lanes
-) -> Lanes:
-    """t, for `rows` (m + 2, n): the apexes, with a neighbour at each end. `near` is (3, n) of room."""
-    m, n = len(rows) - 2, len(values)
-    taxon = least = zero = splat(values, 0)
-    for k in range(m):
-        distance = zero
-        for j in range(n):
-            distance += ((known[j] + ridge) * rows[k + 1, j] - 2 * values[j]) * rows[k + 1, j]
-        least = distance if k == 0 else least
-        taxon, least = if_less(distance, least, k, taxon), if_less(distance, least, distance, least)
-    near[0, 0], numbers = taxon, as_numbers(near)
-    lanes = numbers.shape[1] // n
-    for lane in range(lanes):
-        apex = int(numbers[0, lane])
-        for side in range(3):
-            for j in range(n):
-                numbers[side, j * lanes + lane] = rows[apex + side, j]
+def project_on_line(
+    weights: np.ndarray, ridge: float, values: Lanes, known: Lanes, gram: Lanes, t: Lanes
+) -> None:
+    """Project the rows on a line or a plane by ridge regression, as `LinearSummator` does.
 
+        t = (Y M Yᵀ + ridge · I)⁻¹ Y M (values - b),    M = diag(known)
+
+    Args:
+        weights: (d + 1, n), the d rows of Y and then the thresholds b.
+        gram: (d, d), scratch memory.
+        t: (d,), receives the positions.
+    """
+    d = len(t)
+    n = len(values)
+    for a in range(d):
+        product = splat(t, 0)
+        diagonal = splat(t, ridge)
+        for j in range(n):
+            product += (values[j] - known[j] * weights[d, j]) * weights[a, j]
+            diagonal += known[j] * (weights[a, j] * weights[a, j])
+        t[a] = product
+        gram[a, a] = diagonal
+        for c in range(a):
+            off_diagonal = splat(t, 0)
+            for j in range(n):
+                off_diagonal += known[j] * (weights[a, j] * weights[c, j])
+            gram[a, c] = off_diagonal
+    _solve_symmetric(gram, t)
+
+
+@step
+def _nearest_apex(apexes: np.ndarray, ridge: float, values: Lanes, known: Lanes) -> Lanes:
+    """Return the index of each row's nearest apex as a float, not counting the padding of `apexes`."""
+    zero = splat(values, 0)
+    nearest = zero
+    min_distance = zero
+    for k in range(len(apexes) - 2):
+        distance = zero  # The squared distance less |values|², which is the same for every apex.
+        for j in range(len(values)):
+            distance += ((known[j] + ridge) * apexes[k + 1, j] - 2 * values[j]) * apexes[k + 1, j]
+        if k == 0:
+            min_distance = distance
+        nearest = if_less(distance, min_distance, k, nearest)
+        min_distance = if_less(distance, min_distance, distance, min_distance)
+    return nearest
+
+
+@step
+def _gather_neighbourhood(apexes: np.ndarray, nearest: Lanes, n: int, neighbourhood: Lanes) -> None:
+    """Copy each lane's nearest apex and its two neighbours to `neighbourhood` (3, n)."""
+    # Single lanes can be read only from memory. Each index is read before its lane is overwritten.
+    neighbourhood[0, 0] = nearest
+    scalars = as_numbers(neighbourhood)
+    n_lanes = scalars.shape[1] // n
+    for lane in range(n_lanes):
+        index = int(scalars[0, lane])
+        for offset in range(3):
+            for j in range(n):
+                scalars[offset, j * n_lanes + lane] = apexes[index + offset, j]
+
+
+@step
+def project_on_curve(
+    apexes: np.ndarray, ridge: float, closed: bool, values: Lanes, known: Lanes, neighbourhood: Lanes
+) -> Lanes:
+    """Return the rows' positions t on a broken line, by the projection of `BrokenLineSummator`.
+
+    With k the nearest apex, r the row less that apex, u and v the unit directions to the next and the
+    previous apex, and s the length of the segment on the side that the sign of β selects:
+
+        β = r·(u - v) / (1 - u·v),    margin = s/2 - (r along that segment)
+        t = -1 + (2k + β / (|β| + margin)) / segments
+
+    Args:
+        apexes: (m + 2, n), the m apexes, padded with a neighbour at each end.
+        neighbourhood: (3, n), scratch memory.
+    """
+    m = len(apexes) - 2
+    n = len(values)
+    nearest = _nearest_apex(apexes, ridge, values, known)
+    _gather_neighbourhood(apexes, nearest, n, neighbourhood)
+
+    zero = splat(values, 0)
     tiny = 10.0 ** -by_precision(zero, 12, 24)
-    back_length = ahead_length = zero + tiny
-    along_back = along_ahead = cosine = zero
+    back_square = zero + tiny
+    ahead_square = zero + tiny
+    along_back = zero
+    along_ahead = zero
+    back_dot_ahead = zero
     for j in range(n):
-        weight, back, ahead = known[j] + ridge, near[0, j] - near[1, j], near[2, j] - near[1, j]
-        residual = values[j] - weight * near[1, j]
-        back_length, ahead_length = (
-            back_length + back * back * weight,
-            ahead_length + ahead * ahead * weight,
-        )
-        along_back, along_ahead = along_back + back * residual, along_ahead + ahead * residual
-        cosine += back * ahead * weight
-    back_length, ahead_length = sqrt(back_length), sqrt(ahead_length)
-    along_back, along_ahead = along_back / back_length, along_ahead / ahead_length
-    lean = (along_ahead - along_back) / maximum(1 - cosine / (back_length * ahead_length), 1e-4)
-    room = if_less(lean, 0, back_length * 0.5 - along_back, ahead_length * 0.5 - along_ahead)
-    from_end = zero + 1 if closed else absolute(taxon - if_less(lean, 0, 0, m - 1))
-    room = if_less(from_end, 0.5, room, maximum(room, 0))
-    t = (2 * taxon + lean / maximum(absolute(lean) + room, tiny)) / (m if closed else m - 1)
-    return (if_less(t, 0, t + 2, t) if closed else clamp(t, -1, 3)) - 1
+        weight = known[j] + ridge
+        back = neighbourhood[_PREVIOUS, j] - neighbourhood[_APEX, j]
+        ahead = neighbourhood[_NEXT, j] - neighbourhood[_APEX, j]
+        residual = values[j] - weight * neighbourhood[_APEX, j]
+        back_square += back * back * weight
+        ahead_square += ahead * ahead * weight
+        along_back += back * residual
+        along_ahead += ahead * residual
+        back_dot_ahead += back * ahead * weight
+    back_length = sqrt(back_square)
+    ahead_length = sqrt(ahead_square)
+    along_back /= back_length
+    along_ahead /= ahead_length
+    cosine = back_dot_ahead / (back_length * ahead_length)
+    beta = (along_ahead - along_back) / maximum(1 - cosine, _MIN_ONE_MINUS_COSINE)
+
+    # Only past an open end may the margin be negative, which prolongs the end segment.
+    margin = if_less(beta, 0, back_length * 0.5 - along_back, ahead_length * 0.5 - along_ahead)
+    if closed:
+        n_segments = m
+        margin = maximum(margin, 0)
+    else:
+        n_segments = m - 1
+        end_apex = if_less(beta, 0, 0, m - 1)
+        margin = if_less(absolute(nearest - end_apex), 0.5, margin, maximum(margin, 0))
+
+    from_start = (2 * nearest + beta / maximum(absolute(beta) + margin, tiny)) / n_segments
+    if closed:
+        return if_less(from_start, 0, from_start + 2, from_start) - 1
+    # An end segment that hardly varies in the known cells would make t unbounded.
+    return clamp(from_start, -1, 3) - 1

@@ -1,75 +1,117 @@
-"""The twin of `SoftNeuron.place`, `tempered` and `moments`."""
+"""The kernel of `SoftNeuron` that computes the gaps' means and variances."""
 
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, splat, sqrt, total
-from conveyor.kernels.soft.solve import Curve, Workspace, convert, covariance, look, make_room, weigh
+from conveyor.kernels.soft.solve import Curve, condition_row, gap_covariance, softmax_weights
+from conveyor.kernels.soft.warp import expected_x
+from conveyor.kernels.soft.workspace import Workspace, allocate_workspace
+
+_VARIANCE_JITTER = 1e-12
 
 
 @step
-def _fill_sum(curve: Curve, sight: Workspace, count: int, a: int) -> Lanes:
-    """Σ w x for gap a."""
-    (blocks, m), weights, means = sight.weights.shape, sight.weights, sight.means
-    result = zero = splat(weights, 0)
-    for b in range(blocks):
-        mass, middle, among_nodes = weights[b, 0], means[b, 0, a], zero
+def _weighted_fills(mixture: Curve, work: Workspace, n_gaps: int, a: int) -> Lanes:
+    """Return Σ w E[x] for gap a, where w are the weights in `work`. The lanes remain to be summed.
+
+    A group's components are pooled into one normal z before that is converted to x.
+    """
+    weights = work.weights
+    means = work.means
+    n_blocks, m = weights.shape
+    zero = splat(weights, 0)
+    result = zero
+    for b in range(n_blocks):
+        group_weight = weights[b, 0]
+        group_mean = means[b, 0, a]
+        between_variance = zero
         if m > 1:
-            mass = middle = zero
+            group_weight = zero
+            group_mean = zero
             for k in range(m):
-                mass, middle = mass + weights[b, k], middle + weights[b, k] * means[b, k, a]
-            share = 1 / mass
-            middle *= share
-            for k in range(m if curve.curved else 0):
-                among_nodes += weights[b, k] * (means[b, k, a] - middle) * (means[b, k, a] - middle)
-            among_nodes *= share
-        variance = covariance(sight, count, b, a, a) + among_nodes if curve.curved else zero
-        result += convert(curve, sight.gaps[a], middle, variance) * mass
+                group_weight += weights[b, k]
+                group_mean += weights[b, k] * means[b, k, a]
+            inverse_weight = 1 / group_weight
+            group_mean *= inverse_weight
+            if mixture.curved:
+                for k in range(m):
+                    deviation = means[b, k, a] - group_mean
+                    between_variance += weights[b, k] * deviation * deviation
+            between_variance *= inverse_weight
+
+        variance = zero  # The mean of a linear warp does not depend on it.
+        if mixture.curved:
+            variance = gap_covariance(work, n_gaps, b, a, a) + between_variance
+        x = expected_x(mixture.warp, mixture.curved, work.gaps[a], group_mean, variance)
+        result += x * group_weight
     return result
 
 
 @step
-def _variance_sum(curve: Curve, sight: Workspace, count: int, a: int, mean: float, freedom: float) -> Lanes:
-    """Σ w (x - mean)² for gap a, at one deviation to either side of each node."""
-    result = zero = splat(sight.weights, 0)
-    for b in range(len(sight.weights)):
-        variance = covariance(sight, count, b, a, a) / freedom
-        for k in range(sight.weights.shape[1]):
-            deviation = sqrt(sight.reach[b, k] * variance + 1e-12)
-            for side in range(-1, 2, 2):
-                miss = convert(curve, sight.gaps[a], sight.means[b, k, a] + deviation * side, zero) - mean
-                result += miss * miss * sight.weights[b, k] * 0.5
+def _weighted_squares(
+    mixture: Curve, work: Workspace, n_gaps: int, a: int, mean: float, conditional_df: float
+) -> Lanes:
+    """Return Σ w E(x - mean)² for gap a. The lanes remain to be summed.
+
+    Two points, one standard deviation to either side of its mean, stand for each component's distribution.
+    """
+    n_blocks, m = work.weights.shape
+    zero = splat(work.weights, 0)
+    result = zero
+    for b in range(n_blocks):
+        variance = gap_covariance(work, n_gaps, b, a, a) / conditional_df
+        for k in range(m):
+            std = sqrt(work.df_plus_distance[b, k] * variance + _VARIANCE_JITTER)
+            for sign in range(-1, 2, 2):
+                z = work.means[b, k, a] + std * sign
+                deviation = expected_x(mixture.warp, mixture.curved, work.gaps[a], z, zero) - mean
+                result += deviation * deviation * work.weights[b, k] * 0.5
     return result
 
 
 @kernel
 def fill(
     table: np.ndarray,
-    heights: np.ndarray,
-    priors: np.ndarray,
+    quadratic_terms: np.ndarray,
+    log_constants: np.ndarray,
     warp: np.ndarray,
-    stretches: int,
+    groups_per_block: int,
     curved: bool,
-    tails: float,
+    df: float,
     values: np.ndarray,
     known: np.ndarray,
     temperatures: np.ndarray,
     with_variances: bool,
     points: np.ndarray,
 ) -> None:
-    """Write `points` (rows, T, n), one for each temperature, or (rows, 2, n): means and variances."""
-    curve = Curve(table, heights, priors, warp, stretches, curved, tails)
-    sight, (rows, layers, n) = make_room(curve, known, 1), points.shape
-    for i in range(rows):
-        for t in range(layers):
+    """Fill each gap with its conditional mean under the mixture.
+
+    The first seven arguments are the fields of a `Curve`.
+
+    Args:
+        values, known: (rows, n).
+        temperatures: (T,), of the softmax over the components. T must be 1 `with_variances`.
+        points: (rows, T, n), receives the filled rows for each temperature. `with_variances` it is
+            (rows, 2, n), and receives the means and then the variances. Known cells keep their values.
+    """
+    mixture = Curve(table, quadratic_terms, log_constants, warp, groups_per_block, curved, df)
+    work = allocate_workspace(table, log_constants, warp, known, min_gaps=1)
+    n_rows, n_outputs, n = points.shape
+    for i in range(n_rows):
+        for t in range(n_outputs):
             for j in range(n):
                 points[i, t, j] = values[i, j]
-    for place in range(len(sight.order)):
-        count, row = look(curve, sight, values, known, place), sight.order[place]
+
+    for position in range(len(work.order)):
+        n_gaps = condition_row(mixture, work, values, known, position)
+        row = work.order[position]
         for t in range(len(temperatures)):
-            mass, _ = weigh(sight.evidence, temperatures[t], sight.weights)
-            for a in range(count):
-                points[row, t, sight.gaps[a]] = mean = total(_fill_sum(curve, sight, count, a)) / mass
+            weight_sum, _ = softmax_weights(work.log_joint, temperatures[t], work.weights)
+            for a in range(n_gaps):
+                mean = total(_weighted_fills(mixture, work, n_gaps, a)) / weight_sum
+                points[row, t, work.gaps[a]] = mean
                 if with_variances:
-                    squares = _variance_sum(curve, sight, count, a, mean, tails + n - count)
-                    points[row, 1, sight.gaps[a]] = total(squares) / mass
+                    conditional_df = df + n - n_gaps
+                    squares = _weighted_squares(mixture, work, n_gaps, a, mean, conditional_df)
+                    points[row, 1, work.gaps[a]] = total(squares) / weight_sum

@@ -1,293 +1,242 @@
-"""The solve that fills, EM's sums and the judge share: a row seen from every node.
+"""Conditioning every component of the mixture on a row's known cells, which all the soft kernels do first.
 
-It is `FullCovariance.forward` and `SoftSummator.forward`, for B blocks of stretches with m nodes each.
+This is the kernel of `FullCovariance` and `SoftSummator`. It works with the precision matrix, so that a
+row costs a solve the size of its number of gaps. For each component:
 
-A block has c stretches: as many as there are lanes, or fewer if the curve has no more. The table is
-then packed tightly, c numbers to an entry, so that its products with the rows waste no lane.
+    h = (P y - P z)_g
+    conditional mean = P_gg⁻¹ h
+    distance = (z - y)ᵀ P (z - y) - hᵀ P_gg⁻¹ h
+    log joint = log π + ½ (log det P - log det P_gg - (ν + n - G) log(ν + distance))
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.kernels.compiling import setup, step
-from conveyor.kernels.elementary import clamp, exp, log
-from conveyor.kernels.simd import (
-    Lanes,
-    absolute,
-    as_lanes,
-    as_numbers,
-    empty,
-    if_less,
-    load,
-    maximum,
-    minimum,
-    splat,
-    sqrt,
-    top,
-    total,
-)
+from conveyor.kernels.compiling import step
+from conveyor.kernels.elementary import exp, log
+from conveyor.kernels.simd import Lanes, as_lanes, if_less, load, max_lane, maximum, splat, total
+from conveyor.kernels.soft.warp import warp_tile
+from conveyor.kernels.soft.workspace import Workspace, tile_slot
 
 LEAST_LOG_WEIGHT = -30
-"""Relative to the greatest. The floor keeps subnormal numbers, which are very slow, from arising."""
+"""The floor of a log weight relative to the largest. It prevents subnormal numbers, which are very slow."""
 
-# Rows are multiplied by the table four at a time. If it overflows the cache, four such fours share a pass.
-_CACHED_BYTES = 2**18
-
-PIVOT, WIDTH, SHIFT, GAIN, LEAST, MOST = range(6)
+_MIN_PIVOT = 1e-9
+_PIVOTS_PER_LOG = 4  # A product of this few pivots does not overflow, so they can share one logarithm.
 
 
 class Curve(NamedTuple):
-    """A soft neuron.
+    """The parameters of a `SoftNeuron`, packed for its kernels.
 
     Attributes:
-        table: (B, n, (n + m) c and padding): a row of P, then that row of P y for each node y.
-        heights: (B, m) in lanes, yᵀ P y.
-        priors: (B, m) in lanes, log π + ½ log det P.
-        warp: (6, n): the converters, from PIVOT to MOST, with the columns in the lanes.
-        stretches: c, a power of two.
+        table: (B, n, line). Line j of a block has n + m entries and then padding: row j of P, followed by
+            (P y)_j for each component. An entry is c adjacent scalars, one for each group. Entries are not
+            padded to whole vectors, so that multiplying rows by the table wastes no lane.
+        quadratic_terms: (B, m) vectors, yᵀ P y.
+        log_constants: (B, m) vectors, log π + ½ log det P.
+        warp: the parameters of the converters, as `warp.py` describes them.
+        groups_per_block: c, a power of two. It is the number of lanes, or less if there are few groups.
+        curved: whether the warp has its sinh.
+        tails: ν, the degrees of freedom.
     """
 
     table: np.ndarray
-    heights: np.ndarray
-    priors: np.ndarray
+    quadratic_terms: np.ndarray
+    log_constants: np.ndarray
     warp: np.ndarray
-    stretches: int
+    groups_per_block: int
     curved: bool
     tails: float
 
 
-class Workspace(NamedTuple):
-    """Room for what the nodes see of one row with G gaps, and for the rest of its tile.
+@step
+def load_entry(line: np.ndarray, index: int, groups_per_block: int) -> Lanes:
+    """Load one entry of a line that is packed like those of `Curve.table`. Unused lanes are zero."""
+    return load(line, index * groups_per_block, groups_per_block)
 
-    Attributes:
-        order: the rows by gap count, so that the CPU can predict the loops' lengths.
-        z: (tile, n) numbers, the tile's warped rows, with zero in the gaps.
-        pulls: (tile, B, ...), each row's z times the table.
-        gaps: the row's G gap columns, rising.
-        unmixing, pivots: (B, G, G) and (B, G): unit triangular M and D⁻¹, with P_gg⁻¹ = Mᵀ D⁻¹ M.
-        means: (B, m, G), the gaps' expected z.
-        reach: (B, m), ν plus the squared distance.
-        log_dets: (B,), log det P_gg.
-        evidence, weights: (B, m).
-        spare: (G,).
+
+@step
+def positive_pivot(pivot: Lanes, diagonal: Lanes) -> Lanes:
+    """Keep a pivot positive despite rounding. Unused lanes, whose `diagonal` entry of P is zero, get 1."""
+    return if_less(0, diagonal, maximum(pivot, _MIN_PIVOT), 1)
+
+
+@step
+def _multiply_tile(table: Lanes, tile: np.ndarray, n_quads: int, products: Lanes) -> None:
+    """Multiply the tile's rows by the table, and write the result to `products`.
+
+    The loop is unrolled over four rows and two vectors, so that eight independent sums stay in registers.
     """
-
-    order: np.ndarray
-    z: np.ndarray
-    pulls: np.ndarray
-    gaps: np.ndarray
-    unmixing: Lanes
-    pivots: Lanes
-    means: Lanes
-    reach: Lanes
-    log_dets: Lanes
-    evidence: Lanes
-    weights: Lanes
-    spare: Lanes
-
-
-@setup
-def make_room(curve: Curve, known: np.ndarray, fewest_gaps: int) -> Workspace:
-    """For the rows that have at least so many gaps."""
-    (rows, n), (blocks, m) = known.shape, as_lanes(curve.heights).shape
-    value_counts, most = np.empty(rows + n + 2, np.uint32), 0
-    counts, starts = value_counts[:rows], value_counts[rows:]
-    for gaps in range(n + 2):
-        starts[gaps] = 0
-    for i in range(rows):
-        gaps = 0
-        for j in range(n):
-            gaps += known[i, j] == 0
-        counts[i], most = gaps, max(most, gaps)
-        starts[gaps + 1] += gaps >= fewest_gaps
-    for gaps in range(n + 1):
-        starts[gaps + 1] += starts[gaps]
-    order = np.empty(np.intp(starts[n + 1]), np.uint32)
-    for i in range(rows):
-        if counts[i] >= fewest_gaps:
-            order[starts[counts[i]]] = i
-            starts[counts[i]] += 1
-    tile = 4 if curve.table.nbytes < _CACHED_BYTES else 16
-    return Workspace(
-        order, as_numbers(empty(known, (tile, as_lanes(curve.warp).shape[1]))),
-        as_numbers(empty(known, (tile, blocks, as_lanes(curve.table).shape[2]))), np.empty(n, np.uint32),
-        empty(known, (blocks, most, most)), empty(known, (blocks, most)), empty(known, (blocks, m, most)),
-        empty(known, (blocks, m)), empty(known, (blocks,)), empty(known, (blocks, m)),
-        empty(known, (blocks, m)), empty(known, (most,)),
-    )  # fmt: skip
-
-
-@step
-def _warp_tile(
-    curve: Curve, sight: Workspace, values: np.ndarray, known: np.ndarray, first: int, fours: int
-) -> None:
-    z, wide, warp, n = sight.z, as_lanes(sight.z), as_lanes(curve.warp), values.shape[1]
-    for slot in range(4 * fours):
-        row = sight.order[min(first + slot, len(sight.order) - 1)]
-        wide[slot, wide.shape[1] - 1] = splat(wide, 0)
-        for j in range(n):
-            z[slot, j] = values[row, j]
-        for j in range(wide.shape[1]):
-            ratio = (wide[slot, j] - warp[PIVOT, j]) / warp[WIDTH, j]
-            if curve.curved:
-                asinh = log(absolute(ratio) + sqrt(ratio * ratio + 1))
-                ratio = if_less(ratio, 0, 0 - asinh, asinh)
-            wide[slot, j] = (ratio - warp[SHIFT, j]) / warp[GAIN, j]
-        for j in range(n):
-            z[slot, j] *= known[row, j]
-
-
-@step
-def _pull_tile(table: Lanes, tile: np.ndarray, fours: int, pulls: Lanes) -> None:
-    """Four rows times the table, two vectors of it at a time, so that eight sums are in flight."""
-    blocks, n, vectors = table.shape
-    for b in range(blocks):
-        for pair in range(vectors // 2):
-            i, k = np.uint32(2 * pair), np.uint32(2 * pair + 1)
-            for four in range(fours):
-                z, out = tile[4 * four :], pulls[4 * four :]
-                i0 = i1 = i2 = i3 = k0 = k1 = k2 = k3 = splat(table, 0)
+    n_blocks, n, n_vectors = table.shape
+    zero = splat(table, 0)
+    for b in range(n_blocks):
+        for pair in range(n_vectors // 2):
+            even = np.uint32(2 * pair)
+            odd = np.uint32(2 * pair + 1)
+            for quad in range(n_quads):
+                z = tile[4 * quad :]
+                out = products[4 * quad :]
+                even0 = even1 = even2 = even3 = zero
+                odd0 = odd1 = odd2 = odd3 = zero
                 for j in range(n):
-                    p, q, z0, z1, z2, z3 = (
-                        table[b, j, i],
-                        table[b, j, k],
-                        z[0, j],
-                        z[1, j],
-                        z[2, j],
-                        z[3, j],
-                    )
-                    i0, i1, i2, i3 = i0 + p * z0, i1 + p * z1, i2 + p * z2, i3 + p * z3
-                    k0, k1, k2, k3 = k0 + q * z0, k1 + q * z1, k2 + q * z2, k3 + q * z3
-                out[0, b, i], out[1, b, i], out[2, b, i], out[3, b, i] = i0, i1, i2, i3
-                out[0, b, k], out[1, b, k], out[2, b, k], out[3, b, k] = k0, k1, k2, k3
+                    even_vector = table[b, j, even]
+                    odd_vector = table[b, j, odd]
+                    even0 += even_vector * z[0, j]
+                    even1 += even_vector * z[1, j]
+                    even2 += even_vector * z[2, j]
+                    even3 += even_vector * z[3, j]
+                    odd0 += odd_vector * z[0, j]
+                    odd1 += odd_vector * z[1, j]
+                    odd2 += odd_vector * z[2, j]
+                    odd3 += odd_vector * z[3, j]
+                out[0, b, even] = even0
+                out[1, b, even] = even1
+                out[2, b, even] = even2
+                out[3, b, even] = even3
+                out[0, b, odd] = odd0
+                out[1, b, odd] = odd1
+                out[2, b, odd] = odd2
+                out[3, b, odd] = odd3
 
 
 @step
-def slot_of(sight: Workspace, place: int) -> int:
-    """Where the row at this place in the order is in its tile."""
-    return int(np.uint32(place & (len(sight.z) - 1)))
+def _factor_gaps(mixture: Curve, work: Workspace, n_gaps: int, b: int) -> Lanes:
+    """Factor P_gg⁻¹ = Mᵀ D⁻¹ M in block b, and return log det P_gg.
 
+    This is the LDLᵀ decomposition by bordering, one gap after another, with M = L⁻¹ stored in place of L.
+    """
+    table = mixture.table[b]
+    groups = mixture.groups_per_block
+    gaps = work.gaps
+    inverse_factor = work.inverse_factor[b]
+    inverse_pivots = work.inverse_pivots[b]
+    border = work.scratch
 
-@step
-def positive(pivot: Lanes, diagonal: Lanes) -> Lanes:
-    """What elimination left of a diagonal entry, kept above rounding. A lane without a stretch gets 1."""
-    return if_less(0, diagonal, maximum(pivot, 1e-9), 1)
-
-
-@step
-def entry(line: np.ndarray, place: int, stretches: int) -> Lanes:
-    """Of a line that is packed like the table's. Lanes that have no stretch get zero."""
-    return load(line, place * stretches, stretches)
-
-
-@step
-def _factor(
-    table: np.ndarray, stretches: int, gaps: np.ndarray, unmixing: Lanes, pivots: Lanes, overlaps: Lanes
-) -> Lanes:
-    """Border M and D⁻¹ with one gap after another. Returns log det P_gg."""
-    log_det, product = splat(pivots, 0), splat(pivots, 1)
-    for a in range(len(gaps)):
+    one = splat(inverse_pivots, 1)
+    log_det = splat(inverse_pivots, 0)
+    pivot_product = one
+    for a in range(n_gaps):
         line = table[gaps[a]]
-        pivot = diagonal = entry(line, gaps[a], stretches)
-        unmixing[a, a] = splat(pivots, 1)
-        for c in range(a):
-            overlaps[c] = overlap = entry(line, gaps[c], stretches)
-            for e in range(c):
-                overlap += unmixing[c, e] * overlaps[e]
-            share = overlap * pivots[c]
-            pivot -= share * overlap
-            unmixing[a, c] = 0 - share
-            for e in range(c):
-                unmixing[a, e] -= share * unmixing[c, e]
-        pivot = positive(pivot, diagonal)
-        pivots[a] = 1 / pivot
-        product *= pivot
-        # One logarithm serves as many pivots as cannot overflow.
-        if a % 4 == 3 or a == len(gaps) - 1:
-            log_det, product = log_det + log(product), splat(pivots, 1)
+        diagonal = load_entry(line, gaps[a], groups)
+        pivot = diagonal
+        inverse_factor[a, a] = one
+        for i in range(a):
+            transformed = load_entry(line, gaps[i], groups)
+            border[i] = transformed
+            for e in range(i):
+                transformed += inverse_factor[i, e] * border[e]
+            multiplier = transformed * inverse_pivots[i]
+            pivot -= multiplier * transformed
+            inverse_factor[a, i] = 0 - multiplier
+            for e in range(i):
+                inverse_factor[a, e] -= multiplier * inverse_factor[i, e]
+        pivot = positive_pivot(pivot, diagonal)
+        inverse_pivots[a] = 1 / pivot
+        pivot_product *= pivot
+        if a % _PIVOTS_PER_LOG == _PIVOTS_PER_LOG - 1 or a == n_gaps - 1:
+            log_det += log(pivot_product)
+            pivot_product = one
     return log_det
 
 
 @step
-def look(curve: Curve, sight: Workspace, values: np.ndarray, known: np.ndarray, place: int) -> int:
-    """Fill in `sight` for the row at this place in its order, and give its gap count.
+def _solve_gaps(mixture: Curve, work: Workspace, n_gaps: int, b: int, slot: int) -> None:
+    """Write the conditional means and the distances of block b's components, once it is factored."""
+    quadratic_terms = as_lanes(mixture.quadratic_terms)
+    groups = mixture.groups_per_block
+    n = mixture.table.shape[1]
+    gaps = work.gaps
+    inverse_factor = work.inverse_factor[b]
+    inverse_pivots = work.inverse_pivots[b]
+    products = work.products[slot, b]
+    h = work.scratch
 
-    The places must be taken in turn.
-    """
-    heights, priors, stretches = as_lanes(curve.heights), as_lanes(curve.priors), curve.stretches
-    (blocks, m), n, slot = heights.shape, values.shape[1], slot_of(sight, place)
-    if slot == 0:
-        fours = min(len(sight.z), len(sight.order) - place + 3) // 4
-        _warp_tile(curve, sight, values, known, place, fours)
-        _pull_tile(as_lanes(curve.table), sight.z, fours, as_lanes(sight.pulls))
-    row, count = sight.order[place], 0
+    row_quadratic = splat(quadratic_terms, 0)  # zᵀ P z
     for j in range(n):
-        sight.gaps[np.uint32(count)] = j
-        count += known[row, j] == 0
-    gaps, drive = sight.gaps[:count], sight.spare
-    for b in range(blocks):
-        unmixing, pivots, pulls = sight.unmixing[b], sight.pivots[b], sight.pulls[slot, b]
-        sight.log_dets[b] = _factor(curve.table[b], stretches, gaps, unmixing, pivots, sight.spare)
-        square = splat(heights, 0)
-        for j in range(n):
-            square += entry(pulls, j, stretches) * sight.z[slot, j]
-        for k in range(m):
-            means = sight.means[b, k]
-            distance = square - 2 * entry(pulls, n + k, stretches) + heights[b, k]
-            for a in range(count):
-                node_pull = entry(curve.table[b, gaps[a]], n + k, stretches)
-                drive[a] = unmixed = node_pull - entry(pulls, gaps[a], stretches)
-                for c in range(a):
-                    unmixed += unmixing[a, c] * drive[c]
-                means[a] = scaled = unmixed * pivots[a]
-                distance -= unmixed * scaled
-                for c in range(a):
-                    means[c] += unmixing[a, c] * scaled
-            sight.reach[b, k] = maximum(distance, 0) + curve.tails
-    freedom = curve.tails + n - count
-    for b in range(blocks):
-        for k in range(m):
-            sight.evidence[b, k] = (
-                priors[b, k] - (sight.log_dets[b] + log(sight.reach[b, k]) * freedom) * 0.5
-            )
-    return count
+        row_quadratic += load_entry(products, j, groups) * work.z[slot, j]
+
+    for k in range(quadratic_terms.shape[1]):
+        means = work.means[b, k]
+        distance = row_quadratic - 2 * load_entry(products, n + k, groups) + quadratic_terms[b, k]
+        for a in range(n_gaps):
+            component_product = load_entry(mixture.table[b, gaps[a]], n + k, groups)
+            transformed = component_product - load_entry(products, gaps[a], groups)
+            h[a] = transformed
+            for i in range(a):
+                transformed += inverse_factor[a, i] * h[i]
+            scaled = transformed * inverse_pivots[a]  # (D⁻¹ M h)_a
+            means[a] = scaled
+            distance -= transformed * scaled
+            for i in range(a):
+                means[i] += inverse_factor[a, i] * scaled
+        work.df_plus_distance[b, k] = maximum(distance, 0) + mixture.tails
 
 
 @step
-def covariance(sight: Workspace, count: int, b: int, a: int, c: int) -> Lanes:
-    """The entry (a, c) of P_gg⁻¹ in block b, for a ≥ c."""
-    result = splat(sight.pivots, 0)
-    for e in range(a, count):
-        result += sight.unmixing[b, e, a] * sight.unmixing[b, e, c] * sight.pivots[b, e]
+def condition_row(
+    mixture: Curve, work: Workspace, values: np.ndarray, known: np.ndarray, position: int
+) -> int:
+    """Condition all components on the row `work.order[position]`, and return its number of gaps.
+
+    The results go to `work`. Positions must be visited in order, since the first row of a tile prepares
+    the others.
+    """
+    log_constants = as_lanes(mixture.log_constants)
+    n_blocks, m = log_constants.shape
+    n = values.shape[1]
+    slot = tile_slot(work, position)
+    if slot == 0:
+        n_quads = min(len(work.z), len(work.order) - position + 3) // 4
+        warp_tile(mixture.warp, mixture.curved, work, values, known, position, n_quads)
+        _multiply_tile(as_lanes(mixture.table), work.z, n_quads, as_lanes(work.products))
+
+    row = work.order[position]
+    n_gaps = 0
+    for j in range(n):
+        work.gaps[np.uint32(n_gaps)] = j
+        n_gaps += known[row, j] == 0
+
+    for b in range(n_blocks):
+        work.log_dets[b] = _factor_gaps(mixture, work, n_gaps, b)
+        _solve_gaps(mixture, work, n_gaps, b, slot)
+
+    conditional_df = mixture.tails + n - n_gaps
+    for b in range(n_blocks):
+        for k in range(m):
+            deviance = work.log_dets[b] + log(work.df_plus_distance[b, k]) * conditional_df
+            work.log_joint[b, k] = log_constants[b, k] - deviance * 0.5
+    return n_gaps
+
+
+@step
+def gap_covariance(work: Workspace, n_gaps: int, b: int, a: int, i: int) -> Lanes:
+    """Return the entry (a, i) of P_gg⁻¹ in block b, for a ≥ i."""
+    result = splat(work.inverse_pivots, 0)
+    for e in range(a, n_gaps):
+        result += work.inverse_factor[b, e, a] * work.inverse_factor[b, e, i] * work.inverse_pivots[b, e]
     return result
 
 
 @step
-def weigh(logs: Lanes, temperature: float, weights: Lanes) -> tuple[float, float]:
-    """Write exp((logs - their top) / T), each (B, m). Returns the weights' sum, and that top."""
-    blocks, m = logs.shape
-    highest, mass, coldness = logs[0, 0], splat(logs, 0), 1 / temperature
-    for b in range(blocks):
-        for k in range(m):
-            highest = maximum(logs[b, k], highest)
-    peak = top(highest)
-    for b in range(blocks):
-        for k in range(m):
-            weights[b, k] = exp(maximum((logs[b, k] - peak) * coldness, LEAST_LOG_WEIGHT))
-            mass += weights[b, k]
-    return total(mass), peak
+def softmax_weights(logits: Lanes, temperature: float, weights: Lanes) -> tuple[float, float]:
+    """Write the softmax's numerators, exp((logits - max logit) / temperature), to `weights` (B, m).
 
+    Returns:
+        The sum of the weights, and the largest logit.
+    """
+    n_blocks, m = logits.shape
+    inverse_temperature = 1 / temperature
+    lane_maxima = logits[0, 0]
+    for b in range(n_blocks):
+        for k in range(m):
+            lane_maxima = maximum(logits[b, k], lane_maxima)
+    max_logit = max_lane(lane_maxima)
 
-@step
-def convert(curve: Curve, j: int, z: Lanes, variance: Lanes) -> Lanes:
-    """`WarpConverters.forward` in column j."""
-    warp, gain = curve.warp, curve.warp[GAIN, j]
-    inner = z * gain + warp[SHIFT, j]
-    if not curve.curved:
-        return inner * warp[WIDTH, j] + warp[PIVOT, j]
-    growth, width = (
-        exp(clamp(inner, -30, 30)),
-        exp(minimum(variance * gain * gain * 0.5, 1)) * warp[WIDTH, j],
-    )
-    return clamp((growth - 1 / growth) * width * 0.5 + warp[PIVOT, j], warp[LEAST, j], warp[MOST, j])
+    lane_sums = splat(logits, 0)
+    for b in range(n_blocks):
+        for k in range(m):
+            log_weight = (logits[b, k] - max_logit) * inverse_temperature
+            weights[b, k] = exp(maximum(log_weight, LEAST_LOG_WEIGHT))
+            lane_sums += weights[b, k]
+    return total(lane_sums), max_logit

@@ -1,90 +1,133 @@
-"""The twin of `SoftNeuron.sums`."""
+"""The kernel of `SoftNeuron` that accumulates the sufficient statistics of an EM step.
+
+For each row and component, w is the responsibility, and u = w (ν + n - G) / (ν + distance) is the *robust
+weight*, by which Student's t discounts distant rows. The statistics are
+
+    Σ w,    Σ u,    Σ u E[z]  for each component,        Σ (u E[z] E[z]ᵀ + w P_gg⁻¹)  for each group.
+
+The components of a group differ only in the gaps. So the full outer product is formed once for each group,
+from its mean, and the components' deviations from that mean are added in the gaps alone.
+"""
 
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
-from conveyor.kernels.soft.solve import Curve, Workspace, covariance, look, make_room, slot_of, weigh
+from conveyor.kernels.soft.solve import Curve, condition_row, gap_covariance, softmax_weights
+from conveyor.kernels.soft.workspace import Workspace, allocate_workspace, tile_slot
 
 
 @step
-def _complete(
-    sight: Workspace,
-    count: int,
+def _complete_row(
+    work: Workspace,
+    n_gaps: int,
     b: int,
-    stretches: int,
+    groups: int,
     z: np.ndarray,
-    heeded: Lanes,
-    whole: Lanes,
+    robust_weights: Lanes,
+    completed: Lanes,
     weighted: np.ndarray,
 ) -> None:
-    """Complete a row once for each stretch, with the mean over its nodes, and centre `means` on that.
+    """Fill the gaps of `z` with each group's u-weighted mean, and subtract that mean from `work.means`.
 
     Args:
-        heeded: (m,), the nodes' u.
-        whole: (n,), gets the row, with the stretches repeated through all the lanes.
-        weighted: gets Σ u times the row, and then each u, packed like a line of the table.
+        groups: c, the number of groups in block b.
+        robust_weights: (m,), u.
+        completed: (n,), receives the filled row. The c groups are repeated to fill all the lanes.
+        weighted: receives Σ u times the filled row, and then each u, packed like a line of `Curve.table`.
     """
-    n, means, mass, numbers = len(whole), sight.means[b], splat(whole, 0), as_numbers(whole)
-    lanes = len(numbers) // n
-    for k in range(len(heeded)):
-        mass += heeded[k]
+    n = len(completed)
+    m = len(robust_weights)
+    means = work.means[b]
+    scalars = as_numbers(completed)
+    n_lanes = len(scalars) // n
+
+    group_weight = splat(completed, 0)
+    for k in range(m):
+        group_weight += robust_weights[k]
     for j in range(n):
-        whole[j] = splat(whole, z[j])
-    share = 1 / mass
-    for a in range(count):
-        middle, first = splat(whole, 0), sight.gaps[a] * lanes
-        for k in range(len(heeded)):
-            middle += heeded[k] * means[k, a]
-        whole[sight.gaps[a]] = middle = middle * share
-        for k in range(len(heeded)):
-            means[k, a] -= middle
-        for lane in range(stretches, lanes):
-            numbers[np.uint64(first + lane)] = numbers[np.uint64(first + (lane & (stretches - 1)))]
+        completed[j] = splat(completed, z[j])
+    inverse_weight = 1 / group_weight
+
+    for a in range(n_gaps):
+        start = work.gaps[a] * n_lanes
+        group_mean = splat(completed, 0)
+        for k in range(m):
+            group_mean += robust_weights[k] * means[k, a]
+        group_mean *= inverse_weight
+        completed[work.gaps[a]] = group_mean
+        for k in range(m):
+            means[k, a] -= group_mean
+        for lane in range(groups, n_lanes):
+            group = lane & (groups - 1)
+            scalars[np.uint64(start + lane)] = scalars[np.uint64(start + group)]
+
+    # Each store overwrites the unused lanes of the one before it.
     for j in range(n):
-        store(weighted, j * stretches, whole[j] * mass)
-    for k in range(len(heeded)):
-        store(weighted, (n + k) * stretches, heeded[k])
+        store(weighted, j * groups, completed[j] * group_weight)
+    for k in range(m):
+        store(weighted, (n + k) * groups, robust_weights[k])
 
 
 @step
-def _add_gaps(
-    sight: Workspace, count: int, b: int, stretches: int, noise: Lanes, heeded: Lanes, products: np.ndarray
+def _add_gap_terms(
+    work: Workspace,
+    n_gaps: int,
+    b: int,
+    groups: int,
+    group_responsibility: Lanes,
+    robust_weights: Lanes,
+    moments: np.ndarray,
 ) -> None:
-    """Add what differs among a stretch's nodes, which is confined to the gaps. `noise` is its Σ w."""
-    means = sight.means[b]
-    for a in range(count):
-        for c in range(a + 1):
-            term = covariance(sight, count, b, a, c) * noise
-            for k in range(len(heeded)):
-                term += heeded[k] * means[k, a] * means[k, c]
-            add_to(products[sight.gaps[c]], sight.gaps[a] * stretches, stretches, term)
-    for k in range(len(heeded) if len(heeded) > 1 else 0):
-        for a in range(count):
-            add_to(
-                products[sight.gaps[a]], (len(products) + k) * stretches, stretches, heeded[k] * means[k, a]
-            )
+    """Add the gaps' covariance, and the components' deviations from their group's mean, to `moments`.
+
+    Args:
+        group_responsibility: Σ w over the group's components.
+        moments: (n, line), those of block b.
+    """
+    n = len(moments)
+    m = len(robust_weights)
+    deviations = work.means[b]  # `_complete_row` has centred them.
+    for a in range(n_gaps):
+        for i in range(a + 1):
+            second_moment = gap_covariance(work, n_gaps, b, a, i) * group_responsibility
+            for k in range(m):
+                second_moment += robust_weights[k] * deviations[k, a] * deviations[k, i]
+            add_to(moments[work.gaps[i]], work.gaps[a] * groups, groups, second_moment)
+    if m > 1:
+        for k in range(m):
+            for a in range(n_gaps):
+                first_moment = robust_weights[k] * deviations[k, a]
+                add_to(moments[work.gaps[a]], (n + k) * groups, groups, first_moment)
 
 
 @step
-def _add_tile(whole: Lanes, weighted: Lanes, fours: int, stretches: int, products: Lanes) -> None:
-    """The outer products of rows, four at a time, on and above the diagonal."""
-    (blocks, n, vectors), lanes = products.shape, as_numbers(whole).shape[2] // whole.shape[2]
-    for b in range(blocks):
+def _add_outer_products(
+    completed: Lanes, weighted: Lanes, n_quads: int, groups: int, moments: Lanes
+) -> None:
+    """Add the outer products of a tile's completed and weighted rows to the upper triangle of `moments`."""
+    n_blocks, n, n_vectors = moments.shape
+    n_lanes = as_numbers(completed).shape[2] // completed.shape[2]
+    for b in range(n_blocks):
         for j in range(n):
-            line, first = products[b, j], j * stretches // lanes
-            for four in range(fours):
-                z, w = whole[4 * four :], weighted[4 * four :]
-                z0, z1, z2, z3 = z[0, b, j], z[1, b, j], z[2, b, j], z[3, b, j]
-                for at in range(first, vectors):
-                    i = np.uint32(at)
-                    line[i] = (
-                        line[i] + z0 * w[0, b, i] + z1 * w[1, b, i] + z2 * w[2, b, i] + z3 * w[3, b, i]
+            line = moments[b, j]
+            diagonal_vector = j * groups // n_lanes
+            for quad in range(n_quads):
+                z = completed[4 * quad :]
+                uz = weighted[4 * quad :]
+                z0 = z[0, b, j]
+                z1 = z[1, b, j]
+                z2 = z[2, b, j]
+                z3 = z[3, b, j]
+                for vector in range(diagonal_vector, n_vectors):
+                    v = np.uint32(vector)
+                    line[v] = (
+                        line[v] + z0 * uz[0, b, v] + z1 * uz[1, b, v] + z2 * uz[2, b, v] + z3 * uz[3, b, v]
                     )
 
 
 @step
-def _clear(numbers: np.ndarray) -> None:
+def _set_to_zero(numbers: np.ndarray) -> None:
     for i in range(numbers.size):
         numbers.flat[i] = 0
 
@@ -92,38 +135,58 @@ def _clear(numbers: np.ndarray) -> None:
 @kernel
 def sums(
     table: np.ndarray,
-    heights: np.ndarray,
-    priors: np.ndarray,
+    quadratic_terms: np.ndarray,
+    log_constants: np.ndarray,
     warp: np.ndarray,
-    stretches: int,
+    groups_per_block: int,
     curved: bool,
-    tails: float,
+    df: float,
     values: np.ndarray,
     known: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Σ w and Σ u, (2, B, m) in lanes, and like the table, the upper second moments and the first."""
-    curve = Curve(table, heights, priors, warp, stretches, curved, tails)
-    sight, (rows, n), (blocks, m) = make_room(curve, known, 0), values.shape, as_lanes(heights).shape
-    counts, heeded, vectors = empty(values, (2, blocks, m)), empty(values, (m,)), as_lanes(table).shape[2]
-    tile = len(sight.z)
-    whole, weighted = empty(values, (tile, blocks, n)), as_numbers(empty(values, (tile, blocks, vectors)))
-    products = as_numbers(empty(values, (blocks, n, vectors)))
-    for numbers in (as_numbers(counts), as_numbers(whole), weighted, products):
-        _clear(numbers)
-    for place in range(rows):
-        count, slot = look(curve, sight, values, known, place), slot_of(sight, place)
-        mass, _ = weigh(sight.evidence, 1.0, sight.weights)
-        for b in range(blocks):
-            noise = splat(counts, 0)
+    """Sum the sufficient statistics over the rows `values` and `known`, both (rows, n).
+
+    The first seven arguments are the fields of a `Curve`.
+
+    Returns:
+        counts: (2, B, m) vectors, Σ w and Σ u.
+        moments: packed like `table`. Line j has row j of the second moments, which is valid only on and
+            above the diagonal, and then each component's first moment in column j.
+    """
+    mixture = Curve(table, quadratic_terms, log_constants, warp, groups_per_block, curved, df)
+    work = allocate_workspace(table, log_constants, warp, known, min_gaps=0)
+    n_rows, n = values.shape
+    n_blocks, m = as_lanes(quadratic_terms).shape
+    n_vectors = as_lanes(table).shape[2]
+    tile_rows = len(work.z)
+    groups = groups_per_block
+
+    counts = empty(values, (2, n_blocks, m))
+    robust_weights = empty(values, (m,))
+    completed = empty(values, (tile_rows, n_blocks, n))
+    weighted = as_numbers(empty(values, (tile_rows, n_blocks, n_vectors)))
+    moments = as_numbers(empty(values, (n_blocks, n, n_vectors)))
+    for numbers in (as_numbers(counts), as_numbers(completed), weighted, moments):
+        _set_to_zero(numbers)
+
+    for position in range(n_rows):
+        n_gaps = condition_row(mixture, work, values, known, position)
+        slot = tile_slot(work, position)
+        weight_sum, _ = softmax_weights(work.log_joint, 1.0, work.weights)
+        for b in range(n_blocks):
+            group_responsibility = splat(counts, 0)
             for k in range(m):
-                weight = sight.weights[b, k] * (1 / mass)
-                heeded[k] = weight * (tails + n - count) / sight.reach[b, k]
-                counts[0, b, k] += weight
-                counts[1, b, k] += heeded[k]
-                noise += weight
-            _complete(sight, count, b, stretches, sight.z[slot], heeded, whole[slot, b], weighted[slot, b])
-            _add_gaps(sight, count, b, stretches, noise, heeded, products[b])
-        if slot == tile - 1 or place == rows - 1:
-            _clear(weighted[slot + 1 :])
-            _add_tile(whole, as_lanes(weighted), slot // 4 + 1, stretches, as_lanes(products))
-    return as_numbers(counts), products
+                responsibility = work.weights[b, k] * (1 / weight_sum)
+                robust_weights[k] = responsibility * (df + n - n_gaps) / work.df_plus_distance[b, k]
+                counts[0, b, k] += responsibility
+                counts[1, b, k] += robust_weights[k]
+                group_responsibility += responsibility
+            z = work.z[slot]
+            _complete_row(work, n_gaps, b, groups, z, robust_weights, completed[slot, b], weighted[slot, b])
+            _add_gap_terms(work, n_gaps, b, groups, group_responsibility, robust_weights, moments[b])
+
+        if slot == tile_rows - 1 or position == n_rows - 1:
+            _set_to_zero(weighted[slot + 1 :])  # The last tile may be incomplete.
+            n_quads = slot // 4 + 1
+            _add_outer_products(completed, as_lanes(weighted), n_quads, groups, as_lanes(moments))
+    return as_numbers(counts), moments

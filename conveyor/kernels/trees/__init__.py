@@ -1,1 +1,1 @@
-"""Tree neurons: growing one from histograms, and taking rows through many."""
+"""Kernels for gradient-boosted trees: growing one tree from histograms, and predicting with many."""
