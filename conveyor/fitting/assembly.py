@@ -65,9 +65,9 @@ def assemble(
     sample, dirty = columns.standardise(sample), dirty and columns.standardise(dirty)
     some = _evenly(sample.values, _CELLS_FOR_TAILS // raw.width + 1000)
     columns.tails = fit_pareto_tails(
-        sample.take(some), (dirty or sample).take(some), columns, columns.pick(wide)
+        sample.take(some), (dirty or sample).take(some), columns, columns.select_active(wide)
     )
-    codings = fit_codings(rows, sample, columns, columns.pick(wide), seed)
+    codings = fit_codings(rows, sample, columns, columns.select_active(wide), seed)
     rows = rows.map_numbered(lambda block, own: _informative(codings.encode(block, fold_of(own, seed))))
     profile, kept = codings.profile(rows, columns), sample.known.any(1)
     # Of a handful of rows, none can be spared.
@@ -87,7 +87,7 @@ def assemble(
     notes: dict[str, Any] = plan.notes | ({} if given.names is None else {"names": given.names})
     notes["choice"] += _of_trees(trees)
     notes["findings"] = [f"{own.text(given.names)}, which fills and draws keep" for own in relations]
-    errors = columns.spread(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
+    errors = columns.scatter_active(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
     bounds = bounded.part() if config.is_soft and given.bounds is not None else None
     kept_relations = as_part(relations, errors, wide)
     return Calculator(

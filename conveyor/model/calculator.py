@@ -10,7 +10,7 @@ from torch import Tensor
 from conveyor.model.parts import Stored
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.inputs import RawRows, as_table, refuse_infinity
-from conveyor.nn.base.module import expect, listed
+from conveyor.nn.base.module import check_consistent, module_list
 from conveyor.nn.blend import Blend
 from conveyor.nn.constraints.bounds import Bounds
 from conveyor.nn.constraints.output import Constraints
@@ -87,7 +87,7 @@ class Calculator(Stored):
         self.register_module("relations", relations)
         self.register_module("bounds", bounds)
         self.register_module("neighbours", neighbours)
-        self.trees = listed(trees)
+        self.trees = module_list(trees)
         self.notes = notes or {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -118,12 +118,12 @@ class Calculator(Stored):
 
         It is NaN for a column that was empty.
         """
-        return self.columns.in_units(self.calibration.errors)
+        return self.columns.errors_in_units(self.calibration.errors)
 
     @property
     def deviation(self) -> Tensor:
         """Each column's standard deviation, which is the error of filling with its mean, (n,)."""
-        return self.columns.spread(self.columns.profile[3]) * self.columns.scale
+        return self.columns.scatter_active(self.columns.profile[3]) * self.columns.scale
 
     @property
     def device(self) -> torch.device:
@@ -147,21 +147,21 @@ class Calculator(Stored):
     def check(self) -> None:
         (n,), levels = self.columns.active.shape, self.coding.levels if self.coding else None
         d, numbers = (self.coding.width, self.coding.numbers) if self.coding else (n, n)
-        expect(self.calibration.errors.shape == (n,) and self.blend.logits.shape[1] == d)
-        expect(self.coding is None or len(self.coding.order) == n)
-        expect(self.relations is None or self.relations.members.max() < len(self.columns.centre))
-        expect(self.bounds is None or self.bounds.cuts.shape == self.columns.limits.shape)
-        expect(self.neighbours is None or len(self.neighbours.voices) == n)
+        check_consistent(self.calibration.errors.shape == (n,) and self.blend.logits.shape[1] == d)
+        check_consistent(self.coding is None or len(self.coding.order) == n)
+        check_consistent(self.relations is None or self.relations.members.max() < len(self.columns.centre))
+        check_consistent(self.bounds is None or self.bounds.cuts.shape == self.columns.limits.shape)
+        check_consistent(self.neighbours is None or len(self.neighbours.voices) == n)
         for own in self.trees:
-            expect((own.coordinates, len(own.damping), len(own.error_left)) == (d, numbers, n))
-            expect(own.categories == (levels.count if levels else 0))
+            check_consistent((own.coordinates, len(own.damping), len(own.error_left)) == (d, numbers, n))
+            check_consistent(own.categories == (levels.count if levels else 0))
 
-    def pack(self) -> PackedCalculator | None:
+    def prepack(self) -> PackedCalculator | None:
         if self.columns.bounds is not None or self.coding or self.relations or self.has_cuts:
             return None
-        inside: dispatch.Packed | None = self.blend.pack()
+        inside: dispatch.Packed | None = self.blend.prepack()
         for neurons in self.trees:
-            inside = inside and PackedStages(inside, neurons.pack())
+            inside = inside and PackedStages(inside, neurons.prepack())
         return PackedCalculator(self.columns, inside) if inside else None
 
     def forward(self, x: Tensor | RawRows) -> Tensor:
@@ -193,14 +193,14 @@ class Calculator(Stored):
 
     def scores(self, x: Tensor | RawRows) -> Tensor:
         """How suspect each known cell is, from zero up."""
-        constant = self.columns.spread(torch.ones_like(self.columns.active)) == 0
+        constant = self.columns.scatter_active(torch.ones_like(self.columns.active)) == 0
         constant &= self.columns.counts > 1
 
         def score(rows: RawRows, batch: Batch) -> Tensor:
             stages, calibration = self.forecaster(rows.has_neighbours)
             scores = CellScorer(stages, self.columns, calibration.widening, calibration.errors)(batch)
             moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
-            scores = self.columns.spread(scores).to(rows.x.dtype)
+            scores = self.columns.scatter_active(scores).to(rows.x.dtype)
             if self.relations and self.columns.tails:
                 # Beyond the known range, a total may well have been worked out from a wrong part.
                 is_inside = rows.x == rows.x.clamp(*self.columns.seen)
@@ -306,9 +306,13 @@ class Calculator(Stored):
         """Checked rows (rows, n) as the neurons take them."""
         rows, columns = x if isinstance(x, RawRows) else RawRows(x), self.columns
         batch = columns.standardise(Batch.of(rows.x))
-        cuts = None if rows.cuts is None else columns.pick((rows.cuts - columns.centre) / columns.scale)
+        cuts = (
+            None
+            if rows.cuts is None
+            else columns.select_active((rows.cuts - columns.centre) / columns.scale)
+        )
         return batch._replace(
-            nearby=rows.nearby, cuts=None if cuts is None else cuts.to(batch.values.dtype)
+            panel_features=rows.panel_features, cuts=None if cuts is None else cuts.to(batch.values.dtype)
         )
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect, listed, trainable
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent, module_list
 from conveyor.nn.conveyor import Conveyor, Neuron
 from conveyor.nn.predictors.prepacked import PackedBlend
 from conveyor.nn.runtime.prepack_cache import array
@@ -27,9 +27,9 @@ class Blend(SerializableModule):
         self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, guide: SoftNeuron | None
     ) -> None:
         super().__init__()
-        self.conveyors = listed(conveyors)
+        self.conveyors = module_list(conveyors)
         self.guide = guide
-        self.logits = trainable(logits)
+        self.logits = as_parameter(logits)
         if len(logits) == 1:
             _freeze(self, recurse=False)
         if guide is not None:
@@ -44,11 +44,11 @@ class Blend(SerializableModule):
         return self.conveyors[0].is_dense
 
     def check(self) -> None:
-        widths = {part.width for part in (*self.conveyors, *self.soft_neurons()[0])}
-        expect(self.logits.shape == (len(self.conveyors), *widths) and self.soft_neurons()[0])
+        widths = {part.width for part in (*self.conveyors, *self.mixtures()[0])}
+        check_consistent(self.logits.shape == (len(self.conveyors), *widths) and self.mixtures()[0])
 
-    def pack(self) -> PackedBlend | None:
-        packed = [own for conveyor in self.conveyors if (own := conveyor.pack())]
+    def prepack(self) -> PackedBlend | None:
+        packed = [own for conveyor in self.conveyors if (own := conveyor.prepack())]
         return (
             PackedBlend(packed, array(self.logits.softmax(0))) if len(packed) == len(self.logits) else None
         )
@@ -72,26 +72,26 @@ class Blend(SerializableModule):
             return points[0]
         return (torch.stack(points) * self.logits[: len(points)].softmax(0)[:, None]).sum(0)
 
-    def soft_neurons(self) -> tuple[list[SoftNeuron], Tensor]:
+    def mixtures(self) -> tuple[list[SoftNeuron], Tensor]:
         """The neurons that have a spread, and their shares, which add up to one."""
         if self.guide is not None:
             return [self.guide], self.logits.new_ones(1)
-        guides = [conveyor.neurons[0].as_guide() for conveyor in self.conveyors]
+        guides = [conveyor.neurons[0].as_variance_model() for conveyor in self.conveyors]
         places = [i for i, own in enumerate(guides) if own is not None]
         return [own for own in guides if own is not None], self.logits[places].softmax(0).mean(1)
 
     def deviations(self, batch: Batch) -> Tensor:
         """The standard deviation of the gaps by the soft neurons, (rows, n)."""
-        neurons, shares = self.soft_neurons()
+        neurons, shares = self.mixtures()
         means, variances = torch.stack([own.moments(batch._replace(box=None)) for own in neurons]).unbind(2)
         shares = shares[:, None, None]
         mean = (means * shares).sum(0)
         return ((variances + (means - mean).square()) * shares).sum(0).clamp_min(1e-10).sqrt()
 
-    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
+    def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
         """The soft neurons'. Logarithms are averaged: a cell passes only if none is much surprised."""
-        neurons, shares = self.soft_neurons()
-        return (torch.stack([neuron.verdicts(batch, wanted) for neuron in neurons], 3) * shares).sum(3)
+        neurons, shares = self.mixtures()
+        return (torch.stack([neuron.leave_one_out(batch, wanted) for neuron in neurons], 3) * shares).sum(3)
 
 
 def _freeze(module: nn.Module, recurse: bool) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import expect, listed
+from conveyor.nn.base.module import check_consistent, module_list
 from conveyor.nn.runtime import dispatch
 
 if TYPE_CHECKING:
@@ -19,10 +19,10 @@ _PINNING_ROUNDS = 4
 class Neuron(dispatch.RowWise):
     """One factor: a summator (row with gaps → position) and n converters (position → point)."""
 
-    def pack(self) -> dispatch.Packed | None:
+    def prepack(self) -> dispatch.Packed | None:
         return None
 
-    def place(self, batch: Batch) -> Tensor:
+    def points(self, batch: Batch) -> Tensor:
         """The points, (rows, n), for rows whose box plays no part."""
         raise NotImplementedError
 
@@ -38,7 +38,7 @@ class Neuron(dispatch.RowWise):
         (low, high), gaps = batch.box.unbind(1), batch.known == 0
         pinned = free = batch._replace(box=None)
         for _ in range(_PINNING_ROUNDS):
-            point = self.place(pinned).detach()
+            point = self.points(pinned).detach()
             below, above = gaps & (point <= low), gaps & (point >= high)
             values = torch.where(below, low, torch.where(above, high, batch.values))
             pinned = free._replace(values=values, known=batch.known + (below | above))
@@ -46,7 +46,7 @@ class Neuron(dispatch.RowWise):
 
     def forward(self, batch: Batch) -> Tensor:
         """The point of this factor nearest to each row, (rows, n)."""
-        return self.place(self.pin(batch))
+        return self.points(self.pin(batch))
 
     def encode(self, batch: Batch) -> Tensor:
         """The coordinates of that point along the factor, (rows, d)."""
@@ -65,14 +65,14 @@ class Neuron(dispatch.RowWise):
         """Whether its outline is only the main axis of something flat."""
         return False
 
-    def as_guide(self) -> "SoftNeuron | None":
+    def as_variance_model(self) -> "SoftNeuron | None":
         """This neuron, if it can tell how rows scatter about it."""
         return None
 
     @classmethod
-    def pack_stack(cls, neurons: Sequence[Self]) -> dispatch.Packed | None:
+    def prepack_stack(cls, neurons: Sequence[Self]) -> dispatch.Packed | None:
         """Neurons of this family in a stack, as one kernel takes them."""
-        return neurons[0].pack() if len(neurons) == 1 else None
+        return neurons[0].prepack() if len(neurons) == 1 else None
 
 
 N = TypeVar("N", bound=Neuron, covariant=True)
@@ -89,7 +89,7 @@ class Conveyor(dispatch.RowWise, Generic[N]):
 
     def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
-        self.neurons = listed(neurons)
+        self.neurons = module_list(neurons)
 
     @property
     def width(self) -> int:
@@ -103,10 +103,10 @@ class Conveyor(dispatch.RowWise, Generic[N]):
         return max(neuron.memory_per_row(gaps) for neuron in self.neurons)
 
     def check(self) -> None:
-        expect(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)
+        check_consistent(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)
 
-    def pack(self) -> dispatch.Packed | None:
-        return self.neurons[0].pack_stack(self.neurons)
+    def prepack(self) -> dispatch.Packed | None:
+        return self.neurons[0].prepack_stack(self.neurons)
 
     @dispatch.by_rows(dispatch.points)
     def forward(self, batch: Batch) -> Tensor:

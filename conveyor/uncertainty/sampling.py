@@ -67,8 +67,8 @@ class SequentialSampler(NamedTuple):
             cells = row, donors.columns[which]
             drawn[cells] = donors(fills[cells], deviations[cells], scales[cells], which, dice[cells])
         drawn = _with_levels(drawn, fills, dice, columns)
-        if batch.nearby is None:
-            drawn = drawn.clamp(*columns.pick((columns.limits - columns.centre) / columns.scale))
+        if batch.panel_features is None:
+            drawn = drawn.clamp(*columns.select_active((columns.limits - columns.centre) / columns.scale))
         if batch.cuts is None:
             return drawn
         within = self.forecaster.within(batch.cuts, fills, spreads)
@@ -83,5 +83,5 @@ def _with_levels(numbers: Tensor, fills: Tensor, dice: Tensor, columns: Columns)
     times = -dice.clamp_min(1e-30).log() / chances.clamp_min(1e-12)
     soonest = torch.full_like(times, torch.inf).scatter_reduce(1, variable.expand_as(times), times, "amin")
     raised = torch.where(columns.is_level, times == soonest[:, variable], dice < chances)
-    is_drawn = ~columns.two_valued | (~columns.is_level & ((numbers == least) | (numbers == most)))
+    is_drawn = ~columns.is_binary | (~columns.is_level & ((numbers == least) | (numbers == most)))
     return torch.where(is_drawn, numbers, torch.where(raised, most, least))

@@ -61,13 +61,13 @@ def test_the_soft_neuron(seed, dtype, tolerance):
     neuron = soft_neuron(seed).to(dtype)
     batch = every_gap_count(neuron.width, seed, dtype)
     for job in (
-        neuron.place,
+        neuron.points,
         neuron.moments,
-        lambda rows: neuron.verdicts(rows, rows.values > -1),
-        lambda rows: neuron.tempered(rows, (1, 2.5)),
+        lambda rows: neuron.leave_one_out(rows, rows.values > -1),
+        lambda rows: neuron.points_at_temperatures(rows, (1, 2.5)),
     ):
         same(*both(job, batch), tolerance)
-    for kernels, plain in zip(*both(neuron.sums, batch), strict=True):
+    for kernels, plain in zip(*both(neuron.sufficient_statistics, batch), strict=True):
         same(kernels / plain.abs().max(), plain / plain.abs().max(), tolerance)
     same(*both(Conveyor([neuron]), boxed(batch, seed)), tolerance)
 

@@ -100,7 +100,9 @@ def test_the_number_of_threads_changes_no_bit(model, threads, no_gradients):
     results = []
     for count in (1, 3):
         threads(count)
-        results.append([model(MANY), *model.blend.soft_neurons()[0][0].sums(model.prepare(MANY))])
+        results.append(
+            [model(MANY), *model.blend.mixtures()[0][0].sufficient_statistics(model.prepare(MANY))]
+        )
     same(*results)
 
 

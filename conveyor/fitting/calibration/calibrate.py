@@ -12,7 +12,7 @@ from conveyor.fitting.selection.candidates import Holdout
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import LEAST_WRONG_SHARE, Calibration, probabilities
+from conveyor.nn.statistics.calibration import MIN_CONTAMINATION, Calibration, probabilities
 from conveyor.uncertainty.scores.scorer import CellScorer
 
 # An estimate from few cells is drawn towards its prior as if by this many more.
@@ -36,7 +36,7 @@ def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) 
     """
     neutral = Calibration.neutral(columns.profile[0])
     places = torch.cat([columns.variable[:0], *(exam.holdout.columns for exam in exams)])
-    least = neutral.scores.new_tensor(LEAST_WRONG_SHARE) if columns.tails else None
+    least = neutral.scores.new_tensor(MIN_CONTAMINATION) if columns.tails else None
     if len(places) == 0:
         return Calibration(
             columns.profile[3], neutral.widening, neutral.misses, neutral.scores, None, least
@@ -114,7 +114,7 @@ def _inside(exam: FoldModel, fills: Tensor, deviations: Tensor) -> Tensor:
     errors = coding.transform(fills) - coding.transform(
         fills.masked_scatter(holdout.cells, holdout.answers)
     )
-    return torch.stack([errors.abs(), deviations / coding.slope(fills)])[:, holdout.cells]
+    return torch.stack([errors.abs(), deviations / coding.derivative(fills)])[:, holdout.cells]
 
 
 def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:

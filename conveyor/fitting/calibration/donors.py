@@ -63,7 +63,9 @@ def fit_donors(
         own = everything[:, cells.places == column]
         own = own[:, torch.linspace(0, own.shape[1] - 1, count, device=own.device).round().long()]
         table[:, k, :count] = own[:, own[0].argsort(stable=True)]
-    doubt = (1 / columns.pick(columns.counts).to(filled).clamp_min(1)).clamp_max(_MOST_DOUBT / len(slopes))
+    doubt = (1 / columns.select_active(columns.counts).to(filled).clamp_min(1)).clamp_max(
+        _MOST_DOUBT / len(slopes)
+    )
     return Donors(giving, counts, table, linked, whitening, slopes, doubt.sqrt())
 
 

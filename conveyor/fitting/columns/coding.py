@@ -134,7 +134,7 @@ def fit_codings(
 def _categories(columns: Columns) -> list[Tensor]:
     """The columns of each category in which every known row has exactly one level."""
     least, most, mean, _ = columns.profile
-    shares = torch.where(columns.two_valued, (mean - least) / (most - least), torch.nan)
+    shares = torch.where(columns.is_binary, (mean - least) / (most - least), torch.nan)
     variables, sizes = columns.variable.unique(return_counts=True)
     groups = [(columns.variable == own).nonzero()[:, 0] for own in variables[sizes > 1]]
     return [own for own in groups if abs(float(shares[own].sum()) - 1) < 1e-6]
@@ -161,7 +161,7 @@ def _placements(
     sketches = [_sketch(own, generator) for own in shares]
 
     def sums(chunk: Batch, numbers: Tensor) -> list[Tensor]:
-        inside, hot = bare.encode(chunk), bare.hot(chunk).split(sizes, 1)
+        inside, hot = bare.encode(chunk), bare.one_hot(chunk).split(sizes, 1)
         present = [own.sum(1, True).round() for own in hot]
         sketched = [*map(torch.matmul, hot, sketches)]
         cells = torch.cat([inside.values, *sketched], 1)

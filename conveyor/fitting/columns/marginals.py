@@ -22,7 +22,7 @@ _NEAR, _FAR, _EXPONENTIAL, _GROWTH = 0.6, 0.9, 2.513, 2.2
 _LIGHTEST, _HEAVIEST = 0.02, 1.2
 
 
-def fit_zero_inflation(x: Tensor, profile: Tensor, two_valued: Tensor) -> ZeroInflation:
+def fit_zero_inflation(x: Tensor, profile: Tensor, is_binary: Tensor) -> ZeroInflation:
     """
     Args:
         x: standardised sample rows (rows, n), with NaN for a gap.
@@ -30,13 +30,13 @@ def fit_zero_inflation(x: Tensor, profile: Tensor, two_valued: Tensor) -> ZeroIn
         two_valued: (n,), true for the columns that have two values in the whole table.
     """
     least, most, mean, _ = profile
-    base = torch.where(two_valued, least, x.nanmedian(0).values.nan_to_num()) if len(x) else least
+    base = torch.where(is_binary, least, x.nanmedian(0).values.nan_to_num()) if len(x) else least
     grades, ceiling, lift = base.repeat(_MOST_GRADES, 1), base.clone(), most - least
-    grades[1] = torch.where(two_valued, most, base)
-    share = torch.where(two_valued, (mean - least) / lift, 0)
+    grades[1] = torch.where(is_binary, most, base)
+    share = torch.where(is_binary, (mean - least) / lift, 0)
     counts = (x == x).sum(0)
     mostly_base = (2 * (x == base).sum(0) > counts) & ((x < base).sum(0) < 0.05 * counts)
-    for j in (mostly_base & (x > base).any(0) & ~two_valued).nonzero()[:, 0].tolist():
+    for j in (mostly_base & (x > base).any(0) & ~is_binary).nonzero()[:, 0].tolist():
         above = x[x[:, j] > base[j], j].sort(descending=True).values
         share[j], lift[j] = len(above) / int(counts[j]), above.mean() - base[j]
         values, times = above.unique(return_counts=True)
@@ -62,7 +62,7 @@ def fit_pareto_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor
     recurs = (suspects == suspects.roll(1, 0)) | (suspects == suspects.roll(-1, 0))
     cells, zero = (
         torch.cat([x, suspects.masked_fill(recurs, torch.nan)]),
-        columns.pick(-columns.centre / columns.scale),
+        columns.select_active(-columns.centre / columns.scale),
     )
     median, counts, sides = x.nanmedian(0).values.nan_to_num(), (cells == cells).sum(0).clamp_min(1), []
     for away in (median - cells, cells - median):

@@ -85,8 +85,8 @@ def fit_column_stats(
     same = variable[active, None] == variable[active]
     sample, *_ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
     standard = ((sample.values - centre) / allowance).masked_fill(sample.known == 0, torch.nan)
-    two_valued = (between == 0) & (most > least)
-    sparse = fit_zero_inflation(standard[:, active], profile[:, active], two_valued[active])
+    is_binary = (between == 0) & (most > least)
+    sparse = fit_zero_inflation(standard[:, active], profile[:, active], is_binary[active])
     return Columns(
         centre, allowance, limits, box, counts.long(), active,
         profile[:, active], same.long().argmax(1), sparse,

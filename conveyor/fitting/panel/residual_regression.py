@@ -39,8 +39,8 @@ class ResidualRegression(NamedTuple):
         linked: np.ndarray,
         variable: np.ndarray,
     ) -> "ResidualRegression":
-        nearby = surroundings.nearby(cells)[..., linked]
-        line, others = nearby[:, LINE], nearby[:, OTHERS]
+        panel_features = surroundings.panel_features(cells)[..., linked]
+        line, others = panel_features[:, LINE], panel_features[:, OTHERS]
         cells, known = cells[:, linked], known[:, linked]
         usable, around = known & (others > 0), Interpolator(timeline, timeline.timed)
         departures = (cells - line) * usable
@@ -50,7 +50,7 @@ class ResidualRegression(NamedTuple):
 
         # Only between its very neighbours does a cell depart from its line as a wave does.
         between = (around.anchored & ~around.one_sided)[:, None]
-        varying = departures * between * (nearby[:, DISTANCE] == around.distance[:, None])
+        varying = departures * between * (panel_features[:, DISTANCE] == around.distance[:, None])
         varying = varying[:, varying.std(0) > 1e-6]
 
         def swings(period: float) -> np.ndarray:

@@ -82,11 +82,11 @@ def fit_panel_smoother(
     real = PanelInterpolators.of(timeline, known, variable.cpu().numpy())
     moves = ResidualRegression.of(timeline, real, cells, known, linked, variable.cpu().numpy())
     thinned = real._replace(arounds=[_thinned(timeline, own.known, rng) for own in real.arounds])
-    nearby, silence, exams, slopes = thinned.nearby(cells), _silence(rows, voices), [], []
+    panel_features, silence, exams, slopes = thinned.panel_features(cells), _silence(rows, voices), [], []
     for stages, unseen in models:
         slopes.append(moves.slopes(~unseen.cpu().numpy()))
-        thinned.shift(nearby, linked, moves.whole @ slopes[-1])
-        own = rows._replace(nearby=torch.from_numpy(nearby).to(rows.values)).take(unseen)
+        thinned.shift(panel_features, linked, moves.whole @ slopes[-1])
+        own = rows._replace(panel_features=torch.from_numpy(panel_features).to(rows.values)).take(unseen)
         holdout = Holdout.on(own, variable, questions // len(models), generator)
         exams.append(FoldModel(stages, _silenced(holdout, voices, silence, generator), own))
 
@@ -140,7 +140,7 @@ def _silenced(holdout: Holdout, voices: Tensor, share: float, generator: torch.G
     """With all but the time hidden in this share of the rows."""
     silent = (torch.rand(holdout.batch.rows, generator=generator, device="cpu") < share).to(voices.device)
     batch = holdout.batch.hide(silent[:, None] & (voices > 0))
-    assert batch.nearby is not None
+    assert batch.panel_features is not None
     for shifted, plain in ((kinds.SHIFTED_LINE, kinds.LINE), (kinds.SHIFTED_NEAREST, kinds.NEAREST)):
-        batch.nearby[silent, shifted] = batch.nearby[silent, plain]
+        batch.panel_features[silent, shifted] = batch.panel_features[silent, plain]
     return replace(holdout, batch=batch)

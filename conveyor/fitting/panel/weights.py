@@ -16,10 +16,10 @@ from conveyor.nn.panel.smoother import (
     MEAN,
     SIGNS,
     SITUATIONS,
-    heeded,
+    distance_basis,
+    has_neighbour,
+    mask_keys,
     signs,
-    situations,
-    unplaced,
 )
 
 # A situation's weights are drawn towards those of its kind of row as if by this many more cells.
@@ -40,23 +40,31 @@ class HoldoutResiduals(NamedTuple):
     """
 
     misses: Tensor
-    situations: Tensor
+    distance_basis: Tensor
     signs: Tensor
     columns: Tensor
-    heeded: Tensor
+    has_neighbour: Tensor
     alone: Tensor
 
     @classmethod
     def to(cls, exam: FoldModel, voices: Tensor) -> "HoldoutResiduals":
-        holdout, coding, nearby = exam.holdout, exam.stages.coding, exam.holdout.batch.nearby
-        assert nearby is not None
-        fills, deviations = exam.stages.fills_and_deviations(unplaced(holdout.batch, nearby, voices))
+        holdout, coding, panel_features = (
+            exam.holdout,
+            exam.stages.coding,
+            exam.holdout.batch.panel_features,
+        )
+        assert panel_features is not None
+        fills, deviations = exam.stages.fills_and_deviations(
+            mask_keys(holdout.batch, panel_features, voices)
+        )
         truth = coding.transform(fills.masked_scatter(holdout.cells, holdout.answers))
-        misses = torch.cat([coding.transform(fills)[:, None], nearby[:, :GUESSES]], 1) - truth[:, None]
+        misses = (
+            torch.cat([coding.transform(fills)[:, None], panel_features[:, :GUESSES]], 1) - truth[:, None]
+        )
         each = (
             misses,
-            situations(holdout.batch, nearby, voices),
-            signs(nearby, deviations / coding.slope(fills)),
+            distance_basis(holdout.batch, panel_features, voices),
+            signs(panel_features, deviations / coding.derivative(fills)),
         )
         alone = coding.transform(exam.stages.fills(holdout.batch)) - truth
         first, second, third = (own.mT[holdout.cells] for own in each)
@@ -65,7 +73,7 @@ class HoldoutResiduals(NamedTuple):
             second,
             third,
             holdout.columns,
-            heeded(nearby, voices)[holdout.cells],
+            has_neighbour(panel_features, voices)[holdout.cells],
             alone[holdout.cells],
         )
 
@@ -75,16 +83,16 @@ class HoldoutResiduals(NamedTuple):
 
     def errors(self, weights: Tensor) -> Tensor:
         mixed = torch.zeros_like(self.misses)
-        for share, own in zip(self.situations.T, weights, strict=True):
+        for share, own in zip(self.distance_basis.T, weights, strict=True):
             mixed += share[:, None] * own.T[self.columns]
-        return torch.where(self.heeded, (mixed * self.misses).sum(1), self.misses[:, 0])
+        return torch.where(self.has_neighbour, (mixed * self.misses).sum(1), self.misses[:, 0])
 
     def by_variable(self, variable: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Masks of each variable's columns, and of its cells."""
         return ((variable == own, variable[self.columns] == own) for own in variable.unique())
 
     def shows_gain(self, errors: Tensor, variable: Tensor) -> bool:
-        cells = (own & self.heeded for _, own in self.by_variable(variable))
+        cells = (own & self.has_neighbour for _, own in self.by_variable(variable))
         left = [
             errors[own].norm() / (self.alone[own].norm() + 1e-9)
             for own in cells
@@ -97,7 +105,7 @@ def fit_weights(answers: HoldoutResiduals, variable: Tensor, robust: bool, sever
     """(SITUATIONS, 1 + GUESSES, n). A category's levels share theirs. `several`: more than one unit."""
     weights = answers.misses.new_zeros(SITUATIONS, 1 + GUESSES, len(variable))
     for columns, cells in answers.by_variable(variable):
-        misses, shares = (own[cells & answers.heeded].cpu().numpy() for own in answers[:2])
+        misses, shares = (own[cells & answers.has_neighbour].cpu().numpy() for own in answers[:2])
         solved = np.eye(1 + GUESSES)[
             [0 if not len(misses) else 1 + (MEAN if several else LINE)] * SITUATIONS
         ]
@@ -125,7 +133,7 @@ def fit_spreads(answers: HoldoutResiduals, errors: Tensor, variable: Tensor) -> 
             answers.signs[cells, -1].sum() + 1e-3
         )
         spreads[-2:, columns] = alone
-        if (cells := cells & answers.heeded).sum() >= _FEWEST_CELLS:
+        if (cells := cells & answers.has_neighbour).sum() >= _FEWEST_CELLS:
             design, sizes = answers.signs[cells].cpu().numpy(), errors[cells].abs().cpu().numpy() / 0.8
             solved = scipy.optimize.nnls(design, sizes)[0]
             # The errors of errors grow with them, so a second round weighs the cells by the first.

@@ -18,7 +18,7 @@ from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
 from conveyor.nn.predictors.boosted import Stages
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import LEAST_WRONG_SHARE
+from conveyor.nn.statistics.calibration import MIN_CONTAMINATION
 from conveyor.uncertainty.scores.error_patterns import find_gross_outliers, find_sentinels
 from conveyor.uncertainty.scores.scorer import SUSPECT, CellScorer
 
@@ -64,8 +64,10 @@ class OutlierFilter(NamedTuple):
         """Rows in the user's units, with those cells made gaps."""
         columns = self.judge.columns
         rows = columns.standardise(block)
-        aside = columns.spread(self.aside(rows, self.judge(rows)))
-        is_new = (block.values != columns.centre) & (block.known > 0) & ~columns.spread(rows.known > 0)
+        aside = columns.scatter_active(self.aside(rows, self.judge(rows)))
+        is_new = (
+            (block.values != columns.centre) & (block.known > 0) & ~columns.scatter_active(rows.known > 0)
+        )
         return block.hide(_anywhere_in(aside, self.variable) & ~_anywhere_in(is_new, self.variable))
 
 
@@ -83,14 +85,14 @@ def prefilter(
     columns = fit_column_stats(
         ChunkedData([sample.hide(suspects)]), ColumnSpec(categories=categories), True, True, wide
     )
-    rows, aside = columns.standardise(sample), columns.pick(suspects)
+    rows, aside = columns.standardise(sample), columns.select_active(suspects)
     generator = torch.Generator().manual_seed(seed)
     errors = torch.zeros_like(columns.profile[0])
     variable = variables_of(categories, x.shape[1]).to(x.device)
-    in_step = columns.pick(_in_step(x) & ~suspects)
+    in_step = columns.select_active(_in_step(x) & ~suspects)
     for nodes in _ROUNDS:
         cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
-        codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, columns.pick(wide), seed)
+        codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, columns.select_active(wide), seed)
         inside = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=scores.device), seed))
         solvers = soft_solvers(
             inside, codings.profile(ChunkedData([inside]), columns), NeuronOptions(), None, 1, seed + nodes
@@ -114,12 +116,14 @@ def prefilter(
             judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable
         )
         aside = sieve.aside(rows, scores)
-        sieve = sieve._replace(recurring=_recurring(aside & ~columns.pick(suspects), rows))
+        sieve = sieve._replace(recurring=_recurring(aside & ~columns.select_active(suspects), rows))
         aside = (
-            (sieve.aside(rows, scores) & ~in_step) | (aside & columns.pick(suspects)) | columns.pick(codes)
+            (sieve.aside(rows, scores) & ~in_step)
+            | (aside & columns.select_active(suspects))
+            | columns.select_active(codes)
         )
-    modelled = columns.spread(torch.ones_like(aside))
-    return torch.where(modelled, columns.spread(aside), suspects), sieve
+    modelled = columns.scatter_active(torch.ones_like(aside))
+    return torch.where(modelled, columns.scatter_active(aside), suspects), sieve
 
 
 def error_posterior(scores: Tensor) -> Tensor:
@@ -139,7 +143,7 @@ def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     usual = shares.minimum(_MOST_BESIDE_USUAL * shares.median()).mean()
     # A few odd cells do not show that a small table is dirty.
     usual = usual * known.sum() / (known.sum() + _CELLS_TAKEN_FOR_SOUND)
-    return usual.fmax(scores.new_tensor(LEAST_WRONG_SHARE))
+    return usual.fmax(scores.new_tensor(MIN_CONTAMINATION))
 
 
 def _in_step(x: Tensor) -> Tensor:

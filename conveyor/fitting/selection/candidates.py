@@ -115,7 +115,7 @@ def cascade_trials(solver: SoftSolver, folds: list[Fold]) -> Iterator[Candidate]
         errors = []
         for fold, conveyor in zip(folds, conveyors, strict=True):
             neuron = conveyor.neurons[0]
-            fills = neuron.tempered(neuron.pin(fold.holdout.batch), _TEMPERATURES)
+            fills = neuron.points_at_temperatures(neuron.pin(fold.holdout.batch), _TEMPERATURES)
             errors.append(fold.holdout.errors(fills.transpose(0, 1)))
         each = zip(torch.cat(errors, 1), _TEMPERATURES, strict=True)
         trials = [

@@ -142,7 +142,7 @@ def choose(
     logits = column_weights(errors, places, len(variable)).log()
 
     guide = None
-    if not any(trial.conveyors[0].neurons[0].as_guide() for trial in chosen):
+    if not any(trial.conveyors[0].neurons[0].as_variance_model() for trial in chosen):
         guiding = solvers[min(1, len(solvers) - 1) if solvers[0].rank else 0]
         guide = Selected(guiding, [next(grow(own.train, guiding, 1)) for own in folds])
 

@@ -19,13 +19,13 @@ _RIDGE = 0.02
 _KINSHIP = 0.4
 
 Solve = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
-"""From the sums of `SoftNeuron.sums` to the nodes and their spread."""
+"""From the sums of `SoftNeuron.sufficient_statistics` to the nodes and their spread."""
 
 
 def update(neuron: SoftNeuron, rows: ChunkedData, solve: Solve) -> SoftNeuron:
     """The neuron after one step."""
     old = neuron.summator
-    counts, *sums = rows.sum(lambda chunk: neuron.sums(neuron.pin(chunk)))
+    counts, *sums = rows.sum(lambda chunk: neuron.sufficient_statistics(neuron.pin(chunk)))
     nodes, spread = solve(counts, sums)
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
     summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.tails)

@@ -49,7 +49,7 @@ class SoftSolver:
         generator = torch.Generator().manual_seed(self.seed)
         neuron = self._improve(self._start(generator), rows, self.steps + 3)
         yield neuron
-        while 2 * neuron.node_count <= self.nodes:
+        while 2 * neuron.n_components <= self.nodes:
             neuron = self._improve(self._split(neuron, generator), rows, self.steps)
             yield neuron
 
@@ -64,7 +64,7 @@ class SoftSolver:
         return not conveyor.neurons[0].straight
 
     def describe(self, conveyor: Curve) -> str:
-        count = conveyor.neurons[0].node_count
+        count = conveyor.neurons[0].n_components
         name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
         return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
 
@@ -73,7 +73,7 @@ class SoftSolver:
         return (
             f"{name}, shrinkage {self.shrinkage:g}",
             "nodes",
-            conveyor.neurons[0].node_count,
+            conveyor.neurons[0].n_components,
         )
 
     def _improve(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:

@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     known: Tensor
     box: Tensor | None = None
     slots: Tensor | None = None
-    nearby: Tensor | None = None
+    panel_features: Tensor | None = None
     cuts: Tensor | None = None
 
     @classmethod

@@ -56,11 +56,11 @@ class RawRows(NamedTuple):
 
     x: Tensor
     cuts: Tensor | None = None
-    nearby: Tensor | None = None
+    panel_features: Tensor | None = None
 
     @property
     def has_neighbours(self) -> bool:
-        return self.nearby is not None
+        return self.panel_features is not None
 
     def take(self, rows: Tensor | slice) -> "RawRows":
         return RawRows._make(None if own is None else own[rows] for own in self)
@@ -76,7 +76,7 @@ class RawRows(NamedTuple):
     def without(self, cells: Tensor) -> "RawRows":
         """With these known cells made gaps. Bounds say where the missing values lie, and these were not."""
         cuts = torch.where(cells[:, None], self._free(), torch.nan if self.cuts is None else self.cuts)
-        return RawRows(self.x.masked_fill(cells, torch.nan), cuts, self.nearby)
+        return RawRows(self.x.masked_fill(cells, torch.nan), cuts, self.panel_features)
 
     def _free(self) -> Tensor:
         return self.x.new_tensor([[-torch.inf], [torch.inf]])

@@ -6,7 +6,7 @@ from torch import Tensor
 _LARGEST_SWEEP = 20
 
 
-def least_ridge(dtype: torch.dtype) -> float:
+def min_ridge(dtype: torch.dtype) -> float:
     """The least ridge that keeps a singular system of order one solvable in this precision."""
     return 1e-12 if dtype == torch.float64 else 1e-6
 

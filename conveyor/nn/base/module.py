@@ -31,13 +31,13 @@ class SerializableModule(nn.Module):
     def check(self) -> None:
         """Raise unless the part's own shapes and indices fit together. Kernels rely on it."""
 
-    def hold(self, **buffers: Tensor) -> None:
+    def register_buffers(self, **buffers: Tensor) -> None:
         """Register tensors that training leaves alone."""
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor.detach().clone(memory_format=torch.contiguous_format))
 
 
-def expect(consistent: object) -> None:
+def check_consistent(consistent: object) -> None:
     if not consistent:
         raise ValueError(
             "The model is damaged: its parts do not fit. Restore it from a copy, or fit again."
@@ -54,12 +54,12 @@ def check_all(modules: Iterable[nn.Module]) -> None:
 M = TypeVar("M", bound=nn.Module)
 
 
-def listed(modules: Iterable[M]) -> list[M]:
+def module_list(modules: Iterable[M]) -> list[M]:
     """A `ModuleList` that remembers the type of its members."""
     return cast(list[M], nn.ModuleList(modules))
 
 
-def trainable(tensor: Tensor) -> nn.Parameter:
+def as_parameter(tensor: Tensor) -> nn.Parameter:
     """A parameter with storage of its own, which safetensors insists on."""
     return nn.Parameter(tensor.detach().clone(memory_format=torch.contiguous_format))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 _STRIPS = 32
 _DEVIATIONS = 4.0
@@ -25,11 +25,11 @@ class Bounds(SerializableModule):
 
     def __init__(self, cuts: Tensor, fences: Tensor, cutting: bool) -> None:
         super().__init__()
-        self.hold(cuts=cuts, fences=fences)
+        self.register_buffers(cuts=cuts, fences=fences)
         self.cutting = cutting
 
     def check(self) -> None:
-        expect(self.cuts.shape == self.fences.shape and len(self.cuts) == 2)
+        check_consistent(self.cuts.shape == self.fences.shape and len(self.cuts) == 2)
 
 
 class TruncatedNormal(NamedTuple):

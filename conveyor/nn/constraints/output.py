@@ -25,9 +25,9 @@ class Constraints(NamedTuple):
     def limits(self, rows: RawRows) -> Tensor:
         """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
         columns, coding, limits, cuts = self.columns, self.stages.coding, self.columns.limits, rows.cuts
-        if self.stages.neighbours and rows.nearby is not None:
+        if self.stages.neighbours and rows.panel_features is not None:
             # A unit that the fit has not seen may lie outside all that it has.
-            reach = self.stages.neighbours.reach(rows.nearby, coding.transform(columns.profile[2]))
+            reach = self.stages.neighbours.reach(rows.panel_features, coding.transform(columns.profile[2]))
             least, most = (
                 columns.restore(coding.inverse_transform(own), limits.dtype, None) for own in reach
             )
@@ -41,7 +41,9 @@ class Constraints(NamedTuple):
         """The rows with their gaps taken from standardised `points`."""
         x, gaps, limits = rows.x, rows.x.isnan(), self.limits(rows)
         filled = self.columns.restore(points, x.dtype, None)
-        filled = (self.columns.tidied(filled) if tidy else filled).clamp(*limits.to(x.dtype).unbind(-2))
+        filled = (self.columns.round_off_noise(filled) if tidy else filled).clamp(
+            *limits.to(x.dtype).unbind(-2)
+        )
         filled = torch.where(gaps, filled, x)
         if self.relations is None:
             return filled
@@ -54,7 +56,9 @@ class Constraints(NamedTuple):
         """The ends (rows, 2, N) that reach so far from `points`, or as far as a relation leaves open."""
         fills, gaps, columns = self.merge(rows, points), rows.x.isnan(), self.columns
         points = (
-            points if self.relations is None else columns.pick((fills - columns.centre) / columns.scale)
+            points
+            if self.relations is None
+            else columns.select_active((fills - columns.centre) / columns.scale)
         )
         low, high = (
             columns.restore(points + own, fills.dtype, self.limits(rows)) for own in (below, above)

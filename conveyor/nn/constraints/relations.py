@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 _ROUNDS = 3
 _AT_A_LIMIT = 1e-4
@@ -32,12 +32,14 @@ class Relations(SerializableModule):
         self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, blur: Tensor
     ) -> None:
         super().__init__()
-        self.hold(members=members, coefficients=coefficients, constants=constants, errors=errors, blur=blur)
+        self.register_buffers(
+            members=members, coefficients=coefficients, constants=constants, errors=errors, blur=blur
+        )
 
     def check(self) -> None:
-        expect(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
-        expect(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
-        expect(self.blur.shape == self.members.shape)
+        check_consistent(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
+        check_consistent(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
+        check_consistent(self.blur.shape == self.members.shape)
 
     def _directions(self, slack: Tensor, gaps: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Gram and Schmidt's process: relations (rows, k) and their constants that can be met in turn.

@@ -17,7 +17,7 @@ class DenseConveyor(Conveyor[DenseNeuron]):
 
     is_dense = True
 
-    def pack(self) -> None:
+    def prepack(self) -> None:
         """Its products are as fast in torch as a kernel's would be."""
 
     def steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import LinearConverters
@@ -29,16 +29,16 @@ class WideSummator(SerializableModule):
         self, weights: Tensor, thresholds: Tensor, relays: Tensor | None, middle: Tensor, shrinkage: float
     ) -> None:
         super().__init__()
-        self.weights, self.thresholds, self.middle = map(trainable, (weights, thresholds, middle))
-        self.relays = None if relays is None else trainable(relays)
+        self.weights, self.thresholds, self.middle = map(as_parameter, (weights, thresholds, middle))
+        self.relays = None if relays is None else as_parameter(relays)
         self.shrinkage = shrinkage
 
     def check(self) -> None:
         (d, _), relays = self.weights.shape, self.relays
-        expect(
+        check_consistent(
             self.thresholds.shape == self.weights.shape and self.middle.shape == (d,) and self.shrinkage > 0
         )
-        expect(relays is None or relays.shape == (2, d, d))
+        check_consistent(relays is None or relays.shape == (2, d, d))
 
     def forward(self, batch: Batch, before: list[Tensor]) -> Tensor:
         """The positions t, (rows, d)."""
@@ -64,11 +64,13 @@ class WideConverters(LinearConverters):
 
     def __init__(self, slopes: Tensor, offsets: Tensor, coefficients: Tensor, basis: Carleman) -> None:
         super().__init__(slopes, offsets)
-        self.coefficients, self.basis = trainable(coefficients), basis
+        self.coefficients, self.basis = as_parameter(coefficients), basis
 
     def check(self) -> None:
         super().check()
-        expect(self.coefficients.shape == (self.basis.size, *self.slopes.shape) and self.basis.size == 2)
+        check_consistent(
+            self.coefficients.shape == (self.basis.size, *self.slopes.shape) and self.basis.size == 2
+        )
 
     def converted(self, t: Tensor) -> list[Tensor]:
         """The basis at positions (rows, d), but for its norms, in a third of its own operations.
@@ -115,7 +117,7 @@ class DenseNeuron(Neuron):
         return 8 * len(self.summator.weights) + 4 * self.width
 
     def check(self) -> None:
-        expect(self.summator.weights.shape == self.converters.slopes.shape)
+        check_consistent(self.summator.weights.shape == self.converters.slopes.shape)
 
     def step(self, batch: Batch, before: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The positions, the point, and the converted values for the next neuron."""
@@ -123,7 +125,7 @@ class DenseNeuron(Neuron):
         converted = self.converters.converted(t)
         return t, self.converters.point(t, converted).to(batch.values.dtype), converted
 
-    def place(self, batch: Batch) -> Tensor:
+    def points(self, batch: Batch) -> Tensor:
         return self.step(batch, [])[1]
 
     def encode(self, batch: Batch) -> Tensor:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.panel.interpolation import WAVES, Interpolator, SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
 
-# What `Batch.nearby` holds for each cell: the guesses of `Interpolator`, two of them shifted, and its attributes.
+# What `Batch.panel_features` holds for each cell: the guesses of `Interpolator`, two of them shifted, and its attributes.
 LINE, BENT, NEAREST, MEAN, SHIFTED_LINE, SHIFTED_NEAREST, DISTANCE, ONE_SIDED, OTHERS = range(9)
 GUESSES = 6
 
@@ -35,25 +35,25 @@ class PanelInterpolators(NamedTuple):
     def each(self) -> Iterator[tuple[np.ndarray, Interpolator]]:
         return zip(self.columns, self.arounds, strict=True)
 
-    def nearby(self, cells: np.ndarray) -> np.ndarray:
-        """`Batch.nearby` (rows, 9, n) for cells that are zero in their gaps, with nothing shifted yet."""
-        nearby = np.empty((9, *cells.shape))
+    def panel_features(self, cells: np.ndarray) -> np.ndarray:
+        """`Batch.panel_features` (rows, 9, n) for cells that are zero in their gaps, with nothing shifted yet."""
+        panel_features = np.empty((9, *cells.shape))
         for own, around in self.each():
-            nearby[:4, :, own] = around.guesses(cells[:, own])
-            nearby[DISTANCE:, :, own] = np.stack([around.distance, around.one_sided, around.others])[
-                ..., None
-            ]
-        nearby[[SHIFTED_LINE, SHIFTED_NEAREST]] = nearby[[LINE, NEAREST]]
-        return nearby.swapaxes(0, 1)
+            panel_features[:4, :, own] = around.guesses(cells[:, own])
+            panel_features[DISTANCE:, :, own] = np.stack(
+                [around.distance, around.one_sided, around.others]
+            )[..., None]
+        panel_features[[SHIFTED_LINE, SHIFTED_NEAREST]] = panel_features[[LINE, NEAREST]]
+        return panel_features.swapaxes(0, 1)
 
-    def shift(self, nearby: np.ndarray, linked: np.ndarray, expected: np.ndarray) -> None:
+    def shift(self, panel_features: np.ndarray, linked: np.ndarray, expected: np.ndarray) -> None:
         """Move two guesses by as much as `expected` (rows, linked) differs from its own neighbours'."""
         for own, around in self.each():
             if own[0] in linked:
                 cells = expected[:, linked.searchsorted(own)]
                 guesses = around.guesses(cells * around.known[:, None])
                 for shifted, plain in ((SHIFTED_LINE, LINE), (SHIFTED_NEAREST, NEAREST)):
-                    nearby[:, shifted, own] = nearby[:, plain, own] + cells - guesses[plain]
+                    panel_features[:, shifted, own] = panel_features[:, plain, own] + cells - guesses[plain]
 
 
 class PanelSmoother(SerializableModule, saved_as="Neighbours"):
@@ -91,87 +91,101 @@ class PanelSmoother(SerializableModule, saved_as="Neighbours"):
         calibration: Calibration,
     ) -> None:
         super().__init__()
-        self.hold(weights=weights, spreads=spreads, linked=linked, slopes=slopes, voices=voices)
+        self.register_buffers(weights=weights, spreads=spreads, linked=linked, slopes=slopes, voices=voices)
         self.step, self.period, self.calibration = step, period, calibration
 
     def check(self) -> None:
         (n,), linked = self.voices.shape, self.linked.tolist()
-        expect(self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.spreads.shape == (SIGNS + 1, n))
-        expect(linked == sorted(set(linked) & set(range(n))))
-        expect(self.slopes.shape == (len(linked) + WAVES, len(linked)) and self.period >= 0)
-        expect(self.step > 0 and self.calibration.errors.shape == (n,))
+        check_consistent(
+            self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.spreads.shape == (SIGNS + 1, n)
+        )
+        check_consistent(linked == sorted(set(linked) & set(range(n))))
+        check_consistent(self.slopes.shape == (len(linked) + WAVES, len(linked)) and self.period >= 0)
+        check_consistent(self.step > 0 and self.calibration.errors.shape == (n,))
 
     @property
     def steady(self) -> Tensor:
         """The columns (n,) that were constant within each unit."""
         return (self.weights[:, 1 + MEAN] == 1).all(0)
 
-    def look_around(self, rows: Batch, timeline: SortedPanel, variable: Tensor) -> Tensor:
-        """`Batch.nearby` for all the rows of some units, with their logarithms taken."""
+    def features_of(self, rows: Batch, timeline: SortedPanel, variable: Tensor) -> Tensor:
+        """`Batch.panel_features` for all the rows of some units, with their logarithms taken."""
         cells, known, linked, slopes = (
             own.detach().cpu().numpy() for own in (rows.values, rows.known > 0, self.linked, self.slopes)
         )
         surroundings = PanelInterpolators.of(timeline, known, variable.cpu().numpy())
-        nearby = surroundings.nearby(cells)
-        whole = np.c_[np.where(known, cells, nearby[:, LINE])[:, linked], timeline.waves(self.period)]
-        surroundings.shift(nearby, linked, whole @ slopes)
-        return torch.from_numpy(nearby).to(rows.values)
+        panel_features = surroundings.panel_features(cells)
+        whole = np.c_[
+            np.where(known, cells, panel_features[:, LINE])[:, linked], timeline.waves(self.period)
+        ]
+        surroundings.shift(panel_features, linked, whole @ slopes)
+        return torch.from_numpy(panel_features).to(rows.values)
 
-    def reach(self, nearby: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
+    def reach(self, panel_features: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (rows, n) of the guesses that are means of known cells."""
         means = torch.where(
-            heeded(nearby, self.voices)[:, None], nearby[:, [LINE, NEAREST, MEAN]], otherwise
+            has_neighbour(panel_features, self.voices)[:, None],
+            panel_features[:, [LINE, NEAREST, MEAN]],
+            otherwise,
         )
         return means.amin(1), means.amax(1)
 
-    def forward(self, batch: Batch, nearby: Tensor, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
+    def forward(
+        self, batch: Batch, panel_features: Tensor, fills: Tensor, excluded_weight: Tensor | float = 0
+    ) -> Tensor:
         """The row's own fills (rows, n), moved towards the neighbours'."""
-        guesses = torch.cat([fills[:, None], nearby[:, :GUESSES]], 1)
+        guesses = torch.cat([fills[:, None], panel_features[:, :GUESSES]], 1)
         weights = torch.einsum(
-            "isn,skn->ikn", situations(batch, nearby, self.voices, unheard), self.weights
+            "isn,skn->ikn",
+            distance_basis(batch, panel_features, self.voices, excluded_weight),
+            self.weights,
         )
-        return torch.where(heeded(nearby, self.voices), (weights * guesses).sum(1), fills)
+        return torch.where(has_neighbour(panel_features, self.voices), (weights * guesses).sum(1), fills)
 
-    def deviations(self, nearby: Tensor, own: Tensor) -> Tensor:
+    def deviations(self, panel_features: Tensor, own: Tensor) -> Tensor:
         """(rows, n), for rows whose own fills have these deviations."""
-        together = (signs(nearby, own) * self.spreads[:-1]).sum(1)
-        return torch.where(heeded(nearby, self.voices), together, own * self.spreads[-1]).clamp_min(1e-6)
+        together = (signs(panel_features, own) * self.spreads[:-1]).sum(1)
+        return torch.where(
+            has_neighbour(panel_features, self.voices), together, own * self.spreads[-1]
+        ).clamp_min(1e-6)
 
 
-def heeded(nearby: Tensor, voices: Tensor) -> Tensor:
+def has_neighbour(panel_features: Tensor, voices: Tensor) -> Tensor:
     """The cells (rows, n) that have another row to go by."""
-    return (nearby[:, OTHERS] > 0.5) & (voices > 0)
+    return (panel_features[:, OTHERS] > 0.5) & (voices > 0)
 
 
-def unplaced(batch: Batch, nearby: Tensor, voices: Tensor) -> Batch:
+def mask_keys(batch: Batch, panel_features: Tensor, voices: Tensor) -> Batch:
     """Rows without their unit and time, if they have neighbours.
 
     By those, curves and trees recall the fit's adjacent rows, which a hidden cell has and an outage lacks.
     """
-    return batch.hide(heeded(nearby, voices).any(1, True) & (voices == 0))
+    return batch.hide(has_neighbour(panel_features, voices).any(1, True) & (voices == 0))
 
 
-def situations(batch: Batch, nearby: Tensor, voices: Tensor, unheard: Tensor | float = 0) -> Tensor:
+def distance_basis(
+    batch: Batch, panel_features: Tensor, voices: Tensor, excluded_weight: Tensor | float = 0
+) -> Tensor:
     """(rows, SITUATIONS, n): hat functions of the distance's logarithm, for telling and for silent rows.
 
     Args:
         unheard: (n,), the known voices that each column's fill was made without.
     """
     distance, one_sided, hats = (
-        nearby[:, DISTANCE, None].clamp_min(1e-3).log(),
-        nearby[:, ONE_SIDED, None],
+        panel_features[:, DISTANCE, None].clamp_min(1e-3).log(),
+        panel_features[:, ONE_SIDED, None],
         [],
     )
     for knots, holds in zip(_KNOTS, (1 - one_sided, one_sided), strict=True):
         logs = distance.new_tensor(knots).log()[:, None]
         passed = ((distance - logs[:-1]) / logs.diff(dim=0)).clamp(0, 1)
         hats.append(-torch.cat([torch.ones_like(distance), passed, 0 * distance], 1).diff(dim=1) * holds)
-    silent = (1 - (batch.known @ voices)[:, None, None] + unheard).clamp(0, 1) ** 4
+    silent = (1 - (batch.known @ voices)[:, None, None] + excluded_weight).clamp(0, 1) ** 4
     return torch.cat([share * own for share in (1 - silent, silent) for own in hats], 1)
 
 
-def signs(nearby: Tensor, own: Tensor) -> Tensor:
+def signs(panel_features: Tensor, own: Tensor) -> Tensor:
     """(rows, SIGNS, n): what a fill's error grows with. None of them falls with the distance."""
-    distance = nearby[:, DISTANCE]
+    distance = panel_features[:, DISTANCE]
     growing = [(distance / (distance + reach)).sqrt() for reach in (1, 8, 64)]
-    return torch.stack([torch.ones_like(own), *growing, (1 + nearby[:, OTHERS]).rsqrt(), own], 1)
+    return torch.stack([torch.ones_like(own), *growing, (1 + panel_features[:, OTHERS]).rsqrt(), own], 1)

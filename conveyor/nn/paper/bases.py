@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from conveyor.kernels.paper import bases
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 
 class Basis(SerializableModule):
@@ -30,7 +30,7 @@ class Basis(SerializableModule):
         return cls(size)
 
     def check(self) -> None:
-        expect(type(self.size) is int and self.size >= self.least_size)
+        check_consistent(type(self.size) is int and self.size >= self.least_size)
 
     def numbers(self) -> list[float]:
         """What the kernel needs to know beside the size."""
@@ -54,11 +54,11 @@ class Carleman(Basis):
 
     def __init__(self, nodes: Tensor, norms: Tensor, band: float) -> None:
         super().__init__(len(nodes))
-        self.hold(nodes=nodes, norms=norms)
+        self.register_buffers(nodes=nodes, norms=norms)
         self.band = band
 
     def check(self) -> None:
-        expect(self.nodes.shape == self.norms.shape == (self.size,))
+        check_consistent(self.nodes.shape == self.norms.shape == (self.size,))
 
     def numbers(self) -> list[float]:
         return [self.band / 2, *self.nodes.tolist(), *self.norms.tolist()]

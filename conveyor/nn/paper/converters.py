@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.paper.bases import Basis
 from conveyor.nn.paper.prepacked import PrepackedConverters
 
@@ -13,15 +13,15 @@ class LinearConverters(SerializableModule, saved_as="LineConverters"):
 
     def __init__(self, slopes: Tensor, offsets: Tensor) -> None:
         super().__init__()
-        self.slopes = trainable(slopes)
-        self.offsets = trainable(offsets)
+        self.slopes = as_parameter(slopes)
+        self.offsets = as_parameter(offsets)
 
     @property
     def memory_per_row(self) -> int:
         return 4 * len(self.offsets)
 
     def check(self) -> None:
-        expect(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
+        check_consistent(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
 
     def packed(self) -> PrepackedConverters:
         return PrepackedConverters(torch.cat([self.slopes, self.offsets[None]]), len(self.slopes))
@@ -60,8 +60,8 @@ class CurveConverters(LinearConverters):
         smoothing: float,
     ) -> None:
         super().__init__(slopes, offsets)
-        self.coefficients = trainable(coefficients)
-        self.hold(middle=middle, radius=radius)
+        self.coefficients = as_parameter(coefficients)
+        self.register_buffers(middle=middle, radius=radius)
         self.basis = basis
         self.smoothing = smoothing
 
@@ -72,8 +72,8 @@ class CurveConverters(LinearConverters):
     def check(self) -> None:
         super().check()
         d, n = self.slopes.shape
-        expect(self.middle.shape == self.radius.shape == (d,))
-        expect(self.coefficients.shape == (self.basis.size**d, n))
+        check_consistent(self.middle.shape == self.radius.shape == (d,))
+        check_consistent(self.coefficients.shape == (self.basis.size**d, n))
 
     def packed(self) -> PrepackedConverters:
         line, numbers = (

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import expect
+from conveyor.nn.base.module import check_consistent
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.paper.converters import LinearConverters
 from conveyor.nn.paper.prepacked import PrepackedStack
@@ -35,19 +35,19 @@ class PaperNeuron(Neuron, Generic[S], saved_as="Neuron"):
         return self.summator.memory_per_row + self.converters.memory_per_row
 
     def check(self) -> None:
-        expect(self.summator.shape == self.converters.slopes.shape)
+        check_consistent(self.summator.shape == self.converters.slopes.shape)
 
-    def pack(self) -> PrepackedStack:
-        return self.pack_stack([self])
+    def prepack(self) -> PrepackedStack:
+        return self.prepack_stack([self])
 
     @classmethod
-    def pack_stack(cls, neurons: Sequence[Self]) -> PrepackedStack:
+    def prepack_stack(cls, neurons: Sequence[Self]) -> PrepackedStack:
         return PrepackedStack(
             [(neuron.summator.packed(), neuron.converters.packed()) for neuron in neurons]
         )
 
     @dispatch.by_rows(dispatch.points)
-    def place(self, batch: Batch) -> Tensor:
+    def points(self, batch: Batch) -> Tensor:
         return self.converters(self.summator(batch))
 
     def encode(self, batch: Batch) -> Tensor:

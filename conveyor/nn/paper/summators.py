@@ -5,8 +5,8 @@ from torch import Tensor
 
 from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.linalg import invert, least_ridge
-from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.base.linalg import invert, min_ridge
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.paper.prepacked import PrepackedSummator
 
 
@@ -23,7 +23,7 @@ class Summator(SerializableModule):
         raise NotImplementedError
 
     def ridge(self, dtype: torch.dtype) -> float:
-        return max(self.shrinkage, least_ridge(dtype))
+        return max(self.shrinkage, min_ridge(dtype))
 
     def packed(self) -> PrepackedSummator:
         raise NotImplementedError
@@ -42,8 +42,8 @@ class LinearSummator(Summator):
 
     def __init__(self, weights: Tensor, thresholds: Tensor, shrinkage: float) -> None:
         super().__init__()
-        self.weights = trainable(weights)
-        self.thresholds = trainable(thresholds)
+        self.weights = as_parameter(weights)
+        self.thresholds = as_parameter(thresholds)
         self.shrinkage = shrinkage
 
     @property
@@ -55,7 +55,7 @@ class LinearSummator(Summator):
         return 3 * len(self.weights) ** 2
 
     def check(self) -> None:
-        expect(self.weights.shape == self.shape and self.weights.numel() > 0)
+        check_consistent(self.weights.shape == self.shape and self.weights.numel() > 0)
 
     def packed(self) -> PrepackedSummator:
         rows = torch.cat([self.weights, self.thresholds[None]])
@@ -92,7 +92,7 @@ class BrokenLineSummator(Summator):
 
     def __init__(self, nodes: Tensor, closed: bool, shrinkage: float) -> None:
         super().__init__()
-        self.nodes = trainable(nodes)
+        self.nodes = as_parameter(nodes)
         self.closed = closed
         self.shrinkage = shrinkage
 
@@ -105,7 +105,7 @@ class BrokenLineSummator(Summator):
         return 2 * self.nodes.shape[0] + 8 * self.nodes.shape[1]
 
     def check(self) -> None:
-        expect(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
+        check_consistent(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
 
     def packed(self) -> PrepackedSummator:
         kind = CLOSED_CURVE if self.closed else OPEN_CURVE
@@ -129,7 +129,7 @@ class BrokenLineSummator(Summator):
     def forward(self, batch: Batch) -> Tensor:
         """The positions t, (rows, 1), from -1 to 1 along the line."""
         y, weights = self.nodes, self.cell_weights(batch)
-        tiny = least_ridge(y.dtype) ** 2
+        tiny = min_ridge(y.dtype) ** 2
         k, _ = self.nearest(batch)
         padded, apex = self._padded(), y[k]
         sides = torch.stack([padded[k] - apex, padded[k + 2] - apex])

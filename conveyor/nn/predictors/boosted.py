@@ -11,7 +11,7 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.blend import Blend
-from conveyor.nn.panel.smoother import PanelSmoother, unplaced
+from conveyor.nn.panel.smoother import PanelSmoother, mask_keys
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.trees.boosted import BoostedTrees
 
@@ -33,7 +33,7 @@ class Stages(NamedTuple):
 
     def fills(self, batch: Batch) -> Tensor:
         """(rows, n). The known cells' entries mean nothing."""
-        inside = self.coding.encode(batch := self.unplaced(batch))
+        inside = self.coding.encode(batch := self.mask_keys(batch))
         return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
 
     def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
@@ -47,31 +47,35 @@ class Stages(NamedTuple):
 
     def fills_and_deviations(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The fills and their standard deviations, before any calibration."""
-        inside = self.coding.encode(batch := self.unplaced(batch))
+        inside = self.coding.encode(batch := self.mask_keys(batch))
         fills = self.finish(batch, inside, self.blend(inside))
         deviations = self.coding.deviations(fills, self.blend.deviations(inside))
         return self.with_neighbours(batch, fills, deviations)
 
     def with_neighbours(
-        self, batch: Batch, fills: Tensor, deviations: Tensor, unheard: Tensor | float = 0
+        self, batch: Batch, fills: Tensor, deviations: Tensor, excluded_weight: Tensor | float = 0
     ) -> tuple[Tensor, Tensor]:
-        """The rows' own fills and deviations, with their neighbours. See `situations` for `unheard`."""
-        if self.neighbours is None or batch.nearby is None:
+        """The rows' own fills and deviations, with their neighbours. See `distance_basis` for `excluded_weight`."""
+        if self.neighbours is None or batch.panel_features is None:
             return fills, deviations
-        together = self.neighbours.deviations(batch.nearby, deviations / self.coding.slope(fills))
-        fills = self._beside_neighbours(batch, fills, unheard)
-        return fills, together * self.coding.slope(fills)
+        together = self.neighbours.deviations(
+            batch.panel_features, deviations / self.coding.derivative(fills)
+        )
+        fills = self._beside_neighbours(batch, fills, excluded_weight)
+        return fills, together * self.coding.derivative(fills)
 
-    def unplaced(self, batch: Batch) -> Batch:
-        if self.neighbours is None or batch.nearby is None:
+    def mask_keys(self, batch: Batch) -> Batch:
+        if self.neighbours is None or batch.panel_features is None:
             return batch
-        return unplaced(batch, batch.nearby, self.neighbours.voices)
+        return mask_keys(batch, batch.panel_features, self.neighbours.voices)
 
-    def _beside_neighbours(self, batch: Batch, fills: Tensor, unheard: Tensor | float = 0) -> Tensor:
-        if self.neighbours is None or batch.nearby is None:
+    def _beside_neighbours(
+        self, batch: Batch, fills: Tensor, excluded_weight: Tensor | float = 0
+    ) -> Tensor:
+        if self.neighbours is None or batch.panel_features is None:
             return fills
         return self.coding.inverse_transform(
-            self.neighbours(batch, batch.nearby, self.coding.transform(fills), unheard)
+            self.neighbours(batch, batch.panel_features, self.coding.transform(fills), excluded_weight)
         )
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
@@ -83,14 +87,16 @@ class Stages(NamedTuple):
         inside = self.coding.encode(batch)
         return torch.cat([conveyor.encode(inside) for conveyor in self.blend.conveyors], 1)
 
-    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
-        """The curves' `SoftNeuron.verdicts` on the wanted numbers, (rows, 4, n)."""
+    def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
+        """The curves' `SoftNeuron.leave_one_out` on the wanted numbers, (rows, 4, n)."""
         inside = self.coding.encode(batch._replace(box=None))
-        return self.coding.verdicts(batch, self.blend.verdicts(inside, self.coding.wanted(wanted)))
+        return self.coding.leave_one_out(
+            batch, self.blend.leave_one_out(inside, self.coding.wanted(wanted))
+        )
 
     def error_left_by_trees(self, like: Tensor) -> Tensor:
         """The share of the curves' error that remains in each of the columns `like` (n,)."""
         shares = torch.ones_like(like)
         for neurons in self.trees:
             shares = shares * neurons.error_left
-        return self.coding.placed(shares)
+        return self.coding.unpermute(shares)

@@ -20,7 +20,9 @@ class Forecaster(NamedTuple):
 
     def spreads(self, fills: Tensor, deviations: Tensor) -> Tensor:
         """The calibrated deviations, of the logarithm where the coding takes that."""
-        return (deviations * self.calibration.widening / self.stages.coding.slope(fills)).clamp_min(1e-6)
+        return (deviations * self.calibration.widening / self.stages.coding.derivative(fills)).clamp_min(
+            1e-6
+        )
 
     def within(self, cuts: Tensor, fills: Tensor, spreads: Tensor) -> TruncatedNormal:
         """The cells' distributions between their cuts, in the terms of `spreads`."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.preprocessing.levels import OneHotEncoding
 from conveyor.nn.soft.converters import asinh
 
@@ -42,7 +42,7 @@ class IdentityCoding:
         """The inverse of `transform`."""
         return z
 
-    def slope(self, x: Tensor) -> Tensor:
+    def derivative(self, x: Tensor) -> Tensor:
         """That of `inverse_transform`, where it gives x."""
         return torch.ones_like(x)
 
@@ -62,15 +62,15 @@ class IdentityCoding:
         """The standard deviations (rows, n) of fills whose coordinates have those (rows, d) inside."""
         return inside
 
-    def verdicts(self, batch: Batch, inside: Tensor) -> Tensor:
-        """`SoftNeuron.verdicts` (rows, 4, d) for the table's columns. Those of levels mean nothing."""
+    def leave_one_out(self, batch: Batch, inside: Tensor) -> Tensor:
+        """`SoftNeuron.leave_one_out` (rows, 4, d) for the table's columns. Those of levels mean nothing."""
         return inside
 
     def wanted(self, cells: Tensor) -> Tensor:
         """A mask (rows, d) of the numbers among a mask of cells (rows, n)."""
         return cells
 
-    def placed(self, scores: Tensor) -> Tensor:
+    def unpermute(self, scores: Tensor) -> Tensor:
         """(..., n) from the scores' order to the table's."""
         return scores
 
@@ -95,7 +95,7 @@ class Coding(SerializableModule, IdentityCoding):
         self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: OneHotEncoding | None
     ) -> None:
         super().__init__()
-        self.hold(order=order, logarithms=logarithms, indicators=indicators)
+        self.register_buffers(order=order, logarithms=logarithms, indicators=indicators)
         self.levels = levels
 
     @property
@@ -108,8 +108,10 @@ class Coding(SerializableModule, IdentityCoding):
 
     def check(self) -> None:
         levels = len(self.levels.owners) if self.levels else 0
-        expect(self.logarithms.shape == (3, self.numbers) and self.indicators.shape == (2, levels))
-        expect(sorted(self.order.tolist()) == [*range(self.numbers + levels)])
+        check_consistent(
+            self.logarithms.shape == (3, self.numbers) and self.indicators.shape == (2, levels)
+        )
+        check_consistent(sorted(self.order.tolist()) == [*range(self.numbers + levels)])
 
     def part(self) -> Self:
         return self
@@ -124,7 +126,7 @@ class Coding(SerializableModule, IdentityCoding):
     def _for_all(self) -> Tensor:
         """`logarithms` (3, n) for the table's columns."""
         blank = self.logarithms.new_tensor([[0], [0], [1]]).expand(-1, self.indicators.shape[1])
-        return self.placed(torch.cat([self.logarithms, blank], 1))
+        return self.unpermute(torch.cat([self.logarithms, blank], 1))
 
     def transform(self, x: Tensor) -> Tensor:
         return _inward(x, self._for_all())
@@ -132,10 +134,10 @@ class Coding(SerializableModule, IdentityCoding):
     def inverse_transform(self, z: Tensor) -> Tensor:
         return _outward(z, self._for_all())
 
-    def slope(self, x: Tensor) -> Tensor:
+    def derivative(self, x: Tensor) -> Tensor:
         return _slope(x, self._for_all())
 
-    def hot(self, batch: Batch) -> Tensor:
+    def one_hot(self, batch: Batch) -> Tensor:
         """The levels as zeros and ones, (rows, n - p), with zeros for a gap."""
         levels, (zero, span) = self.order[self.numbers :], self.indicators
         return (batch.values[:, levels] - zero) / span * batch.known[:, levels]
@@ -149,18 +151,18 @@ class Coding(SerializableModule, IdentityCoding):
             box = torch.where(box.isfinite(), _inward(box.nan_to_num(0, 0, 0), self.logarithms), box)
         if self.levels is None:
             return Batch(values, known, box)
-        hot = self.hot(batch)
+        hot = self.one_hot(batch)
         # No one among its indicators is no level that the fit has seen.
         present = (self.levels.total(hot) > 0.5).to(known.dtype)[:, self.levels.coordinates]
         if box is not None:
             free = torch.full_like(present, torch.inf)
             box = torch.cat([box, torch.stack([-free, free], 1)], 2)
         return Batch(
-            torch.cat([values, self.levels.place(hot) * present], 1), torch.cat([known, present], 1), box
+            torch.cat([values, self.levels.embed(hot) * present], 1), torch.cat([known, present], 1), box
         )
 
     def codes(self, batch: Batch) -> Tensor:
-        return self.levels.codes(self.hot(batch)) if self.levels else super().codes(batch)
+        return self.levels.codes(self.one_hot(batch)) if self.levels else super().codes(batch)
 
     def scores(self, points: Tensor) -> Tensor:
         if self.levels is None:
@@ -172,26 +174,26 @@ class Coding(SerializableModule, IdentityCoding):
         if self.levels:
             zero, span = self.indicators
             columns.append(zero + span * self.levels.chances(scores[:, self.numbers :]))
-        return self.placed(torch.cat(columns, 1))
+        return self.unpermute(torch.cat(columns, 1))
 
     def deviations(self, fills: Tensor, inside: Tensor) -> Tensor:
         (zero, span), fills = self.indicators, fills[:, self.order]
         chances = (fills[:, self.numbers :] - zero) / span
         of_levels = span * (chances * (1 - chances)).clamp_min(1e-6).sqrt()
         of_numbers = inside[:, : self.numbers] * _slope(fills[:, : self.numbers], self.logarithms)
-        return self.placed(torch.cat([of_numbers, of_levels], 1))
+        return self.unpermute(torch.cat([of_numbers, of_levels], 1))
 
-    def verdicts(self, batch: Batch, inside: Tensor) -> Tensor:
+    def leave_one_out(self, batch: Batch, inside: Tensor) -> Tensor:
         means, deviations, log_density, log_marginal = inside[..., : self.numbers].unbind(1)
         slope = _slope(batch.values[:, self.order[: self.numbers]], self.logarithms)
         densities = (log_density - slope.log(), log_marginal - slope.log())
         four = [_outward(means, self.logarithms), deviations * slope, *densities]
-        return self.placed(torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicators.shape[1])))
+        return self.unpermute(torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicators.shape[1])))
 
     def wanted(self, cells: Tensor) -> Tensor:
         return torch.nn.functional.pad(cells[:, self.order[: self.numbers]], (0, self.width - self.numbers))
 
-    def placed(self, scores: Tensor) -> Tensor:
+    def unpermute(self, scores: Tensor) -> Tensor:
         columns = torch.arange(len(self.order), device=scores.device)
         return scores[..., torch.zeros_like(columns).scatter(0, self.order, columns)]
 

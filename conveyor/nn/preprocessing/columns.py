@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.statistics.tails import ParetoTails
 from conveyor.nn.statistics.zero_inflation import ZeroInflation
 
@@ -56,8 +56,8 @@ class Columns(SerializableModule):
         tails: ParetoTails | None = None,
     ) -> None:
         super().__init__()
-        self.hold(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
-        self.hold(profile=profile, variable=variable)
+        self.register_buffers(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
+        self.register_buffers(profile=profile, variable=variable)
         self.sparse = sparse
         self.register_buffer("bounds", None if bounds is None else bounds.clone())
         self.register_module("tails", tails)
@@ -67,17 +67,21 @@ class Columns(SerializableModule):
 
     def check(self) -> None:
         (width,), (n,) = self.centre.shape, self.active.shape
-        expect(self.scale.shape == self.counts.shape == (width,) and self.limits.shape == (2, width))
-        expect(self.bounds is None or self.bounds.shape == (2, width))
-        expect(self.profile.shape == (4, n) and self.variable.shape == self.sparse.share.shape == (n,))
-        expect(self.tails is None or self.tails.median.shape == (n,))
+        check_consistent(
+            self.scale.shape == self.counts.shape == (width,) and self.limits.shape == (2, width)
+        )
+        check_consistent(self.bounds is None or self.bounds.shape == (2, width))
+        check_consistent(
+            self.profile.shape == (4, n) and self.variable.shape == self.sparse.share.shape == (n,)
+        )
+        check_consistent(self.tails is None or self.tails.median.shape == (n,))
         active, variable = self.active.tolist(), self.variable.tolist()
-        expect(
+        check_consistent(
             active and active == sorted(set(active) & set(range(width))) and set(variable) <= set(range(n))
         )
 
     @property
-    def two_valued(self) -> Tensor:
+    def is_binary(self) -> Tensor:
         """Which of the n columns have only their least and their greatest value."""
         (base, other, *rest), (least, most) = self.sparse.grades, self.profile[:2]
         return (
@@ -96,18 +100,18 @@ class Columns(SerializableModule):
     @property
     def seen(self) -> Tensor:
         """(2, N): the least and the greatest value that the fit saw, in the user's units."""
-        return self.spread(self.profile[:2]) * self.scale + self.centre
+        return self.scatter_active(self.profile[:2]) * self.scale + self.centre
 
     def linked(self) -> Tensor:
         """The columns that a small linear model can afford: numbers, and the levels of small categories."""
         small = self.variable.bincount()[self.variable] <= _MOST_LINKED_LEVELS
         return small.nonzero()[:, 0][: None if small.sum() <= _MOST_LINKED else 0]
 
-    def pick(self, cells: Tensor) -> Tensor:
+    def select_active(self, cells: Tensor) -> Tensor:
         """The modelled columns, (..., n), of (..., N)."""
         return cells if len(self.active) == len(self.centre) else cells[..., self.active]
 
-    def spread(self, cells: Tensor) -> Tensor:
+    def scatter_active(self, cells: Tensor) -> Tensor:
         """(..., n) as (..., N), with zero in the columns that are not modelled."""
         if len(self.active) == len(self.centre):
             return cells
@@ -118,26 +122,28 @@ class Columns(SerializableModule):
         """Rows (rows, N) in the user's units as the neurons take them, (rows, n)."""
         dtype = self.centre.dtype
         values = ((rows.values - self.centre) * rows.known / self.scale).clamp(-FARTHEST, FARTHEST)
-        return self.boxed(Batch(self.pick(values).to(dtype), self.pick(rows.known).to(dtype)))
+        return self.boxed(
+            Batch(self.select_active(values).to(dtype), self.select_active(rows.known).to(dtype))
+        )
 
     def boxed(self, batch: Batch) -> Batch:
         """Standardised rows with the bounds attached."""
         if self.bounds is None:
             return batch
-        box = self.pick((self.bounds - self.centre) / self.scale)
+        box = self.select_active((self.bounds - self.centre) / self.scale)
         return batch._replace(box=box.expand(batch.values.shape[0], *box.shape))
 
     def restore(self, points: Tensor, dtype: torch.dtype, limits: Tensor | None) -> Tensor:
         """Standardised points (..., n) in the user's units, (..., N), within `limits` (..., 2, N)."""
         wide = torch.promote_types(dtype, points.dtype)
-        x = torch.addcmul(self.centre, self.spread(points).to(wide), self.scale)
+        x = torch.addcmul(self.centre, self.scatter_active(points).to(wide), self.scale)
         return (x if limits is None else x.maximum(limits[..., 0, :]).minimum(limits[..., 1, :])).to(dtype)
 
-    def in_units(self, errors: Tensor) -> Tensor:
+    def errors_in_units(self, errors: Tensor) -> Tensor:
         """Standardised errors (n,) in the user's units, (N,), with NaN for a column that was empty."""
-        return (self.spread(errors) * self.scale).masked_fill(self.counts == 0, torch.nan)
+        return (self.scatter_active(errors) * self.scale).masked_fill(self.counts == 0, torch.nan)
 
-    def tidied(self, filled: Tensor) -> Tensor:
+    def round_off_noise(self, filled: Tensor) -> Tensor:
         """Rows without the last digits that standardising disturbed, so that a drawn 0.3 is 0.3 again."""
         digits = 13 if self.centre.dtype == filled.dtype == torch.float64 else 5
         size = filled.abs().maximum(self.centre.abs()).clamp_min(1e-20)

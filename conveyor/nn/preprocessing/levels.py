@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.runtime.precision import full_precision
 
 TAILS = 4
@@ -22,7 +22,7 @@ class OneHotEncoding(SerializableModule, saved_as="Indicators"):
 
     def __init__(self, owners: Tensor, count: int) -> None:
         super().__init__()
-        self.hold(owners=owners)
+        self.register_buffers(owners=owners)
         self.count = count
 
     @property
@@ -31,7 +31,7 @@ class OneHotEncoding(SerializableModule, saved_as="Indicators"):
         return self.owners
 
     def check(self) -> None:
-        expect(self.owners.ndim == 1 and self.owners.unique().tolist() == [*range(self.count)])
+        check_consistent(self.owners.ndim == 1 and self.owners.unique().tolist() == [*range(self.count)])
 
     def total(self, cells: Tensor, owners: Tensor | None = None) -> Tensor:
         """Sums (rows, C) over each category's levels (rows, L), or over what has other `owners`."""
@@ -47,7 +47,7 @@ class OneHotEncoding(SerializableModule, saved_as="Indicators"):
         ranks = place.gather(1, self.owners[:, None])[:, 0]
         return self.total((hot > 0.5).to(hot.dtype) * ranks)
 
-    def place(self, hot: Tensor) -> Tensor:
+    def embed(self, hot: Tensor) -> Tensor:
         """The coordinates (rows, E) of indicators (rows, L)."""
         return hot
 
@@ -102,8 +102,8 @@ class TargetEncoding(OneHotEncoding, saved_as="Levels"):
         count: int,
     ) -> None:
         super().__init__(owners, count)
-        self.hold(holders=holders, points=points, whitening=whitening)
-        self.hold(readout=readout, offsets=offsets, shares=shares, falloff=falloff)
+        self.register_buffers(holders=holders, points=points, whitening=whitening)
+        self.register_buffers(readout=readout, offsets=offsets, shares=shares, falloff=falloff)
 
     @property
     def coordinates(self) -> Tensor:
@@ -111,12 +111,14 @@ class TargetEncoding(OneHotEncoding, saved_as="Levels"):
 
     def check(self) -> None:
         (levels,), (coordinates,) = self.owners.shape, self.holders.shape
-        expect(self.points.shape == self.readout.mT.shape == (levels, coordinates))
-        expect(self.whitening.shape == (coordinates, coordinates))
-        expect(self.offsets.shape == self.shares.shape == self.falloff.shape == (levels,))
-        expect(self.owners.unique().tolist() == self.holders.unique().tolist() == [*range(self.count)])
+        check_consistent(self.points.shape == self.readout.mT.shape == (levels, coordinates))
+        check_consistent(self.whitening.shape == (coordinates, coordinates))
+        check_consistent(self.offsets.shape == self.shares.shape == self.falloff.shape == (levels,))
+        check_consistent(
+            self.owners.unique().tolist() == self.holders.unique().tolist() == [*range(self.count)]
+        )
 
-    def place(self, hot: Tensor) -> Tensor:
+    def embed(self, hot: Tensor) -> Tensor:
         return hot @ self.points
 
     def logits(self, coordinates: Tensor, own: slice = slice(None)) -> Tensor:

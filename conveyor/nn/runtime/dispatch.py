@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 
 from conveyor.kernels.threads import in_pieces
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.runtime import chunks, prepack_cache
 
 
@@ -57,7 +57,7 @@ class RowWise(SerializableModule):
         """How many numbers the plain form holds at once for a row with so many gaps."""
         raise NotImplementedError
 
-    def pack(self) -> Kernelled | None:
+    def prepack(self) -> Kernelled | None:
         """The part as a kernel takes it, or None if none does."""
         return None
 
@@ -109,7 +109,7 @@ def _of_rows(arguments: Iterable[Any], rows: Tensor | slice) -> Any:
 
 def _in_kernel(kernel: Callable[..., T], packed: Kernelled, batch: Batch, *more: object) -> list[T]:
     """The kernel's results for consecutive pieces of the rows."""
-    expect(batch.values.shape == batch.known.shape == (batch.rows, packed.width))
+    check_consistent(batch.values.shape == batch.known.shape == (batch.rows, packed.width))
     values, known = (prepack_cache.array(own.to(packed.dtype)) for own in (batch.values, batch.known))
     arrays = [prepack_cache.array(own) if isinstance(own, Tensor) else own for own in more]
 

@@ -21,7 +21,7 @@ T = TypeVar("T", covariant=True)
 class Packable(Protocol[T]):
     def modules(self) -> Iterator[nn.Module]: ...
 
-    def pack(self) -> T | None: ...
+    def prepack(self) -> T | None: ...
 
 
 def is_plain(x: Tensor) -> bool:
@@ -75,20 +75,23 @@ _PACKS: "weakref.WeakKeyDictionary[Packable[Any], _Pack[Any]]" = weakref.WeakKey
 
 def of(part: Packable[T], differentiating: bool) -> T | None:
     """The packed part, or None if it needs a gradient, has a hook inside, or is not on the CPU."""
-    pack = _PACKS.get(part)
-    if pack is None or not pack.has_same_members():
-        pack = _PACKS[part] = _Pack(part)
-    if pack.hooked or (differentiating and any(tensor.requires_grad for tensor in pack.tensors)):
+    prepack = _PACKS.get(part)
+    if prepack is None or not prepack.has_same_members():
+        prepack = _PACKS[part] = _Pack(part)
+    if prepack.hooked or (differentiating and any(tensor.requires_grad for tensor in prepack.tensors)):
         return None
-    if pack.has_same_values():
-        return pack.packed
+    if prepack.has_same_values():
+        return prepack.packed
     # Other threads may be reading the old pack, so the new one is whole before it takes its place.
-    pack = _Pack(part)
-    if pack.is_readable():
+    prepack = _Pack(part)
+    if prepack.is_readable():
         check_all(part.modules())
-        pack.views = [tensor.numpy(force=True).reshape(-1) for tensor in pack.tensors]
-        pack.addresses, pack.copies = [*map(Tensor.data_ptr, pack.tensors)], [*map(bytes, pack.views)]
+        prepack.views = [tensor.numpy(force=True).reshape(-1) for tensor in prepack.tensors]
+        prepack.addresses, prepack.copies = (
+            [*map(Tensor.data_ptr, prepack.tensors)],
+            [*map(bytes, prepack.views)],
+        )
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            pack.packed = part.pack()
-    _PACKS[part] = pack
-    return pack.packed
+            prepack.packed = part.prepack()
+    _PACKS[part] = prepack
+    return prepack.packed

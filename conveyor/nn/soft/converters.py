@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 
 def asinh(x: Tensor) -> Tensor:
@@ -38,12 +38,12 @@ class WarpConverters(SerializableModule):
         curved: bool,
     ) -> None:
         super().__init__()
-        self.hold(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
+        self.register_buffers(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
         self.curved = curved
 
     def check(self) -> None:
         shapes = {own.shape for own in (self.pivot, self.width, self.shift, self.gain, *self.limits)}
-        expect(len(shapes) == 1 and self.limits.shape == (2, len(self.pivot)))
+        check_consistent(len(shapes) == 1 and self.limits.shape == (2, len(self.pivot)))
 
     def inverse(self, batch: Batch) -> Batch:
         """The rows in terms of z."""

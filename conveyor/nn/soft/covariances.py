@@ -12,7 +12,7 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import invert
-from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Conditional:
         """S_oo⁻¹ r as (rows, C, m, n) and the diagonal of S_oo⁻¹ as (rows, C, n)."""
         raise NotImplementedError
 
-    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+    def sums(self, weights: Tensor, scaled_weights: Tensor) -> list[Tensor]:
         """What EM needs of the rows, which count as w for their noise and u for their place.
 
         Args:
@@ -80,7 +80,7 @@ class Covariance(SerializableModule):
         """The spread with each stretch cut into so many."""
         raise NotImplementedError
 
-    def pack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron | None:
+    def prepack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron | None:
         """The neuron with this spread as the kernels take it, if they do."""
         return None
 
@@ -102,16 +102,18 @@ class FullConditional(Conditional):
         innovations = self.pulls[:, :, None] - self.node_pulls + self.means @ coupling
         return innovations, self.precision.diagonal(0, 1, 2) - lost
 
-    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+    def sums(self, weights: Tensor, scaled_weights: Tensor) -> list[Tensor]:
         """Σ u (C, m), Σ u E[z] (C, m, n) and Σ (u E[z] E[z]ᵀ + w cov z) (C, n, n)."""
         z, picks = self.batch.values, self.picks
-        weighted = self.means * heeded[..., None]
-        firsts = torch.einsum("icm,ij->cmj", heeded, z) + torch.einsum("icmg,igj->cmj", weighted, picks)
-        among_known = torch.einsum("ic,ij,ik->cjk", heeded.sum(2), z, z)
+        weighted = self.means * scaled_weights[..., None]
+        firsts = torch.einsum("icm,ij->cmj", scaled_weights, z) + torch.einsum(
+            "icmg,igj->cmj", weighted, picks
+        )
+        among_known = torch.einsum("ic,ij,ik->cjk", scaled_weights.sum(2), z, z)
         across = torch.einsum("icg,igj,ik->cjk", weighted.sum(2), picks, z)
         block = weighted.mT @ self.means + self.covariances * weights.sum(2)[..., None, None]
         among_gaps = torch.einsum("icgh,igj,ihk->cjk", block, picks, picks)
-        return [heeded.sum(0), firsts, among_known + across + across.mT + among_gaps]
+        return [scaled_weights.sum(0), firsts, among_known + across + across.mT + among_gaps]
 
 
 class FullCovariance(Covariance, saved_as="FullSpread"):
@@ -126,7 +128,7 @@ class FullCovariance(Covariance, saved_as="FullSpread"):
 
     def __init__(self, roots: Tensor) -> None:
         super().__init__()
-        self.roots = trainable(roots)
+        self.roots = as_parameter(roots)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -136,12 +138,12 @@ class FullCovariance(Covariance, saved_as="FullSpread"):
         return len(self.roots) * (2 * gaps * gaps + self.roots.shape[1]) + nodes * (2 * gaps + 2)
 
     def check(self) -> None:
-        expect(self.roots.ndim == 3 and self.roots.shape[1] == self.roots.shape[2])
+        check_consistent(self.roots.ndim == 3 and self.roots.shape[1] == self.roots.shape[2])
 
     def repeated(self, times: int) -> "FullCovariance":
         return FullCovariance(self.roots.repeat_interleave(times, 0))
 
-    def pack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron:
+    def prepack(self, neuron: "SoftNeuron") -> PrepackedSoftNeuron:
         return PrepackedSoftNeuron(neuron, self.roots.tril())
 
     def variances(self) -> Tensor:
@@ -192,17 +194,17 @@ class LowRankConditional(Conditional):
         residuals = self.batch.values[:, None, None] - self.means
         return weights[:, None] * residuals, weights - weights.square() * self._explained()
 
-    def sums(self, weights: Tensor, heeded: Tensor) -> list[Tensor]:
+    def sums(self, weights: Tensor, scaled_weights: Tensor) -> list[Tensor]:
         """The sums of §1.5 for the features φ = (the factors, one indicator per node), in expectation."""
-        z, known, heeded = self.batch.values, self.batch.known, heeded[:, 0]
-        weighted = self.factors * heeded[:, None]
+        z, known, scaled_weights = self.batch.values, self.batch.known, scaled_weights[:, 0]
+        weighted = self.factors * scaled_weights[:, None]
         inner = weighted @ self.factors.mT + self.factor_covariances
         products = torch.cat(
-            [torch.cat([inner, weighted], 2), torch.cat([weighted.mT, heeded.diag_embed()], 2)], 1
+            [torch.cat([inner, weighted], 2), torch.cat([weighted.mT, scaled_weights.diag_embed()], 2)], 1
         )
         grams = (known.T @ products.flatten(1)).unflatten(1, products.shape[1:])
-        moments = z.T @ torch.cat([weighted.sum(2), heeded], 1)
-        return [grams, moments, z.square().T @ heeded.sum(1), known.sum(0), inner.sum(0)]
+        moments = z.T @ torch.cat([weighted.sum(2), scaled_weights], 1)
+        return [grams, moments, z.square().T @ scaled_weights.sum(1), known.sum(0), inner.sum(0)]
 
 
 class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
@@ -215,8 +217,8 @@ class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
 
     def __init__(self, loadings: Tensor, log_noise: Tensor) -> None:
         super().__init__()
-        self.loadings = trainable(loadings)
-        self.log_noise = trainable(log_noise)
+        self.loadings = as_parameter(loadings)
+        self.log_noise = as_parameter(log_noise)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -226,7 +228,7 @@ class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
         return len(self.loadings) ** 2 + nodes * (2 * len(self.log_noise) + 2)
 
     def check(self) -> None:
-        expect(self.loadings.shape[1:] == self.log_noise.shape)
+        check_consistent(self.loadings.shape[1:] == self.log_noise.shape)
 
     def variances(self) -> Tensor:
         return (self.loadings.square().sum(0) + self.log_noise.exp())[None]
@@ -235,7 +237,7 @@ class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
         return self.loadings[None]
 
     def repeated(self, times: int) -> "LowRankCovariance":
-        expect(times == 1)
+        check_consistent(times == 1)
         return self
 
     def forward(self, batch: Batch, nodes: Tensor) -> LowRankConditional:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import expect
+from conveyor.nn.base.module import check_consistent
 from conveyor.nn.conveyor import Neuron
 from conveyor.nn.runtime import dispatch
 from conveyor.nn.soft.converters import WarpConverters
@@ -43,27 +43,27 @@ class SoftNeuron(Neuron):
         return self.summator.nodes.shape[2]
 
     @property
-    def node_count(self) -> int:
+    def n_components(self) -> int:
         return self.summator.log_prior.numel()
 
     @property
     def straight(self) -> bool:
-        return self.node_count == 1
+        return self.n_components == 1
 
     @property
     def by_gaps(self) -> bool:
         return self.summator.spread.by_gaps
 
     def memory_per_row(self, gaps: int) -> int:
-        return self.summator.spread.memory_per_row(gaps, self.node_count) + 4 * self.width
+        return self.summator.spread.memory_per_row(gaps, self.n_components) + 4 * self.width
 
     def check(self) -> None:
-        expect(len(self.converters.pivot) == self.width)
+        check_consistent(len(self.converters.pivot) == self.width)
 
-    def pack(self) -> PrepackedSoftNeuron | None:
-        return self.summator.spread.pack(self)
+    def prepack(self) -> PrepackedSoftNeuron | None:
+        return self.summator.spread.prepack(self)
 
-    def as_guide(self) -> Self:
+    def as_variance_model(self) -> Self:
         return self
 
     def with_temperature(self, temperature: float) -> "SoftNeuron":
@@ -96,13 +96,13 @@ class SoftNeuron(Neuron):
         )
 
     @dispatch.by_rows(dispatch.points)
-    def place(self, batch: Batch) -> Tensor:
+    def points(self, batch: Batch) -> Tensor:
         posterior = self.locate(batch)
         return posterior.with_gaps(batch, self.fills(posterior, self.weights(posterior)))
 
-    @dispatch.by_rows(PrepackedSoftNeuron.tempered)
-    def tempered(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
-        """`place` at these temperatures, (rows, temperatures, n), for the price of one."""
+    @dispatch.by_rows(PrepackedSoftNeuron.points_at_temperatures)
+    def points_at_temperatures(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
+        """`points` at these temperatures, (rows, temperatures, n), for the price of one."""
         posterior = self.locate(batch)
         fills = [self.fills(posterior, posterior.weights(heat)) for heat in temperatures]
         return posterior.with_gaps(batch, torch.stack(fills, 1))
@@ -113,13 +113,15 @@ class SoftNeuron(Neuron):
         given = posterior.conditional
         if self.straight:
             return posterior.with_gaps(given.batch, given.means[:, 0, 0])
-        places = torch.linspace(-1, 1, self.node_count, dtype=given.means.dtype, device=given.means.device)
+        places = torch.linspace(
+            -1, 1, self.n_components, dtype=given.means.dtype, device=given.means.device
+        )
         return self.weights(posterior).flatten(1) @ places[:, None]
 
     def reconstruct(self, batch: Batch) -> Tensor:
         """Every cell from the row's other known cells."""
         known = batch.known > 0
-        return torch.where(known, self.verdicts(batch._replace(box=None), known)[:, 0], self(batch))
+        return torch.where(known, self.leave_one_out(batch._replace(box=None), known)[:, 0], self(batch))
 
     def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The nodes; or for one node, steps along its widest spread, to 2.5 deviations each way."""
@@ -144,8 +146,10 @@ class SoftNeuron(Neuron):
             batch, torch.stack([means, (squares * weights[..., None]).sum((1, 2))], 1)
         )
 
-    @dispatch.by_rows(PrepackedSoftNeuron.verdicts, lambda self, gaps, _: 2 * self.summator.nodes.numel())
-    def verdicts(self, batch: Batch, wanted: Tensor) -> Tensor:
+    @dispatch.by_rows(
+        PrepackedSoftNeuron.leave_one_out, lambda self, gaps, _: 2 * self.summator.nodes.numel()
+    )
+    def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
         """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.
 
         The four are where they expect it, within what deviation, the log density that they give its
@@ -177,8 +181,8 @@ class SoftNeuron(Neuron):
         four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]
         return torch.where((wanted & (batch.known > 0))[:, None], torch.stack(four, 1), 0)
 
-    @dispatch.over_rows(PrepackedSoftNeuron.sums, PrepackedSoftNeuron.unpacked)
-    def sums(self, batch: Batch) -> list[Tensor]:
+    @dispatch.over_rows(PrepackedSoftNeuron.sufficient_statistics, PrepackedSoftNeuron.unpacked)
+    def sufficient_statistics(self, batch: Batch) -> list[Tensor]:
         """What an EM step needs of the rows: Σ w (C, m), and the sums of the spread's `Conditional`."""
         posterior = self.locate(batch)
         weights = posterior.weights()

@@ -68,7 +68,9 @@ class PrepackedSoftNeuron:
         fill.fill(*self.curve, values, known, self.temperature, False, points)
         return points[:, 0]
 
-    def tempered(self, values: np.ndarray, known: np.ndarray, temperatures: Sequence[float]) -> np.ndarray:
+    def points_at_temperatures(
+        self, values: np.ndarray, known: np.ndarray, temperatures: Sequence[float]
+    ) -> np.ndarray:
         points = np.empty((len(values), len(temperatures), values.shape[1]), values.dtype)
         fill.fill(*self.curve, values, known, np.array(temperatures, float), False, points)
         return points
@@ -84,18 +86,18 @@ class PrepackedSoftNeuron:
         both = np.stack([self._in_lanes(scales), self._in_lanes(scales.log() / 2)])
         return self._in_lanes(self.nodes), both, self._in_lanes(self.log_prior, _LOG_PRIOR_OF_NO_STRETCH)
 
-    def verdicts(self, values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        verdicts = np.zeros((len(values), 4, values.shape[1]), values.dtype)
+    def leave_one_out(self, values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        results = np.zeros((len(values), 4, values.shape[1]), values.dtype)
         leave_one_out.judge(
-            *self.curve, *self._marginals, values, known, wanted, self.temperature[0], verdicts
+            *self.curve, *self._marginals, values, known, wanted, self.temperature[0], results
         )
-        return verdicts
+        return results
 
-    def sums(self, values: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
+    def sufficient_statistics(self, values: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
         return list(sums.sums(*self.curve, values, known))
 
     def unpacked(self, totals: list[np.ndarray]) -> list[Tensor]:
-        """What `sums` gave, or the total of several such, as `SoftNeuron.sums` gives it."""
+        """What `sums` gave, or the total of several such, as `SoftNeuron.sufficient_statistics` gives it."""
         (stretches, m, n), (counts, products) = self.nodes.shape, map(torch.from_numpy, totals)
         counts = counts.unflatten(2, (m, self.lanes))[..., : self.in_block].mT.flatten(1, 2)[:, :stretches]
         products = products[..., : (n + m) * self.in_block].unflatten(2, (n + m, self.in_block))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, expect, trainable
+from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.soft.covariances import Conditional, Covariance
 
 
@@ -77,17 +77,19 @@ class SoftSummator(SerializableModule):
         self, nodes: Tensor, log_prior: Tensor, spread: Covariance, log_temperature: Tensor, tails: int
     ) -> None:
         super().__init__()
-        self.nodes = trainable(nodes)
-        self.log_prior = trainable(log_prior)
+        self.nodes = as_parameter(nodes)
+        self.log_prior = as_parameter(log_prior)
         self.spread = spread
-        self.log_temperature = trainable(log_temperature)
+        self.log_temperature = as_parameter(log_temperature)
         self.tails = tails
 
     def check(self) -> None:
         (stretches, _, n), per_stretch = self.spread.shape, self.log_prior.shape[-1]
-        expect(self.nodes.shape == (stretches, per_stretch, n) and self.nodes.numel() > 0)
-        expect(self.log_prior.shape == (stretches, per_stretch) and self.log_temperature.ndim == 0)
-        expect(self.tails > 2)
+        check_consistent(self.nodes.shape == (stretches, per_stretch, n) and self.nodes.numel() > 0)
+        check_consistent(
+            self.log_prior.shape == (stretches, per_stretch) and self.log_temperature.ndim == 0
+        )
+        check_consistent(self.tails > 2)
 
     def forward(self, batch: Batch) -> Posterior:
         given = self.spread(batch, self.nodes)

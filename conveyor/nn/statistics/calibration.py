@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.statistics.donors import Donors
 
 # The probabilities at which quantiles are kept are even in logit, from 0.0001 to 0.9999.
 _WIDEST_LOGIT = 9.2
 QUANTILE_COUNT = 93
-LEAST_WRONG_SHARE = 0.01
+MIN_CONTAMINATION = 0.01
 """However clean the table of the fit was, so many cells of new rows are expected to be wrong."""
 _SURE = 0.9
 _FALSE_ALARMS_OF_FORMAT_1 = 0.01
@@ -63,29 +63,29 @@ class Calibration(SerializableModule):
         super().__init__()
         self.register_module("donors", donors)
         self.register_buffer("wrong_share", wrong_share)
-        self.hold(errors=errors, widening=widening, misses=misses, scores=scores)
+        self.register_buffers(errors=errors, widening=widening, misses=misses, scores=scores)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         later = {"_modules": {"donors": None}, "_buffers": {"wrong_share": None}}
         super().__setstate__(state | {name: own | state[name] for name, own in later.items()})
 
     def check(self) -> None:
-        expect(self.donors is None or self.donors.doubt.shape == self.errors.shape)
-        expect(self.wrong_share is None or self.wrong_share.ndim == 0)
-        expect(self.errors.shape == self.widening.shape == self.misses.shape[1:])
-        expect(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
+        check_consistent(self.donors is None or self.donors.doubt.shape == self.errors.shape)
+        check_consistent(self.wrong_share is None or self.wrong_share.ndim == 0)
+        check_consistent(self.errors.shape == self.widening.shape == self.misses.shape[1:])
+        check_consistent(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
 
     @property
     def _log_prior_odds(self) -> Tensor:
-        share = self.scores.new_tensor(LEAST_WRONG_SHARE)
+        share = self.scores.new_tensor(MIN_CONTAMINATION)
         return (share if self.wrong_share is None else self.wrong_share).logit()
 
-    def chance_of_wrong(self, scores: Tensor) -> Tensor:
+    def error_probability(self, scores: Tensor) -> Tensor:
         """By Bayes' rule, as a score is log(1 + the likelihood ratio)."""
         return (scores.clamp_max(60).expm1().log() + self._log_prior_odds.to(scores)).sigmoid()
 
     def score_at(self, chance: float) -> Tensor:
-        """The inverse of `chance_of_wrong`."""
+        """The inverse of `error_probability`."""
         return torch.nn.functional.softplus(math.log(chance / (1 - chance)) - self._log_prior_odds)
 
     def threshold(self, false_alarms: float | None) -> Tensor:

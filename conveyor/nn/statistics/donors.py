@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 _MOST_MULTIPLIED, _MOST_SQUARED, _FARTHEST = 5, 12, 8
 _WINDOW = 24
@@ -61,15 +61,15 @@ class Donors(SerializableModule):
         doubt: Tensor,
     ) -> None:
         super().__init__()
-        self.hold(columns=columns, counts=counts, cells=cells)
-        self.hold(linked=linked, whitening=whitening, slopes=slopes, doubt=doubt)
+        self.register_buffers(columns=columns, counts=counts, cells=cells)
+        self.register_buffers(linked=linked, whitening=whitening, slopes=slopes, doubt=doubt)
 
     def check(self) -> None:
         (k,), (n,), (_, t) = self.columns.shape, self.doubt.shape, terms(self.linked[None]).shape
-        expect(self.counts.shape == (k,) and self.cells.shape[:2] == (3, k))
-        expect(self.whitening.shape == (1 + t, t) and self.slopes.shape == (1 + t, n))
-        expect({*self.columns.tolist(), *self.linked.tolist()} <= set(range(n)))
-        expect(all(0 < count <= self.cells.shape[2] for count in self.counts.tolist()))
+        check_consistent(self.counts.shape == (k,) and self.cells.shape[:2] == (3, k))
+        check_consistent(self.whitening.shape == (1 + t, t) and self.slopes.shape == (1 + t, n))
+        check_consistent({*self.columns.tolist(), *self.linked.tolist()} <= set(range(n)))
+        check_consistent(all(0 < count <= self.cells.shape[2] for count in self.counts.tolist()))
 
     def worlds(self, count: int, generator: torch.Generator | None) -> Tensor:
         """For each draw, standard normals (2 + t, n) that say how its model differs from the fitted one."""

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 
 class ParetoTails(SerializableModule, saved_as="Tails"):
@@ -40,7 +40,7 @@ class ParetoTails(SerializableModule, saved_as="Tails"):
         graded: Tensor,
     ) -> None:
         super().__init__()
-        self.hold(
+        self.register_buffers(
             median=median,
             sides=sides,
             floor=floor,
@@ -51,9 +51,9 @@ class ParetoTails(SerializableModule, saved_as="Tails"):
         )
 
     def check(self) -> None:
-        expect(self.median.shape == self.floor.shape == self.knee.shape == self.spread.shape)
-        expect(self.median.shape == self.surprises.shape == self.graded.shape)
-        expect(self.sides.shape == (2, 3, *self.median.shape))
+        check_consistent(self.median.shape == self.floor.shape == self.knee.shape == self.spread.shape)
+        check_consistent(self.median.shape == self.surprises.shape == self.graded.shape)
+        check_consistent(self.sides.shape == (2, 3, *self.median.shape))
 
     def forward(self, values: Tensor) -> Tensor:
         """The log density at cells (rows, n)."""

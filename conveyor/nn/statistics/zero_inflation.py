@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from conveyor.nn.base.module import SerializableModule, expect
+from conveyor.nn.base.module import SerializableModule, check_consistent
 
 
 class ZeroInflation(SerializableModule, saved_as="Sparse"):
@@ -22,10 +22,10 @@ class ZeroInflation(SerializableModule, saved_as="Sparse"):
 
     def __init__(self, grades: Tensor, ceiling: Tensor, share: Tensor, lift: Tensor) -> None:
         super().__init__()
-        self.hold(grades=grades, ceiling=ceiling, share=share, lift=lift)
+        self.register_buffers(grades=grades, ceiling=ceiling, share=share, lift=lift)
 
     def check(self) -> None:
-        expect(self.grades.shape[1:] == self.ceiling.shape == self.share.shape == self.lift.shape)
+        check_consistent(self.grades.shape[1:] == self.ceiling.shape == self.share.shape == self.lift.shape)
 
     def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Which cells (rows, n) are usual ones of a sparse column, and one for those above the base."""

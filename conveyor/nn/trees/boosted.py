@@ -5,7 +5,7 @@ from torch import Tensor
 
 from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import expect, trainable
+from conveyor.nn.base.module import as_parameter, check_consistent
 from conveyor.nn.runtime import dispatch
 from conveyor.nn.trees.prepacked import PrepackedTrees
 
@@ -67,9 +67,9 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
         depth: int,
     ) -> None:
         super().__init__()
-        self.hold(roots=roots, gates=gates, nodes=nodes, thresholds=thresholds, sets=sets)
-        self.hold(targets=targets, damping=damping, error_left=error_left)
-        self.table = trainable(table)
+        self.register_buffers(roots=roots, gates=gates, nodes=nodes, thresholds=thresholds, sets=sets)
+        self.register_buffers(targets=targets, damping=damping, error_left=error_left)
+        self.table = as_parameter(table)
         self.coordinates, self.categories, self.depth = coordinates, categories, depth
 
     @property
@@ -81,14 +81,14 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
 
     def check(self) -> None:
         count, (scores,) = len(self.nodes), self.error_left.shape
-        expect(self.nodes.shape == (count, 4) and self.thresholds.shape == (count,))
-        expect(self.sets.ndim == 1 and len(self.sets) > 0)
-        expect(self.roots.ndim == 1 and self.roots.shape == self.gates.shape)
-        expect(self.table.ndim == 2 and self.table.shape == self.targets.shape)
-        expect(
+        check_consistent(self.nodes.shape == (count, 4) and self.thresholds.shape == (count,))
+        check_consistent(self.sets.ndim == 1 and len(self.sets) > 0)
+        check_consistent(self.roots.ndim == 1 and self.roots.shape == self.gates.shape)
+        check_consistent(self.table.ndim == 2 and self.table.shape == self.targets.shape)
+        check_consistent(
             all(type(own) is int and own >= 0 for own in (self.coordinates, self.categories, self.depth))
         )
-        expect(self.damping.ndim == 1 and len(self.damping) <= min(scores, self.coordinates))
+        check_consistent(self.damping.ndim == 1 and len(self.damping) <= min(scores, self.coordinates))
         feature, left, start, leaf = self.nodes.unbind(1)
         is_leaf = left == torch.arange(count, device=left.device)
         for indexes, end in (
@@ -96,14 +96,16 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
             (feature, 3 * self.coordinates + self.categories), (left + ~is_leaf, count), (left, count),
             (start + 1, len(self.sets) + 1), (leaf, len(self.table)),
         ):  # fmt: skip
-            expect(not indexes.is_floating_point() and 0 <= int(indexes.min()) <= int(indexes.max()) < end)
-        expect(
+            check_consistent(
+                not indexes.is_floating_point() and 0 <= int(indexes.min()) <= int(indexes.max()) < end
+            )
+        check_consistent(
             self.depth <= count
             and (self.thresholds[is_leaf] == torch.inf).all()
             and (start[is_leaf] < 0).all()
         )
 
-    def pack(self) -> PrepackedTrees:
+    def prepack(self) -> PrepackedTrees:
         return PrepackedTrees(self)
 
     def leaves(self, row: Tensor) -> Tensor:

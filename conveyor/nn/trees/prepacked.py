@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from conveyor.kernels.trees import walk
-from conveyor.nn.base.module import expect
+from conveyor.nn.base.module import check_consistent
 from conveyor.nn.runtime.prepack_cache import array
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class PrepackedTrees:
     def corrections(
         self, values: np.ndarray, known: np.ndarray, points: np.ndarray, codes: np.ndarray
     ) -> np.ndarray:
-        expect(points.shape == values.shape and codes.shape == (len(values), self.categories))
+        check_consistent(points.shape == values.shape and codes.shape == (len(values), self.categories))
         corrections = np.zeros((len(values), self.scores), values.dtype)
         walk.correct(*self.trees, values, known, points, codes, corrections)  # type: ignore[call-arg]
         return corrections

@@ -138,7 +138,7 @@ class TableModel:
         )
         batch = batch._replace(values=calculator.stages.coding.transform(batch.values) * batch.known)
         return situated._replace(
-            nearby=calculator.neighbours.look_around(batch, timeline, calculator.columns.variable)
+            panel_features=calculator.neighbours.features_of(batch, timeline, calculator.columns.variable)
         )
 
     def by_groups(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
@@ -162,7 +162,7 @@ class TableModel:
 
     def errors(self) -> Tensor:
         """The expected error of each of the calculator's columns, in its units."""
-        return self.calculator.columns.in_units(self.calibration.errors).cpu()
+        return self.calculator.columns.errors_in_units(self.calibration.errors).cpu()
 
     def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
         """The calculator's numbers as values that their columns could hold."""
@@ -186,7 +186,7 @@ class TableModel:
             )
         if calculator.neighbours is None or encoder.keys is None:
             return values
-        is_steady = calculator.columns.spread(calculator.neighbours.steady).tolist()
+        is_steady = calculator.columns.scatter_active(calculator.neighbours.steady).tolist()
         steady = [j for j, span in enumerate(encoder.spans) if is_steady[span.start]]
         return fill_group_constants(values, rows, steady, kind)
 

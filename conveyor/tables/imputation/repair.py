@@ -26,7 +26,7 @@ class Repaired(NamedTuple):
 
     def chances(self, model: TableModel) -> np.ndarray:
         """Each cell's, of being wrong."""
-        return model.calibration.chance_of_wrong(torch.from_numpy(self.scores)).numpy()
+        return model.calibration.error_probability(torch.from_numpy(self.scores)).numpy()
 
     def suspect(self, model: TableModel) -> np.ndarray:
         return self.flags | (self.chances(model) >= _SUSPECT_CHANCE)
@@ -72,11 +72,13 @@ def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarra
     keys = model.encoder.key_fields
     scores = scored(situated := model.situate(rows))
     scores[:, keys] = of_keys[:, keys]
-    if situated.nearby is not None and (scores > threshold).any():
+    if situated.panel_features is not None and (scores > threshold).any():
         # A wrong cell makes those before and after it look wrong too.
-        again = situated._replace(nearby=model.situate(without(model, rows, scores > threshold)).nearby)
-        assert again.nearby is not None
-        moved = again.nearby.ne(situated.nearby).flatten(1).any(1)
+        again = situated._replace(
+            panel_features=model.situate(without(model, rows, scores > threshold)).panel_features
+        )
+        assert again.panel_features is not None
+        moved = again.panel_features.ne(situated.panel_features).flatten(1).any(1)
         scores[moved.cpu().numpy()] = scored(again.take(moved))
         scores[:, keys] = of_keys[:, keys]
     return [scores]

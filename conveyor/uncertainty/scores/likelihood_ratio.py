@@ -59,7 +59,11 @@ def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, 
     # Where rows tell a column almost exactly, its surprises are errors, however many.
     looseness = (unexplained / _LOOSE).square().clamp_max(1)
     surprises = tails.surprises * looseness
-    stray = _LEAST_STRAY + _STRAY_UNSEEN * looseness / columns.pick(columns.counts).clamp_min(1) + surprises
+    stray = (
+        _LEAST_STRAY
+        + _STRAY_UNSEEN * looseness / columns.select_active(columns.counts).clamp_min(1)
+        + surprises
+    )
     stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.graded) * unexplained**2
     leaning = (expected - compared(tails.median, tails.knee)) * away.sign() / tails.spread
     log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log() + _BORNE_OUT * leaning.clamp(0, 4)
@@ -81,7 +85,7 @@ def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, 
         _are_codes(values, columns, tails), log_odds.clamp_min(_LOG_ODDS_OF_A_CODE), log_odds
     )
     # Whether an amount is above its base says less than a level does.
-    of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.two_valued).to(plain.dtype)
+    of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.is_binary).to(plain.dtype)
     return torch.nn.functional.softplus(torch.where(is_level, of_levels, log_odds))
 
 
@@ -100,7 +104,7 @@ def _are_codes(values: Tensor, columns: Columns, tails: ParetoTails) -> Tensor:
         | (values < least - (most - least) / 4)
         | (values < tails.floor)
     )
-    x = values * columns.pick(columns.scale) + columns.pick(columns.centre)
+    x = values * columns.select_active(columns.scale) + columns.select_active(columns.centre)
     return apart.masked_scatter(apart, is_sentinel(x[apart]))
 
 
@@ -109,7 +113,7 @@ def _log_slips(
 ) -> Tensor:
     """The logarithm of the sum over the slips, for the wanted cells."""
     cells = wanted.nonzero(as_tuple=True)
-    centre, scale = (columns.pick(own)[cells[1]] for own in (columns.centre, columns.scale))
+    centre, scale = (columns.select_active(own)[cells[1]] for own in (columns.centre, columns.scale))
     (factors, offsets), knee = values.new_tensor(SLIPS).T[..., None], tails.knee[cells[1]]
     undone = values[cells] * factors + (centre * (factors - 1) + offsets) / scale
     width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.spread[cells[1]])

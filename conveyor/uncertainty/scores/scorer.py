@@ -101,9 +101,9 @@ class CellScorer:
         if batch.rows == 0:
             return torch.stack([batch.values] * len(CellScores._fields), 1)
         wanted = (batch.known > 0) & wanted
-        means, deviations, log_density, log_marginal = self.stages.verdicts(batch, wanted).unbind(1)
+        means, deviations, log_density, log_marginal = self.stages.leave_one_out(batch, wanted).unbind(1)
         deviations = deviations * self.widening + 1e-6
-        if batch.nearby is not None:
+        if batch.panel_features is not None:
             # Where a unit lies may well be unusual. Only a cell's departure from it counts.
             means, deviations = self._beside_neighbours(batch, wanted)
             log_density = log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
@@ -135,7 +135,7 @@ class CellScorer:
         )
         # Two wild cells would vouch for each other, and heavy tails would excuse both.
         outside = (batch.values - batch.values.maximum(least).minimum(most)).abs()
-        outside = outside if batch.nearby is None else outside.minimum((batch.values - means).abs())
+        outside = outside if batch.panel_features is None else outside.minimum((batch.values - means).abs())
         spans = outside / (most - least).maximum(deviation)
         log_odds = torch.where(spans > _WILD_SPANS, log_odds.maximum(50 + spans.log1p()), log_odds)
         said = CellScores(torch.nn.functional.softplus(log_odds), means, deviations, log_wrong)
@@ -164,7 +164,7 @@ class CellScorer:
     def _beside_neighbours(self, batch: Batch, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Each wanted cell's fill and deviation when it is hidden. Its neighbours stay the same."""
         stages, variable = self.stages, self.columns.variable
-        alone = stages.unplaced(batch)._replace(nearby=None)
+        alone = stages.mask_keys(batch)._replace(panel_features=None)
         own = self._by_hiding(
             alone, self.variables, wanted, lambda rows: torch.stack(stages.fills_and_deviations(rows), 1)
         )

@@ -62,7 +62,7 @@ def test_fills_are_the_mixtures_conditional_means(planted):
 def test_a_cell_is_judged_as_if_it_were_hidden(planted):
     neuron, nodes = planted
     x = gappy_rows()[:4]
-    means, _, log_density, _ = neuron.verdicts(Batch.of(x), ~x.isnan()).unbind(1)
+    means, _, log_density, _ = neuron.leave_one_out(Batch.of(x), ~x.isnan()).unbind(1)
     for i, j in (~x.isnan()).nonzero().tolist():
         without = x[i].numpy().copy()
         without[j] = np.nan
