@@ -30,12 +30,12 @@ def export(model: Calculator, path: str | os.PathLike[str]) -> None:
     The program takes `x`, of shape (rows, n) and of the model's dtype, with NaN for a gap. A .pt2
     program runs on the model's device. The metadata `conveyor.inputs` tells how a table becomes `x`.
     """
-    if model.neighbours:
+    if model.smoother:
         warnings.warn("An export sees single rows, and does not use their units or times.", stacklevel=2)
     suffix = Path(path).suffix.lower()
     if suffix not in (".pt2", ".onnx"):
         raise ValueError(f"Cannot export to {path}. The name must end in .pt2 or .onnx.")
-    if model.has_cuts or not (model.blend.is_dense or model.blend.guide):
+    if model.has_cuts or not (model.blend.is_dense or model.blend.variance_model):
         remedy = (
             "Its bounds cause that."
             if model.blend.is_dense

@@ -77,8 +77,63 @@ MOVED_CLASSES = {
 # These modules still exist, but have lost or renamed a class.
 _SURVIVING_MODULES = {"nn.paper.converters", "nn.soft"}
 
+# The class names in saved structures of formats 1 and 2 that have changed.
+RENAMED_CLASSES = {
+    "Sparse": "ZeroInflation",
+    "Tails": "ParetoTails",
+    "Neighbours": "PanelSmoother",
+    "FullSpread": "FullCovariance",
+    "LowRankSpread": "LowRankCovariance",
+    "LineConverters": "LinearConverters",
+    "TreeNeurons": "BoostedTrees",
+    "Levels": "TargetEncoding",
+    "Indicators": "OneHotEncoding",
+    "Neuron": "PaperNeuron",
+}
+
 # Each class's renamed attributes, as {former name: today's name}.
 RENAMED_ATTRIBUTES = {
+    "Calculator": {"neighbours": "smoother"},
+    "Blend": {"guide": "variance_model"},
+    "Columns": {"limits": "clip_range", "bounds": "box", "sparse": "zero_inflation"},
+    "ZeroInflation": {"grades": "frequent_values", "lift": "mean_excess"},
+    "ParetoTails": {
+        "knee": "asinh_scale",
+        "spread": "std",
+        "surprises": "excess_outlier_rate",
+        "graded": "is_discrete",
+    },
+    "Calibration": {
+        "errors": "rmse",
+        "widening": "std_scale",
+        "misses": "residual_quantiles",
+        "scores": "score_quantiles",
+        "wrong_share": "contamination",
+    },
+    "Donors": {"cells": "pool", "linked": "regressors", "doubt": "std_error"},
+    "Bounds": {"cuts": "censoring", "fences": "hard_bounds", "cutting": "is_censored"},
+    "Relations": {"blur": "tolerance"},
+    "Coding": {"logarithms": "log_parameters", "indicators": "indicator_scaling"},
+    "OneHotEncoding": {"owners": "level_category"},
+    "TargetEncoding": {
+        "owners": "level_category",
+        "holders": "feature_category",
+        "points": "embedding",
+        "shares": "priors",
+        "falloff": "exponents",
+    },
+    "PanelSmoother": {"spreads": "std_weights", "linked": "regressors", "voices": "column_weights"},
+    "BoostedTrees": {
+        "gates": "target_features",
+        "table": "leaf_values",
+        "targets": "leaf_outputs",
+        "damping": "mixing_weights",
+        "error_left": "error_ratio",
+        "coordinates": "n_features",
+        "categories": "n_categories",
+    },
+    "SoftSummator": {"nodes": "means", "spread": "covariance", "tails": "df"},
+    "WideSummator": {"relays": "recurrent_weights", "middle": "bias"},
     "ConveyorImputer": {"_codec": "_encoder"},
     "TableEncoder": {"habits": "conventions"},
 }

@@ -130,7 +130,7 @@ def repair(args: Namespace) -> None:
     with Job.of(args) as job:
         destination = Destination.of(job.file, target, args.in_place)
         edit_policy, kept = _ledger(args, job, model := job.model({"robust": True} | fit_flags(args))), 0
-        if args.false_alarms is None and model.calculator.calibration.wrong_share is None:
+        if args.false_alarms is None and model.calculator.calibration.contamination is None:
             say(
                 "Warning: This model of an earlier release replaces 1% of the sound cells too. Fit it "
                 "again to replace only those that are very probably wrong."

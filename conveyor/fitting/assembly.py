@@ -87,7 +87,7 @@ def assemble(
     notes: dict[str, Any] = plan.notes | ({} if given.names is None else {"names": given.names})
     notes["choice"] += _of_trees(trees)
     notes["findings"] = [f"{own.text(given.names)}, which fills and draws keep" for own in relations]
-    errors = columns.scatter_active(calibration.errors.to(rows.device)).clamp_min(1e-3) * columns.scale
+    errors = columns.scatter_active(calibration.rmse.to(rows.device)).clamp_min(1e-3) * columns.scale
     bounds = bounded.part() if config.is_soft and given.bounds is not None else None
     kept_relations = as_part(relations, errors, wide)
     return Calculator(
@@ -127,7 +127,10 @@ def _unboxed(rows: Batch) -> Batch:
 
 
 def _of_trees(trees: list[BoostedTrees]) -> str:
-    count, helped = sum(len(own.roots) for own in trees), sum(len(own.gates.unique()) for own in trees)
+    count, helped = (
+        sum(len(own.roots) for own in trees),
+        sum(len(own.target_features.unique()) for own in trees),
+    )
     return f"; {count:,} tree neurons for {helped} column{'s' * (helped > 1)}" if trees else ""
 
 

@@ -100,7 +100,7 @@ def cross_fit(
         numbers = panel.numbers.to(fold.device)
         pupils = [(own, unseen(k, fold_of(numbers, seed), numbers)) for k, own in enumerate(models)]
         neighbours = fit_panel_smoother(panel, pupils, columns, 3 * questions, config.robust, seed)
-    if neighbours and (share := neighbours.calibration.wrong_share) is not None:
+    if neighbours and (share := neighbours.calibration.contamination) is not None:
         # A unit that changes surprises its neighbours, which does not make the table dirtier.
-        neighbours.calibration.wrong_share = share.clamp(max=calibration.wrong_share)
+        neighbours.calibration.contamination = share.clamp(max=calibration.contamination)
     return Findings(codings.whole, trees, calibration, neighbours)

@@ -65,7 +65,7 @@ class Calculator(Stored):
     coding: Coding | None
     relations: Relations | None
     bounds: Bounds | None
-    neighbours: PanelSmoother | None
+    smoother: PanelSmoother | None
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class Calculator(Stored):
         trees: Iterable[BoostedTrees] = (),
         relations: Relations | None = None,
         bounds: Bounds | None = None,
-        neighbours: PanelSmoother | None = None,
+        smoother: PanelSmoother | None = None,
     ) -> None:
         super().__init__()
         self.register_module("columns", columns)
@@ -86,7 +86,7 @@ class Calculator(Stored):
         self.register_module("coding", coding)
         self.register_module("relations", relations)
         self.register_module("bounds", bounds)
-        self.register_module("neighbours", neighbours)
+        self.register_module("smoother", smoother)
         self.trees = module_list(trees)
         self.notes = notes or {}
 
@@ -96,15 +96,15 @@ class Calculator(Stored):
 
     @property
     def stages(self) -> Stages:
-        return Stages(self.coding or IdentityCoding(), self.blend, self.trees, self.neighbours)
+        return Stages(self.coding or IdentityCoding(), self.blend, self.trees, self.smoother)
 
     @property
     def constraints(self) -> Constraints:
-        fences = self.bounds.fences if self.bounds else self.columns.bounds
+        fences = self.bounds.hard_bounds if self.bounds else self.columns.box
         return Constraints(self.columns, self.stages, self.relations, fences)
 
     def forecaster(self, with_neighbours: bool) -> Forecaster:
-        owner = self.neighbours if self.neighbours and with_neighbours else self
+        owner = self.smoother if self.smoother and with_neighbours else self
         return Forecaster(self.stages, owner.calibration)
 
     @property
@@ -118,7 +118,7 @@ class Calculator(Stored):
 
         It is NaN for a column that was empty.
         """
-        return self.columns.errors_in_units(self.calibration.errors)
+        return self.columns.errors_in_units(self.calibration.rmse)
 
     @property
     def deviation(self) -> Tensor:
@@ -131,7 +131,7 @@ class Calculator(Stored):
 
     @property
     def has_cuts(self) -> bool:
-        return bool(self.bounds and self.bounds.cutting)
+        return bool(self.bounds and self.bounds.is_censored)
 
     def extra_repr(self) -> str:
         return str(self.notes.get("choice", "empty"))
@@ -141,23 +141,27 @@ class Calculator(Stored):
         pairs = zip(self.expected_error.tolist(), self.deviation.tolist(), strict=True)
         names = self.notes.get("names", range(len(self.deviation)))
         lines = [f"{e:>14.4g}  {sd:>10.4g}  {name}" for (e, sd), name in zip(pairs, names, strict=True)]
-        remarks = [*self.notes.get("findings", ()), *[_ROWS_ALONE] * bool(self.neighbours)]
+        remarks = [*self.notes.get("findings", ()), *[_ROWS_ALONE] * bool(self.smoother)]
         return "\n".join([self.notes["choice"], *remarks, "expected error   deviation  column", *lines])
 
     def check(self) -> None:
         (n,), levels = self.columns.active.shape, self.coding.levels if self.coding else None
         d, numbers = (self.coding.width, self.coding.numbers) if self.coding else (n, n)
-        check_consistent(self.calibration.errors.shape == (n,) and self.blend.logits.shape[1] == d)
+        check_consistent(self.calibration.rmse.shape == (n,) and self.blend.logits.shape[1] == d)
         check_consistent(self.coding is None or len(self.coding.order) == n)
         check_consistent(self.relations is None or self.relations.members.max() < len(self.columns.centre))
-        check_consistent(self.bounds is None or self.bounds.cuts.shape == self.columns.limits.shape)
-        check_consistent(self.neighbours is None or len(self.neighbours.voices) == n)
+        check_consistent(
+            self.bounds is None or self.bounds.censoring.shape == self.columns.clip_range.shape
+        )
+        check_consistent(self.smoother is None or len(self.smoother.column_weights) == n)
         for own in self.trees:
-            check_consistent((own.coordinates, len(own.damping), len(own.error_left)) == (d, numbers, n))
-            check_consistent(own.categories == (levels.count if levels else 0))
+            check_consistent(
+                (own.n_features, len(own.mixing_weights), len(own.error_ratio)) == (d, numbers, n)
+            )
+            check_consistent(own.n_categories == (levels.count if levels else 0))
 
     def prepack(self) -> PackedCalculator | None:
-        if self.columns.bounds is not None or self.coding or self.relations or self.has_cuts:
+        if self.columns.box is not None or self.coding or self.relations or self.has_cuts:
             return None
         inside: dispatch.Packed | None = self.blend.prepack()
         for neurons in self.trees:
@@ -198,7 +202,7 @@ class Calculator(Stored):
 
         def score(rows: RawRows, batch: Batch) -> Tensor:
             stages, calibration = self.forecaster(rows.has_neighbours)
-            scores = CellScorer(stages, self.columns, calibration.widening, calibration.errors)(batch)
+            scores = CellScorer(stages, self.columns, calibration.std_scale, calibration.rmse)(batch)
             moved = (rows.x - self.columns.centre).abs() > 1e-6 * self.columns.centre.abs()
             scores = self.columns.scatter_active(scores).to(rows.x.dtype)
             if self.relations and self.columns.tails:
@@ -296,7 +300,7 @@ class Calculator(Stored):
         if not dispatch.is_traced(shaped):
             size = chunk_rows(min(8 * width, 128 + width) * (4 if self.has_cuts else 1), shaped.device)
             blocks = [table.take(slice(at, at + size)) for at in range(0, max(1, len(table.x)), size)]
-        cuts = self.bounds.cuts if self.bounds and self.has_cuts else None
+        cuts = self.bounds.censoring if self.bounds and self.has_cuts else None
         with contextlib.nullcontext() if autocast else full_precision(shaped.device):
             results = [function(own, self.prepare(own)) for own in (block.within(cuts) for block in blocks)]
         result = results[0] if len(results) == 1 else torch.cat(results)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from conveyor.model.migration import rename_state
 from conveyor.nn.base.module import FORMAT_VERSION, SerializableModule, build, describe
 from conveyor.nn.dense import conveyor  # noqa: F401 (A saved model may name its parts.)
 from conveyor.nn.preprocessing.columns import Columns
@@ -37,6 +38,8 @@ class Stored(SerializableModule):
         if prefix + "structure" in state_dict:
             saved = json.loads(bytes(state_dict.pop(prefix + "structure").tolist()))
             refuse_newer(saved["version"])
+            if saved["version"] < 3:
+                saved["model"] = rename_state(saved["model"], state_dict, prefix, prefix)
             self.notes = saved["model"]["arguments"]["notes"]["plain"]
             # Where the structure already fits, the parameters that an optimiser holds must stay.
             if describe(hollow := build(saved["model"])) != describe(self):

@@ -24,16 +24,16 @@ class Blend(SerializableModule):
     """
 
     def __init__(
-        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, guide: SoftNeuron | None
+        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, variance_model: SoftNeuron | None
     ) -> None:
         super().__init__()
         self.conveyors = module_list(conveyors)
-        self.guide = guide
+        self.variance_model = variance_model
         self.logits = as_parameter(logits)
         if len(logits) == 1:
             _freeze(self, recurse=False)
-        if guide is not None:
-            _freeze(guide, recurse=True)
+        if variance_model is not None:
+            _freeze(variance_model, recurse=True)
 
     @property
     def factors(self) -> int:
@@ -74,8 +74,8 @@ class Blend(SerializableModule):
 
     def mixtures(self) -> tuple[list[SoftNeuron], Tensor]:
         """The neurons that have a spread, and their shares, which add up to one."""
-        if self.guide is not None:
-            return [self.guide], self.logits.new_ones(1)
+        if self.variance_model is not None:
+            return [self.variance_model], self.logits.new_ones(1)
         guides = [conveyor.neurons[0].as_variance_model() for conveyor in self.conveyors]
         places = [i for i, own in enumerate(guides) if own is not None]
         return [own for own in guides if own is not None], self.logits[places].softmax(0).mean(1)

@@ -36,10 +36,10 @@ def pictures(model: TableModel, gaps: np.ndarray) -> list[Picture]:
             continue
         (k, inside), tails = places[at], columns.tails
         count = int(donors.counts[k])
-        pairs = donors.cells[[2, 0], k, : count : -(-count // _MOST_POINTS)].cpu()
+        pairs = donors.pool[[2, 0], k, : count : -(-count // _MOST_POINTS)].cpu()
         if len(pairs[0].unique()) < _FEWEST_VALUES:
             continue
-        knee = tails.knee[inside].cpu() if tails else torch.zeros(())
+        knee = tails.asinh_scale[inside].cpu() if tails else torch.zeros(())
         ends = torch.stack(pairs[0].aminmax())
         low, high = compared(ends, knee)
         points = (

@@ -97,9 +97,18 @@ def _carried_over(given: Calibration, before: Calibration, after: Calibration) -
 
     They do if the closed-form fit saw them, whereas the given calibration comes from rows it had not.
     """
-    flattery = (given.widening / before.widening).clamp_min(1)
-    errors = after.errors * (given.errors / before.errors.clamp_min(1e-12)).clamp_min(1)
-    scores = (after.scores + (given.scores - before.scores).clamp_min(0)).cummax(0).values
+    flattery = (given.std_scale / before.std_scale).clamp_min(1)
+    errors = after.rmse * (given.rmse / before.rmse.clamp_min(1e-12)).clamp_min(1)
+    scores = (
+        (after.score_quantiles + (given.score_quantiles - before.score_quantiles).clamp_min(0))
+        .cummax(0)
+        .values
+    )
     return Calibration(
-        errors, after.widening * flattery, after.misses * flattery, scores, given.donors, given.wrong_share
+        errors,
+        after.std_scale * flattery,
+        after.residual_quantiles * flattery,
+        scores,
+        given.donors,
+        given.contamination,
     )

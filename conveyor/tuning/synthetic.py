@@ -22,7 +22,9 @@ def synthetic_rows(
     """
     count = min(count, _MOST_CELLS // rows.shape[1])
     copies = sources[torch.randint(len(sources), (count,), generator=generator)]
-    drawn = columns.scatter_active(columns.sparse.grades[1] == columns.sparse.grades[0]).cpu()
+    drawn = columns.scatter_active(
+        columns.zero_inflation.frequent_values[1] == columns.zero_inflation.frequent_values[0]
+    ).cpu()
     anew = drawn & (torch.rand(copies.shape, generator=generator) < 0.5)
     with quiet():
         curve = fit(rows[:_MOST_FITTED_ROWS], "soft", effort="fast", seed=generator.initial_seed())

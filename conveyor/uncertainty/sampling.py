@@ -68,7 +68,9 @@ class SequentialSampler(NamedTuple):
             drawn[cells] = donors(fills[cells], deviations[cells], scales[cells], which, dice[cells])
         drawn = _with_levels(drawn, fills, dice, columns)
         if batch.panel_features is None:
-            drawn = drawn.clamp(*columns.select_active((columns.limits - columns.centre) / columns.scale))
+            drawn = drawn.clamp(
+                *columns.select_active((columns.clip_range - columns.centre) / columns.scale)
+            )
         if batch.cuts is None:
             return drawn
         within = self.forecaster.within(batch.cuts, fills, spreads)

@@ -27,7 +27,7 @@ def model():
 
 
 def test_it_has_every_stage_and_says_so(model):
-    assert [own.table.shape[1] for own in model.trees] == [1, 4]
+    assert [own.leaf_values.shape[1] for own in model.trees] == [1, 4]
     assert model.coding.width <= 6 + 2 + 4
     assert "tree neurons" in model.summary()
     assert "column 2 = column 0 + column 1" in model.summary()
@@ -61,7 +61,7 @@ def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
     numbers = TRUTH[:12, :6].clone().requires_grad_()
     assert torch.autograd.gradcheck(fill, (numbers, *parameters), fast_mode=True)
     (model(x := X.clone().requires_grad_()) - TRUTH).square().sum().backward()
-    assert all(own.grad.abs().sum() > 0 for own in (x, *(trees.table for trees in model.trees)))
+    assert all(own.grad.abs().sum() > 0 for own in (x, *(trees.leaf_values for trees in model.trees)))
     assert all(own.grad.isfinite().all() for own in (x, *parameters))
 
 

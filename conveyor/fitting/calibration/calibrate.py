@@ -36,10 +36,15 @@ def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) 
     """
     neutral = Calibration.neutral(columns.profile[0])
     places = torch.cat([columns.variable[:0], *(exam.holdout.columns for exam in exams)])
-    least = neutral.scores.new_tensor(MIN_CONTAMINATION) if columns.tails else None
+    least = neutral.score_quantiles.new_tensor(MIN_CONTAMINATION) if columns.tails else None
     if len(places) == 0:
         return Calibration(
-            columns.profile[3], neutral.widening, neutral.misses, neutral.scores, None, least
+            columns.profile[3],
+            neutral.std_scale,
+            neutral.residual_quantiles,
+            neutral.score_quantiles,
+            None,
+            least,
         )
     answered = [(holdout, *stages.fills_and_deviations(holdout.batch)) for stages, holdout, _ in exams]
     errors = torch.cat([holdout.errors(fills) for holdout, fills, _ in answered])
@@ -47,7 +52,7 @@ def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) 
     misses = -errors / deviations
 
     def totals(cells: Tensor) -> Tensor:
-        return torch.zeros_like(neutral.errors).index_add(0, places, cells)
+        return torch.zeros_like(neutral.rmse).index_add(0, places, cells)
 
     counts = totals(torch.ones_like(errors))
     answers = torch.cat([holdout.answers for _, holdout, _ in exams])
@@ -66,7 +71,7 @@ def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) 
     # A category's many levels would drown the numbers.
     is_number = ~columns.is_level
     usual = misses[is_number[places]] if is_number[places].any() else misses
-    pooled = _towards(neutral.misses[:, 0], _quantiles(usual), len(usual))
+    pooled = _towards(neutral.residual_quantiles[:, 0], _quantiles(usual), len(usual))
     by_column = misses[places.argsort(stable=True)].split(counts.long().tolist())
     table = [_towards(pooled, _quantiles(own), len(own) / 3) if len(own) else pooled for own in by_column]
 
@@ -77,7 +82,7 @@ def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) 
     share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
     weights = 1 - error_posterior(scores) if contaminated else None
     sound = _quantiles(scores, weights)
-    sound = sound if len(scores) > _PLENTY else _towards(neutral.scores, sound, len(scores))
+    sound = sound if len(scores) > _PLENTY else _towards(neutral.score_quantiles, sound, len(scores))
     filled = torch.cat(
         [torch.where(holdout.batch.known > 0, holdout.batch.values, own) for holdout, own, _ in answered]
     )

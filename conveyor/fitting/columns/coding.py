@@ -75,8 +75,11 @@ class FoldCodings:
         def anew(coding: IdentityCoding) -> IdentityCoding:
             if (part := coding.part()) is None or not isinstance(old := part.levels, TargetEncoding):
                 return coding
-            points = [old.points[old.owners == c][:, old.holders == c] for c in range(old.count)]
-            shares = old.shares.split([len(own) for own in points])
+            points = [
+                old.embedding[old.level_category == c][:, old.feature_category == c]
+                for c in range(old.count)
+            ]
+            shares = old.priors.split([len(own) for own in points])
             return part.with_levels(_levels(points, shares, fills))
 
         whole = anew(self.whole)

@@ -59,7 +59,7 @@ def find_relations(sample: Batch, columns: Columns, dtype: torch.dtype) -> list[
     )
     rows = Batch(rows.values[:, numbers], rows.known[:, numbers])
     solver = SoftSolver(choose_warp(rows, columns.profile[:, numbers], False), 1e-6, 30, 1, 1, steps=9)
-    axes = next(solver(ChunkedData([rows]))).summator.spread.axes()[0].cpu().numpy()
+    axes = next(solver(ChunkedData([rows]))).summator.covariance.axes()[0].cpu().numpy()
     covariance, places = axes.T @ axes, columns.active[numbers].cpu().numpy()
     x = sample.values.masked_fill(sample.known == 0, torch.nan).cpu().numpy()
     found, pool = [], list(range(len(places)))

@@ -115,7 +115,7 @@ def fit_panel_smoother(
         for w, own in zip(weights, slopes, strict=True)
     )
     exams = [
-        e._replace(stages=e.stages._replace(neighbours=own)) for e, own in zip(exams, tried, strict=True)
+        e._replace(stages=e.stages._replace(smoother=own)) for e, own in zip(exams, tried, strict=True)
     ]
     final.calibration = calibrate(exams, columns, robust)
     return final

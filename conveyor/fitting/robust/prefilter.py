@@ -178,7 +178,7 @@ def _recurring(aside: Tensor, rows: Batch) -> list[tuple[int, float]]:
 
 def _levels(rows: Batch, columns: Columns) -> Tensor:
     """(2, rows, n): one for the cells at a raised level, and for those at their column's base."""
-    usual, raised = columns.sparse(rows.values)
+    usual, raised = columns.zero_inflation(rows.values)
     return torch.stack([raised, 1 - raised]) * usual * rows.known
 
 

@@ -28,7 +28,7 @@ def update(neuron: SoftNeuron, rows: ChunkedData, solve: Solve) -> SoftNeuron:
     counts, *sums = rows.sum(lambda chunk: neuron.sufficient_statistics(neuron.pin(chunk)))
     nodes, spread = solve(counts, sums)
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
-    summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.tails)
+    summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.df)
     return SoftNeuron(summator, neuron.converters)
 
 

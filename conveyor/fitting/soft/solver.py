@@ -101,18 +101,18 @@ class SoftSolver:
 
     def _split(self, neuron: SoftNeuron, generator: torch.Generator) -> SoftNeuron:
         old = neuron.summator
-        (stretches, per_stretch, n), spread = old.nodes.shape, old.spread
+        (stretches, per_stretch, n), spread = old.means.shape, old.covariance
         count = 2 * stretches * per_stretch
         # A draw from S, pushed once more through S towards the directions of widest spread.
         axes = spread.axes()
         factors = self._normal(generator, stretches, per_stretch, axes.shape[1]) @ axes @ axes.mT
         jitter = factors / factors.norm(dim=2, keepdim=True).clamp_min(1e-30) @ axes
         stretches = min(count, self.stretches)
-        spread = spread.repeated(stretches // len(old.nodes))
-        nodes, jitter = old.nodes.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
+        spread = spread.repeated(stretches // len(old.means))
+        nodes, jitter = old.means.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
         tangents = torch.cat([nodes[1:], nodes[-1:]]) - torch.cat([nodes[:1], nodes[:-1]])
         jitter = torch.where((jitter * tangents).sum(1, True) < -1e-9, -jitter, jitter)
         nodes = torch.stack([nodes - jitter, nodes + jitter], 1).reshape(stretches, -1, n)
         log_prior = old.log_prior.flatten().repeat_interleave(2).reshape(stretches, -1)
-        summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.tails)
+        summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.df)
         return SoftNeuron(summator, self.warp)

@@ -79,12 +79,17 @@ class BaggedTrees:
         flat, error_left, damping = self.bins.flattened(trees), np.ones(self.scores), np.zeros(self.numbers)
         for target in targets:
             error_left[target.scores], damping[target.scores] = target.error_left, target.damping
-        arrays = flat._asdict() | {"gates": np.array(gates, np.int32), "table": flat.table / len(bags)}
-        arrays |= {"error_left": error_left, "damping": damping}
+        arrays = flat._asdict() | {
+            "target_features": np.array(gates, np.int32),
+            "leaf_values": flat.table / len(bags),
+        }
+        del arrays["table"]
+        arrays["leaf_outputs"] = arrays.pop("targets")
+        arrays |= {"error_ratio": error_left, "mixing_weights": damping}
         return BoostedTrees(
             **{name: torch.from_numpy(own) for name, own in arrays.items()},
-            coordinates=self.bins.coordinates,
-            categories=len(self.bins.sizes) - self.bins.first_set,
+            n_features=self.bins.coordinates,
+            n_categories=len(self.bins.sizes) - self.bins.first_set,
             depth=max(int(tree.nodes[:, DEPTH].max()) for tree in trees),
         )
 
@@ -108,7 +113,7 @@ def fit_bagged_trees(
         unseen: for each bag, a mask of the rows that it must not learn from.
     """
     levels, (rows, d) = codings.whole.levels, lessons.truth.shape
-    sizes = levels.owners.bincount().tolist() if levels else []
+    sizes = levels.level_category.bincount().tolist() if levels else []
     numbers, all_codes = d - (len(levels.coordinates) if levels else 0), codes.cpu().numpy().astype(int)
     bins = Bins(lessons, numbers, all_codes, sizes, 255 if rows > MANY_CELLS else 48)
     held_out, bags = [own.cpu().numpy() for own in unseen], len(unseen)

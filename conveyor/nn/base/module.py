@@ -7,7 +7,9 @@ from typing import Any, ClassVar, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-FORMAT_VERSION = 2
+from conveyor import former
+
+FORMAT_VERSION = 3
 
 _NARROW = {"int32": torch.int32, "uint8": torch.uint8}
 
@@ -20,13 +22,16 @@ class SerializableModule(nn.Module):
     """
 
     kinds: ClassVar[dict[str, type["SerializableModule"]]] = {}
-    saved_as: ClassVar[str]
 
-    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+    def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        cls.saved_as = saved_as or cls.__name__
-        if saved_as or cls.saved_as not in SerializableModule.kinds:
-            SerializableModule.kinds[cls.saved_as] = cls
+        SerializableModule.kinds.setdefault(cls.__name__, cls)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = former.renamed(type(self).__name__, state)
+        for group in ("_parameters", "_buffers", "_modules"):
+            state[group] = former.renamed(type(self).__name__, state[group])
+        super().__setstate__(state)
 
     def check(self) -> None:
         """Raise unless the part's own shapes and indices fit together. Kernels rely on it."""
@@ -69,7 +74,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, SerializableModule):
         names = inspect.signature(type(value)).parameters
         arguments = {name: describe(getattr(value, name)) for name in names}
-        return {"part": value.saved_as, "arguments": arguments}
+        return {"part": type(value).__name__, "arguments": arguments}
     if isinstance(value, nn.ModuleList):
         return [describe(part) for part in value]
     if isinstance(value, Tensor):

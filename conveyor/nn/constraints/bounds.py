@@ -20,16 +20,16 @@ class Bounds(SerializableModule):
         cutting: whether there is any cut.
     """
 
-    cuts: Tensor
-    fences: Tensor
+    censoring: Tensor
+    hard_bounds: Tensor
 
-    def __init__(self, cuts: Tensor, fences: Tensor, cutting: bool) -> None:
+    def __init__(self, censoring: Tensor, hard_bounds: Tensor, is_censored: bool) -> None:
         super().__init__()
-        self.register_buffers(cuts=cuts, fences=fences)
-        self.cutting = cutting
+        self.register_buffers(censoring=censoring, hard_bounds=hard_bounds)
+        self.is_censored = is_censored
 
     def check(self) -> None:
-        check_consistent(self.cuts.shape == self.fences.shape and len(self.cuts) == 2)
+        check_consistent(self.censoring.shape == self.hard_bounds.shape and len(self.censoring) == 2)
 
 
 class TruncatedNormal(NamedTuple):

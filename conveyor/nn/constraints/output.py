@@ -24,10 +24,10 @@ class Constraints(NamedTuple):
 
     def limits(self, rows: RawRows) -> Tensor:
         """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
-        columns, coding, limits, cuts = self.columns, self.stages.coding, self.columns.limits, rows.cuts
-        if self.stages.neighbours and rows.panel_features is not None:
+        columns, coding, limits, cuts = self.columns, self.stages.coding, self.columns.clip_range, rows.cuts
+        if self.stages.smoother and rows.panel_features is not None:
             # A unit that the fit has not seen may lie outside all that it has.
-            reach = self.stages.neighbours.reach(rows.panel_features, coding.transform(columns.profile[2]))
+            reach = self.stages.smoother.reach(rows.panel_features, coding.transform(columns.profile[2]))
             least, most = (
                 columns.restore(coding.inverse_transform(own), limits.dtype, None) for own in reach
             )
@@ -64,7 +64,9 @@ class Constraints(NamedTuple):
             columns.restore(points + own, fills.dtype, self.limits(rows)) for own in (below, above)
         )
         if self.relations is not None:
-            blur = torch.zeros_like(columns.centre).scatter(0, self.relations.members, self.relations.blur)
+            blur = torch.zeros_like(columns.centre).scatter(
+                0, self.relations.members, self.relations.tolerance
+            )
             free, blur = self.relations.freedom(gaps), blur.to(fills.dtype)
             low, high = low.where(free, fills - blur), high.where(free, fills + blur)
         return torch.stack(

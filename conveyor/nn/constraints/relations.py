@@ -26,20 +26,24 @@ class Relations(SerializableModule):
     coefficients: Tensor
     constants: Tensor
     errors: Tensor
-    blur: Tensor
+    tolerance: Tensor
 
     def __init__(
-        self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, blur: Tensor
+        self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, tolerance: Tensor
     ) -> None:
         super().__init__()
         self.register_buffers(
-            members=members, coefficients=coefficients, constants=constants, errors=errors, blur=blur
+            members=members,
+            coefficients=coefficients,
+            constants=constants,
+            errors=errors,
+            tolerance=tolerance,
         )
 
     def check(self) -> None:
         check_consistent(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
         check_consistent(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
-        check_consistent(self.blur.shape == self.members.shape)
+        check_consistent(self.tolerance.shape == self.members.shape)
 
     def _directions(self, slack: Tensor, gaps: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Gram and Schmidt's process: relations (rows, k) and their constants that can be met in turn.
@@ -94,7 +98,7 @@ class Relations(SerializableModule):
         gaps, cells = cells.isnan().to(weights.dtype), cells.nan_to_num()
         rounding = 4 * max(torch.finfo(own.dtype).eps for own in (x, weights)) * cells.abs() @ weights.T
         misses = (cells @ self.coefficients.T - self.constants).abs()
-        met = (misses <= (weights * self.blur).amax(1) + rounding) & (gaps @ weights.T == 0)
+        met = (misses <= (weights * self.tolerance).amax(1) + rounding) & (gaps @ weights.T == 0)
         members = self.members.expand(x.shape[0], -1)
         return torch.zeros_like(x, dtype=torch.bool).scatter(
             1, members, met.to(weights.dtype) @ weights > 0

@@ -26,19 +26,24 @@ class WideSummator(SerializableModule):
     """
 
     def __init__(
-        self, weights: Tensor, thresholds: Tensor, relays: Tensor | None, middle: Tensor, shrinkage: float
+        self,
+        weights: Tensor,
+        thresholds: Tensor,
+        recurrent_weights: Tensor | None,
+        bias: Tensor,
+        shrinkage: float,
     ) -> None:
         super().__init__()
-        self.weights, self.thresholds, self.middle = map(as_parameter, (weights, thresholds, middle))
-        self.relays = None if relays is None else as_parameter(relays)
+        self.weights, self.thresholds, self.bias = map(as_parameter, (weights, thresholds, bias))
+        self.recurrent_weights = None if recurrent_weights is None else as_parameter(recurrent_weights)
         self.shrinkage = shrinkage
 
     def check(self) -> None:
-        (d, _), relays = self.weights.shape, self.relays
+        (d, _), recurrent_weights = self.weights.shape, self.recurrent_weights
         check_consistent(
-            self.thresholds.shape == self.weights.shape and self.middle.shape == (d,) and self.shrinkage > 0
+            self.thresholds.shape == self.weights.shape and self.bias.shape == (d,) and self.shrinkage > 0
         )
-        check_consistent(relays is None or relays.shape == (2, d, d))
+        check_consistent(recurrent_weights is None or recurrent_weights.shape == (2, d, d))
 
     def forward(self, batch: Batch, before: list[Tensor]) -> Tensor:
         """The positions t, (rows, d)."""
@@ -46,9 +51,11 @@ class WideSummator(SerializableModule):
         products = torch.addmm(linear(batch.values, y), batch.known, self.thresholds.T, alpha=-1)
         # Given the mask alone, ONNX Runtime would compute all the neurons' norms first, and hold them.
         known = batch.known + 0 * batch.values
-        t = products / linear(known, y.square(), torch.full_like(self.middle, self.shrinkage))
-        t = t + self.middle.to(t.dtype)
-        for converted, relay in zip(before, () if self.relays is None else self.relays, strict=False):
+        t = products / linear(known, y.square(), torch.full_like(self.bias, self.shrinkage))
+        t = t + self.bias.to(t.dtype)
+        for converted, relay in zip(
+            before, () if self.recurrent_weights is None else self.recurrent_weights, strict=False
+        ):
             t = torch.addmm(t, converted, relay.T)
         return t
 

@@ -46,17 +46,17 @@ class PanelInterpolators(NamedTuple):
         panel_features[[SHIFTED_LINE, SHIFTED_NEAREST]] = panel_features[[LINE, NEAREST]]
         return panel_features.swapaxes(0, 1)
 
-    def shift(self, panel_features: np.ndarray, linked: np.ndarray, expected: np.ndarray) -> None:
+    def shift(self, panel_features: np.ndarray, regressors: np.ndarray, expected: np.ndarray) -> None:
         """Move two guesses by as much as `expected` (rows, linked) differs from its own neighbours'."""
         for own, around in self.each():
-            if own[0] in linked:
-                cells = expected[:, linked.searchsorted(own)]
+            if own[0] in regressors:
+                cells = expected[:, regressors.searchsorted(own)]
                 guesses = around.guesses(cells * around.known[:, None])
                 for shifted, plain in ((SHIFTED_LINE, LINE), (SHIFTED_NEAREST, NEAREST)):
                     panel_features[:, shifted, own] = panel_features[:, plain, own] + cells - guesses[plain]
 
 
-class PanelSmoother(SerializableModule, saved_as="Neighbours"):
+class PanelSmoother(SerializableModule):
     """A weighted mean of the row's own fill and of six guesses from its unit's other rows.
 
         fill = Σ_s situation_s · Σ_k weights[s, k] · guess_k,    deviation = Σ_f spreads[f] · sign_f
@@ -74,34 +74,42 @@ class PanelSmoother(SerializableModule, saved_as="Neighbours"):
     """
 
     weights: Tensor
-    spreads: Tensor
-    linked: Tensor
+    std_weights: Tensor
+    regressors: Tensor
     slopes: Tensor
-    voices: Tensor
+    column_weights: Tensor
 
     def __init__(
         self,
         weights: Tensor,
-        spreads: Tensor,
-        linked: Tensor,
+        std_weights: Tensor,
+        regressors: Tensor,
         slopes: Tensor,
-        voices: Tensor,
+        column_weights: Tensor,
         step: float,
         period: float,
         calibration: Calibration,
     ) -> None:
         super().__init__()
-        self.register_buffers(weights=weights, spreads=spreads, linked=linked, slopes=slopes, voices=voices)
+        self.register_buffers(
+            weights=weights,
+            std_weights=std_weights,
+            regressors=regressors,
+            slopes=slopes,
+            column_weights=column_weights,
+        )
         self.step, self.period, self.calibration = step, period, calibration
 
     def check(self) -> None:
-        (n,), linked = self.voices.shape, self.linked.tolist()
+        (n,), regressors = self.column_weights.shape, self.regressors.tolist()
         check_consistent(
-            self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.spreads.shape == (SIGNS + 1, n)
+            self.weights.shape == (SITUATIONS, 1 + GUESSES, n) and self.std_weights.shape == (SIGNS + 1, n)
         )
-        check_consistent(linked == sorted(set(linked) & set(range(n))))
-        check_consistent(self.slopes.shape == (len(linked) + WAVES, len(linked)) and self.period >= 0)
-        check_consistent(self.step > 0 and self.calibration.errors.shape == (n,))
+        check_consistent(regressors == sorted(set(regressors) & set(range(n))))
+        check_consistent(
+            self.slopes.shape == (len(regressors) + WAVES, len(regressors)) and self.period >= 0
+        )
+        check_consistent(self.step > 0 and self.calibration.rmse.shape == (n,))
 
     @property
     def steady(self) -> Tensor:
@@ -110,21 +118,22 @@ class PanelSmoother(SerializableModule, saved_as="Neighbours"):
 
     def features_of(self, rows: Batch, timeline: SortedPanel, variable: Tensor) -> Tensor:
         """`Batch.panel_features` for all the rows of some units, with their logarithms taken."""
-        cells, known, linked, slopes = (
-            own.detach().cpu().numpy() for own in (rows.values, rows.known > 0, self.linked, self.slopes)
+        cells, known, regressors, slopes = (
+            own.detach().cpu().numpy()
+            for own in (rows.values, rows.known > 0, self.regressors, self.slopes)
         )
         surroundings = PanelInterpolators.of(timeline, known, variable.cpu().numpy())
         panel_features = surroundings.panel_features(cells)
         whole = np.c_[
-            np.where(known, cells, panel_features[:, LINE])[:, linked], timeline.waves(self.period)
+            np.where(known, cells, panel_features[:, LINE])[:, regressors], timeline.waves(self.period)
         ]
-        surroundings.shift(panel_features, linked, whole @ slopes)
+        surroundings.shift(panel_features, regressors, whole @ slopes)
         return torch.from_numpy(panel_features).to(rows.values)
 
     def reach(self, panel_features: Tensor, otherwise: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest (rows, n) of the guesses that are means of known cells."""
         means = torch.where(
-            has_neighbour(panel_features, self.voices)[:, None],
+            has_neighbour(panel_features, self.column_weights)[:, None],
             panel_features[:, [LINE, NEAREST, MEAN]],
             otherwise,
         )
@@ -137,34 +146,36 @@ class PanelSmoother(SerializableModule, saved_as="Neighbours"):
         guesses = torch.cat([fills[:, None], panel_features[:, :GUESSES]], 1)
         weights = torch.einsum(
             "isn,skn->ikn",
-            distance_basis(batch, panel_features, self.voices, excluded_weight),
+            distance_basis(batch, panel_features, self.column_weights, excluded_weight),
             self.weights,
         )
-        return torch.where(has_neighbour(panel_features, self.voices), (weights * guesses).sum(1), fills)
+        return torch.where(
+            has_neighbour(panel_features, self.column_weights), (weights * guesses).sum(1), fills
+        )
 
     def deviations(self, panel_features: Tensor, own: Tensor) -> Tensor:
         """(rows, n), for rows whose own fills have these deviations."""
-        together = (signs(panel_features, own) * self.spreads[:-1]).sum(1)
+        together = (signs(panel_features, own) * self.std_weights[:-1]).sum(1)
         return torch.where(
-            has_neighbour(panel_features, self.voices), together, own * self.spreads[-1]
+            has_neighbour(panel_features, self.column_weights), together, own * self.std_weights[-1]
         ).clamp_min(1e-6)
 
 
-def has_neighbour(panel_features: Tensor, voices: Tensor) -> Tensor:
+def has_neighbour(panel_features: Tensor, column_weights: Tensor) -> Tensor:
     """The cells (rows, n) that have another row to go by."""
-    return (panel_features[:, OTHERS] > 0.5) & (voices > 0)
+    return (panel_features[:, OTHERS] > 0.5) & (column_weights > 0)
 
 
-def mask_keys(batch: Batch, panel_features: Tensor, voices: Tensor) -> Batch:
+def mask_keys(batch: Batch, panel_features: Tensor, column_weights: Tensor) -> Batch:
     """Rows without their unit and time, if they have neighbours.
 
     By those, curves and trees recall the fit's adjacent rows, which a hidden cell has and an outage lacks.
     """
-    return batch.hide(has_neighbour(panel_features, voices).any(1, True) & (voices == 0))
+    return batch.hide(has_neighbour(panel_features, column_weights).any(1, True) & (column_weights == 0))
 
 
 def distance_basis(
-    batch: Batch, panel_features: Tensor, voices: Tensor, excluded_weight: Tensor | float = 0
+    batch: Batch, panel_features: Tensor, column_weights: Tensor, excluded_weight: Tensor | float = 0
 ) -> Tensor:
     """(rows, SITUATIONS, n): hat functions of the distance's logarithm, for telling and for silent rows.
 
@@ -180,7 +191,7 @@ def distance_basis(
         logs = distance.new_tensor(knots).log()[:, None]
         passed = ((distance - logs[:-1]) / logs.diff(dim=0)).clamp(0, 1)
         hats.append(-torch.cat([torch.ones_like(distance), passed, 0 * distance], 1).diff(dim=1) * holds)
-    silent = (1 - (batch.known @ voices)[:, None, None] + excluded_weight).clamp(0, 1) ** 4
+    silent = (1 - (batch.known @ column_weights)[:, None, None] + excluded_weight).clamp(0, 1) ** 4
     return torch.cat([share * own for share in (1 - silent, silent) for own in hats], 1)
 
 

@@ -8,7 +8,7 @@ from conveyor.nn.paper.bases import Basis
 from conveyor.nn.paper.prepacked import PrepackedConverters
 
 
-class LinearConverters(SerializableModule, saved_as="LineConverters"):
+class LinearConverters(SerializableModule):
     """f(t) = t Y + b, with `slopes` Y of shape (d, n) and `offsets` b of shape (n,)."""
 
     def __init__(self, slopes: Tensor, offsets: Tensor) -> None:

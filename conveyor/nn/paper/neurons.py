@@ -19,7 +19,7 @@ S = TypeVar("S", bound=Summator, covariant=True)
 _OUTLINE_POINTS = 200
 
 
-class PaperNeuron(Neuron, Generic[S], saved_as="Neuron"):
+class PaperNeuron(Neuron, Generic[S]):
     """point = f(t),    t = the summator's projection of the row's known cells"""
 
     def __init__(self, summator: S, converters: LinearConverters) -> None:

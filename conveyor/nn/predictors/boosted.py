@@ -22,12 +22,12 @@ class Stages(NamedTuple):
     coding: IdentityCoding
     blend: Blend
     trees: Sequence[BoostedTrees] = ()
-    neighbours: PanelSmoother | None = None
+    smoother: PanelSmoother | None = None
 
     def to(self, device: torch.device) -> "Stages":
         trees, neighbours = (
             [own.to(device) for own in self.trees],
-            self.neighbours and self.neighbours.to(device),
+            self.smoother and self.smoother.to(device),
         )
         return Stages(self.coding.to(device), self.blend.to(device), trees, neighbours)
 
@@ -56,26 +56,26 @@ class Stages(NamedTuple):
         self, batch: Batch, fills: Tensor, deviations: Tensor, excluded_weight: Tensor | float = 0
     ) -> tuple[Tensor, Tensor]:
         """The rows' own fills and deviations, with their neighbours. See `distance_basis` for `excluded_weight`."""
-        if self.neighbours is None or batch.panel_features is None:
+        if self.smoother is None or batch.panel_features is None:
             return fills, deviations
-        together = self.neighbours.deviations(
+        together = self.smoother.deviations(
             batch.panel_features, deviations / self.coding.derivative(fills)
         )
         fills = self._beside_neighbours(batch, fills, excluded_weight)
         return fills, together * self.coding.derivative(fills)
 
     def mask_keys(self, batch: Batch) -> Batch:
-        if self.neighbours is None or batch.panel_features is None:
+        if self.smoother is None or batch.panel_features is None:
             return batch
-        return mask_keys(batch, batch.panel_features, self.neighbours.voices)
+        return mask_keys(batch, batch.panel_features, self.smoother.column_weights)
 
     def _beside_neighbours(
         self, batch: Batch, fills: Tensor, excluded_weight: Tensor | float = 0
     ) -> Tensor:
-        if self.neighbours is None or batch.panel_features is None:
+        if self.smoother is None or batch.panel_features is None:
             return fills
         return self.coding.inverse_transform(
-            self.neighbours(batch, batch.panel_features, self.coding.transform(fills), excluded_weight)
+            self.smoother(batch, batch.panel_features, self.coding.transform(fills), excluded_weight)
         )
 
     def reconstruct(self, batch: Batch, factors: int) -> Tensor:
@@ -98,5 +98,5 @@ class Stages(NamedTuple):
         """The share of the curves' error that remains in each of the columns `like` (n,)."""
         shares = torch.ones_like(like)
         for neurons in self.trees:
-            shares = shares * neurons.error_left
+            shares = shares * neurons.error_ratio
         return self.coding.unpermute(shares)

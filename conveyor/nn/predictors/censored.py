@@ -20,7 +20,7 @@ class Forecaster(NamedTuple):
 
     def spreads(self, fills: Tensor, deviations: Tensor) -> Tensor:
         """The calibrated deviations, of the logarithm where the coding takes that."""
-        return (deviations * self.calibration.widening / self.stages.coding.derivative(fills)).clamp_min(
+        return (deviations * self.calibration.std_scale / self.stages.coding.derivative(fills)).clamp_min(
             1e-6
         )
 
@@ -63,7 +63,7 @@ class Forecaster(NamedTuple):
         """The fills, and how far below and above them the interval reaches."""
         fills, deviations = self.stages.fills_and_deviations(batch)
         chances = ((1 - level) / 2, (1 + level) / 2)
-        reaches = [quantile(self.calibration.misses, chance) * deviations for chance in chances]
+        reaches = [quantile(self.calibration.residual_quantiles, chance) * deviations for chance in chances]
         if batch.cuts is not None:
             fills, within = self._cut(batch, batch.cuts, fills, deviations)
             for k, chance in enumerate(chances):

@@ -44,7 +44,7 @@ class PackedCalculator:
     """The twin of `Calculator.forward`: standardise, run what is inside, restore."""
 
     def __init__(self, columns: Columns, inside: Packed) -> None:
-        self.table = np.stack([array(own) for own in (columns.centre, columns.scale, *columns.limits)])
+        self.table = np.stack([array(own) for own in (columns.centre, columns.scale, *columns.clip_range)])
         self.active = array(columns.active).astype(np.uint32)
         self.inside, self.cost = inside, inside.cost + 4 * len(columns.centre)
 

@@ -88,28 +88,34 @@ class Coding(SerializableModule, IdentityCoding):
     """
 
     order: Tensor
-    logarithms: Tensor
-    indicators: Tensor
+    log_parameters: Tensor
+    indicator_scaling: Tensor
 
     def __init__(
-        self, order: Tensor, logarithms: Tensor, indicators: Tensor, levels: OneHotEncoding | None
+        self,
+        order: Tensor,
+        log_parameters: Tensor,
+        indicator_scaling: Tensor,
+        levels: OneHotEncoding | None,
     ) -> None:
         super().__init__()
-        self.register_buffers(order=order, logarithms=logarithms, indicators=indicators)
+        self.register_buffers(
+            order=order, log_parameters=log_parameters, indicator_scaling=indicator_scaling
+        )
         self.levels = levels
 
     @property
     def numbers(self) -> int:
-        return self.logarithms.shape[1]
+        return self.log_parameters.shape[1]
 
     @property
     def width(self) -> int:
         return self.numbers + (len(self.levels.coordinates) if self.levels else 0)
 
     def check(self) -> None:
-        levels = len(self.levels.owners) if self.levels else 0
+        levels = len(self.levels.level_category) if self.levels else 0
         check_consistent(
-            self.logarithms.shape == (3, self.numbers) and self.indicators.shape == (2, levels)
+            self.log_parameters.shape == (3, self.numbers) and self.indicator_scaling.shape == (2, levels)
         )
         check_consistent(sorted(self.order.tolist()) == [*range(self.numbers + levels)])
 
@@ -117,16 +123,18 @@ class Coding(SerializableModule, IdentityCoding):
         return self
 
     def with_levels(self, levels: OneHotEncoding | None) -> "Coding":
-        return Coding(self.order, self.logarithms, self.indicators, levels)
+        return Coding(self.order, self.log_parameters, self.indicator_scaling, levels)
 
     def with_indicators(self) -> "Coding":
         """With a coordinate for each level."""
-        return self.with_levels(self.levels and OneHotEncoding(self.levels.owners, self.levels.count))
+        return self.with_levels(
+            self.levels and OneHotEncoding(self.levels.level_category, self.levels.count)
+        )
 
     def _for_all(self) -> Tensor:
-        """`logarithms` (3, n) for the table's columns."""
-        blank = self.logarithms.new_tensor([[0], [0], [1]]).expand(-1, self.indicators.shape[1])
-        return self.unpermute(torch.cat([self.logarithms, blank], 1))
+        """`log_parameters` (3, n) for the table's columns."""
+        blank = self.log_parameters.new_tensor([[0], [0], [1]]).expand(-1, self.indicator_scaling.shape[1])
+        return self.unpermute(torch.cat([self.log_parameters, blank], 1))
 
     def transform(self, x: Tensor) -> Tensor:
         return _inward(x, self._for_all())
@@ -139,16 +147,16 @@ class Coding(SerializableModule, IdentityCoding):
 
     def one_hot(self, batch: Batch) -> Tensor:
         """The levels as zeros and ones, (rows, n - p), with zeros for a gap."""
-        levels, (zero, span) = self.order[self.numbers :], self.indicators
+        levels, (zero, span) = self.order[self.numbers :], self.indicator_scaling
         return (batch.values[:, levels] - zero) / span * batch.known[:, levels]
 
     def encode(self, batch: Batch) -> Batch:
         numbers = self.order[: self.numbers]
         known = batch.known[:, numbers]
-        values, box = _inward(batch.values[:, numbers], self.logarithms) * known, batch.box
+        values, box = _inward(batch.values[:, numbers], self.log_parameters) * known, batch.box
         if box is not None:
             box = box[..., numbers]
-            box = torch.where(box.isfinite(), _inward(box.nan_to_num(0, 0, 0), self.logarithms), box)
+            box = torch.where(box.isfinite(), _inward(box.nan_to_num(0, 0, 0), self.log_parameters), box)
         if self.levels is None:
             return Batch(values, known, box)
         hot = self.one_hot(batch)
@@ -170,25 +178,27 @@ class Coding(SerializableModule, IdentityCoding):
         return torch.cat([points[:, : self.numbers], self.levels.logits(points[:, self.numbers :])], 1)
 
     def decode(self, scores: Tensor) -> Tensor:
-        columns = [_outward(scores[:, : self.numbers], self.logarithms)]
+        columns = [_outward(scores[:, : self.numbers], self.log_parameters)]
         if self.levels:
-            zero, span = self.indicators
+            zero, span = self.indicator_scaling
             columns.append(zero + span * self.levels.chances(scores[:, self.numbers :]))
         return self.unpermute(torch.cat(columns, 1))
 
     def deviations(self, fills: Tensor, inside: Tensor) -> Tensor:
-        (zero, span), fills = self.indicators, fills[:, self.order]
+        (zero, span), fills = self.indicator_scaling, fills[:, self.order]
         chances = (fills[:, self.numbers :] - zero) / span
         of_levels = span * (chances * (1 - chances)).clamp_min(1e-6).sqrt()
-        of_numbers = inside[:, : self.numbers] * _slope(fills[:, : self.numbers], self.logarithms)
+        of_numbers = inside[:, : self.numbers] * _slope(fills[:, : self.numbers], self.log_parameters)
         return self.unpermute(torch.cat([of_numbers, of_levels], 1))
 
     def leave_one_out(self, batch: Batch, inside: Tensor) -> Tensor:
         means, deviations, log_density, log_marginal = inside[..., : self.numbers].unbind(1)
-        slope = _slope(batch.values[:, self.order[: self.numbers]], self.logarithms)
+        slope = _slope(batch.values[:, self.order[: self.numbers]], self.log_parameters)
         densities = (log_density - slope.log(), log_marginal - slope.log())
-        four = [_outward(means, self.logarithms), deviations * slope, *densities]
-        return self.unpermute(torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicators.shape[1])))
+        four = [_outward(means, self.log_parameters), deviations * slope, *densities]
+        return self.unpermute(
+            torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicator_scaling.shape[1]))
+        )
 
     def wanted(self, cells: Tensor) -> Tensor:
         return torch.nn.functional.pad(cells[:, self.order[: self.numbers]], (0, self.width - self.numbers))
@@ -198,17 +208,17 @@ class Coding(SerializableModule, IdentityCoding):
         return scores[..., torch.zeros_like(columns).scatter(0, self.order, columns)]
 
 
-def _inward(x: Tensor, logarithms: Tensor) -> Tensor:
-    knee, shift, gain = logarithms
+def _inward(x: Tensor, log_parameters: Tensor) -> Tensor:
+    knee, shift, gain = log_parameters
     return torch.where(knee > 0, (asinh(x / torch.where(knee > 0, knee, 1)) - shift) / gain, x)
 
 
-def _outward(z: Tensor, logarithms: Tensor) -> Tensor:
-    knee, shift, gain = logarithms
+def _outward(z: Tensor, log_parameters: Tensor) -> Tensor:
+    knee, shift, gain = log_parameters
     growth = (z * gain + shift).clamp(-60, 60).exp()
     return torch.where(knee > 0, knee * (growth - 1 / growth) / 2, z)
 
 
-def _slope(x: Tensor, logarithms: Tensor) -> Tensor:
-    knee, _, gain = logarithms
+def _slope(x: Tensor, log_parameters: Tensor) -> Tensor:
+    knee, _, gain = log_parameters
     return torch.where(knee > 0, gain * (x.square() + knee.square() + 1e-30).sqrt(), 1)

@@ -34,8 +34,8 @@ class Columns(SerializableModule):
 
     centre: Tensor
     scale: Tensor
-    limits: Tensor
-    bounds: Tensor | None
+    clip_range: Tensor
+    box: Tensor | None
     counts: Tensor
     active: Tensor
     profile: Tensor
@@ -46,20 +46,22 @@ class Columns(SerializableModule):
         self,
         centre: Tensor,
         scale: Tensor,
-        limits: Tensor,
-        bounds: Tensor | None,
+        clip_range: Tensor,
+        box: Tensor | None,
         counts: Tensor,
         active: Tensor,
         profile: Tensor,
         variable: Tensor,
-        sparse: ZeroInflation,
+        zero_inflation: ZeroInflation,
         tails: ParetoTails | None = None,
     ) -> None:
         super().__init__()
-        self.register_buffers(centre=centre, scale=scale, limits=limits, counts=counts, active=active)
+        self.register_buffers(
+            centre=centre, scale=scale, clip_range=clip_range, counts=counts, active=active
+        )
         self.register_buffers(profile=profile, variable=variable)
-        self.sparse = sparse
-        self.register_buffer("bounds", None if bounds is None else bounds.clone())
+        self.zero_inflation = zero_inflation
+        self.register_buffer("box", None if box is None else box.clone())
         self.register_module("tails", tails)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -68,11 +70,11 @@ class Columns(SerializableModule):
     def check(self) -> None:
         (width,), (n,) = self.centre.shape, self.active.shape
         check_consistent(
-            self.scale.shape == self.counts.shape == (width,) and self.limits.shape == (2, width)
+            self.scale.shape == self.counts.shape == (width,) and self.clip_range.shape == (2, width)
         )
-        check_consistent(self.bounds is None or self.bounds.shape == (2, width))
+        check_consistent(self.box is None or self.box.shape == (2, width))
         check_consistent(
-            self.profile.shape == (4, n) and self.variable.shape == self.sparse.share.shape == (n,)
+            self.profile.shape == (4, n) and self.variable.shape == self.zero_inflation.share.shape == (n,)
         )
         check_consistent(self.tails is None or self.tails.median.shape == (n,))
         active, variable = self.active.tolist(), self.variable.tolist()
@@ -83,13 +85,13 @@ class Columns(SerializableModule):
     @property
     def is_binary(self) -> Tensor:
         """Which of the n columns have only their least and their greatest value."""
-        (base, other, *rest), (least, most) = self.sparse.grades, self.profile[:2]
+        (base, other, *rest), (least, most) = self.zero_inflation.frequent_values, self.profile[:2]
         return (
             (base == least)
             & (other == most)
             & (most > least)
             & (rest[0] == base)
-            & ((self.sparse.lift - most + least).abs() < 1e-5 * (most - least))
+            & ((self.zero_inflation.mean_excess - most + least).abs() < 1e-5 * (most - least))
         )
 
     @property
@@ -128,16 +130,18 @@ class Columns(SerializableModule):
 
     def boxed(self, batch: Batch) -> Batch:
         """Standardised rows with the bounds attached."""
-        if self.bounds is None:
+        if self.box is None:
             return batch
-        box = self.select_active((self.bounds - self.centre) / self.scale)
+        box = self.select_active((self.box - self.centre) / self.scale)
         return batch._replace(box=box.expand(batch.values.shape[0], *box.shape))
 
-    def restore(self, points: Tensor, dtype: torch.dtype, limits: Tensor | None) -> Tensor:
-        """Standardised points (..., n) in the user's units, (..., N), within `limits` (..., 2, N)."""
+    def restore(self, points: Tensor, dtype: torch.dtype, clip_range: Tensor | None) -> Tensor:
+        """Standardised points (..., n) in the user's units, (..., N), within `clip_range` (..., 2, N)."""
         wide = torch.promote_types(dtype, points.dtype)
         x = torch.addcmul(self.centre, self.scatter_active(points).to(wide), self.scale)
-        return (x if limits is None else x.maximum(limits[..., 0, :]).minimum(limits[..., 1, :])).to(dtype)
+        return (
+            x if clip_range is None else x.maximum(clip_range[..., 0, :]).minimum(clip_range[..., 1, :])
+        ).to(dtype)
 
     def errors_in_units(self, errors: Tensor) -> Tensor:
         """Standardised errors (n,) in the user's units, (N,), with NaN for a column that was empty."""

@@ -10,7 +10,7 @@ TAILS = 4
 LEAST_CHANCE = 0.01
 
 
-class OneHotEncoding(SerializableModule, saved_as="Indicators"):
+class OneHotEncoding(SerializableModule):
     """The L levels of C categories, each with a coordinate of its own, in which a fill is its logit.
 
     Args:
@@ -18,33 +18,35 @@ class OneHotEncoding(SerializableModule, saved_as="Indicators"):
         count: C.
     """
 
-    owners: Tensor
+    level_category: Tensor
 
-    def __init__(self, owners: Tensor, count: int) -> None:
+    def __init__(self, level_category: Tensor, count: int) -> None:
         super().__init__()
-        self.register_buffers(owners=owners)
+        self.register_buffers(level_category=level_category)
         self.count = count
 
     @property
     def coordinates(self) -> Tensor:
         """(E,), each coordinate's category."""
-        return self.owners
+        return self.level_category
 
     def check(self) -> None:
-        check_consistent(self.owners.ndim == 1 and self.owners.unique().tolist() == [*range(self.count)])
+        check_consistent(
+            self.level_category.ndim == 1 and self.level_category.unique().tolist() == [*range(self.count)]
+        )
 
-    def total(self, cells: Tensor, owners: Tensor | None = None) -> Tensor:
-        """Sums (rows, C) over each category's levels (rows, L), or over what has other `owners`."""
+    def total(self, cells: Tensor, level_category: Tensor | None = None) -> Tensor:
+        """Sums (rows, C) over each category's levels (rows, L), or over what has other `level_category`."""
         categories = torch.arange(self.count, device=cells.device)
         with full_precision(cells.device):
-            return cells @ ((self.owners if owners is None else owners)[:, None] == categories).to(
-                cells.dtype
-            )
+            return cells @ (
+                (self.level_category if level_category is None else level_category)[:, None] == categories
+            ).to(cells.dtype)
 
     def codes(self, hot: Tensor) -> Tensor:
         """Each category's level (rows, C), counted from 1, with 0 for a gap."""
-        place = (self.owners[:, None] == torch.arange(self.count, device=hot.device)).cumsum(0)
-        ranks = place.gather(1, self.owners[:, None])[:, 0]
+        place = (self.level_category[:, None] == torch.arange(self.count, device=hot.device)).cumsum(0)
+        ranks = place.gather(1, self.level_category[:, None])[:, 0]
         return self.total((hot > 0.5).to(hot.dtype) * ranks)
 
     def embed(self, hot: Tensor) -> Tensor:
@@ -59,10 +61,10 @@ class OneHotEncoding(SerializableModule, saved_as="Indicators"):
         """The softmax within each category, (rows, L)."""
         # Against the row's greatest logit, and limited, so that no category's sum can vanish.
         weights = (logits - logits.detach().amax(1, True)).clamp_min(-70).exp()
-        return weights / self.total(weights)[:, self.owners]
+        return weights / self.total(weights)[:, self.level_category]
 
 
-class TargetEncoding(OneHotEncoding, saved_as="Levels"):
+class TargetEncoding(OneHotEncoding):
     """Categories that take only E coordinates in all.
 
     A category of a few levels keeps its indicators, so a fill of its coordinates is a chance p. One of
@@ -81,53 +83,57 @@ class TargetEncoding(OneHotEncoding, saved_as="Levels"):
         falloff: (L,), (ν + k) / 2, or zero for an indicator.
     """
 
-    holders: Tensor
-    points: Tensor
+    feature_category: Tensor
+    embedding: Tensor
     whitening: Tensor
     readout: Tensor
     offsets: Tensor
-    shares: Tensor
-    falloff: Tensor
+    priors: Tensor
+    exponents: Tensor
 
     def __init__(
         self,
-        owners: Tensor,
-        holders: Tensor,
-        points: Tensor,
+        level_category: Tensor,
+        feature_category: Tensor,
+        embedding: Tensor,
         whitening: Tensor,
         readout: Tensor,
         offsets: Tensor,
-        shares: Tensor,
-        falloff: Tensor,
+        priors: Tensor,
+        exponents: Tensor,
         count: int,
     ) -> None:
-        super().__init__(owners, count)
-        self.register_buffers(holders=holders, points=points, whitening=whitening)
-        self.register_buffers(readout=readout, offsets=offsets, shares=shares, falloff=falloff)
+        super().__init__(level_category, count)
+        self.register_buffers(feature_category=feature_category, embedding=embedding, whitening=whitening)
+        self.register_buffers(readout=readout, offsets=offsets, priors=priors, exponents=exponents)
 
     @property
     def coordinates(self) -> Tensor:
-        return self.holders
+        return self.feature_category
 
     def check(self) -> None:
-        (levels,), (coordinates,) = self.owners.shape, self.holders.shape
-        check_consistent(self.points.shape == self.readout.mT.shape == (levels, coordinates))
+        (levels,), (coordinates,) = self.level_category.shape, self.feature_category.shape
+        check_consistent(self.embedding.shape == self.readout.mT.shape == (levels, coordinates))
         check_consistent(self.whitening.shape == (coordinates, coordinates))
-        check_consistent(self.offsets.shape == self.shares.shape == self.falloff.shape == (levels,))
+        check_consistent(self.offsets.shape == self.priors.shape == self.exponents.shape == (levels,))
         check_consistent(
-            self.owners.unique().tolist() == self.holders.unique().tolist() == [*range(self.count)]
+            self.level_category.unique().tolist()
+            == self.feature_category.unique().tolist()
+            == [*range(self.count)]
         )
 
     def embed(self, hot: Tensor) -> Tensor:
-        return hot @ self.points
+        return hot @ self.embedding
 
     def logits(self, coordinates: Tensor, own: slice = slice(None)) -> Tensor:
-        linear, shares = coordinates @ self.readout[:, own] + self.offsets[own], self.shares[own]
+        linear, priors = coordinates @ self.readout[:, own] + self.offsets[own], self.priors[own]
         # A smooth max(p, 0) that leaves a rare level less than a common one.
-        floor = LEAST_CHANCE * shares.sqrt()
+        floor = LEAST_CHANCE * priors.sqrt()
         chances = (linear.abs() + linear) / 2 + 2 * floor**2 / (
             (linear.square() + 4 * floor**2).sqrt() + linear.abs()
         )
-        squares = self.total((coordinates @ self.whitening).square(), self.holders)[:, self.owners[own]]
-        nearness = shares.log() - self.falloff[own] * ((squares + linear).relu() / TAILS + 1).log()
-        return torch.where(self.falloff[own] > 0, nearness, chances.log())
+        squares = self.total((coordinates @ self.whitening).square(), self.feature_category)[
+            :, self.level_category[own]
+        ]
+        nearness = priors.log() - self.exponents[own] * ((squares + linear).relu() / TAILS + 1).log()
+        return torch.where(self.exponents[own] > 0, nearness, chances.log())

@@ -116,7 +116,7 @@ class FullConditional(Conditional):
         return [scaled_weights.sum(0), firsts, among_known + across + across.mT + among_gaps]
 
 
-class FullCovariance(Covariance, saved_as="FullSpread"):
+class FullCovariance(Covariance):
     """Any covariances, kept as `roots` L of shape (C, n, n), with S⁻¹ = P = L Lᵀ.
 
     A row x, with zero in its gaps, costs a solve the size of its gap count. At the node y:
@@ -207,7 +207,7 @@ class LowRankConditional(Conditional):
         return [grams, moments, z.square().T @ scaled_weights.sum(1), known.sum(0), inner.sum(0)]
 
 
-class LowRankCovariance(Covariance, saved_as="LowRankSpread"):
+class LowRankCovariance(Covariance):
     """One covariance S = Wᵀ W + Ψ for wide tables. A row costs an r × r solve, by Woodbury's identity.
 
     Args:

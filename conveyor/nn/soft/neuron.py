@@ -40,7 +40,7 @@ class SoftNeuron(Neuron):
 
     @property
     def width(self) -> int:
-        return self.summator.nodes.shape[2]
+        return self.summator.means.shape[2]
 
     @property
     def n_components(self) -> int:
@@ -52,16 +52,16 @@ class SoftNeuron(Neuron):
 
     @property
     def by_gaps(self) -> bool:
-        return self.summator.spread.by_gaps
+        return self.summator.covariance.by_gaps
 
     def memory_per_row(self, gaps: int) -> int:
-        return self.summator.spread.memory_per_row(gaps, self.n_components) + 4 * self.width
+        return self.summator.covariance.memory_per_row(gaps, self.n_components) + 4 * self.width
 
     def check(self) -> None:
         check_consistent(len(self.converters.pivot) == self.width)
 
     def prepack(self) -> PrepackedSoftNeuron | None:
-        return self.summator.spread.prepack(self)
+        return self.summator.covariance.prepack(self)
 
     def as_variance_model(self) -> Self:
         return self
@@ -71,7 +71,7 @@ class SoftNeuron(Neuron):
         old = self.summator
         heat = torch.full_like(old.log_temperature, math.log(temperature))
         return SoftNeuron(
-            SoftSummator(old.nodes, old.log_prior, old.spread, heat, old.tails), self.converters
+            SoftSummator(old.means, old.log_prior, old.covariance, heat, old.df), self.converters
         )
 
     def locate(self, batch: Batch) -> Posterior:
@@ -125,9 +125,9 @@ class SoftNeuron(Neuron):
 
     def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The nodes; or for one node, steps along its widest spread, to 2.5 deviations each way."""
-        nodes, weights = self.summator.nodes.flatten(0, 1), self.summator.log_prior.flatten().softmax(0)
+        nodes, weights = self.summator.means.flatten(0, 1), self.summator.log_prior.flatten().softmax(0)
         if self.straight:
-            _, deviations, axes = torch.linalg.svd(self.summator.spread.axes()[0], full_matrices=False)
+            _, deviations, axes = torch.linalg.svd(self.summator.covariance.axes()[0], full_matrices=False)
             steps = torch.linspace(-2.5, 2.5, _AXIS_POINTS).to(axes)
             nodes, weights = nodes + steps[:, None] * deviations[0] * axes[0], torch.zeros_like(steps)
         return self.converters(nodes, torch.arange(self.width, device=nodes.device)), weights
@@ -147,7 +147,7 @@ class SoftNeuron(Neuron):
         )
 
     @dispatch.by_rows(
-        PrepackedSoftNeuron.leave_one_out, lambda self, gaps, _: 2 * self.summator.nodes.numel()
+        PrepackedSoftNeuron.leave_one_out, lambda self, gaps, _: 2 * self.summator.means.numel()
     )
     def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
         """What a row's other known cells say of each `wanted` one, (rows, 4, n), with zero elsewhere.
@@ -159,7 +159,7 @@ class SoftNeuron(Neuron):
         1 / Q_jj, and the rest of the row lies at the distance d - e_j² / Q_jj.
         """
         summator, posterior = self.summator, self.locate(batch)
-        given, freedom, tails = posterior.conditional, posterior.freedom[..., 0], summator.tails
+        given, freedom, tails = posterior.conditional, posterior.freedom[..., 0], summator.df
         innovations, precisions = given.innovations()
         variances = 1 / torch.where(batch.known[:, None] > 0, precisions, 1).clamp_min(1e-9)[:, :, None]
         misses, log_prior = innovations * variances, summator.log_prior[None, ..., None]
@@ -174,8 +174,8 @@ class SoftNeuron(Neuron):
         means = (self.converters(z - misses, cells, variances) * weights).sum((1, 2))
         widths = (variances * reach * weights).sum((1, 2)) / (freedom - 1)
 
-        overall = summator.spread.variances()[:, None]
-        at_nodes = log_student((z - summator.nodes).square() / overall, tails) - overall.log() / 2
+        overall = summator.covariance.variances()[:, None]
+        at_nodes = log_student((z - summator.means).square() / overall, tails) - overall.log() / 2
         log_marginal = log_total(log_prior + at_nodes) - log_total(log_prior)
         log_slope = self.converters.log_slope(batch.values)
         four = [means, widths.sqrt() / log_slope.exp(), log_density + log_slope, log_marginal + log_slope]

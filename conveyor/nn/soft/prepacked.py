@@ -25,7 +25,7 @@ class PrepackedSoftNeuron:
 
     def __init__(self, neuron: "SoftNeuron", roots: Tensor) -> None:
         summator, warp = neuron.summator, neuron.converters
-        self.dtype, self.roots, self.nodes = roots.dtype, roots, summator.nodes.detach().clone()
+        self.dtype, self.roots, self.nodes = roots.dtype, roots, summator.means.detach().clone()
         (stretches, m, n), self.lanes = self.nodes.shape, simd.count(array(roots).dtype)
         self.in_block = min(self.lanes, 1 << (stretches - 1).bit_length())
         self.blocks, self.width = -(-stretches // self.in_block), n
@@ -48,7 +48,7 @@ class PrepackedSoftNeuron:
             array(pad(columns, (0, -n % self.lanes), value=1)),
             self.in_block,
             bool(warp.curved),
-            float(summator.tails),
+            float(summator.df),
         )
         self.temperature = np.array([float(summator.log_temperature.exp())])
         self.cost = self.blocks * (2 * pairs * n + 40 * m + (n // 5) ** 3 + 200)

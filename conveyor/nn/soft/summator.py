@@ -74,25 +74,25 @@ class SoftSummator(SerializableModule):
     """
 
     def __init__(
-        self, nodes: Tensor, log_prior: Tensor, spread: Covariance, log_temperature: Tensor, tails: int
+        self, means: Tensor, log_prior: Tensor, covariance: Covariance, log_temperature: Tensor, df: int
     ) -> None:
         super().__init__()
-        self.nodes = as_parameter(nodes)
+        self.means = as_parameter(means)
         self.log_prior = as_parameter(log_prior)
-        self.spread = spread
+        self.covariance = covariance
         self.log_temperature = as_parameter(log_temperature)
-        self.tails = tails
+        self.df = df
 
     def check(self) -> None:
-        (stretches, _, n), per_stretch = self.spread.shape, self.log_prior.shape[-1]
-        check_consistent(self.nodes.shape == (stretches, per_stretch, n) and self.nodes.numel() > 0)
+        (stretches, _, n), per_stretch = self.covariance.shape, self.log_prior.shape[-1]
+        check_consistent(self.means.shape == (stretches, per_stretch, n) and self.means.numel() > 0)
         check_consistent(
             self.log_prior.shape == (stretches, per_stretch) and self.log_temperature.ndim == 0
         )
-        check_consistent(self.tails > 2)
+        check_consistent(self.df > 2)
 
     def forward(self, batch: Batch) -> Posterior:
-        given = self.spread(batch, self.nodes)
-        freedom, reach = (self.tails + batch.known.sum(1))[:, None, None], self.tails + given.distances
+        given = self.covariance(batch, self.means)
+        freedom, reach = (self.df + batch.known.sum(1))[:, None, None], self.df + given.distances
         evidence = self.log_prior - given.log_dets[..., None] / 2 - freedom / 2 * torch.log(reach)
         return Posterior(given, evidence, freedom, reach / freedom)

@@ -44,45 +44,54 @@ class Calibration(SerializableModule):
         wrong_share: (), of the known cells, as the scores suggest. None in format 1.
     """
 
-    errors: Tensor
-    widening: Tensor
-    misses: Tensor
-    scores: Tensor
+    rmse: Tensor
+    std_scale: Tensor
+    residual_quantiles: Tensor
+    score_quantiles: Tensor
     donors: Donors | None
-    wrong_share: Tensor | None
+    contamination: Tensor | None
 
     def __init__(
         self,
-        errors: Tensor,
-        widening: Tensor,
-        misses: Tensor,
-        scores: Tensor,
+        rmse: Tensor,
+        std_scale: Tensor,
+        residual_quantiles: Tensor,
+        score_quantiles: Tensor,
         donors: Donors | None = None,
-        wrong_share: Tensor | None = None,
+        contamination: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.register_module("donors", donors)
-        self.register_buffer("wrong_share", wrong_share)
-        self.register_buffers(errors=errors, widening=widening, misses=misses, scores=scores)
+        self.register_buffer("contamination", contamination)
+        self.register_buffers(
+            rmse=rmse,
+            std_scale=std_scale,
+            residual_quantiles=residual_quantiles,
+            score_quantiles=score_quantiles,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         later = {"_modules": {"donors": None}, "_buffers": {"wrong_share": None}}
         super().__setstate__(state | {name: own | state[name] for name, own in later.items()})
 
     def check(self) -> None:
-        check_consistent(self.donors is None or self.donors.doubt.shape == self.errors.shape)
-        check_consistent(self.wrong_share is None or self.wrong_share.ndim == 0)
-        check_consistent(self.errors.shape == self.widening.shape == self.misses.shape[1:])
-        check_consistent(self.scores.shape == self.misses.shape[:1] == (QUANTILE_COUNT,))
+        check_consistent(self.donors is None or self.donors.std_error.shape == self.rmse.shape)
+        check_consistent(self.contamination is None or self.contamination.ndim == 0)
+        check_consistent(self.rmse.shape == self.std_scale.shape == self.residual_quantiles.shape[1:])
+        check_consistent(
+            self.score_quantiles.shape == self.residual_quantiles.shape[:1] == (QUANTILE_COUNT,)
+        )
 
     @property
     def _log_prior_odds(self) -> Tensor:
-        share = self.scores.new_tensor(MIN_CONTAMINATION)
-        return (share if self.wrong_share is None else self.wrong_share).logit()
+        share = self.score_quantiles.new_tensor(MIN_CONTAMINATION)
+        return (share if self.contamination is None else self.contamination).logit()
 
-    def error_probability(self, scores: Tensor) -> Tensor:
+    def error_probability(self, score_quantiles: Tensor) -> Tensor:
         """By Bayes' rule, as a score is log(1 + the likelihood ratio)."""
-        return (scores.clamp_max(60).expm1().log() + self._log_prior_odds.to(scores)).sigmoid()
+        return (
+            score_quantiles.clamp_max(60).expm1().log() + self._log_prior_odds.to(score_quantiles)
+        ).sigmoid()
 
     def score_at(self, chance: float) -> Tensor:
         """The inverse of `error_probability`."""
@@ -90,20 +99,22 @@ class Calibration(SerializableModule):
 
     def threshold(self, false_alarms: float | None) -> Tensor:
         """The score that this share of sound cells pass. For None, that of a cell very probably wrong."""
-        if false_alarms is None and self.wrong_share is not None:
+        if false_alarms is None and self.contamination is not None:
             return self.score_at(_SURE)
-        return quantile(self.scores, 1 - (false_alarms or _FALSE_ALARMS_OF_FORMAT_1))
+        return quantile(self.score_quantiles, 1 - (false_alarms or _FALSE_ALARMS_OF_FORMAT_1))
 
     def miss(self, chances: Tensor) -> Tensor:
-        """Each column's quantile of `misses` at these probabilities (rows, n)."""
+        """Each column's quantile of `residual_quantiles` at these probabilities (rows, n)."""
         place = (chances.logit() / _WIDEST_LOGIT / 2 + 0.5).clamp(0, 1) * (QUANTILE_COUNT - 1)
         below = place.long().clamp_max(QUANTILE_COUNT - 2)
-        return self.misses.gather(0, below).lerp(self.misses.gather(0, below + 1), place - below)
+        return self.residual_quantiles.gather(0, below).lerp(
+            self.residual_quantiles.gather(0, below + 1), place - below
+        )
 
     @classmethod
     def neutral(cls, like: Tensor) -> "Calibration":
         """What stands for columns `like` (n,) before any cell was hidden: logistic misses."""
         logits = probabilities(like).logit()
-        misses = (logits * math.sqrt(3) / math.pi)[:, None].expand(-1, len(like))
+        residual_quantiles = (logits * math.sqrt(3) / math.pi)[:, None].expand(-1, len(like))
         ones = torch.ones_like(like)
-        return cls(ones, ones, misses, torch.nn.functional.softplus(logits))
+        return cls(ones, ones, residual_quantiles, torch.nn.functional.softplus(logits))

@@ -44,41 +44,43 @@ class Donors(SerializableModule):
 
     columns: Tensor
     counts: Tensor
-    cells: Tensor
-    linked: Tensor
+    pool: Tensor
+    regressors: Tensor
     whitening: Tensor
     slopes: Tensor
-    doubt: Tensor
+    std_error: Tensor
 
     def __init__(
         self,
         columns: Tensor,
         counts: Tensor,
-        cells: Tensor,
-        linked: Tensor,
+        pool: Tensor,
+        regressors: Tensor,
         whitening: Tensor,
         slopes: Tensor,
-        doubt: Tensor,
+        std_error: Tensor,
     ) -> None:
         super().__init__()
-        self.register_buffers(columns=columns, counts=counts, cells=cells)
-        self.register_buffers(linked=linked, whitening=whitening, slopes=slopes, doubt=doubt)
+        self.register_buffers(columns=columns, counts=counts, pool=pool)
+        self.register_buffers(
+            regressors=regressors, whitening=whitening, slopes=slopes, std_error=std_error
+        )
 
     def check(self) -> None:
-        (k,), (n,), (_, t) = self.columns.shape, self.doubt.shape, terms(self.linked[None]).shape
-        check_consistent(self.counts.shape == (k,) and self.cells.shape[:2] == (3, k))
+        (k,), (n,), (_, t) = self.columns.shape, self.std_error.shape, terms(self.regressors[None]).shape
+        check_consistent(self.counts.shape == (k,) and self.pool.shape[:2] == (3, k))
         check_consistent(self.whitening.shape == (1 + t, t) and self.slopes.shape == (1 + t, n))
-        check_consistent({*self.columns.tolist(), *self.linked.tolist()} <= set(range(n)))
-        check_consistent(all(0 < count <= self.cells.shape[2] for count in self.counts.tolist()))
+        check_consistent({*self.columns.tolist(), *self.regressors.tolist()} <= set(range(n)))
+        check_consistent(all(0 < count <= self.pool.shape[2] for count in self.counts.tolist()))
 
     def worlds(self, count: int, generator: torch.Generator | None) -> Tensor:
         """For each draw, standard normals (2 + t, n) that say how its model differs from the fitted one."""
-        device = self.cells.device if generator is None else generator.device
-        worlds = self.cells.new_empty(count, 1 + len(self.slopes), len(self.doubt), device=device)
+        device = self.pool.device if generator is None else generator.device
+        worlds = self.pool.new_empty(count, 1 + len(self.slopes), len(self.std_error), device=device)
         # One after another, so that a world does not depend on how many are drawn at once.
         for world in worlds:
             world.normal_(generator=generator)
-        return worlds.to(self.cells.device)
+        return worlds.to(self.pool.device)
 
     def varied(self, rows: Tensor, world: Tensor) -> Tensor:
         """(2, rows, n) for filled rows: how far their fills move in one world, and their misses' scale.
@@ -86,8 +88,12 @@ class Donors(SerializableModule):
         These are the posteriors of a linear regression's slopes and noise. Hidden cells' misses include the
         slopes' error, which is taken out so as not to count twice.
         """
-        moves = whitened(rows[:, self.linked], self.whitening) @ (self.slopes + world[1:] * self.doubt)
-        scale = (world[0] * self.doubt / 2**0.5).exp() * (1 + len(self.whitening) * self.doubt**2).rsqrt()
+        moves = whitened(rows[:, self.regressors], self.whitening) @ (
+            self.slopes + world[1:] * self.std_error
+        )
+        scale = (world[0] * self.std_error / 2**0.5).exp() * (
+            1 + len(self.whitening) * self.std_error**2
+        ).rsqrt()
         return torch.stack([moves, scale.expand_as(rows)])
 
     def forward(
@@ -101,11 +107,11 @@ class Donors(SerializableModule):
             scales, which, dice: (cells,): of their misses, their places in `columns`, and uniform numbers.
         """
         count, steps = self.counts[which, None], torch.arange(_WINDOW, device=which.device)
-        at = self._search(self.cells[0], which, fills)[:, None]
+        at = self._search(self.pool[0], which, fills)[:, None]
         window = (at - _WINDOW // 2).minimum(count - _WINDOW).clamp_min(0) + steps
         real, (theirs, logs, values) = (
             window < count,
-            self.cells[:, which[:, None], window.minimum(count - 1)],
+            self.pool[:, which[:, None], window.minimum(count - 1)],
         )
         unlike = ((theirs - fills[:, None]) / deviations[:, None] / _LIKE_FILL).square()
         unlike = unlike + ((logs - deviations[:, None].log()) / _LIKE_DEVIATION).square()
@@ -116,18 +122,18 @@ class Donors(SerializableModule):
         recurs = (((values == value) & real).sum(1) >= _RECURRING) & (unlike.amin(1) < _TOO_UNLIKE**2)
 
         moved = fills + misses.gather(1, chosen)[:, 0] * deviations * scales
-        unused = torch.arange(self.cells.shape[2], device=which.device) >= self.counts[:, None]
-        ranked = self.cells[2].masked_fill(unused, torch.inf).sort(1).values
+        unused = torch.arange(self.pool.shape[2], device=which.device) >= self.counts[:, None]
+        ranked = self.pool[2].masked_fill(unused, torch.inf).sort(1).values
         at = self._search(ranked, which, moved)
         below, above = ranked[which, (at - 1).clamp_min(0)], ranked[which, at.minimum(count[:, 0] - 1)]
         nearest = torch.where(moved - below < above - moved, below, above)
         drawn = torch.where((nearest - moved).abs() < _REACH * deviations, nearest, moved)
         return torch.where(recurs, value[:, 0], drawn)
 
-    def _search(self, table: Tensor, which: Tensor, cells: Tensor) -> Tensor:
+    def _search(self, table: Tensor, which: Tensor, pool: Tensor) -> Tensor:
         """How many of its column's rising entries in `table` (k, M) lie below each cell."""
         at, count = torch.zeros_like(which), self.counts[which]
         for power in reversed(range(table.shape[1].bit_length())):
             further = (at + 2**power).minimum(count)
-            at = torch.where(table[which, further - 1] < cells, further, at)
+            at = torch.where(table[which, further - 1] < pool, further, at)
         return at

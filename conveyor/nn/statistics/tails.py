@@ -6,7 +6,7 @@ from torch import Tensor
 from conveyor.nn.base.module import SerializableModule, check_consistent
 
 
-class ParetoTails(SerializableModule, saved_as="Tails"):
+class ParetoTails(SerializableModule):
     """To each side of the median, a generalised Pareto distribution of the distance d.
 
         chance of lying farther = share · (1 + ξ d / σ)^(-1 / ξ)
@@ -24,35 +24,35 @@ class ParetoTails(SerializableModule, saved_as="Tails"):
     median: Tensor
     sides: Tensor
     floor: Tensor
-    knee: Tensor
-    spread: Tensor
-    surprises: Tensor
-    graded: Tensor
+    asinh_scale: Tensor
+    std: Tensor
+    excess_outlier_rate: Tensor
+    is_discrete: Tensor
 
     def __init__(
         self,
         median: Tensor,
         sides: Tensor,
         floor: Tensor,
-        knee: Tensor,
-        spread: Tensor,
-        surprises: Tensor,
-        graded: Tensor,
+        asinh_scale: Tensor,
+        std: Tensor,
+        excess_outlier_rate: Tensor,
+        is_discrete: Tensor,
     ) -> None:
         super().__init__()
         self.register_buffers(
             median=median,
             sides=sides,
             floor=floor,
-            knee=knee,
-            spread=spread,
-            surprises=surprises,
-            graded=graded,
+            asinh_scale=asinh_scale,
+            std=std,
+            excess_outlier_rate=excess_outlier_rate,
+            is_discrete=is_discrete,
         )
 
     def check(self) -> None:
-        check_consistent(self.median.shape == self.floor.shape == self.knee.shape == self.spread.shape)
-        check_consistent(self.median.shape == self.surprises.shape == self.graded.shape)
+        check_consistent(self.median.shape == self.floor.shape == self.asinh_scale.shape == self.std.shape)
+        check_consistent(self.median.shape == self.excess_outlier_rate.shape == self.is_discrete.shape)
         check_consistent(self.sides.shape == (2, 3, *self.median.shape))
 
     def forward(self, values: Tensor) -> Tensor:
@@ -63,6 +63,6 @@ class ParetoTails(SerializableModule, saved_as="Tails"):
         return log_density.masked_fill(values < self.floor, -torch.inf)
 
 
-def compared(values: Tensor, knee: Tensor) -> Tensor:
+def compared(values: Tensor, asinh_scale: Tensor) -> Tensor:
     """Cells on a scale along which like steps matter alike."""
-    return torch.where(knee > 0, (values / knee.clamp_min(1e-30)).asinh(), values)
+    return torch.where(asinh_scale > 0, (values / asinh_scale.clamp_min(1e-30)).asinh(), values)

@@ -21,7 +21,7 @@ def features(batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
     return torch.cat([*(torch.where(known, batch.values, forms[k]) for k in range(3)), codes], 1)
 
 
-class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
+class BoostedTrees(dispatch.RowWise):
     """T trees, each of which corrects the scores of one variable where that is a gap.
 
         correction = Σ_trees table[the leaf that the row reaches] - damping · the curves' point
@@ -43,58 +43,64 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
     """
 
     roots: Tensor
-    gates: Tensor
+    target_features: Tensor
     nodes: Tensor
     thresholds: Tensor
     sets: Tensor
-    targets: Tensor
-    damping: Tensor
-    error_left: Tensor
+    leaf_outputs: Tensor
+    mixing_weights: Tensor
+    error_ratio: Tensor
 
     def __init__(
         self,
         roots: Tensor,
-        gates: Tensor,
+        target_features: Tensor,
         nodes: Tensor,
         thresholds: Tensor,
         sets: Tensor,
-        table: Tensor,
-        targets: Tensor,
-        damping: Tensor,
-        error_left: Tensor,
-        coordinates: int,
-        categories: int,
+        leaf_values: Tensor,
+        leaf_outputs: Tensor,
+        mixing_weights: Tensor,
+        error_ratio: Tensor,
+        n_features: int,
+        n_categories: int,
         depth: int,
     ) -> None:
         super().__init__()
-        self.register_buffers(roots=roots, gates=gates, nodes=nodes, thresholds=thresholds, sets=sets)
-        self.register_buffers(targets=targets, damping=damping, error_left=error_left)
-        self.table = as_parameter(table)
-        self.coordinates, self.categories, self.depth = coordinates, categories, depth
+        self.register_buffers(
+            roots=roots, target_features=target_features, nodes=nodes, thresholds=thresholds, sets=sets
+        )
+        self.register_buffers(
+            leaf_outputs=leaf_outputs, mixing_weights=mixing_weights, error_ratio=error_ratio
+        )
+        self.leaf_values = as_parameter(leaf_values)
+        self.n_features, self.n_categories, self.depth = n_features, n_categories, depth
 
     @property
     def width(self) -> int:
-        return self.coordinates
+        return self.n_features
 
     def memory_per_row(self, gaps: int) -> int:
-        return len(self.roots) * (4 + 2 * self.table.shape[1]) + 4 * self.coordinates
+        return len(self.roots) * (4 + 2 * self.leaf_values.shape[1]) + 4 * self.n_features
 
     def check(self) -> None:
-        count, (scores,) = len(self.nodes), self.error_left.shape
+        count, (scores,) = len(self.nodes), self.error_ratio.shape
         check_consistent(self.nodes.shape == (count, 4) and self.thresholds.shape == (count,))
         check_consistent(self.sets.ndim == 1 and len(self.sets) > 0)
-        check_consistent(self.roots.ndim == 1 and self.roots.shape == self.gates.shape)
-        check_consistent(self.table.ndim == 2 and self.table.shape == self.targets.shape)
+        check_consistent(self.roots.ndim == 1 and self.roots.shape == self.target_features.shape)
+        check_consistent(self.leaf_values.ndim == 2 and self.leaf_values.shape == self.leaf_outputs.shape)
         check_consistent(
-            all(type(own) is int and own >= 0 for own in (self.coordinates, self.categories, self.depth))
+            all(type(own) is int and own >= 0 for own in (self.n_features, self.n_categories, self.depth))
         )
-        check_consistent(self.damping.ndim == 1 and len(self.damping) <= min(scores, self.coordinates))
+        check_consistent(
+            self.mixing_weights.ndim == 1 and len(self.mixing_weights) <= min(scores, self.n_features)
+        )
         feature, left, start, leaf = self.nodes.unbind(1)
         is_leaf = left == torch.arange(count, device=left.device)
         for indexes, end in (
-            (self.roots, count), (self.gates, self.coordinates), (self.targets, scores),
-            (feature, 3 * self.coordinates + self.categories), (left + ~is_leaf, count), (left, count),
-            (start + 1, len(self.sets) + 1), (leaf, len(self.table)),
+            (self.roots, count), (self.target_features, self.n_features), (self.leaf_outputs, scores),
+            (feature, 3 * self.n_features + self.n_categories), (left + ~is_leaf, count), (left, count),
+            (start + 1, len(self.sets) + 1), (leaf, len(self.leaf_values)),
         ):  # fmt: skip
             check_consistent(
                 not indexes.is_floating_point() and 0 <= int(indexes.min()) <= int(indexes.max()) < end
@@ -117,7 +123,7 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
         for _ in range(self.depth):
             cell = row.gather(1, feature[at])
             right = (cell > self.thresholds[at]).long()
-            if self.categories:
+            if self.n_categories:
                 first = start[at]
                 place = (8 * first + cell.clamp(0, 1e6).long()).clamp(0, len(members) - 1)
                 right = torch.where(first < 0, right, members[place])
@@ -128,7 +134,9 @@ class BoostedTrees(dispatch.RowWise, saved_as="TreeNeurons"):
     def forward(self, batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
         """The corrections (rows, n), for the curves' points (rows, d) and the codes (rows, C)."""
         leaves = self.leaves(features(batch, points, codes).detach())
-        terms = self.table[leaves] * (1 - batch.known[:, self.gates.long(), None])
-        p = len(self.damping)
-        damped = torch.nn.functional.pad(-self.damping * points[:, :p], (0, len(self.error_left) - p))
-        return damped.scatter_add(1, self.targets.long()[leaves].flatten(1), terms.flatten(1))
+        terms = self.leaf_values[leaves] * (1 - batch.known[:, self.target_features.long(), None])
+        p = len(self.mixing_weights)
+        damped = torch.nn.functional.pad(
+            -self.mixing_weights * points[:, :p], (0, len(self.error_ratio) - p)
+        )
+        return damped.scatter_add(1, self.leaf_outputs.long()[leaves].flatten(1), terms.flatten(1))

@@ -16,18 +16,22 @@ class PrepackedTrees:
     """It holds copies, so that nothing can change an index after it was checked."""
 
     def __init__(self, trees: "BoostedTrees") -> None:
-        self.dtype, self.width, self.categories = trees.table.dtype, trees.coordinates, trees.categories
-        self.scores = len(trees.error_left)
+        self.dtype, self.width, self.categories = (
+            trees.leaf_values.dtype,
+            trees.n_features,
+            trees.n_categories,
+        )
+        self.scores = len(trees.error_ratio)
         self.trees: tuple[Any, ...] = (
             *(
                 array(own).astype(np.int32)
-                for own in (trees.roots, trees.gates, trees.nodes, trees.targets)
+                for own in (trees.roots, trees.target_features, trees.nodes, trees.leaf_outputs)
             ),
             array(trees.sets).astype(np.uint8),
-            *(array(own).copy() for own in (trees.thresholds, trees.table, trees.damping)),
+            *(array(own).copy() for own in (trees.thresholds, trees.leaf_values, trees.mixing_weights)),
             trees.depth,
         )
-        self.cost = len(trees.roots) * trees.depth + trees.coordinates
+        self.cost = len(trees.roots) * trees.depth + trees.n_features
 
     def corrections(
         self, values: np.ndarray, known: np.ndarray, points: np.ndarray, codes: np.ndarray

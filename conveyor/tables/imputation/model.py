@@ -90,12 +90,12 @@ class TableModel:
             "columns": [c.plain() for c in encoder.columns],
             "habits": encoder.conventions,
         }
-        if keys and calculator.neighbours:
+        if keys and calculator.smoother:
             calculator.notes["table"]["keys"] = {
                 "group": keys.group,
                 "time": keys.time and keys.time.position,
             }
-        model = cls(calculator, encoder if calculator.neighbours else replace(encoder, keys=None))
+        model = cls(calculator, encoder if calculator.smoother else replace(encoder, keys=None))
         calculator.notes["table"]["blanks"] = [
             b._asdict() for b in missingness.guesses(model.relative_errors())
         ]
@@ -130,15 +130,15 @@ class TableModel:
     def situate(self, rows: Values) -> RawRows:
         """Rows as the calculator takes them, with what their markers and their neighbours say."""
         calculator, situated = self.calculator, _situated(self.encoder, rows, self.calculator.device)
-        if calculator.neighbours is None or rows.places is None or self.encoder.keys is None:
+        if calculator.smoother is None or rows.places is None or self.encoder.keys is None:
             return situated
         batch, timeline = (
             calculator.prepare(situated.x),
-            SortedPanel(rows.places, calculator.neighbours.step),
+            SortedPanel(rows.places, calculator.smoother.step),
         )
         batch = batch._replace(values=calculator.stages.coding.transform(batch.values) * batch.known)
         return situated._replace(
-            panel_features=calculator.neighbours.features_of(batch, timeline, calculator.columns.variable)
+            panel_features=calculator.smoother.features_of(batch, timeline, calculator.columns.variable)
         )
 
     def by_groups(self, work: Callable[[Values], Sequence[np.ndarray]], rows: Values) -> list[np.ndarray]:
@@ -162,7 +162,7 @@ class TableModel:
 
     def errors(self) -> Tensor:
         """The expected error of each of the calculator's columns, in its units."""
-        return self.calculator.columns.errors_in_units(self.calibration.errors).cpu()
+        return self.calculator.columns.errors_in_units(self.calibration.rmse).cpu()
 
     def _valid(self, result: Tensor, rows: Values, kind: Result) -> np.ndarray:
         """The calculator's numbers as values that their columns could hold."""
@@ -172,10 +172,10 @@ class TableModel:
             if field.column.counts and kind == "means":
                 graded[:, span] = field.column.grade(numbers[:, span], errors[span.start])
         encoder = replace(encoder, rounded=True) if kind == "draws" else encoder
-        values = encoder.decode(graded, wanted, calculator.columns.limits.cpu().double().numpy())
-        limits = calculator.columns.limits.cpu().double().expand(len(values), -1, -1)
+        values = encoder.decode(graded, wanted, calculator.columns.clip_range.cpu().double().numpy())
+        limits = calculator.columns.clip_range.cpu().double().expand(len(values), -1, -1)
         if rows.cuts is not None or calculator.has_cuts:
-            usual = calculator.bounds.cuts.cpu().double() if calculator.bounds else None
+            usual = calculator.bounds.censoring.cpu().double() if calculator.bounds else None
             cuts = _situated(encoder, rows, torch.device("cpu")).within(usual).cuts
             assert cuts is not None
             values = encoder.confine(values, numbers, cuts.numpy())
@@ -184,9 +184,9 @@ class TableModel:
             values = round_to_relations(
                 values, numbers, wanted, encoder, calculator.relations, limits.numpy()
             )
-        if calculator.neighbours is None or encoder.keys is None:
+        if calculator.smoother is None or encoder.keys is None:
             return values
-        is_steady = calculator.columns.scatter_active(calculator.neighbours.steady).tolist()
+        is_steady = calculator.columns.scatter_active(calculator.smoother.steady).tolist()
         steady = [j for j, span in enumerate(encoder.spans) if is_steady[span.start]]
         return fill_group_constants(values, rows, steady, kind)
 

@@ -79,7 +79,7 @@ def infer_encoder(
     if (
         not table and calculator.calibration.donors
     ):  # Format 1 has neither, and takes markers as plain gaps.
-        least = calculator.columns.limits[0].tolist()
+        least = calculator.columns.clip_range[0].tolist()
         conventions = {
             "never_negative": [own.name for own, end in zip(columns, least, strict=True) if end >= 0]
         }

@@ -35,7 +35,7 @@ class Repaired(NamedTuple):
 def repaired(model: TableModel, rows: Values, false_alarms: float | None) -> Repaired:
     threshold = float(model.calculator.threshold(false_alarms, model.encoder.keys is not None))
     (scores,) = model.by_groups(partial(_judged, model, threshold), rows)
-    if false_alarms is None and model.calibration.wrong_share is not None:
+    if false_alarms is None and model.calibration.contamination is not None:
         even = float(model.calibration.score_at(0.5))
         scores = np.where(_are_recent(model, rows), scores.clip(max=even), scores)
     typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos

@@ -58,7 +58,7 @@ def distil(
         ("seed", seed, 0),
     ):
         check_at_least(name, value, least)
-    if model.neighbours:
+    if model.smoother:
         warnings.warn("The student sees single rows, and does not use their units or times.", stacklevel=2)
     generator = torch.Generator().manual_seed(int(seed))
     with torch.inference_mode(False), torch.no_grad():
@@ -82,7 +82,7 @@ def distil(
         stages = Stages(coding, Blend([conveyor], rows.new_zeros(1, width), _guide(coding.encode(whole))))
         calibration = calibrate([FoldModel(stages, _quiz(teacher, generator), whole)], model.columns, False)
         # Draws show nothing of how dirty the table is.
-        calibration.wrong_share = model.calibration.wrong_share
+        calibration.contamination = model.calibration.contamination
         notes: dict[str, Any] = model.notes | {
             "method": "dense",
             "distillation": _compared(stages, model, held_out, generator),
@@ -144,5 +144,5 @@ def _compared(
         name: holdout.errors(own.fills(holdout.batch))
         for name, own in (("student", student), ("teacher", teacher.stages))
     }
-    errors["expected"] = teacher.calibration.errors[holdout.columns]
+    errors["expected"] = teacher.calibration.rmse[holdout.columns]
     return {name: float(own.square().mean().sqrt()) for name, own in errors.items()}

@@ -42,7 +42,7 @@ class Student(lightning.LightningModule):
     def __init__(self, conveyor: DenseConveyor, levels: OneHotEncoding | None, steps: int) -> None:
         super().__init__()
         self.conveyor, self.levels, self.steps = conveyor, levels, steps
-        self.numbers = conveyor.width - (len(levels.owners) if levels else 0)
+        self.numbers = conveyor.width - (len(levels.level_category) if levels else 0)
 
     def training_step(self, lesson: tuple[Tensor, Tensor], index: int) -> Tensor:
         (answers, known), p = lesson, self.numbers

@@ -54,18 +54,20 @@ def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, 
     """
     values, (least, most, _, deviation) = batch.values, columns.profile
     plain = said.scores + (-(-said.scores.clamp_min(1e-30)).expm1()).log()
-    away = (compared(values, tails.knee) - (expected := compared(said.means, tails.knee))) / tails.spread
+    away = (
+        compared(values, tails.asinh_scale) - (expected := compared(said.means, tails.asinh_scale))
+    ) / tails.std
     unexplained = (errors / deviation).clamp_max(1)
     # Where rows tell a column almost exactly, its surprises are errors, however many.
     looseness = (unexplained / _LOOSE).square().clamp_max(1)
-    surprises = tails.surprises * looseness
+    surprises = tails.excess_outlier_rate * looseness
     stray = (
         _LEAST_STRAY
         + _STRAY_UNSEEN * looseness / columns.select_active(columns.counts).clamp_min(1)
         + surprises
     )
-    stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.graded) * unexplained**2
-    leaning = (expected - compared(tails.median, tails.knee)) * away.sign() / tails.spread
+    stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.is_discrete) * unexplained**2
+    leaning = (expected - compared(tails.median, tails.asinh_scale)) * away.sign() / tails.std
     log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log() + _BORNE_OUT * leaning.clamp(0, 4)
     log_stray = (log_stray + _ODD_ROW * _odd_others(batch, said.scores, columns)).clamp_max(0)
 
@@ -75,7 +77,7 @@ def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, 
     log_sound = torch.logaddexp(log_sound, (surprises * unexplained**4).log() + said.log_wrong)
 
     log_gross = math.log(_SHARE_OF_GROSS) - ((values - tails.median).abs() + 3 * deviation).log()
-    is_level = columns.sparse(values)[0]
+    is_level = columns.zero_inflation(values)[0]
     log_slips = torch.logaddexp(
         _log_slips(values, said, (plain > 0) & ~is_level, columns, tails), log_gross
     )
@@ -114,9 +116,9 @@ def _log_slips(
     """The logarithm of the sum over the slips, for the wanted cells."""
     cells = wanted.nonzero(as_tuple=True)
     centre, scale = (columns.select_active(own)[cells[1]] for own in (columns.centre, columns.scale))
-    (factors, offsets), knee = values.new_tensor(SLIPS).T[..., None], tails.knee[cells[1]]
+    (factors, offsets), knee = values.new_tensor(SLIPS).T[..., None], tails.asinh_scale[cells[1]]
     undone = values[cells] * factors + (centre * (factors - 1) + offsets) / scale
-    width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.spread[cells[1]])
+    width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.std[cells[1]])
     fits = log_near(compared(undone, knee), compared(said.means[cells], knee), width)
     # Some slip would explain any value that its row expects only roughly.
     size = (said.means[cells] + centre / scale).abs() / _stretch(said.means[cells], knee)

@@ -37,7 +37,7 @@ class CellScorer:
 
     def __init__(self, stages: Stages, columns: Columns, widening: Tensor, errors: Tensor) -> None:
         self.stages, self.columns = stages, columns
-        self.widening, self.errors = widening, errors
+        self.std_scale, self.errors = widening, errors
         self.variables, self.sizes = columns.variable.unique(return_counts=True)
         self.error_left = stages.error_left_by_trees(errors)
 
@@ -46,7 +46,7 @@ class CellScorer:
         return CellScorer(
             self.stages.to(device),
             self.columns.to(device),
-            self.widening.to(device),
+            self.std_scale.to(device),
             self.errors.to(device),
         )
 
@@ -66,7 +66,7 @@ class CellScorer:
         said = self.hear(batch)
         scores, aside = said[:, 0], torch.zeros_like(batch.values, dtype=torch.bool)
         # A category's score is bounded, so it would never be the worst beside a number that it upsets.
-        priority = 1000 * (self.columns.sparse.share > 0)
+        priority = 1000 * (self.columns.zero_inflation.share > 0)
         for _ in range(_MOST_SUSPECTS):
             worst, column = torch.where(scores > SUSPECT, scores + priority, 0).max(1)
             rows = worst.nonzero()[:, 0]
@@ -102,21 +102,21 @@ class CellScorer:
             return torch.stack([batch.values] * len(CellScores._fields), 1)
         wanted = (batch.known > 0) & wanted
         means, deviations, log_density, log_marginal = self.stages.leave_one_out(batch, wanted).unbind(1)
-        deviations = deviations * self.widening + 1e-6
+        deviations = deviations * self.std_scale + 1e-6
         if batch.panel_features is not None:
             # Where a unit lies may well be unusual. Only a cell's departure from it counts.
             means, deviations = self._beside_neighbours(batch, wanted)
-            log_density = log_near(batch.values, means, deviations := deviations * self.widening + 1e-6)
-        elif self.stages.blend.guide is None:
+            log_density = log_near(batch.values, means, deviations := deviations * self.std_scale + 1e-6)
+        elif self.stages.blend.variance_model is None:
             # A category's other levels give each one away, and trees have no closed form.
             by_trees = self.error_left < _TELLING_TREES
             hidden = self.variables[(self.sizes > 1) | by_trees[self.variables]]
             curves, means = means, self._filled(batch, hidden, wanted, means)
             narrowed = log_near(
-                batch.values, means, deviations / self.widening * self.error_left.clamp_min(0.1)
+                batch.values, means, deviations / self.std_scale * self.error_left.clamp_min(0.1)
             )
             log_density = log_density + by_trees * (
-                narrowed - log_near(batch.values, curves, deviations / self.widening)
+                narrowed - log_near(batch.values, curves, deviations / self.std_scale)
             )
         else:
             means = self._filled(batch, self.variables, wanted, means)
@@ -128,7 +128,7 @@ class CellScorer:
         log_wrong = torch.logaddexp(log_marginal, log_broad) - math.log(2)
         log_odds = log_wrong - log_density
 
-        sparse = self.columns.sparse
+        sparse = self.columns.zero_inflation
         usual, raised = sparse(batch.values)
         log_odds = torch.where(
             usual, self._level_odds(raised, sparse.chance(means), sparse.share), log_odds
@@ -168,9 +168,9 @@ class CellScorer:
         own = self._by_hiding(
             alone, self.variables, wanted, lambda rows: torch.stack(stages.fills_and_deviations(rows), 1)
         )
-        if stages.neighbours is None:
+        if stages.smoother is None:
             return own[:, 0], own[:, 1]
-        voices = torch.zeros_like(own[0, 0]).index_add(0, variable, stages.neighbours.voices)
+        voices = torch.zeros_like(own[0, 0]).index_add(0, variable, stages.smoother.column_weights)
         return stages.with_neighbours(batch, own[:, 0], own[:, 1], voices[variable])
 
     def _filled(self, batch: Batch, variables: Tensor, wanted: Tensor, means: Tensor) -> Tensor:

@@ -214,7 +214,7 @@ def test_a_long_outage_gets_its_daily_cycle():
     imputer = ConveyorImputer(time="hour", **QUICK)
     filled, line = imputer.fit_transform(frame).warmth, frame.warmth.interpolate(limit_direction="both")
     assert (filled - warmth).std() < 0.3 * (line - warmth).std()
-    assert imputer.model_.neighbours.period == 24
+    assert imputer.model_.smoother.period == 24
 
 
 def test_gross_errors_neither_hide_in_the_time_nor_spoil_what_neighbours_tell():

@@ -92,6 +92,6 @@ def test_auto_keeps_trees_where_they_help_and_soft_stays_smooth():
     asked = x[2000:].index_fill(1, torch.tensor(4), torch.nan)
     auto, soft = (conveyor.fit(x[:2000], method, effort="fast") for method in ("auto", "soft"))
     assert error(auto(asked), asked, x[2000:]) < 0.7 * error(soft(asked), asked, x[2000:])
-    assert 4 in auto.trees[0].gates
+    assert 4 in auto.trees[0].target_features
     assert not soft.trees
     assert not conveyor.fit(normal(2000, 2) @ normal(2, 2), effort="fast").trees
