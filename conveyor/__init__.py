@@ -9,8 +9,9 @@ from conveyor import former
 if TYPE_CHECKING:
     from conveyor.exporting import export
     from conveyor.fitting.fit import fit
+    from conveyor.fitting.fit_neurons import fit_neurons
     from conveyor.imputer import ConveyorImputer
-    from conveyor.inference import fill_batches
+    from conveyor.inference.batches import fill_batches
     from conveyor.model.calculator import Calculator, Repair
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
@@ -25,34 +26,40 @@ __all__ = [
     "fill_batches",
     "finetune",
     "fit",
+    "fit_neurons",
     "load",
     "save",
 ]
 
 # Each name is imported on first use: `conveyor --help` must not wait for torch, nor `fit` for Lightning.
-_HOMES = {
+_MODULE_OF = {
     "Calculator": "model.calculator",
     "ConveyorImputer": "imputer",
     "Repair": "model.calculator",
     "distil": "tuning",
     "export": "exporting",
-    "fill_batches": "inference",
+    "fill_batches": "inference.batches",
     "finetune": "tuning",
     "fit": "fitting.fit",
+    "fit_neurons": "fitting.fit_neurons",
     "load": "storage",
     "save": "storage",
 }
+_PUBLIC_SUBMODULES = ("metrics", "nn", "plots", "tuning")
 
 former.register()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"conveyor.{_HOMES[name]}"), name)
-    if name in ("metrics", "plots", "tuning"):
-        return importlib.import_module(f"conveyor.{name}")
-    raise AttributeError(f"module 'conveyor' has no attribute {name!r}")
+    if name not in _MODULE_OF and name not in _PUBLIC_SUBMODULES:
+        raise AttributeError(f"module 'conveyor' has no attribute {name!r}")
+    try:
+        module = importlib.import_module(f"conveyor.{_MODULE_OF.get(name, name)}")
+    except AttributeError as error:
+        # Python would report this as "cannot import name", and hide the cause.
+        raise ImportError(f"conveyor.{name} cannot be imported: {error}") from error
+    return module if name in _PUBLIC_SUBMODULES else getattr(module, name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "nn"})

@@ -34,7 +34,7 @@ MOVED_CLASSES = {
         "Indicators": "nn.preprocessing.levels.OneHotEncoding",
         "Levels": "nn.preprocessing.levels.TargetEncoding",
     },
-    "nn.neuron": {"Conveyor": "nn.conveyor.Conveyor", "Neuron": "nn.paper.neurons.PaperNeuron"},
+    "nn.neuron": {"Conveyor": "nn.conveyor.Conveyor"},
     "nn.paper.converters": {"LineConverters": "nn.paper.converters.LinearConverters"},
     "nn.paper.neuron": {"PaperNeuron": "nn.paper.neurons.PaperNeuron"},
     "nn.relations": {"Relations": "nn.constraints.relations.Relations"},
@@ -42,13 +42,13 @@ MOVED_CLASSES = {
     "nn.repair.usual": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
     "nn.soft": {"SoftNeuron": "nn.soft.neuron.SoftNeuron", "SoftSummator": "nn.soft.summator.SoftSummator"},
     "nn.soft.spreads": {
-        "FullSpread": "nn.soft.covariances.FullCovariance",
-        "LowRankSpread": "nn.soft.covariances.LowRankCovariance",
+        "FullSpread": "nn.soft.full_covariance.FullCovariance",
+        "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
     },
     "nn.sparse": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
     "nn.spreads": {
-        "FullSpread": "nn.soft.covariances.FullCovariance",
-        "LowRankSpread": "nn.soft.covariances.LowRankCovariance",
+        "FullSpread": "nn.soft.full_covariance.FullCovariance",
+        "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
     },
     "nn.summators": {
         "BrokenLineSummator": "nn.paper.summators.BrokenLineSummator",
@@ -75,7 +75,7 @@ MOVED_CLASSES = {
 }
 
 # These modules still exist, but have lost or renamed a class.
-_SURVIVING_MODULES = {"nn.paper.converters", "nn.soft"}
+_SURVIVING_MODULES = {"nn.neuron", "nn.paper.converters", "nn.soft"}
 
 # The class names in saved structures of formats 1 and 2 that have changed.
 RENAMED_CLASSES = {

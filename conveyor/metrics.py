@@ -14,7 +14,7 @@ __all__ = ["MAE", "RMSE", "Approximation", "CategoryAccuracy", "ColumnError", "C
 
 
 class _MaskedMean(Metric):
-    """The mean of some cells' terms, over all columns or in each of so many."""
+    """The mean of a term for each masked cell: over the whole table, or in each of so many columns."""
 
     full_state_update = False
     is_differentiable = False
@@ -30,14 +30,14 @@ class _MaskedMean(Metric):
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
         # The sums follow a parent to its device, but keep their dtype. MPS has no float64 to keep.
         device = fn(torch.zeros((), device=self.total.device, dtype=torch.float32)).device
-        return super()._apply(lambda own: own.to("cpu" if device.type == "mps" else device), exclude_state)
+        if device.type == "mps":
+            device = torch.device("cpu")
+        return super()._apply(lambda state: state.to(device), exclude_state)
 
     def add(self, terms: Tensor, mask: Tensor) -> None:
-        shape, terms, mask = (
-            (-1, *self.total.shape),
-            terms.detach().to(self.device),
-            mask.bool().to(self.device),
-        )
+        shape = (-1, *self.total.shape)
+        terms = terms.detach().to(self.device)
+        mask = mask.bool().to(self.device)
         self.total += torch.where(mask, terms.to(self.total.dtype), 0).reshape(shape).sum(0)
         self.count += mask.expand_as(terms).reshape(shape).sum(0)
 
@@ -46,7 +46,7 @@ class _MaskedMean(Metric):
 
 
 class RMSE(_MaskedMean):
-    """√(mean of (fill - truth)²)."""
+    """The root mean square error, √(mean of (fill - truth)²)."""
 
     higher_is_better = False
 
@@ -65,7 +65,7 @@ class ColumnError(RMSE):
 
 
 class MAE(_MaskedMean):
-    """The mean of |fill - truth|."""
+    """The mean absolute error, the mean of |fill - truth|."""
 
     higher_is_better = False
 

@@ -11,18 +11,21 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
+from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
-from conveyor.model.parts import refuse_newer
-from conveyor.nn.base.module import FORMAT_VERSION, check_all
+from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
+from conveyor.model.schema import TableSchema
+from conveyor.nn.base.module import check_all, is_built_in
 
 
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`. If that fails, what was there before is kept."""
     if not isinstance(model, Calculator):
-        raise TypeError(
-            f"Expected what conveyor.fit returns, not {type(model).__name__}. "
-            "A fitted ConveyorImputer has it as `model_`."
+        raise ArgumentTypeError(
+            f"Expected what conveyor.fit returns, not {type(model).__name__}. A fitted ConveyorImputer has "
+            "it as `model_`. Store any other module through its state_dict."
         )
+    _refuse_custom_modules(model)
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     header = json.dumps({"version": FORMAT_VERSION, "sha256": _checksum(tensors)})
     with replacing(path) as scratch:
@@ -40,17 +43,29 @@ def load(path: str | os.PathLike[str]) -> Calculator:
             version = int(header["version"])
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(damaged) from error
-    refuse_newer(version)
+        raise ModelError(damaged) from error
+    refuse_newer_format(version)
+    if header.get("sha256") != _checksum(tensors):
+        raise ModelError(damaged)
     model = Calculator()
     try:
-        if header["sha256"] != _checksum(tensors):
-            raise ValueError("The checksum differs.")
         model.load_state_dict(tensors)
         check_all(model.modules())
+        TableSchema.of(model)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise ValueError(damaged) from error
+        raise ModelError(damaged) from error
     return model
+
+
+def _refuse_custom_modules(model: Calculator) -> None:
+    """Raise for a model that could not be loaded, since loading builds only Conveyor's classes."""
+    for module in model.modules():
+        if module is not model and not is_built_in(module):
+            raise ModelError(
+                f"The model holds a module of the class {type(module).__name__}, "
+                "and a model file cannot hold code. Store the model's state_dict instead, "
+                "and load that into a model with the same modules."
+            )
 
 
 def _checksum(tensors: dict[str, Tensor]) -> str:

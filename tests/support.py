@@ -91,7 +91,7 @@ def error(filled, gappy, truth):
 
 
 def rows_of(x):
-    return ChunkedData([Batch.of(x)])
+    return ChunkedData([Batch.from_nan(x)])
 
 
 def quick_fit(x, method, **options):

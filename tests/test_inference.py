@@ -6,6 +6,7 @@ from support import ORCHARD, curve, fitted, punch, same
 
 import conveyor
 import conveyor.inference
+from conveyor.inference.workers import Worker
 from conveyor.nn.conveyor import Conveyor
 
 X = punch(curve(100, seed=3))
@@ -67,14 +68,14 @@ def test_the_batch_is_halved_when_a_copy_runs_out_of_memory(pipeline, monkeypatc
             raise torch.OutOfMemoryError
         return rows
 
-    monkeypatch.setattr(conveyor.inference._Worker, "fetch", cramped)
+    monkeypatch.setattr(Worker, "fetch", cramped)
     model = fitted("quasilinear")
     same(conveyor.fill_batches(model, X, devices=["cpu"] * 2, pipeline=pipeline), model(X), 1e-9)
 
 
 def test_the_command_sets_its_workers_up_once(command, monkeypatch):
-    made, worker = [], conveyor.inference._Worker
-    monkeypatch.setattr(conveyor.inference, "_Worker", lambda *own: made.append(own) or worker(*own))
+    made, worker = [], Worker
+    monkeypatch.setattr("conveyor.inference.batches.Worker", lambda *own: made.append(own) or worker(*own))
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     command(
         "fill", ORCHARD, "--method", "linear", "--independent", "--device", "cpu,cpu", "--dtype", "float32"

@@ -140,4 +140,4 @@ def test_every_stored_class_is_in_a_file_and_in_a_pickle():
     pickles += [pickle.loads(path.read_bytes()).model_ for path in stored(".pickle")]
     for models in (files, pickles):
         present = {base for model in models for module in model.modules() for base in type(module).__mro__}
-        assert set(SerializableModule.kinds.values()) - present == set()
+        assert set(SerializableModule.classes.values()) - present == set()

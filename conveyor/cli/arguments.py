@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import re
+from collections.abc import Sequence
 from typing import Any, get_args
 
 from conveyor import __version__
@@ -14,14 +15,15 @@ _EPILOG = "Exit status: 0 done, 1 the input could not be used, 2 wrong arguments
 
 def _share(text: str) -> float:
     with contextlib.suppress(ValueError):
-        if 0 < (value := float(text)) < 1:
-            return value
+        if 0 < float(text) < 1:
+            return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a number between 0 and 1, such as 0.01")
 
 
-def _typed(text: str) -> tuple[str, str]:
+def _column_type(text: str) -> tuple[str, str]:
     # A name and the levels may both hold an equals sign.
-    if match := re.fullmatch(r"(.*?)=(\w+(:.*)?)", text, re.DOTALL):
+    match = re.fullmatch(r"(.*?)=(\w+(:.*)?)", text, re.DOTALL)
+    if match:
         return match[1], match[2]
     raise argparse.ArgumentTypeError(f"{text!r} is not of the form COLUMN=TYPE")
 
@@ -43,9 +45,9 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
 
 
-def _add_units(parser: argparse.ArgumentParser) -> None:
+def _add_panel(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("rows that belong together").add_argument
-    add("--group", metavar="COLUMN", help="names each row's unit, such as a patient")
+    add("--group", metavar="COLUMN", help="names each row's group, such as a patient")
     add("--time", metavar="COLUMN", help="gives each row's time")
     add("--independent", action="store_true", help="look for neither, and fill each row on its own")
 
@@ -62,7 +64,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--missing", action="append", metavar="TEXT", help="a further gap marker, as in --missing=-200")
     add("--not-missing", action="append", metavar="TEXT", help="a usual gap marker that is a value here")
     add(
-        "--type", action="append", type=_typed, dest="types", metavar="COLUMN=TYPE",
+        "--type", action="append", type=_column_type, dest="types", metavar="COLUMN=TYPE",
         help="number, integer, boolean, category, ordered:low,mid,high, date, id or text",
     )  # fmt: skip
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -95,6 +97,48 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, metavar="N", help="default: 0")
 
 
+def _add_command(
+    commands: Any, name: str, purpose: str, output: str = "", *, needs_output: bool = False
+) -> Any:
+    """Add a command. `output` is the help of its `-o`, if it has one."""
+    parser = commands.add_parser(
+        name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False
+    )
+    if output:
+        parser.add_argument("-o", "--output", metavar="FILE", help=output, required=needs_output)
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    return parser
+
+
+def _add_table(parser: argparse.ArgumentParser, *, is_fit: bool = False) -> None:
+    """Add the arguments of a command that reads a table.
+
+    `fit` takes no model, and may get its table from a config.
+    """
+    add = parser.add_argument
+    formats = "CSV, Excel, Parquet, Stata, SPSS, SAS or ARFF, or - for standard input"
+    add("table", metavar="TABLE", nargs="?" if is_fit else None, help=formats)
+    add("--device", help="such as cuda; several, joined by commas, share the rows to fill")
+    if not is_fit:
+        add("--model", metavar="FILE", help="use this saved model, and fit none")
+        add("--dtype", choices=_DTYPES, help="to fill in (default: the model's; float32 on an accelerator)")
+    _add_reading(parser)
+    _add_panel(parser)
+    _add_fitting(parser)
+
+
+def _add_editing_command(commands: Any, name: str, purpose: str, changed: str) -> Any:
+    """Add a command that writes the table with some cells `changed`."""
+    parser = _add_command(
+        commands, name, purpose, "the result, in the format of its suffix (default: standard output)"
+    )
+    _add_table(parser)
+    parser.add_argument("--in-place", action="store_true", help="overwrite TABLE")
+    parser.add_argument("--changes", metavar="CSV", help=f"list the {changed} cells in this file")
+    _add_scope(parser)
+    return parser
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "conveyor", description="Fill the gaps in a table, and repair its wrong cells.", epilog=_EPILOG
@@ -102,62 +146,64 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"conveyor {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, output: str | None = None, **how: Any) -> argparse.ArgumentParser:
-        own = commands.add_parser(
-            name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False
-        )
-        if output:
-            own.add_argument("-o", "--output", metavar="FILE", help=output, **how)
-        own.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
-        if name != "export":
-            own.add_argument(
-                "table", metavar="TABLE", nargs="?" if name == "fit" else None,
-                help="CSV, Excel, Parquet, Stata, SPSS, SAS or ARFF, or - for standard input",
-            )  # fmt: skip
-            own.add_argument(
-                "--device", help="such as cuda; several, joined by commas, share the rows to fill"
-            )
-            if name != "fit":
-                own.add_argument("--model", metavar="FILE", help="use this saved model, and fit none")
-                own.add_argument(
-                    "--dtype",
-                    choices=_DTYPES,
-                    help="to fill in (default: the model's; float32 on an accelerator)",
-                )
-            _add_reading(own)
-            _add_units(own)
-            _add_fitting(own)
-        return own
+    fill = _add_editing_command(commands, "fill", "Fill a table's gaps.", "filled")
+    purpose = "for multiple imputation: the table and N draws, numbered in .imp"
+    fill.add_argument("--draws", type=_count, metavar="N", help=purpose)
 
-    table = "the result, in the format of its suffix (default: standard output)"
-    fill = command("fill", "Fill a table's gaps.", table)
-    repair = command("repair", "Fill a table's gaps, and replace the cells that seem wrong.", table)
-    for own in (fill, repair):
-        own.add_argument("--in-place", action="store_true", help="overwrite TABLE")
-        changed = "filled" if own is fill else "replaced"
-        own.add_argument("--changes", metavar="CSV", help=f"list the {changed} cells in this file")
-        _add_scope(own)
-    fill.add_argument(
-        "--draws",
-        type=_count,
-        metavar="N",
-        help="for multiple imputation: the table and N draws, numbered in .imp",
-    )
+    purpose = "Fill a table's gaps, and replace the cells that seem wrong."
+    repair = _add_editing_command(commands, "repair", purpose, "replaced")
     repair.add_argument(
         "--suspects", metavar="CSV", help="list every suspect cell, replaced or kept, and why"
     )
-    repair.add_argument(
-        "--false-alarms", type=_share, metavar="SHARE",
-        help="replace up to this share of the sound cells (default: only the very probably wrong)",
-    )  # fmt: skip
-    fit = command("fit", "Fit a model, and save it for new rows.", "the model")
+    purpose = "replace up to this share of the sound cells (default: only the very probably wrong)"
+    repair.add_argument("--false-alarms", type=_share, metavar="SHARE", help=purpose)
+
+    fit = _add_command(commands, "fit", "Fit a model, and save it for new rows.", "the model")
+    _add_table(fit, is_fit=True)
     fit.add_argument("--distil", action="store_true", help="save a dense student, for GPUs and ONNX")
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
-    command("evaluate", "Hide known cells, and compare each column's error with the mean's.")
+
+    _add_table(
+        _add_command(
+            commands, "evaluate", "Hide known cells, and compare each column's error with the mean's."
+        )
+    )
+
     purpose = "Write an HTML page of what fill and repair would change, and how far to trust it."
-    _add_scope(command("report", purpose, "the page", required=True))
-    export = command("export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", required=True)
+    report = _add_command(commands, "report", purpose, "the page", needs_output=True)
+    _add_table(report)
+    _add_scope(report)
+
+    export = _add_command(
+        commands, "export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", needs_output=True
+    )
     export.add_argument("model", metavar="MODEL", help="a saved model")
     export.add_argument("--dtype", choices=_DTYPES, help="default: the model's")
     export.add_argument("--device", default="cpu", help="that a .pt2 program is to run on (default: cpu)")
     return parser
+
+
+def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The parsed arguments, with a config's `--KEY=VALUE` words as `overrides`.
+
+    It exits if they conflict.
+    """
+    parser = build_parser()
+    args, overrides = parser.parse_known_args(argv)
+    has_config = getattr(args, "config", None)
+    if overrides and not has_config:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    if any(word.startswith("--") and "=" not in word for word in overrides):
+        parser.error("give a config's keys as --KEY=VALUE")
+    if args.command == "fit" and not has_config and not (args.table and args.output):
+        parser.error("fit needs TABLE and -o MODEL, or --config")
+    if args.command in ("fit", "report", "export") and args.output == "-":
+        parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
+    if getattr(args, "independent", False) and (args.group or args.time):
+        parser.error("--independent cannot go with --group or --time")
+    if getattr(args, "draws", None) and args.in_place:
+        parser.error("--draws writes a longer table, so give -o and not --in-place")
+    if getattr(args, "draws", None) and args.changes:
+        parser.error("--draws writes several values for each gap, so it cannot go with --changes")
+    args.overrides = overrides
+    return args

@@ -1,10 +1,10 @@
-"""What the commands share: one table, its model, and the summary of what was done."""
+"""What the commands share: one table, the passes over it, and its model."""
 
-import argparse
 import contextlib
 import sys
+from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -13,214 +13,204 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from conveyor.cli import flags
 from conveyor.cli.console import say
-from conveyor.inference import checked_device
+from conveyor.inference.workers import checked_device
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED
 from conveyor.storage import load
 from conveyor.tables.cells.base import counted
 from conveyor.tables.files import Chunk, TableFile, open_table
 from conveyor.tables.files.compression import decompressed
-from conveyor.tables.imputation.edits import EditPolicy, chosen_positions
+from conveyor.tables.imputation.edits import editable_positions
+from conveyor.tables.imputation.matching import Grouping, infer_encoder
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.imputation.options import Units, infer_encoder
 from conveyor.tables.schema.groups import are_contiguous, regrouped
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
 
-FIT_FLAGS = ("method", "effort", "factors", "shrinkage", "robust", "bounds", "seed")
+RowFunction = Callable[[Values], Sequence[np.ndarray]]
+"""Gives some arrays with an entry for each of the rows that it takes."""
 
-Work = Callable[[Values], Sequence[np.ndarray]]
-
-_COMPLAINTS_SHOWN = 10
-_DISTILLED_ROWS = 30_000
-_CELLS_IN_MEMORY = 4_000_000
-
-
-def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
-    """Those of these flags that the user gave."""
-    return {name: getattr(args, name) for name in names if getattr(args, name, None) is not None}
+_MAX_COMPLAINTS = 10
+_MAX_ROWS_TO_DISTIL = 30_000
+_MAX_CELLS_IN_MEMORY = 4_000_000
 
 
-def fit_flags(args: argparse.Namespace) -> dict[str, Any]:
-    flags = given(args, FIT_FLAGS)
-    if "bounds" in flags:
-        flags["bounds"] = [
-            {own[0]: own[k] for own in flags["bounds"] if own[k] is not None} for k in (1, 2)
-        ]
-    return flags
+class JobOptions(NamedTuple):
+    """How a job runs.
 
-
-def read_flags(args: argparse.Namespace) -> dict[str, Any]:
-    flags = given(args, [field.name for field in fields(ReadOptions)])
-    return flags | ({"types": dict(flags["types"])} if "types" in flags else {})
-
-
-class Setting(NamedTuple):
-    """
     Attributes:
-        model: a saved model's path.
+        model: a saved model's path, or None to fit one.
         devices: joined by commas. The first one fits.
     """
 
     model: str | None = None
     devices: str | None = None
     dtype: str | None = None
-    units: Units = "given"
+    grouping: Grouping = "given"
     quiet: bool = False
 
 
 class Job:
-    """A table with its codec, and the saved model if there is one."""
+    """A table's file with its encoder, and the saved model if there is one.
 
-    def __init__(self, file: TableFile, read_options: ReadOptions, setting: Setting) -> None:
-        self.file, self.quiet, self.said = file, setting.quiet, set[str]()
-        self.has_terminal = not self.quiet and sys.stderr.isatty()
-        self.devices = [str(checked_device(name)) for name in (setting.devices or "cpu").split(",")]
-        self.dtype = setting.dtype or (None if set(self.devices) == {"cpu"} else "float32")
-        calculator = self._placed(load(setting.model)) if setting.model else None
-        self.encoder = infer_encoder(file, read_options, calculator, setting.units)
-        self.saved = TableModel(calculator, self.encoder, self.devices) if calculator else None
-        self.unread = 0
+    Attributes:
+        n_unreadable: the count of the cells that the last pass could not read.
+        complaints: for some kinds of such cells, a sentence about the first.
+    """
+
+    def __init__(self, file: TableFile, read_options: ReadOptions, options: JobOptions) -> None:
+        self.file = file
+        self.quiet = options.quiet
+        self.shows_progress = not options.quiet and sys.stderr.isatty()
+        self.devices = [str(checked_device(name)) for name in (options.devices or "cpu").split(",")]
+        self.dtype = options.dtype or (None if set(self.devices) == {"cpu"} else "float32")
+        calculator = self._to_device(load(options.model)) if options.model else None
+        self.encoder = infer_encoder(file, read_options, calculator, options.grouping)
+        self.saved_model = (
+            None if calculator is None else TableModel(calculator, self.encoder, self.devices)
+        )
+        self.n_unreadable = 0
         self.complaints: dict[str, str] = {}
-        """What is the matter with a cell, and that said of the first such cell."""
-        self.remark()
+        self._printed_remarks: set[str] = set()
+        self.print_remarks()
 
     @classmethod
     @contextlib.contextmanager
-    def of(cls, args: argparse.Namespace) -> Iterator["Job"]:
+    def of(cls, args: Namespace) -> Iterator["Job"]:
         """The job that the flags describe."""
-        model, read_options = getattr(args, "model", None), ReadOptions(**read_flags(args))
-        if model and (ignored := given(args, FIT_FLAGS).keys() - {"seed"}):
+        model = getattr(args, "model", None)
+        ignored = flags.given_flags(args, flags.FIT_FLAGS).keys() - {"seed"}
+        if model and ignored:
             say(f"Warning: The model is fitted already, so it ignores --{', --'.join(sorted(ignored))}.")
-        units: Units = "none" if args.independent else "given" if args.command == "fit" else "found"
+        grouping: Grouping = "given" if args.command == "fit" else "found"
+        if args.independent:
+            grouping = "none"
+        read_options = ReadOptions(**flags.read_options(args))
         with decompressed(args.table) as path:
             file = open_table(path, read_options)
             # A misspelt name should not cost a fit.
-            chosen_positions(file.names, getattr(args, "only", ()), getattr(args, "skip", ()))
+            editable_positions(file.names, getattr(args, "only", ()), getattr(args, "skip", ()))
             yield cls(
                 file,
                 read_options,
-                Setting(model, args.device, getattr(args, "dtype", None), units, args.quiet),
+                JobOptions(model, args.device, getattr(args, "dtype", None), grouping, args.quiet),
             )
 
-    def _placed(self, calculator: Calculator) -> Calculator:
-        return (calculator.to(getattr(torch, self.dtype)) if self.dtype else calculator).to(self.devices[0])
-
-    def tell(self, text: str) -> None:
+    def inform(self, text: str) -> None:
+        """Print a message that `--quiet` suppresses."""
         if not self.quiet:
             say(text)
 
-    def remark(self) -> None:
+    def print_remarks(self) -> None:
+        """Print what was noticed in reading the table, each remark once."""
         for remark in (*self.file.remarks, *self.encoder.remarks):
-            if remark not in self.said:
-                self.said.add(remark)
+            if remark not in self._printed_remarks:
+                self._printed_remarks.add(remark)
                 say(f"Note: {remark}")
 
-    def chunks(self, doing: str) -> Iterator[tuple[Chunk, Values]]:
-        """One pass over the table, which also takes note of the cells that cannot be read."""
-        self.unread, self.complaints = 0, {}
-        hidden = not self.has_terminal
-        with tqdm(desc=doing, total=self.file.rows, unit=" rows", disable=hidden, leave=False) as bar:
+    def chunks(self, activity: str) -> Iterator[tuple[Chunk, Values]]:
+        """One pass over the table, with a progress bar of this title. It takes note of unreadable cells."""
+        self.n_unreadable = 0
+        self.complaints = {}
+        with tqdm(
+            desc=activity, total=self.file.rows, unit=" rows", disable=not self.shows_progress, leave=False
+        ) as bar:
             for chunk in self.file.chunks():
                 rows = self.encoder.read(chunk.cells)
-                self.unread += int(rows.unread.sum())
-                for row, complaint in islice(
-                    self.encoder.complaints(chunk.cells, rows), 2 * _COMPLAINTS_SHOWN
-                ):
-                    if len(self.complaints) < _COMPLAINTS_SHOWN:
-                        place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
-                        self.complaints.setdefault(complaint, f"{place}, {complaint}.")
+                self._note_unreadable(chunk, rows)
                 yield chunk, rows
                 bar.update(len(chunk.lines))
 
-    def fitting(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Options for `TableModel.fit`, with a progress bar on a terminal and a line elsewhere."""
-        size = f"{counted(self.file.rows, 'row')} of {counted(len(self.encoder.fields), 'column')}"
-        self.tell(f"Fitting on {size}{', without the suspect cells' * bool(options.get('robust'))}...")
-        return options | {"device": self.devices[0], "progress": self.has_terminal}
+    def _note_unreadable(self, chunk: Chunk, rows: Values) -> None:
+        self.n_unreadable += int(rows.unreadable.sum())
+        for row, complaint in islice(self.encoder.complaints(chunk.cells, rows), 2 * _MAX_COMPLAINTS):
+            if len(self.complaints) < _MAX_COMPLAINTS:
+                place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
+                self.complaints.setdefault(complaint, f"{place}, {complaint}.")
 
-    def model(self, options: dict[str, Any], share: range | None = None) -> TableModel:
-        """The saved model, or one fitted now on this share of the rows (default all)."""
-        if self.saved:
-            return self.saved
-        share = range(self.file.rows) if share is None else share
+    def map_chunks(
+        self, activity: str, function: RowFunction
+    ) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
+        """One pass, with the function's arrays for each chunk.
 
-        def own(chunk: Chunk, rows: Values) -> Values:
-            return rows.take(slice(max(0, share.start - chunk.first), max(0, share.stop - chunk.first)))
-
-        options = self.fitting(options)
-        chunks = (own(*pair) for pair in self.chunks("Reading"))
-        small = self.file.rows * self.encoder.spans[-1].stop <= _CELLS_IN_MEMORY
-        model = TableModel.fit(self.encoder, list(chunks) if small else chunks, share.start, **options)
-        self.encoder = model.encoder
-        return replace(model, calculator=self._placed(model.calculator), devices=self.devices)
-
-    def distilled(self, model: TableModel, **options: Any) -> TableModel:
-        self.tell("Distilling...")
-        stride = 1 + self.file.rows // _DISTILLED_ROWS
-        rows = Values.joined(
-            [own.take(np.arange(0, len(own.values), stride)) for _, own in self.chunks("Reading")]
-        )
-        student = model.distilled(rows, progress=self.has_terminal, **options)
-        errors = student.calculator.notes["distillation"]
-        self.tell(
-            f"On held-out rows, its error is {errors['student']:.3g}, and its teacher's "
-            f"{errors['teacher']:.3g}."
-        )
-        return student
-
-    def results(self, doing: str, work: Work) -> Iterator[tuple[Chunk, Values, Sequence[np.ndarray]]]:
-        """One pass, with the arrays that `work` gives for each chunk's rows. It gets only whole units."""
+        The function never gets a part of a group.
+        """
         if self.encoder.keys is None:
-            yield from ((chunk, rows, work(rows)) for chunk, rows in self.chunks(doing))
+            for chunk, rows in self.chunks(activity):
+                yield chunk, rows, function(rows)
             return
-        # A second reader runs ahead, and keeps only numbers.
+        # A second reader runs ahead to the end of each group, and keeps only numbers.
         ahead = (self.encoder.read(chunk.cells) for chunk in self.file.chunks())
-        done, ready = map(work, regrouped(ahead, self.has_contiguous_groups)), list[np.ndarray]()
-        for chunk, rows in self.chunks(doing):
-            while not ready or len(ready[0]) < len(rows.values):
-                more = next(done)
-                ready = [*map(np.concatenate, zip(ready, more, strict=True))] if ready else [*more]
-            yield chunk, rows, [own[: len(rows.values)] for own in ready]
-            ready = [own[len(rows.values) :] for own in ready]
+        results = map(function, regrouped(ahead, self._has_contiguous_groups))
+        buffered: list[np.ndarray] = []
+        for chunk, rows in self.chunks(activity):
+            n_rows = len(rows.values)
+            if not buffered:
+                buffered = list(next(results))
+            while len(buffered[0]) < n_rows:
+                buffered = [np.concatenate(pair) for pair in zip(buffered, next(results), strict=True)]
+            yield chunk, rows, [array[:n_rows] for array in buffered]
+            buffered = [array[n_rows:] for array in buffered]
 
     @cached_property
-    def has_contiguous_groups(self) -> bool:
-        return are_contiguous(
-            own for chunk in self.file.chunks() if (own := self.encoder.places(chunk.cells))
+    def _has_contiguous_groups(self) -> bool:
+        indices = (self.encoder.read_panel_index(chunk.cells) for chunk in self.file.chunks())
+        return are_contiguous(index for index in indices if index is not None)
+
+    def announce_fit(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Say that a fit begins, and give its options with this job's device and progress bar."""
+        size = f"{counted(self.file.rows, 'row')} of {counted(len(self.encoder.fields), 'column')}"
+        detail = ", without the suspect cells" if options.get("robust") else ""
+        self.inform(f"Fitting on {size}{detail}...")
+        return options | {"device": self.devices[0], "progress": self.shows_progress}
+
+    def model(self, options: dict[str, Any], share: range | None = None) -> TableModel:
+        """The saved model, or one that is fitted now on this share of the rows. None is all of them."""
+        if self.saved_model is not None:
+            return self.saved_model
+        # A saved model needs none of the fit's modules, nor the SciPy that they load.
+        from conveyor.tables.imputation.fitting import fit_table_model
+
+        share = range(self.file.rows) if share is None else share
+        options = self.announce_fit(options)
+        chunks = (
+            rows.take(slice(max(0, share.start - chunk.first), max(0, share.stop - chunk.first)))
+            for chunk, rows in self.chunks("Reading")
+        )
+        fits_in_memory = self.file.rows * self.encoder.width <= _MAX_CELLS_IN_MEMORY
+        model = fit_table_model(
+            self.encoder, list(chunks) if fits_in_memory else chunks, share.start, **options
+        )
+        self.encoder = model.encoder
+        return replace(model, calculator=self._to_device(model.calculator), devices=self.devices)
+
+    def distil(self, model: TableModel, **options: Any) -> TableModel:
+        """The model's student, by `conveyor.distil` with these options."""
+        from conveyor.tuning import distil
+
+        self.inform("Distilling...")
+        stride = 1 + self.file.rows // _MAX_ROWS_TO_DISTIL
+        values = np.vstack([rows.values[::stride].copy() for _, rows in self.chunks("Reading")])
+        student = distil(model.calculator, model.to_tensor(values), progress=self.shows_progress, **options)
+        errors = student.notes["distillation"]
+        self.inform(
+            f"On held-out rows, its error is {errors['student']:.3g}, "
+            f"and its teacher's {errors['teacher']:.3g}."
+        )
+        return model.with_student(student)
+
+    def finetune(self, model: TableModel, **options: Any) -> TableModel:
+        """The model after `conveyor.finetune` with these options."""
+        from conveyor.tuning import finetune
+
+        self.inform("Fine-tuning...")
+        x = model.to_tensor(np.vstack([rows.values for _, rows in self.chunks("Reading")]))
+        return replace(
+            model, calculator=finetune(model.calculator, x, progress=self.shows_progress, **options)
         )
 
-    def summarise(
-        self, done: str, edit_policy: EditPolicy, typos: str = "left as they are", error: bool = True
-    ) -> None:
-        """
-        Args:
-            typos: what became of the cells that are no numbers or dates but should be.
-            error: whether to give the expected error.
-        """
-        self.remark()
-        for complaint in self.complaints.values():
-            say(f"Warning: {complaint}")
-        if self.unread:
-            levels = any(field.column.kind in LEVELLED for field in self.encoder.fields) and self.saved
-            say(
-                f"Warning: {counted(self.unread, 'cell')} could not be read. Typos are {typos}"
-                + ", and unseen levels kept" * bool(levels)
-                + "; bounds such as <5, ranges and codes are kept" * (typos == "replaced")
-                + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."
-            )
-        for caution in edit_policy.cautions():
-            say(f"Warning: {caution}")
-        for line in (deliberate := edit_policy.deliberate()):
-            say(f"Note: {line}" + " --every-gap fills such blanks too." * (line is deliberate[-1]))
-        model = edit_policy.model
-        grouping = model.grouping(self.file.names)
-        findings = (f"Found {own}." for own in model.calculator.notes.get("findings", ()))
-        lines = [
-            done,
-            *edit_policy.untouched(),
-            grouping and f"{grouping} --independent turns that off.",
-            *findings,
-        ]
-        self.tell("\n".join(filter(None, [*lines, model.expectation() * error])))
+    def _to_device(self, calculator: Calculator) -> Calculator:
+        if self.dtype is not None:
+            calculator = calculator.to(getattr(torch, self.dtype))
+        return calculator.to(self.devices[0])

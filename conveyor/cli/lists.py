@@ -1,4 +1,4 @@
-"""The lists of cells that fill and repair write beside the table."""
+"""The CSV lists of cells that fill and repair write beside the table."""
 
 import contextlib
 import csv
@@ -15,56 +15,68 @@ from conveyor.tables.files.formulas import inert
 from conveyor.tables.imputation.suspects import Suspect
 from conveyor.tables.schema.encoder import TableEncoder
 
-CHANGES = ("row", "line", "column", "old", "new", "score")
-SUSPECTS = ("row", "line", "column", "value", "action", "probability", "expected", "low", "high", "reason")
+CHANGES_HEADER = ("row", "line", "column", "old", "new", "score")
+SUSPECTS_HEADER = (
+    "row",
+    "line",
+    "column",
+    "value",
+    "action",
+    "probability",
+    "expected",
+    "low",
+    "high",
+    "reason",
+)
 
 Lines = Iterable[Sequence[Any]]
+WriteLines = Callable[[Lines], None]
 
 
 @contextlib.contextmanager
-def opened(
-    outputs: Outputs, name: str | None, header: Sequence[str]
-) -> Iterator[Callable[[Lines], None] | None]:
-    """What writes lines to the list, if it is wanted."""
+def open_list(outputs: Outputs, name: str | None, header: Sequence[str]) -> Iterator[WriteLines | None]:
+    """A function that writes lines to the list of this name, or None if no list is wanted."""
     if name is None:
         yield None
         return
     with outputs.add(name).open("w", encoding="utf-8", errors="replace", newline="") as file:
-        (writer := csv.writer(file)).writerow(header)
+        writer = csv.writer(file)
+        writer.writerow(header)
         yield writer.writerows
 
 
-def changed(
+def change_lines(
     names: Sequence[str], chunk: Chunk, edits: Edits, scores: Mapping[int, np.ndarray] | None = None
 ) -> Lines:
-    """Row by row. `scores` are by the column's position, and a fill has none."""
+    """A line for each edit, row by row. `scores` are by the column's position, and fills have none."""
     cells = [
         (row, position, new)
-        for position, (rows, news) in edits.items()
-        for row, new in zip(rows.tolist(), news, strict=True)
+        for position, (rows, new_cells) in edits.items()
+        for row, new in zip(rows.tolist(), new_cells, strict=True)
     ]
     for row, position, new in sorted(cells, key=lambda cell: cell[:2]):
         score = f"{scores[position][row]:.1f}" if scores else ""
-        yield [*_place(chunk, row, position, names[position]), inert(new), score]
+        yield [*_locate(chunk, row, position, names[position]), inert(new), score]
 
 
-def suspected(
-    encoder: TableEncoder, chunk: Chunk, suspects: Iterable[Suspect], replaced: np.ndarray
+def suspect_lines(
+    encoder: TableEncoder, chunk: Chunk, suspects: Iterable[Suspect], is_replaced: np.ndarray
 ) -> Lines:
-    for row, j, chance, *values, reason in suspects:
-        column, position, _ = encoder.fields[j]
-        action = "replaced" if replaced[row, j] else "kept"
+    """A line for each suspect cell."""
+    for suspect in suspects:
+        column, position, _ = encoder.fields[suspect.field]
         yield [
-            *_place(chunk, row, position, column.name),
-            action,
-            f"{chance:.3f}",
-            *map(inert, values),
-            reason,
+            *_locate(chunk, suspect.row, position, column.name),
+            "replaced" if is_replaced[suspect.row, suspect.field] else "kept",
+            f"{suspect.probability:.3f}",
+            *map(inert, (suspect.expected, suspect.low, suspect.high)),
+            suspect.reason,
         ]
 
 
-def _place(chunk: Chunk, row: int, position: int, name: str) -> list[Any]:
-    """The row, its line, the column and the cell."""
+def _locate(chunk: Chunk, row: int, position: int, name: str) -> list[Any]:
+    """A line's first four entries: the row, its line in the file, the column and the cell as it was."""
     cell = chunk.cells[position][row]
-    cell = None if isinstance(cell, float) and math.isnan(cell) else cell
+    if isinstance(cell, float) and math.isnan(cell):
+        cell = None
     return [chunk.first + row + 1, chunk.lines[row], inert(name), inert(cell)]

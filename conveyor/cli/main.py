@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import signal
@@ -11,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from conveyor.atomic import ENDING, handling
-from conveyor.cli.arguments import build_parser
+from conveyor.cli.arguments import parse_arguments
 from conveyor.cli.console import say
 
 
@@ -25,30 +26,12 @@ def run() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = build_parser()
-    args, overrides = parser.parse_known_args(argv)
-    configured = getattr(args, "config", None)
-    if overrides and not configured:
-        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
-    if overrides and any(word.startswith("--") and "=" not in word for word in overrides):
-        parser.error("give a config's keys as --KEY=VALUE")
-    if args.command == "fit" and not configured and not (args.table and args.output):
-        parser.error("fit needs TABLE and -o MODEL, or --config")
-    if args.command in ("fit", "report", "export") and args.output == "-":
-        parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
-    if getattr(args, "independent", False) and (args.group or args.time):
-        parser.error("--independent cannot go with --group or --time")
-    if getattr(args, "draws", None) and args.in_place:
-        parser.error("--draws writes a longer table, so give -o and not --in-place")
-    if getattr(args, "draws", None) and args.changes:
-        parser.error("--draws writes several values for each gap, so it cannot go with --changes")
-    args.overrides = overrides
+    """Run the command with these arguments, and give its exit status."""
+    args = parse_arguments(argv)
     try:
-        with warnings.catch_warnings(), _terminating_gently(), _telling_of_compiling(args.quiet):
+        with warnings.catch_warnings(), _unwinding_on_signals(), _logging_compilation(args.quiet):
             warnings.showwarning = lambda message, *_: say(f"Warning: {message}")
-            from conveyor.cli import commands
-
-            getattr(commands, args.command)(args)
+            importlib.import_module(f"conveyor.cli.commands.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         # The reader has what it wanted. Python would complain again when it flushes at exit.
@@ -64,32 +47,36 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextlib.contextmanager
-def _terminating_gently() -> Iterator[None]:
+def _unwinding_on_signals() -> Iterator[None]:
     """Let SIGTERM and SIGHUP unwind like Ctrl-C, so that no scratch file stays behind."""
 
     def stop(number: int, _: Any) -> None:
         raise SystemExit(128 + number)
 
     # Under nohup, SIGHUP is to be ignored.
-    with handling([own for own in ENDING if signal.getsignal(own) == signal.SIG_DFL], stop):
+    with handling([number for number in ENDING if signal.getsignal(number) == signal.SIG_DFL], stop):
         yield
 
 
-class _Once(logging.Handler):
+class _PrintOnce(logging.Handler):
+    """Prints each distinct message once."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.said: set[str] = set()
+        self.printed: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self.said:
-            self.said.add(message)
+        message = record.getMessage()
+        if message not in self.printed:
+            self.printed.add(message)
             say(message)
 
 
 @contextlib.contextmanager
-def _telling_of_compiling(quiet: bool) -> Iterator[None]:
+def _logging_compilation(quiet: bool) -> Iterator[None]:
     """Say why a first run takes longer."""
-    log, handler = logging.getLogger("conveyor.kernels"), _Once()
+    log = logging.getLogger("conveyor.kernels")
+    handler = _PrintOnce()
     level = log.level
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     log.addHandler(handler)

@@ -1,15 +1,15 @@
-"""`conveyor fit --config`: from a table to a closed-form fit to optional distilling and fine-tuning."""
+"""`conveyor fit --config`: a fit, and optionally distilling and fine-tuning, from a YAML file."""
 
 import json
 from argparse import Namespace
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from conveyor.atomic import replacing
-from conveyor.cli.job import Job, Setting, fit_flags, given, read_flags
+from conveyor.cli import flags
+from conveyor.cli.job import Job, JobOptions
+from conveyor.cli.summary import print_summary
+from conveyor.exceptions import OptionError
 from conveyor.extras import require
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.fit import fit
@@ -17,14 +17,17 @@ from conveyor.quiet import quiet
 from conveyor.storage import save
 from conveyor.tables.files import open_table
 from conveyor.tables.files.compression import decompressed
-from conveyor.tables.imputation.edits import EditPolicy
+from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import ByName
 from conveyor.tables.schema.read_options import ReadOptions
 
 
 def build_parser() -> Any:
-    """The keys of a config are the arguments of `ReadOptions`, `fit`, `NeuronOptions`, `distil` and `finetune`."""
+    """The parser of configs.
+
+    Their keys are the arguments of `ReadOptions`, `fit`, `distil` and `finetune`.
+    """
     jsonargparse = require("jsonargparse", "train")
     from conveyor.tuning import distil, finetune
 
@@ -47,13 +50,16 @@ def build_parser() -> Any:
     return parser
 
 
-def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
-    """The config with its defaults and overrides, as plain data and as YAML."""
-    flags = {f"fit.{name}": value for name, value in fit_flags(args).items()}
-    flags |= {f"read.{name}": value for name, value in read_flags(args).items()}
-    flags |= given(args, ["table", "device"]) | ({"distil.enabled": True} if args.distil else {})
+def resolve_config(args: Namespace) -> tuple[dict[str, Any], str]:
+    """The config with its defaults and the command's overrides, as plain data and as YAML."""
+    overrides = {f"fit.{name}": value for name, value in flags.fit_options(args).items()}
+    overrides |= {f"read.{name}": value for name, value in flags.read_options(args).items()}
+    overrides |= flags.given_flags(args, ["table", "device"])
+    if args.distil:
+        overrides["distil.enabled"] = True
     words = [
-        f"--{key}={value if isinstance(value, str) else json.dumps(value)}" for key, value in flags.items()
+        f"--{key}={value if isinstance(value, str) else json.dumps(value)}"
+        for key, value in overrides.items()
     ]
     parser = build_parser()
     try:
@@ -62,60 +68,84 @@ def resolve(args: Namespace) -> tuple[dict[str, Any], str]:
             config.table = Path(config.table.absolute).resolve().as_posix()
             return config.as_dict(), parser.dump(config, skip_none=False, skip_validation=True)
     except require("jsonargparse", "train").ArgumentError as error:
-        raise ValueError(f"The config cannot be used. {error}") from None
+        raise OptionError(f"The config cannot be used. {error}") from None
 
 
-def run(args: Namespace) -> None:
-    """Leave model.safetensors, config.yaml and metrics.json in the config's folder `out`."""
-    config, text = resolve(args)
-    lightning = require("lightning", "train")
-    team = {
-        "accelerator": config["device"],
-        "devices": config["processes"],
-        "num_nodes": config["machines"],
-    }
-    fabric, device, rank, size = None, config["device"], 0, 1
-    if config["processes"] * config["machines"] > 1:
-        with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
-            fabric = lightning.Fabric(strategy="ddp", **team)
-            fabric.launch()
-        device, rank, size = str(fabric.device), fabric.global_rank, fabric.world_size
-
+def run_config(args: Namespace) -> None:
+    """Run a config, and leave model.safetensors, config.yaml and metrics.json in its folder `out`."""
+    config, config_text = resolve_config(args)
+    fabric = _launch(config)
+    rank = 0 if fabric is None else fabric.global_rank
     folder = Path(config["out"])
     folder.mkdir(parents=True, exist_ok=True)
     with decompressed(config["table"]) as table:
         read_options = ReadOptions(**config["read"])
+        device = config["device"] if fabric is None else str(fabric.device)
         job = Job(
             open_table(table, read_options),
             read_options,
-            Setting(devices=device, quiet=args.quiet or rank > 0),
+            JobOptions(devices=device, quiet=args.quiet or rank > 0),
         )
-        share = range(job.file.rows * rank // size, job.file.rows * (rank + 1) // size)
-        model = job.model(config["fit"] | {"fabric": fabric}, share)
-        for name, step in (("distil", Job.distilled), ("finetune", _finetuned)):
-            if (options := config[name]).pop("enabled"):
-                options["trainer"] = (team | {"strategy": "ddp"} if fabric else {}) | (
-                    options["trainer"] or {}
-                )
-                model = step(job, model, **options)
+        model = _train(job, config, fabric)
     if rank > 0:
         return
     for path in filter(None, [folder / "model.safetensors", args.output]):
         save(model.calculator, path)
+    _write_text(folder / "config.yaml", config_text)
+    _write_text(folder / "metrics.json", json.dumps(_metrics(model), indent=2) + "\n")
+    headline = f"Saved the model, the resolved config and the metrics in {folder}."
+    print_summary(job, headline, EditReport(model, job.file.names), typos="not used")
+
+
+def _distributed_options(config: dict[str, Any]) -> dict[str, Any]:
+    """The options that `lightning.Fabric` and `lightning.Trainer` need for the config's processes."""
+    return {
+        "strategy": "ddp",
+        "accelerator": config["device"],
+        "devices": config["processes"],
+        "num_nodes": config["machines"],
+    }
+
+
+def _launch(config: dict[str, Any]) -> Any:
+    """A launched `lightning.Fabric`, or None for a single process."""
+    lightning = require("lightning", "train")
+    if config["processes"] * config["machines"] <= 1:
+        return None
+    with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
+        fabric = lightning.Fabric(**_distributed_options(config))
+        fabric.launch()
+    return fabric
+
+
+def _train(job: Job, config: dict[str, Any], fabric: Any) -> TableModel:
+    """Fit on this process's share of the rows, and then take the steps that the config enables."""
+    share = range(job.file.rows)
+    trainer_options = {}
+    if fabric is not None:
+        rank = fabric.global_rank
+        share = range(
+            job.file.rows * rank // fabric.world_size, job.file.rows * (rank + 1) // fabric.world_size
+        )
+        trainer_options = _distributed_options(config)
+    model = job.model(config["fit"] | {"fabric": fabric}, share)
+    for name, step in (("distil", job.distil), ("finetune", job.finetune)):
+        options = dict(config[name])
+        if options.pop("enabled"):
+            options["trainer"] = trainer_options | (options["trainer"] or {})
+            model = step(model, **options)
+    return model
+
+
+def _metrics(model: TableModel) -> dict[str, Any]:
     notes = model.calculator.notes
     metrics = {"model": notes["choice"], "relative_error": model.relative_errors()}
-    metrics |= {"validation_rmse": notes["validation"]} if "validation" in notes else {}
-    metrics |= {"distillation_rmse": notes["distillation"]} if "distillation" in notes else {}
-    for name, content in (("config.yaml", text), ("metrics.json", json.dumps(metrics, indent=2) + "\n")):
-        with replacing(folder / name) as scratch:
-            scratch.write_text(content, "utf-8")
-    done = f"Saved the model, the resolved config and the metrics in {folder}."
-    job.summarise(done, EditPolicy(model, job.file.names), "not used")
+    for step in ("validation", "distillation"):
+        if step in notes:
+            metrics[f"{step}_rmse"] = notes[step]
+    return metrics
 
 
-def _finetuned(job: Job, model: TableModel, **options: Any) -> TableModel:
-    from conveyor.tuning import finetune
-
-    job.tell("Fine-tuning...")
-    x = model.tensor(np.vstack([rows.values for _, rows in job.chunks("Reading")]))
-    return replace(model, calculator=finetune(model.calculator, x, progress=job.has_terminal, **options))
+def _write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, "utf-8")

@@ -1,106 +1,191 @@
-"""The chosen curves on rows that they have not seen: lessons for levels and trees, and the calibration."""
+"""Cross-fitting: later parts of a model learn from the conveyors' out-of-fold predictions.
 
-from collections.abc import Callable
+The level decoder, the trees and the panel smoother are all fitted to out-of-fold predictions, and the
+calibration is measured on them. In-sample predictions would look better than those of new rows are.
+"""
+
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import FOLDS, ChunkedData, fold_of
-from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
+from conveyor.fitting.base.config import FitConfig, Progress
+from conveyor.fitting.base.folds import FOLDS, fold_of
+from conveyor.fitting.base.holdout import hold_out_cells
+from conveyor.fitting.calibration.calibrate import calibrate
+from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.columns.coding import FoldCodings
-from conveyor.fitting.panel.smoother import PanelSample, fit_panel_smoother
-from conveyor.fitting.selection.candidates import Holdout
-from conveyor.fitting.selection.selection import FitConfig, Selection
-from conveyor.fitting.trees.bagging import MANY_CELLS, fit_bagged_trees
-from conveyor.fitting.trees.out_of_fold import predict_out_of_fold
+from conveyor.fitting.columns.decoder import DecoderData
+from conveyor.fitting.panel.smoother import PanelFold, PanelSample, fit_panel_smoother
+from conveyor.fitting.selection.selection import Selection
+from conveyor.fitting.trees.bagging import fit_bagged_trees
+from conveyor.fitting.trees.out_of_fold import OutOfFold, predict_out_of_fold
+from conveyor.fitting.trees.params import MANY_CELLS
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Encoded, Standardised
 from conveyor.nn.panel.smoother import PanelSmoother
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.calibration import Calibration
 from conveyor.nn.trees.boosted import BoostedTrees
 
-_FEWEST_ROWS_FOR_TREES = 30
+_MIN_ROWS_FOR_TREES = 30
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Standardised rows of the table.
+    """The rows of the table that are held in memory. Each has at least one known cell.
 
     Attributes:
-        inside: the same in the neurons' coordinates.
-        dirty: the same with their suspect cells still in, after a screening.
-        fold, numbers: (rows,), the latter in the table.
+        encoded: each row by the coding of its fold.
+        unfiltered: in a robust fit, the rows with their suspect cells still in. Otherwise the same as
+            `rows`.
+        fold, row_numbers: (rows,), the latter in the whole table.
     """
 
-    rows: Batch
-    inside: Batch
-    dirty: Batch | None
+    rows: Standardised[Batch]
+    encoded: Encoded[Batch]
+    unfiltered: Standardised[Batch]
     fold: Tensor
-    numbers: Tensor
+    row_numbers: Tensor
+
+    def is_held_out(self, k: int, fold: Tensor, row_numbers: Tensor) -> Tensor:
+        """A mask of those rows, of this sample or another, that no part of fold k's model learns from."""
+        if self.rows.rows <= MANY_CELLS:
+            return fold == k
+        # Of many rows, half a fold is plenty, and the trees may have the other half.
+        return (fold == k) & (row_numbers // FOLDS % 2 == 0)
+
+    def held_out(self, k: int) -> Tensor:
+        return self.is_held_out(k, self.fold, self.row_numbers)
 
 
-class Findings(NamedTuple):
+class CrossFitResult(NamedTuple):
+    """The parts of the final model that cross-fitting gives."""
+
     coding: IdentityCoding
     trees: list[BoostedTrees]
     calibration: Calibration
-    neighbours: PanelSmoother | None
+    smoother: PanelSmoother | None
 
 
 def cross_fit(
-    plan: Selection,
+    selection: Selection,
     sample: Sample,
     codings: FoldCodings,
     columns: Columns,
     config: FitConfig,
     panel: PanelSample | None,
-    advance: Callable[[], Any],
-) -> Findings:
-    preset, fold, seed, (rows, d) = config.preset, sample.fold, config.seed, sample.inside.values.shape
-    with_trees = config.with_trees and rows >= _FEWEST_ROWS_FOR_TREES and len(codings.variable.unique()) > 1
-    with_lessons = with_trees or (codings.folds[0] is not codings.whole and rows >= FOLDS)
-    count = preset.folds(rows, d)
-    bags = max(count, preset.bags(rows, d)) if with_trees else count
+    progress: Progress,
+) -> CrossFitResult:
+    """Fit the decoder and the trees, calibrate, and fit the smoother if the table is a panel."""
+    coding, trees, fold_parts = _fit_row_models(selection, sample, codings, config, progress)
+    calibration = _calibrate_rows(fold_parts, sample, columns, config)
+    smoother = (
+        None if panel is None else _fit_smoother(panel, fold_parts, sample, columns, calibration, config)
+    )
+    return CrossFitResult(coding, trees, calibration, smoother)
+
+
+def _fit_row_models(
+    selection: Selection, sample: Sample, codings: FoldCodings, config: FitConfig, progress: Progress
+) -> tuple[IdentityCoding, list[BoostedTrees], list[RowParts]]:
+    """The final coding and trees, and for some folds the parts of a model that has not seen them."""
+    shape = sample.encoded.values.shape
+    n_variables = len(codings.variable.unique())
+    has_trees = config.has_trees and sample.rows.rows >= _MIN_ROWS_FOR_TREES and n_variables > 1
+    needs_all_folds = has_trees or (codings.depends_on_fold and sample.rows.rows >= FOLDS)
+    n_models = config.preset.n_validation_folds(*shape)
+    if has_trees:
+        n_models = max(n_models, config.preset.n_bags(*shape))
     blends = [
-        plan.without_fold(k, ChunkedData([sample.inside.take(fold != k)]))
-        for k in range(FOLDS if with_lessons else count)
+        selection.without_fold(k, sample.encoded.take(sample.fold != k))
+        for k in range(FOLDS if needs_all_folds else n_models)
     ]
 
-    def unseen(k: int, fold: Tensor, numbers: Tensor) -> Tensor:
-        # Of many rows, half a fold is plenty, and the trees may have the other half.
-        return (fold == k) & ((numbers // FOLDS % 2 == 0) | (rows <= MANY_CELLS))
-
-    held_out = [unseen(k, fold, sample.numbers) for k in range(bags)]
-    trees, bagged = list[BoostedTrees](), [list[BoostedTrees]()] * bags
-    if with_lessons:
-        lessons = predict_out_of_fold(sample.inside, fold, blends, codings.variable, seed)
-        advance()
-        if levels := codings.whole.levels:
-            pairs = map(lessons.fills_and_truth, lessons.each[-levels.count :])
-            codings = codings.refit_decoder([[own.to(fold.device) for own in pair] for pair in pairs])
-    if with_trees:
-        woods = fit_bagged_trees(
-            lessons, codings, codings.whole.codes(sample.rows), held_out, preset.size_factor, seed
+    trees: list[BoostedTrees] = []
+    fold_trees: list[list[BoostedTrees]] = [[] for _ in range(n_models)]
+    if needs_all_folds:
+        out_of_fold = predict_out_of_fold(
+            sample.encoded, sample.fold, blends, codings.variable, config.seed
         )
-        chosen = (range(bags), *([k] for k in range(bags)))
-        trees, *bagged = ([own.to(fold.device) for own in woods.neurons(some)] for some in chosen)
-        advance()
+        progress()
+        codings = _refit_decoder(codings, out_of_fold, sample.fold.device)
+    if has_trees:
+        trees, fold_trees = _fit_trees(out_of_fold, sample, codings, n_models, config)
+        progress()
+    return (
+        codings.whole,
+        trees,
+        [RowParts(blends[k], codings.folds[k], fold_trees[k]) for k in range(n_models)],
+    )
 
-    models = [Stages(codings.folds[k], blends[k], bagged[k]) for k in range(bags)]
-    generator, questions = torch.Generator().manual_seed(seed), preset.questions(len(columns.variable))
-    scored, exams = sample.dirty or sample.rows, []
-    for stages, own in zip(models[:count], held_out, strict=False):
-        holdout = Holdout.on(sample.rows.take(own), columns.variable, questions // count, generator)
-        exams.append(FoldModel(stages, holdout, scored.take(own)))
-    calibration, neighbours = calibrate(exams, columns, sample.dirty is not None), None
-    if panel is not None:
-        numbers = panel.numbers.to(fold.device)
-        pupils = [(own, unseen(k, fold_of(numbers, seed), numbers)) for k, own in enumerate(models)]
-        neighbours = fit_panel_smoother(panel, pupils, columns, 3 * questions, config.robust, seed)
-    if neighbours and (share := neighbours.calibration.contamination) is not None:
-        # A unit that changes surprises its neighbours, which does not make the table dirtier.
-        neighbours.calibration.contamination = share.clamp(max=calibration.contamination)
-    return Findings(codings.whole, trees, calibration, neighbours)
+
+def _refit_decoder(codings: FoldCodings, out_of_fold: OutOfFold, device: torch.device) -> FoldCodings:
+    """The codings, with each category's decoder fitted to the out-of-fold fills of its features."""
+    levels = codings.whole.levels
+    if levels is None:
+        return codings
+    pairs = [out_of_fold.fills_and_truth(cells) for cells in out_of_fold.by_variable[-levels.count :]]
+    return codings.refit_decoder(
+        [DecoderData(fills.to(device), truth.to(device)) for fills, truth in pairs]
+    )
+
+
+def _fit_trees(
+    out_of_fold: OutOfFold, sample: Sample, codings: FoldCodings, n_bags: int, config: FitConfig
+) -> tuple[list[BoostedTrees], list[list[BoostedTrees]]]:
+    """The mean of all the bags of trees, and each bag alone.
+
+    Bag k has not seen the rows held out of fold k.
+    """
+    level_codes = codings.whole.level_codes(sample.rows)
+    held_out = [sample.held_out(k) for k in range(n_bags)]
+    bagged = fit_bagged_trees(
+        out_of_fold, codings, level_codes, held_out, config.preset.size_factor, config.seed
+    )
+
+    def modules(bags: list[int]) -> list[BoostedTrees]:
+        return [trees.to(sample.fold.device) for trees in bagged.modules(bags)]
+
+    return modules([*range(n_bags)]), [modules([k]) for k in range(n_bags)]
+
+
+def _calibrate_rows(
+    fold_parts: list[RowParts], sample: Sample, columns: Columns, config: FitConfig
+) -> Calibration:
+    """The calibration for single rows, on the validation folds."""
+    generator = torch.Generator().manual_seed(config.seed)
+    n_folds = config.preset.n_validation_folds(*sample.encoded.values.shape)
+    max_rows = config.preset.max_holdout_rows(len(columns.variable)) // n_folds
+    fold_models = []
+    for k, parts in enumerate(fold_parts[:n_folds]):
+        held_out = sample.held_out(k)
+        holdout = hold_out_cells(sample.rows.take(held_out), columns.variable, max_rows, generator)
+        fold_models.append(FoldModel(build_predictor(parts), holdout, sample.unfiltered.take(held_out)))
+    contaminated = sample.unfiltered is not sample.rows
+    return calibrate(fold_models, columns, config.repair_parameters, contaminated=contaminated)
+
+
+def _fit_smoother(
+    panel: PanelSample,
+    fold_parts: list[RowParts],
+    sample: Sample,
+    columns: Columns,
+    row_calibration: Calibration,
+    config: FitConfig,
+) -> PanelSmoother | None:
+    """The panel smoother with its own calibration, or None if it was optional and does not help."""
+    row_numbers = panel.row_numbers.to(sample.fold.device)
+    fold = fold_of(row_numbers, config.seed)
+    folds = [
+        PanelFold(parts, sample.is_held_out(k, fold, row_numbers)) for k, parts in enumerate(fold_parts)
+    ]
+    smoother = fit_panel_smoother(panel, folds, columns, config)
+    if smoother is not None and smoother.calibration.contamination is not None:
+        # A group that changes surprises the smoother, which does not make the table dirtier.
+        contamination = smoother.calibration.contamination
+        smoother.calibration.contamination = contamination.clamp(max=row_calibration.contamination)
+    return smoother

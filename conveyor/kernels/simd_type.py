@@ -11,7 +11,6 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
-from numba.np.arrayobj import populate_array
 
 VECTOR_BYTES = 64
 INT32 = ir.IntType(32)
@@ -120,6 +119,9 @@ def build_array(
     context: Any, builder: Any, array_type: Any, data: Any, shape: list[Any], meminfo: Any
 ) -> Any:
     """Generate a C-contiguous array at the address `data`, whose memory `meminfo` owns."""
+    # The name is private, and this module must be importable without it.
+    from numba.np.arrayobj import populate_array
+
     item_bytes = context.get_abi_sizeof(context.get_data_type(array_type.dtype))
     itemsize = context.get_constant(types.intp, item_bytes)
     strides = [itemsize]

@@ -8,26 +8,30 @@ import numpy as np
 Kind = Literal["number", "integer", "boolean", "category", "ordered", "date", "id", "text", "empty"]
 
 LEVELLED = ("boolean", "category", "ordered")
+"""The kinds whose values are indices of levels."""
+
 MONTH = 30.0
 """The `step` of dates that all fall on the first of a month."""
 
-# A median grade with less than this share of the likeliest one's chance gives way to that.
-_UNLIKELY = 0.2
+# A median grade with less than this share of the mode's probability gives way to the mode.
+_MIN_MEDIAN_TO_MODE = 0.2
 
 
 @dataclass(frozen=True)
 class Column:
-    """The names of these fields are a piece of the saved format.
+    """A column's name and type. The names of these fields are a part of the saved format.
+
+    A value is a number, a count of days since 1970, or a level's index.
 
     Args:
         levels: of a boolean or a category. For numbers, the few values that the column takes, if few.
         places: the decimals that a number is rounded to in a file.
         step: in days, what a date is rounded to.
         unit: what follows the numbers in a file's cells.
-        example: a cell of text, for a file in which the column has none to take its spelling from.
+        example: a cell of text, for a file in which the column has none to take its format from.
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
-        median: whether such a column gets the median of its likely grades. Format 1 took the likeliest.
+        median: whether such a column is filled with the median of its grades. Format 1 took the mode.
     """
 
     name: str
@@ -43,17 +47,17 @@ class Column:
 
     @property
     def width(self) -> int:
-        """How many of the model's columns it takes: a column of zeros and ones for each of many levels."""
+        """How many of the model's columns it takes. A category of three or more levels is one-hot."""
         if self.kind in ("id", "text", "empty"):
             return 0
         return len(self.levels) if self.kind == "category" and len(self.levels) > 2 else 1
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """Values (rows,) as (rows, width). NaN stays NaN."""
+        """Values (rows,) as the model's numbers (rows, width). NaN stays NaN."""
         values = values[:, None]
-        return (
-            values if self.width == 1 else np.where(np.isnan(values), np.nan, values == range(self.width))
-        )
+        if self.width == 1:
+            return values
+        return np.where(np.isnan(values), np.nan, values == range(self.width))
 
     def decode(self, numbers: np.ndarray, rounded: bool) -> np.ndarray:
         """The valid values (rows,) nearest to the model's numbers (rows, width).
@@ -68,15 +72,16 @@ class Column:
             return values.round().clip(0, len(self.levels) - 1)
         if self.levels:
             levels = np.array(self.levels, float)
-            return levels[np.searchsorted(levels[:-1] / 2 + levels[1:] / 2, values)]
+            return levels[np.searchsorted(_midpoints(levels), values)]
         if self.kind == "date" and self.step == MONTH:
             return (values + 15).astype("M8[D]").astype("M8[M]").astype("M8[D]").astype(float)
         if self.kind == "date":
             return (values / self.step).round() * self.step
         if self.kind == "integer":
+            # Adding zero turns -0.0 into 0.0.
             return values.round() + 0.0
         if rounded and self.places is not None:
-            return _rounded(values, self.places)
+            return _round_as_python(values, self.places)
         return values
 
     @property
@@ -85,45 +90,63 @@ class Column:
         return np.array(range(len(self.levels)) if self.kind == "ordered" else self.levels, float)
 
     def grade(self, means: np.ndarray, error: float) -> np.ndarray:
-        """The grade for each expected value: the median, or the likeliest. The nearest may be a rare one.
+        """The grade to fill in for each expected value.
 
-        Grade g has the chance count · exp(a g - (1/error² - 1/variance) g²/2), with the a that
-        gives the expected value. The winner rises with a, and so changes at fixed expected values.
+        Rounding would favour rare grades between common ones.
+
+        The grades' distribution is the column's own, exponentially tilted to the expected value:
+
+            P(g) ∝ count_g · exp(a g - (1 / error² - 1 / variance) g² / 2)
+
+        Its median and its mode rise with the tilt a, and so change at fixed expected values.
         """
-        grades, counts = self.grades, np.array(self.counts) + 0.5
+        grades = self.grades
+        counts = np.array(self.counts) + 0.5
         centred = grades - np.average(grades, weights=counts)
         variance = np.average(centred**2, weights=counts)
-        logs = (
-            np.log(counts)
-            - (1 / np.clip(error**2, 1e-4 * variance, variance) - 1 / variance) * centred**2 / 2
-        )
-        ties = (logs[:, None] - logs) / (centred - centred[:, None] + np.eye(len(grades)))
-        turns = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
-        if not self.median:
-            return grades[np.searchsorted(_softmax(logs + np.outer(turns, centred)) @ grades, means)]
-        # The chances change only near the turns.
-        tilts = np.sort(np.add.outer(turns, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
-        chances = _softmax(logs + np.outer(tilts, centred))
-        middle, expected = (chances.cumsum(1) < 0.5).sum(1), np.maximum.accumulate(chances @ grades)
-        likely = chances[np.arange(len(tilts)), middle] >= _UNLIKELY * chances.max(1)
-        chosen = grades[np.where(likely, middle, chances.argmax(1))]
-        return chosen[np.searchsorted(expected[:-1] / 2 + expected[1:] / 2, means)]
+        extra_precision = 1 / np.clip(error**2, 1e-4 * variance, variance) - 1 / variance
+        logits = np.log(counts) - extra_precision * centred**2 / 2
 
-    def plain(self) -> dict[str, Any]:
-        """The column as JSON can hold it."""
+        # Two grades are equally likely at one tilt. At some of those tilts, the mode changes.
+        ties = (logits[:, None] - logits) / (centred - centred[:, None] + np.eye(len(grades)))
+        mode_changes = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
+        if not self.median:
+            thresholds = _softmax(logits + np.outer(mode_changes, centred)) @ grades
+            return grades[np.searchsorted(thresholds, means)]
+
+        # The probabilities change only near those tilts, so a grid around them is enough.
+        tilts = np.sort(np.add.outer(mode_changes, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
+        probabilities = _softmax(logits + np.outer(tilts, centred))
+        medians = (probabilities.cumsum(1) < 0.5).sum(1)
+        is_likely = probabilities[
+            np.arange(len(tilts)), medians
+        ] >= _MIN_MEDIAN_TO_MODE * probabilities.max(1)
+        chosen = grades[np.where(is_likely, medians, probabilities.argmax(1))]
+        expected = np.maximum.accumulate(probabilities @ grades)
+        return chosen[np.searchsorted(_midpoints(expected), means)]
+
+    def to_json(self) -> dict[str, Any]:
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
         return asdict(self) | {"levels": levels}
 
 
-def _rounded(values: np.ndarray, places: int) -> np.ndarray:
-    """As by Python's `round`. NumPy's differs from it only near a tie, and beyond exact integers."""
-    scaled = values * (factor := 10.0 ** min(places, 22))
+def _midpoints(values: np.ndarray) -> np.ndarray:
+    return values[:-1] / 2 + values[1:] / 2
+
+
+def _round_as_python(values: np.ndarray, places: int) -> np.ndarray:
+    """Round as Python's `round` does.
+
+    NumPy's differs from it only near a tie, and beyond exact integers.
+    """
+    factor = 10.0 ** min(places, 22)
+    scaled = values * factor
     result = scaled.round() / factor
-    odd = (places > 22) | ~(np.abs(scaled) < 1e12) | (np.abs(scaled - scaled.round()) > 0.499)
-    result[odd] = [round(value, places) for value in values[odd].tolist()]
+    is_doubtful = (places > 22) | ~(np.abs(scaled) < 1e12) | (np.abs(scaled - scaled.round()) > 0.499)
+    result[is_doubtful] = [round(value, places) for value in values[is_doubtful].tolist()]
     return result + 0.0
 
 
-def _softmax(logs: np.ndarray) -> np.ndarray:
-    weights = np.exp(logs - logs.max(1, keepdims=True))
+def _softmax(logits: np.ndarray) -> np.ndarray:
+    weights = np.exp(logits - logits.max(1, keepdims=True))
     return weights / weights.sum(1, keepdims=True)

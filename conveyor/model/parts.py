@@ -1,67 +1,184 @@
-"""A model whose structure is a part of its `state_dict`."""
+"""The stored parts of a fitted model, whose structure travels in its `state_dict`."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from conveyor.model.migration import rename_state
-from conveyor.nn.base.module import FORMAT_VERSION, SerializableModule, build, describe
-from conveyor.nn.dense import conveyor  # noqa: F401 (A saved model may name its parts.)
+from conveyor.exceptions import ModelError, StateError
+from conveyor.model import migration
+from conveyor.nn.base.module import SerializableModule, check_consistent, module_list
+from conveyor.nn.base.structure import build, describe_arguments
+from conveyor.nn.blend import Blend
+from conveyor.nn.constraints.bounds import Bounds
+from conveyor.nn.constraints.relations import Relations
+from conveyor.nn.dense import conveyor  # noqa: F401 (A class can be loaded once its module is imported.)
+from conveyor.nn.panel.smoother import PanelSmoother
+from conveyor.nn.preprocessing.coding import Coding
 from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.soft import full_covariance, low_rank_covariance  # noqa: F401 (Likewise.)
+from conveyor.nn.statistics.calibration import Calibration
+from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.uncertainty.scores.parameters import RepairParameters
+
+FORMAT_VERSION = 3
+
+_STRUCTURE_KEY = "structure"
 
 
-class Stored(SerializableModule):
-    """An empty one, which has no `columns`, takes on the structure that is loaded into it."""
+class ModelParts(SerializableModule):
+    """The modules of a fitted model. Without any, it takes on those of the `state_dict` loaded into it.
+
+    `conveyor.model.steps` puts the parts to work.
+
+    Args:
+        columns: standardises the table's N columns, and selects the n that are modelled.
+        blend: the conveyors.
+        calibration: the errors on held-out cells of single rows.
+        notes: plain data about the fit.
+        coding: for categories and logarithms, if the table has any.
+        trees: a module for the numbers and one for the categories, where trees help.
+        relations: the exact linear relations, if any were found.
+        bounds: those that were given for a soft or auto model.
+        smoother: for a panel.
+        repair_parameters: None takes the defaults.
+    """
 
     columns: Columns
-    notes: dict[str, Any]
+    blend: Blend
+    calibration: Calibration
+    coding: Coding | None
+    relations: Relations | None
+    bounds: Bounds | None
+    smoother: PanelSmoother | None
+
+    def __init__(
+        self,
+        columns: Columns | None = None,
+        blend: Blend | None = None,
+        calibration: Calibration | None = None,
+        notes: dict[str, Any] | None = None,
+        coding: Coding | None = None,
+        trees: Iterable[BoostedTrees] = (),
+        relations: Relations | None = None,
+        bounds: Bounds | None = None,
+        smoother: PanelSmoother | None = None,
+        repair_parameters: RepairParameters | Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_module("columns", columns)
+        self.register_module("blend", blend)
+        self.register_module("calibration", calibration)
+        self.register_module("coding", coding)
+        self.register_module("relations", relations)
+        self.register_module("bounds", bounds)
+        self.register_module("smoother", smoother)
+        self.trees = module_list(trees)
+        self.notes = notes or {}
+        if isinstance(repair_parameters, Mapping):
+            repair_parameters = RepairParameters.from_json(repair_parameters)
+        self.repair_parameters = repair_parameters or RepairParameters()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "repair_parameters" in state:
+            return
+        # The pickle is of format 1 or 2, and may lack the later parts.
+        self._modules = ModelParts()._modules | self._modules
+        has_tails = self.columns is None or self.columns.tails is not None
+        self.repair_parameters = RepairParameters.from_json(migration.former_repair_parameters(has_tails))
+        migration.upgrade_unpickled_neurons(self)
+
+    def check(self) -> None:
+        (n,) = self.columns.active.shape
+        coding = self.coding
+        n_features = coding.n_features if coding else n
+        n_numbers = coding.n_numbers if coding else n
+        n_categories = coding.levels.count if coding and coding.levels else 0
+        check_consistent(self.calibration.rmse.shape == (n,) and self.blend.in_features == n_features)
+        check_consistent(coding is None or len(coding.order) == n)
+        check_consistent(self.relations is None or self.relations.members.max() < len(self.columns.centre))
+        check_consistent(
+            self.bounds is None or self.bounds.censoring.shape == self.columns.clip_range.shape
+        )
+        check_consistent(self.smoother is None or len(self.smoother.column_weights) == n)
+        for trees in self.trees:
+            check_consistent(trees.n_features == n_features and trees.n_categories == n_categories)
+            check_consistent(len(trees.mixing_weights) == n_numbers and len(trees.error_ratio) == n)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # A precision matrix does not survive 16 bits, so `.half()` on a parent stops at float32 here.
+        """Move or cast, but never below float32, since a precision matrix does not survive 16 bits."""
+
         def at_least_float32(tensor: Tensor) -> Tensor:
-            moved = fn(tensor)
-            narrow = moved.dtype in (torch.float16, torch.bfloat16)
-            return tensor.to(moved.device, torch.float32) if narrow else moved
+            result = fn(tensor)
+            if result.dtype in (torch.float16, torch.bfloat16):
+                return tensor.to(result.device, torch.float32)
+            return result
 
         return super()._apply(at_least_float32, recurse)
 
+    def _structure(self) -> dict[str, Any]:
+        """The structure of the parts. A subclass of the calculator is described as a calculator."""
+        return {"part": "Calculator", "arguments": describe_arguments(self, ModelParts)}
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        text = json.dumps({"version": FORMAT_VERSION, "model": describe(self)})
-        destination[prefix + "structure"] = torch.tensor(
+        text = json.dumps({"version": FORMAT_VERSION, "model": self._structure()})
+        destination[prefix + _STRUCTURE_KEY] = torch.tensor(
             list(text.encode()), dtype=torch.uint8, device="cpu"
         )
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if prefix + "structure" in state_dict:
-            saved = json.loads(bytes(state_dict.pop(prefix + "structure").tolist()))
-            refuse_newer(saved["version"])
-            if saved["version"] < 3:
-                saved["model"] = rename_state(saved["model"], state_dict, prefix, prefix)
-            self.notes = saved["model"]["arguments"]["notes"]["plain"]
-            # Where the structure already fits, the parameters that an optimiser holds must stay.
-            if describe(hollow := build(saved["model"])) != describe(self):
-                self._rebuild(hollow, state_dict, prefix)
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        *args: Any,
+    ) -> None:
+        if prefix + _STRUCTURE_KEY in state_dict:
+            self._load_structure(state_dict, prefix)
         elif self.columns is None:
-            missing_keys = args[2]
-            missing_keys.append(prefix + "structure")
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            missing_keys.append(prefix + _STRUCTURE_KEY)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, strict, missing_keys, *args)
 
-    def _rebuild(self, hollow: SerializableModule, state_dict: Any, prefix: str) -> None:
-        """Take on `hollow`'s parts, for the loading to fill. The dtype, device and freezing stay."""
-        if absent := hollow.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + "structure"}:
-            raise RuntimeError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")
-        like = state_dict[prefix + "columns.centre"] if self.columns is None else self.columns.centre
-        trainable = self.columns is None or any(own.requires_grad for own in self.parameters())
-        hollow.to(like.dtype).to_empty(device=like.device).requires_grad_(trainable)
-        self._modules.update(hollow._modules)
+    def _load_structure(self, state_dict: Any, prefix: str) -> None:
+        """Take on the structure in a state dict, so that torch can then copy its tensors."""
+        saved = json.loads(bytes(state_dict.pop(prefix + _STRUCTURE_KEY).tolist()))
+        refuse_newer_format(saved["version"])
+        structure = saved["model"]
+        if saved["version"] < FORMAT_VERSION:
+            structure = migration.upgrade_state_dict(structure, state_dict, prefix)
+        self.notes = structure["arguments"]["notes"]["plain"]
+        self.repair_parameters = RepairParameters.from_json(
+            structure["arguments"]["repair_parameters"]["plain"]
+        )
+
+        # Where the structure already fits, the parameters that an optimiser holds must stay.
+        current = json.loads(json.dumps(self._structure()))
+        if structure != current:
+            skeleton = build(structure)
+            # Building gives an earlier format's structure its present form.
+            if skeleton._structure() != current:
+                self._take_modules(skeleton, state_dict, prefix)
+
+    def _take_modules(self, skeleton: "ModelParts", state_dict: Any, prefix: str) -> None:
+        """Take on a skeleton's modules, with empty tensors. The dtype, device and freezing stay."""
+        absent = skeleton.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + _STRUCTURE_KEY}
+        if absent:
+            raise StateError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")
+        is_empty = self.columns is None
+        like = state_dict[prefix + "columns.centre"] if is_empty else self.columns.centre
+        is_trainable = is_empty or any(parameter.requires_grad for parameter in self.parameters())
+        skeleton.to(like.dtype).to_empty(device=like.device).requires_grad_(is_trainable)
+        self._modules.update(skeleton._modules)
 
 
-def refuse_newer(version: int) -> None:
+def refuse_newer_format(version: int) -> None:
     if version > FORMAT_VERSION:
-        raise ValueError(
+        raise ModelError(
             f"The model has format version {version}, which is newer than the {FORMAT_VERSION} "
             "that this Conveyor reads. Upgrade neural-conveyor."
         )

@@ -1,8 +1,25 @@
-"""The model: summators, converters and neurons, each in its plain torch form."""
+"""The paper's neurons as torch modules.
+
+A `Neuron` is a masked, normalising summator followed by n converters, and a `Conveyor` stacks neurons.
+They take standardised tensors with NaN for a gap. Train them with any optimiser, or fit them in closed
+form with `conveyor.fit_neurons`. A model from `conveyor.fit` is made of the same modules.
+"""
 
 from conveyor import former
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.neuron import Neuron
+from conveyor.nn.paper.converters import CarlemanConverters, LinearConverters
+from conveyor.nn.paper.neurons import CarlemanNeuron, LinearNeuron
+from conveyor.nn.paper.summators import LinearSummator
 
-# A saved model may name any part, and a part is known once its module has been imported.
-from conveyor.nn.paper import neurons  # noqa: F401
+__all__ = [
+    "CarlemanConverters",
+    "CarlemanNeuron",
+    "Conveyor",
+    "LinearConverters",
+    "LinearNeuron",
+    "LinearSummator",
+    "Neuron",
+]
 
 former.attach()

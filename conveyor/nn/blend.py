@@ -1,26 +1,32 @@
-"""Conveyors side by side, and what they say together of standardised rows."""
+"""A stacked ensemble of conveyors."""
 
 from collections.abc import Iterable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from conveyor.kernels import scaling
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent, module_list
-from conveyor.nn.conveyor import Conveyor, Neuron
-from conveyor.nn.predictors.prepacked import PackedBlend
-from conveyor.nn.runtime.prepack_cache import array
+from conveyor.nn.base.module import as_parameter, check_consistent, module_list
+from conveyor.nn.base.units import Encoded
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.neuron import Neuron
+from conveyor.nn.runtime import dispatch
+from conveyor.nn.runtime.prepack_cache import to_array
 from conveyor.nn.soft.neuron import SoftNeuron
 
 
-class Blend(SerializableModule):
-    """A weighted mean of conveyors' fills, with weights of its own in each column.
+class Blend(dispatch.RowModule):
+    """A stacked ensemble: a convex combination of B conveyors' fills, with weights for each feature.
+
+        fill_j = Σ_b softmax(logits)_bj · conveyor_b(x)_j
 
     Args:
-        conveyors: B of them, the weightiest first.
-        logits: (B, n). Their softmax over B gives the weights.
-        guide: the paper's neurons give a point and no spread. Where there are no others, this joint
-            linear neuron tells how the fills' errors vary and go together. It never fills.
+        conveyors: B of them, in the order of falling weight.
+        logits: (B, d).
+        variance_model: the paper's neurons give a point and no variance. Where the blend has no others,
+            this joint linear neuron tells how the fills' errors vary and go together. It never fills.
     """
 
     def __init__(
@@ -31,72 +37,118 @@ class Blend(SerializableModule):
         self.variance_model = variance_model
         self.logits = as_parameter(logits)
         if len(logits) == 1:
-            _freeze(self, recurse=False)
+            _parameters_to_buffers([self])
         if variance_model is not None:
-            _freeze(variance_model, recurse=True)
+            _parameters_to_buffers(variance_model.modules())
 
     @property
-    def factors(self) -> int:
-        return sum(len(conveyor.neurons) for conveyor in self.conveyors)
+    def in_features(self) -> int:
+        return self.logits.shape[1]
+
+    @property
+    def neurons(self) -> list[Neuron]:
+        """Those of all the conveyors in turn."""
+        return [neuron for conveyor in self.conveyors for neuron in conveyor.neurons]
 
     @property
     def is_dense(self) -> bool:
         return self.conveyors[0].is_dense
 
-    def check(self) -> None:
-        widths = {part.width for part in (*self.conveyors, *self.mixtures()[0])}
-        check_consistent(self.logits.shape == (len(self.conveyors), *widths) and self.mixtures()[0])
+    @dispatch.with_kernel(dispatch.points_kernel)
+    def forward(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
+        """The fills, (rows, d). The known cells' entries mean nothing."""
+        x = batch.with_nan()
+        if batch.box is None:
+            return self.average([conveyor(x) for conveyor in self.conveyors])
+        return self.average([conveyor(x, batch.box) for conveyor in self.conveyors])
 
-    def prepack(self) -> PackedBlend | None:
-        packed = [own for conveyor in self.conveyors if (own := conveyor.prepack())]
-        return (
-            PackedBlend(packed, array(self.logits.softmax(0))) if len(packed) == len(self.logits) else None
-        )
-
-    def forward(self, batch: Batch) -> Tensor:
-        """The fills, (rows, n). The known cells' entries mean nothing."""
-        return self.mean([conveyor(batch) for conveyor in self.conveyors])
-
-    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
+    def reconstruction(self, batch: Encoded[Batch], factors: int) -> Encoded[Tensor]:
         """Every cell from the first `factors` neurons, counted through the conveyors in turn."""
-        points = []
+        estimates = []
         for conveyor in self.conveyors:
             if factors > 0:
-                points.append(conveyor.reconstruct(batch, factors))
+                estimates.append(conveyor.reconstruction(batch, factors))
             factors -= len(conveyor.neurons)
-        return self.mean(points)
+        return self.average(estimates)
 
-    def mean(self, points: list[Tensor]) -> Tensor:
-        """The weighted mean of the first conveyors' points."""
+    def positions(self, batch: Encoded[Batch]) -> Tensor:
+        """All neurons' positions side by side."""
+        return torch.cat([conveyor.positions(batch) for conveyor in self.conveyors], 1)
+
+    def average(self, points: list[Tensor]) -> Tensor:
+        """The weighted mean of the first conveyors' points, each (rows, d)."""
         if len(points) == 1:
             return points[0]
-        return (torch.stack(points) * self.logits[: len(points)].softmax(0)[:, None]).sum(0)
+        weights = self.logits[: len(points)].softmax(0)
+        return (torch.stack(points) * weights[:, None]).sum(0)
 
     def mixtures(self) -> tuple[list[SoftNeuron], Tensor]:
-        """The neurons that have a spread, and their shares, which add up to one."""
+        """The neurons that have a distribution, and their weights, which add up to one."""
         if self.variance_model is not None:
             return [self.variance_model], self.logits.new_ones(1)
-        guides = [conveyor.neurons[0].as_variance_model() for conveyor in self.conveyors]
-        places = [i for i, own in enumerate(guides) if own is not None]
-        return [own for own in guides if own is not None], self.logits[places].softmax(0).mean(1)
+        mixtures = []
+        indices = []
+        for index, conveyor in enumerate(self.conveyors):
+            first = conveyor.neurons[0]
+            if isinstance(first, SoftNeuron):
+                mixtures.append(first)
+                indices.append(index)
+        return mixtures, self.logits[indices].softmax(0).mean(1)
 
-    def deviations(self, batch: Batch) -> Tensor:
-        """The standard deviation of the gaps by the soft neurons, (rows, n)."""
-        neurons, shares = self.mixtures()
-        means, variances = torch.stack([own.moments(batch._replace(box=None)) for own in neurons]).unbind(2)
-        shares = shares[:, None, None]
-        mean = (means * shares).sum(0)
-        return ((variances + (means - mean).square()) * shares).sum(0).clamp_min(1e-10).sqrt()
+    def std(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
+        """The gaps' standard deviations (rows, d) under the mixtures, by the law of total variance."""
+        mixtures, weights = self.mixtures()
+        moments = torch.stack([mixture.moments(batch.without_box()) for mixture in mixtures])
+        means, variances = moments.unbind(2)
+        weights = weights[:, None, None]
+        mean = (means * weights).sum(0)
+        variance = ((variances + (means - mean).square()) * weights).sum(0)
+        return variance.clamp_min(1e-10).sqrt()
 
-    def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
-        """The soft neurons'. Logarithms are averaged: a cell passes only if none is much surprised."""
-        neurons, shares = self.mixtures()
-        return (torch.stack([neuron.leave_one_out(batch, wanted) for neuron in neurons], 3) * shares).sum(3)
+    def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> Encoded[Tensor]:
+        """The weighted mean of the mixtures' `SoftNeuron.leave_one_out`, (rows, 4, d).
+
+        It averages log densities, so a cell looks sound only if it surprises none of the mixtures much.
+        """
+        mixtures, weights = self.mixtures()
+        results = torch.stack([mixture.leave_one_out(batch, cells) for mixture in mixtures], 3)
+        return (results * weights).sum(3)
+
+    def check(self) -> None:
+        mixtures, _ = self.mixtures()
+        check_consistent(self.logits.ndim == 2 and len(self.logits) == len(self.conveyors) and mixtures)
+        widths = {part.in_features for part in (*self.conveyors, *mixtures)}
+        check_consistent(widths <= {self.in_features, None})
+
+    def prepack(self) -> "PrepackedBlend | None":
+        kernels = [conveyor.prepack() for conveyor in self.conveyors]
+        if None in kernels:
+            return None
+        return PrepackedBlend([*filter(None, kernels)], to_array(self.logits.softmax(0)))
 
 
-def _freeze(module: nn.Module, recurse: bool) -> None:
+class PrepackedBlend:
+    """The kernel of `Blend`, with `weights` of shape (B, d)."""
+
+    def __init__(self, conveyors: list[dispatch.PointKernel], weights: np.ndarray) -> None:
+        self.conveyors = conveyors
+        self.weights = weights
+        self.dtype = conveyors[0].dtype
+        self.in_features = conveyors[0].in_features
+        self.cost = sum(conveyor.cost for conveyor in conveyors)
+
+    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if len(self.conveyors) == 1:
+            return self.conveyors[0].points(values, known)
+        total = np.zeros_like(values)
+        for conveyor, weights in zip(self.conveyors, self.weights, strict=True):
+            scaling.add_weighted(total, conveyor.points(values, known), weights)
+        return total
+
+
+def _parameters_to_buffers(modules: Iterable[nn.Module]) -> None:
     """Turn parameters that no fill depends on into buffers, so that optimisers and DDP pass them by."""
-    for part in module.modules() if recurse else [module]:
-        for name, parameter in list(part.named_parameters(recurse=False)):
-            delattr(part, name)
-            part.register_buffer(name, parameter.detach())
+    for module in modules:
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, parameter.detach())

@@ -1,135 +1,141 @@
-"""The neuron and the conveyor of §3."""
+"""The paper's conveyor (§3): a stack of neurons, each of which explains what those before it left over."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Generic, Self, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from conveyor.exceptions import ArgumentTypeError, OptionError
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.inputs import check_width
 from conveyor.nn.base.module import check_consistent, module_list
+from conveyor.nn.neuron import Neuron, in_features_of
 from conveyor.nn.runtime import dispatch
-
-if TYPE_CHECKING:
-    from conveyor.nn.soft.neuron import SoftNeuron
-
-_PINNING_ROUNDS = 4
-
-
-class Neuron(dispatch.RowWise):
-    """One factor: a summator (row with gaps → position) and n converters (position → point)."""
-
-    def prepack(self) -> dispatch.Packed | None:
-        return None
-
-    def points(self, batch: Batch) -> Tensor:
-        """The points, (rows, n), for rows whose box plays no part."""
-        raise NotImplementedError
-
-    def pin(self, batch: Batch) -> Batch:
-        """Let the a priori limits enter the projection.
-
-        Where the point leaves a gap's limits, the nearest point of the parallelepiped P_x has that
-        cell on the limit, so the cell counts as known there. For a line, each round is a Newton
-        step on the distance to P_x.
-        """
-        if batch.box is None:
-            return batch
-        (low, high), gaps = batch.box.unbind(1), batch.known == 0
-        pinned = free = batch._replace(box=None)
-        for _ in range(_PINNING_ROUNDS):
-            point = self.points(pinned).detach()
-            below, above = gaps & (point <= low), gaps & (point >= high)
-            values = torch.where(below, low, torch.where(above, high, batch.values))
-            pinned = free._replace(values=values, known=batch.known + (below | above))
-        return pinned
-
-    def forward(self, batch: Batch) -> Tensor:
-        """The point of this factor nearest to each row, (rows, n)."""
-        return self.points(self.pin(batch))
-
-    def encode(self, batch: Batch) -> Tensor:
-        """The coordinates of that point along the factor, (rows, d)."""
-        raise NotImplementedError
-
-    def reconstruct(self, batch: Batch) -> Tensor:
-        """Like `forward`, and meaningful in the known cells for every kind of neuron."""
-        return self.forward(batch)
-
-    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Points (m, n) along the factor where it passes these rows, and their weights (m,), or zeros."""
-        raise NotImplementedError
-
-    @property
-    def straight(self) -> bool:
-        """Whether its outline is only the main axis of something flat."""
-        return False
-
-    def as_variance_model(self) -> "SoftNeuron | None":
-        """This neuron, if it can tell how rows scatter about it."""
-        return None
-
-    @classmethod
-    def prepack_stack(cls, neurons: Sequence[Self]) -> dispatch.Packed | None:
-        """Neurons of this family in a stack, as one kernel takes them."""
-        return neurons[0].prepack() if len(neurons) == 1 else None
-
 
 N = TypeVar("N", bound=Neuron, covariant=True)
 
 
-class Conveyor(dispatch.RowWise, Generic[N]):
-    """A stack of neurons of one family. Each gets what those before it left of the known cells.
+class Conveyor(dispatch.RowModule, Generic[N]):
+    """A residual stack of neurons that fills the gaps of its input.
 
-    a_j ≅ Σ_q f_j^q(t^q)    (2.7)
+        r₀ = x,    r_q = r_(q-1) - neuron_q(r_(q-1)),    fill = Σ_q neuron_q(r_(q-1))    (2.7)
+
+    `x` is (..., n), standardised, with NaN for a gap. Each neuron gets the residual as (rows, n), with NaN
+    in the same gaps. The known cells come back bit for bit, so a loss must be taken on cells that were
+    hidden from the input, or on `reconstruct`.
+
+    Args:
+        neurons: in the order in which they act. They may be of different classes.
+
+    Example:
+        >>> from conveyor.nn import CarlemanNeuron, LinearNeuron
+        >>> net = Conveyor([CarlemanNeuron(3), LinearNeuron(3)])
+        >>> net(torch.tensor([0.5, torch.nan, -1.0])).isnan()
+        tensor([False, False, False])
     """
 
     is_dense = False
-    """Whether it solves nothing, and so can compute in 16 bits, and passes on more than a residual."""
+    """Whether the stack needs only dense products, and so can compute in 16 bits."""
 
     def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
-        self.neurons = module_list(neurons)
+        self.neurons = module_list(_checked_neurons(neurons))
+        if len(self._widths()) > 1:
+            raise OptionError(
+                "A conveyor's neurons must all take the same number of features, "
+                f"not {sorted(self._widths())}."
+            )
 
     @property
-    def width(self) -> int:
-        return self.neurons[0].width
+    def in_features(self) -> int | None:
+        """The number of features, or None if no neuron tells it."""
+        for neuron in self.neurons:
+            if in_features_of(neuron) is not None:
+                return in_features_of(neuron)
+        return None
 
-    @property
-    def by_gaps(self) -> bool:
-        return self.neurons[0].by_gaps
+    def forward(self, x: Tensor, box: Tensor | None = None) -> Tensor:
+        """`x` with its gaps filled. `box` (rows, 2, n) holds a priori limits for the projection of rows."""
+        points = self._apply_to_rows(lambda batch: self.points(batch._replace(box=box)), x)
+        return torch.where(x.isnan(), points.to(x.dtype), x)
+
+    def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
+        """Every cell of `x`, known or not, from the first `factors` neurons. None takes all."""
+        count = len(self.neurons) if factors is None else factors
+        if not 1 <= count <= len(self.neurons):
+            raise OptionError(f"factors must be from 1 to the conveyor's {len(self.neurons)}, not {count}.")
+        return self._apply_to_rows(lambda batch: self.reconstruction(batch, count), x).to(x.dtype)
+
+    def encode(self, x: Tensor) -> Tensor:
+        """The positions t that the summators give, side by side, as (..., Σ dimensions)."""
+        return self._apply_to_rows(self.positions, x).to(x.dtype)
+
+    def _apply_to_rows(self, function: Callable[[Batch], Tensor], x: Tensor) -> Tensor:
+        """Apply a function of a batch to a tensor with any leading dimensions."""
+        if not isinstance(x, Tensor) or not x.is_floating_point():
+            kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
+            raise ArgumentTypeError(
+                f"A conveyor takes a floating-point tensor with NaN for a gap, not {kind}. "
+                "Convert it with torch.tensor(x, dtype=torch.float32)."
+            )
+        if self.in_features is not None:
+            check_width(x, self.in_features)
+        result = function(Batch.from_nan(x.reshape(-1, x.shape[-1])))
+        return result.reshape(*x.shape[:-1], result.shape[-1])
+
+    # The methods below are the same operations on a `Batch`, for the model and the fit.
+
+    @dispatch.with_kernel(dispatch.points_kernel)
+    def points(self, batch: Batch) -> Tensor:
+        """The sum of the neurons' points, (rows, n)."""
+        total = torch.zeros_like(batch.values)
+        for neuron in self.neurons:
+            point = neuron.points(batch)
+            batch = batch.minus(point)
+            total = total + point
+        return total
+
+    def reconstruction(self, batch: Batch, factors: int) -> Tensor:
+        """The sum of the first neurons' estimates of every cell, (rows, n)."""
+        total = torch.zeros_like(batch.values)
+        for neuron in list(self.neurons)[:factors]:
+            estimate = neuron.reconstruction(batch)
+            batch = batch.minus(estimate)
+            total = total + estimate
+        return total
+
+    def positions(self, batch: Batch) -> Tensor:
+        """All neurons' positions side by side, (rows, Σ dimensions)."""
+        positions = []
+        for neuron in self.neurons:
+            positions.append(neuron.positions(batch))
+            batch = batch.minus(neuron.points(batch))
+        return torch.cat(positions, 1)
 
     def memory_per_row(self, gaps: int) -> int:
         return max(neuron.memory_per_row(gaps) for neuron in self.neurons)
 
     def check(self) -> None:
-        check_consistent(len({(type(neuron), neuron.width) for neuron in self.neurons}) == 1)
+        check_consistent(len(self.neurons) > 0 and len(self._widths()) <= 1)
 
-    def prepack(self) -> dispatch.Packed | None:
+    def prepack(self) -> dispatch.PointKernel | None:
         return self.neurons[0].prepack_stack(self.neurons)
 
-    @dispatch.by_rows(dispatch.points)
-    def forward(self, batch: Batch) -> Tensor:
-        """The sum of the points, (rows, n), whose gap cells are the fills."""
-        total = torch.zeros_like(batch.values)
-        for neuron in self.neurons:
-            point = neuron(batch)
-            batch, total = batch.minus(point), total + point
-        return total
+    def _widths(self) -> set[int]:
+        return {width for width in map(in_features_of, self.neurons) if width is not None}
 
-    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
-        """Every cell from the first `factors` neurons, (rows, n)."""
-        total = torch.zeros_like(batch.values)
-        for neuron in list(self.neurons)[:factors]:
-            point = neuron.reconstruct(batch)
-            batch, total = batch.minus(point), total + point
-        return total
 
-    @dispatch.by_rows()
-    def encode(self, batch: Batch) -> Tensor:
-        """All neurons' coordinates side by side, (rows, Σ d)."""
-        positions = []
-        for neuron in self.neurons:
-            positions.append(neuron.encode(batch))
-            batch = batch.minus(neuron(batch))
-        return torch.cat(positions, 1)
+def _checked_neurons(neurons: Iterable[N]) -> list[N]:
+    """The neurons as a list, or an error that says what is wrong with them."""
+    if not isinstance(neurons, Iterable):
+        raise ArgumentTypeError("A conveyor takes a list of neurons, as in Conveyor([neuron]).")
+    neurons = list(neurons)
+    if not neurons:
+        raise OptionError("A conveyor needs at least one neuron.")
+    for neuron in neurons:
+        if not isinstance(neuron, Neuron):
+            raise ArgumentTypeError(
+                f"{type(neuron).__name__} is not a neuron. Make it a subclass of conveyor.nn.Neuron."
+            )
+    return neurons

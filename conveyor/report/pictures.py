@@ -1,55 +1,77 @@
-"""Known cells that were hidden in the fit, beside what the model made of them."""
+"""The data of the report's scatter plots: held-out cells' true values against their fills."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from conveyor.model.column import LEVELLED
-from conveyor.nn.statistics.tails import compared
+from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.statistics.donors import Donors
+from conveyor.nn.statistics.tails import comparison_scale
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.schema.encoder import Field
 
-_MOST_PICTURES, _MOST_POINTS = 6, 250
-_FEWEST_VALUES = 3
+_MAX_PICTURES = 6
+_MAX_POINTS = 250
+_MIN_DISTINCT_VALUES = 3
 
 
 class Picture(NamedTuple):
-    """`points` are pairs of a true value and its fill, from 0 at `low` to 100 at `high`."""
+    """One column's plot.
+
+    `points` are pairs of a true value and its fill, from 0 at `low` to 100 at `high`.
+    """
 
     name: str
     points: list[list[float]]
     low: str
     high: str
-    by_ratios: bool
+    is_logarithmic: bool
 
 
-def pictures(model: TableModel, gaps: np.ndarray) -> list[Picture]:
-    """For the columns of quantities with the most gaps. A model of format 1 keeps no hidden cells."""
-    columns, found = model.calculator.columns, list[Picture]()
-    donors = model.calculator.forecaster(model.encoder.keys is not None).calibration.donors
+def pictures(model: TableModel, n_gaps: np.ndarray) -> list[Picture]:
+    """The plots of the quantities that have the most gaps, given each field's count of them."""
+    donors = model.calibration.donors
     if donors is None:
-        return found
-    places = {int(columns.active[own]): (k, own) for k, own in enumerate(donors.columns.tolist())}
-    for j in np.argsort(-gaps, kind="stable").tolist():
-        (column, _, cell_format), at = model.encoder.fields[j], model.encoder.spans[j].start
-        if column.kind in LEVELLED or at not in places or j in model.encoder.key_fields:
+        # A model of format 1 keeps no held-out cells.
+        return []
+    encoder = model.encoder
+    columns = model.calculator.columns
+    pool_of_column = {column: k for k, column in enumerate(columns.active[donors.columns].tolist())}
+    found = []
+    for j in np.argsort(-n_gaps, kind="stable").tolist():
+        pool_index = pool_of_column.get(encoder.first_columns[j])
+        if pool_index is None or encoder.fields[j].column.kind in LEVELLED or j in encoder.key_fields:
             continue
-        (k, inside), tails = places[at], columns.tails
-        count = int(donors.counts[k])
-        pairs = donors.pool[[2, 0], k, : count : -(-count // _MOST_POINTS)].cpu()
-        if len(pairs[0].unique()) < _FEWEST_VALUES:
-            continue
-        knee = tails.asinh_scale[inside].cpu() if tails else torch.zeros(())
-        ends = torch.stack(pairs[0].aminmax())
-        low, high = compared(ends, knee)
-        points = (
-            ((compared(pairs, knee) - low) / (high - low) * 100).clamp(0, 100).T.double().round(decimals=1)
-        )
-        values = column.decode(
-            (ends * columns.scale[at].cpu() + columns.centre[at].cpu()).numpy()[:, None], True
-        )
-        texts = [str(own).removesuffix(" 00:00:00") for own in cell_format.write(values)]
-        found.append(Picture(column.name, points.tolist(), texts[0], texts[1], bool(knee > 0)))
-        if len(found) == _MOST_PICTURES:
+        picture = _picture(encoder.fields[j], donors, pool_index, columns)
+        if picture is not None:
+            found.append(picture)
+        if len(found) == _MAX_PICTURES:
             break
     return found
+
+
+def _picture(field: Field, donors: Donors, pool_index: int, columns: Columns) -> Picture | None:
+    """The plot of one pool of donors, or None if it has too few values."""
+    count = int(donors.counts[pool_index])
+    fills, _, truth = donors.pool[:, pool_index, : count : math.ceil(count / _MAX_POINTS)].cpu()
+    if len(truth.unique()) < _MIN_DISTINCT_VALUES:
+        return None
+    modelled_column = donors.columns[pool_index]
+    asinh_scale = (
+        torch.zeros(()) if columns.tails is None else columns.tails.asinh_scale[modelled_column].cpu()
+    )
+    ends = torch.stack(truth.aminmax())
+    low, high = comparison_scale(ends, asinh_scale)
+    points = (comparison_scale(torch.stack([truth, fills], 1), asinh_scale) - low) / (high - low) * 100
+
+    column = columns.active[modelled_column]
+    ends_in_units = ends * columns.scale[column].cpu() + columns.centre[column].cpu()
+    end_cells = field.cell_format.write(field.column.decode(ends_in_units.numpy()[:, None], rounded=True))
+    low_label, high_label = (str(cell).removesuffix(" 00:00:00") for cell in end_cells)
+    rounded_points = points.clamp(0, 100).double().round(decimals=1).tolist()
+    return Picture(
+        field.column.name, rounded_points, low_label, high_label, is_logarithmic=bool(asinh_scale > 0)
+    )

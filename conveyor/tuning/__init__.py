@@ -1,4 +1,4 @@
-"""Fine-tuning by autograd, on Lightning."""
+"""Training by autograd, on Lightning: fine-tuning a model, and distilling it into a dense network."""
 
 from conveyor.extras import require
 

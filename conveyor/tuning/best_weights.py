@@ -1,4 +1,4 @@
-"""Ending a training run on its best weights, with intervals and thresholds that suit them."""
+"""Ending a training run on its best weights, with a calibration that suits them."""
 
 import copy
 import math
@@ -9,20 +9,32 @@ import lightning
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
-from conveyor.fitting.selection.candidates import Holdout
+from conveyor.exceptions import AccuracyWarning
+from conveyor.fitting.base.holdout import Holdout
+from conveyor.fitting.calibration.calibrate import calibrate
+from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.metrics import RMSE
+from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.inputs import RawRows
+from conveyor.model.steps import is_censored, steps_of
+from conveyor.nn.base.batch import RawRows
 from conveyor.nn.statistics.calibration import Calibration
-from conveyor.tuning.data import GapsDataModule, data_of
+from conveyor.tuning.data import GapsDataModule, data_module_of
 
 # A few validation rows cannot tell errors this close apart, and later weights have settled further.
-_AS_GOOD = 1.02
+_TOLERATED_ERROR_RATIO = 1.02
 
 
 class KeepBest(lightning.Callback):
-    """The weights that a run starts from compete too. Its state is saved in checkpoints."""
+    """Restores the weights that validated best, which may be the initial ones, and recalibrates the model.
+
+    Its attributes are saved in checkpoints.
+
+    Attributes:
+        errors: the validation RMSE before the training, and after each epoch.
+        kept: the index among those of the best weights.
+        first, best: the initial and the best `state_dict`.
+    """
 
     def __init__(self) -> None:
         self.errors: list[float] = []
@@ -38,77 +50,87 @@ class KeepBest(lightning.Callback):
         vars(self).update(state_dict)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
-        self.data = data_of(trainer)
+        self.data = data_module_of(trainer)
         if self.data is None:
             warnings.warn(
                 "Without a GapsDataModule, the best weights are not kept, nor intervals recalibrated.",
+                AccuracyWarning,
                 stacklevel=2,
             )
         elif not self.errors:
             self.errors = [validation_error(pl_module.model, self.data)]
-            self.first = self.best = copy.deepcopy(pl_module.model.state_dict())
+            self.first = copy.deepcopy(pl_module.model.state_dict())
+            self.best = self.first
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
-        if self.errors and not trainer.sanity_checking:
-            error = float(trainer.callback_metrics["val_rmse"])
-            if error < min(self.errors[0], _AS_GOOD * min(self.errors)):
-                self.best, self.kept = copy.deepcopy(pl_module.model.state_dict()), len(self.errors)
-            self.errors.append(error if math.isfinite(error) else math.inf)
+        if not self.errors or trainer.sanity_checking:
+            return
+        error = float(trainer.callback_metrics["val_rmse"])
+        if error < min(self.errors[0], _TOLERATED_ERROR_RATIO * min(self.errors)):
+            self.best = copy.deepcopy(pl_module.model.state_dict())
+            self.kept = len(self.errors)
+        self.errors.append(error if math.isfinite(error) else math.inf)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        model, data = pl_module.model, self.data
-        if data is None:
+        if self.data is None:
             return
+        model = pl_module.model
         model.load_state_dict(self.first)
         if self.kept:
-            before = _measure(model, data)
+            before = _calibrate_on_validation(model, self.data)
             model.load_state_dict(self.best)
-            model.calibration = _carried_over(model.calibration, before, _measure(model, data))
+            after = _calibrate_on_validation(model, self.data)
+            model.calibration = _corrected_for_optimism(after, model.calibration, before)
         model.notes["validation"] = {"before": self.errors[0], "after": self.errors[self.kept]}
 
 
 @torch.no_grad()
 def validation_error(model: Calculator, data: GapsDataModule) -> float:
-    questions, answers = data.questions.to(model.device), data.answers.to(model.device)
-    asked = RawRows(answers).without(questions.isnan() & ~answers.isnan()) if model.has_cuts else questions
+    """The RMSE, in allowances, of the model's fills of the cells that the validation rows hide."""
+    inputs = data.validation_inputs.to(model.device)
+    targets = data.validation_targets.to(model.device)
+    if is_censored(model):
+        filled = operations.fill(model, RawRows(targets).hide_uncensored(inputs.isnan() & ~targets.isnan()))
+    else:
+        filled = model(inputs)
+    to_batch = model.columns.to_batch
+    truth = to_batch(targets)
+    hidden = truth.known > to_batch(inputs).known
     metric = RMSE(sync_on_compute=False)
-    hidden = model.prepare(answers).known > model.prepare(questions).known
-    metric.update(
-        *(own.cpu() for own in (*(model.prepare(x).values for x in (model(asked), answers)), hidden))
-    )
+    metric.update(to_batch(filled).values.cpu(), truth.values.cpu(), hidden.cpu())
     return float(metric.compute())
 
 
 @torch.no_grad()
-def _measure(model: Calculator, data: GapsDataModule) -> Calibration:
-    questions, answers, rows = (
-        model.prepare(x.to(model.device)) for x in (data.questions, data.answers, data.held_out)
+def _calibrate_on_validation(model: Calculator, data: GapsDataModule) -> Calibration:
+    to_batch = model.columns.to_batch
+    inputs = to_batch(data.validation_inputs.to(model.device))
+    targets = to_batch(data.validation_targets.to(model.device))
+    hidden = targets.known > inputs.known
+    holdout = Holdout(inputs, hidden, targets.values[hidden])
+    fold_model = FoldModel(
+        steps_of(model).predictor, holdout, to_batch(data.validation_rows.to(model.device))
     )
-    hidden = answers.known > questions.known
-    return calibrate(
-        [FoldModel(model.stages, Holdout(questions, hidden, answers.values[hidden]), rows)],
-        model.columns,
-        False,
-    )
+    return calibrate([fold_model], model.columns, model.repair_parameters, contaminated=False)
 
 
-def _carried_over(given: Calibration, before: Calibration, after: Calibration) -> Calibration:
-    """`after`, widened by as much as the validation rows flattered the model before the training.
+def _corrected_for_optimism(tuned: Calibration, fitted: Calibration, before: Calibration) -> Calibration:
+    """The tuned weights' calibration, widened by as much as the validation rows are too kind to the model.
 
-    They do if the closed-form fit saw them, whereas the given calibration comes from rows it had not.
+    They are if the closed-form fit has seen them.
+
+    Args:
+        tuned, before: measured on the validation rows, after the training and before it.
+        fitted: the closed-form fit's own calibration, which is out of fold.
     """
-    flattery = (given.std_scale / before.std_scale).clamp_min(1)
-    errors = after.rmse * (given.rmse / before.rmse.clamp_min(1e-12)).clamp_min(1)
-    scores = (
-        (after.score_quantiles + (given.score_quantiles - before.score_quantiles).clamp_min(0))
-        .cummax(0)
-        .values
-    )
+    std_optimism = (fitted.std_scale / before.std_scale).clamp_min(1)
+    rmse_optimism = (fitted.rmse / before.rmse.clamp_min(1e-12)).clamp_min(1)
+    score_optimism = (fitted.score_quantiles - before.score_quantiles).clamp_min(0)
     return Calibration(
-        errors,
-        after.std_scale * flattery,
-        after.residual_quantiles * flattery,
-        scores,
-        given.donors,
-        given.contamination,
+        rmse=tuned.rmse * rmse_optimism,
+        std_scale=tuned.std_scale * std_optimism,
+        residual_quantiles=tuned.residual_quantiles * std_optimism,
+        score_quantiles=(tuned.score_quantiles + score_optimism).cummax(0).values,
+        donors=fitted.donors,
+        contamination=fitted.contamination,
     )

@@ -1,4 +1,4 @@
-"""Rows with some known cells hidden, to train and to validate on."""
+"""The data for fine-tuning: rows in which some known cells are hidden."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -9,26 +9,39 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from conveyor.fitting.base.options import check_at_least, check_choice
-from conveyor.fitting.selection.candidates import Holdout
+from conveyor.exceptions import DataError, OptionError
+from conveyor.fitting.base.holdout import hold_out_cells
 from conveyor.model.calculator import Calculator
+from conveyor.model.operations import as_rows
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Raw
 from conveyor.tuning.synthetic import synthetic_rows
+from conveyor.validation import check_at_least, check_choice
 
 Pattern = Literal["random", "gaps"]
 Pair = tuple[Tensor, Tensor]
 
-_MOST_VALIDATION_ROWS = 2000
-_FEWEST_ROWS = 5
+_MAX_VALIDATION_ROWS = 2000
+_MIN_ROWS = 5
 
 
 class Batches(IterableDataset[Pair]):
-    """Lightning gives an iterable no DistributedSampler, whose padding would count rows twice."""
+    """Ready-made batches as a data set.
+
+    Lightning gives an iterable no `DistributedSampler`, whose padding would count some rows twice.
+
+    Args:
+        batches: called for each epoch.
+        count: the number of batches in an epoch.
+        owner: the data module that they come from.
+    """
 
     def __init__(
         self, batches: Callable[[], Iterator[Pair]], count: int, owner: "GapsDataModule | None" = None
     ) -> None:
-        self.batches, self.count, self.owner = batches, count, owner
+        self.batches = batches
+        self.count = count
+        self.owner = owner
 
     def __iter__(self) -> Iterator[Pair]:
         return self.batches()
@@ -41,20 +54,33 @@ class Batches(IterableDataset[Pair]):
         return DataLoader(self, batch_size=None, generator=torch.Generator())
 
 
+def rows_with_known_cells(model: Calculator, x: Any, task: str) -> Raw[Tensor]:
+    """The rows (rows, N) of `x` that are not all gaps, or an error if they are too few for the task."""
+    rows = as_rows(model, x).detach()
+    rows = rows[~rows.isnan().all(1)]
+    if len(rows) < _MIN_ROWS:
+        raise DataError(f"{task} needs at least {_MIN_ROWS} rows with known cells, not {len(rows)}.")
+    return rows
+
+
 class GapsDataModule(lightning.LightningDataModule):
-    """Yields pairs (questions, answers): the same rows, with more gaps in the questions.
+    """A denoising data set: pairs (inputs, targets) of the same rows, with more gaps in the inputs.
 
     Under DDP every process is given the whole table, and takes its share of each batch.
 
     Args:
         model: tells which columns are one category, and so are hidden together.
-        x: (rows, n), with NaN for a gap.
+        x: (rows, N), with NaN for a gap.
         batch_size: the rows of a step, over all processes.
         steps_per_epoch: the steps between validations.
-        hide: the chance that a known cell is hidden, for the pattern "random".
+        hide: the probability that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
         synthetic: how many partly redrawn copies of the training rows join them.
+
+    Attributes:
+        validation_rows: the rows that are kept from training.
+        validation_inputs, validation_targets: copies of them, in which each known cell is hidden once.
     """
 
     def __init__(
@@ -75,65 +101,82 @@ class GapsDataModule(lightning.LightningDataModule):
         check_at_least("steps_per_epoch", steps_per_epoch, 1)
         check_at_least("synthetic", synthetic, 0)
         if not (0 < hide < 1 and 0 < validation < 1):
-            raise ValueError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
-        rows = model.checked(x).detach().cpu().reshape(-1, len(model.deviation))
-        rows = rows[~rows.isnan().all(1)].to(model.deviation.dtype)
-        if len(rows) < _FEWEST_ROWS:
-            raise ValueError(
-                f"Fine-tuning needs at least {_FEWEST_ROWS} rows with known cells, not {len(rows)}."
-            )
-        self.batch_size, self.steps_per_epoch = batch_size, steps_per_epoch
-        self.hide, self.seed = hide, seed
-        self.variable, active = torch.arange(rows.shape[1]), model.columns.active.cpu()
-        self.variable[active] = active[model.columns.variable.cpu()]
+            raise OptionError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
+        self.batch_size = batch_size
+        self.steps_per_epoch = steps_per_epoch
+        self.hide = hide
+        self.seed = seed
+        self.variable = _variable_of_columns(model)
 
         generator = torch.Generator().manual_seed(seed)
+        rows = rows_with_known_cells(model, x, "Fine-tuning").cpu().to(model.columns.centre.dtype)
         rows = rows[torch.randperm(len(rows), generator=generator)]
-        held = min(max(1, round(validation * len(rows))), len(rows) - 1, _MOST_VALIDATION_ROWS)
-        self.held_out, self.train_rows = rows[:held], rows[held:]
-        self.train_answers = self.train_rows
+        self.gap_patterns = _gap_patterns(rows) if pattern == "gaps" else None
+        n_validation = min(max(1, round(validation * len(rows))), len(rows) - 1, _MAX_VALIDATION_ROWS)
+        self.validation_rows = rows[:n_validation]
+
+        self.train_inputs = rows[n_validation:]
+        self.train_targets = self.train_inputs
         if synthetic:
-            more = synthetic_rows(rows, self.train_rows, synthetic, model.columns, generator)
-            self.train_rows, self.train_answers = (torch.cat([self.train_rows, own]) for own in more)
-        gaps = rows.isnan()
-        self.patterns = gaps[gaps.any(1)] if pattern == "gaps" else None
-        if self.patterns is not None and len(self.patterns) == 0:
-            raise ValueError('The table has no gaps to take patterns from. Use pattern="random".')
-        holdout = Holdout.on(Batch.of(self.held_out), self.variable, 4 * _MOST_VALIDATION_ROWS, generator)
-        self.questions = holdout.batch.values.masked_fill(holdout.batch.known == 0, torch.nan)
-        self.answers = self.questions.masked_scatter(holdout.cells, holdout.answers)
+            inputs, targets = synthetic_rows(rows, self.train_inputs, synthetic, model.columns, generator)
+            self.train_inputs = torch.cat([self.train_inputs, inputs])
+            self.train_targets = torch.cat([self.train_targets, targets])
 
-    def _share(self) -> slice:
-        return (
-            slice(self.trainer.global_rank, None, self.trainer.world_size) if self.trainer else slice(None)
+        holdout = hold_out_cells(
+            Batch.from_nan(self.validation_rows), self.variable, 4 * _MAX_VALIDATION_ROWS, generator
         )
-
-    def _training(self) -> Iterator[Pair]:
-        # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
-        luck = np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0])
-        for _ in range(self.steps_per_epoch):
-            picks = luck.integers(len(self.train_rows), size=self.batch_size)
-            rows, answers = self.train_rows[picks], self.train_answers[picks]
-            if self.patterns is None:
-                hidden = torch.from_numpy(luck.random(rows.shape) < self.hide)[:, self.variable]
-            else:
-                hidden = self.patterns[luck.integers(len(self.patterns), size=self.batch_size)]
-            yield rows.masked_fill(hidden, torch.nan)[self._share()], answers[self._share()]
-
-    def _validation(self) -> Iterator[Pair]:
-        yield self.questions[self._share()], self.answers[self._share()]
+        self.validation_inputs = holdout.inputs.with_nan()
+        self.validation_targets = holdout.with_targets(self.validation_inputs)
 
     def train_dataloader(self) -> DataLoader[Pair]:
-        return Batches(self._training, self.steps_per_epoch, self).loader()
+        return Batches(self._training_batches, self.steps_per_epoch, self).loader()
 
     def val_dataloader(self) -> DataLoader[Pair]:
-        return Batches(self._validation, 1, self).loader()
+        return Batches(self._validation_batches, 1, self).loader()
+
+    def _training_batches(self) -> Iterator[Pair]:
+        # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
+        rng = np.random.default_rng([self.seed, self.trainer.current_epoch if self.trainer else 0])
+        share = self._share_of_process()
+        for _ in range(self.steps_per_epoch):
+            picks = rng.integers(len(self.train_inputs), size=self.batch_size)
+            rows = self.train_inputs[picks]
+            if self.gap_patterns is None:
+                hidden = torch.from_numpy(rng.random(rows.shape) < self.hide)[:, self.variable]
+            else:
+                hidden = self.gap_patterns[rng.integers(len(self.gap_patterns), size=self.batch_size)]
+            yield rows.masked_fill(hidden, torch.nan)[share], self.train_targets[picks][share]
+
+    def _validation_batches(self) -> Iterator[Pair]:
+        share = self._share_of_process()
+        yield self.validation_inputs[share], self.validation_targets[share]
+
+    def _share_of_process(self) -> slice:
+        if self.trainer is None:
+            return slice(None)
+        return slice(self.trainer.global_rank, None, self.trainer.world_size)
 
 
-def data_of(trainer: Any) -> GapsDataModule | None:
-    """What a trainer's batches come from, also where it was given the loaders alone."""
+def data_module_of(trainer: Any) -> GapsDataModule | None:
+    """The data module that a trainer's batches come from, also where it was given the loaders alone."""
     batches = getattr(trainer.train_dataloader, "dataset", None)
     if not isinstance(batches, Batches) or batches.owner is None:
         return None
     batches.owner.trainer = trainer
     return batches.owner
+
+
+def _variable_of_columns(model: Calculator) -> Tensor:
+    """For each of the N columns, the first column of its variable."""
+    variable = torch.arange(len(model.columns.centre))
+    active = model.columns.active.cpu()
+    variable[active] = active[model.columns.variable.cpu()]
+    return variable
+
+
+def _gap_patterns(rows: Tensor) -> Tensor:
+    """The masks of the rows that have gaps."""
+    gaps = rows.isnan()
+    if not gaps.any():
+        raise DataError('The table has no gaps to take patterns from. Use pattern="random".')
+    return gaps[gaps.any(1)]

@@ -1,24 +1,25 @@
-"""More neurons for training to use."""
+"""Adding neurons to a conveyor, for training to use."""
 
 import copy
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.options import NeuronOptions
-from conveyor.fitting.paper.solver import Stack
+from conveyor.exceptions import OptionError
 from conveyor.model.calculator import Calculator
+from conveyor.model.operations import as_rows
+from conveyor.model.steps import steps_of
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Encoded
 from conveyor.nn.paper.bases import Carleman
-from conveyor.nn.paper.converters import CurveConverters
+from conveyor.nn.paper.converters import DEFAULT_NODES, DEFAULT_SMOOTHING, CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron
-from conveyor.nn.paper.summators import LinearSummator
+from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator
 
-_MOST_ROWS = 4000
-_NODES = 7
+_MAX_ROWS = 4000
 # The residual grows as training shares the work out, and a new curve must have room for it.
-_LEAST_RADIUS = 0.7
+_MIN_RADIUS = 0.7
 
 
 def is_stack(model: Calculator) -> bool:
@@ -28,35 +29,49 @@ def is_stack(model: Calculator) -> bool:
 
 @torch.no_grad()
 def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calculator:
-    """A copy of a linear, quasilinear or soc model with `factors` neurons, which fills as it does.
+    """A copy of a linear, quasilinear or soc model with `factors` neurons, which fills as the model does.
 
-    The new neurons are quasilinear. Their summators point at random, their curves span the residual
+    The new ones are Carleman neurons. Their summators point at random, their nodes span the residual
     of `x`, and their converters start at zero.
     """
     if not is_stack(model) or factors < model.factors:
-        raise ValueError(
+        raise OptionError(
             f"Neurons can be added to the {model.factors} of a linear, quasilinear or soc model. "
             f"This one is {model.notes['method']}, and {factors} were asked for."
         )
     grown = copy.deepcopy(model)
-    stack = cast(Stack, grown.blend.conveyors[0])
-    rows = model.checked(x).reshape(-1, len(model.deviation))
-    batch = model.prepare(rows[:: -(-len(rows) // _MOST_ROWS)].to(model.deviation))
-    batch = model.stages.coding.encode(batch)
-    residual, shrinkage = batch.minus(stack(batch)), stack.neurons[-1].summator.shrinkage
+    if factors == model.factors:
+        return grown
+    stack = grown.blend.conveyors[0]
+    rows = as_rows(model, x)
+    rows = rows[:: -(-len(rows) // _MAX_ROWS)].to(model.columns.centre)
+    batch = steps_of(model).predictor.coding.encode(model.columns.to_batch(rows))
+    residual = batch.minus(stack.points(batch))
+    # The last neuron may be a user's own, without a summator.
+    shrinkage = getattr(getattr(stack.neurons[-1], "summator", None), "shrinkage", DEFAULT_SHRINKAGE)
+
     generator = torch.Generator().manual_seed(seed)
     for _ in range(factors - model.factors):
         direction = torch.randn(1, batch.values.shape[1], generator=generator, device="cpu")
-        stack.neurons.append(_blank_neuron(residual, direction.to(batch.values), shrinkage))
-    grown.notes["choice"] += f", grown to {factors}" * (factors > model.factors)
+        stack.neurons.append(_zero_neuron(residual, direction.to(batch.values), shrinkage))
+    grown.notes["choice"] += f", grown to {factors}"
     return grown
 
 
-def _blank_neuron(residual: Batch, direction: Tensor, shrinkage: float) -> PaperNeuron[LinearSummator]:
+def _zero_neuron(
+    residual: Encoded[Batch], direction: Tensor, shrinkage: float
+) -> PaperNeuron[LinearSummator]:
+    """A Carleman neuron that projects on a direction (1, d), and whose points are all zero."""
     zeros = torch.zeros_like(direction)
-    summator = LinearSummator(direction / direction.norm(), zeros[0], shrinkage)
-    deviation, middle = torch.std_mean(summator(residual), 0, correction=0)
-    radius, basis = (2 * deviation).clamp_min(_LEAST_RADIUS), Carleman.uniform(_NODES).to(zeros)
-    coefficients = zeros.expand(_NODES, -1)
-    curve = CurveConverters(zeros, zeros[0], coefficients, middle, radius, basis, NeuronOptions.smoothing)
-    return PaperNeuron(summator, curve)
+    summator = LinearSummator.from_weights(direction / direction.norm(), zeros[0], shrinkage)
+    std, middle = torch.std_mean(summator.project(residual), 0, correction=0)
+    converters = CurveConverters.from_weights(
+        slopes=zeros,
+        offsets=zeros[0],
+        coefficients=zeros.expand(DEFAULT_NODES, -1),
+        middle=middle,
+        radius=(2 * std).clamp_min(_MIN_RADIUS),
+        basis=Carleman.uniform(DEFAULT_NODES).to(zeros),
+        smoothing=DEFAULT_SMOOTHING,
+    )
+    return PaperNeuron.from_weights(summator, converters)

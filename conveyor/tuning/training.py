@@ -17,7 +17,7 @@ def train(
     device: torch.device,
     options: dict[str, Any],
 ) -> None:
-    """`options` are those of `lightning.Trainer`."""
+    """Fit a module with a `lightning.Trainer` of these options, by default on this one device."""
     options = {
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
@@ -26,13 +26,11 @@ def train(
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
     } | options
-    if options.keys().isdisjoint({"strategy", "num_nodes", "plugins"}) and options["devices"] in (
-        1,
-        [device.index],
-    ):
+    is_single_device = options["devices"] in (1, [device.index])
+    if is_single_device and options.keys().isdisjoint({"strategy", "num_nodes", "plugins"}):
         # Inside a SLURM job of several tasks, Lightning would refuse a single device.
         options["plugins"] = [LightningEnvironment()]
-    on_interrupt = signal.getsignal(signal.SIGINT)
+    interrupt_handler = signal.getsignal(signal.SIGINT)
     with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
         trainer = lightning.Trainer(**options)
         try:
@@ -43,5 +41,5 @@ def train(
             if not isinstance(error.__context__, KeyboardInterrupt):
                 raise
             # Lightning has turned Ctrl-C into status 1, and has left the next one ignored.
-            signal.signal(signal.SIGINT, on_interrupt)
+            signal.signal(signal.SIGINT, interrupt_handler)
             raise KeyboardInterrupt from None

@@ -6,7 +6,7 @@ import torch
 from support import generator, normal, punch, quick_fit, same
 
 import conveyor
-from conveyor.nn.constraints.bounds import TruncatedNormal
+from conveyor.nn.base.distributions import TruncatedNormal
 
 SHARED = 0.8 * normal(400, 1) + 0.6 * normal(400, 4, seed=1)
 ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "negative": 3 * SHARED - 5}
@@ -15,10 +15,10 @@ ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "neg
 @pytest.mark.parametrize(("low", "high"), [(-1e6, -1), (0.5, 1), (3, 1e6), (-1e6, 1e6)])
 def test_a_truncated_normal_is_scipys(low, high):
     within, oracle = (
-        TruncatedNormal.of(*torch.tensor([0, 1, low, high]).double()),
+        TruncatedNormal.between(*torch.tensor([0, 1, low, high]).double()),
         scipy.stats.truncnorm(low, high),
     )
-    assert float(within.middles() @ within.weights) == pytest.approx(oracle.mean(), abs=0.01)
+    assert float(within.bin_centres() @ within.probabilities) == pytest.approx(oracle.mean(), abs=0.01)
     assert float(within.quantile(torch.tensor(0.2))) == pytest.approx(oracle.ppf(0.2), abs=0.02)
 
 

@@ -20,7 +20,7 @@ def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     frame, gaps = towns(count, 6 * count)
     imputer = ConveyorImputer(effort=effort).fit(gappy := frame.assign(town=frame.town.mask(gaps)))
     assert (imputer.transform(gappy).town == frame.town)[gaps].mean() > least
-    assert (imputer.model_.coding.width, len(imputer.model_.deviation)) == (6, 3 + count)
+    assert (imputer.model_.coding.n_features, len(imputer.model_.deviation)) == (6, 3 + count)
 
 
 def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_no_quiz_asked_for():
@@ -50,7 +50,7 @@ def test_a_stream_gives_the_same_model():
 def test_the_papers_neurons_take_a_category_as_one_variable_too():
     truth = mixed(400)
     model = quick_fit(x := punch_mixed(truth), "linear", factors=6, categories=CATEGORIES)
-    assert model.blend.conveyors[0].width < 13
+    assert model.blend.conveyors[0].in_features < 13
     assert (model(x)[:, 9:].argmax(1) == truth[:, 9:].argmax(1))[x[:, 9].isnan()].double().mean() > 0.3
 
 

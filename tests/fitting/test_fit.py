@@ -5,11 +5,14 @@ from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
 from conveyor.fitting.base.distributed import ProcessGroup
-from conveyor.fitting.base.rows import DiskCache, read
+from conveyor.fitting.base.reading import read_table
+from conveyor.fitting.base.rows import DiskCache
 from conveyor.fitting.robust.prefilter import prefilter
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.preprocessing.columns import ColumnStats
+from conveyor.uncertainty.scores.parameters import RepairParameters
 
 NAN = torch.nan
 SMALL = curve(30)
@@ -81,7 +84,7 @@ def test_a_stream_gives_the_model_of_the_whole(method):
 
 
 def test_a_stream_is_kept_on_disk():
-    rows, _ = read(iter(SMALL.split(7)), ProcessGroup())
+    rows, _ = read_table(iter(SMALL.split(7)), ProcessGroup())
     assert isinstance(rows.map(lambda block: block).blocks, DiskCache)
 
 
@@ -109,9 +112,18 @@ def test_soft_updates_raise_the_likelihood(rank):
     batch, profile = rows.blocks[0], torch.tensor([-9.0, 9, 0, 1]).double()[:, None].repeat(1, 5)
     with torch.no_grad():
         neurons = SoftSolver(
-            choose_warp(batch, profile, False), 1e-4, 12, 8, 8 if rank is None else 1, 5, rank
+            choose_warp(batch, ColumnStats(*profile), curved=False),
+            1e-4,
+            12,
+            8,
+            8 if rank is None else 1,
+            5,
+            rank,
         )(rows)
-        likelihoods = [neuron.locate(batch).evidence.logsumexp((1, 2)).mean() for neuron in neurons]
+        likelihoods = [
+            neuron.summator(neuron.converters.inverse(batch)).log_joint.logsumexp((1, 2)).mean()
+            for neuron in neurons
+        ]
     assert likelihoods == sorted(likelihoods)
     assert likelihoods[-1] > likelihoods[0] + 0.5
 
@@ -173,9 +185,9 @@ def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_slip_in_it():
 def test_a_sieve_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
     level = torch.arange(400) % 3
     x = torch.cat([level[:, None] + 0.05 * normal(400, 3), torch.eye(4).double()[level]], 1)
-    _, sieve = prefilter(Batch.of(x), [range(3, 7)], 0)
+    _, sieve = prefilter(Batch.from_nan(x), [range(3, 7)], RepairParameters(), 0)
     wrong, unseen = (torch.cat([x[0, :3], torch.eye(4)[k]]) for k in (2, 3))
-    known = sieve._replace(threshold=2.5).sifted(Batch.of(torch.stack([x[0], wrong, unseen]))).known
+    known = sieve._replace(threshold=2.5).apply(Batch.from_nan(torch.stack([x[0], wrong, unseen]))).known
     assert known[:, 3:].tolist() == [[1] * 4, [0] * 4, [1] * 4]
 
 

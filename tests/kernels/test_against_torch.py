@@ -12,7 +12,7 @@ from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullCovariance
+from conveyor.nn.soft.full_covariance import FullCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -34,7 +34,9 @@ def every_gap_count(n, seed, dtype):
     x = normal(2 * n + 3, n, seed=seed)
     x[1::5] *= 30
     ranks = torch.rand(x.shape, generator=generator(seed)).argsort(1)
-    return Batch.of(x.masked_fill(ranks < torch.arange(len(x))[:, None] % (n + 1), torch.nan).to(dtype))
+    return Batch.from_nan(
+        x.masked_fill(ranks < torch.arange(len(x))[:, None] % (n + 1), torch.nan).to(dtype)
+    )
 
 
 def boxed(batch, seed):
@@ -59,7 +61,7 @@ def soft_neuron(seed):
 @pytest.mark.parametrize("seed", range(24))
 def test_the_soft_neuron(seed, dtype, tolerance):
     neuron = soft_neuron(seed).to(dtype)
-    batch = every_gap_count(neuron.width, seed, dtype)
+    batch = every_gap_count(neuron.in_features, seed, dtype)
     for job in (
         neuron.points,
         neuron.moments,
@@ -69,7 +71,7 @@ def test_the_soft_neuron(seed, dtype, tolerance):
         same(*both(job, batch), tolerance)
     for kernels, plain in zip(*both(neuron.sufficient_statistics, batch), strict=True):
         same(kernels / plain.abs().max(), plain / plain.abs().max(), tolerance)
-    same(*both(Conveyor([neuron]), boxed(batch, seed)), tolerance)
+    same(*both(Conveyor([neuron]).points, boxed(batch, seed)), tolerance)
 
 
 def paper_neuron(n, seed):
@@ -78,14 +80,18 @@ def paper_neuron(n, seed):
         d, summator = 1, BrokenLineSummator(normal(rng.integers(3, 9), n, seed=seed), seed % 2 == 0, 0.05)
     else:
         d = int(rng.integers(1, 4))
-        summator = LinearSummator(normal(d, n, seed=seed) / n**0.5, normal(n, seed=seed + 1), 0.2)
+        summator = LinearSummator.from_weights(
+            normal(d, n, seed=seed) / n**0.5, normal(n, seed=seed + 1), 0.2
+        )
     slopes, offsets = normal(d, n, seed=seed + 2) / n**0.5, normal(n, seed=seed + 3)
     if (kind := [None, Carleman, Polynomial, Spline, Hats][seed % 5]) is None:
-        return PaperNeuron(summator, LinearConverters(slopes, offsets))
+        return PaperNeuron.from_weights(summator, LinearConverters.from_weights(slopes, offsets))
     basis, (middle, radius) = kind.uniform(int(rng.integers(4, 8))), 0.3 * normal(2, d, seed=seed)
     coefficients = 0.1 * normal(basis.size**d, n, seed=seed + 4) / d**3
-    converters = CurveConverters(slopes, offsets, coefficients, middle, 3 * radius.exp(), basis, 0.0)
-    return PaperNeuron(summator, converters)
+    converters = CurveConverters.from_weights(
+        slopes, offsets, coefficients, middle, 3 * radius.exp(), basis, 0.0
+    )
+    return PaperNeuron.from_weights(summator, converters)
 
 
 @precisions
@@ -95,7 +101,7 @@ def test_a_stack_of_the_papers_neurons(seed, dtype, tolerance):
     stack = Conveyor(paper_neuron(n, seed + 7 * q) for q in range(1 + seed % 4 // 2)).to(dtype)
     batch = every_gap_count(n, seed, dtype)
     for rows in (batch, boxed(batch, seed)):
-        kernels, plain = both(stack, rows)
+        kernels, plain = both(stack.points, rows)
         size = plain.abs().amax(1, True).clamp_min(1)
         same(kernels / size, plain / size, tolerance)
 
@@ -103,9 +109,9 @@ def test_a_stack_of_the_papers_neurons(seed, dtype, tolerance):
 def test_carlemans_functions_are_cardinal_in_the_kernel_too():
     basis, one = Carleman.uniform(7), torch.ones(1, 1).double()
     heights = normal(7, 1)
-    curved = CurveConverters(0 * one, 0 * one[0], heights, 0 * one[0], one[0], basis, 0.0)
-    neuron = PaperNeuron(LinearSummator(one, 0 * one[0], 0.0), curved)
-    same(neuron(Batch.of(basis.nodes[:, None])), heights, 1e-10)
+    curved = CurveConverters.from_weights(0 * one, 0 * one[0], heights, 0 * one[0], one[0], basis, 0.0)
+    neuron = PaperNeuron.from_weights(LinearSummator.from_weights(one, 0 * one[0], 0.0), curved)
+    same(neuron.points(Batch.from_nan(basis.nodes[:, None])), heights, 1e-10)
 
 
 @pytest.mark.parametrize("rows", [torch.float32, torch.float64])

@@ -28,7 +28,7 @@ def model():
 
 def test_it_has_every_stage_and_says_so(model):
     assert [own.leaf_values.shape[1] for own in model.trees] == [1, 4]
-    assert model.coding.width <= 6 + 2 + 4
+    assert model.coding.n_features <= 6 + 2 + 4
     assert "tree neurons" in model.summary()
     assert "column 2 = column 0 + column 1" in model.summary()
     assert model.factors == len(model.blend.conveyors) == model.encode(X).shape[1]

@@ -101,7 +101,7 @@ def test_the_number_of_threads_changes_no_bit(model, threads, no_gradients):
     for count in (1, 3):
         threads(count)
         results.append(
-            [model(MANY), *model.blend.mixtures()[0][0].sufficient_statistics(model.prepare(MANY))]
+            [model(MANY), *model.blend.mixtures()[0][0].sufficient_statistics(model.columns.to_batch(MANY))]
         )
     same(*results)
 

@@ -66,7 +66,7 @@ class Operations(TorchDispatchMode):
 
 def host_waits(model, x, monkeypatch):
     """The operations that need a tensor's values, but for the CPU's own check for infinities."""
-    monkeypatch.setattr("conveyor.model.calculator.refuse_infinity", lambda x: None)
+    monkeypatch.setattr("conveyor.model.operations.refuse_infinity", lambda x: None)
     tolist, listed = torch.Tensor.tolist, []
     monkeypatch.setattr(torch.Tensor, "tolist", lambda own: listed.append(own) or tolist(own))
     with Operations() as operations:
@@ -91,7 +91,7 @@ def host_waits(model, x, monkeypatch):
 def test_the_pair_of_converters_is_carlemans():
     basis, t = Carleman.uniform(2), torch.linspace(-30, 30, 4001).double()
     converters = WideConverters(torch.ones(1, 1), torch.ones(1), torch.ones(2, 1, 1), basis)
-    same(torch.stack(converters.converted(t * basis.band / 2)) * basis.norms[:, None], basis(t), 1e-3)
+    same(torch.stack(converters.activations(t * basis.band / 2)) * basis.norms[:, None], basis(t), 1e-3)
 
 
 def test_it_comes_close_to_its_teacher_and_says_how_close(student):

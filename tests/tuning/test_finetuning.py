@@ -23,7 +23,7 @@ def test_it_improves_a_copy_quietly_and_recalibrates(tmp_path, monkeypatch, capf
     same(model.state_dict(), fitted("quasilinear").state_dict())
     low, high = tuned.interval(X)
     assert ((low <= TRUTH) & (high >= TRUTH))[X.isnan()].double().mean() == pytest.approx(0.9, abs=0.07)
-    assert not torch.equal(tuned.calibration.scores, model.calibration.scores)
+    assert not torch.equal(tuned.calibration.score_quantiles, model.calibration.score_quantiles)
     assert (list(tmp_path.iterdir()), *capfd.readouterr(), caplog.text) == ([], "", "", "")
     assert torch.equal(torch.get_rng_state(), state)
 
@@ -59,7 +59,7 @@ def test_hidden_cells_follow_the_tables_own_gaps():
 
 def test_synthetic_rows_lie_on_the_tables_curve():
     data = GapsDataModule(fitted("linear"), TRAIN, synthetic=2000)
-    rows = data.train_answers[-2000:]
+    rows = data.train_targets[-2000:]
     assert len(rows.unique(dim=0)) > 1900
     assert (rows[:, 1] - 1000 - 100 * rows[:, 0].square()).abs().median() < 10
 

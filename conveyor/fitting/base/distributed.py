@@ -1,4 +1,4 @@
-"""The processes that share a fit. One process alone is a team too."""
+"""The collective operations of a fit that several processes share."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar, cast
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class ProcessGroup:
-    """Collective operations. Every process must make the same calls in the same order."""
+    """The processes of a fit, which may be only one. All must make the same calls in the same order."""
 
     def __init__(self, fabric: "Fabric | None" = None) -> None:
         self.fabric = fabric if fabric is not None and fabric.world_size > 1 else None
@@ -38,7 +38,7 @@ class ProcessGroup:
         return self.sum([stacked])[0]
 
     def on_rank_zero(self, decision: Callable[[], T]) -> T:
-        """Run `decision` in the first process alone, so that rounding cannot split the team."""
+        """Run `decision` in rank 0 and broadcast it, so that rounding cannot make the ranks disagree."""
         if self.fabric is None:
             return decision()
         return self.fabric.broadcast(decision() if self.rank == 0 else None, 0)  # type: ignore[return-value]

@@ -1,37 +1,54 @@
-"""The greedy loop, which serves every family of neurons."""
+"""The greedy, forward stagewise loop, which serves every family of neurons."""
 
 from collections.abc import Iterator
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.conveyor import Conveyor, Neuron
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.neuron import Neuron
 
 N = TypeVar("N", bound=Neuron)
 
 
+class ModelSize(NamedTuple):
+    """Where a conveyor lies on its solver's validation curve.
+
+    Attributes:
+        solver: the solver's name.
+        unit: what `size` counts, "factors" or "nodes".
+    """
+
+    solver: str
+    unit: str
+    size: int
+
+
 class Solver(Protocol[N]):
-    """Fits neurons of one kind."""
+    """A closed-form or EM procedure that fits neurons of one kind."""
 
     def __call__(self, rows: ChunkedData) -> Iterator[N]:
         """One neuron for these rows, in ever finer forms."""
 
-    def refit(self, trial: Conveyor[N], rows: ChunkedData) -> Conveyor[N]:
-        """A conveyor like `trial`, fitted on these rows."""
+    def refit(self, template: Conveyor[N], rows: ChunkedData) -> Conveyor[N]:
+        """A conveyor of the same size as `template`, fitted on these rows.
+
+        It may start from its weights.
+        """
 
     def with_fewer_steps(self) -> Self:
-        """The solver for so many rows that fewer passes do."""
+        """The solver for so many rows that fewer passes over them do."""
 
-    def varies(self, conveyor: Conveyor[N]) -> bool:
-        """Whether a like conveyor, fitted on other rows, would err in other ways."""
+    def benefits_from_bagging(self, conveyor: Conveyor[N]) -> bool:
+        """Whether such a conveyor, started on other rows, would make other errors."""
 
-    def describe(self, conveyor: Conveyor[N]) -> str: ...
+    def describe(self, conveyor: Conveyor[N]) -> str:
+        """A few words for the summary."""
 
-    def measure(self, conveyor: Conveyor[N]) -> tuple[str, str, int]:
-        """The solver's name, what its conveyors' size is counted in, and this one's."""
+    def size_of(self, conveyor: Conveyor[N]) -> ModelSize: ...
 
 
 def grow(rows: ChunkedData, solver: Solver[N], factors: int) -> Iterator[Conveyor[N]]:
-    """The greedy loop: fit a neuron, pass on the residual, repeat. Yields every conveyor on the way."""
+    """Fit a neuron, pass on the residual, and repeat. It yields every conveyor on the way."""
     stack: list[N] = []
     for _ in range(factors):
         if stack:
@@ -42,4 +59,5 @@ def grow(rows: ChunkedData, solver: Solver[N], factors: int) -> Iterator[Conveyo
 
 
 def residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
-    return rows.map(lambda block: block.minus(neuron(block)))
+    """What a neuron leaves of the known cells."""
+    return rows.map(lambda block: block.minus(neuron.points(block)))

@@ -1,7 +1,9 @@
-"""The options that shape a neuron."""
+"""The options of `conveyor.fit` that shape a neuron."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Literal, get_origin, get_type_hints
+
+from conveyor.validation import check_at_least, check_choice
 
 Method = Literal["auto", "linear", "quasilinear", "soc", "soft"]
 Effort = Literal["fast", "balanced", "thorough"]
@@ -21,13 +23,13 @@ class NeuronOptions:
         converters: what a quasilinear or soc neuron's curve is made of. "broken_line" keeps a
             soc neuron unsmoothed.
         extrapolation: how polynomial and spline converters go on past the data.
-        nodes: the functions in a converter, the apexes of a broken line, or the most nodes of a
+        nodes: the functions in a converter, the vertices of a broken line, or the most nodes of a
             soft curve, where 1 is the joint linear neuron. None suits them to the table.
         smoothing: α, the weight of a converter's roughness in (2.5).
-        stretching: λ in (4.6), for a curve of unit length in t, whatever its number of apexes.
+        stretching: λ in (4.6), for a curve of unit length in t, whatever its number of vertices.
         bending: μ in (4.6), likewise.
         annealing: how many times stiffer a broken line starts than it ends (§4.3).
-        split: whether the cascade splits all segments, or only the long ones (§4.4).
+        split: whether a broken line is refined in all its segments, or only in the long ones (§4.4).
         closed: whether a soc or soft curve is a loop.
         warp: whether soft curves even out skewed columns. None tries both.
     """
@@ -58,17 +60,3 @@ class NeuronOptions:
         check_at_least("annealing", self.annealing, 1.0)
         for name in ("dimensions", "max_steps", "nodes"):
             check_at_least(name, getattr(self, name), 1)
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    if value not in get_args(choices):
-        raise ValueError(f"{name} must be one of {', '.join(get_args(choices))}, not {value!r}.")
-
-
-def check_at_least(name: str, value: Any, least: float) -> None:
-    """None passes. An integer `least` asks for an integer."""
-    whole = isinstance(least, int)
-    fits = hasattr(value, "__index__" if whole else "__float__") and least <= value < float("inf")
-    if value is not None and not fits:
-        kind = "a whole number" if whole else "a number"
-        raise ValueError(f"{name} must be {kind} of at least {least:g}, not {value!r}.")

@@ -1,137 +1,163 @@
-"""Measuring a model's errors, misses and repair scores on rows that it was not fitted on."""
+"""Measuring a model's errors, residual quantiles and repair scores on rows that it was not fitted on."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.donors import HeldOutPredictions, fit_donors
-from conveyor.fitting.robust.prefilter import error_posterior, wrong_share
-from conveyor.fitting.selection.candidates import Holdout
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.fitting.calibration.donors import fit_donors
+from conveyor.fitting.calibration.residuals import FoldModel, HeldOutPredictions, predict_held_out
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import MIN_CONTAMINATION, Calibration, probabilities
+from conveyor.nn.statistics.calibration import Calibration, stored_probabilities
+from conveyor.uncertainty.scores.decisions import MIN_CONTAMINATION, error_posterior, estimate_contamination
+from conveyor.uncertainty.scores.parameters import RepairParameters
 from conveyor.uncertainty.scores.scorer import CellScorer
 
-# An estimate from few cells is drawn towards its prior as if by this many more.
-_PRIOR_CELLS, _PLENTY = 20, 100
-_SCORED_CELLS = 12000
+# An estimate from few cells is shrunk towards its prior as if by this many more.
+_PRIOR_CELLS = 20
+_ENOUGH_SCORES = 100
+_MAX_SCORED_CELLS = 12_000
+# The mean absolute value of a standard normal.
+_MEAN_ABSOLUTE_NORMAL = 0.8
 
 
-class FoldModel(NamedTuple):
-    """A model, with a quiz and rows that are new to it."""
+def calibrate(
+    fold_models: Sequence[FoldModel], columns: Columns, parameters: RepairParameters, *, contaminated: bool
+) -> Calibration:
+    """The `Calibration` of a kind of model, from its fits without some folds.
 
-    stages: Stages
-    holdout: Holdout
-    rows: Batch
-
-
-def calibrate(exams: Sequence[FoldModel], columns: Columns, contaminated: bool) -> Calibration:
-    """
     Args:
-        exams: of models of one kind.
-        contaminated: whether those rows hold wrong cells, which must not count as false alarms.
+        contaminated: whether the folds' rows hold wrong cells, which must not count as false alarms.
     """
-    neutral = Calibration.neutral(columns.profile[0])
-    places = torch.cat([columns.variable[:0], *(exam.holdout.columns for exam in exams)])
-    least = neutral.score_quantiles.new_tensor(MIN_CONTAMINATION) if columns.tails else None
-    if len(places) == 0:
-        return Calibration(
-            columns.profile[3],
-            neutral.std_scale,
-            neutral.residual_quantiles,
-            neutral.score_quantiles,
-            None,
-            least,
-        )
-    answered = [(holdout, *stages.fills_and_deviations(holdout.batch)) for stages, holdout, _ in exams]
-    errors = torch.cat([holdout.errors(fills) for holdout, fills, _ in answered])
-    deviations = torch.cat([own[holdout.cells] for holdout, _, own in answered])
-    misses = -errors / deviations
+    if not any(len(fold.holdout.targets) for fold in fold_models):
+        return prior_calibration(columns)
+    cells = predict_held_out(fold_models)
+    counts = cells.sum_by_column(torch.ones_like(cells.errors))
+    rmse = _expected_rmse(cells, counts, columns)
+    std_scale = _std_scale(cells, counts, columns)
+    residual_quantiles = _residual_quantiles(cells, counts, std_scale, columns)
 
-    def totals(cells: Tensor) -> Tensor:
-        return torch.zeros_like(neutral.rmse).index_add(0, places, cells)
+    scores, known = _score_rows(fold_models, columns, std_scale, rmse, parameters)
+    score_quantiles = _score_quantiles(scores[known & columns.is_first], contaminated=contaminated)
+    contamination = estimate_contamination(scores, known, columns)
+    donors = fit_donors(cells, std_scale, fold_models[0].predictor.coding, columns)
+    return Calibration(rmse, std_scale, residual_quantiles, score_quantiles, donors, contamination)
 
-    counts = totals(torch.ones_like(errors))
-    answers = torch.cat([holdout.answers for _, holdout, _ in exams])
-    of_mean = totals((answers - columns.profile[2][places]).square())
-    expected = _expected(totals(errors.square()), of_mean, counts, columns)
 
-    # Absolute errors, which one wild cell cannot upset. For normal errors their mean is 0.8 σ.
-    firsts = columns.variable == torch.arange(len(counts), device=counts.device)
-    inside = torch.cat([_inside(exam, *own) for exam, (_, *own) in zip(exams, answered, strict=True)], 1)
-    sizes, spreads = map(totals, inside)
-    ratios = sizes / (0.8 * spreads).clamp_min(1e-12)
-    widening = _towards(
-        ratios[(counts > 0) & (firsts | ~(counts * firsts).any())].median(), ratios, counts
-    ).clamp_min(1e-6)
-    misses = misses / widening[places]
-    # A category's many levels would drown the numbers.
-    is_number = ~columns.is_level
-    usual = misses[is_number[places]] if is_number[places].any() else misses
-    pooled = _towards(neutral.residual_quantiles[:, 0], _quantiles(usual), len(usual))
-    by_column = misses[places.argsort(stable=True)].split(counts.long().tolist())
-    table = [_towards(pooled, _quantiles(own), len(own) / 3) if len(own) else pooled for own in by_column]
-
-    most = max(8, _SCORED_CELLS // len(columns.variable.unique()) // len(exams))
-    scored = [(stages, rows.take(slice(most))) for stages, _, rows in exams]
-    scores = torch.cat([CellScorer(stages, columns, widening, expected)(rows) for stages, rows in scored])
-    known = torch.cat([rows.known > 0 for _, rows in scored])
-    share, scores = wrong_share(scores, known, columns) if columns.tails else None, scores[known & firsts]
-    weights = 1 - error_posterior(scores) if contaminated else None
-    sound = _quantiles(scores, weights)
-    sound = sound if len(scores) > _PLENTY else _towards(neutral.score_quantiles, sound, len(scores))
-    filled = torch.cat(
-        [torch.where(holdout.batch.known > 0, holdout.batch.values, own) for holdout, own, _ in answered]
+def prior_calibration(columns: Columns) -> Calibration:
+    """That of a model for which no cell could be held out: it is no better than the mean."""
+    prior = Calibration.prior(columns.stats.std)
+    contamination = prior.rmse.new_tensor(MIN_CONTAMINATION)
+    return Calibration(
+        columns.stats.std,
+        prior.std_scale,
+        prior.residual_quantiles,
+        prior.score_quantiles,
+        None,
+        contamination,
     )
-    rows = torch.cat([holdout.cells for _, holdout, _ in exams]).nonzero()[:, 0]
-    cells = HeldOutPredictions(
-        answers + errors, deviations, answers, inside[1] * widening[places], rows, places
-    )
-    donors = fit_donors(cells, filled, exams[0].stages.coding, columns)
-    return Calibration(expected, widening, torch.stack(table, 1) * widening, sound, donors, share)
 
 
-def _expected(of_fills: Tensor, of_mean: Tensor, counts: Tensor, columns: Columns) -> Tensor:
-    """Each column's error (n,), from the sums of the squared errors in so many hidden cells.
+def _expected_rmse(cells: HeldOutPredictions, counts: Tensor, columns: Columns) -> Tensor:
+    """Each column's RMSE (n,), by a ratio estimator.
 
-    As a ratio to the mean's error on the same cells, it hardly depends on which rare values they hold.
+    The ratio to the mean's error on the same cells hardly depends on which rare values they happen to hold.
     """
-    deviation, variable = columns.profile[3], columns.variable
-    sums = torch.stack([of_fills, of_mean, (counts + 1) * deviation.square() / 4])
+    std = columns.stats.std
+    squares_of_fills = cells.sum_by_column(cells.errors.square())
+    squares_of_mean = cells.sum_by_column((cells.targets - columns.stats.mean[cells.columns]).square())
+    min_squares = (counts + 1) * std.square() / 4
+    sums = torch.stack([squares_of_fills, squares_of_mean, min_squares])
 
     def ratio(sums: Tensor, prior: Tensor | float) -> Tensor:
-        fills, mean, least = sums
-        unseen = (least - mean).clamp_min(0)
-        return (fills + prior * unseen) / (mean + unseen)
+        """Where the cells show next to none of a column's variance, the rest counts at the prior ratio."""
+        of_fills, of_mean, minimum = sums
+        unseen = (minimum - of_mean).clamp_min(0)
+        return (of_fills + prior * unseen) / (of_mean + unseen)
 
-    # Where the cells show next to none of a column's variance, nothing speaks for the model,
-    # but a level that was hardly asked for is told about as well as its category's others.
-    of_category = ratio(torch.zeros_like(sums).index_add(1, variable, sums)[:, variable], 1)
-    return deviation * ratio(sums, of_category.where(columns.is_level, 1)).sqrt()
+    # A level that was hardly held out is predicted about as well as its category's others.
+    sums_by_variable = torch.zeros_like(sums).index_add(1, columns.variable, sums)[:, columns.variable]
+    prior = ratio(sums_by_variable, 1).where(columns.is_level, 1)
+    return std * ratio(sums, prior).sqrt()
 
 
-def _inside(exam: FoldModel, fills: Tensor, deviations: Tensor) -> Tensor:
-    """The hidden cells' absolute errors and deviations (2, cells), of the logarithm where that is taken."""
-    coding, holdout = exam.stages.coding, exam.holdout
-    errors = coding.transform(fills) - coding.transform(
-        fills.masked_scatter(holdout.cells, holdout.answers)
+def _std_scale(cells: HeldOutPredictions, counts: Tensor, columns: Columns) -> Tensor:
+    """The factors (n,) that make the model's standard deviations match its absolute errors.
+
+    Unlike squared errors, those cannot be upset by one extreme cell.
+    """
+    expected = _MEAN_ABSOLUTE_NORMAL * cells.sum_by_column(cells.transformed_std)
+    ratios = cells.sum_by_column(cells.absolute_errors) / expected.clamp_min(1e-12)
+    # The prior is the median over the variables, so that a category counts once.
+    has_cells = counts > 0
+    counted = has_cells & columns.is_first
+    prior = ratios[counted if counted.any() else has_cells].median()
+    return _shrunk(ratios, prior, counts).clamp_min(1e-6)
+
+
+def _residual_quantiles(
+    cells: HeldOutPredictions, counts: Tensor, std_scale: Tensor, columns: Columns
+) -> Tensor:
+    """Each column's quantiles of (truth - fill) / std, shrunk towards those of all columns."""
+    residuals = -cells.errors / cells.std / std_scale[cells.columns]
+    # A category's many levels would outnumber the numbers.
+    is_number = ~columns.is_level[cells.columns]
+    typical = residuals[is_number] if is_number.any() else residuals
+    pooled = _shrunk(
+        _quantiles(typical), Calibration.prior(std_scale).residual_quantiles[:, 0], len(typical)
     )
-    return torch.stack([errors.abs(), deviations / coding.derivative(fills)])[:, holdout.cells]
+
+    quantiles = []
+    for of_column in residuals[cells.columns.argsort(stable=True)].split(counts.long().tolist()):
+        quantiles.append(
+            _shrunk(_quantiles(of_column), pooled, len(of_column) / 3) if len(of_column) else pooled
+        )
+    return torch.stack(quantiles, 1) * std_scale
 
 
-def _towards(prior: Tensor, estimate: Tensor, count: Tensor | float) -> Tensor:
-    return (count * estimate + _PRIOR_CELLS * prior) / (count + _PRIOR_CELLS)
+def _score_rows(
+    fold_models: Sequence[FoldModel],
+    columns: Columns,
+    std_scale: Tensor,
+    rmse: Tensor,
+    parameters: RepairParameters,
+) -> tuple[Tensor, Tensor]:
+    """The repair scores (rows, n) of some of each fold's rows, and the mask of their known cells."""
+    first_rows = slice(max(8, _MAX_SCORED_CELLS // len(columns.variable.unique()) // len(fold_models)))
+    scores = []
+    known = []
+    for fold in fold_models:
+        rows = fold.rows.take(first_rows)
+        scorer = CellScorer(fold.predictor, columns, std_scale, rmse, parameters)
+        scores.append(scorer(rows, fold.context.take(first_rows)))
+        known.append(rows.known > 0)
+    return torch.cat(scores), torch.cat(known)
+
+
+def _score_quantiles(scores: Tensor, *, contaminated: bool) -> Tensor:
+    """The quantiles of the sound cells' scores.
+
+    In a contaminated table, each cell counts as far as it is sound.
+    """
+    quantiles = _quantiles(scores, 1 - error_posterior(scores) if contaminated else None)
+    if len(scores) > _ENOUGH_SCORES:
+        return quantiles
+    return _shrunk(quantiles, Calibration.prior(scores[:1]).score_quantiles, len(scores))
+
+
+def _shrunk(estimate: Tensor, prior: Tensor, n_cells: Tensor | float) -> Tensor:
+    return (n_cells * estimate + _PRIOR_CELLS * prior) / (n_cells + _PRIOR_CELLS)
 
 
 def _quantiles(values: Tensor, weights: Tensor | None = None) -> Tensor:
-    """At `probabilities`, with ranks taken out of count + 1, which is what covers a new value."""
+    """Weighted quantiles at the `stored_probabilities`.
+
+    Ranks are out of count + 1, which covers a new value.
+    """
     values, order = values.sort()
     ranks = (torch.ones_like(values) if weights is None else weights[order]).cumsum(0)
-    wanted = probabilities(values) * (ranks[-1] + 1)
+    wanted = stored_probabilities(values) * (ranks[-1] + 1)
     above = torch.searchsorted(ranks, wanted).clamp_max(len(values) - 1)
     below = (above - 1).clamp_min(0)
-    between = (wanted - ranks[below]) / (ranks[above] - ranks[below]).clamp_min(1e-12)
-    return values[below].lerp(values[above], between.clamp(0, 1))
+    fraction = (wanted - ranks[below]) / (ranks[above] - ranks[below]).clamp_min(1e-12)
+    return values[below].lerp(values[above], fraction.clamp(0, 1))

@@ -1,99 +1,100 @@
-"""Keeping some hidden cells for draws to take their values from."""
-
-from typing import NamedTuple
+"""Fitting `Donors`: pools of held-out cells, and a regression of their residuals on their rows."""
 
 import torch
 from torch import Tensor
 
+from conveyor.fitting.calibration.residuals import HeldOutPredictions
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.donors import Donors, terms, whitened
+from conveyor.nn.statistics.donors import Donors, design_matrix, polynomial_terms
 
-_MOST_EACH, _MOST_IN_ALL = 1000, 60_000
-_FEWEST, _CELLS_A_TERM, _MOST_TERMS = 10, 30, 100
-_RIDGE = 0.01
-# The fit regularises, so its parameters' doubt cannot be more than this share of a fill's variance.
-_MOST_DOUBT = 0.15
-
-
-class HeldOutPredictions(NamedTuple):
-    """Hidden cells. Each field is (cells,).
-
-    Attributes:
-        fills, deviations, answers: standardised.
-        spreads: the calibrated deviations, as `Forecaster.spreads` gives them.
-        rows, places: where they lie among some filled rows.
-    """
-
-    fills: Tensor
-    deviations: Tensor
-    answers: Tensor
-    spreads: Tensor
-    rows: Tensor
-    places: Tensor
+_MIN_POOL = 10
+_MAX_POOL = 1000
+_MAX_DONORS = 60_000
+_MAX_TERMS = 100
+_AMPLE_CELLS_PER_TERM = 30
+_WHITENING_RIDGE = 0.01
+_RIDGES = (0.003, 0.03, 0.3)
+_MAX_RESIDUAL = 4
+# The fit is regularised, so its parameters' uncertainty cannot be more than this share of a fill's
+# variance.
+_MAX_PARAMETER_VARIANCE = 0.15
 
 
 def fit_donors(
-    cells: HeldOutPredictions, filled: Tensor, coding: IdentityCoding, columns: Columns
+    cells: HeldOutPredictions, std_scale: Tensor, coding: IdentityCoding, columns: Columns
 ) -> Donors:
-    """
-    Args:
-        filled: (rows, n), standardised.
-    """
-    linked, where, inside = columns.linked(), (cells.rows, cells.places), coding.transform(filled)
-    whitening = _whitening(terms(inside[:, linked]))
-    white = whitened(inside[:, linked], whitening)
-    misses = (coding.transform(filled.index_put(where, cells.answers)) - inside)[where] / cells.spreads
-    counts, slopes = (
-        cells.places.bincount(minlength=filled.shape[1]),
-        white.new_zeros(len(whitening), filled.shape[1]),
-    )
-    giving = (~columns.is_level & (counts >= _FEWEST)).nonzero()[:, 0]
-    counts = counts[giving].clamp_max(min(_MOST_EACH, max(100, _MOST_IN_ALL // max(1, len(giving)))))
-    for column in giving.tolist():
-        own = cells.places == column
-        slopes[:, column] = _slopes(white[cells.rows[own]], misses[own])
-    fills = coding.inverse_transform(
-        inside.index_put(where, (white @ slopes)[where] * cells.spreads, True)
-    )[where]
+    """The donors for all the columns of numbers that have enough held-out cells."""
+    n = len(columns.variable)
+    at = (cells.rows, cells.columns)
+    counts = cells.columns.bincount(minlength=n)
+    donor_columns = (~columns.is_level & (counts >= _MIN_POOL)).nonzero()[:, 0]
 
-    everything = torch.stack([fills, cells.deviations.log(), cells.answers])
-    table = everything.new_zeros(3, len(giving), max([1, *counts.tolist()]))
-    for k, (column, count) in enumerate(zip(giving.tolist(), counts.tolist(), strict=True)):
-        own = everything[:, cells.places == column]
-        own = own[:, torch.linspace(0, own.shape[1] - 1, count, device=own.device).round().long()]
-        table[:, k, :count] = own[:, own[0].argsort(stable=True)]
-    doubt = (1 / columns.select_active(columns.counts).to(filled).clamp_min(1)).clamp_max(
-        _MOST_DOUBT / len(slopes)
-    )
-    return Donors(giving, counts, table, linked, whitening, slopes, doubt.sqrt())
+    regressors = columns.regressors()
+    filled = coding.transform(cells.filled_rows)
+    whitening = _whitening(polynomial_terms(filled[:, regressors]))
+    design = design_matrix(filled[:, regressors], whitening)
+    std = cells.transformed_std * std_scale[cells.columns]
+    residuals = (coding.transform(cells.filled_rows.index_put(at, cells.targets)) - filled)[at] / std
+    slopes = design.new_zeros(len(whitening), n)
+    for column in donor_columns.tolist():
+        in_column = cells.columns == column
+        slopes[:, column] = _ridge_slopes(design[cells.rows[in_column]], residuals[in_column])
+    corrected = filled.index_put(at, (design @ slopes)[at] * std, accumulate=True)
+
+    donors = torch.stack([coding.inverse_transform(corrected)[at], cells.std.log(), cells.targets])
+    max_pool = min(_MAX_POOL, max(100, _MAX_DONORS // max(1, len(donor_columns))))
+    pool_sizes = counts[donor_columns].clamp_max(max_pool)
+    pool = _pools(donors, cells.columns, donor_columns, pool_sizes)
+
+    n_known = columns.select_active(columns.counts).to(filled).clamp_min(1)
+    variances = (1 / n_known).clamp_max(_MAX_PARAMETER_VARIANCE / len(slopes))
+    return Donors(donor_columns, pool_sizes, pool, regressors, whitening, slopes, variances.sqrt())
+
+
+def _pools(donors: Tensor, cell_columns: Tensor, donor_columns: Tensor, sizes: Tensor) -> Tensor:
+    """An even selection of each column's donors (3, cells), sorted by fill and padded to (3, k, M)."""
+    pools = donors.new_zeros(3, len(donor_columns), max([1, *sizes.tolist()]))
+    for k, (column, size) in enumerate(zip(donor_columns.tolist(), sizes.tolist(), strict=True)):
+        pool = donors[:, cell_columns == column]
+        pool = pool[:, torch.linspace(0, pool.shape[1] - 1, size, device=pool.device).round().long()]
+        pools[:, k, :size] = pool[:, pool[0].argsort(stable=True)]
+    return pools
 
 
 def _whitening(x: Tensor) -> Tensor:
-    centred = x - (mean := x.mean(0))
+    """Cholesky whitening of columns (rows, t) as an affine map (1 + t, t), with the intercept first."""
+    mean = x.mean(0)
+    centred = x - mean
     covariance = centred.T @ centred / len(x)
-    root = torch.linalg.cholesky(covariance + (_RIDGE * covariance.diagonal() + 1e-6).diag())
-    return torch.cat([-mean[None] @ root.inverse().T, root.inverse().T])
+    root = torch.linalg.cholesky(covariance + (_WHITENING_RIDGE * covariance.diagonal() + 1e-6).diag())
+    matrix = root.inverse().T
+    return torch.cat([-mean[None] @ matrix, matrix])
 
 
-def _slopes(white: Tensor, misses: Tensor) -> Tensor:
-    """Ridge regression at the strength that leaving one out favours.
+def _ridge_slopes(design: Tensor, residuals: Tensor) -> Tensor:
+    """Ridge regression of the residuals, at the penalty that leave-one-out validation favours, or zeros.
 
-    Curves and trees flatten out in the tails, which hardly shows in their error, but biases a regression.
+    Curves and trees flatten out in the tails. That hardly shows in their error, but would bias a regression
+    on the imputed data.
     """
-    best, slopes, misses = (
-        0.995 * misses.clamp(-4, 4).square().sum(),
-        white.new_zeros(white.shape[1]),
-        misses.clamp(-4, 4),
-    )
-    if len(white) < 5 * white.shape[1] or white.shape[1] > _MOST_TERMS:
-        return slopes
-    # With cells to spare, all the terms stay: one that is left out would bias an analysis that has it.
-    best = best if len(white) < _CELLS_A_TERM * white.shape[1] else torch.full_like(best, torch.inf)
-    left, strengths, right = torch.linalg.svd(white, full_matrices=False)
-    for ridge in (0.003,) if best.isinf() else (0.003, 0.03, 0.3):
-        kept = strengths**2 / (strengths**2 + ridge * len(white))
-        fitted = kept * (misses @ left)
-        if (loss := ((misses - left @ fitted) / (1 - left.square() @ kept)).square().sum()) < best:
-            best, slopes = loss, fitted / strengths.clamp_min(1e-12) @ right
-    return slopes
+    n_cells, n_terms = design.shape
+    best_slopes = design.new_zeros(n_terms)
+    if n_cells < 5 * n_terms or n_terms > _MAX_TERMS:
+        return best_slopes
+    residuals = residuals.clamp(-_MAX_RESIDUAL, _MAX_RESIDUAL)
+    # With cells to spare, the regression is always kept: a term left out would bias an analysis that has
+    # it.
+    has_ample_cells = n_cells >= _AMPLE_CELLS_PER_TERM * n_terms
+    best_loss = torch.inf if has_ample_cells else float(0.995 * residuals.square().sum())
+
+    u, singular_values, v = torch.linalg.svd(design, full_matrices=False)
+    for ridge in _RIDGES[:1] if has_ample_cells else _RIDGES:
+        shrinkage = singular_values**2 / (singular_values**2 + ridge * n_cells)
+        coordinates = shrinkage * (residuals @ u)
+        leverages = u.square() @ shrinkage
+        loss = float(((residuals - u @ coordinates) / (1 - leverages)).square().sum())
+        if loss < best_loss:
+            best_loss = loss
+            best_slopes = coordinates / singular_values.clamp_min(1e-12) @ v
+    return best_slopes

@@ -1,79 +1,97 @@
-"""What the user's `bounds` mean beside the known cells."""
+"""Interpreting the user's `bounds`: which only clip the fills, and which say that the gaps are censored."""
 
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from conveyor.exceptions import OptionError
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.statistics import per_column
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Raw
 from conveyor.nn.constraints.bounds import Bounds
 
-# Gaps are taken as censored where less than this share of a column's known cells lie within its bounds.
-_FEW_WITHIN = 0.5
+# A column's gaps are drawn for the fit if less than this share of its known cells lie within its bounds.
+_MAX_SHARE_WITHIN = 0.5
 
 
 class ParsedBounds(NamedTuple):
-    """All but the last are (2, N), with NaN for a side that has none.
+    """The bounds beside a table's known cells. All but the last are (2, N), with NaN for an open side.
 
     Attributes:
-        given: the bounds. Where one lies beyond all the known cells, the other side is settled too.
-        cuts: those of them that cut into the known cells' range, or lie beyond it.
-        reach: `given`, with the known cells' range on its open sides.
-        censoring: (N,), the columns whose gaps lie mostly elsewhere than their known cells.
+        given: the bounds. Where one lies beyond all the known cells, the other side is filled in too.
+        censoring: those of them that exclude some of the known cells' values.
+        closed: `given`, with the known cells' range on its open sides.
+        lies_elsewhere: (N,), the columns whose gaps lie mostly elsewhere than their known cells.
     """
 
-    given: Tensor
-    cuts: Tensor
-    reach: Tensor
-    censoring: Tensor
+    given: Raw[Tensor]
+    censoring: Raw[Tensor]
+    closed: Raw[Tensor]
+    lies_elsewhere: Tensor
 
     @property
-    def fences(self) -> Tensor:
-        return self.given.masked_fill(~self.cuts.isnan(), torch.nan)
+    def hard_bounds(self) -> Raw[Tensor]:
+        """The bounds that only clip."""
+        return self.given.masked_fill(~self.censoring.isnan(), torch.nan)
 
-    def part(self) -> Bounds:
-        return Bounds(unlimited(self.cuts), unlimited(self.fences), bool(self.cuts.isfinite().any()))
+    def module(self) -> Bounds:
+        is_censored = bool(self.censoring.isfinite().any())
+        return Bounds(_nan_to_infinity(self.censoring), _nan_to_infinity(self.hard_bounds), is_censored)
 
-    def boxed(self, rows: Batch) -> Batch:
-        """Rows with a box for each censored gap. One that a row has already counts, unless it is NaN."""
-        usual = unlimited(self.reach.masked_fill(~self.censoring, torch.nan)).expand(rows.rows, -1, -1)
+    def with_box(self, rows: Raw[Batch]) -> Raw[Batch]:
+        """The rows with a box for the gaps that lie elsewhere. A row's own box counts unless it is NaN."""
+        default = _nan_to_infinity(self.closed.masked_fill(~self.lies_elsewhere, torch.nan)).expand(
+            rows.rows, -1, -1
+        )
         return rows._replace(
-            box=usual if rows.box is None else torch.where(rows.box.isnan(), usual, rows.box)
+            box=default if rows.box is None else torch.where(rows.box.isnan(), default, rows.box)
         )
 
 
-def unlimited(box: Tensor) -> Tensor:
-    """(2, N) with infinities for its NaN."""
-    return torch.where(box.isnan(), box.new_tensor([[-torch.inf], [torch.inf]]), box)
-
-
-def read_bounds(bounds: Any, raw: ChunkedData) -> ParsedBounds:
+def read_bounds(bounds: Any, rows: Raw[ChunkedData]) -> ParsedBounds:
+    """Check the argument `bounds`, and compare it with the known cells."""
     if bounds is None:
-        none = torch.full((2, raw.width), torch.nan, dtype=torch.float64, device=raw.device)
-        return ParsedBounds(none, none, none, none[0].isfinite())
-    least, most = raw.extremes(lambda block: (block.values, block.known > 0))
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise ValueError("bounds must be a pair (low, high), each a number or one per column.")
-    low, high = (per_column("each side of bounds", side, least) for side in bounds)
-    if (crossed := (low > high) | low.isposinf() | high.isneginf()).any():
-        columns = crossed.nonzero()[:, 0].tolist()
-        raise ValueError(f"bounds leave no room in columns {columns}. Give them as (low, high).")
-    seen = least <= most
-    below, above = seen & (high <= least) & (high < most), seen & (low >= most) & (low > least)
-    low = torch.where(below & low.isnan(), torch.where(high > 0, 0, -torch.inf), low)
-    high = torch.where(above & high.isnan(), torch.inf, high)
-    given, cutting = (
-        torch.stack([low, high]),
-        torch.stack([low > least, high < most]) & seen | below | above,
+        none = torch.full((2, rows.width), torch.nan, dtype=torch.float64, device=rows.device)
+        return ParsedBounds(none, none, none, lies_elsewhere=none[0].isfinite())
+    minimum, maximum = rows.extremes()
+    low, high = _checked_sides(bounds, like=minimum)
+
+    has_cells = minimum <= maximum
+    all_below = has_cells & (high <= minimum) & (high < maximum)
+    all_above = has_cells & (low >= maximum) & (low > minimum)
+    # Below a positive detection limit, values are still positive.
+    low = torch.where(all_below & low.isnan(), torch.where(high > 0, 0, -torch.inf), low)
+    high = torch.where(all_above & high.isnan(), torch.inf, high)
+    given = torch.stack([low, high])
+    censors = (torch.stack([low > minimum, high < maximum]) & has_cells) | all_below | all_above
+
+    def count_cells(chunk: Batch) -> list[Tensor]:
+        is_outside = (chunk.values < low) | (chunk.values > high)
+        return [chunk.known.sum(0), (chunk.known * ~is_outside).sum(0)]
+
+    n_known, n_within = rows.sum(count_cells)
+    return ParsedBounds(
+        given=given,
+        censoring=given.masked_fill(~censors, torch.nan),
+        closed=torch.where(given.isnan(), torch.stack([minimum, maximum]), given),
+        lies_elsewhere=(n_within < _MAX_SHARE_WITHIN * n_known) | all_below | all_above,
     )
 
-    def counts(chunk: Batch) -> list[Tensor]:
-        outside = (chunk.values < low) | (chunk.values > high)
-        return [chunk.known.sum(0), (chunk.known * ~outside).sum(0)]
 
-    known, within = raw.sum(counts)
-    reach = torch.where(given.isnan(), torch.stack([least, most]), given)
-    censoring = (within < _FEW_WITHIN * known) | below | above
-    return ParsedBounds(given, given.masked_fill(~cutting, torch.nan), reach, censoring)
+def _checked_sides(bounds: Any, like: Tensor) -> tuple[Tensor, Tensor]:
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise OptionError("bounds must be a pair (low, high), each a number or one per column.")
+    low, high = (per_column("each side of bounds", side, like) for side in bounds)
+    is_empty = (low > high) | low.isposinf() | high.isneginf()
+    if is_empty.any():
+        raise OptionError(
+            f"bounds leave no room in columns {is_empty.nonzero()[:, 0].tolist()}. "
+            "Give them as (low, high)."
+        )
+    return low, high
+
+
+def _nan_to_infinity(bounds: Tensor) -> Tensor:
+    return torch.where(bounds.isnan(), bounds.new_tensor([[-torch.inf], [torch.inf]]), bounds)

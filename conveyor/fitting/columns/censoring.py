@@ -1,10 +1,12 @@
-"""Gaps that lie where the known cells do not, such as below a detection limit.
+"""A multivariate Tobit model, for gaps that lie where the known cells do not, as below a detection limit.
 
 A fit on the known cells alone would learn nothing of that region. So each such gap is first drawn from a
-joint linear neuron, fitted by stochastic EM: a Tobit model of all the numbers at once.
+joint linear neuron, which is fitted by stochastic EM.
 """
 
+import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -12,34 +14,44 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import ChunkedData, uniform_by_row
+from conveyor.fitting.base.folds import uniform_by_row
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.constraints.bounds import TruncatedNormal
+from conveyor.nn.base.distributions import TruncatedNormal
+from conveyor.nn.base.units import Raw
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.neuron import SoftNeuron
 
-_ROUNDS, _SWEEPS = 15, 4
-_GROUPS = 8
-_MOST_CELLS = 200_000
-_WIDEST_FULL, _RANK = 160, 24
-_FAR = 12.0
+_EM_ROUNDS = 15
+_GIBBS_SWEEPS = 4
+# A sweep draws a row's censored cells in so many blocks.
+_GIBBS_BLOCKS = 8
+_MAX_CELLS = 200_000
+_MAX_FULL_WIDTH = 160
+_LOW_RANK = 24
+# In standard deviations. It stands in for infinity.
+_MAX_Z = 12.0
 
 
-def censored(rows: Batch) -> Tensor:
-    """The gaps (rows, N) that have a box."""
+def censored_gaps(rows: Batch) -> Tensor:
+    """A mask (rows, N) of the gaps that have a box."""
     gaps = rows.known == 0
-    return gaps & (False if rows.box is None else rows.box.isfinite().any(1))
+    if rows.box is None:
+        return torch.zeros_like(gaps)
+    return gaps & rows.box.isfinite().any(1)
 
 
 @dataclass(frozen=True)
 class Tobit:
-    """
+    """A joint distribution of m columns, in terms of z = (x or log x - centre) / scale.
+
     Attributes:
         columns: (m,), those of the table that it models.
         logarithmic: (m,), whether it takes each one's logarithm.
-        centre, scale: (m,), of the values or their logarithms, the censored ones included.
+        centre, scale: (m,), of all the values, the censored ones included.
+        neuron: the distribution of z. None stands for independent standard normals.
     """
 
     columns: Tensor
@@ -49,99 +61,144 @@ class Tobit:
     neuron: SoftNeuron | None = None
 
     def to(self, device: torch.device) -> "Tobit":
-        tensors = (own.to(device) for own in (self.columns, self.logarithmic, self.centre, self.scale))
-        return Tobit(*tensors, self.neuron and self.neuron.to(device))  # type: ignore[call-arg, arg-type]
+        return Tobit(
+            columns=self.columns.to(device),
+            logarithmic=self.logarithmic.to(device),
+            centre=self.centre.to(device),
+            scale=self.scale.to(device),
+            neuron=None if self.neuron is None else self.neuron.to(device),
+        )
 
-    def transform(self, x: Tensor) -> Tensor:
-        x = x[..., self.columns]
-        z = (torch.where(self.logarithmic, x.clamp_min(0).log(), x) - self.centre) / self.scale
-        return z.clamp(-_FAR, _FAR)
+    def complete(self, rows: Raw[Batch], row_numbers: Tensor, seed: int) -> Raw[Batch]:
+        """The rows with their censored gaps drawn, and without their box."""
+        z, is_censored = self.standardise(rows)
+        for sweep in range(_GIBBS_SWEEPS):
+            z = self.gibbs_sweep(
+                z, is_censored, uniform_by_row(row_numbers, len(self.columns), seed + sweep)
+            )
+        drawn = z.values * self.scale + self.centre
+        drawn = torch.where(self.logarithmic, drawn.exp(), drawn)
+        completed = Batch(rows.values.clone(), rows.known.clone())
+        completed.values[:, self.columns] = torch.where(is_censored, drawn, rows.values[:, self.columns])
+        completed.known[:, self.columns] = z.known
+        return completed
 
-    def start(self, rows: Batch) -> tuple[Batch, Tensor]:
-        """The rows inside, with their boxes, and the mask of their censored cells."""
+    def standardise(self, rows: Raw[Batch]) -> tuple[Batch, Tensor]:
+        """The rows and their boxes in terms of z, and the mask (rows, m) of their censored gaps."""
         assert rows.box is not None
         known = rows.known[:, self.columns]
-        inside = Batch(self.transform(rows.values) * known, known, self.transform(rows.box))
-        return inside, censored(rows)[:, self.columns]
+        z = Batch(self._to_z(rows.values) * known, known, self._to_z(rows.box))
+        return z, censored_gaps(rows)[:, self.columns]
 
-    def swept(self, rows: Batch, cut: Tensor, dice: Tensor) -> Batch:
-        """One sweep of Gibbs's sampler: the cut cells drawn anew, a few columns at a time."""
-        assert rows.box is not None
-        values, known, group = rows.values.clone(), rows.known.clone(), cut.cumsum(1) % _GROUPS
-        for k in range(_GROUPS):
-            own = (now := cut & (group == k)).any(1)
-            means, variances = torch.zeros_like(values[now]), torch.ones_like(values[now])
-            if self.neuron is not None and own.any():
-                moments = self.neuron.moments(Batch(values, known).hide(now).take(own))
-                means, variances = moments.mT[now[own]].unbind(1)
-            within = TruncatedNormal.of(
-                means, variances.clamp_min(1e-8).sqrt(), *rows.box.mT[now].unbind(1)
-            )
-            values[now], known[now] = within.quantile(dice[now]), 1
-        return Batch(values, known, rows.box)
+    def _to_z(self, x: Tensor) -> Tensor:
+        x = x[..., self.columns]
+        z = (torch.where(self.logarithmic, x.clamp_min(0).log(), x) - self.centre) / self.scale
+        return z.clamp(-_MAX_Z, _MAX_Z)
 
-    def completed(self, rows: Batch, numbers: Tensor, seed: int) -> Batch:
-        """Rows in the user's units with their censored cells drawn. Their `numbers` decide the luck."""
-        inside, cut = self.start(rows)
-        for sweep in range(_SWEEPS):
-            inside = self.swept(inside, cut, uniform_by_row(numbers, len(self.columns), seed + sweep))
-        x, values, known = inside.values * self.scale + self.centre, rows.values.clone(), rows.known.clone()
-        x = torch.where(self.logarithmic, x.exp(), x)
-        values[:, self.columns] = torch.where(cut, x, values[:, self.columns])
-        known[:, self.columns] = inside.known
-        return Batch(values, known)
+    def gibbs_sweep(self, z: Batch, is_censored: Tensor, uniform: Tensor) -> Batch:
+        """The rows with each censored cell drawn anew from its truncated conditional distribution."""
+        assert z.box is not None
+        current = Batch(z.values.clone(), z.known.clone())
+        block_of_cell = is_censored.cumsum(1) % _GIBBS_BLOCKS
+        for block in range(_GIBBS_BLOCKS):
+            cells = is_censored & (block_of_cell == block)
+            means, variances = self._conditional_moments(current, cells)
+            low, high = z.box.mT[cells].unbind(1)
+            distribution = TruncatedNormal.between(means, variances.clamp_min(1e-8).sqrt(), low, high)
+            current.values[cells] = distribution.quantile(uniform[cells])
+            current.known[cells] = 1
+        return current._replace(box=z.box)
+
+    def _conditional_moments(self, z: Batch, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and the variances (cells,) of a mask of cells, given the rest of their rows."""
+        rows = cells.any(1)
+        if self.neuron is None or not rows.any():
+            return torch.zeros_like(z.values[cells]), torch.ones_like(z.values[cells])
+        means, variances = self.neuron.moments(z.hide(cells).take(rows)).mT[cells[rows]].unbind(1)
+        return means, variances
 
 
-def fit_tobit(sample: Batch, is_number: Tensor, seed: int) -> Tobit:
+def fit_tobit(sample: Raw[Batch], is_number: Tensor, seed: int) -> Tobit:
+    """The model of a sample whose censored gaps have a box.
+
+    `is_number` (N,) is false for categories' levels.
     """
-    Args:
-        sample: rows in the user's units, with a box for their censored gaps.
-        is_number: (N,), false for the levels of categories.
-    """
-    assert sample.box is not None
-    cut, known = censored(sample), sample.known > 0
-    columns = (is_number & (known.sum(0) > 1)).nonzero()[:, 0]
-    margins = [
-        _margin(sample.values[known[:, j], j].cpu().numpy(), sample.box[cut[:, j], :, j].cpu().numpy())
-        for j in columns.tolist()
-    ]
-    logarithmic, centre, scale = sample.values.new_tensor(margins).reshape(-1, 3).T
-    tobit = Tobit(columns, logarithmic > 0, centre, scale)
-    if len(columns) < 2:
+    tobit = _fit_marginals(sample, is_number)
+    m = len(tobit.columns)
+    if m < 2:
         return tobit
-    rows, cut = tobit.start(sample.take(slice(None, None, -(-sample.rows * len(columns) // _MOST_CELLS))))
-    zeros, ones, numbers = 0 * scale, torch.ones_like(scale), torch.arange(rows.rows, device=scale.device)
-    straight = WarpConverters(zeros, ones, zeros, ones, _FAR * torch.stack([-ones, ones]), False)
-    solver = SoftSolver(straight, 1e-4, 60, 1, 1, 1, None if len(columns) <= _WIDEST_FULL else _RANK)
-    for round_ in range(_ROUNDS):
-        rows = tobit.swept(rows, cut, uniform_by_row(numbers, len(columns), seed + _SWEEPS + round_))
-        drawn, last = ChunkedData([rows._replace(box=None)]), tobit.neuron
-        neuron = next(solver(drawn)) if last is None else solver.refit(Conveyor([last]), drawn).neurons[0]
+    stride = math.ceil(sample.rows * m / _MAX_CELLS)
+    z, is_censored = tobit.standardise(sample.take(slice(None, None, stride)))
+    row_numbers = torch.arange(z.rows, device=z.values.device)
+
+    zeros = torch.zeros_like(tobit.scale)
+    ones = torch.ones_like(tobit.scale)
+    identity = WarpConverters(zeros, ones, zeros, ones, _MAX_Z * torch.stack([-ones, ones]), curved=False)
+    rank = None if m <= _MAX_FULL_WIDTH else _LOW_RANK
+    solver = SoftSolver(identity, shrinkage=1e-4, df=60, max_components=1, max_groups=1, steps=1, rank=rank)
+    for round_ in range(_EM_ROUNDS):
+        z = tobit.gibbs_sweep(z, is_censored, uniform_by_row(row_numbers, m, seed + _GIBBS_SWEEPS + round_))
+        drawn = ChunkedData([z.without_box()])
+        if tobit.neuron is None:
+            neuron = next(solver(drawn))
+        else:
+            (neuron,) = solver.refit(Conveyor([tobit.neuron]), drawn).neurons
         tobit = replace(tobit, neuron=neuron)
     return tobit
 
 
-def _margin(values: np.ndarray, boxes: np.ndarray) -> tuple[bool, float, float]:
-    """Whether a column is likelier lognormal than normal, and then its centre and scale."""
-    cost, centre, scale = _normal(values, boxes)
-    if values.min() > 0 and (boxes[:, 1] > 0).all():
-        log_cost, *rest = _normal(np.log(values), np.log(boxes.clip(1e-300)))
-        if log_cost + np.log(values).sum() < cost - 1:
-            return True, rest[0], rest[1]
-    return False, centre, scale
+def _fit_marginals(sample: Raw[Batch], is_number: Tensor) -> Tobit:
+    """The model with independent columns."""
+    assert sample.box is not None
+    is_censored = censored_gaps(sample)
+    is_known = sample.known > 0
+    columns = (is_number & (is_known.sum(0) > 1)).nonzero()[:, 0]
+    marginals = [
+        _fit_marginal(
+            sample.values[is_known[:, j], j].cpu().numpy(),
+            sample.box[is_censored[:, j], :, j].cpu().numpy(),
+        )
+        for j in columns.tolist()
+    ]
+    logarithmic, centre, scale = sample.values.new_tensor(marginals).reshape(-1, 3).T
+    return Tobit(columns, logarithmic > 0, centre, scale)
 
 
-def _normal(values: np.ndarray, boxes: np.ndarray) -> tuple[float, float, float]:
-    """The least -log likelihood of values and boxes (k, 2), and the mean and deviation that give it."""
-    mean, deviation, count = values.mean(), values.std() or abs(values[0]) or 1.0, len(values)
-    boxes, times = np.unique((boxes - mean) / deviation, axis=0, return_counts=True)
+class _NormalFit(NamedTuple):
+    negative_log_likelihood: float
+    mean: float
+    std: float
 
-    def cost(guess: np.ndarray) -> float:
-        shift, width = guess[0], np.exp(guess[1])
-        inside = np.diff(scipy.special.ndtr((boxes - shift) / width))[:, 0]
-        return float(count * (guess[1] + (1 + shift**2) / width**2 / 2) - times @ np.log(inside + 1e-300))
+
+def _fit_marginal(values: np.ndarray, intervals: np.ndarray) -> tuple[bool, float, float]:
+    """Whether a column is clearly likelier lognormal than normal, and its centre and scale as that."""
+    normal = _fit_censored_normal(values, intervals)
+    if values.min() > 0 and (intervals[:, 1] > 0).all():
+        lognormal = _fit_censored_normal(np.log(values), np.log(intervals.clip(1e-300)))
+        log_jacobian = np.log(values).sum()
+        if lognormal.negative_log_likelihood + log_jacobian < normal.negative_log_likelihood - 1:
+            return True, lognormal.mean, lognormal.std
+    return False, normal.mean, normal.std
+
+
+def _fit_censored_normal(values: np.ndarray, intervals: np.ndarray) -> _NormalFit:
+    """Maximum likelihood for some exact values, and for others that lie in intervals (k, 2)."""
+    mean = values.mean()
+    std = values.std() or abs(values[0]) or 1.0
+    intervals, counts = np.unique((intervals - mean) / std, axis=0, return_counts=True)
+
+    def negative_log_likelihood(parameters: np.ndarray) -> float:
+        """Of a shift and a log scale, relative to the exact values' own mean and standard deviation."""
+        shift, log_scale = parameters
+        scale = np.exp(log_scale)
+        masses = np.diff(scipy.special.ndtr((intervals - shift) / scale))[:, 0]
+        of_exact = len(values) * (log_scale + (1 + shift**2) / scale**2 / 2)
+        return float(of_exact - counts @ np.log(masses + 1e-300))
 
     best = np.zeros(2)
-    if len(boxes):
-        best = scipy.optimize.minimize(cost, best, bounds=[(-5, 5), (-1, 2.5)]).x.round(5)
-    return cost(best) + count * np.log(deviation), mean + deviation * best[0], deviation * np.exp(best[1])
+    if len(intervals):
+        best = scipy.optimize.minimize(negative_log_likelihood, best, bounds=[(-5, 5), (-1, 2.5)]).x.round(
+            5
+        )
+    loss = negative_log_likelihood(best) + len(values) * np.log(std)
+    return _NormalFit(loss, mean + std * best[0], std * np.exp(best[1]))

@@ -1,4 +1,4 @@
-"""What is usual in a column: the few values of one that mostly has one, and the reach of its tails."""
+"""Fitting each column's marginal statistics for repair: its zero inflation and its tails."""
 
 import math
 
@@ -6,83 +6,119 @@ import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.tails import ParetoTails, compared
+from conveyor.nn.base.units import Standardised
+from conveyor.nn.preprocessing.columns import Columns, ColumnStats
+from conveyor.nn.statistics.tails import ParetoTails, comparison_scale
 from conveyor.nn.statistics.zero_inflation import ZeroInflation
 
-_MOST_GRADES = 10
-_RAREST_GRADE = 0.004
+_MAX_FREQUENT_VALUES = 10
+_MIN_FREQUENT_SHARE = 0.004
 # Where a few values make up this share of those above the base, the column holds codes or counts.
 _CODED_SHARE = 0.7
+# In a column of amounts, this share of the largest are not usual.
 _UNUSUAL_SHARE = 0.03
-_UNSEEN_TAIL = 6
-_FEW_GRADES = 5
-# The ratio of two quantiles in an exponential tail, and how it grows with ξ.
-_NEAR, _FAR, _EXPONENTIAL, _GROWTH = 0.6, 0.9, 2.513, 2.2
-_LIGHTEST, _HEAVIEST = 0.02, 1.2
+_MAX_DISCRETE_VALUES = 5
+
+# A tail passes through these two quantiles. Their ratio is about 2.513 · 2.2^ξ.
+_NEAR_QUANTILE = 0.6
+_FAR_QUANTILE = 0.9
+_RATIO_IF_EXPONENTIAL = 2.513
+_RATIO_GROWTH = 2.2
+_MIN_SHAPE = 0.02
+_MAX_SHAPE = 1.2
+# A few cells cannot show that a tail is light, so ξ is raised by this over their number.
+_SHAPE_PRIOR_CELLS = 6
 
 
-def fit_zero_inflation(x: Tensor, profile: Tensor, is_binary: Tensor) -> ZeroInflation:
-    """
+def fit_zero_inflation(
+    x: Standardised[Tensor], stats: Standardised[ColumnStats], is_binary: Tensor
+) -> ZeroInflation:
+    """The zero inflation of sample rows (rows, n) with NaN for a gap.
+
     Args:
-        x: standardised sample rows (rows, n), with NaN for a gap.
-        profile: that of `Columns`.
-        two_valued: (n,), true for the columns that have two values in the whole table.
+        is_binary: (n,), true for the columns that have two values in the whole table.
     """
-    least, most, mean, _ = profile
-    base = torch.where(is_binary, least, x.nanmedian(0).values.nan_to_num()) if len(x) else least
-    grades, ceiling, lift = base.repeat(_MOST_GRADES, 1), base.clone(), most - least
-    grades[1] = torch.where(is_binary, most, base)
-    share = torch.where(is_binary, (mean - least) / lift, 0)
-    counts = (x == x).sum(0)
-    mostly_base = (2 * (x == base).sum(0) > counts) & ((x < base).sum(0) < 0.05 * counts)
-    for j in (mostly_base & (x > base).any(0) & ~is_binary).nonzero()[:, 0].tolist():
+    base = (
+        torch.where(is_binary, stats.minimum, x.nanmedian(0).values.nan_to_num())
+        if len(x)
+        else stats.minimum
+    )
+    frequent_values = base.repeat(_MAX_FREQUENT_VALUES, 1)
+    frequent_values[1] = torch.where(is_binary, stats.maximum, base)
+    ceiling = base.clone()
+    mean_excess = stats.maximum - stats.minimum
+    share = torch.where(is_binary, (stats.mean - stats.minimum) / mean_excess, 0)
+
+    n_known = (x == x).sum(0)
+    is_mostly_base = (2 * (x == base).sum(0) > n_known) & ((x < base).sum(0) < 0.05 * n_known)
+    for j in (is_mostly_base & (x > base).any(0) & ~is_binary).nonzero()[:, 0].tolist():
         above = x[x[:, j] > base[j], j].sort(descending=True).values
-        share[j], lift[j] = len(above) / int(counts[j]), above.mean() - base[j]
-        values, times = above.unique(return_counts=True)
-        times, commonest = (own[: _MOST_GRADES - 1] for own in times.sort(descending=True, stable=True))
-        recurring = times >= max(3, _RAREST_GRADE * int(counts[j]))
-        if times[recurring].sum() >= _CODED_SHARE * len(above):
-            grades[1 : 1 + int(recurring.sum()), j] = values[commonest[recurring]]
+        share[j] = len(above) / int(n_known[j])
+        mean_excess[j] = above.mean() - base[j]
+        codes = _recurring_values(above, min_count=max(3, _MIN_FREQUENT_SHARE * int(n_known[j])))
+        if codes is not None:
+            frequent_values[1 : 1 + len(codes), j] = codes
         elif len(above) > 2:
             ceiling[j] = above[max(2, int(_UNUSUAL_SHARE * len(above)))]
-    return ZeroInflation(grades, ceiling, share, lift)
+    return ZeroInflation(frequent_values, ceiling, share, mean_excess)
 
 
-def fit_pareto_tails(sample: Batch, dirty: Batch, columns: Columns, wide: Tensor) -> ParetoTails:
-    """Each side's Pareto distribution passes through two quantiles, which a few wrong cells hardly move.
+def _recurring_values(cells: Tensor, min_count: float) -> Tensor | None:
+    """The commonest few values, or None unless they make up most of the cells."""
+    values, counts = cells.unique(return_counts=True)
+    commonest = counts.argsort(descending=True, stable=True)[: _MAX_FREQUENT_VALUES - 1]
+    commonest = commonest[counts[commonest] >= min_count]
+    return values[commonest] if counts[commonest].sum() >= _CODED_SHARE * len(cells) else None
+
+
+def fit_pareto_tails(
+    filtered: Standardised[Batch], unfiltered: Standardised[Batch], columns: Columns, logarithmic: Tensor
+) -> ParetoTails:
+    """The tails of a sample's columns, by quantile matching, which a few wrong cells hardly disturb.
 
     Args:
-        sample, dirty: standardised rows without their suspect cells, and with them. True extremes are
-            suspect too, so the tails are those of the latter, less what recurs as a code for a gap does.
-        wide: (n,), the columns that span orders of magnitude. Their centre is zero.
+        filtered, unfiltered: the rows without their suspect cells, and with them. True extremes are suspect
+            too, so the tails include the suspects, except those that recur as a code for a gap does.
+        logarithmic: (n,), the columns that span orders of magnitude. Their centre is zero.
     """
-    x = sample.values.masked_fill(sample.known == 0, torch.nan)
-    suspects = dirty.values.masked_fill(dirty.known <= sample.known, torch.nan).sort(0).values
+    x = filtered.with_nan()
+    suspects = unfiltered.values.masked_fill(unfiltered.known <= filtered.known, torch.nan).sort(0).values
     recurs = (suspects == suspects.roll(1, 0)) | (suspects == suspects.roll(-1, 0))
-    cells, zero = (
-        torch.cat([x, suspects.masked_fill(recurs, torch.nan)]),
-        columns.select_active(-columns.centre / columns.scale),
-    )
-    median, counts, sides = x.nanmedian(0).values.nan_to_num(), (cells == cells).sum(0).clamp_min(1), []
-    for away in (median - cells, cells - median):
-        # In a small table, the two farthest would set a quantile.
-        third = away.nan_to_num().topk(min(3, len(away)), 0).values[-1]
-        away = torch.where(third > 0, away.minimum(third), away)
-        near, far = (
-            away.where(away > 0, torch.nan).nanquantile(x.new_tensor([_NEAR, _FAR]), 0).nan_to_num(1)
-        )
-        shape = ((far / near / _EXPONENTIAL).log() / math.log(_GROWTH)).clamp(_LIGHTEST, _HEAVIEST)
-        # A few cells cannot show that a tail is light.
-        shape = shape + _UNSEEN_TAIL / counts.to(x).clamp_min(_UNSEEN_TAIL)
-        scale = far * shape / ((1 - _FAR) ** -shape - 1)
-        sides.append(torch.stack([(away > 0).sum(0).to(x) / counts, scale.clamp_min(1e-12), shape]))
-    floor = torch.where(columns.profile[0] < zero - 1e-9, -1e30, zero - 1e-5 * zero.abs() - 1e-30)
-    knee = x.where(x > 0, torch.nan).nanquantile(0.05, 0).nan_to_num() * wide
-    spread = ((own := compared(x, knee)) - own.nanmean(0)).square().nanmean(0).sqrt()
-    doubted = (dirty.known - sample.known).sum(0) / dirty.known.sum(0).clamp_min(1)
-    surprises = (doubted - 1.5 * doubted[columns.variable.unique()].median() - 2 / counts.to(x)).relu()
-    graded = ((x.sort(0).values.diff(dim=0) > 0).sum(0) < _FEW_GRADES).to(x)
+    cells = torch.cat([x, suspects.masked_fill(recurs, torch.nan)])
+    n_cells = (cells == cells).sum(0).clamp_min(1).to(x)
+    median = x.nanmedian(0).values.nan_to_num()
+
+    zero = columns.select_active(-columns.centre / columns.scale)
+    is_ever_negative = columns.stats.minimum < zero - 1e-9
+    asinh_scale = x.where(x > 0, torch.nan).nanquantile(0.05, 0).nan_to_num() * logarithmic
+    comparable = comparison_scale(x, asinh_scale)
+    std = (comparable - comparable.nanmean(0)).square().nanmean(0).sqrt()
+
+    suspect_rate = (unfiltered.known - filtered.known).sum(0) / unfiltered.known.sum(0).clamp_min(1)
+    usual_rate = suspect_rate[columns.variable.unique()].median()
+    n_distinct = 1 + (x.sort(0).values.diff(dim=0) > 0).sum(0)
     return ParetoTails(
-        median, torch.stack(sides), floor, knee, torch.where(spread > 0, spread, 1), surprises, graded
+        median=median,
+        sides=torch.stack([_fit_side(median - cells, n_cells), _fit_side(cells - median, n_cells)]),
+        floor=torch.where(is_ever_negative, -1e30, zero - 1e-5 * zero.abs() - 1e-30),
+        asinh_scale=asinh_scale,
+        std=torch.where(std > 0, std, 1),
+        excess_outlier_rate=(suspect_rate - 1.5 * usual_rate - 2 / n_cells).relu(),
+        is_discrete=(n_distinct <= _MAX_DISCRETE_VALUES).to(x),
     )
+
+
+def _fit_side(distances: Tensor, n_cells: Tensor) -> Tensor:
+    """The share, σ and ξ (3, n) of the positive ones among distances (rows, n) from the median."""
+    # In a small table, the two farthest cells would set a quantile.
+    third_farthest = distances.nan_to_num().topk(min(3, len(distances)), 0).values[-1]
+    distances = torch.where(third_farthest > 0, distances.minimum(third_farthest), distances)
+    probabilities = distances.new_tensor([_NEAR_QUANTILE, _FAR_QUANTILE])
+    near, far = distances.where(distances > 0, torch.nan).nanquantile(probabilities, 0).nan_to_num(1)
+    shape = ((far / near / _RATIO_IF_EXPONENTIAL).log() / math.log(_RATIO_GROWTH)).clamp(
+        _MIN_SHAPE, _MAX_SHAPE
+    )
+    shape = shape + _SHAPE_PRIOR_CELLS / n_cells.clamp_min(_SHAPE_PRIOR_CELLS)
+    scale = far * shape / ((1 - _FAR_QUANTILE) ** -shape - 1)
+    share = (distances > 0).sum(0).to(distances) / n_cells
+    return torch.stack([share, scale.clamp_min(1e-12), shape])

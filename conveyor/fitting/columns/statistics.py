@@ -1,4 +1,4 @@
-"""The first passes over a table: each column's centre, allowance and range, and what to warn of."""
+"""The first passes over a table: each column's centre, scale and range, and warnings about its shape."""
 
 import warnings
 from collections.abc import Sequence
@@ -9,132 +9,181 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from conveyor.exceptions import DataWarning, OptionError
+from conveyor.fitting.base.config import ColumnSpec
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.marginals import fit_zero_inflation
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.base.units import Raw, Standardised
+from conveyor.nn.preprocessing.columns import Columns, ColumnStats
 
 
-class ColumnSpec(NamedTuple):
-    """What the user says of the columns, as for `fit`, and the dtype that the model will be kept in."""
+class _Summary(NamedTuple):
+    """The statistics of all N columns, which are zero for an empty one, and their counts of known cells."""
 
-    dtype: torch.dtype = torch.float64
-    scale: Any = None
-    bounds: Any = None
-    categories: Sequence[Sequence[int]] = ()
-    names: list[str] | None = None
+    stats: Raw[ColumnStats]
+    counts: Tensor
+    is_binary: Tensor
 
 
 def fit_column_stats(
-    raw: ChunkedData,
-    told: ColumnSpec,
+    rows: Raw[ChunkedData],
+    spec: ColumnSpec,
+    *,
     centred: bool,
     clipped: bool,
-    from_zero: Tensor,
-    bounds: Tensor | None = None,
+    logarithmic: Tensor,
+    bounds: Raw[Tensor] | None = None,
     projected: bool = False,
 ) -> Columns:
-    """Describe the columns of rows in the user's units.
+    """The `Columns` of a table, as yet without their tails.
 
     Args:
         centred: false for a model through the origin.
         clipped: whether fills are kept in the observed range on the sides that have no bound.
-        from_zero: (N,), columns whose small cells a centre would round away.
+        logarithmic: (N,), the columns that stay uncentred, since a centre would round their small cells
+            away.
         bounds: (2, N), with NaN for an open side.
-        projected: whether they enter the neurons' projection, and do not only limit the fills.
+        projected: whether the bounds enter the neurons' projection, and do not only clip the fills.
     """
-    dtype, scale, categories = told.dtype, told.scale, told.categories
-    least, most = raw.extremes(lambda block: (block.values, block.known > 0))
-    empty = least.isinf()
-    least, most = least.masked_fill(empty, 0), most.masked_fill(empty, 0)
-    span = torch.where(most > least, most - least, 1)
+    stats, counts, is_binary = _summarise(rows)
+    variable = variables_of(spec.categories, rows.width).to(rows.device)
+    is_modelled = stats.maximum > stats.minimum if centred else counts > 0
+    active = (is_modelled if is_modelled.any() else ~is_modelled).nonzero()[:, 0]
 
-    def sums(chunk: Batch) -> list[Tensor]:
-        share = (chunk.values - least) / span * chunk.known
-        return [chunk.known.sum(0), share.sum(0), ((share > 0) & (share < 1)).sum(0).double()]
+    # Both are rounded as the model will keep them.
+    centre = stats.mean.masked_fill(logarithmic, 0) if centred else torch.zeros_like(stats.mean)
+    centre = centre.to(spec.dtype).double()
+    scale = _choose_scale(stats, variable, spec.scale).to(spec.dtype).double()
+    standardised = ColumnStats(
+        minimum=(stats.minimum - centre) / scale,
+        maximum=(stats.maximum - centre) / scale,
+        mean=(stats.mean - centre) / scale,
+        std=torch.where(stats.std > 0, stats.std / scale, 1),
+    ).take(active)
 
-    counts, shares, between = raw.sum(sums)
-    mean = least + span * shares / counts.clamp_min(1)
-    (squares,) = raw.sum(lambda c: [((c.values - mean) / span * c.known).square().sum(0)])
-    deviation = span * (squares / counts.clamp_min(1)).sqrt()
+    clip_range, box = _limits(stats, bounds, clipped=clipped)
+    sample, *_ = rows.sample(min(5000, max(1000, 2**21 // rows.width)), seed=0)
+    standardised_sample = ((sample.with_nan() - centre) / scale)[:, active]
+    return Columns(
+        centre=centre,
+        scale=scale,
+        clip_range=clip_range,
+        box=box if projected and box.isfinite().any() else None,
+        counts=counts.long(),
+        active=active,
+        profile=torch.stack(standardised),
+        variable=first_occurrences(variable[active]),
+        zero_inflation=fit_zero_inflation(standardised_sample, standardised, is_binary[active]),
+    )
 
-    variable = variables_of(categories, raw.width).to(raw.device)
+
+def _summarise(rows: Raw[ChunkedData]) -> _Summary:
+    """Three passes. The sums are of cells that were scaled to their range, so that none can overflow."""
+    minimum, maximum = rows.extremes()
+    is_empty = minimum.isinf()
+    minimum = minimum.masked_fill(is_empty, 0)
+    maximum = maximum.masked_fill(is_empty, 0)
+    span = torch.where(maximum > minimum, maximum - minimum, 1)
+
+    def sums_in_range(chunk: Batch) -> list[Tensor]:
+        scaled = (chunk.values - minimum) / span * chunk.known
+        return [chunk.known.sum(0), scaled.sum(0), ((scaled > 0) & (scaled < 1)).sum(0).double()]
+
+    counts, sums, n_inner_values = rows.sum(sums_in_range)
+    mean = minimum + span * sums / counts.clamp_min(1)
+    (squares,) = rows.sum(lambda chunk: [((chunk.values - mean) / span * chunk.known).square().sum(0)])
+    std = span * (squares / counts.clamp_min(1)).sqrt()
+    return _Summary(
+        ColumnStats(minimum, maximum, mean, std), counts, (n_inner_values == 0) & (maximum > minimum)
+    )
+
+
+def _choose_scale(stats: Raw[ColumnStats], variable: Tensor, given: Any) -> Tensor:
+    """Each column's allowance (N,): as given, or else its standard deviation."""
     is_level = variable.bincount()[variable] > 1
     # On one scale, a category's squared errors add up to its Brier score.
-    allowance = torch.where(deviation > 0, torch.where(is_level, span, deviation), 1)
-    if scale is not None:
-        given = per_column("scale", scale, allowance)
-        if (given <= 0).any() or given.isinf().any():
-            raise ValueError("scale must be positive and finite in every column.")
-        allowance = torch.where(given.isnan(), allowance, given)
+    default = torch.where(stats.std > 0, torch.where(is_level, stats.maximum - stats.minimum, stats.std), 1)
+    if given is None:
+        return default
+    scale = per_column("scale", given, default)
+    if (scale <= 0).any() or scale.isinf().any():
+        raise OptionError("scale must be positive and finite in every column.")
+    return torch.where(scale.isnan(), default, scale)
 
-    modelled = most > least if centred else ~empty
-    active = (modelled if modelled.any() else ~modelled).nonzero()[:, 0]
-    centre = mean if centred else torch.zeros_like(mean)
-    centre, allowance = centre.masked_fill(from_zero, 0).to(dtype).double(), allowance.to(dtype).double()
-    profile = torch.stack([least - centre, most - centre, mean - centre, deviation]) / allowance
-    profile[3] = torch.where(profile[3] > 0, profile[3], 1)
 
-    unlimited = torch.stack([torch.full_like(mean, -torch.inf), torch.full_like(mean, torch.inf)])
-    limits, box = torch.stack([least, most]) if clipped else unlimited, None
-    if bounds is not None:
-        limits, box = (torch.where(bounds.isnan(), other, bounds) for other in (limits, unlimited))
-        limits = limits.clamp(box[0], box[1])
-        box = box if projected and box.isfinite().any() else None
-
-    same = variable[active, None] == variable[active]
-    sample, *_ = raw.sample(min(5000, max(1000, 2**21 // raw.width)), 0)
-    standard = ((sample.values - centre) / allowance).masked_fill(sample.known == 0, torch.nan)
-    is_binary = (between == 0) & (most > least)
-    sparse = fit_zero_inflation(standard[:, active], profile[:, active], is_binary[active])
-    return Columns(
-        centre, allowance, limits, box, counts.long(), active,
-        profile[:, active], same.long().argmax(1), sparse,
-    )  # fmt: skip
+def _limits(stats: Raw[ColumnStats], bounds: Tensor | None, *, clipped: bool) -> tuple[Tensor, Tensor]:
+    """The range that fills are clipped to, and the bounds with infinite open sides. Each is (2, N)."""
+    infinity = torch.full_like(stats.mean, torch.inf)
+    whole_line = torch.stack([-infinity, infinity])
+    default = torch.stack([stats.minimum, stats.maximum]) if clipped else whole_line
+    if bounds is None:
+        return default, whole_line
+    box = torch.where(bounds.isnan(), whole_line, bounds)
+    return torch.where(bounds.isnan(), default, bounds).clamp(*box), box
 
 
 def per_column(name: str, value: Any, like: Tensor) -> Tensor:
-    """One number or one per column as (n,), with NaN for None."""
+    """An option that is one number or one for each column, as (N,), with NaN for None."""
     try:
         array = np.array(value.detach().cpu().tolist() if isinstance(value, Tensor) else value, float)
         return torch.from_numpy(np.broadcast_to(array, like.shape).copy()).to(like.device)
     except (TypeError, ValueError):
-        raise ValueError(
+        raise OptionError(
             f"{name} must be one number, or one for each of the {len(like)} columns, not {value!r}."
         ) from None
 
 
 def variables_of(categories: Sequence[Sequence[int]], width: int) -> Tensor:
+    """For each of the N columns, the first column of its category, or the column itself."""
     columns = [column for levels in categories for column in levels]
     if len(set(columns)) < len(columns) or not set(columns) <= set(range(width)):
-        raise ValueError(f"categories must be disjoint lists of columns from 0 to {width - 1}.")
+        raise OptionError(f"categories must be disjoint lists of columns from 0 to {width - 1}.")
     variable = torch.arange(width, device="cpu")
     for levels in filter(len, categories):
         variable[list(levels)] = min(levels)
     return variable
 
 
-def warn_of_shape(rows: ChunkedData, columns: Columns, names: Sequence[Any] | None) -> None:
-    """Warn of empty columns, and of blocks of columns that no standardised row connects."""
+def first_occurrences(labels: Tensor) -> Tensor:
+    """For each of some labels, the index at which it first occurs."""
+    _, first, label_index = np.unique(labels.cpu().numpy(), return_index=True, return_inverse=True)
+    return torch.from_numpy(first[label_index]).to(labels)
 
-    def named(indexes: Tensor) -> list[Any]:
-        return list(dict.fromkeys(names[i] if names else i for i in indexes.tolist()))
 
-    if empty := named((columns.counts == 0).nonzero()[:, 0]):
+def warn_of_shape(rows: Standardised[ChunkedData], columns: Columns, names: Sequence[Any] | None) -> None:
+    """Warn of empty columns, and of blocks of columns that no row connects."""
+
+    def named(indices: Tensor) -> list[Any]:
+        return list(dict.fromkeys(names[j] if names else j for j in indices.tolist()))
+
+    empty = named((columns.counts == 0).nonzero()[:, 0])
+    if empty:
         warnings.warn(
             f"Columns {empty} are empty. They keep their place, but nothing can be learnt of them: "
             "their gaps get 0, or the nearest bound.",
+            DataWarning,
             stacklevel=3,
         )
-    firsts = columns.variable.unique()
-    (together,) = rows.sum(lambda chunk: [chunk.known[:, firsts].T @ chunk.known[:, firsts]])
-    count, labels = connected_components(together.cpu().numpy() > 0)
-    seen, active = together.diagonal().cpu() > 0, columns.active[firsts].cpu()
-    blocks = [named(active[torch.from_numpy(labels == k) & seen]) for k in range(count)]
-    if len(blocks := [block for block in blocks if block]) > 1:
+    blocks = [named(block) for block in _connected_blocks(rows, columns)]
+    if len(blocks) > 1:
         warnings.warn(
             f"The table falls into {len(blocks)} unconnected blocks of columns: "
             f"{', '.join(map(str, blocks))}. No row is known in two of them, so fills across blocks "
             "are guesses. Fit each block alone, or add rows that span them.",
+            DataWarning,
             stacklevel=3,
         )
+
+
+def _connected_blocks(rows: Standardised[ChunkedData], columns: Columns) -> list[Tensor]:
+    """The table's columns by connected component, where two variables are linked if some row has both."""
+    first_columns = columns.variable.unique()
+    (n_together,) = rows.sum(
+        lambda chunk: [chunk.known[:, first_columns].T @ chunk.known[:, first_columns]]
+    )
+    n_blocks, labels = connected_components(n_together.cpu().numpy() > 0)
+    has_cells = n_together.diagonal().cpu() > 0
+    table_columns = columns.active[first_columns].cpu()
+    blocks = [table_columns[torch.from_numpy(labels == k) & has_cells] for k in range(n_blocks)]
+    return [block for block in blocks if len(block)]

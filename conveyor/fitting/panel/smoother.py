@@ -1,146 +1,220 @@
-"""Fitting `PanelSmoother` on hidden cells, each of which first loses as many neighbours as real gaps lack."""
+"""Fitting the `PanelSmoother` on held-out cells that lack as many neighbours as real gaps do."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
+from conveyor.fitting.base.config import FitConfig
+from conveyor.fitting.base.holdout import Holdout, hold_out_cells
+from conveyor.fitting.calibration.calibrate import calibrate, prior_calibration
+from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.panel.residual_regression import ResidualRegression
-from conveyor.fitting.panel.weights import HoldoutResiduals, fit_spreads, fit_weights
-from conveyor.fitting.selection.candidates import Holdout
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import RawRows
-from conveyor.nn.panel import smoother as kinds
-from conveyor.nn.panel.interpolation import Interpolator, PanelIndex, SortedPanel
-from conveyor.nn.panel.smoother import PanelInterpolators, PanelSmoother
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.fitting.panel.weights import HoldoutResiduals, fit_std_weights, fit_weights
+from conveyor.nn.base.batch import Batch, Context, RawRows
+from conveyor.nn.base.units import Raw, Standardised
+from conveyor.nn.panel.features import ADJUSTED_FROM, PanelInterpolators
+from conveyor.nn.panel.index import PanelIndex, SortedPanel
+from conveyor.nn.panel.interpolation import Interpolator
+from conveyor.nn.panel.smoother import PanelSmoother
+from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.uncertainty.scores.error_patterns import find_gross_outliers
 
-# Whatever the table's own gaps are like, new rows may have long ones, and may be wholly missing.
-_LONG_RUNS, _LONG_RUN = 0.06, 8
-_FEWEST_SILENT, _MOST_SILENT = 0.04, 0.5
+# Whatever the table's own gaps are like, new rows may have long outages, and may be wholly missing.
+_LONG_OUTAGE_SHARE = 0.06
+_MEAN_LONG_OUTAGE = 8
+_MIN_EMPTY_ROW_SHARE = 0.04
+_MAX_EMPTY_ROW_SHARE = 0.5
 
 
 class PanelSample(NamedTuple):
-    """Some whole units of the table.
+    """Some whole groups of a panel.
 
     Attributes:
-        x: (rows, N), in the user's units, with NaN for a gap.
-        numbers: (rows,), the rows' numbers in the table.
-        keys: the columns that hold the unit or the time.
-        optional: whether the neighbours are to be kept only if they help.
+        x: (rows, N), with NaN for a gap.
+        row_numbers: (rows,), in the whole table.
+        key_columns: the columns that hold the group or the time.
+        optional: whether the smoother is to be kept only if it helps.
     """
 
-    x: Tensor
-    places: PanelIndex
-    numbers: Tensor
-    keys: list[int]
+    x: Raw[Tensor]
+    panel_index: PanelIndex
+    row_numbers: Tensor
+    key_columns: list[int]
     optional: bool
 
-    def without_gross_errors(self, wide: Tensor) -> "PanelSample":
-        """A unit that is far out in most of its rows is left as it is. `wide` is as for `find_gross_outliers`."""
-        gross = self.places.exceptions(find_gross_outliers(self.x, wide.to(self.x.device)).cpu().numpy())
-        return self._replace(x=self.x.masked_fill(torch.from_numpy(gross).to(self.x.device), torch.nan))
+    def without_gross_outliers(self, logarithmic: Tensor) -> "PanelSample":
+        """The sample without its gross outliers, except in groups that mostly consist of them."""
+        outliers = find_gross_outliers(self.x, logarithmic.to(self.x.device)).cpu().numpy()
+        outliers = self.panel_index.minority_in_group(outliers)
+        return self._replace(x=self.x.masked_fill(torch.from_numpy(outliers).to(self.x.device), torch.nan))
 
 
 class PanelInput(NamedTuple):
-    """What `fit` takes for a table of units: its chunks, and a panel that is ready once they are read."""
+    """What a table passes to `fit`: its chunks, and a panel sample that is ready after them."""
 
     chunks: Iterable[RawRows]
     panel: Callable[[], PanelSample | None]
 
 
+class PanelFold(NamedTuple):
+    """The parts of a model of single rows, and a mask of the panel sample's rows that it has not seen."""
+
+    parts: RowParts
+    held_out: Tensor
+
+
 def fit_panel_smoother(
-    panel: PanelSample,
-    models: Sequence[tuple[Stages, Tensor]],
-    columns: Columns,
-    questions: int,
-    robust: bool,
-    seed: int,
+    sample: PanelSample, folds: Sequence[PanelFold], columns: Columns, config: FitConfig
 ) -> PanelSmoother | None:
-    """
-    Args:
-        models: for some folds, a model of single rows, and a mask of the panel's rows that it has not seen.
-        questions: the most copies of rows to hide cells in.
-    """
-    rng, generator = np.random.default_rng(seed), torch.Generator().manual_seed(seed)
-    rows, variable = columns.standardise(Batch.of(panel.x.to(columns.centre))), columns.variable
-    coding, timeline = models[0][0].coding, SortedPanel(panel.places, None)
-    cells, known = (
-        own.cpu().numpy() for own in (coding.transform(rows.values) * rows.known, rows.known > 0)
+    """A smoother with its calibration, or None if it is optional and does not help."""
+    variable = columns.variable
+    rows = columns.to_batch(sample.x.to(columns.centre))
+    panel = SortedPanel(sample.panel_index, step=None)
+    cells = (folds[0].parts.coding.transform(rows.values) * rows.known).cpu().numpy()
+    known = (rows.known > 0).cpu().numpy()
+    regressors = columns.regressors().cpu().numpy()
+    interpolators = PanelInterpolators.for_table(panel, known, variable.cpu().numpy())
+    regression = ResidualRegression.prepare(
+        panel, interpolators, cells, known, regressors, variable.cpu().numpy()
     )
-    voices = (
-        ~torch.isin(columns.active, columns.active.new_tensor(panel.keys)) / variable.bincount()[variable]
-    )
-    voices, linked = voices.to(rows.values) / voices.sum().clamp_min(1), columns.linked().cpu().numpy()
+    column_weights = _column_weights(columns, sample.key_columns).to(rows.values)
 
-    real = PanelInterpolators.of(timeline, known, variable.cpu().numpy())
-    moves = ResidualRegression.of(timeline, real, cells, known, linked, variable.cpu().numpy())
-    thinned = real._replace(arounds=[_thinned(timeline, own.known, rng) for own in real.arounds])
-    panel_features, silence, exams, slopes = thinned.panel_features(cells), _silence(rows, voices), [], []
-    for stages, unseen in models:
-        slopes.append(moves.slopes(~unseen.cpu().numpy()))
-        thinned.shift(panel_features, linked, moves.whole @ slopes[-1])
-        own = rows._replace(panel_features=torch.from_numpy(panel_features).to(rows.values)).take(unseen)
-        holdout = Holdout.on(own, variable, questions // len(models), generator)
-        exams.append(FoldModel(stages, _silenced(holdout, voices, silence, generator), own))
-
-    answers = [HoldoutResiduals.to(exam, voices) for exam in exams]
-    slopes.append(moves.slopes(np.ones(rows.rows, bool)))
-    # The last is fitted on all the folds, and each other one without its own.
-    lessons = [[own for own in answers if own is not left] or answers for left in (*answers, None)]
-    several = len(np.unique(panel.places.units)) > 1
-    weights = [fit_weights(HoldoutResiduals.joined(own), variable, robust, several) for own in lessons]
-    errors = torch.cat([own.errors(w) for own, w in zip(answers, weights, strict=False)])
-    everything = HoldoutResiduals.joined(answers)
-    if panel.optional and not everything.shows_gain(errors, variable):
-        return None
-    spreads, neutral = fit_spreads(everything, errors, variable), calibrate([], columns, False)
-    *tried, final = (
-        PanelSmoother(
-            w,
-            spreads,
-            torch.from_numpy(linked),
-            torch.from_numpy(own),
-            voices,
-            timeline.step,
-            moves.period,
-            neutral,
+    def smoother(weights: Tensor, std_weights: Tensor, slopes: np.ndarray) -> PanelSmoother:
+        return PanelSmoother(
+            weights=weights,
+            std_weights=std_weights,
+            regressors=torch.from_numpy(regressors),
+            slopes=torch.from_numpy(slopes),
+            column_weights=column_weights,
+            step=panel.step,
+            period=regression.period,
+            calibration=prior_calibration(columns),
         ).to(variable.device)
-        for w, own in zip(weights, slopes, strict=True)
+
+    # Each fold has slopes and weights that were fitted without it, so that its errors are out of fold.
+    fold_slopes = [regression.slopes(~fold.held_out.cpu().numpy()) for fold in folds]
+    with_outages = _with_outages(interpolators, panel, np.random.default_rng(config.seed))
+    contexts = _contexts(
+        with_outages, cells, regressors, [regression.design @ s for s in fold_slopes], folds, rows
     )
-    exams = [
-        e._replace(stages=e.stages._replace(smoother=own)) for e, own in zip(exams, tried, strict=True)
+    fold_models = _fold_models(folds, rows, contexts, variable, column_weights, config)
+    residuals = [HoldoutResiduals.measure(model, column_weights) for model in fold_models]
+
+    def weights_from(parts: Sequence[HoldoutResiduals]) -> Tensor:
+        has_several_groups = len(np.unique(sample.panel_index.groups)) > 1
+        return fit_weights(HoldoutResiduals.join(parts), variable, config.robust, has_several_groups)
+
+    fold_weights = [
+        weights_from([*residuals[:k], *residuals[k + 1 :]] or residuals) for k in range(len(folds))
     ]
-    final.calibration = calibrate(exams, columns, robust)
+    errors = torch.cat(
+        [part.errors(weights) for part, weights in zip(residuals, fold_weights, strict=True)]
+    )
+    all_residuals = HoldoutResiduals.join(residuals)
+    if sample.optional and not all_residuals.shows_gain(errors, variable):
+        return None
+    std_weights = fit_std_weights(all_residuals, errors, variable)
+
+    smoothed_models = [
+        model._replace(
+            predictor=build_predictor(fold.parts, smoother=smoother(weights, std_weights, slopes))
+        )
+        for model, fold, weights, slopes in zip(fold_models, folds, fold_weights, fold_slopes, strict=True)
+    ]
+    final = smoother(weights_from(residuals), std_weights, regression.slopes(np.ones(rows.rows, bool)))
+    final.calibration = calibrate(
+        smoothed_models, columns, config.repair_parameters, contaminated=config.robust
+    )
     return final
 
 
-def _thinned(timeline: SortedPanel, known: np.ndarray, rng: np.random.Generator) -> Interpolator:
-    runs, rows = timeline.runs(known), len(known)
-    lost = runs[:, rng.integers(runs.shape[1], size=rows)] if runs.size else np.zeros((2, rows), int)
-    return Interpolator(
-        timeline, known, lost + rng.geometric(1 / _LONG_RUN, (2, rows)) * (rng.random(rows) < _LONG_RUNS)
-    )
+def _column_weights(columns: Columns, key_columns: list[int]) -> Tensor:
+    """Weights (n,) that add up to one: the same for each variable, and zero for the group and the time."""
+    is_key = torch.isin(columns.active, columns.active.new_tensor(key_columns))
+    weights = ~is_key / columns.variable_sizes
+    return weights.to(columns.centre) / weights.sum().clamp_min(1)
 
 
-def _silence(rows: Batch, voices: Tensor) -> float:
-    """The share of the gaps that lie in rows with nothing but their time."""
-    missing = 1 - rows.known @ voices
+def _with_outages(
+    interpolators: PanelInterpolators, panel: SortedPanel, rng: np.random.Generator
+) -> PanelInterpolators:
+    """Interpolators that put each cell in an outage like a real gap's, or at times in a long one."""
+
+    def with_outage(known: np.ndarray) -> Interpolator:
+        n_rows = len(known)
+        runs = panel.gap_runs(known)
+        real = (
+            runs[:, rng.integers(runs.shape[1], size=n_rows)] if runs.size else np.zeros((2, n_rows), int)
+        )
+        long = rng.geometric(1 / _MEAN_LONG_OUTAGE, (2, n_rows)) * (rng.random(n_rows) < _LONG_OUTAGE_SHARE)
+        return Interpolator(panel, known, ignored=real + long)
+
+    return interpolators._replace(interpolators=[with_outage(i.known) for i in interpolators.interpolators])
+
+
+def _contexts(
+    interpolators: PanelInterpolators,
+    cells: np.ndarray,
+    regressors: np.ndarray,
+    predictions: Sequence[np.ndarray],
+    folds: Sequence[PanelFold],
+    rows: Batch,
+) -> list[Context]:
+    """The panel features of each fold's held-out rows, adjusted by that fold's regression."""
+    features = interpolators.features(cells)
+    contexts = []
+    for fold, predicted in zip(folds, predictions, strict=True):
+        interpolators.adjust(features, regressors, predicted)
+        contexts.append(
+            Context(panel_features=torch.from_numpy(features).to(rows.values)).take(fold.held_out)
+        )
+    return contexts
+
+
+def _fold_models(
+    folds: Sequence[PanelFold],
+    rows: Standardised[Batch],
+    contexts: Sequence[Context],
+    variable: Tensor,
+    column_weights: Tensor,
+    config: FitConfig,
+) -> list[FoldModel]:
+    """Each fold's model of single rows, with a holdout in which some rows have nothing but their keys."""
+    generator = torch.Generator().manual_seed(config.seed)
+    max_rows = 3 * config.preset.max_holdout_rows(len(variable)) // len(folds)
+    empty_share = _empty_row_share(rows, column_weights)
+    fold_models = []
+    for fold, context in zip(folds, contexts, strict=True):
+        unseen = rows.take(fold.held_out)
+        holdout = hold_out_cells(unseen, variable, max_rows, generator, context)
+        holdout = _with_empty_rows(holdout, column_weights, empty_share, generator)
+        fold_models.append(FoldModel(build_predictor(fold.parts), holdout, unseen, context))
+    return fold_models
+
+
+def _empty_row_share(rows: Batch, column_weights: Tensor) -> float:
+    """The share of the gaps that lie in rows with nothing but their keys, within limits."""
+    missing = 1 - rows.known @ column_weights
     share = float(missing[missing > 0.999].sum() / missing.sum().clamp_min(1))
-    return min(max(share, _FEWEST_SILENT), _MOST_SILENT)
+    return min(max(share, _MIN_EMPTY_ROW_SHARE), _MAX_EMPTY_ROW_SHARE)
 
 
-def _silenced(holdout: Holdout, voices: Tensor, share: float, generator: torch.Generator) -> Holdout:
-    """With all but the time hidden in this share of the rows."""
-    silent = (torch.rand(holdout.batch.rows, generator=generator, device="cpu") < share).to(voices.device)
-    batch = holdout.batch.hide(silent[:, None] & (voices > 0))
-    assert batch.panel_features is not None
-    for shifted, plain in ((kinds.SHIFTED_LINE, kinds.LINE), (kinds.SHIFTED_NEAREST, kinds.NEAREST)):
-        batch.panel_features[silent, shifted] = batch.panel_features[silent, plain]
-    return replace(holdout, batch=batch)
+def _with_empty_rows(
+    holdout: Holdout, column_weights: Tensor, share: float, generator: torch.Generator
+) -> Holdout:
+    """The holdout with all but the keys hidden in a share of its rows.
+
+    Its panel features change in place.
+    """
+    uniform = torch.rand(holdout.inputs.rows, generator=generator, device="cpu")
+    is_empty = (uniform < share).to(column_weights.device)
+    features = holdout.context.panel_features
+    assert features is not None
+    # An empty row has no other column to adjust an estimate by.
+    for adjusted, source in ADJUSTED_FROM.items():
+        features[is_empty, adjusted] = features[is_empty, source]
+    return holdout._replace(inputs=holdout.inputs.hide(is_empty[:, None] & (column_weights > 0)))

@@ -1,4 +1,4 @@
-"""The weights and spreads of `PanelSmoother`, by non-negative least squares."""
+"""The weights of the `PanelSmoother`'s fills and standard deviations, by non-negative least squares."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -8,136 +8,158 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from conveyor.fitting.calibration.calibrate import FoldModel
-from conveyor.fitting.selection.weights import simplex_weights
+from conveyor.fitting.base.regression import simplex_weights
+from conveyor.fitting.calibration.residuals import FoldModel
+from conveyor.nn.base.units import Transformed
+from conveyor.nn.panel.features import N_ESTIMATES
+from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR
 from conveyor.nn.panel.smoother import (
-    GUESSES,
-    LINE,
-    MEAN,
-    SIGNS,
-    SITUATIONS,
+    N_BASIS_FUNCTIONS,
+    N_STD_FEATURES,
     distance_basis,
     has_neighbour,
     mask_keys,
-    signs,
+    std_features,
 )
 
-# A situation's weights are drawn towards those of its kind of row as if by this many more cells.
+# A basis function's weights are shrunk towards those of its kind of row as if by this many more cells.
 _PRIOR_CELLS = 15
-_FEWEST_CELLS = 20
-# Neighbours help if they leave so much of the error: on average, or in one variable.
-_GAIN_OVERALL, _GAIN_IN_ONE = 0.95, 0.7
+_MIN_CELLS = 20
+# The smoother helps if it leaves no more than this share of the error: on average, or in one variable.
+_REQUIRED_MEAN_RATIO = 0.95
+_REQUIRED_BEST_RATIO = 0.7
+# The mean absolute value of a standard normal.
+_MEAN_ABSOLUTE_NORMAL = 0.8
 
 
 class HoldoutResiduals(NamedTuple):
-    """Hidden cells, in the units that `PanelSmoother` works in.
+    """The errors of everything that the smoother averages, on held-out cells.
 
     Attributes:
-        misses: (cells, 1 + GUESSES), of the row's own fill and of the guesses.
-        situations, signs: (cells, SITUATIONS) and (cells, SIGNS).
-        columns, heeded: (cells,). The latter tells whether the cell has another row to go by.
-        alone: (cells,), the misses of the model of independent rows, which does see the unit and the time.
+        estimate_errors: (cells, 1 + N_ESTIMATES), of the row's own fill and of the estimates from its
+            group.
+        basis, std_features: (cells, N_BASIS_FUNCTIONS) and (cells, N_STD_FEATURES).
+        columns, has_neighbour: (cells,).
+        unsmoothed_errors: (cells,), of the model of single rows, which does see the group and the time.
     """
 
-    misses: Tensor
-    distance_basis: Tensor
-    signs: Tensor
+    estimate_errors: Transformed[Tensor]
+    basis: Tensor
+    std_features: Tensor
     columns: Tensor
     has_neighbour: Tensor
-    alone: Tensor
+    unsmoothed_errors: Transformed[Tensor]
 
     @classmethod
-    def to(cls, exam: FoldModel, voices: Tensor) -> "HoldoutResiduals":
-        holdout, coding, panel_features = (
-            exam.holdout,
-            exam.stages.coding,
-            exam.holdout.batch.panel_features,
-        )
-        assert panel_features is not None
-        fills, deviations = exam.stages.fills_and_deviations(
-            mask_keys(holdout.batch, panel_features, voices)
-        )
-        truth = coding.transform(fills.masked_scatter(holdout.cells, holdout.answers))
-        misses = (
-            torch.cat([coding.transform(fills)[:, None], panel_features[:, :GUESSES]], 1) - truth[:, None]
-        )
-        each = (
-            misses,
-            distance_basis(holdout.batch, panel_features, voices),
-            signs(panel_features, deviations / coding.derivative(fills)),
-        )
-        alone = coding.transform(exam.stages.fills(holdout.batch)) - truth
-        first, second, third = (own.mT[holdout.cells] for own in each)
+    def measure(cls, model: FoldModel, column_weights: Tensor) -> "HoldoutResiduals":
+        """Those of a model of single rows, whose holdout has panel features."""
+        predictor = model.predictor
+        coding = predictor.coding
+        holdout = model.holdout
+        features = holdout.context.panel_features
+        assert features is not None
+        prediction = predictor.predict(mask_keys(holdout.inputs, features, column_weights))
+        truth = coding.transform(holdout.with_targets(prediction.mean))
+        estimates = torch.cat([coding.transform(prediction.mean)[:, None], features[:, :N_ESTIMATES]], 1)
+        row_std = prediction.std / coding.derivative(prediction.mean)
+        unsmoothed = coding.transform(predictor.predict_mean(holdout.inputs))
         return cls(
-            first,
-            second,
-            third,
-            holdout.columns,
-            has_neighbour(panel_features, voices)[holdout.cells],
-            alone[holdout.cells],
+            estimate_errors=(estimates - truth[:, None]).mT[holdout.mask],
+            basis=distance_basis(holdout.inputs, features, column_weights).mT[holdout.mask],
+            std_features=std_features(features, row_std).mT[holdout.mask],
+            columns=holdout.columns,
+            has_neighbour=has_neighbour(features, column_weights)[holdout.mask],
+            unsmoothed_errors=(unsmoothed - truth)[holdout.mask],
         )
 
     @classmethod
-    def joined(cls, several: Sequence["HoldoutResiduals"]) -> "HoldoutResiduals":
-        return cls._make(map(torch.cat, zip(*several, strict=True)))
+    def join(cls, parts: Sequence["HoldoutResiduals"]) -> "HoldoutResiduals":
+        return cls._make(torch.cat(field) for field in zip(*parts, strict=True))
 
-    def errors(self, weights: Tensor) -> Tensor:
-        mixed = torch.zeros_like(self.misses)
-        for share, own in zip(self.distance_basis.T, weights, strict=True):
-            mixed += share[:, None] * own.T[self.columns]
-        return torch.where(self.has_neighbour, (mixed * self.misses).sum(1), self.misses[:, 0])
+    def errors(self, weights: Tensor) -> Transformed[Tensor]:
+        """The errors (cells,) of a smoother with these weights."""
+        cell_weights = torch.zeros_like(self.estimate_errors)
+        for basis_function, its_weights in zip(self.basis.T, weights, strict=True):
+            cell_weights += basis_function[:, None] * its_weights.T[self.columns]
+        smoothed = (cell_weights * self.estimate_errors).sum(1)
+        return torch.where(self.has_neighbour, smoothed, self.estimate_errors[:, 0])
 
     def by_variable(self, variable: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Masks of each variable's columns, and of its cells."""
-        return ((variable == own, variable[self.columns] == own) for own in variable.unique())
+        """For each variable, a mask of its columns and one of its cells."""
+        return ((variable == first, variable[self.columns] == first) for first in variable.unique())
 
     def shows_gain(self, errors: Tensor, variable: Tensor) -> bool:
-        cells = (own & self.has_neighbour for _, own in self.by_variable(variable))
-        left = [
-            errors[own].norm() / (self.alone[own].norm() + 1e-9)
-            for own in cells
-            if own.sum() >= _FEWEST_CELLS
-        ]
-        return bool(left and (sum(left) / len(left) < _GAIN_OVERALL or min(left) < _GAIN_IN_ONE))
+        """Whether a smoother with these errors is clearly better than the model of single rows."""
+        ratios = []
+        for _, cells in self.by_variable(variable):
+            cells = cells & self.has_neighbour
+            if cells.sum() >= _MIN_CELLS:
+                ratios.append(float(errors[cells].norm() / (self.unsmoothed_errors[cells].norm() + 1e-9)))
+        if not ratios:
+            return False
+        return sum(ratios) / len(ratios) < _REQUIRED_MEAN_RATIO or min(ratios) < _REQUIRED_BEST_RATIO
 
 
-def fit_weights(answers: HoldoutResiduals, variable: Tensor, robust: bool, several: bool) -> Tensor:
-    """(SITUATIONS, 1 + GUESSES, n). A category's levels share theirs. `several`: more than one unit."""
-    weights = answers.misses.new_zeros(SITUATIONS, 1 + GUESSES, len(variable))
-    for columns, cells in answers.by_variable(variable):
-        misses, shares = (own[cells & answers.has_neighbour].cpu().numpy() for own in answers[:2])
-        solved = np.eye(1 + GUESSES)[
-            [0 if not len(misses) else 1 + (MEAN if several else LINE)] * SITUATIONS
-        ]
-        # Otherwise there is no other row to go by, or the column is constant within each unit.
-        if np.abs(misses[:, 1 + MEAN]).max(initial=0) > 1e-9:
-            solved = _solved(misses, shares, _PRIOR_CELLS * int(columns.sum()), 0.95 if robust else 0.995)
+def fit_weights(
+    residuals: HoldoutResiduals, variable: Tensor, robust: bool, has_several_groups: bool
+) -> Tensor:
+    """The smoother's convex weights, (N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, n).
+
+    A category's levels share theirs.
+    """
+    weights = residuals.estimate_errors.new_zeros(N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, len(variable))
+    for columns, cells in residuals.by_variable(variable):
+        cells = cells & residuals.has_neighbour
+        errors = residuals.estimate_errors[cells].cpu().numpy()
+        if len(errors) == 0:
+            solved = _all_weight_on(0)
+        elif np.abs(errors[:, 1 + GROUP_MEAN]).max() <= 1e-9:
+            # The column is constant within each group. With one group, that may be chance.
+            solved = _all_weight_on(1 + (GROUP_MEAN if has_several_groups else LINEAR))
+        else:
+            basis = residuals.basis[cells].cpu().numpy()
+            prior_cells = _PRIOR_CELLS * int(columns.sum())
+            solved = _stacking_weights(errors, basis, prior_cells, winsorise_at=0.95 if robust else 0.995)
         weights[..., columns] = torch.from_numpy(solved).to(weights)[..., None]
     return weights
 
 
-def _solved(misses: np.ndarray, shares: np.ndarray, prior: float, trusted: float) -> np.ndarray:
-    sizes = np.linalg.norm(misses, axis=1, keepdims=True) + 1e-12
-    misses = misses * np.minimum(1, np.quantile(sizes, trusted) / sizes)
-    grams = np.stack([(misses.T * own) @ misses for own in shares.T]).reshape(2, -1, *[1 + GUESSES] * 2)
-    overall, counts = misses.T @ misses / len(misses), shares.sum(0).reshape(2, -1).sum(1)
-    by_kind = (grams.sum(1) + overall) / (counts[:, None, None] + 1)
-    return np.stack([simplex_weights(own) for kind in grams + prior * by_kind[:, None] for own in kind])
+def _all_weight_on(estimate: int) -> np.ndarray:
+    return np.eye(1 + N_ESTIMATES)[[estimate] * N_BASIS_FUNCTIONS]
 
 
-def fit_spreads(answers: HoldoutResiduals, errors: Tensor, variable: Tensor) -> Tensor:
-    """(SIGNS + 1, n), from absolute errors, whose mean is 0.8 of a normal deviation."""
-    spreads = errors.new_zeros(SIGNS + 1, len(variable))
-    for columns, cells in answers.by_variable(variable):
-        alone = (answers.misses[cells, 0].abs().sum() / 0.8 + 1e-3) / (
-            answers.signs[cells, -1].sum() + 1e-3
-        )
-        spreads[-2:, columns] = alone
-        if (cells := cells & answers.has_neighbour).sum() >= _FEWEST_CELLS:
-            design, sizes = answers.signs[cells].cpu().numpy(), errors[cells].abs().cpu().numpy() / 0.8
-            solved = scipy.optimize.nnls(design, sizes)[0]
-            # The errors of errors grow with them, so a second round weighs the cells by the first.
-            scale = design @ solved + 0.3 * sizes.mean() + 1e-12
-            solved = scipy.optimize.nnls(design / scale[:, None], sizes / scale)[0]
-            spreads[:-1, columns] = torch.from_numpy(solved).to(spreads)[:, None]
-    return spreads
+def _stacking_weights(
+    errors: np.ndarray, basis: np.ndarray, prior_cells: float, winsorise_at: float
+) -> np.ndarray:
+    """For each basis function, the convex weights with the least squared error on its cells."""
+    norms = np.linalg.norm(errors, axis=1, keepdims=True) + 1e-12
+    errors = errors * np.minimum(1, np.quantile(norms, winsorise_at) / norms)
+    size = 1 + N_ESTIMATES
+    # The first axis tells rows with known cells from empty ones.
+    grams = np.stack([(errors.T * function) @ errors for function in basis.T]).reshape(2, -1, size, size)
+    counts = basis.sum(0).reshape(2, -1).sum(1)
+    priors = (grams.sum(1) + errors.T @ errors / len(errors)) / (counts[:, None, None] + 1)
+    shrunk = grams + prior_cells * priors[:, None]
+    return np.stack([simplex_weights(gram) for gram in shrunk.reshape(-1, size, size)])
+
+
+def fit_std_weights(residuals: HoldoutResiduals, errors: Tensor, variable: Tensor) -> Tensor:
+    """The smoother's `std_weights`, (N_STD_FEATURES + 1, n), by a regression of its absolute errors."""
+    std_weights = errors.new_zeros(N_STD_FEATURES + 1, len(variable))
+    for columns, cells in residuals.by_variable(variable):
+        # With too few cells for a regression, the row's own standard deviation is rescaled.
+        total_error = residuals.estimate_errors[cells, 0].abs().sum() / _MEAN_ABSOLUTE_NORMAL
+        std_weights[-2:, columns] = (total_error + 1e-3) / (residuals.std_features[cells, -1].sum() + 1e-3)
+        cells = cells & residuals.has_neighbour
+        if cells.sum() >= _MIN_CELLS:
+            targets = errors[cells].abs().cpu().numpy() / _MEAN_ABSOLUTE_NORMAL
+            solved = _reweighted_nnls(residuals.std_features[cells].cpu().numpy(), targets)
+            std_weights[:-1, columns] = torch.from_numpy(solved).to(std_weights)[:, None]
+    return std_weights
+
+
+def _reweighted_nnls(design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Non-negative least squares in two rounds, for targets whose noise grows with their size."""
+    first, _ = scipy.optimize.nnls(design, targets)
+    noise = design @ first + 0.3 * targets.mean() + 1e-12
+    return np.asarray(scipy.optimize.nnls(design / noise[:, None], targets / noise)[0])

@@ -1,16 +1,14 @@
-"""Each of the paper's methods as a solver of one neuron."""
+"""The paper's three methods behind the `Solver` interface."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
-import torch
-
-from conveyor.fitting.base.greedy import grow
+from conveyor.fitting.base.greedy import ModelSize, grow
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.paper.linear import line_steps, until_halted
-from conveyor.fitting.paper.quasilinear import bend
+from conveyor.fitting.paper.linear import fit_line
+from conveyor.fitting.paper.quasilinear import fit_quasilinear
 from conveyor.fitting.paper.soc import self_organise
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
@@ -32,30 +30,29 @@ class PaperSolver:
         if self.method == "soc":
             yield self_organise(rows, self.options, self.shrinkage)
             return
-        line = until_halted(line_steps(rows, self.options, self.shrinkage), self.options)
-        yield line if self.method == "linear" else bend(rows, line, self.options)
+        line = fit_line(rows, self.options, self.shrinkage)
+        yield line if self.method == "linear" else fit_quasilinear(rows, line, self.options)
 
-    def refit(self, trial: Stack, rows: ChunkedData) -> Stack:
-        *_, conveyor = grow(rows, self, len(trial.neurons))
+    def refit(self, template: Stack, rows: ChunkedData) -> Stack:
+        *_, conveyor = grow(rows, self, len(template.neurons))
         if not self.options.orthogonalise:
             return conveyor
 
-        def filled(block: Batch) -> Batch:
-            values = torch.where(block.known > 0, block.values, conveyor(block))
-            return Batch(values, torch.ones_like(values))
-
-        once = replace(self, options=replace(self.options, orthogonalise=False))
-        return once.refit(trial, rows.map(filled))
+        # On a table without gaps the factors come out orthogonal (§1.3).
+        filled_rows = rows.map(lambda block: Batch.complete(block.fill(conveyor.points(block))))
+        *_, conveyor = grow(filled_rows, self, len(template.neurons))
+        return conveyor
 
     def with_fewer_steps(self) -> Self:
         return self
 
-    def varies(self, conveyor: Stack) -> bool:
+    def benefits_from_bagging(self, conveyor: Stack) -> bool:
         return False
 
     def describe(self, conveyor: Stack) -> str:
         count = len(conveyor.neurons)
-        return f"{count} {self.method} factor{'s' * (count > 1)}, shrinkage {self.shrinkage:g}"
+        noun = "factor" if count == 1 else "factors"
+        return f"{count} {self.method} {noun}, shrinkage {self.shrinkage:g}"
 
-    def measure(self, conveyor: Stack) -> tuple[str, str, int]:
-        return self.method, "factors", len(conveyor.neurons)
+    def size_of(self, conveyor: Stack) -> ModelSize:
+        return ModelSize(self.method, "factors", len(conveyor.neurons))

@@ -1,4 +1,4 @@
-"""`robust=True`: finding the wrong cells before the fit can learn them."""
+"""`robust=True`: cross-fitted outlier removal, which hides the wrong cells from the fit."""
 
 import math
 from collections.abc import Sequence
@@ -8,185 +8,180 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.fitting.base.config import ColumnSpec
+from conveyor.fitting.base.folds import fold_of
 from conveyor.fitting.base.greedy import grow
 from conveyor.fitting.base.options import NeuronOptions
-from conveyor.fitting.base.rows import ChunkedData, fold_of
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.coding import fit_codings, needs_log
-from conveyor.fitting.columns.statistics import ColumnSpec, fit_column_stats, variables_of
-from conveyor.fitting.selection.effort import soft_solvers
+from conveyor.fitting.columns.statistics import fit_column_stats, variables_of
+from conveyor.fitting.robust import exemptions
+from conveyor.fitting.soft.presets import soft_solvers
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Raw, Standardised
 from conveyor.nn.blend import Blend
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import MIN_CONTAMINATION
+from conveyor.uncertainty.scores.decisions import estimate_contamination
 from conveyor.uncertainty.scores.error_patterns import find_gross_outliers, find_sentinels
-from conveyor.uncertainty.scores.scorer import SUSPECT, CellScorer
+from conveyor.uncertainty.scores.parameters import RepairParameters
+from conveyor.uncertainty.scores.scorer import CellScorer
 
-_ROUNDS = (1, 4, 16)
-_FOLDS = 3
-_DIRTY = 0.05
-_CELLS_TAKEN_FOR_SOUND = 300
-_MOST_BESIDE_USUAL = 2.5
-_RECURRING_CELLS, _RECURRING_SHARE = 5, 0.004
-_MOST_SUSPECT_SHARE = 0.2
-_FEWEST_STEPS, _MOST_STEPPING, _MOSTLY_IN_STEP = 20, 200, 0.8
+_COMPONENTS_BY_ROUND = (1, 4, 16)
+_N_FOLDS = 3
+# Below this contamination, it takes a higher score to keep a cell from the fit.
+_HIGH_CONTAMINATION = 0.05
+
+
+class _RoughModel(NamedTuple):
+    """Quick, uncalibrated mixtures that score cells."""
+
+    parts: RowParts
+    columns: Columns
+    parameters: RepairParameters
+
+    def scores(self, rows: Standardised[Batch]) -> Tensor:
+        std_scale = torch.ones_like(self.columns.stats.std)
+        rmse = torch.zeros_like(std_scale)
+        return CellScorer(build_predictor(self.parts), self.columns, std_scale, rmse, self.parameters)(rows)
+
+    def to(self, device: torch.device) -> "_RoughModel":
+        parts = RowParts(self.parts.blend.to(device), self.parts.coding.to(device))
+        return _RoughModel(parts, self.columns.to(device), self.parameters)
 
 
 class OutlierFilter(NamedTuple):
     """What a sample has taught of which cells to keep from the fit.
 
     Attributes:
-        rare: (2, n), whether a column's raised level, or its base, is suspect too often to blame the cells.
-        recurring: columns and values that are suspect again and again, as a cap or a true zero is.
+        exempt_levels: as `exemptions.often_suspect_levels` gives them.
+        exempt_values: as `exemptions.recurring_suspect_values` gives them.
         variable: (N,), as for `Columns`, but with the levels that the sample lacks.
     """
 
-    judge: CellScorer
+    model: _RoughModel
     threshold: float
-    rare: Tensor
-    recurring: list[tuple[int, float]]
+    exempt_levels: Tensor
+    exempt_values: list[tuple[int, float]]
     variable: Tensor
 
     def to(self, device: torch.device) -> "OutlierFilter":
-        moved = {name: getattr(self, name).to(device) for name in ("judge", "rare", "variable")}
-        return self._replace(**moved)
+        return self._replace(
+            model=self.model.to(device),
+            exempt_levels=self.exempt_levels.to(device),
+            variable=self.variable.to(device),
+        )
 
-    def aside(self, rows: Batch, scores: Tensor) -> Tensor:
-        """The cells (rows, n) of standardised rows that are suspect, and not spared."""
-        columns = self.judge.columns
-        spared = (_levels(rows, columns) * self.rare[:, None]).sum(0)
-        aside = (scores > self.threshold) & ~_anywhere_in(spared > 0, columns.variable)
-        for j, value in self.recurring:
-            aside[:, j] &= rows.values[:, j] != value
-        return aside
+    def flags(self, rows: Standardised[Batch], scores: Tensor) -> Tensor:
+        """A mask (rows, n) of the cells that are suspect, and not exempt."""
+        columns = self.model.columns
+        is_exempt = (exemptions.level_indicators(rows, columns) * self.exempt_levels[:, None]).sum(0) > 0
+        flags = (scores > self.threshold) & ~_whole_variables(is_exempt, columns.variable)
+        for column, value in self.exempt_values:
+            flags[:, column] &= rows.values[:, column] != value
+        return flags
 
-    def sifted(self, block: Batch) -> Batch:
-        """Rows in the user's units, with those cells made gaps."""
-        columns = self.judge.columns
+    def apply(self, block: Raw[Batch]) -> Raw[Batch]:
+        """The rows with those cells made gaps.
+
+        A level that the sample lacks cannot be scored, and stays.
+        """
+        columns = self.model.columns
         rows = columns.standardise(block)
-        aside = columns.scatter_active(self.aside(rows, self.judge(rows)))
+        flags = columns.scatter_active(self.flags(rows, self.model.scores(rows)))
         is_new = (
             (block.values != columns.centre) & (block.known > 0) & ~columns.scatter_active(rows.known > 0)
         )
-        return block.hide(_anywhere_in(aside, self.variable) & ~_anywhere_in(is_new, self.variable))
+        return block.hide(_whole_variables(flags, self.variable) & ~_whole_variables(is_new, self.variable))
 
 
 def prefilter(
-    sample: Batch, categories: Sequence[Sequence[int]], seed: int
+    sample: Raw[Batch], categories: Sequence[Sequence[int]], parameters: RepairParameters, seed: int
 ) -> tuple[Tensor, OutlierFilter]:
-    """The suspect cells (rows, N) of rows in the user's units, and a sieve for more rows.
+    """A mask (rows, N) of a sample's suspect cells, and a filter for more rows.
 
-    Judging and refitting alternate, with finer curves each round. No row is judged by curves that
-    were fitted on it: a fine curve would bend towards a wrong cell and then vouch for it.
+    Scoring and refitting alternate, with finer mixtures in each round. No row is scored by a mixture that
+    was fitted on it, since a fine one would bend towards a wrong cell and then find it sound.
     """
-    wide = needs_log(sample)
-    x = sample.values.masked_fill(sample.known == 0, torch.nan)
-    suspects, codes = find_gross_outliers(x, wide), find_sentinels(x)
+    x = sample.with_nan()
+    logarithmic = needs_log(sample)
+    gross_outliers = find_gross_outliers(x, logarithmic)
     columns = fit_column_stats(
-        ChunkedData([sample.hide(suspects)]), ColumnSpec(categories=categories), True, True, wide
+        ChunkedData([sample.hide(gross_outliers)]),
+        ColumnSpec(categories=categories),
+        centred=True,
+        clipped=True,
+        logarithmic=logarithmic,
     )
-    rows, aside = columns.standardise(sample), columns.select_active(suspects)
-    generator = torch.Generator().manual_seed(seed)
-    errors = torch.zeros_like(columns.profile[0])
+    rows = columns.standardise(sample)
+    is_gross = columns.select_active(gross_outliers)
+    is_sentinel = columns.select_active(find_sentinels(x))
+    is_monotone = columns.select_active(exemptions.monotone_cells(x) & ~gross_outliers)
     variable = variables_of(categories, x.shape[1]).to(x.device)
-    in_step = columns.select_active(_in_step(x) & ~suspects)
-    for nodes in _ROUNDS:
-        cleaned, scores = rows.hide(aside), torch.zeros_like(rows.values)
-        codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, columns.select_active(wide), seed)
-        inside = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=scores.device), seed))
-        solvers = soft_solvers(
-            inside, codings.profile(ChunkedData([inside]), columns), NeuronOptions(), None, 1, seed + nodes
+    # Rough models deserve less trust in their levels' probabilities than a calibrated one.
+    parameters = replace(parameters, min_level_distrust=5e-3, min_level_probability=5e-4, level_floor=0.0)
+
+    generator = torch.Generator().manual_seed(seed)
+    flags = is_gross
+    for n_components in _COMPONENTS_BY_ROUND:
+        scores, model = _out_of_fold_scores(
+            rows,
+            flags,
+            columns,
+            columns.select_active(logarithmic),
+            parameters,
+            n_components,
+            seed,
+            generator,
         )
-        solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
-        solvers = [replace(solver, nodes=min(nodes, solver.nodes), steps=3) for solver in solvers]
-        fold = torch.randperm(rows.rows, generator=generator, device="cpu").to(scores.device) % _FOLDS
-        for k in range(_FOLDS):
-            train = ChunkedData([inside.take(fold != k)])
-            # The finest level, and one with a quarter of its nodes.
-            curves = [curve for solver in solvers for curve in [*grow(train, solver, 1)][::-2][:2]]
-            blend = Blend(curves, scores.new_zeros(len(curves), train.width), None)
-            judge = CellScorer(
-                Stages(codings.whole, blend), columns, torch.ones_like(columns.profile[0]), errors
-            )
-            scores[fold == k] = judge(rows.take(fold == k))
-        share = float(wrong_share(scores, rows.known > 0, columns))
-        # The cleaner the table, the more it takes to keep a cell from the fit.
-        threshold = SUSPECT + max(0, math.log(_DIRTY / share))
-        sieve = OutlierFilter(
-            judge, threshold, _rare_levels(scores > threshold, rows, columns), [], variable
-        )
-        aside = sieve.aside(rows, scores)
-        sieve = sieve._replace(recurring=_recurring(aside & ~columns.select_active(suspects), rows))
-        aside = (
-            (sieve.aside(rows, scores) & ~in_step)
-            | (aside & columns.select_active(suspects))
-            | columns.select_active(codes)
-        )
-    modelled = columns.scatter_active(torch.ones_like(aside))
-    return torch.where(modelled, columns.scatter_active(aside), suspects), sieve
+        contamination = float(estimate_contamination(scores, rows.known > 0, columns))
+        threshold = parameters.suspect_score + max(0, math.log(_HIGH_CONTAMINATION / contamination))
+        exempt_levels = exemptions.often_suspect_levels(scores > threshold, rows, columns)
+        outlier_filter = OutlierFilter(model, threshold, exempt_levels, [], variable)
+        suspects = outlier_filter.flags(rows, scores)
+        exempt_values = exemptions.recurring_suspect_values(suspects & ~is_gross, rows)
+        outlier_filter = outlier_filter._replace(exempt_values=exempt_values)
+        flags = (outlier_filter.flags(rows, scores) & ~is_monotone) | (suspects & is_gross) | is_sentinel
+
+    is_modelled = columns.scatter_active(torch.ones_like(flags))
+    return torch.where(is_modelled, columns.scatter_active(flags), gross_outliers), outlier_filter
 
 
-def error_posterior(scores: Tensor) -> Tensor:
-    """Each cell's. Scores are likelihood ratios, so EM finds these with the share of wrong cells."""
-    log_odds = scores.clamp(1e-12, 50).expm1().log()
-    wrong = torch.full_like(scores, 0.02)
-    for _ in range(30):
-        wrong = (log_odds + wrong.mean().clamp(1e-6, 0.25).logit()).sigmoid()
-    return wrong
+def _out_of_fold_scores(
+    rows: Standardised[Batch],
+    flags: Tensor,
+    columns: Columns,
+    logarithmic: Tensor,
+    parameters: RepairParameters,
+    n_components: int,
+    seed: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, _RoughModel]:
+    """The scores (rows, n) by mixtures fitted without the flagged cells, and the last such model."""
+    device = rows.values.device
+    cleaned = rows.hide(flags)
+    codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, logarithmic, seed)
+    encoded = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=device), seed))
+    stats = codings.feature_stats(ChunkedData([encoded]), columns)
+    solvers = soft_solvers(
+        encoded, stats, NeuronOptions(), shrinkage=None, size_factor=1, seed=seed + n_components
+    )
+    # One plain mixture and one warped.
+    solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
+    solvers = [replace(s, max_components=min(n_components, s.max_components), steps=3) for s in solvers]
+
+    scores = torch.zeros_like(rows.values)
+    fold = torch.randperm(rows.rows, generator=generator, device="cpu").to(device) % _N_FOLDS
+    for k in range(_N_FOLDS):
+        train = ChunkedData([encoded.take(fold != k)])
+        # Of each solver, the finest mixture and the one with a quarter of its components.
+        mixtures = [mixture for solver in solvers for mixture in [*grow(train, solver, 1)][::-2][:2]]
+        blend = Blend(mixtures, scores.new_zeros(len(mixtures), train.width), None)
+        model = _RoughModel(RowParts(blend, codings.whole), columns, parameters)
+        scores[fold == k] = model.scores(rows.take(fold == k))
+    return scores, model
 
 
-def wrong_share(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
-    """That of the known cells (rows, n). A few surprising columns do not make a dirty table."""
-    known = known & (columns.variable == torch.arange(known.shape[1], device=known.device))
-    wrong = torch.zeros_like(scores).masked_scatter(known, error_posterior(scores[known]))
-    shares = (wrong.sum(0) / known.sum(0))[known.any(0)]
-    usual = shares.minimum(_MOST_BESIDE_USUAL * shares.median()).mean()
-    # A few odd cells do not show that a small table is dirty.
-    usual = usual * known.sum() / (known.sum() + _CELLS_TAKEN_FOR_SOUND)
-    return usual.fmax(scores.new_tensor(MIN_CONTAMINATION))
-
-
-def _in_step(x: Tensor) -> Tensor:
-    """The cells (rows, N) that keep the order of another column, as a wage does that of its logarithm.
-
-    The first, straight curves would cut off the ends of such a bend, and no later one could learn them.
-    """
-    steps = (x.sort(0).values.diff(dim=0) > 0).sum(0)
-    varied = (steps >= _FEWEST_STEPS).nonzero()[:_MOST_STEPPING, 0]
-    found = torch.zeros_like(x, dtype=torch.bool)
-    for k, j in enumerate(varied.tolist()):
-        order = x[:, j].argsort(stable=True)[: int((x[:, j] == x[:, j]).sum())]
-        rises = x[:, varied][order].diff(dim=0)
-        own, signs = rises[:, k, None].sign(), rises.sign()
-        agree = (signs * signs.sum(0).sign() == own) & (rises == rises)
-        partners = (agree * own).sum(0) > _MOSTLY_IN_STEP * ((rises == rises) * own).sum(0)
-        agree = agree[:, partners & (varied != j)]
-        # A row needs the steps on both its sides, but the first and the last have only one.
-        found[order, j] = (torch.cat([agree[:1], agree]) & torch.cat([agree, agree[-1:]])).any(1)
-    return found
-
-
-def _recurring(aside: Tensor, rows: Batch) -> list[tuple[int, float]]:
-    found, fewest = [], max(_RECURRING_CELLS, _RECURRING_SHARE * rows.rows)
-    for j in (aside.sum(0) >= fewest).nonzero()[:, 0].tolist():
-        values, times = rows.values[aside[:, j], j].unique(return_counts=True)
-        for value, count in zip(values[times >= fewest], times[times >= fewest], strict=True):
-            if count > _MOST_SUSPECT_SHARE * ((rows.values[:, j] == value) & (rows.known[:, j] > 0)).sum():
-                found.append((j, float(value)))
-    return found
-
-
-def _levels(rows: Batch, columns: Columns) -> Tensor:
-    """(2, rows, n): one for the cells at a raised level, and for those at their column's base."""
-    usual, raised = columns.zero_inflation(rows.values)
-    return torch.stack([raised, 1 - raised]) * usual * rows.known
-
-
-def _rare_levels(aside: Tensor, rows: Batch, columns: Columns) -> Tensor:
-    cells = _levels(rows, columns)
-    return (cells * aside).sum(1) > _MOST_SUSPECT_SHARE * cells.sum(1)
-
-
-def _anywhere_in(cells: Tensor, variable: Tensor) -> Tensor:
+def _whole_variables(cells: Tensor, variable: Tensor) -> Tensor:
     """A mask with all the columns of each variable that has one of these cells."""
     return torch.zeros_like(cells, dtype=torch.int32).index_add(1, variable, cells.int())[:, variable] > 0

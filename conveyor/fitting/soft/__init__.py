@@ -1,1 +1,1 @@
-"""Fitting soft neurons: the cascade, and EM on each of its levels."""
+"""Fitting soft neurons: EM for a mixture, whose components are split again and again."""

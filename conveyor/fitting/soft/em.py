@@ -1,88 +1,109 @@
-"""One EM step for a soft neuron: sums over the rows, then the nodes and their spread in closed form."""
+"""One step of EM for a soft neuron: sums over the rows, and then an M step in closed form."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.elastic import solve_elastic
+from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.regression import solve_columns
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.soft.covariances import Covariance, FullCovariance, LowRankCovariance
+from conveyor.nn.soft.covariance import Covariance
+from conveyor.nn.soft.full_covariance import FullCovariance
+from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
-# Both in pseudo-rows: what ties a node to its neighbours, and what keeps the pooled S away from zero.
+# Both in pseudo-rows: what ties a mean to its neighbours, and what keeps the pooled covariance above zero.
 _STRETCHING = 0.02
 _RIDGE = 0.02
-# A stretch's say in another's prior falls by this factor with each split of the cascade between them.
-_KINSHIP = 0.4
+# A group's weight in another's prior falls by this factor with each split between them.
+_WEIGHT_PER_SPLIT = 0.4
 
-Solve = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
-"""From the sums of `SoftNeuron.sufficient_statistics` to the nodes and their spread."""
+MStep = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
+"""Gives the means (C, m, n) and the covariances for the sums of `SoftNeuron.sufficient_statistics`."""
 
 
-def update(neuron: SoftNeuron, rows: ChunkedData, solve: Solve) -> SoftNeuron:
-    """The neuron after one step."""
-    old = neuron.summator
+def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
+    """The neuron after one pass over the rows."""
     counts, *sums = rows.sum(lambda chunk: neuron.sufficient_statistics(neuron.pin(chunk)))
-    nodes, spread = solve(counts, sums)
+    means, covariance = m_step(counts, sums)
+    # Half a pseudo-row keeps an empty component alive.
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
-    summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.df)
+    summator = SoftSummator(
+        means, log_prior, covariance, neuron.summator.log_temperature, neuron.summator.df
+    )
     return SoftNeuron(summator, neuron.converters)
 
 
-def solve_full(
+def full_m_step(
     counts: Tensor, sums: list[Tensor], shrinkage: float, closed: bool
 ) -> tuple[Tensor, FullCovariance]:
-    """`shrinkage` is added to every variance."""
-    mass, firsts, seconds = sums
-    nodes = solve_elastic(mass.reshape(-1, 1), firsts.flatten(0, 1), _STRETCHING, 0, closed)
-    nodes = nodes.reshape(firsts.shape)
-    cross = firsts.mT @ nodes
-    scatter = seconds - cross - cross.mT + (nodes * mass[..., None]).mT @ nodes
-    covariances = _shrink(scatter, counts.sum(1))
+    """The M step for full covariances. `shrinkage` is added to every variance."""
+    weights, first_moments, second_moments = sums
+    elasticity = Elasticity(_STRETCHING, bending=0, closed=closed)
+    means = elasticity.solve(weights.reshape(-1, 1), first_moments.flatten(0, 1)).reshape(
+        first_moments.shape
+    )
+    cross = first_moments.mT @ means
+    scatter = second_moments - cross - cross.mT + (means * weights[..., None]).mT @ means
+    covariances = _shrunk_covariances(scatter, counts.sum(1))
     covariances.diagonal(0, 1, 2).add_(shrinkage)
     # Factoring the mirrored matrix gives S = U Uᵀ with U upper triangular, so that L = U⁻ᵀ is lower.
     upper = torch.linalg.cholesky(covariances.flip(1, 2)).flip(1, 2)
-    identity = torch.eye(nodes.shape[2], dtype=nodes.dtype, device=nodes.device)
-    return nodes, FullCovariance(torch.linalg.solve_triangular(upper.mT, identity, upper=False))
+    identity = torch.eye(means.shape[2], dtype=means.dtype, device=means.device)
+    return means, FullCovariance(torch.linalg.solve_triangular(upper.mT, identity, upper=False))
 
 
-def _shrink(scatter: Tensor, counts: Tensor) -> Tensor:
-    """Covariances (C, n, n) from scatter matrices of too few rows.
+def _shrunk_covariances(scatter: Tensor, counts: Tensor) -> Tensor:
+    """The groups' covariances (C, n, n), by hierarchical shrinkage of scatter matrices of too few rows.
 
-    Each is shrunk, by n/4 + 1 pseudo-rows, to the correlations of its kin along the curve, at its own
-    variances, which far fewer rows can tell. The kin are shrunk in turn to the pooled covariance.
+    Each is shrunk, by n/4 + 1 pseudo-rows, towards the correlations of the groups that it was split from,
+    at its own variances, which far fewer rows can tell. Those are shrunk in turn towards the pooled one.
     """
-    stretches, n, _ = scatter.shape
-    pooled = scatter.sum(0)
-    pseudo_row = pooled.diagonal() / (counts.sum() + 1)
-    pooled = (pooled + (pseudo_row + _RIDGE).diag()) / (counts.sum() + 1 + _RIDGE)
-    if stretches == 1:
+    n_groups, n, _ = scatter.shape
+    total_scatter = scatter.sum(0)
+    pseudo_row = total_scatter.diagonal() / (counts.sum() + 1)
+    pooled = (total_scatter + (pseudo_row + _RIDGE).diag()) / (counts.sum() + 1 + _RIDGE)
+    if n_groups == 1:
         return pooled[None]
-    index = torch.arange(stretches, device=scatter.device)
-    levels = range(1, stretches.bit_length())
-    kinship = torch.stack([(index[:, None] >> k == index >> k).double() * _KINSHIP**k for k in levels])
-    kinship = kinship.sum(0).fill_diagonal_(0)
-    kinship, pseudo_rows = kinship / kinship.amax(), n / 4 + 1
-    prior = (kinship @ scatter.flatten(1)).view_as(scatter) + pseudo_rows * pooled
-    prior = prior / (kinship @ counts + pseudo_rows)[:, None, None]
-    ratio = (scatter.diagonal(0, 1, 2) / prior.diagonal(0, 1, 2) + 2) / (counts[:, None] + 2)
-    prior = prior * (ratio[:, :, None] * ratio[:, None]).sqrt()
-    return (scatter + pseudo_rows * prior) / (counts + pseudo_rows)[:, None, None]
+
+    n_pseudo_rows = n / 4 + 1
+    similarity = _similarity(n_groups, scatter.device)
+    prior = (similarity @ scatter.flatten(1)).view_as(scatter) + n_pseudo_rows * pooled
+    prior = prior / (similarity @ counts + n_pseudo_rows)[:, None, None]
+    variance_ratios = (scatter.diagonal(0, 1, 2) / prior.diagonal(0, 1, 2) + 2) / (counts[:, None] + 2)
+    prior = prior * (variance_ratios[:, :, None] * variance_ratios[:, None]).sqrt()
+    return (scatter + n_pseudo_rows * prior) / (counts + n_pseudo_rows)[:, None, None]
 
 
-def solve_low_rank(
+def _similarity(n_groups: int, device: torch.device) -> Tensor:
+    """Each group's weight (C, C) in another's prior: one for its sibling, and less for others."""
+    group = torch.arange(n_groups, device=device)
+    by_level = [
+        (group[:, None] >> splits == group >> splits).double() * _WEIGHT_PER_SPLIT**splits
+        for splits in range(1, n_groups.bit_length())
+    ]
+    similarity = torch.stack(by_level).sum(0).fill_diagonal_(0)
+    return similarity / similarity.amax()
+
+
+def low_rank_m_step(
     counts: Tensor, sums: list[Tensor], shrinkage: float
 ) -> tuple[Tensor, LowRankCovariance]:
-    grams, moments, squares, known, inner = sums
-    rank = len(inner)
+    """The M step of factor analysis, with parameter expansion.
+
+    `shrinkage` is added to every noise variance.
+    """
+    grams, moments, squares, n_known, latent_moments = sums
+    rank = len(latent_moments)
     # One pseudo-row at zero: a column with fewer known cells than the rank must not fit them exactly.
     grams.diagonal(0, 1, 2).add_(1)
-    solved = solve_columns(grams, moments)
-    noise = ((squares - (solved.T * moments).sum(1)).clamp_min(0) + _RIDGE) / (known + _RIDGE)
-    # Folding the factors' covariance into W (parameter expansion) saves most of EM's steps.
-    inner = (inner + torch.eye(rank, dtype=inner.dtype, device=inner.device)) / (counts.sum() + 1)
-    loadings = torch.linalg.cholesky(inner).T @ solved[:rank]
-    return solved[None, rank:], LowRankCovariance(loadings, (noise + shrinkage).log())
+    solution = solve_columns(grams, moments)
+    residual_squares = (squares - (solution.T * moments).sum(1)).clamp_min(0)
+    noise = (residual_squares + _RIDGE) / (n_known + _RIDGE)
+    # Folding the latent variables' covariance into the loadings saves most of EM's steps.
+    identity = torch.eye(rank, dtype=grams.dtype, device=grams.device)
+    latent_covariance = (latent_moments + identity) / (counts.sum() + 1)
+    loadings = torch.linalg.cholesky(latent_covariance).T @ solution[:rank]
+    return solution[None, rank:], LowRankCovariance(loadings, (noise + shrinkage).log())

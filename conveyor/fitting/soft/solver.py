@@ -1,4 +1,4 @@
-"""The cascade that grows a soft curve."""
+"""Growing a mixture by component splitting, as in the LBG algorithm."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,37 +8,46 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from conveyor.fitting.base.greedy import ModelSize
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.soft.em import Solve, solve_full, solve_low_rank, update
+from conveyor.fitting.soft.em import MStep, em_step, full_m_step, low_rank_m_step
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullCovariance, LowRankCovariance
+from conveyor.nn.soft.covariance import Covariance
+from conveyor.nn.soft.full_covariance import FullCovariance
+from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
-# How far apart the halves of a split node start, in standard deviations.
-_JITTER = 0.8
+# How far the halves of a split component start from its mean, in standard deviations.
+_SPLIT_DISTANCE = 0.8
+# The first component starts from nothing, and so needs more steps than a split does.
+_EXTRA_FIRST_STEPS = 3
 
-Curve = Conveyor[SoftNeuron]
+Mixture = Conveyor[SoftNeuron]
 
 
 @dataclass(frozen=True)
 class SoftSolver:
-    """Fits a soft neuron by the cascade: each level splits every node of the last in two.
+    """Fits soft neurons of 1, 2, 4, ... components.
+
+    Each starts from the one before, with every component split.
 
     Args:
-        nodes: the most nodes; the levels have 1, 2, 4, ... of them.
-        stretches: the most covariances.
-        steps: EM steps on each level.
-        rank: of the covariance's low-rank form, or None for full covariances.
-        final_steps: EM steps when a fitted neuron moves on to more rows.
+        shrinkage: added to every variance.
+        df: the degrees of freedom of the components.
+        max_groups: the most covariances. Further components share them.
+        steps: of EM, after each split.
+        rank: of a factor-analysis covariance, or None for full covariances.
+        closed: whether the components form a loop.
+        final_steps: of EM, when a fitted neuron moves on to more rows.
     """
 
     warp: WarpConverters
     shrinkage: float
-    tails: int
-    nodes: int
-    stretches: int
+    df: int
+    max_components: int
+    max_groups: int
     steps: int
     rank: int | None = None
     closed: bool = False
@@ -47,72 +56,95 @@ class SoftSolver:
 
     def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
-        neuron = self._improve(self._start(generator), rows, self.steps + 3)
+        neuron = self._run_em(self._initial_neuron(generator), rows, self.steps + _EXTRA_FIRST_STEPS)
         yield neuron
-        while 2 * neuron.n_components <= self.nodes:
-            neuron = self._improve(self._split(neuron, generator), rows, self.steps)
+        while 2 * neuron.n_components <= self.max_components:
+            neuron = self._run_em(self._split(neuron, generator), rows, self.steps)
             yield neuron
 
-    def refit(self, trial: Curve, rows: ChunkedData) -> Curve:
-        """`trial` carried on from the rows that it was fitted on to these."""
-        return Conveyor([self._improve(trial.neurons[0], rows, self.final_steps)])
+    def refit(self, template: Mixture, rows: ChunkedData) -> Mixture:
+        """A warm start from `template`, on these rows."""
+        return Conveyor([self._run_em(template.neurons[0], rows, self.final_steps)])
 
     def with_fewer_steps(self) -> Self:
         return replace(self, final_steps=1)
 
-    def varies(self, conveyor: Curve) -> bool:
-        return not conveyor.neurons[0].straight
+    def benefits_from_bagging(self, conveyor: Mixture) -> bool:
+        return not conveyor.neurons[0].is_flat
 
-    def describe(self, conveyor: Curve) -> str:
+    def describe(self, conveyor: Mixture) -> str:
         count = conveyor.neurons[0].n_components
         name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
-        return name + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
+        return ", ".join([name, *self._qualifiers()])
 
-    def measure(self, conveyor: Curve) -> tuple[str, str, int]:
-        name = "soft" + ", warped" * self.warp.curved + f", rank {self.rank}" * bool(self.rank)
-        return (
-            f"{name}, shrinkage {self.shrinkage:g}",
-            "nodes",
-            conveyor.neurons[0].n_components,
-        )
+    def size_of(self, conveyor: Mixture) -> ModelSize:
+        name = ", ".join(["soft", *self._qualifiers(), f"shrinkage {self.shrinkage:g}"])
+        return ModelSize(name, "nodes", conveyor.neurons[0].n_components)
 
-    def _improve(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:
+    def _qualifiers(self) -> list[str]:
+        qualifiers = ["warped"] if self.warp.curved else []
+        if self.rank:
+            qualifiers.append(f"rank {self.rank}")
+        return qualifiers
+
+    def _run_em(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:
         shrinkage = max(self.shrinkage, 1e-9)
-        solve: Solve = partial(solve_low_rank, shrinkage=shrinkage)
+        m_step: MStep
         if self.rank is None:
-            solve = partial(solve_full, shrinkage=shrinkage, closed=self.closed)
+            m_step = partial(full_m_step, shrinkage=shrinkage, closed=self.closed)
+        else:
+            m_step = partial(low_rank_m_step, shrinkage=shrinkage)
         for _ in range(steps):
-            neuron = update(neuron, rows, solve)
+            neuron = em_step(neuron, rows, m_step)
         return neuron
 
     def _normal(self, generator: torch.Generator, *shape: int) -> Tensor:
         drawn = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
         return drawn.to(self.warp.pivot.device)
 
-    def _start(self, generator: torch.Generator) -> SoftNeuron:
+    def _initial_neuron(self, generator: torch.Generator) -> SoftNeuron:
+        """One component at the origin, with about unit variances."""
         zeros = torch.zeros_like(self.warp.pivot)
-        spread = (
-            FullCovariance((zeros + 1).diag()[None])
-            if self.rank is None
-            else LowRankCovariance(0.1 * self._normal(generator, self.rank, len(zeros)), zeros - 1)
+        covariance: Covariance
+        if self.rank is None:
+            covariance = FullCovariance(torch.ones_like(zeros).diag()[None])
+        else:
+            covariance = LowRankCovariance(
+                0.1 * self._normal(generator, self.rank, len(zeros)), log_noise=zeros - 1
+            )
+        summator = SoftSummator(
+            means=zeros[None, None],
+            log_prior=zeros[None, :1],
+            covariance=covariance,
+            log_temperature=zeros[0],
+            df=self.df,
         )
-        summator = SoftSummator(zeros[None, None], zeros[None, :1], spread, zeros[0], self.tails)
         return SoftNeuron(summator, self.warp)
 
     def _split(self, neuron: SoftNeuron, generator: torch.Generator) -> SoftNeuron:
+        """The neuron with two components in the place of each, still in their order along the curve."""
         old = neuron.summator
-        (stretches, per_stretch, n), spread = old.means.shape, old.covariance
-        count = 2 * stretches * per_stretch
-        # A draw from S, pushed once more through S towards the directions of widest spread.
-        axes = spread.axes()
-        factors = self._normal(generator, stretches, per_stretch, axes.shape[1]) @ axes @ axes.mT
-        jitter = factors / factors.norm(dim=2, keepdim=True).clamp_min(1e-30) @ axes
-        stretches = min(count, self.stretches)
-        spread = spread.repeated(stretches // len(old.means))
-        nodes, jitter = old.means.reshape(-1, n), _JITTER * jitter.reshape(-1, n)
-        tangents = torch.cat([nodes[1:], nodes[-1:]]) - torch.cat([nodes[:1], nodes[:-1]])
-        jitter = torch.where((jitter * tangents).sum(1, True) < -1e-9, -jitter, jitter)
-        nodes = torch.stack([nodes - jitter, nodes + jitter], 1).reshape(stretches, -1, n)
-        log_prior = old.log_prior.flatten().repeat_interleave(2).reshape(stretches, -1)
-        summator = SoftSummator(nodes, log_prior, spread, old.log_temperature, old.df)
+        n = old.in_features
+        means = old.means.reshape(-1, n)
+        offsets = _SPLIT_DISTANCE * self._random_offsets(old, generator).reshape(-1, n)
+        tangents = torch.cat([means[1:], means[-1:]]) - torch.cat([means[:1], means[:-1]])
+        offsets = torch.where((offsets * tangents).sum(1, True) < -1e-9, -offsets, offsets)
+
+        n_groups = min(2 * neuron.n_components, self.max_groups)
+        summator = SoftSummator(
+            means=torch.stack([means - offsets, means + offsets], 1).reshape(n_groups, -1, n),
+            log_prior=old.log_prior.flatten().repeat_interleave(2).reshape(n_groups, -1),
+            covariance=old.covariance.repeated(n_groups // len(old.means)),
+            log_temperature=old.log_temperature,
+            df=old.df,
+        )
         return SoftNeuron(summator, self.warp)
+
+    def _random_offsets(self, summator: SoftSummator, generator: torch.Generator) -> Tensor:
+        """For each component, a step (C, m, n) of one standard deviation in a random direction.
+
+        One round of power iteration leans it towards the component's widest axes.
+        """
+        axes = summator.covariance.axes()
+        latent = self._normal(generator, *summator.log_prior.shape, axes.shape[1]) @ axes @ axes.mT
+        return latent / latent.norm(dim=2, keepdim=True).clamp_min(1e-30) @ axes

@@ -1,1 +1,1 @@
-"""Fitting tree neurons to what the curves leave over on rows that they have not seen."""
+"""Fitting gradient-boosted trees to the curves' out-of-fold residuals."""

@@ -1,99 +1,64 @@
-"""The trees' features as small whole numbers, and a grown tree back in the terms of `BoostedTrees`."""
-
-from typing import NamedTuple
+"""Histogram binning: the trees' features as small whole numbers."""
 
 import numpy as np
 
-from conveyor.fitting.trees.out_of_fold import HeldOutCells, OutOfFold
-from conveyor.kernels.trees import grow
-from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
+from conveyor.fitting.trees.out_of_fold import OutOfFold
 
-
-class Tree(NamedTuple):
-    """`nodes` and `sides` are as `grow` left them. `table` and `targets` are (nodes, S)."""
-
-    nodes: np.ndarray
-    sides: np.ndarray
-    table: np.ndarray
-    targets: np.ndarray
-
-
-class Flat(NamedTuple):
-    """The arguments of `BoostedTrees` that describe its trees."""
-
-    roots: np.ndarray
-    nodes: np.ndarray
-    thresholds: np.ndarray
-    sets: np.ndarray
-    table: np.ndarray
-    targets: np.ndarray
-
-
-def _cuts(values: np.ndarray, bins: int) -> np.ndarray:
-    """Between the distinct values if they are few, and else near their quantiles."""
-    values = np.sort(values[:: 1 + len(values) // 20_000]).astype(float)
-    # A cut between values that only rounding tells apart would make a row's leaf depend on it.
-    rises = np.flatnonzero(np.diff(values) > 1e-5 * np.abs(values[1:]) + 1e-7)
-    if len(rises) >= bins:
-        wanted = np.linspace(0, len(values), bins + 1)[1:-1]
-        rises = rises[np.unique(rises.searchsorted(wanted).clip(max=len(rises) - 1))]
-    return (values[rises] + values[rises + 1]) / 2
+_MAX_SORTED_VALUES = 20_000
 
 
 class Bins:
-    """Features in three runs: the d coordinates filled, the first few with their gaps, and the categories.
+    """The binned features of all the copies of rows. Bin 0 of a feature is for its gaps.
+
+    The F features come in three runs: the d features with the curves' fills in their gaps, the p numbers
+    with their gaps as gaps, and the C categories.
 
     Args:
-        numbers: how many of the coordinates are numbers. The others' gaps show in the codes.
-        codes: (rows, C), as `Coding.codes` gives them.
-        sizes: each category's number of levels.
+        n_numbers: p.
+        level_codes: (rows, C), as `Coding.level_codes` gives them.
+        n_levels: of each category.
+
+    Attributes:
+        thresholds: between the bins of each feature of the first two runs.
+        sizes: (F,), each feature's number of bins.
+        binned: (copies, F).
     """
 
     def __init__(
-        self, lessons: OutOfFold, numbers: int, codes: np.ndarray, sizes: list[int], bins: int
+        self, data: OutOfFold, n_numbers: int, level_codes: np.ndarray, n_levels: list[int], max_bins: int
     ) -> None:
-        filled, known, d = lessons.filled, lessons.known, lessons.filled.shape[1]
-        self.coordinates, self.first_set = d, d + numbers
-        self.cuts = [_cuts(filled[:, j], bins) for j in range(d)]
-        self.cuts += [_cuts(filled[known[:, j], j], bins) for j in range(numbers)]
-        self.sizes = np.array([len(own) + 2 for own in self.cuts] + [size + 1 for size in sizes])
-        self.cells = np.empty((len(filled), len(self.sizes)), np.uint16)
-        for f, cuts in enumerate(self.cuts):
-            self.cells[:, f] = (1 + cuts.searchsorted(filled[:, f % d])) * (
-                known[:, f - d] if f >= d else 1
-            )
-        gates = [lesson.span.start for lesson in lessons.each if lesson.span.start >= numbers]
-        self.cells[:, self.first_set :] = codes.astype(np.uint16)[lessons.sources] * known[:, gates]
+        filled = data.filled
+        known = data.known
+        d = filled.shape[1]
+        self.n_filled = d
+        self.first_categorical = d + n_numbers
+        self.thresholds = [_thresholds(filled[:, j], max_bins) for j in range(d)]
+        self.thresholds += [_thresholds(filled[known[:, j], j], max_bins) for j in range(n_numbers)]
+        self.sizes = np.array(
+            [len(thresholds) + 2 for thresholds in self.thresholds] + [n + 1 for n in n_levels]
+        )
 
-    def of(self, lesson: HeldOutCells) -> np.ndarray:
-        return self.cells[lesson.copies]
+        self.binned = np.empty((len(filled), len(self.sizes)), np.uint16)
+        for j in range(d):
+            self.binned[:, j] = 1 + self.thresholds[j].searchsorted(filled[:, j])
+        for j in range(n_numbers):
+            self.binned[:, d + j] = (1 + self.thresholds[d + j].searchsorted(filled[:, j])) * known[:, j]
+        first_features = [cells.span.start for cells in data.by_variable if cells.span.start >= n_numbers]
+        self.binned[:, self.first_categorical :] = (
+            level_codes.astype(np.uint16)[data.source_rows] * known[:, first_features]
+        )
 
-    def flattened(self, trees: list[Tree]) -> Flat:
-        counts = np.array([len(tree.nodes) for tree in trees])
-        roots, grown = counts.cumsum() - counts, np.concatenate([tree.nodes for tree in trees])
-        is_leaf, feature, d = grown[:, grow.LEFT] == 0, grown[:, grow.FEATURE], self.coordinates
-        is_set = ~is_leaf & (feature >= self.first_set)
-        is_cut = ~is_leaf & ~is_set
-        form = np.where(feature < d, FILLED, np.where(grown[:, grow.GAP_RIGHT], GAP_HIGH, GAP_LOW))
-        nodes = np.empty((len(grown), 4), np.int32)
-        nodes[:, FEATURE] = np.select(
-            [is_cut, is_set], [form * d + feature % d, 3 * d + feature - self.first_set]
-        )
-        nodes[:, LEFT] = np.where(
-            is_leaf, np.arange(len(grown)), grown[:, grow.LEFT] + roots.repeat(counts)
-        )
-        nodes[:, LEAF] = (is_leaf.cumsum() - 1) * is_leaf
-        # The outermost cuts part the gaps from all the known cells.
-        edges = np.concatenate([np.r_[-1e30, cuts, 1e30] for cuts in self.cuts])
-        starts, thresholds = self.sizes.cumsum() - self.sizes, np.full(len(grown), np.inf)
-        thresholds[is_cut] = edges[starts[feature[is_cut]] + grown[is_cut, grow.BIN]]
-        lengths = (self.sizes[feature[is_set]] + 7) // 8
-        nodes[:, SET], nodes[is_set, SET] = -1, lengths.cumsum() - lengths
-        sides = np.concatenate([tree.sides for tree in trees])[is_set]
-        sets = np.r_[sides[np.arange(sides.shape[1]) < lengths[:, None]], 0].astype(np.uint8)
-        table, targets = (
-            np.concatenate(own)[is_leaf] for own in zip(*(tree[2:] for tree in trees), strict=True)
-        )
-        return Flat(
-            roots.astype(np.int32), nodes, thresholds, sets, table.astype(float), targets.astype(np.int32)
-        )
+    @property
+    def n_categories(self) -> int:
+        return len(self.sizes) - self.first_categorical
+
+
+def _thresholds(values: np.ndarray, max_bins: int) -> np.ndarray:
+    """Thresholds between the distinct values if they are few, and otherwise near their quantiles."""
+    values = np.sort(values[:: 1 + len(values) // _MAX_SORTED_VALUES]).astype(float)
+    # A threshold between values that only rounding tells apart would make a row's leaf depend on it.
+    steps = np.flatnonzero(np.diff(values) > 1e-5 * np.abs(values[1:]) + 1e-7)
+    if len(steps) >= max_bins:
+        quantile_ranks = np.linspace(0, len(values), max_bins + 1)[1:-1]
+        steps = steps[np.unique(steps.searchsorted(quantile_ranks).clip(max=len(steps) - 1))]
+    return (values[steps] + values[steps + 1]) / 2

@@ -26,7 +26,7 @@ DEPTH = 4
 START = 5  # The node's rows are `order[START:END]`, where `order` is the kernel's permutation of the rows.
 END = 6
 
-_MIN_GAIN = 1e-3  # In units of the noise variance.
+MIN_GAIN = 1e-3  # In units of the noise variance.
 
 
 class _Features(NamedTuple):
@@ -79,7 +79,7 @@ def _find_split(
     node_sums = splat(histogram, 0)
     for b in range(features.bin_starts[1]):
         node_sums += histogram[b]
-    unsplit_score = total(leaf_scores(node_sums, criterion)) + _MIN_GAIN * criterion.noise_variance
+    unsplit_score = total(leaf_scores(node_sums, criterion)) + MIN_GAIN * criterion.noise_variance
     best_score = unsplit_score
 
     if weight_of(node_sums) >= 2 * criterion.min_leaf_weight and node[DEPTH] < max_depth:

@@ -17,7 +17,7 @@ from conveyor.kernels.simd import Lanes, first_lane, splat, total
 _HALF_A_ROW = 0.5
 
 # On pure noise, the best partition of a category's levels gains about this many variances for each level.
-_NOISE_GAIN_PER_LEVEL = 0.65
+NOISE_GAIN_PER_LEVEL = 0.65
 
 
 class Criterion(NamedTuple):
@@ -175,5 +175,5 @@ def best_partition(
         goes_right[b] = unseen_go_right
     for k in range(n_levels):
         goes_right[ranked[k]] = k > last_left_rank
-    noise_gain = _NOISE_GAIN_PER_LEVEL * criterion.noise_variance * max(n_levels - 2, 0)
+    noise_gain = NOISE_GAIN_PER_LEVEL * criterion.noise_variance * max(n_levels - 2, 0)
     return float(best_score - noise_gain)

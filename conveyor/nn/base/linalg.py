@@ -1,9 +1,10 @@
-"""Many small positive definite systems at once."""
+"""Inverting many small positive definite matrices at once, and functions that ONNX lacks."""
 
 import torch
 from torch import Tensor
 
-_LARGEST_SWEEP = 20
+# Up to this size, the sweep operator beats a LAPACK call for each matrix on a CPU.
+_MAX_SWEEP_SIZE = 20
 
 
 def min_ridge(dtype: torch.dtype) -> float:
@@ -12,23 +13,24 @@ def min_ridge(dtype: torch.dtype) -> float:
 
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses (*, G, G) and log determinants (*) of positive definite matrices (*, G, G)."""
-    small = matrices.is_cpu and matrices.shape[-1] <= _LARGEST_SWEEP and not torch.compiler.is_compiling()
-    return _sweep(matrices) if small or torch.onnx.is_in_onnx_export() else _factor(matrices)
+    """The inverses (..., G, G) and log determinants (...) of positive definite matrices (..., G, G)."""
+    is_small = matrices.is_cpu and matrices.shape[-1] <= _MAX_SWEEP_SIZE
+    # ONNX has no factorisation.
+    if (is_small and not torch.compiler.is_compiling()) or torch.onnx.is_in_onnx_export():
+        return _sweep(matrices)
+    return _invert_by_cholesky(matrices)
 
 
-def _factor(matrices: Tensor) -> tuple[Tensor, Tensor]:
+def _invert_by_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """With A = L Lᵀ: A⁻¹ = L⁻ᵀ L⁻¹ and log det A = 2 Σ log L_ii."""
     root = torch.linalg.cholesky_ex(matrices).L
     identity = torch.eye(matrices.shape[-1], dtype=root.dtype, device=root.device)
-    half = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
-    return half.mT @ half, 2 * root.diagonal(0, -2, -1).log().sum(-1)
+    inverse_root = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
+    return inverse_root.mT @ inverse_root, 2 * root.diagonal(0, -2, -1).log().sum(-1)
 
 
 def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Sweeping every pivot of -A leaves A⁻¹.
-
-    ONNX has no factorisation, and on a CPU this beats a LAPACK call for each small matrix.
-    """
+    """The sweep operator: sweeping every pivot of -A leaves A⁻¹, and the pivots multiply to det A."""
     work = matrices.movedim((-2, -1), (0, 1)).neg().contiguous()
     pivots = []
     for i in range(len(work)):
@@ -39,3 +41,11 @@ def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
         work[:, i] = 0
         work.addcmul_(row[:, None], row / pivots[-1])
     return work.movedim((0, 1), (-2, -1)), torch.stack(pivots).log().sum(0)
+
+
+def asinh(x: Tensor) -> Tensor:
+    """The inverse hyperbolic sine, which ONNX Runtime lacks in float64."""
+    # Mirroring by a sign keeps the slope at zero, which abs would lose.
+    sign = 1 - 2 * (x < 0).to(x.dtype)
+    magnitude = (sign * x).clamp_max(1e18)
+    return sign * (magnitude + (magnitude.square() + 1).sqrt()).log()

@@ -1,99 +1,92 @@
-"""A model's structure as plain data, so that a greedily grown model can be rebuilt."""
+"""The base class of the model's modules, which lets a greedily grown model be rebuilt from plain data."""
 
-import inspect
 from collections.abc import Iterable
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
 from conveyor import former
+from conveyor.exceptions import ModelError
 
-FORMAT_VERSION = 3
-
-_NARROW = {"int32": torch.int32, "uint8": torch.uint8}
+M = TypeVar("M", bound=nn.Module)
 
 
 class SerializableModule(nn.Module):
     """A module that keeps each constructor argument in an attribute of the same name.
 
-    That convention is all that `describe` and `build` need. It also makes the names of a part's
-    class and arguments a piece of the saved format.
+    That convention is all that `structure.describe` and `structure.build` need. It makes the names of
+    the class and of its arguments a part of the saved format. A public class is constructed from sizes
+    instead, and has a class method `from_weights` that follows the convention.
+
+    Attributes:
+        classes: Conveyor's own subclasses, by name. A saved model can name no others.
+        feature_weights: the names of the parameters whose last axis runs over the features.
     """
 
-    kinds: ClassVar[dict[str, type["SerializableModule"]]] = {}
+    classes: ClassVar[dict[str, type["SerializableModule"]]] = {}
+    feature_weights: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        SerializableModule.kinds.setdefault(cls.__name__, cls)
+        if cls.__module__.startswith("conveyor."):
+            SerializableModule.classes[cls.__name__] = cls
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle, also under the attribute names of an earlier release."""
         state = former.renamed(type(self).__name__, state)
         for group in ("_parameters", "_buffers", "_modules"):
             state[group] = former.renamed(type(self).__name__, state[group])
         super().__setstate__(state)
 
+    @classmethod
+    def _without_weights(cls) -> Self:
+        """An instance for `from_weights` to complete.
+
+        Unlike the constructor, it draws no random numbers.
+        """
+        module = cls.__new__(cls)
+        nn.Module.__init__(module)
+        return module
+
     def check(self) -> None:
-        """Raise unless the part's own shapes and indices fit together. Kernels rely on it."""
+        """Raise unless the module's own shapes and indices fit together. Kernels rely on that."""
 
-    def register_buffers(self, **buffers: Tensor) -> None:
-        """Register tensors that training leaves alone."""
+    def register_buffers(self, **buffers: Tensor | None) -> None:
+        """Register copies of tensors that training leaves alone."""
         for name, tensor in buffers.items():
-            self.register_buffer(name, tensor.detach().clone(memory_format=torch.contiguous_format))
+            self.register_buffer(name, None if tensor is None else _owned_copy(tensor))
 
 
-def check_consistent(consistent: object) -> None:
-    if not consistent:
-        raise ValueError(
+def is_built_in(module: nn.Module) -> bool:
+    """Whether a module's class is one of Conveyor's own, and not a user's class or subclass."""
+    kind = type(module)
+    return kind is nn.ModuleList or SerializableModule.classes.get(kind.__name__) is kind
+
+
+def check_consistent(condition: object) -> None:
+    if not condition:
+        raise ModelError(
             "The model is damaged: its parts do not fit. Restore it from a copy, or fit again."
         )
 
 
 def check_all(modules: Iterable[nn.Module]) -> None:
-    """`SerializableModule.check` for all of a model's `modules()`, the innermost first."""
+    """Call `check` on all of a model's `modules()`, the innermost first."""
     for module in reversed(list(modules)):
         if isinstance(module, SerializableModule):
             module.check()
 
 
-M = TypeVar("M", bound=nn.Module)
-
-
 def module_list(modules: Iterable[M]) -> list[M]:
-    """A `ModuleList` that remembers the type of its members."""
+    """An `nn.ModuleList` whose annotation keeps the type of its members."""
     return cast(list[M], nn.ModuleList(modules))
 
 
 def as_parameter(tensor: Tensor) -> nn.Parameter:
-    """A parameter with storage of its own, which safetensors insists on."""
-    return nn.Parameter(tensor.detach().clone(memory_format=torch.contiguous_format))
+    return nn.Parameter(_owned_copy(tensor))
 
 
-def describe(value: Any) -> Any:
-    """The JSON-ready structure of a part: kinds, options and shapes, but no tensor's values."""
-    if isinstance(value, SerializableModule):
-        names = inspect.signature(type(value)).parameters
-        arguments = {name: describe(getattr(value, name)) for name in names}
-        return {"part": type(value).__name__, "arguments": arguments}
-    if isinstance(value, nn.ModuleList):
-        return [describe(part) for part in value]
-    if isinstance(value, Tensor):
-        name = str(value.dtype).removeprefix("torch.")
-        narrow = {"dtype": name} if name in _NARROW else {}
-        return {"shape": list(value.shape), "integer": not value.is_floating_point(), **narrow}
-    return {"plain": value}
-
-
-def build(structure: Any) -> Any:
-    """The part that `describe` described. Its tensors take no memory until they are assigned."""
-    if isinstance(structure, list):
-        return [build(part) for part in structure]
-    if "plain" in structure:
-        return structure["plain"]
-    if "shape" in structure:
-        dtype = torch.int64 if structure["integer"] else torch.float32
-        return torch.empty(
-            structure["shape"], dtype=_NARROW.get(structure.get("dtype"), dtype), device="meta"
-        )
-    arguments = {name: build(value) for name, value in structure["arguments"].items()}
-    return SerializableModule.kinds[structure["part"]](**arguments)
+def _owned_copy(tensor: Tensor) -> Tensor:
+    """A contiguous copy with storage of its own, which safetensors insists on."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)

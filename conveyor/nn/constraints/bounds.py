@@ -1,23 +1,18 @@
-"""Gaps that are known to lie between two values, such as those below a detection limit."""
+"""The bounds that a user gave for the missing values, such as a detection limit."""
 
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
 
 from conveyor.nn.base.module import SerializableModule, check_consistent
 
-_STRIPS = 32
-_DEVIATIONS = 4.0
-
 
 class Bounds(SerializableModule):
-    """The user's `bounds`, for a soft or auto model. Each is (2, N), and infinite where there is none.
+    """The `bounds` of a soft or auto model. Both tensors are (2, N), and infinite where there is no bound.
 
     Args:
-        cuts: those that cut into what the known cells show. A gap's distribution is truncated there.
-        fences: the others, which only keep a fill from straying.
-        cutting: whether there is any cut.
+        censoring: the bounds that exclude values which the known cells have. A gap's distribution is
+            truncated there.
+        hard_bounds: the other bounds, which only clip the fills.
+        is_censored: whether `censoring` has any finite entry. It saves a look at the device's memory.
     """
 
     censoring: Tensor
@@ -30,35 +25,3 @@ class Bounds(SerializableModule):
 
     def check(self) -> None:
         check_consistent(self.censoring.shape == self.hard_bounds.shape and len(self.censoring) == 2)
-
-
-class TruncatedNormal(NamedTuple):
-    """Normal distributions between two ends, as even strips with a weight each.
-
-    Attributes:
-        start, width: (...), of the strips.
-        weights: (..., strips), which add up to one.
-    """
-
-    start: Tensor
-    width: Tensor
-    weights: Tensor
-
-    @classmethod
-    def of(cls, means: Tensor, deviations: Tensor, low: Tensor, high: Tensor) -> "TruncatedNormal":
-        nearest = means.maximum(low).minimum(high)
-        # Where the mean lies outside, the density falls the faster from the nearer end.
-        reach = _DEVIATIONS * deviations / (1 + (nearest - means).abs() / deviations / 2)
-        start = (nearest - reach).maximum(low)
-        strips = cls(start, ((nearest + reach).minimum(high) - start) / _STRIPS, start)
-        squares = ((strips.middles() - means[..., None]) / deviations[..., None]).square()
-        return strips._replace(weights=(-squares / 2).softmax(-1))
-
-    def middles(self) -> Tensor:
-        steps = torch.arange(_STRIPS, dtype=self.start.dtype, device=self.start.device) + 0.5
-        return self.start[..., None] + self.width[..., None] * steps
-
-    def quantile(self, chances: Tensor) -> Tensor:
-        before = self.weights.cumsum(-1) - self.weights
-        passed = ((chances[..., None] - before) / self.weights.clamp_min(1e-30)).clamp(0, 1)
-        return self.start + self.width * passed.sum(-1)

@@ -1,74 +1,99 @@
-"""The last stage: fills in the user's units, within their limits and their exact relations."""
+"""The last step of a fill: back to the user's units, within the limits and the exact relations."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.inputs import RawRows
+from conveyor.nn.base.batch import RawRows
+from conveyor.nn.base.units import Raw, Standardised
 from conveyor.nn.constraints.relations import Relations
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.panel.smoother import PanelSmoother
+from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import Columns
 
 
-class Constraints(NamedTuple):
-    """
+class OutputConstraints(NamedTuple):
+    """Clipping, and then the projection on the relations.
+
+    An exact relation may take a fill beyond the observed range, but never beyond a bound that was given.
+
     Attributes:
-        fences: (2, N), the user's bounds that nothing may cross, if there are any.
+        hard_bounds: (2, N), the user's bounds that do not censor, if there are any.
     """
 
     columns: Columns
-    stages: Stages
+    coding: IdentityCoding
+    smoother: PanelSmoother | None
     relations: Relations | None
-    fences: Tensor | None
+    hard_bounds: Raw[Tensor] | None
 
-    def limits(self, rows: RawRows) -> Tensor:
-        """What these rows' fills are kept within, (2, N) or (rows, 2, N)."""
-        columns, coding, limits, cuts = self.columns, self.stages.coding, self.columns.clip_range, rows.cuts
-        if self.stages.smoother and rows.panel_features is not None:
-            # A unit that the fit has not seen may lie outside all that it has.
-            reach = self.stages.smoother.reach(rows.panel_features, coding.transform(columns.profile[2]))
-            least, most = (
-                columns.restore(coding.inverse_transform(own), limits.dtype, None) for own in reach
-            )
-            limits = torch.stack([least.minimum(limits[0]), most.maximum(limits[1])], 1)
-            limits = limits if self.fences is None else limits.clamp(*self.fences)
-        return (
-            limits if cuts is None else cuts.where(cuts.isfinite(), limits.clamp(cuts[:, :1], cuts[:, 1:]))
-        )
+    def fill(self, rows: RawRows, points: Standardised[Tensor], *, round_off: bool = False) -> Raw[Tensor]:
+        """The rows (rows, N) with their gaps taken from `points`.
 
-    def merge(self, rows: RawRows, points: Tensor, tidy: bool = False) -> Tensor:
-        """The rows with their gaps taken from standardised `points`."""
-        x, gaps, limits = rows.x, rows.x.isnan(), self.limits(rows)
-        filled = self.columns.restore(points, x.dtype, None)
-        filled = (self.columns.round_off_noise(filled) if tidy else filled).clamp(
-            *limits.to(x.dtype).unbind(-2)
-        )
-        filled = torch.where(gaps, filled, x)
+        Args:
+            round_off: drop the digits that standardising disturbed, for points that are observed values.
+        """
+        x = rows.x
+        gaps = x.isnan()
+        limits = self._limits(rows)
+        fills = self.columns.restore(points, x.dtype)
+        if round_off:
+            fills = self.columns.round_off_noise(fills)
+        filled = torch.where(gaps, _clip(fills, limits), x)
         if self.relations is None:
             return filled
-        kept = self.relations(filled, gaps, limits)
-        for box in (self.fences, rows.cuts):
-            kept = kept if box is None else kept.clamp(*box.to(x.dtype).unbind(-2))
-        return torch.where(gaps, kept, x)
+        projected = self.relations(filled, gaps, limits)
+        for bounds in (self.hard_bounds, rows.censoring):
+            if bounds is not None:
+                projected = _clip(projected, bounds)
+        return torch.where(gaps, projected, x)
 
-    def interval(self, rows: RawRows, points: Tensor, below: Tensor, above: Tensor) -> Tensor:
-        """The ends (rows, 2, N) that reach so far from `points`, or as far as a relation leaves open."""
-        fills, gaps, columns = self.merge(rows, points), rows.x.isnan(), self.columns
-        points = (
-            points
-            if self.relations is None
-            else columns.select_active((fills - columns.centre) / columns.scale)
-        )
-        low, high = (
-            columns.restore(points + own, fills.dtype, self.limits(rows)) for own in (below, above)
-        )
+    def interval(
+        self,
+        rows: RawRows,
+        points: Standardised[Tensor],
+        below: Standardised[Tensor],
+        above: Standardised[Tensor],
+    ) -> Raw[Tensor]:
+        """The ends (rows, 2, N) of intervals that reach `below` and `above` the fills."""
+        gaps = rows.x.isnan()
+        limits = self._limits(rows)
+        filled = self.fill(rows, points)
         if self.relations is not None:
-            blur = torch.zeros_like(columns.centre).scatter(
-                0, self.relations.members, self.relations.tolerance
-            )
-            free, blur = self.relations.freedom(gaps), blur.to(fills.dtype)
-            low, high = low.where(free, fills - blur), high.where(free, fills + blur)
-        return torch.stack(
-            [low.minimum(fills).where(gaps, fills), high.maximum(fills).where(gaps, fills)], 1
-        )
+            points = self.columns.standardise_values(filled)
+        low = _clip(self.columns.restore(points + below, filled.dtype), limits)
+        high = _clip(self.columns.restore(points + above, filled.dtype), limits)
+        if self.relations is not None:
+            # A gap that a relation determines is uncertain only by the rounding of the others.
+            zeros = torch.zeros_like(self.columns.centre)
+            tolerance = zeros.scatter(0, self.relations.members, self.relations.tolerance).to(filled.dtype)
+            is_undetermined = self.relations.is_undetermined(gaps)
+            low = low.where(is_undetermined, filled - tolerance)
+            high = high.where(is_undetermined, filled + tolerance)
+        low = low.minimum(filled).where(gaps, filled)
+        high = high.maximum(filled).where(gaps, filled)
+        return torch.stack([low, high], 1)
+
+    def _limits(self, rows: RawRows) -> Raw[Tensor]:
+        """What these rows' fills are clipped to, (2, N) or (rows, 2, N)."""
+        limits = self.columns.clip_range
+        if self.smoother is not None and rows.panel_features is not None:
+            limits = self._widened_to_group(limits, self.smoother, rows.panel_features)
+        censoring = rows.censoring
+        if censoring is None:
+            return limits
+        return censoring.where(censoring.isfinite(), limits.clamp(censoring[:, :1], censoring[:, 1:]))
+
+    def _widened_to_group(self, limits: Tensor, smoother: PanelSmoother, panel_features: Tensor) -> Tensor:
+        """Limits (rows, 2, N) that take in each row's group, which may lie outside all that the fit saw."""
+        ends = smoother.local_range(panel_features, self.coding.transform(self.columns.stats.mean))
+        low, high = (self.columns.restore(self.coding.inverse_transform(end), limits.dtype) for end in ends)
+        limits = torch.stack([low.minimum(limits[0]), high.maximum(limits[1])], 1)
+        return limits if self.hard_bounds is None else limits.clamp(*self.hard_bounds)
+
+
+def _clip(x: Tensor, limits: Tensor) -> Tensor:
+    """Rows (rows, N) clipped to limits (..., 2, N)."""
+    low, high = limits.to(x.dtype).unbind(-2)
+    return x.clamp(low, high)

@@ -1,25 +1,44 @@
-"""Exact linear relations among columns, such as parts and their total, which fills must keep."""
+"""Linear equality constraints among columns, such as parts and their total, which fills must keep."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from conveyor.nn.base.module import SerializableModule, check_consistent
+from conveyor.nn.base.units import Raw
 
-_ROUNDS = 3
-_AT_A_LIMIT = 1e-4
+_ACTIVE_SET_ROUNDS = 3
+# A fill that has reached a limit keeps this share of its weight, so that it moves only if no other can.
+_WEIGHT_AT_LIMIT = 1e-4
+
+
+class _Constraint(NamedTuple):
+    """One orthogonalised constraint for each row: coefficients · x = constant.
+
+    Attributes:
+        coefficients, step: (rows, k). Adding `step` to a row raises its left side by one.
+        constant: (rows, 1).
+    """
+
+    coefficients: Tensor
+    constant: Tensor
+    step: Tensor
 
 
 class Relations(SerializableModule):
-    """Moves a row's fills as little as it takes, in units of their errors, to make A x = b.
+    """The weighted projection of a row's fills on the constraints A x = b.
+
+        minimise Σ_gaps ((x_j - fill_j) / error_j)²    subject to    A x = b
 
     A fill that would leave its limits stops there, and the others make up for it. Where none can, the
-    relation wins. A relation without a gap in a row is not looked at.
+    constraint wins. A constraint without a gap in a row is ignored there.
 
     Args:
         members: (k,), the table's columns that take part.
         coefficients, constants: A (R, k) and b (R,), in the user's units.
-        errors: (2, k): a fill's error is the first, plus the second times its size.
-        blur: (k,), how far rounding leaves a cell from what the others settle.
+        errors: (2, k): a fill's error is the first, plus the second times the fill's magnitude.
+        tolerance: (k,), how far rounding may leave a cell from the value that the others determine.
     """
 
     members: Tensor
@@ -40,66 +59,80 @@ class Relations(SerializableModule):
             tolerance=tolerance,
         )
 
+    def forward(self, filled: Raw[Tensor], gaps: Tensor, limits: Raw[Tensor]) -> Raw[Tensor]:
+        """Filled rows (rows, N) with their `gaps` moved, if possible within `limits` (..., 2, N)."""
+        gaps = gaps[:, self.members]
+        low, high = limits[..., self.members].unbind(-2)
+        start = filled[:, self.members].to(torch.promote_types(filled.dtype, self.constants.dtype))
+        weights = self._weights(start, gaps)
+        x = start
+        for _ in range(_ACTIVE_SET_ROUNDS):
+            is_outside = gaps & ((x < low) | (x > high))
+            weights = torch.where(is_outside, _WEIGHT_AT_LIMIT * weights, weights)
+            start = torch.where(is_outside, x.maximum(low).minimum(high), start)
+            x = start
+            for constraint in self._orthogonalised(weights, gaps):
+                violation = constraint.constant - (constraint.coefficients * x).sum(1, True)
+                x = x + constraint.step * violation
+        return self._with_members(filled, torch.where(gaps, x.to(filled.dtype), filled[:, self.members]))
+
+    def _weights(self, cells: Tensor, gaps: Tensor) -> Tensor:
+        """How freely each cell (rows, k) may move: its error beside its row's largest, or zero if known."""
+        errors = (self.errors[0] + self.errors[1] * cells.detach().abs()) * gaps
+        return errors / errors.amax(1, True).clamp_min(1e-30)
+
+    def _orthogonalised(self, weights: Tensor, gaps: Tensor) -> list[_Constraint]:
+        """The constraints after Gram and Schmidt's process, so that meeting one keeps those before it."""
+        constraints: list[_Constraint] = []
+        for original, constant in zip(self.coefficients.to(weights.dtype), self.constants, strict=True):
+            coefficients = original.expand_as(weights)
+            constant = constant.expand(weights.shape[0], 1)
+            for earlier in constraints:
+                overlap = (coefficients * earlier.step).sum(1, True)
+                coefficients = coefficients - overlap * earlier.coefficients
+                constant = constant - overlap * earlier.constant
+            # A constraint with nothing but rounding left in the gaps follows from the others.
+            is_independent = self._size_in_gaps(coefficients, gaps) > 1e-4 * self._size_in_gaps(
+                original, gaps
+            )
+            direction = coefficients * weights.square() * is_independent
+            slope = torch.where(is_independent, (direction * coefficients).sum(1, True), 1)
+            constraints.append(_Constraint(coefficients, constant, direction / slope))
+        return constraints
+
+    def _size_in_gaps(self, coefficients: Tensor, gaps: Tensor) -> Tensor:
+        return (coefficients * gaps * self.errors.sum(0)).abs().sum(1, True)
+
+    def is_undetermined(self, gaps: Tensor) -> Tensor:
+        """A mask (rows, N) that is false for the gaps which the known cells determine."""
+        member_gaps = gaps[:, self.members]
+        weights = self._weights(member_gaps.to(self.errors.dtype), member_gaps).sign()
+        # The diagonal of the projection on the constraints is one for a determined cell.
+        leverage = sum(c.coefficients * c.step for c in self._orthogonalised(weights, member_gaps))
+        return self._with_members(torch.ones_like(gaps), torch.as_tensor(leverage) < 1 - 1e-5)
+
+    def is_in_satisfied_relation(self, x: Raw[Tensor]) -> Tensor:
+        """A mask of the cells (rows, N) in a constraint which their row's known cells meet."""
+        cells = x[:, self.members].to(self.constants.dtype)
+        magnitudes = self.coefficients.abs()
+        is_complete = cells.isnan().to(magnitudes.dtype) @ magnitudes.T == 0
+        cells = cells.nan_to_num()
+
+        precision = max(torch.finfo(x.dtype).eps, torch.finfo(magnitudes.dtype).eps)
+        tolerance = (magnitudes * self.tolerance).amax(1) + 4 * precision * cells.abs() @ magnitudes.T
+        violations = (cells @ self.coefficients.T - self.constants).abs()
+        is_satisfied = (violations <= tolerance) & is_complete
+        takes_part = is_satisfied.to(magnitudes.dtype) @ magnitudes > 0
+        return self._with_members(torch.zeros_like(x, dtype=torch.bool), takes_part)
+
+    def _with_members(self, table: Tensor, member_cells: Tensor) -> Tensor:
+        """`table` (rows, N) with the members' columns replaced by (rows, k)."""
+        return table.scatter(1, self.members.expand(table.shape[0], -1), member_cells)
+
+    def extra_repr(self) -> str:
+        return f"relations={len(self.constants)}, columns={len(self.members)}"
+
     def check(self) -> None:
         check_consistent(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
         check_consistent(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
         check_consistent(self.tolerance.shape == self.members.shape)
-
-    def _directions(self, slack: Tensor, gaps: Tensor) -> list[tuple[Tensor, Tensor, Tensor]]:
-        """Gram and Schmidt's process: relations (rows, k) and their constants that can be met in turn.
-
-        With each comes the step (rows, k) that raises its left side by one.
-        """
-        found: list[tuple[Tensor, Tensor, Tensor]] = []
-        for given, constant in zip(self.coefficients.to(slack.dtype), self.constants, strict=True):
-            relation, constant = given.expand_as(slack), constant.expand(slack.shape[0], 1)
-            for other, other_constant, step in found:
-                overlap = (relation * step).sum(1, True)
-                relation, constant = relation - overlap * other, constant - overlap * other_constant
-            # A relation with nothing but rounding left in the gaps follows from the others.
-            left, whole = (
-                (own * gaps * self.errors.sum(0)).abs().sum(1, True) for own in (relation, given)
-            )
-            open_ = left > 1e-4 * whole
-            pull = relation * slack.square() * open_
-            found.append((relation, constant, pull / torch.where(open_, (pull * relation).sum(1, True), 1)))
-        return found
-
-    def _slack(self, cells: Tensor, gaps: Tensor) -> Tensor:
-        slack = (self.errors[0] + self.errors[1] * cells.detach().abs()) * gaps
-        return slack / slack.amax(1, True).clamp_min(1e-30)
-
-    def forward(self, filled: Tensor, gaps: Tensor, limits: Tensor) -> Tensor:
-        """Filled rows (rows, N) with their `gaps` moved, within `limits` (..., 2, N) if they can be."""
-        wide = torch.promote_types(filled.dtype, self.constants.dtype)
-        cells, gaps = filled[:, self.members].to(wide), gaps[:, self.members]
-        least, most = limits[..., self.members].unbind(-2)
-        slack, moved = self._slack(cells, gaps), cells
-        for _ in range(_ROUNDS):
-            outside = gaps & ((moved < least) | (moved > most))
-            slack = torch.where(outside, _AT_A_LIMIT * slack, slack)
-            moved = cells = torch.where(outside, moved.maximum(least).minimum(most), cells)
-            for relation, constant, step in self._directions(slack, gaps):
-                moved = moved + step * (constant - (relation * moved).sum(1, True))
-        moved = torch.where(gaps, moved.to(filled.dtype), filled[:, self.members])
-        return filled.scatter(1, self.members.expand(filled.shape[0], -1), moved)
-
-    def freedom(self, gaps: Tensor) -> Tensor:
-        """One for a cell (rows, N), or zero for a gap that the relations and the known cells settle."""
-        own = gaps[:, self.members]
-        slack = self._slack(own.to(self.errors.dtype), own)
-        settled = sum(relation * step for relation, _, step in self._directions(slack.sign(), own))
-        free = torch.as_tensor(settled) < 1 - 1e-5
-        return torch.ones_like(gaps).scatter(1, self.members.expand(gaps.shape[0], -1), free)
-
-    def vouched(self, x: Tensor) -> Tensor:
-        """The cells of rows (rows, N) that take part in a relation which their row meets."""
-        cells, weights = x[:, self.members].to(self.constants.dtype), self.coefficients.abs()
-        gaps, cells = cells.isnan().to(weights.dtype), cells.nan_to_num()
-        rounding = 4 * max(torch.finfo(own.dtype).eps for own in (x, weights)) * cells.abs() @ weights.T
-        misses = (cells @ self.coefficients.T - self.constants).abs()
-        met = (misses <= (weights * self.tolerance).amax(1) + rounding) & (gaps @ weights.T == 0)
-        members = self.members.expand(x.shape[0], -1)
-        return torch.zeros_like(x, dtype=torch.bool).scatter(
-            1, members, met.to(weights.dtype) @ weights > 0
-        )

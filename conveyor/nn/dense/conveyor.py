@@ -8,33 +8,45 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.dense.neuron import DenseNeuron
+from conveyor.nn.dense.neuron import DenseNeuron, DenseStep
+from conveyor.nn.neuron import Neuron
 from conveyor.nn.runtime import dispatch
 
 
-class DenseConveyor(Conveyor[DenseNeuron]):
-    """Each neuron gets what those before it left of the cells, and the last one's converted values."""
+class DenseConveyor(Conveyor[Neuron]):
+    """A conveyor in which a dense neuron gets the activations of the one before it, beside the residual.
+
+    It has no kernel, since torch's matrix products are as fast.
+    """
 
     is_dense = True
 
-    def prepack(self) -> None:
-        """Its products are as fast in torch as a kernel's would be."""
-
-    def steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+    def _steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Each neuron's positions, and the sum of the points so far."""
-        converted: list[Tensor] = []
-        total = None
+        x = batch.with_nan()
+        total = torch.zeros_like(x)
+        activations: list[Tensor] = []
         for neuron in self.neurons:
-            t, point, converted = neuron.step(batch if total is None else batch.minus(total), converted)
-            yield t, (total := point if total is None else total + point)
+            if isinstance(neuron, DenseNeuron):
+                step = neuron(x - total, activations, return_step=True)
+            else:
+                residual = batch.minus(total)
+                step = DenseStep(neuron.points(residual), neuron.positions(residual), activations)
+            activations = step.activations
+            total = total + step.point
+            yield step.positions, total
 
-    @dispatch.by_rows()
-    def forward(self, batch: Batch) -> Tensor:
-        return self.reconstruct(batch, len(self.neurons))
+    @dispatch.in_chunks()
+    def points(self, batch: Batch) -> Tensor:
+        return self.reconstruction(batch, len(self.neurons))
 
-    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
-        return [total for _, total in islice(self.steps(batch), factors)][-1]
+    def reconstruction(self, batch: Batch, factors: int) -> Tensor:
+        totals = [total for _, total in islice(self._steps(batch), factors)]
+        return totals[-1]
 
-    @dispatch.by_rows()
-    def encode(self, batch: Batch) -> Tensor:
-        return torch.cat([t for t, _ in self.steps(batch)], 1)
+    @dispatch.in_chunks()
+    def positions(self, batch: Batch) -> Tensor:
+        return torch.cat([positions for positions, _ in self._steps(batch)], 1)
+
+    def prepack(self) -> None:
+        return None

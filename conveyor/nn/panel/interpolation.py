@@ -1,164 +1,160 @@
-"""What a unit's other rows say of each cell. None of it depends on the cell itself."""
-
-from typing import NamedTuple
+"""Leave-one-out interpolation: estimates of each cell from its group's other rows, never from itself."""
 
 import numpy as np
 
-FAR = 1e4
-"""The distance of a cell that has no known neighbour in time."""
+from conveyor.nn.panel.index import SortedPanel
 
-WAVES = 6
-_WINDOW = 4
-_SAME_VISIT = 0.25
+LINEAR, CUBIC, LOCAL_MEAN, GROUP_MEAN = range(4)
+"""The order of `Interpolator.estimates`."""
 
-
-class PanelIndex(NamedTuple):
-    """Each row's unit, as a number from zero up or -1 for none, and its time or NaN. Each is (rows,)."""
-
-    units: np.ndarray
-    times: np.ndarray
-
-    def take(self, index: np.ndarray | slice) -> "PanelIndex":
-        return PanelIndex(self.units[index], self.times[index])
-
-    def exceptions(self, cells: np.ndarray) -> np.ndarray:
-        """Those of the marked cells (rows, n) that are a minority in their unit and column."""
-        _, unit, sizes = np.unique(self.units, return_inverse=True, return_counts=True)
-        counts = np.zeros((len(sizes), cells.shape[1]), int)
-        np.add.at(counts, unit, cells)
-        return np.asarray(cells & (2 * counts < sizes[:, None])[unit])
-
-
-class SortedPanel:
-    """Rows gathered into visits, which are a unit's rows of one time, in the order of unit and time.
-
-    A row without a unit is one of its own. A row without a time joins only its unit's mean.
-
-    Args:
-        step: the usual time between two visits. None takes these rows' median.
-    """
-
-    def __init__(self, places: PanelIndex, step: float | None) -> None:
-        units = np.where(places.units < 0, -1 - np.arange(len(places.units)), places.units)
-        self.unit, self.timed = np.unique(units, return_inverse=True)[1], ~np.isnan(places.times)
-        order = np.lexsort((places.times, self.unit))
-        unit, time = self.unit[order], places.times[order]
-        first = np.r_[True, (np.diff(unit) != 0) | (np.diff(time) != 0)][: len(order)]
-        self.visit = np.empty(len(order), np.intp)
-        self.visit[order] = first.cumsum() - 1
-        self.visit_unit, waits = unit[first], np.diff(time[first])
-        waits = waits[(np.diff(self.visit_unit) == 0) & (waits > 0)]
-        self.step = step or (float(np.median(waits)) if len(waits) else 1.0)
-        self.visit_time = np.nan_to_num(time[first]) / self.step
-
-    def waves(self, period: float) -> np.ndarray:
-        """The first harmonics (rows, WAVES) of a cycle of this length, or zeros for a length of zero."""
-        turns = self.visit_time[self.visit] * self.step / (period or np.inf)
-        angles = 2 * np.pi * turns[:, None] * np.arange(1, WAVES // 2 + 1)
-        return np.c_[np.sin(angles), np.cos(angles)] * (self.timed[:, None] & (period > 0))
-
-    def runs(self, known: np.ndarray) -> np.ndarray:
-        """For each gap (2, gaps), how many of its unit's visits just before and after it are gaps too."""
-        seen = np.bincount(self.visit, known, len(self.visit_unit)) > 0
-        index, unit = np.arange(len(seen)), self.visit_unit
-        before = np.maximum.accumulate(np.where(seen, index, unit.searchsorted(unit) - 1))
-        after = np.minimum.accumulate(np.where(seen, index, unit.searchsorted(unit, "right"))[::-1])[::-1]
-        return (np.stack([index - before, after - index]) - 1).clip(0)[:, self.visit[~known]]
+_DISTANCE_WITHOUT_NEIGHBOUR = 1e4
+_DISTANCE_WITHIN_VISIT = 0.25
+_LOCAL_VISITS = 4
 
 
 class Interpolator:
-    """The known cells around each row, in one variable.
+    """The known cells of one variable that lie around each row in time.
 
     Args:
-        known: (rows,).
-        lost: (2, rows), how many visits before and after each row are to be ignored.
+        known: (rows,), whether each row has the variable.
+        ignored: (2, rows), how many visits before and after each row to leave out, to imitate an outage.
 
     Attributes:
-        distance: a·b / (a + b) for known visits a steps before and b after, which is how a random walk's
-            variance grows between two points. With only one side, it is a or b.
-        one_sided, others: the latter counts the unit's other known cells.
+        distance: (rows,), a·b / (a + b) for known visits a steps before and b after, which is how a random
+            walk's variance grows between two points. With only one side, it is a or b.
+        is_one_sided: (rows,), whether a known visit is lacking on one side or both.
+        has_known_visit: (rows,), whether there is one on either side.
+        n_others: (rows,), the number of the group's other known cells.
     """
 
-    def __init__(self, timeline: SortedPanel, known: np.ndarray, lost: np.ndarray | None = None) -> None:
-        self.timeline, self.known, self.dated = timeline, known, known & timeline.timed
-        visit, lost = timeline.visit, np.zeros((2, len(known)), int) if lost is None else lost
-        counts = np.bincount(visit, self.dated, len(timeline.visit_unit))
-        self.seen = seen = np.flatnonzero(counts)
-        self.counts, self.times = np.r_[counts[seen], 1], np.r_[timeline.visit_time[seen], 0]
-        self.now, self.own = timeline.visit_time[visit], seen.searchsorted(visit)
-        # In terms of the visits that were seen: the unit's span, and within it the span that is ignored.
-        start, end = (
-            timeline.visit_unit[seen].searchsorted(timeline.unit, side) for side in ("left", "right")
-        )
-        self.low = np.where(timeline.timed, seen.searchsorted(visit - lost[0]).clip(start, end), start)
-        self.high = np.where(
-            timeline.timed, seen.searchsorted(visit + lost[1], "right").clip(start, end), start
-        )
-        self.start, self.end = start, np.where(timeline.timed, end, start)
-        self.twins = counts[visit] - self.dated
+    def __init__(self, panel: SortedPanel, known: np.ndarray, ignored: np.ndarray | None = None) -> None:
+        self.panel = panel
+        self.known = known
+        self._is_timed = known & panel.has_time
 
-        before, after = self.low > self.start, self.high < self.end
-        a, b = self.now - self.times[self.low - 1], self.times[self.high] - self.now
-        both = before & after
-        self.forward = np.where(both, a / np.where(both, a + b, 1), after)
+        # From here on, indices count only the visits that have a known cell. One more entry stands for
+        # none.
+        visit_counts = np.bincount(panel.visit, self._is_timed, len(panel.visit_group))
+        self._observed = np.flatnonzero(visit_counts)
+        self._counts = np.r_[visit_counts[self._observed], 1]
+        self._times = np.r_[panel.visit_time[self._observed], 0]
+        self._n_replicates = visit_counts[panel.visit] - self._is_timed
+
+        self._locate_rows(np.zeros((2, len(known)), int) if ignored is None else ignored)
+        self._measure_distances()
+        n_ignored = (
+            _range_sums(self._counts[:, None], self._low, self._high)[:, 0] - visit_counts[panel.visit]
+        )
+        self.n_others = np.bincount(panel.group, known)[panel.group] - known - n_ignored
+
+    def _locate_rows(self, ignored: np.ndarray) -> None:
+        """Find each row's group as the visits from start to end, and those left out as from low to high."""
+        panel = self.panel
+        observed_groups = panel.visit_group[self._observed]
+        start = observed_groups.searchsorted(panel.group, "left")
+        end = observed_groups.searchsorted(panel.group, "right")
+        low = self._observed.searchsorted(panel.visit - ignored[0]).clip(start, end)
+        high = self._observed.searchsorted(panel.visit + ignored[1], "right").clip(start, end)
+        self._start = start
+        self._end = np.where(panel.has_time, end, start)
+        self._low = np.where(panel.has_time, low, start)
+        self._high = np.where(panel.has_time, high, start)
+
+    def _measure_distances(self) -> None:
+        now = self.panel.visit_time[self.panel.visit]
+        a = now - self._times[self._low - 1]
+        b = self._times[self._high] - now
+        has_before = self._low > self._start
+        has_after = self._high < self._end
+        has_both = has_before & has_after
+        self._weight_of_next = np.where(has_both, a / np.where(has_both, a + b, 1), has_after)
         self.distance = np.select(
-            [self.twins > 0, both, before, after], [_SAME_VISIT, self.forward * b, a, b], FAR
+            [self._n_replicates > 0, has_both, has_before, has_after],
+            [_DISTANCE_WITHIN_VISIT, self._weight_of_next * b, a, b],
+            _DISTANCE_WITHOUT_NEIGHBOUR,
         )
-        self.one_sided, self.anchored = ~both & (self.twins == 0), before | after
-        ignored = self._between(self.counts[:, None], self.low, self.high)[:, 0] - counts[visit]
-        self.others = np.bincount(timeline.unit, known)[timeline.unit] - known - ignored
+        self.is_one_sided = ~has_both & (self._n_replicates == 0)
+        self.has_known_visit = has_before | has_after
 
-    @staticmethod
-    def _between(sums: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-        totals = np.r_[np.zeros_like(sums[:1]), sums.cumsum(0)]
-        return totals[last] - totals[first]
+    def estimates(self, cells: np.ndarray) -> np.ndarray:
+        """Four estimates (4, rows, k) of cells (rows, k), which are zero in their gaps.
 
-    def guesses(self, cells: np.ndarray) -> np.ndarray:
-        """Four guesses (4, rows, k) at cells (rows, k), which are zero in their gaps.
-
-        They are the straight line between the neighbours; the same, bent as the next ones suggest; the mean
-        of the few nearest; and the unit's mean. Where one cannot be made, the next stands in.
+        They are linear and cubic interpolation, the mean of the nearest visits, and the group's mean.
+        Where one cannot be made, the group's mean stands in. Replicates of a visit replace interpolation.
         """
-        timeline, dated = self.timeline, cells * self.dated[:, None]
-        by_visit = _totals(timeline.visit, dated, len(timeline.visit_unit))
-        sums, in_visit = np.r_[by_visit[self.seen], np.zeros((1, cells.shape[1]))], by_visit[timeline.visit]
-        in_unit = _totals(timeline.unit, cells, timeline.unit.max(initial=0) + 1)[timeline.unit]
-        ignored = self._between(sums, self.low, self.high) - in_visit
-        mean = (in_unit - cells - ignored) / self.others.clip(1)[:, None]
+        panel = self.panel
+        timed_cells = cells * self._is_timed[:, None]
+        sums_by_visit = _sums_by(panel.visit, timed_cells, len(panel.visit_group))
+        sums = np.r_[sums_by_visit[self._observed], np.zeros((1, cells.shape[1]))]
+        sums_in_visit = sums_by_visit[panel.visit]
+        replicate_sums = sums_in_visit - timed_cells
 
-        first, last = (self.low - _WINDOW).clip(self.start), (self.high + _WINDOW).clip(None, self.end)
-        both = np.c_[self.counts, sums]
-        near = self._between(both, first, self.low) + self._between(both, self.high, last)
-        near += np.c_[self.twins, in_visit - dated]
-        nearest = np.where(near[:, :1] > 0.5, near[:, 1:] / near[:, :1].clip(1), mean)
+        group_sums = _sums_by(panel.group, cells, panel.group.max(initial=0) + 1)[panel.group]
+        ignored_sums = _range_sums(sums, self._low, self._high) - sums_in_visit
+        group_mean = (group_sums - cells - ignored_sums) / self.n_others.clip(1)[:, None]
+        local_mean = self._local_mean(sums, replicate_sums, otherwise=group_mean)
 
-        means, share = sums / self.counts[:, None], self.forward[:, None]
-        line = (1 - share) * means[self.low - 1] + share * means[self.high]
-        lines = np.where(self.anchored[:, None], [line, line + self._bend(means)], mean)
-        twins = self.twins[:, None]
-        return np.stack([*np.where(twins > 0, (in_visit - dated) / twins.clip(1), lines), nearest, mean])
+        means = sums / self._counts[:, None]
+        weight = self._weight_of_next[:, None]
+        linear = (1 - weight) * means[self._low - 1] + weight * means[self._high]
+        cubic = linear + self._curvature(means)
+        interpolated = np.where(self.has_known_visit[:, None], [linear, cubic], group_mean)
+        n_replicates = self._n_replicates[:, None]
+        interpolated = np.where(n_replicates > 0, replicate_sums / n_replicates.clip(1), interpolated)
+        return np.stack([*interpolated, local_mean, group_mean])
 
-    def _bend(self, means: np.ndarray) -> np.ndarray:
-        """What Hermite's cubic adds to the line; beyond the last known visit, what its trend adds."""
-        left, right, times = self.low - 1, self.high, self.times
+    def _local_mean(
+        self, sums: np.ndarray, replicate_sums: np.ndarray, otherwise: np.ndarray
+    ) -> np.ndarray:
+        """The mean of a row's replicates and of the nearest visits on each side."""
+        first = (self._low - _LOCAL_VISITS).clip(self._start)
+        last = (self._high + _LOCAL_VISITS).clip(None, self._end)
+        counts_and_sums = np.c_[self._counts, sums]
+        totals = _range_sums(counts_and_sums, first, self._low) + _range_sums(
+            counts_and_sums, self._high, last
+        )
+        totals += np.c_[self._n_replicates, replicate_sums]
+        counts = totals[:, :1]
+        return np.where(counts > 0.5, totals[:, 1:] / counts.clip(1), otherwise)
 
-        def slope(first: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            span = np.where(last > first, times[last] - times[first], 0)[:, None]
-            return (means[last] - means[first]) / np.where(span > 0, span, np.inf), span
+    def _curvature(self, means: np.ndarray) -> np.ndarray:
+        """What cubic Hermite interpolation adds to the linear one.
 
-        entering, earlier = slope(np.minimum((left - 2).clip(self.start), left), left)
-        leaving, later = slope(right, np.maximum((right + 2).clip(None, self.end - 1), right))
-        (chord, width), u = slope(left, right), self.forward[:, None]
+        Beyond the last visit, what its trend adds.
+        """
+        left = self._low - 1
+        right = self._high
+        slope_before, span_before = self._slope(means, np.minimum((left - 2).clip(self._start), left), left)
+        slope_after, span_after = self._slope(
+            means, right, np.maximum((right + 2).clip(None, self._end - 1), right)
+        )
+        chord, width = self._slope(means, left, right)
+
         # A slope is trusted no further than twice the span that it was taken over.
-        pulls = [
-            (own - chord) * np.minimum(width, 2 * span) * span.astype(bool)
-            for own, span in ((entering, earlier), (leaving, later))
-        ]
-        cubic, distance = u * (1 - u) * ((1 - u) * pulls[0] - u * pulls[1]), self.distance[:, None]
-        onward = entering * np.minimum(distance, 2 * earlier)
-        backward = -leaving * np.minimum(distance, 2 * later)
-        return np.where(self.one_sided[:, None], np.where(u > 0, backward, onward), cubic)
+        bend_before = (slope_before - chord) * np.minimum(width, 2 * span_before) * span_before.astype(bool)
+        bend_after = (slope_after - chord) * np.minimum(width, 2 * span_after) * span_after.astype(bool)
+        u = self._weight_of_next[:, None]
+        hermite = u * (1 - u) * ((1 - u) * bend_before - u * bend_after)
+
+        distance = self.distance[:, None]
+        forwards = slope_before * np.minimum(distance, 2 * span_before)
+        backwards = -slope_after * np.minimum(distance, 2 * span_after)
+        return np.where(self.is_one_sided[:, None], np.where(u > 0, backwards, forwards), hermite)
+
+    def _slope(
+        self, means: np.ndarray, first: np.ndarray, last: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The slope between two visits and the time between them, both zero if they are the same."""
+        span = np.where(last > first, self._times[last] - self._times[first], 0)[:, None]
+        return (means[last] - means[first]) / np.where(span > 0, span, np.inf), span
 
 
-def _totals(groups: np.ndarray, cells: np.ndarray, count: int) -> np.ndarray:
-    return np.stack([np.bincount(groups, column, count) for column in cells.T], 1)
+def _range_sums(terms: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """The sums of terms[first:stop], for each pair of indices."""
+    cumulative = np.r_[np.zeros_like(terms[:1]), terms.cumsum(0)]
+    return cumulative[stop] - cumulative[first]
+
+
+def _sums_by(labels: np.ndarray, cells: np.ndarray, n_labels: int) -> np.ndarray:
+    """The sums (n_labels, k) of the rows of cells (rows, k) that have each label."""
+    return np.stack([np.bincount(labels, column, n_labels) for column in cells.T], 1)

@@ -1,6 +1,6 @@
-"""The functions of one variable that converters are made of.
+"""The basis functions of one variable that converters are made of.
 
-Each takes positions (rows,), with the data between -1 and 1, and gives (size, rows).
+Each basis maps positions (rows,), of which the data's lie between -1 and 1, to values (size, rows).
 """
 
 from typing import Self
@@ -11,14 +11,24 @@ from torch import Tensor
 from conveyor.kernels.paper import bases
 from conveyor.nn.base.module import SerializableModule, check_consistent
 
+# λh, for nodes h apart. A smaller product interpolates better, but swings widely outside the nodes.
+_BAND_TIMES_SPACING = 1.5
+# Below this |u|, tanh u / u is taken from its series.
+_NEAR_NODE = 0.02
+
 
 class Basis(SerializableModule):
+    """A family of `size` functions of one variable.
+
+    Attributes:
+        kernel_code: the number by which the kernel knows the family.
+        penalty_radius: the roughness penalty is integrated from minus this to plus this.
+    """
+
     size: int
-    least_size = 2
-    kind: int
-    """What the kernel calls it."""
-    reach = 1.0
-    """The smoothness penalty is integrated over [-reach, reach]."""
+    min_size = 2
+    kernel_code: int
+    penalty_radius = 1.0
 
     def __init__(self, size: int) -> None:
         super().__init__()
@@ -26,13 +36,16 @@ class Basis(SerializableModule):
 
     @classmethod
     def uniform(cls, size: int) -> Self:
-        """So many functions, spread evenly."""
+        """A basis of so many functions, spread evenly."""
         return cls(size)
 
-    def check(self) -> None:
-        check_consistent(type(self.size) is int and self.size >= self.least_size)
+    def extra_repr(self) -> str:
+        return f"size={self.size}"
 
-    def numbers(self) -> list[float]:
+    def check(self) -> None:
+        check_consistent(type(self.size) is int and self.size >= self.min_size)
+
+    def kernel_constants(self) -> list[float]:
         """What the kernel needs to know beside the size."""
         return []
 
@@ -42,13 +55,17 @@ class Carleman(Basis):
 
         E_k(t) = c_k ∏_j tanh u_j / u_k,    u_k = λ (t - t_k) / 2
 
+    E_k is one at the node t_k, zero at the other nodes, and dies away outside them.
+
     Args:
-        nodes: t_k, (m,).
-        norms: c_k = 1 / ∏_{j≠k} tanh(λ (t_k - t_j) / 2), (m,).
-        band: λ.
+        nodes: t_k, (size,).
+        norms: c_k = 1 / ∏_{j≠k} tanh(λ (t_k - t_j) / 2), (size,).
+        band: λ, which sets the width of the strip around the real axis in which E_k is analytic.
     """
 
-    kind, reach = bases.CARLEMAN, 12.0
+    kernel_code = bases.CARLEMAN
+    # The penalty covers the tails too, and so keeps extrapolation tame.
+    penalty_radius = 12.0
     nodes: Tensor
     norms: Tensor
 
@@ -57,80 +74,88 @@ class Carleman(Basis):
         self.register_buffers(nodes=nodes, norms=norms)
         self.band = band
 
-    def check(self) -> None:
-        check_consistent(self.nodes.shape == self.norms.shape == (self.size,))
-
-    def numbers(self) -> list[float]:
-        return [self.band / 2, *self.nodes.tolist(), *self.norms.tolist()]
-
     @classmethod
     def uniform(cls, size: int) -> Self:
-        """Evenly spaced nodes with λh = 1.5. A smaller λh interpolates better but swings outside."""
         nodes = torch.linspace(-1, 1, size, dtype=torch.float64, device="cpu")
-        band = 1.5 * (size - 1) / 2
+        band = _BAND_TIMES_SPACING * (size - 1) / 2
         factors = torch.tanh(band / 2 * (nodes[:, None] - nodes)).fill_diagonal_(1)
         return cls(nodes, 1 / factors.prod(1), band)
 
     def forward(self, t: Tensor) -> Tensor:
         u = t * (self.band / 2) - self.nodes[:, None] * (self.band / 2)
         # The quotient rule cancels catastrophically near a node, so that node's factor is set apart.
-        near = u.abs() < 0.02
-        far = torch.where(near, 1, u)
-        others = torch.where(near, 1, far.tanh()).prod(0)
-        close = torch.where(near, u, 0).sum(0)
-        square = close.square()
-        ratio = 1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315)))
-        tanh = torch.where(near.any(0), close * ratio, 1)
-        return torch.where(near, ratio, tanh / far) * others * self.norms[:, None]
+        is_near = u.abs() < _NEAR_NODE
+        far_u = torch.where(is_near, 1, u)
+        far_product = torch.where(is_near, 1, far_u.tanh()).prod(0)
+
+        near_u = torch.where(is_near, u, 0).sum(0)
+        square = near_u.square()
+        near_ratio = 1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315)))
+        near_tanh = torch.where(is_near.any(0), near_u * near_ratio, 1)
+        return torch.where(is_near, near_ratio, near_tanh / far_u) * far_product * self.norms[:, None]
+
+    def check(self) -> None:
+        check_consistent(self.nodes.shape == self.norms.shape == (self.size,))
+
+    def kernel_constants(self) -> list[float]:
+        return [self.band / 2, *self.nodes.tolist(), *self.norms.tolist()]
 
 
-class Tangential(Basis):
+class TangentExtrapolated(Basis):
     """A basis on [-1, 1] that is continued outside by its tangents (§2.3.1)."""
 
-    def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The functions' values and slopes at positions within [-1, 1]."""
+    def values_and_slopes(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The functions and their derivatives, each (size, rows), at positions within [-1, 1]."""
         raise NotImplementedError
 
     def forward(self, t: Tensor) -> Tensor:
         clamped = t.clamp(-1, 1)
-        values, slopes = self.inside(clamped)
+        values, slopes = self.values_and_slopes(clamped)
         return values + slopes * (t - clamped)
 
 
-class Polynomial(Tangential):
+class Polynomial(TangentExtrapolated):
     """The powers 1, t, ..., t^(size - 1) of §2.2.1."""
 
-    kind = bases.POLYNOMIAL
+    kernel_code = bases.POLYNOMIAL
 
-    def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        powers, slopes = [torch.ones_like(t)], [torch.zeros_like(t)]
+    def values_and_slopes(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        powers = [torch.ones_like(t)]
+        slopes = [torch.zeros_like(t)]
         for degree in range(1, self.size):
             slopes.append(degree * powers[-1])
             powers.append(powers[-1] * t)
         return torch.stack(powers), torch.stack(slopes)
 
 
-class Spline(Tangential):
-    """Cubic B-splines on size - 3 equal pieces: the splines of §2.2.2 without multipliers."""
+class Spline(TangentExtrapolated):
+    """Cubic B-splines on size - 3 equal pieces, which give the splines of §2.2.2 without multipliers.
 
-    kind, least_size = bases.SPLINE, 4
+    B(s) = ((2 - |s|)₊³ - 4 (1 - |s|)₊³) / 6,    s = the distance from a knot, in pieces
+    """
 
-    def inside(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        rate = (self.size - 3) / 2
+    kernel_code = bases.SPLINE
+    min_size = 4
+
+    def values_and_slopes(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        pieces_per_unit = (self.size - 3) / 2
         knots = torch.arange(-1, self.size - 1, dtype=t.dtype, device=t.device)
-        offset = (t + 1) * rate - knots[:, None]
-        outer, inner = (2 - offset.abs()).relu(), (1 - offset.abs()).relu()
-        slopes = (2 * inner.square() - outer.square() / 2) * offset.sign() * rate
+        s = (t + 1) * pieces_per_unit - knots[:, None]
+        outer = (2 - s.abs()).relu()
+        inner = (1 - s.abs()).relu()
+        slopes = (2 * inner.square() - outer.square() / 2) * s.sign() * pieces_per_unit
         return (outer**3 - 4 * inner**3) / 6, slopes
 
 
 class Hats(Basis):
-    """Linear interpolation between even nodes, with the end segments prolonged: a broken line."""
+    """Hat functions on even nodes, with the end segments prolonged: linear interpolation, a broken line."""
 
-    kind = bases.HATS
+    kernel_code = bases.HATS
 
     def forward(self, t: Tensor) -> Tensor:
-        place = (t + 1) * ((self.size - 1) / 2)
-        left = place.floor().clamp(0, self.size - 2)
-        index = torch.arange(self.size, dtype=t.dtype, device=t.device)[:, None]
-        return (index == left) * (left + 1 - place) + (index == left + 1) * (place - left)
+        position = (t + 1) * ((self.size - 1) / 2)
+        left_node = position.floor().clamp(0, self.size - 2)
+        nodes = torch.arange(self.size, dtype=t.dtype, device=t.device)[:, None]
+        falling = (nodes == left_node) * (left_node + 1 - position)
+        rising = (nodes == left_node + 1) * (position - left_node)
+        return falling + rising

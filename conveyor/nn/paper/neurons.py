@@ -1,60 +1,156 @@
-"""The paper's neuron: one position for each row, and the point there."""
+"""The paper's neurons: one position for each row, and the point there."""
 
 from collections.abc import Sequence
-from typing import Generic, Self, TypeVar
+from typing import Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import check_consistent
-from conveyor.nn.conveyor import Neuron
-from conveyor.nn.paper.converters import LinearConverters
+from conveyor.nn.neuron import Neuron
+from conveyor.nn.paper.converters import DEFAULT_NODES, CarlemanConverters, LinearConverters
 from conveyor.nn.paper.prepacked import PrepackedStack
-from conveyor.nn.paper.summators import Summator
+from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator, Summator
 from conveyor.nn.runtime import dispatch
 
 S = TypeVar("S", bound=Summator, covariant=True)
 
-_OUTLINE_POINTS = 200
-
 
 class PaperNeuron(Neuron, Generic[S]):
-    """point = f(t),    t = the summator's projection of the row's known cells"""
+    """A neuron made of one of the paper's summators and of its converters.
 
-    def __init__(self, summator: S, converters: LinearConverters) -> None:
-        super().__init__()
-        self.summator = summator
-        self.converters = converters
+    A stack of these has a kernel.
+    """
+
+    summator: S
+    converters: LinearConverters
+
+    @classmethod
+    def from_weights(cls, summator: S, converters: LinearConverters) -> "PaperNeuron[S]":  # type: ignore[misc]
+        """A neuron of these very modules. It is a `LinearNeuron` or a `CarlemanNeuron` if they make one."""
+        neuron = neuron_class(summator, converters)._without_weights()
+        neuron.summator = summator
+        neuron.converters = converters
+        return cast("PaperNeuron[S]", neuron)
 
     @property
-    def width(self) -> int:
-        return self.summator.shape[1]
+    def in_features(self) -> int:
+        return self.summator.in_features
+
+    @dispatch.with_kernel(dispatch.points_kernel)
+    @dispatch.in_chunks()
+    def _points_without_box(self, batch: Batch) -> Tensor:
+        return self(batch.with_nan())
+
+    @dispatch.in_chunks()
+    def positions(self, batch: Batch) -> Tensor:
+        return super().positions(batch)
 
     def memory_per_row(self, gaps: int) -> int:
-        return self.summator.memory_per_row + self.converters.memory_per_row
+        # A user may have put any module in the place of either.
+        return sum(getattr(part, "memory_per_row", 1) for part in (self.summator, self.converters))
 
     def check(self) -> None:
-        check_consistent(self.summator.shape == self.converters.slopes.shape)
+        check_consistent(self.converters.slopes.shape == (self.summator.dimensions, self.in_features))
 
-    def prepack(self) -> PrepackedStack:
+    def prepack(self) -> PrepackedStack | None:
         return self.prepack_stack([self])
 
     @classmethod
-    def prepack_stack(cls, neurons: Sequence[Self]) -> PrepackedStack:
-        return PrepackedStack(
-            [(neuron.summator.packed(), neuron.converters.packed()) for neuron in neurons]
+    def prepack_stack(cls, neurons: Sequence[Neuron]) -> PrepackedStack | None:
+        parts = []
+        for neuron in neurons:
+            if not isinstance(neuron, PaperNeuron):
+                return None
+            parts.append((neuron.summator.prepack(), neuron.converters.prepack()))
+        return PrepackedStack(parts)
+
+
+class LinearNeuron(PaperNeuron[LinearSummator]):
+    """The linear neuron of §1: a `LinearSummator` and `LinearConverters`.
+
+        neuron(x) = t Y + b,    t = the projection of the known cells of x
+
+    Fitted in closed form, a stack of these is principal component analysis for a table with gaps. `x` is
+    (..., n), standardised, with NaN for a gap, and the result is (..., n).
+
+    Args:
+        in_features: n.
+        dimensions: 1 for a line, 2 for a plane, and so on.
+        shrinkage: the summator's ridge. Zero gives the paper's formula.
+
+    Example:
+        >>> LinearNeuron(4, dimensions=2).summator(torch.randn(10, 4)).shape
+        torch.Size([10, 2])
+    """
+
+    def __init__(
+        self,
+        in_features: int,
+        dimensions: int = 1,
+        *,
+        shrinkage: float = DEFAULT_SHRINKAGE,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(
+            LinearSummator(in_features, dimensions, shrinkage=shrinkage, device=device, dtype=dtype),
+            LinearConverters(in_features, dimensions, device=device, dtype=dtype),
         )
+        _start_as_projection(self)
 
-    @dispatch.by_rows(dispatch.points)
-    def points(self, batch: Batch) -> Tensor:
-        return self.converters(self.summator(batch))
 
-    def encode(self, batch: Batch) -> Tensor:
-        return self.summator(self.pin(batch))
+class CarlemanNeuron(PaperNeuron[LinearSummator]):
+    """The quasilinear neuron of §2 and §3: a `LinearSummator` and n `CarlemanConverters`.
 
-    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        t = self.encode(batch)
-        along = t.median(0).values.repeat(_OUTLINE_POINTS, 1)
-        along[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), _OUTLINE_POINTS)
-        return self.converters(along), torch.zeros_like(along[:, 0])
+        neuron(x) = t Y + b + Σ_k f_k E_k(t),    t = the projection of the known cells of x
+
+    It is a principal curve whose positions are a linear projection. `x` is (..., n), standardised, with
+    NaN for a gap, and the result is (..., n).
+
+    Args:
+        in_features: n.
+        nodes: of Carleman's formula, along each dimension. More nodes allow a more winding curve.
+        dimensions: 1 for a curve, 2 for a surface, or 3.
+        shrinkage: the summator's ridge. Zero gives the paper's formula.
+
+    Example:
+        >>> neuron = CarlemanNeuron(3, nodes=5)
+        >>> x = torch.tensor([0.5, torch.nan, -1.0])
+        >>> torch.equal(neuron(x), neuron.converters(neuron.summator(x)))
+        True
+    """
+
+    converters: CarlemanConverters
+
+    def __init__(
+        self,
+        in_features: int,
+        nodes: int = DEFAULT_NODES,
+        dimensions: int = 1,
+        *,
+        shrinkage: float = DEFAULT_SHRINKAGE,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(
+            LinearSummator(in_features, dimensions, shrinkage=shrinkage, device=device, dtype=dtype),
+            CarlemanConverters(in_features, nodes, dimensions, device=device, dtype=dtype),
+        )
+        _start_as_projection(self)
+
+
+def neuron_class(summator: Summator, converters: LinearConverters) -> type[PaperNeuron[Summator]]:
+    """The most specific class for a neuron of these parts."""
+    if isinstance(summator, LinearSummator) and isinstance(converters, CarlemanConverters):
+        return CarlemanNeuron
+    if isinstance(summator, LinearSummator) and type(converters) is LinearConverters:
+        return LinearNeuron
+    return PaperNeuron
+
+
+@torch.no_grad()
+def _start_as_projection(neuron: PaperNeuron[LinearSummator]) -> None:
+    """Point the converters along the summator's weights, so that a new neuron shrinks the residual."""
+    neuron.converters.slopes.copy_(neuron.summator.weights)

@@ -1,4 +1,4 @@
-"""A stack of the paper's neurons as the kernel takes it."""
+"""A stack of the paper's neurons in the layout that its kernel reads."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,58 +9,70 @@ from torch import Tensor
 
 from conveyor.kernels.paper import stack
 from conveyor.kernels.paper.bases import NO_BASIS
-from conveyor.nn.runtime.prepack_cache import array
+from conveyor.nn.runtime.prepack_cache import to_array
 
 
 class PrepackedSummator(NamedTuple):
-    """
+    """One summator's share of the layout.
+
     Attributes:
-        kind: one of those in `kernels.paper.summators`.
-        rows: (k, n): a line's weights and then its thresholds, or apexes with a neighbour at each end.
+        code: its kind, as in `kernels.paper.summators`.
+        weights: (k, n): a line's weights and then its thresholds, or vertices with a neighbour at each end.
     """
 
-    kind: int
-    rows: Tensor
+    code: int
+    weights: Tensor
     ridge: float
 
 
 class PrepackedConverters(NamedTuple):
-    """
+    """One neuron's converters' share of the layout.
+
     Attributes:
-        rows: (size ** d + d + 1, n), the coefficients, slopes and offsets.
-        kind, size: of the basis, as in `kernels.paper.bases`.
-        numbers: the middles (d), the radii (d), and those of the basis.
+        weights: (basis_size ** dimensions + dimensions + 1, n): the coefficients, slopes and offsets.
+        basis_code: the basis's kind, as in `kernels.paper.bases`.
+        constants: the middles, the radii, and the basis's own constants.
     """
 
-    rows: Tensor
+    weights: Tensor
     dimensions: int
-    kind: int = NO_BASIS
-    size: int = 0
-    numbers: Sequence[float] = ()
+    basis_code: int = NO_BASIS
+    basis_size: int = 0
+    constants: Sequence[float] = ()
 
 
 class PrepackedStack:
+    """The kernel of a `Conveyor` of the paper's neurons. See `kernels.paper.stack` for the arrays."""
+
     def __init__(self, neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]]) -> None:
-        layout, start = [], 0
-        for summator, converters in neurons:
-            middle = start + len(summator.rows)
-            end = middle + len(converters.rows)
-            layout.append(
-                [start, middle, end, summator.kind, converters.dimensions, converters.kind, converters.size]
-            )
-            start = end
-        self.dtype, self.width = neurons[0][0].rows.dtype, neurons[0][0].rows.shape[1]
-        self.layout = np.array(layout, np.uint32)
-        self.table = array(torch.cat([own.rows for neuron in neurons for own in neuron]))
-        self.numbers = np.zeros(
-            (len(neurons), 1 + max(len(c.numbers) for _, c in neurons)), self.table.dtype
-        )
-        for numbers, (summator, converters) in zip(self.numbers, neurons, strict=True):
-            numbers[: 1 + len(converters.numbers)] = [summator.ridge, *converters.numbers]
-        widest = max(converters.dimensions for _, converters in neurons)
-        self.cost = self.table.size * (1 + widest) // 8
+        weights = torch.cat([part.weights for neuron in neurons for part in neuron])
+        self.dtype = weights.dtype
+        self.in_features = weights.shape[1]
+        self.weights = to_array(weights)
+        self.layout = _layout(neurons)
+
+        max_constants = max(len(converters.constants) for _, converters in neurons)
+        self.constants = np.zeros((len(neurons), 1 + max_constants), self.weights.dtype)
+        for constants, (summator, converters) in zip(self.constants, neurons, strict=True):
+            constants[: 1 + len(converters.constants)] = [summator.ridge, *converters.constants]
+
+        max_dimensions = max(converters.dimensions for _, converters in neurons)
+        self.cost = max(1, self.weights.size * (1 + max_dimensions) // 8)
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         points = np.empty_like(values)
-        stack.run(self.layout, self.table, self.numbers, values, known, points)
+        stack.run(self.layout, self.weights, self.constants, values, known, points)
         return points
+
+
+def _layout(neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]]) -> np.ndarray:
+    """For each neuron, where its parts lie among the weights, and their kinds and sizes."""
+    layout = []
+    start = 0
+    for summator, converters in neurons:
+        middle = start + len(summator.weights)
+        end = middle + len(converters.weights)
+        kinds = [summator.code, converters.dimensions, converters.basis_code, converters.basis_size]
+        layout.append([start, middle, end, *kinds])
+        start = end
+    return np.array(layout, np.uint32)

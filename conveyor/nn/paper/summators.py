@@ -1,94 +1,169 @@
-"""The paper's summators: a row with gaps goes in, its position t along a factor comes out."""
+"""The paper's summators: a row with gaps goes in, and its position t along a factor comes out."""
+
+import math
+from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.inputs import check_width
 from conveyor.nn.base.linalg import invert, min_ridge
 from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.paper.prepacked import PrepackedSummator
+from conveyor.validation import check_at_least
+
+DEFAULT_SHRINKAGE = 0.05
 
 
 class Summator(SerializableModule):
+    """A projection of a row's known cells on a line or a curve, which ignores the row's gaps."""
+
     shrinkage: float
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of dimensions and of columns."""
+    def in_features(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def dimensions(self) -> int:
         raise NotImplementedError
 
     @property
     def memory_per_row(self) -> int:
         raise NotImplementedError
 
-    def ridge(self, dtype: torch.dtype) -> float:
-        return max(self.shrinkage, min_ridge(dtype))
+    def forward(self, x: Tensor) -> Tensor:
+        """The positions t (..., dimensions) of rows (..., n) with NaN for a gap."""
+        check_width(x, self.in_features)
+        return self.project(Batch.from_nan(x.to(self._dtype)))
 
-    def packed(self) -> PrepackedSummator:
+    def project(self, batch: Batch) -> Tensor:
+        """The positions t of rows that are given as values and a mask."""
         raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, dimensions={self.dimensions}, shrinkage={self.shrinkage:g}"
+
+    def prepack(self) -> PrepackedSummator:
+        raise NotImplementedError
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        raise NotImplementedError
+
+    @property
+    def _ridge(self) -> float:
+        """The shrinkage, or just enough to give a row without known cells a position."""
+        return max(self.shrinkage, min_ridge(self._dtype))
 
 
 class LinearSummator(Summator):
-    """The masked, normalising projection (1.6), in d dimensions (§1.5).
+    """The masked, normalising summator (1.6): ridge regression of a row's known cells on the weights.
 
-        t = (Y M Yᵀ + s I)⁻¹ Y M (a - b),    M = diag(known)
+        t = Σ_known y_j (x_j - b_j) / (Σ_known y_j² + s)              in one dimension
+        t = (Y M Yᵀ + s I)⁻¹ Y M (x - b),    M = diag(known)          in several (§1.5)
+
+    `x` is (..., n) with NaN for a gap, and t is (..., dimensions).
 
     Args:
-        weights: Y, (d, n).
+        in_features: n.
+        dimensions: of t.
+        shrinkage: s, which keeps t small where few cells are known. Zero gives the paper's formula.
+
+    Attributes:
+        weights: Y, (dimensions, n).
         thresholds: b, (n,).
-        shrinkage: s. Zero gives the printed formula.
     """
 
-    def __init__(self, weights: Tensor, thresholds: Tensor, shrinkage: float) -> None:
+    feature_weights = ("weights", "thresholds")
+
+    def __init__(
+        self,
+        in_features: int,
+        dimensions: int = 1,
+        *,
+        shrinkage: float = DEFAULT_SHRINKAGE,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        check_at_least("in_features", in_features, 1)
+        check_at_least("dimensions", dimensions, 1)
+        check_at_least("shrinkage", shrinkage, 0.0)
         super().__init__()
-        self.weights = as_parameter(weights)
-        self.thresholds = as_parameter(thresholds)
-        self.shrinkage = shrinkage
+        self.weights = nn.Parameter(torch.empty(dimensions, in_features, device=device, dtype=dtype))
+        self.thresholds = nn.Parameter(torch.empty(in_features, device=device, dtype=dtype))
+        self.shrinkage = float(shrinkage)
+        self.reset_parameters()
+
+    @classmethod
+    def from_weights(cls, weights: Tensor, thresholds: Tensor, shrinkage: float) -> Self:
+        """A summator with copies of these weights."""
+        summator = cls._without_weights()
+        summator.weights = as_parameter(weights)
+        summator.thresholds = as_parameter(thresholds)
+        summator.shrinkage = shrinkage
+        return summator
+
+    def reset_parameters(self) -> None:
+        """Start again from random directions of about unit length."""
+        nn.init.normal_(self.weights, std=1 / math.sqrt(self.in_features))
+        nn.init.zeros_(self.thresholds)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.weights), len(self.thresholds)
+    def in_features(self) -> int:
+        return self.thresholds.shape[0]
+
+    @property
+    def dimensions(self) -> int:
+        return self.weights.shape[0]
 
     @property
     def memory_per_row(self) -> int:
-        return 3 * len(self.weights) ** 2
+        return 3 * self.dimensions**2
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.weights.dtype
+
+    def project(self, batch: Batch) -> Tensor:
+        y = self.weights
+        products = batch.values @ y.T - batch.known @ (y * self.thresholds).T
+        if self.dimensions == 1:
+            return products / (batch.known @ y.square().T + self._ridge)
+        gram = torch.einsum("...j,abj->...ab", batch.known, y[:, None] * y)
+        identity = torch.eye(self.dimensions, dtype=y.dtype, device=y.device)
+        inverse, _ = invert(gram + self._ridge * identity)
+        return (inverse * products[..., None, :]).sum(-1)
 
     def check(self) -> None:
-        check_consistent(self.weights.shape == self.shape and self.weights.numel() > 0)
+        check_consistent(self.weights.ndim == 2 and self.weights.numel() > 0)
+        check_consistent(self.weights.shape[1:] == self.thresholds.shape)
 
-    def packed(self) -> PrepackedSummator:
-        rows = torch.cat([self.weights, self.thresholds[None]])
-        return PrepackedSummator(LINE, rows, self.ridge(rows.dtype))
-
-    def forward(self, batch: Batch) -> Tensor:
-        """The positions t, (rows, d)."""
-        y, known, ridge = self.weights, batch.known, self.ridge(self.weights.dtype)
-        products = batch.values @ y.T - known @ (y * self.thresholds).T
-        if len(y) == 1:
-            return products / (known @ y.square().T + ridge)
-        identity = torch.eye(len(y), dtype=y.dtype, device=y.device)
-        inverse, _ = invert(torch.einsum("ij,abj->iab", known, y[:, None] * y) + ridge * identity)
-        return (inverse * products[:, None]).sum(2)
+    def prepack(self) -> PrepackedSummator:
+        return PrepackedSummator(LINE, torch.cat([self.weights, self.thresholds[None]]), self._ridge)
 
 
 class BrokenLineSummator(Summator):
     """The continuous projection on a broken line (§4.5.2), in a row's known coordinates.
 
-    With y_k the nearest apex, r = a - y_k, u the direction to the neighbour that r leans towards,
-    s the distance to it and v the direction to the other neighbour:
+    Let y_k be the nearest vertex and r = x - y_k. Let u be the direction to the neighbouring vertex that r
+    leans towards, s the distance to that vertex, and v the direction to the other neighbour. Then
 
         P' = β / (β + s/2 - r·u),    β = r·(u - v) / (1 - u·v),    t = -1 + (2k ± P') / segments
 
-    P' is 0 on the bisector of the apex's angle and 1 where the neighbour becomes the nearest apex,
-    so t is continuous across both. Past an open end the end segment is prolonged.
+    P' is 0 on the bisector of the vertex's angle and 1 where the neighbour becomes the nearest vertex,
+    so t is continuous across both. Past an open end, the end segment is prolonged.
 
     Args:
-        nodes: the apexes y_k, (m, n).
-        closed: whether the last apex joins the first.
+        nodes: the vertices y_k, (m, n).
+        closed: whether the last vertex joins the first.
         shrinkage: the weight with which every cell is also taken to lie at zero, the centre of
             the table or of its residual. It is the ridge of (1.6) for a curve.
     """
+
+    feature_weights = ("nodes",)
 
     def __init__(self, nodes: Tensor, closed: bool, shrinkage: float) -> None:
         super().__init__()
@@ -97,57 +172,74 @@ class BrokenLineSummator(Summator):
         self.shrinkage = shrinkage
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return 1, self.nodes.shape[1]
+    def in_features(self) -> int:
+        return self.nodes.shape[1]
+
+    @property
+    def dimensions(self) -> int:
+        return 1
 
     @property
     def memory_per_row(self) -> int:
-        return 2 * self.nodes.shape[0] + 8 * self.nodes.shape[1]
+        return 2 * len(self.nodes) + 8 * self.in_features
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self.nodes.dtype
+
+    def cell_weights(self, batch: Batch) -> Tensor:
+        """The weight of each cell in a distance, (..., n)."""
+        return batch.known + self._ridge
+
+    def nearest(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Each row's nearest vertex (4.1*), and its squared distance from there less |x|², each (...)."""
+        squared_norms = self.cell_weights(batch) @ self.nodes.square().T
+        distance, vertex = (squared_norms - 2 * batch.values @ self.nodes.T).min(-1)
+        return vertex, distance
+
+    def project(self, batch: Batch) -> Tensor:
+        weights = self.cell_weights(batch)
+        tiny = min_ridge(self._dtype) ** 2
+        k, _ = self.nearest(batch)
+        vertex = self.nodes[k]
+
+        # Index 0 is the segment that leads back from the vertex, and index 1 the one that leads ahead.
+        padded = self._padded_vertices()
+        segments = torch.stack([padded[k] - vertex, padded[k + 2] - vertex])
+        lengths = ((segments.square() * weights).sum(-1) + tiny).sqrt()
+        projections = (segments * (batch.values - weights * vertex)).sum(-1) / lengths
+        cosine = (segments[0] * segments[1] * weights).sum(-1) / (lengths[0] * lengths[1])
+        beta = (projections[1] - projections[0]) / (1 - cosine).clamp_min(1e-4)
+        leans_ahead = beta >= 0
+
+        to_midpoints = lengths / 2 - projections
+        to_midpoint = torch.where(leans_ahead, to_midpoints[1], to_midpoints[0])
+        if self.closed:
+            to_midpoint = to_midpoint.clamp_min(0)
+        else:
+            is_past_end = k == leans_ahead.long() * (len(self.nodes) - 1)
+            to_midpoint = torch.where(is_past_end, to_midpoint, to_midpoint.clamp_min(0))
+        step = beta / (torch.where(leans_ahead, beta, -beta) + to_midpoint).clamp_min(tiny)
+
+        n_segments = len(self.nodes) if self.closed else len(self.nodes) - 1
+        t = (2 * k + step) / n_segments
+        # An end segment that the known cells hardly see would throw t without limit.
+        t = torch.where(t < 0, t + 2, t) if self.closed else t.clamp(-1, 3)
+        return (t - 1)[..., None]
+
+    def _padded_vertices(self) -> Tensor:
+        """The vertices with a neighbour at each end, (m + 2, n)."""
+        y = self.nodes
+        if self.closed:
+            return torch.cat([y[-1:], y, y[:1]])
+        return torch.cat([2 * y[:1] - y[1:2], y, 2 * y[-1:] - y[-2:-1]])
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, nodes={len(self.nodes)}, closed={self.closed}"
 
     def check(self) -> None:
         check_consistent(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
 
-    def packed(self) -> PrepackedSummator:
-        kind = CLOSED_CURVE if self.closed else OPEN_CURVE
-        return PrepackedSummator(kind, self._padded(), self.ridge(self.nodes.dtype))
-
-    def _padded(self) -> Tensor:
-        """The apexes with a neighbour at each end, (m + 2, n)."""
-        y = self.nodes
-        ends = (y[-1:], y[:1]) if self.closed else (2 * y[:1] - y[1:2], 2 * y[-1:] - y[-2:-1])
-        return torch.cat([ends[0], y, ends[1]])
-
-    def cell_weights(self, batch: Batch) -> Tensor:
-        return batch.known + self.ridge(batch.known.dtype)
-
-    def nearest(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Each row's taxon (4.1*), and its squared distance there less |a|². Both are (rows,)."""
-        squares = self.cell_weights(batch) @ self.nodes.square().T
-        distance, taxon = (squares - 2 * batch.values @ self.nodes.T).min(1)
-        return taxon, distance
-
-    def forward(self, batch: Batch) -> Tensor:
-        """The positions t, (rows, 1), from -1 to 1 along the line."""
-        y, weights = self.nodes, self.cell_weights(batch)
-        tiny = min_ridge(y.dtype) ** 2
-        k, _ = self.nearest(batch)
-        padded, apex = self._padded(), y[k]
-        sides = torch.stack([padded[k] - apex, padded[k + 2] - apex])
-        lengths = ((sides.square() * weights).sum(-1) + tiny).sqrt()
-        along = (sides * (batch.values - weights * apex)).sum(-1) / lengths
-        cosine = (sides[0] * sides[1] * weights).sum(-1) / (lengths[0] * lengths[1])
-        lean = (along[1] - along[0]) / (1 - cosine).clamp_min(1e-4)
-        ahead = lean >= 0
-        room = lengths / 2 - along
-        room = torch.where(ahead, room[1], room[0])
-        if not self.closed:
-            outside = k == ahead.long() * (len(y) - 1)
-            room = torch.where(outside, room, room.clamp_min(0))
-        else:
-            room = room.clamp_min(0)
-        step = lean / (torch.where(ahead, lean, -lean) + room).clamp_min(tiny)
-        segments = len(y) if self.closed else len(y) - 1
-        t = (2 * k + step) / segments
-        # An end segment that the known cells hardly see would throw t without limit.
-        t = torch.where(t < 0, t + 2, t) if self.closed else t.clamp(-1, 3)
-        return (t - 1)[:, None]
+    def prepack(self) -> PrepackedSummator:
+        code = CLOSED_CURVE if self.closed else OPEN_CURVE
+        return PrepackedSummator(code, self._padded_vertices(), self._ridge)

@@ -1,102 +1,88 @@
-"""What a calculator does to standardised rows. Each stage takes what the one before it left over.
-
-row ─ coding ─ curves ─ tree neurons ─ decoding ─ neighbours ─ fills
-"""
+"""The predictor of single rows: encode, predict, correct by trees, decode."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.blend import Blend
-from conveyor.nn.panel.smoother import PanelSmoother, mask_keys
+from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
+from conveyor.nn.base.units import Encoded, Standardised
+from conveyor.nn.predictors.base import LeaveOneOut, Prediction, Predictor, Wrapper
 from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.nn.runtime.dispatch import PointKernel
+from conveyor.nn.trees.boosted import BoostedTrees, PrepackedTrees
 
 
-class Stages(NamedTuple):
-    """Every method takes rows (rows, n) of the table's standardised columns."""
+class Boosted(Wrapper):
+    """A predictor of features, wrapped in a coding and corrected by any gradient-boosted trees.
 
-    coding: IdentityCoding
-    blend: Blend
-    trees: Sequence[BoostedTrees] = ()
-    smoother: PanelSmoother | None = None
+        points = inner(encode(x)),    fills = decode(outputs(points) + Σ trees(encode(x), points))
 
-    def to(self, device: torch.device) -> "Stages":
-        trees, neighbours = (
-            [own.to(device) for own in self.trees],
-            self.smoother and self.smoother.to(device),
-        )
-        return Stages(self.coding.to(device), self.blend.to(device), trees, neighbours)
+    The trees read the inner predictor's points from before the decoding.
+    """
 
-    def fills(self, batch: Batch) -> Tensor:
-        """(rows, n). The known cells' entries mean nothing."""
-        inside = self.coding.encode(batch := self.mask_keys(batch))
-        return self._beside_neighbours(batch, self.finish(batch, inside, self.blend(inside)))
+    def __init__(self, inner: Predictor, coding: IdentityCoding, trees: Sequence[BoostedTrees]) -> None:
+        super().__init__(inner)
+        self.coding = coding
+        self.trees = trees
 
-    def finish(self, batch: Batch, inside: Batch, points: Tensor) -> Tensor:
-        """The fills of single rows, from the curves' points (rows, d)."""
-        scores = self.coding.scores(points)
+    def predict_mean(
+        self, batch: Standardised[Batch], context: Context = NO_CONTEXT
+    ) -> Standardised[Tensor]:
+        encoded = self.coding.encode(batch)
+        return self._correct_and_decode(batch, encoded, self.inner.predict_mean(encoded))
+
+    def predict(self, batch: Standardised[Batch], context: Context = NO_CONTEXT) -> Prediction:
+        encoded = self.coding.encode(batch)
+        prediction = self.inner.predict(encoded)
+        mean = self._correct_and_decode(batch, encoded, prediction.mean)
+        return Prediction(mean, self.coding.decode_std(mean, prediction.std))
+
+    def _correct_and_decode(
+        self, batch: Standardised[Batch], encoded: Encoded[Batch], points: Encoded[Tensor]
+    ) -> Standardised[Tensor]:
+        outputs = self.coding.to_outputs(points)
         if self.trees:
-            rows, codes = Batch(inside.values, inside.known), self.coding.codes(batch)
-            for neurons in self.trees:
-                scores = scores + neurons(rows, points, codes)
-        return self.coding.decode(scores)
+            codes = self.coding.level_codes(batch)
+            for trees in self.trees:
+                outputs = outputs + trees(encoded.without_box(), points, codes)
+        return self.coding.decode_outputs(outputs)
 
-    def fills_and_deviations(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The fills and their standard deviations, before any calibration."""
-        inside = self.coding.encode(batch := self.mask_keys(batch))
-        fills = self.finish(batch, inside, self.blend(inside))
-        deviations = self.coding.deviations(fills, self.blend.deviations(inside))
-        return self.with_neighbours(batch, fills, deviations)
+    def leave_one_out(self, batch: Standardised[Batch], cells: Tensor) -> LeaveOneOut:
+        encoded = self.coding.encode(batch.without_box())
+        results = torch.stack(self.inner.leave_one_out(encoded, self.coding.encode_mask(cells)), 1)
+        return LeaveOneOut(*self.coding.decode_leave_one_out(batch, results).unbind(1))
 
-    def with_neighbours(
-        self, batch: Batch, fills: Tensor, deviations: Tensor, excluded_weight: Tensor | float = 0
-    ) -> tuple[Tensor, Tensor]:
-        """The rows' own fills and deviations, with their neighbours. See `distance_basis` for `excluded_weight`."""
-        if self.smoother is None or batch.panel_features is None:
-            return fills, deviations
-        together = self.smoother.deviations(
-            batch.panel_features, deviations / self.coding.derivative(fills)
-        )
-        fills = self._beside_neighbours(batch, fills, excluded_weight)
-        return fills, together * self.coding.derivative(fills)
+    def tree_error_ratio(self, like: Tensor) -> Tensor:
+        ratio = torch.ones_like(like)
+        for trees in self.trees:
+            ratio = ratio * trees.error_ratio
+        return self.coding.unpermute(ratio)
 
-    def mask_keys(self, batch: Batch) -> Batch:
-        if self.smoother is None or batch.panel_features is None:
-            return batch
-        return mask_keys(batch, batch.panel_features, self.smoother.column_weights)
+    def prepack(self) -> PointKernel | None:
+        if self.coding.stored() is not None:
+            return None
+        kernel = self.inner.prepack()
+        if kernel is None or not self.trees:
+            return kernel
+        return PrepackedBoosted(kernel, [trees.prepack() for trees in self.trees])
 
-    def _beside_neighbours(
-        self, batch: Batch, fills: Tensor, excluded_weight: Tensor | float = 0
-    ) -> Tensor:
-        if self.smoother is None or batch.panel_features is None:
-            return fills
-        return self.coding.inverse_transform(
-            self.smoother(batch, batch.panel_features, self.coding.transform(fills), excluded_weight)
-        )
 
-    def reconstruct(self, batch: Batch, factors: int) -> Tensor:
-        """Every cell from the curves' first factors."""
-        points = self.blend.reconstruct(self.coding.encode(batch), factors)
-        return self.coding.decode(self.coding.scores(points))
+class PrepackedBoosted:
+    """The kernel of `Boosted`, for a table that needs no coding."""
 
-    def encode(self, batch: Batch) -> Tensor:
-        inside = self.coding.encode(batch)
-        return torch.cat([conveyor.encode(inside) for conveyor in self.blend.conveyors], 1)
+    def __init__(self, inner: PointKernel, trees: Sequence[PrepackedTrees]) -> None:
+        self.inner = inner
+        self.trees = trees
+        self.dtype = inner.dtype
+        self.in_features = inner.in_features
+        self.cost = inner.cost + sum(kernel.cost for kernel in trees)
 
-    def leave_one_out(self, batch: Batch, wanted: Tensor) -> Tensor:
-        """The curves' `SoftNeuron.leave_one_out` on the wanted numbers, (rows, 4, n)."""
-        inside = self.coding.encode(batch._replace(box=None))
-        return self.coding.leave_one_out(
-            batch, self.blend.leave_one_out(inside, self.coding.wanted(wanted))
-        )
-
-    def error_left_by_trees(self, like: Tensor) -> Tensor:
-        """The share of the curves' error that remains in each of the columns `like` (n,)."""
-        shares = torch.ones_like(like)
-        for neurons in self.trees:
-            shares = shares * neurons.error_ratio
-        return self.coding.unpermute(shares)
+    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        points = self.inner.points(values, known)
+        no_codes = np.empty((len(values), 0), values.dtype)
+        outputs = points
+        for trees in self.trees:
+            outputs = outputs + trees.corrections(values, known, points, no_codes)
+        return outputs

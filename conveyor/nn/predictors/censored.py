@@ -1,72 +1,107 @@
-"""What a model says of the gaps of standardised rows: their fills, and how far the truth may lie."""
+"""The predictor of censored gaps, which are known to lie in an interval, as below a detection limit."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.constraints.bounds import TruncatedNormal
-from conveyor.nn.predictors.boosted import Stages
-from conveyor.nn.preprocessing.columns import FARTHEST
-from conveyor.nn.statistics.calibration import Calibration, quantile
+from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
+from conveyor.nn.base.distributions import TruncatedNormal
+from conveyor.nn.base.units import Standardised, Transformed
+from conveyor.nn.predictors.base import Prediction, Predictor, Wrapper
+from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.preprocessing.columns import MAX_STANDARDISED
 
 
-class Forecaster(NamedTuple):
-    """Stages with the calibration that suits them. Every result is (rows, n)."""
+class Truncation(NamedTuple):
+    """Truncated normal distributions for some rows' cells, but for their locations.
 
-    stages: Stages
-    calibration: Calibration
+    They are normal on the log scale in the columns that have one.
 
-    def spreads(self, fills: Tensor, deviations: Tensor) -> Tensor:
-        """The calibrated deviations, of the logarithm where the coding takes that."""
-        return (deviations * self.calibration.std_scale / self.stages.coding.derivative(fills)).clamp_min(
-            1e-6
+    Attributes:
+        censored: (rows, n), a mask of the censored gaps.
+        low, high, std: (rows, n).
+    """
+
+    coding: IdentityCoding
+    censored: Tensor
+    low: Transformed[Tensor]
+    high: Transformed[Tensor]
+    std: Transformed[Tensor]
+
+    def _distribution(self, location: Standardised[Tensor]) -> TruncatedNormal:
+        return TruncatedNormal.between(self.coding.transform(location), self.std, self.low, self.high)
+
+    def mean(self, location: Standardised[Tensor]) -> Standardised[Tensor]:
+        distribution = self._distribution(location)
+        values = self.coding.inverse_transform(distribution.bin_centres().mT)
+        return (values * distribution.probabilities.mT).sum(1)
+
+    def quantile(self, location: Standardised[Tensor], probability: Tensor) -> Standardised[Tensor]:
+        return self.coding.inverse_transform(self._distribution(location).quantile(probability))
+
+
+@dataclass
+class CensoredPrediction(Prediction):
+    """A prediction in which some gaps have a truncated distribution."""
+
+    untruncated_mean: Standardised[Tensor]
+    truncation: Truncation
+
+    @property
+    def location(self) -> Standardised[Tensor]:
+        return self.untruncated_mean
+
+    def transformed_std(self, coding: IdentityCoding, std_scale: Tensor) -> Transformed[Tensor]:
+        return self.truncation.std
+
+    def where_censored(
+        self, location: Tensor, probability: Tensor, otherwise: Tensor
+    ) -> Standardised[Tensor]:
+        return torch.where(
+            self.truncation.censored, self.truncation.quantile(location, probability), otherwise
         )
 
-    def within(self, cuts: Tensor, fills: Tensor, spreads: Tensor) -> TruncatedNormal:
-        """The cells' distributions between their cuts, in the terms of `spreads`."""
-        coding = self.stages.coding
-        low, high = coding.transform(cuts.clamp(-FARTHEST, FARTHEST)).unbind(1)
-        return TruncatedNormal.of(coding.transform(fills), spreads, low, high)
 
-    def _mean(self, within: TruncatedNormal) -> Tensor:
-        return (self.stages.coding.inverse_transform(within.middles().mT) * within.weights.mT).sum(1)
+class Censored(Wrapper):
+    """A predictor whose censored gaps get the means of truncated normals, as in a Tobit model.
 
-    def centres(self, batch: Batch, cuts: Tensor, fills: Tensor, spreads: Tensor) -> Tensor:
-        """`fills`, with each cut gap's moved by what the row's other cuts tell.
+    That a gap lies in its interval also tells something of the row's other gaps. So the inner predictor is
+    asked again, with censored gaps taken as known at their means: a mean-field approximation. The context
+    must have censoring.
 
-        Half of those gaps are filled again with the others at their means, and then the others are.
-        """
-        cut = batch.cut_gaps()
-        odd = cut & (cut.cumsum(1) % 2 > 0)
-        for told in (odd, cut & ~odd):
-            given = batch.given(told, self._mean(self.within(cuts, fills, spreads)))
-            fills = torch.where(cut & ~told, self.stages.fills(given), fills)
-        return fills
+    Args:
+        std_scale: (n,), that of the inner predictor's `Calibration`.
+    """
 
-    def _cut(
-        self, batch: Batch, cuts: Tensor, fills: Tensor, deviations: Tensor
-    ) -> tuple[Tensor, TruncatedNormal]:
-        """The fills, and the cut gaps' distributions. Those get their means, which then tell the others."""
-        cut, spreads = batch.cut_gaps(), self.spreads(fills, deviations)
-        within = self.within(cuts, self.centres(batch, cuts, fills, spreads), spreads)
-        means = self._mean(within)
-        return torch.where(cut, means, self.stages.fills(batch.given(cut, means))), within
+    def __init__(self, inner: Predictor, std_scale: Tensor) -> None:
+        super().__init__(inner)
+        self.std_scale = std_scale
 
-    def fills(self, batch: Batch) -> Tensor:
-        if batch.cuts is None:
-            return self.stages.fills(batch)
-        return self._cut(batch, batch.cuts, *self.stages.fills_and_deviations(batch))[0]
+    def predict_mean(
+        self, batch: Standardised[Batch], context: Context = NO_CONTEXT
+    ) -> Standardised[Tensor]:
+        return self.predict(batch, context).mean
 
-    def interval(self, batch: Batch, level: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The fills, and how far below and above them the interval reaches."""
-        fills, deviations = self.stages.fills_and_deviations(batch)
-        chances = ((1 - level) / 2, (1 + level) / 2)
-        reaches = [quantile(self.calibration.residual_quantiles, chance) * deviations for chance in chances]
-        if batch.cuts is not None:
-            fills, within = self._cut(batch, batch.cuts, fills, deviations)
-            for k, chance in enumerate(chances):
-                end = self.stages.coding.inverse_transform(within.quantile(torch.full_like(fills, chance)))
-                reaches[k] = torch.where(batch.cut_gaps(), end - fills, reaches[k])
-        return fills, reaches[0].clamp_max(0), reaches[1].clamp_min(0)
+    def predict(self, batch: Standardised[Batch], context: Context = NO_CONTEXT) -> CensoredPrediction:
+        assert context.censoring is not None
+        uncensored = self.inner.predict(batch, context)
+        censored = context.censored_gaps(batch)
+        low, high = self.coding.transform(
+            context.censoring.clamp(-MAX_STANDARDISED, MAX_STANDARDISED)
+        ).unbind(1)
+        std = uncensored.transformed_std(self.coding, self.std_scale)
+        truncation = Truncation(self.coding, censored, low, high, std)
+
+        # Every other censored gap of a row informs the rest of them, and then the other way round.
+        location = uncensored.mean
+        first_half = censored & (censored.cumsum(1) % 2 > 0)
+        for given in (first_half, censored & ~first_half):
+            refilled = self.inner.predict_mean(batch.reveal(given, truncation.mean(location)), context)
+            location = torch.where(censored & ~given, refilled, location)
+
+        truncated_means = truncation.mean(location)
+        others = self.inner.predict_mean(batch.reveal(censored, truncated_means), context)
+        mean = torch.where(censored, truncated_means, others)
+        return CensoredPrediction(mean, uncensored.std, location, truncation)

@@ -1,90 +1,107 @@
-"""Between a table's standardised columns and the coordinates that the neurons work in."""
+"""Feature encoding: between a table's standardised columns and the features that the neurons read.
+
+Three layouts meet here:
+
+    columns     (rows, n)   the table's standardised columns, with one indicator for each level
+    features    (rows, d)   the p transformed numbers, and then a few coordinates for each category
+    outputs     (rows, n)   the p transformed numbers, and then a logit for each level. Trees add to these.
+"""
 
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.linalg import asinh
 from conveyor.nn.base.module import SerializableModule, check_consistent
+from conveyor.nn.base.units import Encoded, Standardised, Transformed
 from conveyor.nn.preprocessing.levels import OneHotEncoding
-from conveyor.nn.soft.converters import asinh
 
 
 class IdentityCoding:
-    """The coding of a table whose columns suit the neurons as they are.
-
-    Three sets of columns meet in a coding: the table's n; the d coordinates inside; and n scores, which
-    trees add to: the numbers as they are inside, and then a logit for each level.
-    """
+    """The coding of a table without categories or logarithms, whose three layouts are all the same."""
 
     levels: OneHotEncoding | None
 
     def __init__(self) -> None:
         self.levels = None
 
-    def to(self, *_: Any, **__: Any) -> Self:
+    def to(self, *args: Any, **kwargs: Any) -> Self:
         return self
 
-    def part(self) -> "Coding | None":
-        """What a model keeps of it."""
+    def stored(self) -> "Coding | None":
+        """The module that a model stores for this coding."""
         return None
 
-    def encode(self, batch: Batch) -> Batch:
-        """Rows (rows, n) in the coordinates (rows, d)."""
-        return Batch(batch.values, batch.known, batch.box)
-
-    def transform(self, x: Tensor) -> Tensor:
-        """The table's columns (..., n), with the logarithm taken of those that need it."""
+    def transform(self, x: Standardised[Tensor]) -> Transformed[Tensor]:
+        """The columns (..., n), log-transformed where they have a wide range."""
         return x
 
-    def inverse_transform(self, z: Tensor) -> Tensor:
-        """The inverse of `transform`."""
+    def inverse_transform(self, z: Transformed[Tensor]) -> Standardised[Tensor]:
         return z
 
-    def derivative(self, x: Tensor) -> Tensor:
-        """That of `inverse_transform`, where it gives x."""
+    def derivative(self, x: Standardised[Tensor]) -> Tensor:
+        """The derivative dx/dz of `inverse_transform`, where it gives x."""
         return torch.ones_like(x)
 
-    def codes(self, batch: Batch) -> Tensor:
+    def encode(self, batch: Standardised[Batch]) -> Encoded[Batch]:
+        """Columns as features."""
+        return batch
+
+    def encode_mask(self, cells: Tensor) -> Tensor:
+        """A mask of cells (rows, n) as one of features (rows, d), which is false for the categories."""
+        return cells
+
+    def level_codes(self, batch: Standardised[Batch]) -> Tensor:
         """Each category's level (rows, C), counted from 1, with 0 for a gap."""
         return batch.values[:, :0]
 
-    def scores(self, points: Tensor) -> Tensor:
-        """Points (rows, d) as scores (rows, n)."""
+    def to_outputs(self, points: Encoded[Tensor]) -> Tensor:
+        """Filled features as outputs."""
         return points
 
-    def decode(self, scores: Tensor) -> Tensor:
-        """Scores as the table's columns, (rows, n). Indicators get their chances."""
-        return scores
+    def decode_outputs(self, outputs: Tensor) -> Standardised[Tensor]:
+        """Outputs as columns. A category's indicators get the probabilities of its levels."""
+        return outputs
 
-    def deviations(self, fills: Tensor, inside: Tensor) -> Tensor:
-        """The standard deviations (rows, n) of fills whose coordinates have those (rows, d) inside."""
-        return inside
+    def decode(self, points: Encoded[Tensor]) -> Standardised[Tensor]:
+        """Filled features as columns."""
+        return self.decode_outputs(self.to_outputs(points))
 
-    def leave_one_out(self, batch: Batch, inside: Tensor) -> Tensor:
-        """`SoftNeuron.leave_one_out` (rows, 4, d) for the table's columns. Those of levels mean nothing."""
-        return inside
+    def decode_std(self, fills: Standardised[Tensor], std: Encoded[Tensor]) -> Standardised[Tensor]:
+        """The standard deviations of fills, by the delta method for numbers and √(p (1 - p)) for levels."""
+        return std
 
-    def wanted(self, cells: Tensor) -> Tensor:
-        """A mask (rows, d) of the numbers among a mask of cells (rows, n)."""
-        return cells
+    def decode_leave_one_out(
+        self, batch: Standardised[Batch], results: Encoded[Tensor]
+    ) -> Standardised[Tensor]:
+        """`SoftNeuron.leave_one_out` (rows, 4, d) as (rows, 4, n). The levels' entries mean nothing."""
+        return results
 
-    def unpermute(self, scores: Tensor) -> Tensor:
-        """(..., n) from the scores' order to the table's."""
-        return scores
+    def unpermute(self, outputs: Tensor) -> Tensor:
+        """A tensor (..., n) from the order of the outputs to that of the columns."""
+        return outputs
+
+    def feature_columns(self, n_columns: int) -> list[int]:
+        """For each feature, its column, or the first column of its category."""
+        return list(range(n_columns))
 
 
 class Coding(SerializableModule, IdentityCoding):
-    """A category takes a few coordinates, and a column that spans orders of magnitude its logarithm.
+    """A log transform for the numbers of wide range, and a few coordinates for each category.
 
-        inside = (asinh(x / knee) - shift) / gain
+        z = (asinh(x / scale) - shift) / gain
+
+    The asinh is a logarithm for large x that also takes zero and negative values.
 
     Args:
-        order: (n,), the table's columns: its p numbers, then the levels of one category after another.
-        logarithms: (3, p), the knee, shift and gain of each number. Without a knee it stays as it is.
-        indicators: (2, n - p), what a level's column holds for a zero, and how much more for a one.
-        levels: None if there are no categories.
+        order: (n,), the columns in the order of the outputs: the p numbers, then the levels by category.
+        log_parameters: (3, p), the scale, shift and gain of each number. A scale of zero leaves it as it
+            is.
+        indicator_scaling: (2, n - p), a standardised indicator's value for a zero, and its step to a one.
+        levels: the encoding of the categories, or None if there are none.
     """
 
     order: Tensor
@@ -105,120 +122,150 @@ class Coding(SerializableModule, IdentityCoding):
         self.levels = levels
 
     @property
-    def numbers(self) -> int:
+    def n_numbers(self) -> int:
         return self.log_parameters.shape[1]
 
     @property
-    def width(self) -> int:
-        return self.numbers + (len(self.levels.coordinates) if self.levels else 0)
+    def n_levels(self) -> int:
+        return self.indicator_scaling.shape[1]
 
-    def check(self) -> None:
-        levels = len(self.levels.level_category) if self.levels else 0
-        check_consistent(
-            self.log_parameters.shape == (3, self.numbers) and self.indicator_scaling.shape == (2, levels)
-        )
-        check_consistent(sorted(self.order.tolist()) == [*range(self.numbers + levels)])
+    @property
+    def n_features(self) -> int:
+        return self.n_numbers + (len(self.levels.feature_categories()) if self.levels else 0)
 
-    def part(self) -> Self:
+    def stored(self) -> Self:
         return self
 
     def with_levels(self, levels: OneHotEncoding | None) -> "Coding":
+        """This coding with another encoding of the categories."""
         return Coding(self.order, self.log_parameters, self.indicator_scaling, levels)
 
-    def with_indicators(self) -> "Coding":
-        """With a coordinate for each level."""
-        return self.with_levels(
-            self.levels and OneHotEncoding(self.levels.level_category, self.levels.count)
-        )
-
-    def _for_all(self) -> Tensor:
-        """`log_parameters` (3, n) for the table's columns."""
-        blank = self.log_parameters.new_tensor([[0], [0], [1]]).expand(-1, self.indicator_scaling.shape[1])
-        return self.unpermute(torch.cat([self.log_parameters, blank], 1))
-
-    def transform(self, x: Tensor) -> Tensor:
-        return _inward(x, self._for_all())
-
-    def inverse_transform(self, z: Tensor) -> Tensor:
-        return _outward(z, self._for_all())
-
-    def derivative(self, x: Tensor) -> Tensor:
-        return _slope(x, self._for_all())
-
-    def one_hot(self, batch: Batch) -> Tensor:
-        """The levels as zeros and ones, (rows, n - p), with zeros for a gap."""
-        levels, (zero, span) = self.order[self.numbers :], self.indicator_scaling
-        return (batch.values[:, levels] - zero) / span * batch.known[:, levels]
-
-    def encode(self, batch: Batch) -> Batch:
-        numbers = self.order[: self.numbers]
-        known = batch.known[:, numbers]
-        values, box = _inward(batch.values[:, numbers], self.log_parameters) * known, batch.box
-        if box is not None:
-            box = box[..., numbers]
-            box = torch.where(box.isfinite(), _inward(box.nan_to_num(0, 0, 0), self.log_parameters), box)
+    def with_one_hot_levels(self) -> "Coding":
+        """This coding with a feature for each level."""
         if self.levels is None:
-            return Batch(values, known, box)
-        hot = self.one_hot(batch)
-        # No one among its indicators is no level that the fit has seen.
-        present = (self.levels.total(hot) > 0.5).to(known.dtype)[:, self.levels.coordinates]
+            return self.with_levels(None)
+        return self.with_levels(OneHotEncoding(self.levels.level_category, self.levels.count))
+
+    def transform(self, x: Standardised[Tensor]) -> Transformed[Tensor]:
+        return _log_transform(x, self._log_parameters_by_column())
+
+    def inverse_transform(self, z: Transformed[Tensor]) -> Standardised[Tensor]:
+        return _inverse_log_transform(z, self._log_parameters_by_column())
+
+    def derivative(self, x: Standardised[Tensor]) -> Tensor:
+        return _derivative(x, self._log_parameters_by_column())
+
+    def _log_parameters_by_column(self) -> Tensor:
+        """`log_parameters` as (3, n), in the order of the columns."""
+        of_levels = self.log_parameters.new_tensor([[0], [0], [1]]).expand(-1, self.n_levels)
+        return self.unpermute(torch.cat([self.log_parameters, of_levels], 1))
+
+    def one_hot(self, batch: Standardised[Batch]) -> Tensor:
+        """The levels as zeros and ones, (rows, n - p), with zeros for a gap."""
+        columns = self.order[self.n_numbers :]
+        zero, step = self.indicator_scaling
+        return (batch.values[:, columns] - zero) / step * batch.known[:, columns]
+
+    def encode(self, batch: Standardised[Batch]) -> Encoded[Batch]:
+        numbers = self._encode_numbers(batch)
+        if self.levels is None:
+            return numbers
+        one_hot = self.one_hot(batch)
+        # A category whose indicators are all zero has a level that the fit has not seen, which is a gap.
+        has_level = (self.levels.sum_by_category(one_hot) > 0.5).to(numbers.known.dtype)
+        known = has_level[:, self.levels.feature_categories()]
+        box = numbers.box
         if box is not None:
-            free = torch.full_like(present, torch.inf)
-            box = torch.cat([box, torch.stack([-free, free], 1)], 2)
-        return Batch(
-            torch.cat([values, self.levels.embed(hot) * present], 1), torch.cat([known, present], 1), box
-        )
+            infinity = torch.full_like(known, torch.inf)
+            box = torch.cat([box, torch.stack([-infinity, infinity], 1)], 2)
+        values = torch.cat([numbers.values, self.levels.embed(one_hot) * known], 1)
+        return Batch(values, torch.cat([numbers.known, known], 1), box)
 
-    def codes(self, batch: Batch) -> Tensor:
-        return self.levels.codes(self.one_hot(batch)) if self.levels else super().codes(batch)
+    def _encode_numbers(self, batch: Standardised[Batch]) -> Batch:
+        columns = self.order[: self.n_numbers]
+        known = batch.known[:, columns]
+        values = _log_transform(batch.values[:, columns], self.log_parameters) * known
+        if batch.box is None:
+            return Batch(values, known)
+        box = batch.box[..., columns]
+        finite_box = _log_transform(box.nan_to_num(0, 0, 0), self.log_parameters)
+        return Batch(values, known, torch.where(box.isfinite(), finite_box, box))
 
-    def scores(self, points: Tensor) -> Tensor:
+    def encode_mask(self, cells: Tensor) -> Tensor:
+        return pad(cells[:, self.order[: self.n_numbers]], (0, self.n_features - self.n_numbers))
+
+    def level_codes(self, batch: Standardised[Batch]) -> Tensor:
+        return self.levels.codes(self.one_hot(batch)) if self.levels else super().level_codes(batch)
+
+    def to_outputs(self, points: Encoded[Tensor]) -> Tensor:
         if self.levels is None:
             return points
-        return torch.cat([points[:, : self.numbers], self.levels.logits(points[:, self.numbers :])], 1)
+        return torch.cat([points[:, : self.n_numbers], self.levels.logits(points[:, self.n_numbers :])], 1)
 
-    def decode(self, scores: Tensor) -> Tensor:
-        columns = [_outward(scores[:, : self.numbers], self.log_parameters)]
+    def decode_outputs(self, outputs: Tensor) -> Standardised[Tensor]:
+        columns = [_inverse_log_transform(outputs[:, : self.n_numbers], self.log_parameters)]
         if self.levels:
-            zero, span = self.indicator_scaling
-            columns.append(zero + span * self.levels.chances(scores[:, self.numbers :]))
+            zero, step = self.indicator_scaling
+            columns.append(zero + step * self.levels.probabilities(outputs[:, self.n_numbers :]))
         return self.unpermute(torch.cat(columns, 1))
 
-    def deviations(self, fills: Tensor, inside: Tensor) -> Tensor:
-        (zero, span), fills = self.indicator_scaling, fills[:, self.order]
-        chances = (fills[:, self.numbers :] - zero) / span
-        of_levels = span * (chances * (1 - chances)).clamp_min(1e-6).sqrt()
-        of_numbers = inside[:, : self.numbers] * _slope(fills[:, : self.numbers], self.log_parameters)
+    def decode_std(self, fills: Standardised[Tensor], std: Encoded[Tensor]) -> Standardised[Tensor]:
+        p = self.n_numbers
+        fills = fills[:, self.order]
+        zero, step = self.indicator_scaling
+        probabilities = (fills[:, p:] - zero) / step
+        of_levels = step * (probabilities * (1 - probabilities)).clamp_min(1e-6).sqrt()
+        of_numbers = std[:, :p] * _derivative(fills[:, :p], self.log_parameters)
         return self.unpermute(torch.cat([of_numbers, of_levels], 1))
 
-    def leave_one_out(self, batch: Batch, inside: Tensor) -> Tensor:
-        means, deviations, log_density, log_marginal = inside[..., : self.numbers].unbind(1)
-        slope = _slope(batch.values[:, self.order[: self.numbers]], self.log_parameters)
-        densities = (log_density - slope.log(), log_marginal - slope.log())
-        four = [_outward(means, self.log_parameters), deviations * slope, *densities]
-        return self.unpermute(
-            torch.nn.functional.pad(torch.stack(four, 1), (0, self.indicator_scaling.shape[1]))
-        )
+    def decode_leave_one_out(
+        self, batch: Standardised[Batch], results: Encoded[Tensor]
+    ) -> Standardised[Tensor]:
+        mean, std, log_density, log_marginal = results[..., : self.n_numbers].unbind(1)
+        derivative = _derivative(batch.values[:, self.order[: self.n_numbers]], self.log_parameters)
+        decoded = [
+            _inverse_log_transform(mean, self.log_parameters),
+            std * derivative,
+            log_density - derivative.log(),
+            log_marginal - derivative.log(),
+        ]
+        return self.unpermute(pad(torch.stack(decoded, 1), (0, self.n_levels)))
 
-    def wanted(self, cells: Tensor) -> Tensor:
-        return torch.nn.functional.pad(cells[:, self.order[: self.numbers]], (0, self.width - self.numbers))
+    def unpermute(self, outputs: Tensor) -> Tensor:
+        positions = torch.arange(len(self.order), device=outputs.device)
+        inverse_order = torch.zeros_like(positions).scatter(0, self.order, positions)
+        return outputs[..., inverse_order]
 
-    def unpermute(self, scores: Tensor) -> Tensor:
-        columns = torch.arange(len(self.order), device=scores.device)
-        return scores[..., torch.zeros_like(columns).scatter(0, self.order, columns)]
+    def feature_columns(self, n_columns: int) -> list[int]:
+        columns = self.order[: self.n_numbers].tolist()
+        if self.levels is None:
+            return columns
+        first_levels = torch.searchsorted(self.levels.level_category, self.levels.feature_categories())
+        return columns + self.order[self.n_numbers + first_levels].tolist()
+
+    def extra_repr(self) -> str:
+        return f"columns={len(self.order)}, features={self.n_features}"
+
+    def check(self) -> None:
+        n_levels = len(self.levels.level_category) if self.levels else 0
+        check_consistent(self.log_parameters.shape == (3, self.n_numbers))
+        check_consistent(self.indicator_scaling.shape == (2, n_levels))
+        check_consistent(sorted(self.order.tolist()) == [*range(self.n_numbers + n_levels)])
 
 
-def _inward(x: Tensor, log_parameters: Tensor) -> Tensor:
-    knee, shift, gain = log_parameters
-    return torch.where(knee > 0, (asinh(x / torch.where(knee > 0, knee, 1)) - shift) / gain, x)
+def _log_transform(x: Tensor, parameters: Tensor) -> Tensor:
+    scale, shift, gain = parameters
+    is_logarithmic = scale > 0
+    z = (asinh(x / torch.where(is_logarithmic, scale, 1)) - shift) / gain
+    return torch.where(is_logarithmic, z, x)
 
 
-def _outward(z: Tensor, log_parameters: Tensor) -> Tensor:
-    knee, shift, gain = log_parameters
-    growth = (z * gain + shift).clamp(-60, 60).exp()
-    return torch.where(knee > 0, knee * (growth - 1 / growth) / 2, z)
+def _inverse_log_transform(z: Tensor, parameters: Tensor) -> Tensor:
+    scale, shift, gain = parameters
+    exponential = (z * gain + shift).clamp(-60, 60).exp()
+    return torch.where(scale > 0, scale * (exponential - 1 / exponential) / 2, z)
 
 
-def _slope(x: Tensor, log_parameters: Tensor) -> Tensor:
-    knee, _, gain = log_parameters
-    return torch.where(knee > 0, gain * (x.square() + knee.square() + 1e-30).sqrt(), 1)
+def _derivative(x: Tensor, parameters: Tensor) -> Tensor:
+    scale, _, gain = parameters
+    return torch.where(scale > 0, gain * (x.square() + scale.square() + 1e-30).sqrt(), 1)

@@ -1,35 +1,51 @@
-"""The edge of a model: from the user's units and NaN to a `Batch`, and back."""
+"""Standardisation: from the user's units and NaN to a `Batch` of the modelled columns, and back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.batch import Batch, Context, RawRows
 from conveyor.nn.base.module import SerializableModule, check_consistent
+from conveyor.nn.base.units import Raw, Standardised
 from conveyor.nn.statistics.tails import ParetoTails
 from conveyor.nn.statistics.zero_inflation import ZeroInflation
 
-# Inside, a cell lies at most this many allowances out, so that squares stay finite in float32.
-FARTHEST = 1e8
-_MOST_LINKED, _MOST_LINKED_LEVELS = 300, 6
+# A standardised cell is clipped to this magnitude, so that its square stays finite in float32.
+MAX_STANDARDISED = 1e8
+_MAX_REGRESSORS = 300
+_MAX_REGRESSOR_LEVELS = 6
+
+
+class ColumnStats(NamedTuple):
+    """Summary statistics of some columns' known cells, each of shape (columns,)."""
+
+    minimum: Tensor
+    maximum: Tensor
+    mean: Tensor
+    std: Tensor
+
+    def take(self, columns: Tensor) -> "ColumnStats":
+        return ColumnStats._make(statistic[columns] for statistic in self)
 
 
 class Columns(SerializableModule):
-    """What a model knows of each of a table's N columns, and of the n that it models.
+    """The standard scaler of a table's N columns, with statistics of the n that are modelled.
 
-    Constant and empty columns are not modelled; their gaps get `centre`.
+        standardised = (x - centre) / scale
+
+    Constant and empty columns are not modelled, and their gaps get `centre`.
 
     Args:
-        centre, scale: (N,). Inside, a cell is (x - centre) / scale.
-        limits: (2, N), what fills are clipped to, in the user's units.
-        bounds: (2, N), the a priori limits that enter the projection, or None.
-        counts: (N,), the known cells seen in the fit.
-        active: (n,), the modelled columns.
-        profile: (4, n), their least and greatest value, mean and standard deviation, inside.
-        variable: (n,), the first column of each one's variable. A category's levels share it.
-        sparse: what is usual in the columns that mostly have one value.
-        tails: how far out true values go. None in format 1.
+        centre, scale: (N,). The scale is the paper's allowance.
+        clip_range: (2, N), what fills are clipped to, in the user's units.
+        box: (2, N), the a priori limits that enter the neurons' projection, or None.
+        counts: (N,), the known cells that the fit saw.
+        active: (n,), the indices of the modelled columns.
+        profile: (4, n), their standardised `ColumnStats`.
+        variable: (n,), the first column of each one's variable. The levels of a category share theirs.
+        zero_inflation: describes the columns that mostly have one value.
+        tails: describes how far out true values go. Models of format 1 have none.
     """
 
     centre: Tensor
@@ -57,101 +73,131 @@ class Columns(SerializableModule):
     ) -> None:
         super().__init__()
         self.register_buffers(
-            centre=centre, scale=scale, clip_range=clip_range, counts=counts, active=active
+            centre=centre,
+            scale=scale,
+            clip_range=clip_range,
+            counts=counts,
+            active=active,
+            profile=profile,
+            variable=variable,
+            box=box,
         )
-        self.register_buffers(profile=profile, variable=variable)
         self.zero_inflation = zero_inflation
-        self.register_buffer("box", None if box is None else box.clone())
         self.register_module("tails", tails)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state | {"_modules": {"tails": None} | state["_modules"]})
-
-    def check(self) -> None:
-        (width,), (n,) = self.centre.shape, self.active.shape
-        check_consistent(
-            self.scale.shape == self.counts.shape == (width,) and self.clip_range.shape == (2, width)
-        )
-        check_consistent(self.box is None or self.box.shape == (2, width))
-        check_consistent(
-            self.profile.shape == (4, n) and self.variable.shape == self.zero_inflation.share.shape == (n,)
-        )
-        check_consistent(self.tails is None or self.tails.median.shape == (n,))
-        active, variable = self.active.tolist(), self.variable.tolist()
-        check_consistent(
-            active and active == sorted(set(active) & set(range(width))) and set(variable) <= set(range(n))
-        )
+        super().__setstate__(state)
+        # A pickle of format 1 lacks it.
+        self._modules.setdefault("tails", None)
 
     @property
-    def is_binary(self) -> Tensor:
-        """Which of the n columns have only their least and their greatest value."""
-        (base, other, *rest), (least, most) = self.zero_inflation.frequent_values, self.profile[:2]
-        return (
-            (base == least)
-            & (other == most)
-            & (most > least)
-            & (rest[0] == base)
-            & ((self.zero_inflation.mean_excess - most + least).abs() < 1e-5 * (most - least))
-        )
+    def stats(self) -> Standardised[ColumnStats]:
+        return ColumnStats(*self.profile.unbind())
+
+    @property
+    def observed_range(self) -> Raw[Tensor]:
+        """The least and the greatest value that the fit saw, (2, N)."""
+        return self.scatter_active(self.profile[:2]) * self.scale + self.centre
+
+    @property
+    def variable_sizes(self) -> Tensor:
+        """How many columns each modelled column's variable has, (n,)."""
+        return self.variable.bincount()[self.variable]
 
     @property
     def is_level(self) -> Tensor:
-        """Which of the n columns are one of several that hold a category."""
-        return self.variable.bincount()[self.variable] > 1
+        """A mask (n,) of the columns that are one of a category's indicators."""
+        return self.variable_sizes > 1
 
     @property
-    def seen(self) -> Tensor:
-        """(2, N): the least and the greatest value that the fit saw, in the user's units."""
-        return self.scatter_active(self.profile[:2]) * self.scale + self.centre
+    def is_first(self) -> Tensor:
+        """A mask (n,) with one column for each variable."""
+        return self.variable == torch.arange(len(self.variable), device=self.variable.device)
 
-    def linked(self) -> Tensor:
-        """The columns that a small linear model can afford: numbers, and the levels of small categories."""
-        small = self.variable.bincount()[self.variable] <= _MOST_LINKED_LEVELS
-        return small.nonzero()[:, 0][: None if small.sum() <= _MOST_LINKED else 0]
+    @property
+    def is_binary(self) -> Tensor:
+        """A mask (n,) of the columns that have only their least and their greatest value."""
+        stats = self.stats
+        base, second, third = self.zero_inflation.frequent_values[:3]
+        span = stats.maximum - stats.minimum
+        has_two_values = (base == stats.minimum) & (second == stats.maximum) & (third == base)
+        excess_is_span = (
+            self.zero_inflation.mean_excess - stats.maximum + stats.minimum
+        ).abs() < 1e-5 * span
+        return has_two_values & (span > 0) & excess_is_span
+
+    def regressors(self) -> Tensor:
+        """The columns that a small linear model can afford: numbers and small categories, or none."""
+        affordable = (self.variable_sizes <= _MAX_REGRESSOR_LEVELS).nonzero()[:, 0]
+        return affordable if len(affordable) <= _MAX_REGRESSORS else affordable[:0]
 
     def select_active(self, cells: Tensor) -> Tensor:
-        """The modelled columns, (..., n), of (..., N)."""
+        """The modelled columns (..., n) of (..., N)."""
         return cells if len(self.active) == len(self.centre) else cells[..., self.active]
 
     def scatter_active(self, cells: Tensor) -> Tensor:
-        """(..., n) as (..., N), with zero in the columns that are not modelled."""
+        """A tensor (..., n) as (..., N), with zero in the columns that are not modelled."""
         if len(self.active) == len(self.centre):
             return cells
-        blank = cells.new_zeros(*cells.shape[:-1], len(self.centre))
-        return blank.scatter(-1, self.active.expand_as(cells), cells)
+        zeros = cells.new_zeros(*cells.shape[:-1], len(self.centre))
+        return zeros.scatter(-1, self.active.expand_as(cells), cells)
 
-    def standardise(self, rows: Batch) -> Batch:
-        """Rows (rows, N) in the user's units as the neurons take them, (rows, n)."""
+    def standardise_values(self, x: Raw[Tensor]) -> Standardised[Tensor]:
+        """Values or limits (..., N), which have no gaps, as (..., n)."""
+        return self.select_active((x - self.centre) / self.scale)
+
+    def standardise(self, rows: Raw[Batch]) -> Standardised[Batch]:
+        """Rows (rows, N) as (rows, n) in the model's dtype, with the model's box."""
         dtype = self.centre.dtype
-        values = ((rows.values - self.centre) * rows.known / self.scale).clamp(-FARTHEST, FARTHEST)
-        return self.boxed(
-            Batch(self.select_active(values).to(dtype), self.select_active(rows.known).to(dtype))
-        )
-
-    def boxed(self, batch: Batch) -> Batch:
-        """Standardised rows with the bounds attached."""
+        values = (rows.values - self.centre) * rows.known / self.scale
+        values = values.clamp(-MAX_STANDARDISED, MAX_STANDARDISED)
+        batch = Batch(self.select_active(values).to(dtype), self.select_active(rows.known).to(dtype))
         if self.box is None:
             return batch
-        box = self.select_active((self.box - self.centre) / self.scale)
+        box = self.standardise_values(self.box)
         return batch._replace(box=box.expand(batch.values.shape[0], *box.shape))
 
-    def restore(self, points: Tensor, dtype: torch.dtype, clip_range: Tensor | None) -> Tensor:
-        """Standardised points (..., n) in the user's units, (..., N), within `clip_range` (..., 2, N)."""
-        wide = torch.promote_types(dtype, points.dtype)
-        x = torch.addcmul(self.centre, self.scatter_active(points).to(wide), self.scale)
-        return (
-            x if clip_range is None else x.maximum(clip_range[..., 0, :]).minimum(clip_range[..., 1, :])
-        ).to(dtype)
+    def to_batch(self, x: Raw[Tensor]) -> Standardised[Batch]:
+        """Rows (rows, N) with NaN for a gap, standardised."""
+        return self.standardise(Batch.from_nan(x))
 
-    def errors_in_units(self, errors: Tensor) -> Tensor:
-        """Standardised errors (n,) in the user's units, (N,), with NaN for a column that was empty."""
+    def to_context(self, rows: RawRows) -> Context:
+        """The context of rows, standardised."""
+        if rows.censoring is None:
+            return Context(None, rows.panel_features)
+        return Context(self.standardise_values(rows.censoring).to(self.centre.dtype), rows.panel_features)
+
+    def restore(self, points: Standardised[Tensor], dtype: torch.dtype) -> Raw[Tensor]:
+        """Points (..., n) as (..., N) in the user's units and in this dtype."""
+        common_dtype = torch.promote_types(dtype, points.dtype)
+        return torch.addcmul(self.centre, self.scatter_active(points).to(common_dtype), self.scale).to(
+            dtype
+        )
+
+    def errors_in_units(self, errors: Standardised[Tensor]) -> Raw[Tensor]:
+        """Errors (n,) as (N,) in the user's units, with NaN for a column that was empty."""
         return (self.scatter_active(errors) * self.scale).masked_fill(self.counts == 0, torch.nan)
 
-    def round_off_noise(self, filled: Tensor) -> Tensor:
-        """Rows without the last digits that standardising disturbed, so that a drawn 0.3 is 0.3 again."""
-        digits = 13 if self.centre.dtype == filled.dtype == torch.float64 else 5
-        size = filled.abs().maximum(self.centre.abs()).clamp_min(1e-20)
-        factor = 10 ** (digits - size.log10().floor()).clamp(0, 22)
-        return torch.where(factor * self.scale > 1e4, (filled * factor).round() / factor, filled).to(
-            filled.dtype
-        )
+    def round_off_noise(self, x: Raw[Tensor]) -> Raw[Tensor]:
+        """Rows without the last digits, which standardising disturbed, so that a drawn 0.3 is 0.3 again."""
+        digits = 13 if self.centre.dtype == x.dtype == torch.float64 else 5
+        magnitude = x.abs().maximum(self.centre.abs()).clamp_min(1e-20)
+        factor = 10 ** (digits - magnitude.log10().floor()).clamp(0, 22)
+        is_harmless = factor * self.scale > 1e4
+        return torch.where(is_harmless, (x * factor).round() / factor, x).to(x.dtype)
+
+    def extra_repr(self) -> str:
+        return f"columns={len(self.centre)}, modelled={len(self.active)}"
+
+    def check(self) -> None:
+        (width,) = self.centre.shape
+        (n,) = self.active.shape
+        check_consistent(self.scale.shape == self.counts.shape == (width,))
+        check_consistent(self.clip_range.shape == (2, width))
+        check_consistent(self.box is None or self.box.shape == (2, width))
+        check_consistent(self.profile.shape == (4, n))
+        check_consistent(self.variable.shape == self.zero_inflation.share.shape == (n,))
+        check_consistent(self.tails is None or self.tails.median.shape == (n,))
+        active = self.active.tolist()
+        check_consistent(active and active == sorted(set(active) & set(range(width))))
+        check_consistent(set(self.variable.tolist()) <= set(range(n)))

@@ -1,8 +1,8 @@
-"""The one place that decides how a part runs: in a kernel, or in its plain torch form.
+"""The choice between a module's kernel and its torch form.
 
-    a CPU, and no gradient needed       a kernel, on `torch.get_num_threads()` threads
-    torch.compile, export, meta         the plain form, on all rows at once
-    autograd, an accelerator, a hook    the plain form, in chunks
+    a CPU, and no gradient is needed                a kernel, on `torch.get_num_threads()` threads
+    torch.compile, export, the meta device          torch, on all rows at once
+    autograd, an accelerator, a hook, a subclass    torch, in chunks
 
 The decorators here put that choice around a method, whose body is then only its equation.
 """
@@ -16,14 +16,16 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from conveyor.kernels import availability
 from conveyor.kernels.threads import in_pieces
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.runtime import chunks, prepack_cache
+from conveyor.nn.runtime.prepack_cache import Prepackable, to_array
 
 
-class Kernelled(Protocol):
-    """A part's tensors as a kernel takes them.
+class Prepacked(Protocol):
+    """A module's weights in the layout that its kernel reads.
 
     Attributes:
         cost: about how many vector operations a row takes.
@@ -31,45 +33,47 @@ class Kernelled(Protocol):
 
     cost: int
     dtype: torch.dtype
-    width: int
+    in_features: int
 
 
-class Packed(Kernelled, Protocol):
-    """A part that gives points."""
+class PointKernel(Prepacked, Protocol):
+    """The kernel of something that maps rows to points: a neuron, a conveyor, a blend or a predictor."""
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The part's points (rows, n) for a batch without a box."""
+        """The points (rows, n) for a batch without a box."""
 
 
-class RowWise(SerializableModule):
-    """A part that takes each row of a batch on its own."""
+class TableKernel(Protocol):
+    """The kernel of a whole model, in the user's units."""
+
+    cost: int
+
+    def fill(self, x: np.ndarray, filled: np.ndarray) -> bool:
+        """Write the filled rows to `filled` and return True, or return False if `x` has an infinity."""
+
+
+class RowModule(SerializableModule):
+    """A module that maps each row of a batch on its own, so that the rows can be cut up in any way."""
 
     @property
-    def width(self) -> int:
-        raise NotImplementedError
-
-    @property
-    def by_gaps(self) -> bool:
-        """Whether the cost of a row grows with its gap count, so that sorting the rows pays."""
+    def groups_by_gaps(self) -> bool:
+        """Whether a row's cost grows with its number of gaps, so that sorting the rows pays."""
         return False
 
     def memory_per_row(self, gaps: int) -> int:
-        """How many numbers the plain form holds at once for a row with so many gaps."""
-        raise NotImplementedError
+        """How many numbers the torch form holds at once for a row with so many gaps."""
+        return 1
 
-    def prepack(self) -> Kernelled | None:
-        """The part as a kernel takes it, or None if none does."""
+    def prepack(self) -> Prepacked | None:
+        """The weights as a kernel reads them, or None if the module has no kernel."""
         return None
 
 
 P = ParamSpec("P")
-R = TypeVar("R", bound=RowWise)
+R = TypeVar("R", bound=RowModule)
 T = TypeVar("T")
-Method = Callable[Concatenate[R, Batch, P], T]
-
-
-def points(packed: Packed, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return packed.points(values, known)
+RowMethod = Callable[Concatenate[R, Batch, P], Tensor]
+SumMethod = Callable[[R, Batch], list[Tensor]]
 
 
 def is_traced(x: Tensor) -> bool:
@@ -77,72 +81,76 @@ def is_traced(x: Tensor) -> bool:
     return torch.compiler.is_compiling() or x.is_meta
 
 
-def packed_for(part: prepack_cache.Packable[T], x: Tensor) -> T | None:
-    """The part as a kernel takes it, if a kernel may run on `x`."""
-    if is_traced(x) or not prepack_cache.is_plain(x) or _is_watched():
+def prepacked_for(module: Prepackable[T], x: Tensor) -> T | None:
+    """The module's prepacked weights, if a kernel may run on `x`."""
+    if is_traced(x) or not prepack_cache.is_kernel_readable(x):
         return None
-    differentiating = torch.is_grad_enabled()
-    return None if differentiating and x.requires_grad else prepack_cache.of(part, differentiating)
+    grad_enabled = torch.is_grad_enabled()
+    if (grad_enabled and x.requires_grad) or _is_intercepted() or not availability.kernels_available():
+        return None
+    return prepack_cache.get(module, grad_enabled=grad_enabled)
 
 
-def _is_watched() -> bool:
-    """Whether something follows torch's operations, and so would miss a kernel's."""
-    return (
-        torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch._C._is_tracing()
-        or forward_ad._current_level >= 0
-    )
+def _is_intercepted() -> bool:
+    """Whether something follows torch's operations, such as `vmap`, and so would miss a kernel's."""
+    try:
+        return (
+            torch._C._are_functorch_transforms_active()
+            or torch._C._len_torch_dispatch_stack() > 0
+            or torch._C._is_tracing()
+            or forward_ad._current_level >= 0
+        )
+    except (AttributeError, TypeError) as error:
+        # torch has no public way to ask. Without an answer, only the torch form is safe.
+        availability.warn_of_fallback(f"This torch lacks a function that the kernels need ({error})")
+        return True
 
 
-def _packed_for_batch(part: RowWise, batch: Batch) -> Kernelled | None:
-    return packed_for(part, batch.values) if batch.box is None and batch.rows else None
+def points_kernel(prepacked: PointKernel, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    return prepacked.points(values, known)
 
 
-def _tensors(arguments: Iterable[object]) -> list[Tensor]:
-    return [own for own in arguments if isinstance(own, Tensor)]
-
-
-def _of_rows(arguments: Iterable[Any], rows: Tensor | slice) -> Any:
-    return [own[rows] if isinstance(own, Tensor | np.ndarray) else own for own in arguments]
-
-
-def _in_kernel(kernel: Callable[..., T], packed: Kernelled, batch: Batch, *more: object) -> list[T]:
-    """The kernel's results for consecutive pieces of the rows."""
-    check_consistent(batch.values.shape == batch.known.shape == (batch.rows, packed.width))
-    values, known = (prepack_cache.array(own.to(packed.dtype)) for own in (batch.values, batch.known))
-    arrays = [prepack_cache.array(own) if isinstance(own, Tensor) else own for own in more]
-
-    def piece(rows: slice) -> T:
-        return kernel(packed, values[rows], known[rows], *_of_rows(arrays, rows))
-
-    return in_pieces(piece, batch.rows, packed.cost, torch.get_num_threads())
-
-
-def by_rows(
-    kernel: Callable[..., np.ndarray] | None = None, memory_per_row: Callable[..., int] = lambda *_: 0
-) -> Callable[[Method[R, P, Tensor]], Method[R, P, Tensor]]:
-    """For a method that gives a result (rows, ...) for a batch. Any further tensors have those rows too.
+def with_kernel(kernel: Callable[..., np.ndarray]) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
+    """Decorate a method that maps a batch to (rows, ...), so that a kernel runs instead where it may.
 
     Args:
-        kernel: the method's twin, of the packed part, the values, the mask and the further arguments.
-        footprint: of the part, a gap count and the further arguments: what the method adds to the part's.
+        kernel: takes the prepacked weights, the values, the mask, and the method's further arguments.
+            Any tensors among those must have the batch's rows too.
     """
 
-    def decorate(method: Method[R, P, Tensor]) -> Method[R, P, Tensor]:
+    def decorate(method: RowMethod[R, P]) -> RowMethod[R, P]:
         @functools.wraps(method)
-        def run(part: R, batch: Batch, /, *more: P.args, **named: P.kwargs) -> Tensor:
+        def run(module: R, batch: Batch, /, *args: P.args, **kwargs: P.kwargs) -> Tensor:
+            prepacked = _prepacked_for_batch(module, batch, args)
+            if prepacked is None:
+                return method(module, batch, *args, **kwargs)
+            pieces = _run_kernel(kernel, prepacked, batch, args)
+            return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
+
+        return run
+
+    return decorate
+
+
+def in_chunks(
+    extra_memory: Callable[[Any], int] = lambda module: 0,
+) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
+    """Decorate a method that maps a batch to (rows, ...), so that it takes a chunk of rows at a time.
+
+    Args:
+        extra_memory: of the module: what the method needs for a row beyond `memory_per_row`.
+    """
+
+    def decorate(method: RowMethod[R, P]) -> RowMethod[R, P]:
+        @functools.wraps(method)
+        def run(module: R, batch: Batch, /, *args: P.args, **kwargs: P.kwargs) -> Tensor:
             if is_traced(batch.values):
-                return method(part, batch, *more, **named)
-            needed = torch.is_grad_enabled() and any(own.requires_grad for own in _tensors(more))
-            if kernel and not needed and (packed := _packed_for_batch(part, batch)):
-                pieces = _in_kernel(kernel, packed, batch, *more)
-                return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
-            return chunks.in_chunks(
-                lambda rows, chunk: method(part, chunk, *_of_rows(more, rows), **named),
+                return method(module, batch, *args, **kwargs)
+            return chunks.map_chunks(
+                lambda rows, chunk: method(module, chunk, *_take_rows(args, rows), **kwargs),
                 batch,
-                lambda gaps: part.memory_per_row(gaps) + memory_per_row(part, gaps, *more),
-                part.by_gaps,
+                lambda gaps: module.memory_per_row(gaps) + extra_memory(module),
+                by_gaps=module.groups_by_gaps,
             )
 
         return run
@@ -150,52 +158,78 @@ def by_rows(
     return decorate
 
 
-def over_rows(
+def summed_over_rows(
     kernel: Callable[..., list[np.ndarray]], unpack: Callable[..., list[Tensor]]
-) -> Callable[[Callable[[R, Batch], list[Tensor]]], Callable[[R, Batch], list[Tensor]]]:
-    """For a method that gives sums over the rows of a batch that has some.
+) -> Callable[[SumMethod[R]], SumMethod[R]]:
+    """Decorate a method that gives sums over a batch's rows, to run in a kernel or else in chunks.
 
     Args:
-        kernel, unpack: its twin: sums for a piece of the rows, and their total as the method gives it.
+        kernel: gives the sums for some of the rows, in its own layout.
+        unpack: takes the prepacked weights and the total of those sums, and gives the method's layout.
     """
 
-    def decorate(method: Callable[[R, Batch], list[Tensor]]) -> Callable[[R, Batch], list[Tensor]]:
+    def decorate(method: SumMethod[R]) -> SumMethod[R]:
         @functools.wraps(method)
-        def run(part: R, batch: Batch) -> list[Tensor]:
-            if packed := _packed_for_batch(part, batch):
-                return unpack(packed, functools.reduce(added, _in_kernel(kernel, packed, batch)))
-            each = (
-                method(part, chunk) for _, chunk in chunks.split(batch, part.memory_per_row, part.by_gaps)
-            )
-            return functools.reduce(added, each)
+        def run(module: R, batch: Batch) -> list[Tensor]:
+            prepacked = _prepacked_for_batch(module, batch, ())
+            if prepacked is not None:
+                pieces = _run_kernel(kernel, prepacked, batch, ())
+                return unpack(prepacked, functools.reduce(add_elementwise, pieces))
+            split = chunks.split_by_gaps if module.groups_by_gaps else chunks.split
+            sums = (method(module, chunk) for _, chunk in split(batch, module.memory_per_row))
+            return functools.reduce(add_elementwise, sums)
 
         return run
 
     return decorate
 
 
-def added(totals: list[Any], terms: list[Any]) -> list[Any]:
+def add_elementwise(totals: list[Any], terms: list[Any]) -> list[Any]:
     return [total + term for total, term in zip(totals, terms, strict=True)]
 
 
-class PackedTable(Protocol):
-    """A whole model as kernels take it, in the user's units."""
-
-    cost: int
-
-    def fill(self, x: np.ndarray, filled: np.ndarray) -> bool:
-        """Write rows with NaN for a gap to `filled`, unless they hold an infinity."""
-
-
-def fill(
-    model: prepack_cache.Packable[PackedTable], x: Tensor, plainly: Callable[[Tensor], Tensor]
+def fill_table(
+    model: Prepackable[TableKernel], x: Tensor, torch_form: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Rows (..., n) filled by kernels, without one torch operation, or else `plainly`."""
-    if (packed := packed_for(model, x)) is None:
-        return plainly(x)
-    rows = prepack_cache.array(x).reshape(-1, x.shape[-1])
+    """Rows (..., N) filled by the whole model's kernel, with no torch operation, or by `torch_form`."""
+    kernel = prepacked_for(model, x)
+    if kernel is None:
+        return torch_form(x)
+    rows = to_array(x).reshape(-1, x.shape[-1])
     filled = np.empty_like(rows)
-    done = in_pieces(
-        lambda own: packed.fill(rows[own], filled[own]), len(rows), packed.cost, torch.get_num_threads()
-    )
-    return torch.from_numpy(filled.reshape(x.shape)) if all(done) else plainly(x)
+
+    def fill_piece(piece: slice) -> bool:
+        return kernel.fill(rows[piece], filled[piece])
+
+    if not all(in_pieces(fill_piece, len(rows), kernel.cost, torch.get_num_threads())):
+        # The torch form raises the error that names the infinity.
+        return torch_form(x)
+    return torch.from_numpy(filled.reshape(x.shape))
+
+
+def _prepacked_for_batch(module: RowModule, batch: Batch, args: Iterable[object]) -> Prepacked | None:
+    """The prepacked weights, if a kernel may run on the batch and on these further arguments."""
+    if is_traced(batch.values) or batch.box is not None or batch.rows == 0:
+        return None
+    if torch.is_grad_enabled() and any(isinstance(arg, Tensor) and arg.requires_grad for arg in args):
+        return None
+    return prepacked_for(module, batch.values)
+
+
+def _take_rows(args: Iterable[Any], rows: Tensor | slice) -> Any:
+    return [arg[rows] if isinstance(arg, Tensor | np.ndarray) else arg for arg in args]
+
+
+def _run_kernel(
+    kernel: Callable[..., T], prepacked: Prepacked, batch: Batch, args: Iterable[Any]
+) -> list[T]:
+    """The kernel's results for consecutive pieces of the rows."""
+    check_consistent(batch.values.shape == batch.known.shape == (batch.rows, prepacked.in_features))
+    values = to_array(batch.values.to(prepacked.dtype))
+    known = to_array(batch.known.to(prepacked.dtype))
+    arrays = [to_array(arg) if isinstance(arg, Tensor) else arg for arg in args]
+
+    def run_piece(rows: slice) -> T:
+        return kernel(prepacked, values[rows], known[rows], *_take_rows(arrays, rows))
+
+    return in_pieces(run_piece, batch.rows, prepacked.cost, torch.get_num_threads())

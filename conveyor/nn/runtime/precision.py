@@ -1,4 +1,4 @@
-"""Where 16 bits will not do."""
+"""Suspending mixed precision where 16 bits are not enough."""
 
 import contextlib
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Suspend autocast, whose 16-bit products would ruin the solves."""
+    """A context without autocast, whose 16-bit products would ruin the solves."""
     if device.type == "meta":
         return contextlib.nullcontext()
     return torch.autocast(device.type, enabled=False)

@@ -1,97 +1,149 @@
-"""Parts as the kernels take them, kept for as long as nothing in the part changes.
+"""A cache of prepacked weights: a module's tensors in the layout that its kernel reads.
 
-Version counters miss a write through `.data` or NumPy, so the tensors' very bytes are compared. That
-takes microseconds, where packing anew takes a millisecond.
+An entry is valid for as long as nothing in its module changes. Version counters miss a write through
+`.data` or NumPy, so the tensors' bytes are compared at each call, along with the submodules, the hooks
+and the plain attributes. That takes microseconds, where packing anew takes a millisecond.
 """
 
+import operator
 import weakref
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from conveyor.nn.base.module import check_all
+from conveyor.nn.base.module import check_all, is_built_in
 
 T = TypeVar("T", covariant=True)
 
+_TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
 
-class Packable(Protocol[T]):
+
+class Prepackable(Protocol[T]):
+    """A module that may have a kernel."""
+
     def modules(self) -> Iterator[nn.Module]: ...
 
     def prepack(self) -> T | None: ...
 
 
-def is_plain(x: Tensor) -> bool:
-    """Whether a kernel can read this tensor of numbers."""
+def is_kernel_readable(x: Tensor) -> bool:
+    """Whether a kernel can read this floating-point tensor."""
     return type(x) in (Tensor, nn.Parameter) and x.is_cpu and x.dtype in (torch.float32, torch.float64)
 
 
-def array(x: Tensor) -> np.ndarray:
+def to_array(x: Tensor) -> np.ndarray:
     return np.ascontiguousarray(x.numpy(force=True))
 
 
-class _Pack(Generic[T]):
-    """What a part consisted of at some time, and its packed form if that has been asked for."""
+class _Snapshot:
+    """The objects that a module consists of at some time. It does not keep the module itself alive.
 
-    def __init__(self, part: Packable[T]) -> None:
-        modules = list(part.modules())
-        held = [own.values() for module in modules for own in (module._parameters, module._buffers)]
-        hooks = [own.values() for m in modules[1:] for own in (m._forward_hooks, m._forward_pre_hooks)]
-        self.slots: list[Iterable[object]] = [*held, *hooks, *(m._modules.values() for m in modules)]
-        # Held, so that no other object can take the identity of one of these.
-        self.members = [*chain.from_iterable(self.slots)]
-        self.identities = [*map(id, self.members)]
-        self.tensors = [tensor for tensor in chain.from_iterable(held) if tensor is not None]
-        self.hooked = any(hooks)
-        self.addresses: list[int] = []
-        self.views: list[Any] = []
-        self.copies: list[bytes] = []
-        self.packed: T | None = None
+    Attributes:
+        tensors: all parameters and buffers.
+        is_customised: whether a hook, a subclass or a replaced method may change what `forward` does.
+    """
 
-    def has_same_members(self) -> bool:
-        return [*map(id, chain.from_iterable(self.slots))] == self.identities
+    def __init__(self, root: Prepackable[Any]) -> None:
+        modules = list(root.modules())
+        tensor_dicts = [group for module in modules for group in (module._parameters, module._buffers)]
+        hook_dicts = [group for m in modules for group in (m._forward_hooks, m._forward_pre_hooks)]
+        child_dicts = [module._modules for module in modules]
+        self.tensors = [tensor for group in tensor_dicts for tensor in group.values() if tensor is not None]
 
-    def has_same_values(self) -> bool:
-        return (
-            bool(self.addresses)
-            and [*map(Tensor.data_ptr, self.tensors)] == self.addresses
-            and all(map(bytes.startswith, self.copies, self.views))
+        # These views follow their dicts, and `members` remembers what they held.
+        self._views: list[Iterable[object]] = [
+            d.values() for d in (*tensor_dicts, *hook_dicts, *child_dicts)
+        ]
+        self._members = [*chain.from_iterable(self._views)]
+
+        self._submodules = modules[1:]
+        self._types = [*map(type, modules)]
+        self._namespaces = [*map(vars, modules)]
+        self._sizes = [*map(len, self._namespaces)]
+        attributes = [
+            (space, name) for space in self._namespaces for name in space.keys() - _TORCH_ATTRIBUTES
+        ]
+        self._attribute_owners = [space for space, _ in attributes]
+        self._attribute_names = [name for _, name in attributes]
+        self._attribute_values = [space[name] for space, name in attributes]
+
+        self.is_customised = (
+            any(hook_dicts)
+            or not all(map(is_built_in, modules))
+            or any(map(callable, self._attribute_values))
         )
 
-    def is_readable(self) -> bool:
-        numbers = [tensor for tensor in self.tensors if tensor.is_floating_point()]
+    def matches(self, root: Prepackable[Any]) -> bool:
+        """Whether the module still consists of the very same objects."""
+        members = [*chain.from_iterable(self._views)]
+        attribute_values = map(dict.get, self._attribute_owners, self._attribute_names, repeat(self))
         return (
-            all(map(is_plain, numbers))
-            and len({tensor.dtype for tensor in numbers}) == 1
+            len(members) == len(self._members)
+            and all(map(operator.is_, members, self._members))
+            and all(map(operator.is_, attribute_values, self._attribute_values))
+            and [*map(len, self._namespaces)] == self._sizes
+            and [type(root), *map(type, self._submodules)] == self._types
+        )
+
+    def is_kernel_readable(self) -> bool:
+        floats = [tensor for tensor in self.tensors if tensor.is_floating_point()]
+        return (
+            all(map(is_kernel_readable, floats))
+            and len({tensor.dtype for tensor in floats}) == 1
             and all(tensor.is_cpu and tensor.is_contiguous() for tensor in self.tensors)
         )
 
 
-_PACKS: "weakref.WeakKeyDictionary[Packable[Any], _Pack[Any]]" = weakref.WeakKeyDictionary()
+class _Entry(Generic[T]):
+    """A module's snapshot and, once they were asked for, its prepacked weights and its tensors' bytes."""
 
+    def __init__(self, module: Prepackable[T]) -> None:
+        self.snapshot = _Snapshot(module)
+        self.prepacked: T | None = None
+        self._addresses: list[int] = []
+        self._arrays: list[Any] = []
+        self._bytes: list[bytes] = []
 
-def of(part: Packable[T], differentiating: bool) -> T | None:
-    """The packed part, or None if it needs a gradient, has a hook inside, or is not on the CPU."""
-    prepack = _PACKS.get(part)
-    if prepack is None or not prepack.has_same_members():
-        prepack = _PACKS[part] = _Pack(part)
-    if prepack.hooked or (differentiating and any(tensor.requires_grad for tensor in prepack.tensors)):
-        return None
-    if prepack.has_same_values():
-        return prepack.packed
-    # Other threads may be reading the old pack, so the new one is whole before it takes its place.
-    prepack = _Pack(part)
-    if prepack.is_readable():
-        check_all(part.modules())
-        prepack.views = [tensor.numpy(force=True).reshape(-1) for tensor in prepack.tensors]
-        prepack.addresses, prepack.copies = (
-            [*map(Tensor.data_ptr, prepack.tensors)],
-            [*map(bytes, prepack.views)],
-        )
+    def prepack(self, module: Prepackable[T]) -> None:
+        # Kernels check no bounds.
+        check_all(module.modules())
+        tensors = self.snapshot.tensors
+        self._addresses = [*map(Tensor.data_ptr, tensors)]
+        self._arrays = [tensor.numpy(force=True).reshape(-1) for tensor in tensors]
+        self._bytes = [*map(bytes, self._arrays)]
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            prepack.packed = part.prepack()
-    _PACKS[part] = prepack
-    return prepack.packed
+            self.prepacked = module.prepack()
+
+    def is_current(self) -> bool:
+        """Whether the tensors still hold the values that were prepacked."""
+        return (
+            bool(self._addresses)
+            and [*map(Tensor.data_ptr, self.snapshot.tensors)] == self._addresses
+            and all(map(bytes.startswith, self._bytes, self._arrays))
+        )
+
+
+_ENTRIES: "weakref.WeakKeyDictionary[Prepackable[Any], _Entry[Any]]" = weakref.WeakKeyDictionary()
+
+
+def get(module: Prepackable[T], *, grad_enabled: bool) -> T | None:
+    """The module's prepacked weights, or None if it needs a gradient, is customised or is not on a CPU."""
+    entry = _ENTRIES.get(module)
+    if entry is None or not entry.snapshot.matches(module):
+        entry = _ENTRIES[module] = _Entry(module)
+    if entry.snapshot.is_customised:
+        return None
+    if grad_enabled and any(tensor.requires_grad for tensor in entry.snapshot.tensors):
+        return None
+    if entry.is_current():
+        return entry.prepacked
+    # Other threads may be reading the old entry, so the new one is whole before it takes its place.
+    entry = _Entry(module)
+    if entry.snapshot.is_kernel_readable():
+        entry.prepack(module)
+    _ENTRIES[module] = entry
+    return entry.prepacked

@@ -1,1 +1,1 @@
-"""The soft neuron: a curve whose positions are all weighed, with a joint linear neuron at each."""
+"""The soft neuron: a mixture of Student-t distributions whose components lie along a curve."""

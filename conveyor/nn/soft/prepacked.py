@@ -1,8 +1,7 @@
-"""A soft neuron as the kernels take it. Each method is the twin of the neuron's."""
+"""A soft neuron in the layout that its kernels read."""
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -12,94 +11,122 @@ from torch.nn.functional import pad
 from conveyor.kernels import simd
 from conveyor.kernels.soft import fill, leave_one_out, sums
 from conveyor.kernels.soft.solve import Curve
-from conveyor.nn.runtime.prepack_cache import array
+from conveyor.nn.runtime.prepack_cache import to_array
+from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.soft.summator import SoftSummator
 
-if TYPE_CHECKING:
-    from conveyor.nn.soft.neuron import SoftNeuron
-
-_LOG_PRIOR_OF_NO_STRETCH = -1e30
+_LOG_PRIOR_OF_PADDING = -1e30
 
 
 class PrepackedSoftNeuron:
-    """The stretches lie in the lanes, in as many blocks as they fill. Spare lanes have no weight."""
+    """The kernels of a `SoftNeuron` with full covariances. Each method matches the neuron's of that name.
 
-    def __init__(self, neuron: "SoftNeuron", roots: Tensor) -> None:
-        summator, warp = neuron.summator, neuron.converters
-        self.dtype, self.roots, self.nodes = roots.dtype, roots, summator.means.detach().clone()
-        (stretches, m, n), self.lanes = self.nodes.shape, simd.count(array(roots).dtype)
-        self.in_block = min(self.lanes, 1 << (stretches - 1).bit_length())
-        self.blocks, self.width = -(-stretches // self.in_block), n
-        precision = roots @ roots.mT
-        pulls = self.nodes @ precision
-        # Whole pairs of vectors, and a whole one behind the start of the last entry.
-        pairs = -(-((n + m - 1) * self.in_block + self.lanes) // (2 * self.lanes))
-        table = roots.new_zeros(self.blocks, n, 2 * pairs * self.lanes)
-        entries = table[..., : (n + m) * self.in_block].unflatten(2, (n + m, self.in_block))
-        entries[:, :, :n], entries[:, :, n:] = (
-            self._blocked(own, self.in_block) for own in (precision, pulls.mT)
-        )
+    The C groups lie side by side in the lanes of SIMD vectors, in as many blocks as they fill. Spare
+    lanes hold components of no weight. `kernels.soft.solve` describes the arrays.
+
+    Args:
+        roots: (C, n, n), the Cholesky factors of the groups' precision matrices.
+    """
+
+    def __init__(self, summator: SoftSummator, converters: WarpConverters, roots: Tensor) -> None:
+        n_groups, group_size, n = summator.means.shape
+        self.dtype = roots.dtype
+        self.in_features = n
+        self.roots = roots
+        self.means = summator.means.detach().clone()
         self.log_prior = summator.log_prior - summator.log_prior.logsumexp((0, 1))
-        log_root = roots.diagonal(0, 1, 2).abs().log().sum(1, True)
-        columns = torch.stack([warp.pivot, warp.width, warp.shift, warp.gain, *warp.limits])
-        self.curve = Curve(
-            array(table),
-            self._in_lanes((pulls * self.nodes).sum(2)),
-            self._in_lanes(self.log_prior + log_root, _LOG_PRIOR_OF_NO_STRETCH),
-            array(pad(columns, (0, -n % self.lanes), value=1)),
-            self.in_block,
-            bool(warp.curved),
-            float(summator.df),
-        )
+        self.df = float(summator.df)
         self.temperature = np.array([float(summator.log_temperature.exp())])
-        self.cost = self.blocks * (2 * pairs * n + 40 * m + (n // 5) ** 3 + 200)
 
-    def _blocked(self, each: Tensor, size: int, spare: float = 0) -> Tensor:
-        """(C, ...) as (blocks, ..., size)."""
-        if extra := self.blocks * size - len(each):
-            each = torch.cat([each, each.new_full((extra, *each.shape[1:]), spare)])
-        return each.unflatten(0, (self.blocks, size)).movedim(1, -1)
+        self.lanes = simd.count(to_array(roots).dtype)
+        self.block_size = min(self.lanes, 1 << (n_groups - 1).bit_length())
+        self.n_blocks = -(-n_groups // self.block_size)
 
-    def _in_lanes(self, each: Tensor, spare: float = 0) -> np.ndarray:
-        """(C, ..., k) as (blocks, ..., k · lanes), in torch's memory, which is aligned for vectors."""
-        return array(self._blocked(each, self.lanes, spare).contiguous().flatten(-2))
+        precision = roots @ roots.mT
+        precision_means = self.means @ precision
+        table = self._table(precision, precision_means)
+        half_log_det = roots.diagonal(0, 1, 2).abs().log().sum(1, True)
+        warp = [converters.pivot, converters.width, converters.shift, converters.gain, *converters.limits]
+        self.mixture = Curve(
+            to_array(table),
+            self._in_lanes((precision_means * self.means).sum(2)),
+            self._in_lanes(self.log_prior + half_log_det, _LOG_PRIOR_OF_PADDING),
+            to_array(pad(torch.stack(warp), (0, -n % self.lanes), value=1)),
+            self.block_size,
+            bool(converters.curved),
+            self.df,
+        )
+        vectors_per_line = table.shape[2] // self.lanes
+        self.cost = self.n_blocks * (vectors_per_line * n + 40 * group_size + (n // 5) ** 3 + 200)
+
+    def _table(self, precision: Tensor, precision_means: Tensor) -> Tensor:
+        """For each block and column, a line with that column's entries of P and then those of P μ."""
+        _, group_size, n = precision_means.shape
+        # The kernel reads pairs of vectors, and a whole vector from the start of the last entry.
+        n_pairs = -(-((n + group_size - 1) * self.block_size + self.lanes) // (2 * self.lanes))
+        table = precision.new_zeros(self.n_blocks, n, 2 * n_pairs * self.lanes)
+        entries = self._entries(table)
+        entries[:, :, :n] = self._in_blocks(precision, self.block_size)
+        entries[:, :, n:] = self._in_blocks(precision_means.mT, self.block_size)
+        return table
+
+    def _entries(self, table: Tensor) -> Tensor:
+        """A view (blocks, n, n + m, block_size) of a table, without its padding."""
+        n_entries = self.in_features + self.means.shape[1]
+        return table[..., : n_entries * self.block_size].unflatten(2, (n_entries, self.block_size))
+
+    def _in_blocks(self, by_group: Tensor, size: int, padding: float = 0) -> Tensor:
+        """A tensor (C, ...) as (blocks, ..., size)."""
+        n_spare = self.n_blocks * size - len(by_group)
+        if n_spare:
+            by_group = torch.cat([by_group, by_group.new_full((n_spare, *by_group.shape[1:]), padding)])
+        return by_group.unflatten(0, (self.n_blocks, size)).movedim(1, -1)
+
+    def _in_lanes(self, by_group: Tensor, padding: float = 0) -> np.ndarray:
+        """A tensor (C, ..., k) as (blocks, ..., k · lanes), in torch's memory, which is aligned."""
+        return to_array(self._in_blocks(by_group, self.lanes, padding).contiguous().flatten(-2))
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         points = np.empty((len(values), 1, values.shape[1]), values.dtype)
-        fill.fill(*self.curve, values, known, self.temperature, False, points)
+        fill.fill(*self.mixture, values, known, self.temperature, False, points)
         return points[:, 0]
 
     def points_at_temperatures(
         self, values: np.ndarray, known: np.ndarray, temperatures: Sequence[float]
     ) -> np.ndarray:
         points = np.empty((len(values), len(temperatures), values.shape[1]), values.dtype)
-        fill.fill(*self.curve, values, known, np.array(temperatures, float), False, points)
+        fill.fill(*self.mixture, values, known, np.array(temperatures, float), False, points)
         return points
 
     def moments(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         moments = np.empty((len(values), 2, values.shape[1]), values.dtype)
-        fill.fill(*self.curve, values, known, self.temperature, True, moments)
+        fill.fill(*self.mixture, values, known, self.temperature, True, moments)
         return moments
 
     @functools.cached_property
     def _marginals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        scales = 1 / (self.curve.tails * torch.cholesky_inverse(self.roots).diagonal(0, 1, 2))
-        both = np.stack([self._in_lanes(scales), self._in_lanes(scales.log() / 2)])
-        return self._in_lanes(self.nodes), both, self._in_lanes(self.log_prior, _LOG_PRIOR_OF_NO_STRETCH)
+        """The components' means, 1 / (ν S_jj) with half its logarithm, and the log priors."""
+        inverse_scales = 1 / (self.df * torch.cholesky_inverse(self.roots).diagonal(0, 1, 2))
+        scales = np.stack([self._in_lanes(inverse_scales), self._in_lanes(inverse_scales.log() / 2)])
+        return self._in_lanes(self.means), scales, self._in_lanes(self.log_prior, _LOG_PRIOR_OF_PADDING)
 
-    def leave_one_out(self, values: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    def leave_one_out(self, values: np.ndarray, known: np.ndarray, cells: np.ndarray) -> np.ndarray:
         results = np.zeros((len(values), 4, values.shape[1]), values.dtype)
         leave_one_out.judge(
-            *self.curve, *self._marginals, values, known, wanted, self.temperature[0], results
+            *self.mixture, *self._marginals, values, known, cells, self.temperature[0], results
         )
         return results
 
     def sufficient_statistics(self, values: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
-        return list(sums.sums(*self.curve, values, known))
+        """The statistics in the kernel's layout, in which those of several pieces can be added."""
+        return list(sums.sums(*self.mixture, values, known))
 
-    def unpacked(self, totals: list[np.ndarray]) -> list[Tensor]:
-        """What `sums` gave, or the total of several such, as `SoftNeuron.sufficient_statistics` gives it."""
-        (stretches, m, n), (counts, products) = self.nodes.shape, map(torch.from_numpy, totals)
-        counts = counts.unflatten(2, (m, self.lanes))[..., : self.in_block].mT.flatten(1, 2)[:, :stretches]
-        products = products[..., : (n + m) * self.in_block].unflatten(2, (n + m, self.in_block))
-        upper, firsts = products.movedim(3, 1).flatten(0, 1)[:stretches].split([n, m], 2)
-        return [*counts, firsts.mT, upper.triu() + upper.triu(1).mT]
+    def unpack_statistics(self, totals: list[np.ndarray]) -> list[Tensor]:
+        """Statistics in the kernel's layout as `SoftNeuron.sufficient_statistics` gives them."""
+        n_groups, group_size, n = self.means.shape
+        weights, products = map(torch.from_numpy, totals)
+        weights = weights.unflatten(2, (group_size, self.lanes))[..., : self.block_size]
+        weights = weights.mT.flatten(1, 2)[:, :n_groups]
+        products = self._entries(products).movedim(3, 1).flatten(0, 1)[:n_groups]
+        upper, first_moments = products.split([n, group_size], 2)
+        return [*weights, first_moments.mT, upper.triu() + upper.triu(1).mT]

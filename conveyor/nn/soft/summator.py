@@ -1,4 +1,4 @@
-"""The soft summator: a row with gaps goes in, a weight for every node of a curve comes out."""
+"""The soft summator: a row with gaps goes in, and a posterior over a mixture's components comes out."""
 
 from typing import NamedTuple
 
@@ -8,70 +8,57 @@ from torch import Tensor
 from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
-from conveyor.nn.soft.covariances import Conditional, Covariance
+from conveyor.nn.soft.covariance import Conditional, Covariance
 
 
 class Posterior(NamedTuple):
-    """Where a soft summator finds each row.
+    """What a mixture infers of some rows from their known cells o.
 
     Attributes:
-        conditional: the rows seen from every node.
-        evidence: (rows, C, m), log π_k p(x_o | k), up to a term that depends only on the count of o.
-        freedom: (rows, 1, 1), ν plus the count of known cells.
-        doubt: (rows, C, m), (ν + d) / (ν + |o|), by which a row's distance d widens S at each node.
+        conditional: each component's distribution of the gaps.
+        log_joint: (rows, C, m), log π_k p(z_o | k), up to a term that depends only on the size of o.
+        df: (rows, 1, 1), ν + |o|, the degrees of freedom of the conditional distributions.
+        scale: (rows, C, m), (ν + distance) / (ν + |o|), the factor on a conditional covariance.
     """
 
     conditional: Conditional
-    evidence: Tensor
-    freedom: Tensor
-    doubt: Tensor
+    log_joint: Tensor
+    df: Tensor
+    scale: Tensor
 
-    def weights(self, temperature: Tensor | float = 1.0) -> Tensor:
-        """w_k, (rows, C, m)."""
-        return softmax(self.evidence / temperature)
+    def responsibilities(self, temperature: Tensor | float = 1.0) -> Tensor:
+        """The components' posterior probabilities w_k, (rows, C, m)."""
+        return component_softmax(self.log_joint / temperature)
 
-    def with_gaps(self, rows: Batch, cells: Tensor) -> Tensor:
-        """The rows' values, with the gaps taken from `cells` (rows, ..., G), as (rows, ..., n)."""
-        between = [1] * (cells.ndim - 2)
-        values, known, columns = (
-            own.reshape(own.shape[0], *between, own.shape[1])
-            for own in (rows.values, rows.known, self.conditional.cells)
-        )
+    def fill(self, rows: Batch, gap_values: Tensor) -> Tensor:
+        """The rows as (rows, ..., n), with their gaps taken from `gap_values` (rows, ..., G)."""
+
+        def broadcastable(tensor: Tensor) -> Tensor:
+            return tensor.reshape(tensor.shape[0], *[1] * (gap_values.ndim - 2), tensor.shape[1])
+
         if rows.slots is not None:
-            blank = cells.new_zeros(*cells.shape[:-1], values.shape[-1])
-            cells = blank.scatter(-1, columns.expand_as(cells), cells)
-        return values + (1 - known) * cells
-
-
-def softmax(logits: Tensor) -> Tensor:
-    """Over the nodes of (rows, C, m, ...)."""
-    weights, _ = _exp_below_top(logits)
-    return weights / weights.sum((1, 2), True)
-
-
-def log_total(logs: Tensor) -> Tensor:
-    """logsumexp over the nodes of (rows, C, m, ...)."""
-    weights, top = _exp_below_top(logs)
-    return weights.sum((1, 2)).log() + top[:, 0, 0]
-
-
-def _exp_below_top(logs: Tensor) -> tuple[Tensor, Tensor]:
-    top = logs.detach().amax((1, 2), True)
-    return (logs - top).clamp_min(LEAST_LOG_WEIGHT).exp(), top
+            zeros = gap_values.new_zeros(*gap_values.shape[:-1], rows.values.shape[1])
+            columns = broadcastable(self.conditional.columns).expand_as(gap_values)
+            gap_values = zeros.scatter(-1, columns, gap_values)
+        return broadcastable(rows.values) + (1 - broadcastable(rows.known)) * gap_values
 
 
 class SoftSummator(SerializableModule):
-    """Weighs every node of a curve by how well it explains a row's known cells.
+    """The E step of a mixture of Student-t distributions, on the known cells o of each row.
 
-        w_k ∝ (π_k · t_ν(x_o; y_k, S_k))^(1/T)
+        w_k ∝ (π_k · t_ν(z_o; μ_k, S_k))^(1/T)
+
+    Where the paper's summator commits to one position on a curve, this one weighs all of its nodes.
 
     Args:
-        nodes: y_k, (C, m, n): C stretches of m nodes, in their order along the curve.
+        means: μ_k, (C, m, n): C groups of m components, in their order along the curve.
         log_prior: log π_k, (C, m).
-        spread: the covariances S, one per stretch.
-        log_temperature: log T, a scalar. Above zero it tempers a fine curve's confidence.
-        tails: ν, the degrees of freedom of Student's t.
+        covariance: S, one for each group.
+        log_temperature: log T, a scalar. Above zero it lowers the confidence of a fine mixture.
+        df: ν, the degrees of freedom.
     """
+
+    feature_weights = ("means",)
 
     def __init__(
         self, means: Tensor, log_prior: Tensor, covariance: Covariance, log_temperature: Tensor, df: int
@@ -83,16 +70,42 @@ class SoftSummator(SerializableModule):
         self.log_temperature = as_parameter(log_temperature)
         self.df = df
 
-    def check(self) -> None:
-        (stretches, _, n), per_stretch = self.covariance.shape, self.log_prior.shape[-1]
-        check_consistent(self.means.shape == (stretches, per_stretch, n) and self.means.numel() > 0)
-        check_consistent(
-            self.log_prior.shape == (stretches, per_stretch) and self.log_temperature.ndim == 0
-        )
-        check_consistent(self.df > 2)
+    @property
+    def in_features(self) -> int:
+        return self.means.shape[2]
 
     def forward(self, batch: Batch) -> Posterior:
-        given = self.covariance(batch, self.means)
-        freedom, reach = (self.df + batch.known.sum(1))[:, None, None], self.df + given.distances
-        evidence = self.log_prior - given.log_dets[..., None] / 2 - freedom / 2 * torch.log(reach)
-        return Posterior(given, evidence, freedom, reach / freedom)
+        conditional = self.covariance(batch, self.means)
+        df = (self.df + batch.known.sum(1))[:, None, None]
+        df_plus_distance = self.df + conditional.distances
+        log_joint = (
+            self.log_prior - conditional.log_dets[..., None] / 2 - df / 2 * torch.log(df_plus_distance)
+        )
+        return Posterior(conditional, log_joint, df, df_plus_distance / df)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, components={self.log_prior.numel()}, df={self.df}"
+
+    def check(self) -> None:
+        components = (self.covariance.n_groups, self.log_prior.shape[-1])
+        check_consistent(self.means.shape == (*components, self.covariance.in_features))
+        check_consistent(self.log_prior.shape == components and self.log_temperature.ndim == 0)
+        check_consistent(self.means.numel() > 0 and self.df > 2)
+
+
+def component_softmax(logits: Tensor) -> Tensor:
+    """The softmax over the components of (rows, C, m, ...)."""
+    weights, _ = _exp_relative_to_max(logits)
+    return weights / weights.sum((1, 2), True)
+
+
+def component_logsumexp(logits: Tensor) -> Tensor:
+    """The logsumexp over the components of (rows, C, m, ...)."""
+    weights, maximum = _exp_relative_to_max(logits)
+    return weights.sum((1, 2)).log() + maximum[:, 0, 0]
+
+
+def _exp_relative_to_max(logits: Tensor) -> tuple[Tensor, Tensor]:
+    maximum = logits.detach().amax((1, 2), True)
+    # The floor keeps a group's total weight, which is divided by, above zero.
+    return (logits - maximum).clamp_min(LEAST_LOG_WEIGHT).exp(), maximum

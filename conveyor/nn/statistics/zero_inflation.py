@@ -1,18 +1,22 @@
-"""Columns that mostly have one value: levels, counts, amounts of rare things. No density suits them."""
+"""Zero-inflated columns, which mostly have one value: indicators, counts, and amounts of rare things."""
 
 from torch import Tensor
 
 from conveyor.nn.base.module import SerializableModule, check_consistent
+from conveyor.nn.base.units import Standardised
 
 
 class ZeroInflation(SerializableModule):
-    """Of a usual value in such a column, repair asks only whether the cell should be above the base.
+    """The binary part of a hurdle model for each column that mostly has one value, its base.
+
+    No density suits such a column. So repair asks of a usual value only whether the cell should lie above
+    the base, and not whether its size is right.
 
     Args:
-        grades: (K, n), standardised: the base, then the other values that recur, or the base again.
+        frequent_values: (K, n), standardised: the base, then the other values that recur or the base again.
         ceiling: (n,). Any value from the base up to this one is usual too.
-        share: (n,), of the cells that lie above the base. Zero for a column that is not sparse.
-        lift: (n,), how far above it they lie on average.
+        share: (n,), of the cells that lie above the base. It is zero if a column is not zero-inflated.
+        mean_excess: (n,), how far above the base those cells lie on average.
     """
 
     frequent_values: Tensor
@@ -28,21 +32,33 @@ class ZeroInflation(SerializableModule):
             frequent_values=frequent_values, ceiling=ceiling, share=share, mean_excess=mean_excess
         )
 
+    @property
+    def _base(self) -> Tensor:
+        return self.frequent_values[0]
+
+    @property
+    def _tolerance(self) -> Tensor:
+        return 1e-4 * self.mean_excess
+
+    def is_usual(self, values: Standardised[Tensor]) -> Tensor:
+        """A mask of the cells (rows, n) that hold a usual value of a zero-inflated column."""
+        is_frequent = (values[:, None] - self.frequent_values).abs().amin(1) < self._tolerance
+        is_under_ceiling = (self._base < values) & (values < self.ceiling + self._tolerance)
+        return (self.share > 0) & (is_frequent | is_under_ceiling)
+
+    def above_base(self, values: Standardised[Tensor]) -> Tensor:
+        """One for the cells (rows, n) that lie above their column's base, and zero for the others."""
+        return (values > self._base + self._tolerance).to(values.dtype)
+
+    def probability_above_base(self, means: Standardised[Tensor]) -> Tensor:
+        """The probability of lying above the base, for cells with these expected values."""
+        return ((means - self._base) / self.mean_excess.clamp_min(1e-12)).clamp(0, 1)
+
     def check(self) -> None:
-        check_consistent(
-            self.frequent_values.shape[1:]
-            == self.ceiling.shape
-            == self.share.shape
-            == self.mean_excess.shape
-        )
-
-    def forward(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Which cells (rows, n) are usual ones of a sparse column, and one for those above the base."""
-        base, rounding = self.frequent_values[0], 1e-4 * self.mean_excess
-        on_grade = (values[:, None] - self.frequent_values).abs().amin(1) < rounding
-        usual = (self.share > 0) & (on_grade | ((base < values) & (values < self.ceiling + rounding)))
-        return usual, (values > base + rounding).to(values.dtype)
-
-    def chance(self, means: Tensor) -> Tensor:
-        """The chance of lying above the base, for cells with these expected values."""
-        return ((means - self.frequent_values[0]) / self.mean_excess.clamp_min(1e-12)).clamp(0, 1)
+        shapes = {
+            self.frequent_values.shape[1:],
+            self.ceiling.shape,
+            self.share.shape,
+            self.mean_excess.shape,
+        }
+        check_consistent(len(shapes) == 1)

@@ -1,1 +1,1 @@
-"""Tree neurons, which correct the curves where thresholds, codes and interactions matter."""
+"""Gradient-boosted trees, which correct the curves where thresholds and interactions matter."""

@@ -1,44 +1,68 @@
-"""A stack of tree neurons. Each one's summator takes a row to a leaf, and its converters are a table."""
+"""Gradient-boosted trees on the residuals of the curves. The manual calls each tree a tree neuron."""
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from conveyor.kernels.trees import walk
 from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import as_parameter, check_consistent
+from conveyor.nn.base.units import Encoded
 from conveyor.nn.runtime import dispatch
-from conveyor.nn.trees.prepacked import PrepackedTrees
+from conveyor.nn.runtime.prepack_cache import to_array
 
 
-def features(batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
-    """What the trees read of a row, (rows, 3d + C).
+class PrepackedTrees:
+    """The kernel of `BoostedTrees`. It holds copies, so that no index can change after it was checked."""
 
-    Each of the d coordinates comes three times: with the curves' fill for a gap, with -∞, and with +∞.
-    Then come the categories' codes.
-    """
-    known = batch.known > 0
-    forms: dict[int, Tensor | float] = {FILLED: points, GAP_LOW: -torch.inf, GAP_HIGH: torch.inf}
-    return torch.cat([*(torch.where(known, batch.values, forms[k]) for k in range(3)), codes], 1)
+    def __init__(self, trees: "BoostedTrees") -> None:
+        self.dtype = trees.leaf_values.dtype
+        self.in_features = trees.n_features
+        self.n_categories = trees.n_categories
+        self.n_outputs = len(trees.error_ratio)
+        self.cost = len(trees.roots) * trees.depth + trees.n_features
+        self.arguments = (
+            to_array(trees.roots).astype(np.int32),
+            to_array(trees.target_features).astype(np.int32),
+            to_array(trees.nodes).astype(np.int32),
+            to_array(trees.leaf_outputs).astype(np.int32),
+            to_array(trees.sets).astype(np.uint8),
+            to_array(trees.thresholds).copy(),
+            to_array(trees.leaf_values).copy(),
+            to_array(trees.mixing_weights).copy(),
+            trees.depth,
+        )
+
+    def corrections(
+        self, values: np.ndarray, known: np.ndarray, points: np.ndarray, codes: np.ndarray
+    ) -> np.ndarray:
+        check_consistent(points.shape == values.shape and codes.shape == (len(values), self.n_categories))
+        corrections = np.zeros((len(values), self.n_outputs), values.dtype)
+        walk.correct(*self.arguments, values, known, points, codes, corrections)
+        return corrections
 
 
-class BoostedTrees(dispatch.RowWise):
-    """T trees, each of which corrects the scores of one variable where that is a gap.
+class BoostedTrees(dispatch.RowModule):
+    """T regression trees, each of which corrects the outputs of one variable in the rows that lack it.
 
-        correction = Σ_trees table[the leaf that the row reaches] - damping · the curves' point
+        correction = Σ_trees leaf_values[the leaf that the row reaches] - mixing_weights · the curves' fill
 
-    A node sends a row to its right child if its feature exceeds the node's threshold, or if its level is
-    in the node's set. The right child follows the left. A leaf is its own left child.
+    The n outputs are those of `Coding`: the p transformed numbers, and then a logit for each level. A node
+    sends a row to its right child if its input exceeds the node's threshold, or if its level is in the
+    node's set. The right child is stored after the left one. A leaf is its own left child.
 
     Args:
         roots: (T,), the trees' first nodes, variable by variable.
-        gates: (T,), the coordinate that must be a gap for each tree to count.
-        nodes: (N, 4): the feature, the left child, where its set starts or -1, and its row of the table.
-        thresholds: (N,).
+        target_features: (T,), the feature that must be a gap for each tree to count.
+        nodes: (nodes, 4): the input, the left child, where its set starts or -1, and its leaf's number.
+        thresholds: (nodes,).
         sets: bytes, with a bit for each level.
-        table, targets: (leaves, S): a leaf's few corrections, and the scores that they are for.
-        damping: (p,), for each number, the share of the curves' fill that the trees replace.
-        error_left: (n,), the share of the curves' error on hidden cells that the trees leave.
-        coordinates, categories: d and C.
+        leaf_values, leaf_outputs: (leaves, S): a leaf's few corrections, and the outputs that they are for.
+        mixing_weights: (p,), the share of the curves' fill that a random forest among the trees replaces.
+        error_ratio: (n,), the held-out error with the trees over that without them.
+        n_features, n_categories: d and C.
         depth: of the deepest tree.
     """
 
@@ -68,75 +92,98 @@ class BoostedTrees(dispatch.RowWise):
     ) -> None:
         super().__init__()
         self.register_buffers(
-            roots=roots, target_features=target_features, nodes=nodes, thresholds=thresholds, sets=sets
-        )
-        self.register_buffers(
-            leaf_outputs=leaf_outputs, mixing_weights=mixing_weights, error_ratio=error_ratio
+            roots=roots,
+            target_features=target_features,
+            nodes=nodes,
+            thresholds=thresholds,
+            sets=sets,
+            leaf_outputs=leaf_outputs,
+            mixing_weights=mixing_weights,
+            error_ratio=error_ratio,
         )
         self.leaf_values = as_parameter(leaf_values)
-        self.n_features, self.n_categories, self.depth = n_features, n_categories, depth
+        self.n_features = n_features
+        self.n_categories = n_categories
+        self.depth = depth
 
-    @property
-    def width(self) -> int:
-        return self.n_features
+    @dispatch.with_kernel(PrepackedTrees.corrections)
+    @dispatch.in_chunks()
+    def forward(self, batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
+        """The corrections (rows, n), given the curves' fills (rows, d) and the level codes (rows, C)."""
+        leaves = self._leaves(_tree_inputs(batch, points, codes).detach())
+        target_is_gap = 1 - batch.known[:, self.target_features.long(), None]
+        corrections = self.leaf_values[leaves] * target_is_gap
+        n_numbers = len(self.mixing_weights)
+        replaced = pad(-self.mixing_weights * points[:, :n_numbers], (0, len(self.error_ratio) - n_numbers))
+        return replaced.scatter_add(1, self.leaf_outputs.long()[leaves].flatten(1), corrections.flatten(1))
+
+    def _leaves(self, inputs: Tensor) -> Tensor:
+        """The leaf (rows, T) that each row reaches in each tree."""
+        input_index, left_child, set_start, leaf = self._node_columns()
+        bit_values = 2 ** torch.arange(8, device=inputs.device)
+        set_bits = (self.sets.long()[:, None] // bit_values % 2).flatten()
+        node = self.roots.long().expand(inputs.shape[0], -1)
+        for _ in range(self.depth):
+            value = inputs.gather(1, input_index[node])
+            goes_right = (value > self.thresholds[node]).long()
+            if self.n_categories:
+                start = set_start[node]
+                bit = (8 * start + value.clamp(0, 1e6).long()).clamp(0, len(set_bits) - 1)
+                goes_right = torch.where(start < 0, goes_right, set_bits[bit])
+            node = left_child[node] + goes_right
+        return leaf[node]
+
+    def _node_columns(self) -> list[Tensor]:
+        return [self.nodes[:, column].long() for column in (FEATURE, LEFT, SET, LEAF)]
 
     def memory_per_row(self, gaps: int) -> int:
         return len(self.roots) * (4 + 2 * self.leaf_values.shape[1]) + 4 * self.n_features
 
+    def extra_repr(self) -> str:
+        return f"trees={len(self.roots)}, leaves={len(self.leaf_values)}, depth={self.depth}"
+
     def check(self) -> None:
-        count, (scores,) = len(self.nodes), self.error_ratio.shape
-        check_consistent(self.nodes.shape == (count, 4) and self.thresholds.shape == (count,))
+        n_nodes = len(self.nodes)
+        (n_outputs,) = self.error_ratio.shape
+        sizes = (self.n_features, self.n_categories, self.depth)
+        check_consistent(all(type(size) is int and size >= 0 for size in sizes) and self.depth <= n_nodes)
+        check_consistent(self.nodes.shape == (n_nodes, 4) and not self.nodes.is_floating_point())
+        check_consistent(self.thresholds.shape == (n_nodes,))
         check_consistent(self.sets.ndim == 1 and len(self.sets) > 0)
         check_consistent(self.roots.ndim == 1 and self.roots.shape == self.target_features.shape)
         check_consistent(self.leaf_values.ndim == 2 and self.leaf_values.shape == self.leaf_outputs.shape)
-        check_consistent(
-            all(type(own) is int and own >= 0 for own in (self.n_features, self.n_categories, self.depth))
-        )
-        check_consistent(
-            self.mixing_weights.ndim == 1 and len(self.mixing_weights) <= min(scores, self.n_features)
-        )
-        feature, left, start, leaf = self.nodes.unbind(1)
-        is_leaf = left == torch.arange(count, device=left.device)
-        for indexes, end in (
-            (self.roots, count), (self.target_features, self.n_features), (self.leaf_outputs, scores),
-            (feature, 3 * self.n_features + self.n_categories), (left + ~is_leaf, count), (left, count),
-            (start + 1, len(self.sets) + 1), (leaf, len(self.leaf_values)),
-        ):  # fmt: skip
-            check_consistent(
-                not indexes.is_floating_point() and 0 <= int(indexes.min()) <= int(indexes.max()) < end
-            )
-        check_consistent(
-            self.depth <= count
-            and (self.thresholds[is_leaf] == torch.inf).all()
-            and (start[is_leaf] < 0).all()
-        )
+        check_consistent(self.mixing_weights.ndim == 1)
+        check_consistent(len(self.mixing_weights) <= min(n_outputs, self.n_features))
+
+        input_index, left_child, set_start, leaf = self._node_columns()
+        is_leaf = left_child == torch.arange(n_nodes, device=left_child.device)
+        _check_indices(self.roots, n_nodes)
+        _check_indices(self.target_features, self.n_features)
+        _check_indices(self.leaf_outputs, n_outputs)
+        _check_indices(input_index, 3 * self.n_features + self.n_categories)
+        _check_indices(left_child, n_nodes)
+        _check_indices(left_child + ~is_leaf, n_nodes)
+        _check_indices(set_start + 1, len(self.sets) + 1)
+        _check_indices(leaf, len(self.leaf_values))
+        check_consistent((self.thresholds[is_leaf] == torch.inf).all() and (set_start[is_leaf] < 0).all())
 
     def prepack(self) -> PrepackedTrees:
         return PrepackedTrees(self)
 
-    def leaves(self, row: Tensor) -> Tensor:
-        """The summators: the leaf (rows, T) that rows of `features` reach in each tree."""
-        feature, left, start, leaf = (self.nodes[:, k].long() for k in (FEATURE, LEFT, SET, LEAF))
-        bits = 2 ** torch.arange(8, device=row.device)
-        members = (self.sets.long()[:, None] // bits % 2).flatten()
-        at = self.roots.long().expand(row.shape[0], -1)
-        for _ in range(self.depth):
-            cell = row.gather(1, feature[at])
-            right = (cell > self.thresholds[at]).long()
-            if self.n_categories:
-                first = start[at]
-                place = (8 * first + cell.clamp(0, 1e6).long()).clamp(0, len(members) - 1)
-                right = torch.where(first < 0, right, members[place])
-            at = left[at] + right
-        return leaf[at]
 
-    @dispatch.by_rows(PrepackedTrees.corrections)
-    def forward(self, batch: Batch, points: Tensor, codes: Tensor) -> Tensor:
-        """The corrections (rows, n), for the curves' points (rows, d) and the codes (rows, C)."""
-        leaves = self.leaves(features(batch, points, codes).detach())
-        terms = self.leaf_values[leaves] * (1 - batch.known[:, self.target_features.long(), None])
-        p = len(self.mixing_weights)
-        damped = torch.nn.functional.pad(
-            -self.mixing_weights * points[:, :p], (0, len(self.error_ratio) - p)
-        )
-        return damped.scatter_add(1, self.leaf_outputs.long()[leaves].flatten(1), terms.flatten(1))
+def _tree_inputs(batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
+    """What the trees read of a row, (rows, 3d + C).
+
+    Each of the d features comes three times: with the curves' fill for a gap, with -∞, and with +∞. So a
+    split can send gaps either way. Then come the categories' level codes.
+    """
+    known = batch.known > 0
+    gap_values: dict[int, Tensor | float] = {FILLED: points, GAP_LOW: -torch.inf, GAP_HIGH: torch.inf}
+    versions = [torch.where(known, batch.values, gap_values[version]) for version in range(3)]
+    return torch.cat([*versions, codes], 1)
+
+
+def _check_indices(indices: Tensor, size: int) -> None:
+    check_consistent(
+        not indices.is_floating_point() and 0 <= int(indices.min()) <= int(indices.max()) < size
+    )

@@ -28,7 +28,7 @@ def is_frame(table: Any) -> bool:
     return nw.dependencies.is_into_dataframe(table)
 
 
-def names_of(table: Any) -> list[str]:
+def column_names(table: Any) -> list[str]:
     """The names of a table's columns, as strings. Those of an array are x0, x1 and so on."""
     if isinstance(table, np.ndarray):
         return [f"x{j}" for j in range(table.shape[1])]
@@ -46,7 +46,7 @@ def _split_columns(table: Any) -> list[Any]:
     return list(nw.from_native(table, eager_only=True).iter_columns())
 
 
-def cells_of(table: Any) -> list[Cells]:
+def to_cells(table: Any) -> list[Cells]:
     """The cells of each column: an array of floats if that loses nothing, and else a list of objects."""
     return [
         _pandas_cells(series) if isinstance(series, pd.Series) else _narwhals_cells(series)
@@ -104,9 +104,9 @@ def _is_nested(series: Any) -> bool:
     return len(sample) > 0 and not any(isinstance(value, Hashable) for value in sample)
 
 
-def value_counts_of(table: Any) -> list[ValueCounts]:
+def empty_value_counts(table: Any) -> list[ValueCounts]:
     """Create empty value counts for each column, which record if its dtype is nested or categorical."""
-    value_counts = ValueCounts.for_each(distinct_names(names_of(table)))
+    value_counts = ValueCounts.for_each(distinct_names(column_names(table)))
     for column_counts, series in zip(value_counts, _split_columns(table), strict=True):
         column_counts.nested = _is_nested(series)
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -125,7 +125,7 @@ def value_counts_of(table: Any) -> list[ValueCounts]:
     return value_counts
 
 
-def edited(table: Any, edits: Edits) -> Any:
+def apply_edits(table: Any, edits: Edits) -> Any:
     """Return a copy of a table with the edits made."""
     if isinstance(table, np.ndarray):
         # Strings of a fixed width would truncate a longer fill.
@@ -149,7 +149,7 @@ def edited(table: Any, edits: Edits) -> Any:
     return nw.from_native(table, eager_only=True).with_columns(new_columns).to_native()
 
 
-def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
+def append_columns(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
     """Return a table with more columns, of shape (rows, len(names)), appended on its right."""
     if isinstance(table, np.ndarray):
         return np.hstack([table, columns])
@@ -164,7 +164,7 @@ def beside(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
     return frame.with_columns(new_columns).to_native()
 
 
-def converted(table: Any, library: str) -> Any:
+def to_library(table: Any, library: str) -> Any:
     """Convert a data frame to the library that scikit-learn's `set_output` asks for.
 
     scikit-learn's conversion fails for Arrow and for mixed types. Arrays and pandas frames are left to it.
@@ -178,11 +178,11 @@ def converted(table: Any, library: str) -> Any:
     return frame.to_pandas() if library == "pandas" else frame.to_polars()
 
 
-def shaped_like(table: Any, matrix: np.ndarray) -> Any:
+def wrap_like(table: Any, matrix: np.ndarray) -> Any:
     """Wrap a matrix (rows, columns) in the type of `table`, with the same column names and index."""
     if isinstance(table, np.ndarray):
         return matrix
     if isinstance(table, pd.DataFrame):
         return pd.DataFrame(matrix, index=table.index, columns=table.columns)
-    columns = dict(zip(names_of(table), matrix.T.copy(), strict=True))
+    columns = dict(zip(column_names(table), matrix.T.copy(), strict=True))
     return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()

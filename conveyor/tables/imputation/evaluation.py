@@ -1,4 +1,4 @@
-"""Hiding known cells of a table, and comparing their fills with those of the column's mean."""
+"""Hold-out evaluation: known cells are hidden, and their fills are compared with the mean."""
 
 import math
 from collections.abc import Iterable
@@ -9,7 +9,9 @@ import torch
 
 from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
 from conveyor.model.column import LEVELLED, Column
-from conveyor.nn.panel.interpolation import PanelIndex
+from conveyor.model.steps import is_censored
+from conveyor.nn.panel.index import PanelIndex
+from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.groups import GroupSample
@@ -17,6 +19,7 @@ from conveyor.tables.schema.values import Values
 
 _HIDDEN_SHARE = 0.1
 _SAMPLED_CELLS = 500_000
+_MIN_SAMPLED_ROWS = 2000
 
 
 class Score(NamedTuple):
@@ -40,87 +43,117 @@ class Score(NamedTuple):
         return self.error / self.baseline if self.baseline > 0 else math.nan
 
 
-def sample(chunks: Iterable[Values], total: int, encoder: TableEncoder) -> Values:
-    """Rows picked evenly from a table, or whole units."""
-    size, first = min(total, max(2000, _SAMPLED_CELLS // encoder.spans[-1].stop)), 0
-    picks = np.sort(np.random.default_rng(0).choice(total, size, replace=False))
-    pieces, picked = [], None
+def sample_rows(chunks: Iterable[Values], n_rows: int, encoder: TableEncoder) -> Values:
+    """A random sample of a table's `n_rows` rows, or of a panel's whole groups."""
+    size = min(n_rows, max(_MIN_SAMPLED_ROWS, _SAMPLED_CELLS // encoder.width))
+    picks = np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
+    pieces = []
+    groups = None
+    start = 0
     for rows in chunks:
-        if rows.places:
-            picked = GroupSample.of_units(picked, rows, first, size)
+        stop = start + len(rows.values)
+        if rows.panel_index is None:
+            pieces.append(rows.take(picks[(start <= picks) & (picks < stop)] - start))
         else:
-            pieces.append(rows.take(picks[(first <= picks) & (picks < first + len(rows.values))] - first))
-        first += len(rows.values)
-    return picked.rows if picked else Values.joined(pieces)
-
-
-def _luck_in_runs(rows: Values, places: PanelIndex, rng: np.random.Generator) -> np.ndarray:
-    """A uniform number for each cell, which stays the same along runs as long as those of real gaps."""
-    order, luck = np.lexsort((places.times, places.units)), np.empty(rows.gaps.shape)
-    parted = np.diff(places.units[order], prepend=-2) != 0
-    runs = []
-    for gaps in rows.gaps[order].T:
-        starts = gaps & (parted | ~np.roll(gaps, 1))
-        runs.append(np.bincount(starts.cumsum()[gaps])[1:])
-    for j, own in enumerate(runs):
-        own = own if len(own) else np.concatenate(runs)
-        ends = rng.choice(own if len(own) else [1], len(order)).cumsum()
-        luck[order, j] = rng.random(len(order))[ends.searchsorted(np.arange(len(order)), "right")]
-    return luck
+            groups = GroupSample.update(groups, rows, start, size)
+        start = stop
+    return Values.concatenate(pieces) if groups is None else groups.rows
 
 
 def evaluate(
     encoder: TableEncoder, rows: Values, model: TableModel | None, **options: Any
 ) -> tuple[TableModel, list[Score]]:
-    """Hide a tenth of each column's known cells, and fill them. Units lose theirs in runs.
+    """Hide a tenth of each column's known cells, fill them, and give the model with each column's score.
 
     Args:
-        model: None fits one, with `options`, on what is left. That keeps the hidden cells from it.
+        model: None fits one with `options` on what is left, so that it has not seen the hidden cells.
     """
-    known = ~np.isnan(rows.values)
-    rng = np.random.default_rng(options.get("seed", 0))
-    luck = np.where(
-        known, _luck_in_runs(rows, rows.places, rng) if rows.places else rng.random(known.shape), 2
+    hidden = _choose_hidden_cells(rows, np.random.default_rng(options.get("seed", 0)))
+    censored = options.get("bounds") is not None if model is None else is_censored(model.calculator)
+    inputs = rows.hide(hidden, is_censored=censored)._replace(gaps=hidden)
+    if model is None:
+        model = fit_table_model(encoder, [inputs], **options)
+
+    n_fields = len(encoder.fields)
+    is_discrete = np.array([_is_discrete(field.column) for field in encoder.fields])
+    truth = torch.from_numpy(rows.values)
+    mask = torch.from_numpy(hidden)
+
+    def errors_of(fills: np.ndarray) -> np.ndarray:
+        predictions = torch.from_numpy(fills).expand_as(truth)
+        accuracy = CategoryAccuracy(n_fields, sync_on_compute=False)(predictions, truth, mask)
+        rmse = ColumnError(n_fields, sync_on_compute=False)(predictions, truth, mask)
+        return np.where(is_discrete, 1 - accuracy, rmse)
+
+    errors = errors_of(model.fill(inputs))
+    baselines = errors_of(np.array([*map(_baseline_fill, inputs.values.T, is_discrete)]))
+    low, high = map(torch.from_numpy, model.interval(inputs, 0.9))
+    coverages = np.where(
+        is_discrete, np.nan, Coverage(n_fields, sync_on_compute=False)(low, high, truth, mask)
     )
-    counts = known.sum(0)
-    hidden = luck.argsort(0, "stable").argsort(0) < np.minimum(np.ceil(_HIDDEN_SHARE * counts), counts - 1)
-    bounded = model.calculator.has_cuts if model else options.get("bounds") is not None
-    asked = rows.without(hidden, bounded)._replace(gaps=hidden)
-    model = model or TableModel.fit(encoder, [asked], **options)
-
-    levelled = np.array([_is_levelled(field.column) for field in encoder.fields])
-    usual = np.array([_usual(own, flag) for own, flag in zip(asked.values.T, levelled, strict=True)])
-    truth, mask, width = torch.from_numpy(rows.values), torch.from_numpy(hidden), len(encoder.fields)
-
-    def errors(fills: np.ndarray) -> np.ndarray:
-        guesses = torch.from_numpy(fills).expand_as(truth)
-        wrong = 1 - CategoryAccuracy(width, sync_on_compute=False)(guesses, truth, mask)
-        return np.where(levelled, wrong, ColumnError(width, sync_on_compute=False)(guesses, truth, mask))
-
-    low, high = map(torch.from_numpy, model.interval(asked, 0.9))
-    coverage = np.where(levelled, np.nan, Coverage(width, sync_on_compute=False)(low, high, truth, mask))
-    figures = zip(
-        encoder.fields, hidden.sum(0), errors(model.fill(asked)), errors(usual), coverage, strict=True
-    )
-    return model, [
-        Score(f.column.name, f.column.kind, int(n), *map(float, rest)) for f, n, *rest in figures
+    scores = [
+        Score(
+            column.name,
+            column.kind,
+            int(hidden[:, j].sum()),
+            float(errors[j]),
+            float(baselines[j]),
+            float(coverages[j]),
+        )
+        for j, (column, _, _) in enumerate(encoder.fields)
     ]
+    return model, scores
 
 
-def _is_levelled(column: Column) -> bool:
-    """Whether its fills are the likeliest of a few values, and so are right or wrong."""
+def mean_ratio(scores: Iterable[Score]) -> float:
+    """The mean over the columns of their errors as shares of their baselines."""
+    ratios = [score.ratio for score in scores if not math.isnan(score.ratio)]
+    return sum(ratios) / len(ratios) if ratios else math.nan
+
+
+def _choose_hidden_cells(rows: Values, rng: np.random.Generator) -> np.ndarray:
+    """A mask (rows, fields) with a tenth of each field's known cells. A panel loses them in runs."""
+    is_known = ~np.isnan(rows.values)
+    if rows.panel_index is None:
+        uniform = rng.random(is_known.shape)
+    else:
+        uniform = _uniform_in_runs(rows.gaps, rows.panel_index, rng)
+    ranks = np.where(is_known, uniform, np.inf).argsort(0, "stable").argsort(0)
+    n_known = is_known.sum(0)
+    return np.asarray(ranks < np.minimum(np.ceil(_HIDDEN_SHARE * n_known), n_known - 1))
+
+
+def _uniform_in_runs(gaps: np.ndarray, index: PanelIndex, rng: np.random.Generator) -> np.ndarray:
+    """A uniform number for each cell, which is constant along runs as long as those of real gaps."""
+    order = np.lexsort((index.times, index.groups))
+    starts_group = np.diff(index.groups[order], prepend=-2) != 0
+    run_lengths = []
+    for column_gaps in gaps[order].T:
+        starts_run = column_gaps & (starts_group | ~np.roll(column_gaps, 1))
+        run_lengths.append(np.bincount(starts_run.cumsum()[column_gaps])[1:])
+    all_lengths = np.concatenate(run_lengths)
+    if len(all_lengths) == 0:
+        all_lengths = np.ones(1, int)
+
+    uniform = np.empty(gaps.shape)
+    for j, lengths in enumerate(run_lengths):
+        run_ends = rng.choice(lengths if len(lengths) else all_lengths, len(order)).cumsum()
+        run_of_row = run_ends.searchsorted(np.arange(len(order)), "right")
+        uniform[order, j] = rng.random(len(order))[run_of_row]
+    return uniform
+
+
+def _is_discrete(column: Column) -> bool:
+    """Whether a column's fills are the likeliest of a few values, and so are either right or wrong."""
     return column.kind in LEVELLED or (column.kind == "integer" and bool(column.levels))
 
 
-def _usual(values: np.ndarray, levelled: bool) -> float:
+def _baseline_fill(values: np.ndarray, is_discrete: bool) -> float:
+    """The mode or the mean of a field's known values."""
     values = values[~np.isnan(values)]
     if len(values) == 0:
         return math.nan
+    if not is_discrete:
+        return float(values.mean())
     distinct, counts = np.unique(values, return_counts=True)
-    return float(distinct[counts.argmax()] if levelled else values.mean())
-
-
-def overall_ratio(scores: Iterable[Score]) -> float:
-    """The columns' errors as shares of their baselines, averaged."""
-    ratios = [score.ratio for score in scores if not math.isnan(score.ratio)]
-    return sum(ratios) / len(ratios) if ratios else math.nan
+    return float(distinct[counts.argmax()])

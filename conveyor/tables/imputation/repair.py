@@ -1,109 +1,132 @@
-"""Repair for a table: the calculator's scores, with what only the table knows of typos, units and times."""
+"""Repair for a table: the calculator's scores, with what the table knows of typos and times."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from conveyor.nn.base.inputs import RawRows
+from conveyor.model import operations
+from conveyor.nn.base.batch import RawRows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.values import Values
 from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
-_SCORE_OF_TYPO = 100.0
-_SUSPECT_CHANCE = 0.2
-_DAYS_A_YEAR, _YEARS_AHEAD = 365.25, 3
-_BLATANT_SPANS = 50
+_DAYS_PER_YEAR = 365.25
+# A time that this many rows share is no slip, however far out it lies.
+_RECURRING_TIME_COUNT = 3
+# Sentinels of a smaller magnitude, such as -1 and -9, may well be times before a baseline.
+_MIN_SENTINEL_TIME = 90
 
 
 class Repaired(NamedTuple):
-    """All (rows, fields): the new values, with NaN where nothing changes, the flags and the scores."""
+    """The repair of some rows. Each field is (rows, fields).
+
+    Attributes:
+        values: the fills and the replacements, with NaN where a cell stays as it is.
+        flags: true for the known cells that are replaced.
+    """
 
     values: np.ndarray
     flags: np.ndarray
     scores: np.ndarray
 
-    def chances(self, model: TableModel) -> np.ndarray:
-        """Each cell's, of being wrong."""
-        return model.calibration.error_probability(torch.from_numpy(self.scores)).numpy()
+    def error_probabilities(self, model: TableModel) -> np.ndarray:
+        """The probability that each cell is wrong."""
+        return model.decision_rule.error_probability(torch.from_numpy(self.scores)).numpy()
 
-    def suspect(self, model: TableModel) -> np.ndarray:
-        return self.flags | (self.chances(model) >= _SUSPECT_CHANCE)
+    def is_suspect(self, model: TableModel) -> np.ndarray:
+        """A mask of the cells that are replaced, or that deserve a look."""
+        min_probability = model.calculator.repair_parameters.suspect_probability
+        return self.flags | (self.error_probabilities(model) >= min_probability)
 
 
-def repaired(model: TableModel, rows: Values, false_alarms: float | None) -> Repaired:
-    threshold = float(model.calculator.threshold(false_alarms, model.encoder.keys is not None))
-    (scores,) = model.by_groups(partial(_judged, model, threshold), rows)
+def repair_rows(model: TableModel, rows: Values, false_alarms: float | None) -> Repaired:
+    """Fill the gaps, and replace the typos and the cells whose score exceeds the threshold."""
+    threshold = float(model.calculator.threshold(false_alarms, model.is_panel))
+    (scores,) = model.map_groups(lambda block: [_score_block(model, block, threshold)], rows)
     if false_alarms is None and model.calibration.contamination is not None:
-        even = float(model.calibration.score_at(0.5))
-        scores = np.where(_are_recent(model, rows), scores.clip(max=even), scores)
+        scores = np.where(_are_recent_dates(model, rows), scores.clip(max=_even_odds_score(model)), scores)
     typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
     flags = (scores > threshold) | typos
-    values = model.fill(without(model, rows, flags)._replace(gaps=rows.gaps | flags))
-    same = values == rows.values
-    return Repaired(np.where(same, np.nan, values), flags & ~same, np.where(typos, _SCORE_OF_TYPO, scores))
 
-
-def without(model: TableModel, rows: Values, cells: np.ndarray) -> Values:
-    """The rows with these cells unknown. A row that loses its time loses its place in it."""
-    rows, time = rows.without(cells, model.calculator.has_cuts), model.encoder.time_field
-    if rows.places is None or time is None:
-        return rows
-    return rows._replace(
-        places=rows.places._replace(times=np.where(cells[:, time], np.nan, rows.places.times))
+    values = model.fill(model.hide(rows, flags)._replace(gaps=rows.gaps | flags))
+    is_unchanged = values == rows.values
+    return Repaired(
+        values=np.where(is_unchanged, np.nan, values),
+        flags=flags & ~is_unchanged,
+        scores=np.where(typos, model.calculator.repair_parameters.certain_score, scores),
     )
 
 
-def _judged(model: TableModel, threshold: float, rows: Values) -> list[np.ndarray]:
-    firsts = [span.start for span in model.encoder.spans]
-
-    def scored(situated: RawRows) -> np.ndarray:
-        return model.calculator.scores(situated)[:, firsts].cpu().numpy()
-
-    # The unit and the time place a row, so its place cannot judge them.
-    of_keys = np.zeros(rows.values.shape)
-    if (time := model.encoder.time_field) is not None:
-        odd, blatant = _odd_times(model, rows, time)
-        own = scored(model.situate(rows.take(odd)._replace(places=None)))[:, time]
-        doubt = min(threshold, float(model.calibration.score_at(0.5)))
-        of_keys[odd, time] = np.where(blatant[odd], own, own.clip(max=doubt))
-
-    keys = model.encoder.key_fields
-    scores = scored(situated := model.situate(rows))
-    scores[:, keys] = of_keys[:, keys]
-    if situated.panel_features is not None and (scores > threshold).any():
-        # A wrong cell makes those before and after it look wrong too.
-        again = situated._replace(
-            panel_features=model.situate(without(model, rows, scores > threshold)).panel_features
-        )
-        assert again.panel_features is not None
-        moved = again.panel_features.ne(situated.panel_features).flatten(1).any(1)
-        scores[moved.cpu().numpy()] = scored(again.take(moved))
-        scores[:, keys] = of_keys[:, keys]
-    return [scores]
+def _even_odds_score(model: TableModel) -> float:
+    """The score of a cell that is as likely wrong as sound."""
+    return float(model.decision_rule.score_at(0.5))
 
 
-def _odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows whose time is far from the fit's and from their unit's, and those where it cannot be true.
+def _field_scores(model: TableModel, rows: RawRows) -> np.ndarray:
+    return operations.scores(model.calculator, rows)[:, model.encoder.first_columns].cpu().numpy()
 
-    A new unit may well come later, and a last visit long after the others.
+
+def _score_block(model: TableModel, rows: Values, threshold: float) -> np.ndarray:
+    """The scores (rows, fields) of some whole groups."""
+    key_fields = model.encoder.key_fields
+    key_scores = _score_keys(model, rows, threshold)[:, key_fields]
+    raw_rows = model.with_context(rows)
+    scores = _field_scores(model, raw_rows)
+    scores[:, key_fields] = key_scores
+    if raw_rows.panel_features is None or not (scores > threshold).any():
+        return scores
+
+    # A wrong cell makes those before and after it look wrong too, so they are scored again without it.
+    cleaned_features = model.with_context(model.hide(rows, scores > threshold)).panel_features
+    assert cleaned_features is not None
+    is_affected = cleaned_features.ne(raw_rows.panel_features).flatten(1).any(1)
+    affected_rows = raw_rows._replace(panel_features=cleaned_features).take(is_affected)
+    scores[is_affected.cpu().numpy()] = _field_scores(model, affected_rows)
+    scores[:, key_fields] = key_scores
+    return scores
+
+
+def _score_keys(model: TableModel, rows: Values, threshold: float) -> np.ndarray:
+    """Scores (rows, fields) that are zero but for odd times.
+
+    The group and the time choose a row's neighbours, so those cannot judge them. An odd time is scored by
+    its own row alone. It is replaced only if it is impossible: a last visit may come long after the others.
     """
-    assert rows.places is not None
-    times, (first, last) = rows.values[:, time], model.seen()[:, time]
-    spans = np.abs(times - times.clip(first, last)) / (last - first or np.inf)
-    _, which, counts = np.unique(times, return_inverse=True, return_counts=True)
-    is_blatant = (spans > _BLATANT_SPANS) & (counts[which] < 3)
-    is_blatant |= is_sentinel(torch.from_numpy(times)).numpy() & (np.abs(times) > 90)
-    is_number = model.encoder.fields[time].column.kind != "date"
-    return rows.places.exceptions((spans > 1)[:, None])[:, 0], is_blatant & is_number
+    scores = np.zeros(rows.values.shape)
+    time = model.encoder.time_field
+    if time is None:
+        return scores
+    is_odd, is_impossible = _find_odd_times(model, rows, time)
+    alone = _field_scores(model, model.with_context(rows.take(is_odd)._replace(panel_index=None)))[:, time]
+    capped = alone.clip(max=min(threshold, _even_odds_score(model)))
+    scores[is_odd, time] = np.where(is_impossible[is_odd], alone, capped)
+    return scores
 
 
-def _are_recent(model: TableModel, rows: Values) -> np.ndarray:
-    """The dates soon after the fit's last, which are as likely those of later records as wrong."""
-    latest = model.seen()[1]
+def _find_odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks (rows,) of the times far from the fit's and their group's, and of the impossible ones."""
+    assert rows.panel_index is not None
+    times = rows.values[:, time]
+    first, last = model.observed_range()[:, time]
+    spans_outside = np.abs(times - times.clip(first, last)) / (last - first or np.inf)
+    # A new group may well come later as a whole.
+    is_odd = rows.panel_index.minority_in_group((spans_outside > 1)[:, None])[:, 0]
+    if model.encoder.fields[time].column.kind == "date":
+        return is_odd, np.zeros_like(is_odd)
+
+    _, distinct_index, counts = np.unique(times, return_inverse=True, return_counts=True)
+    is_far = spans_outside > model.calculator.repair_parameters.impossible_time_spans
+    is_rare = counts[distinct_index] < _RECURRING_TIME_COUNT
+    is_code = is_sentinel(torch.from_numpy(times)).numpy() & (np.abs(times) > _MIN_SENTINEL_TIME)
+    return is_odd, (is_far & is_rare) | is_code
+
+
+def _are_recent_dates(model: TableModel, rows: Values) -> np.ndarray:
+    """A mask of the dates soon after the fit's last, which may well be those of later records."""
+    _, latest = model.observed_range()
+    is_date = np.array([field.column.kind == "date" for field in model.encoder.fields])
     # Times of day and durations are small numbers of days.
-    is_date = np.array([own.column.kind == "date" for own in model.encoder.fields]) & (
-        abs(latest) > _DAYS_A_YEAR
-    )
-    return is_date & (rows.values > latest) & (rows.values < latest + _YEARS_AHEAD * _DAYS_A_YEAR)
+    is_calendar_date = is_date & (abs(latest) > _DAYS_PER_YEAR)
+    horizon = latest + model.calculator.repair_parameters.recent_years * _DAYS_PER_YEAR
+    return is_calendar_date & (rows.values > latest) & (rows.values < horizon)

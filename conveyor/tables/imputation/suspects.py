@@ -1,4 +1,4 @@
-"""The known cells that look wrong, with how sure that is and why."""
+"""The known cells that look wrong, each with its probability, its expected value and a reason in words."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,83 +9,123 @@ import torch
 from conveyor.model.column import LEVELLED, Column
 from conveyor.tables.cells.base import quoted
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.imputation.repair import Repaired, without
+from conveyor.tables.imputation.repair import Repaired
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.error_patterns import SHIFTS, UNITS, is_sentinel
+from conveyor.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNIT_FACTORS, is_sentinel
+
+# Some unit factor fits a wide interval by chance. So one is blamed only if the interval is narrower than
+# this share of the expected value: the first for a value within its column's range, the second for one
+# outside.
+_MAX_RELATIVE_WIDTH_INSIDE = 0.1
+_MAX_RELATIVE_WIDTH_OUTSIDE = 0.35
 
 
 class SuspectStats(NamedTuple):
-    """All (rows, fields): the chance of being wrong, a suspect's expected value, and its 90% interval."""
+    """What is known of some rows' suspect cells. Each field is (rows, fields).
 
-    chances: np.ndarray
+    Attributes:
+        probabilities: that each cell is wrong.
+        expected: a suspect's expected value, and NaN for any other cell.
+        low, high: the ends of its 90% interval.
+    """
+
+    probabilities: np.ndarray
     expected: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
     def of(cls, model: TableModel, rows: Values, repaired: Repaired) -> "SuspectStats":
-        suspect = repaired.suspect(model)
-        asked = without(model, rows, suspect)._replace(gaps=suspect)
-        expected = np.where(repaired.flags, repaired.values, model.fill(asked))
-        return cls(repaired.chances(model), expected, *model.interval(asked, 0.9))
+        is_suspect = repaired.is_suspect(model)
+        without_suspects = model.hide(rows, is_suspect)._replace(gaps=is_suspect)
+        expected = np.where(repaired.flags, repaired.values, model.fill(without_suspects))
+        low, high = model.interval(without_suspects, 0.9)
+        return cls(repaired.error_probabilities(model), expected, low, high)
 
 
 class Suspect(NamedTuple):
-    """`row` counts within a chunk. The three values are spelt as the column's cells are."""
+    """One suspect cell.
+
+    `row` counts within a chunk, and the three values are formatted as the column's cells.
+    """
 
     row: int
     field: int
-    chance: float
+    probability: float
     expected: Any
     low: Any
     high: Any
     reason: str
 
 
-def suspects(model: TableModel, rows: Values, doubts: SuspectStats) -> Iterator[Suspect]:
-    seen = model.seen()
-    for row, j in np.argwhere(~np.isnan(doubts.expected)).tolist():
+class _Expectation(NamedTuple):
+    """A cell's expected value and its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def list_suspects(model: TableModel, rows: Values, stats: SuspectStats) -> Iterator[Suspect]:
+    """The suspect cells, row by row."""
+    observed_range = model.observed_range()
+    for row, j in np.argwhere(~np.isnan(stats.expected)).tolist():
         column, _, cell_format = model.encoder.fields[j]
-        value, (chance, expected, low, high) = rows.values[row, j], (own[row, j] for own in doubts)
-        low, high = min(low, expected), max(high, expected)
-        texts = cell_format.write(np.array([expected, low, high]))
+        value = rows.values[row, j]
+        probability, expected, low, high = (statistic[row, j] for statistic in stats)
+        expectation = _Expectation(expected, min(low, expected), max(high, expected))
+        expected_cell, low_cell, high_cell = cell_format.write(np.array(expectation))
         if np.isnan(value):
             reason = "It is not a date." if column.kind == "date" else "It is not a number."
         elif column.kind in LEVELLED and value != expected:
-            reason = f"Rows like this one have {quoted(texts[0])}."
+            reason = f"Rows like this one have {quoted(expected_cell)}."
         else:
-            reason = _reason(value, expected, low, high, seen[:, j], column)
-        yield Suspect(row, j, float(chance), texts[0], texts[1], texts[2], reason)
+            reason = _explain(value, expectation, observed_range[:, j], column)
+        yield Suspect(row, j, float(probability), expected_cell, low_cell, high_cell, reason)
 
 
-def _reason(
-    value: float, expected: float, low: float, high: float, seen: np.ndarray, column: Column
-) -> str:
-    is_outside, is_date = not seen[0] <= value <= seen[1], column.kind == "date"
+def _explain(value: float, expectation: _Expectation, observed_range: np.ndarray, column: Column) -> str:
+    """Why a number or a date is suspect."""
+    is_outside = not observed_range[0] <= value <= observed_range[1]
+    is_date = column.kind == "date"
     if is_outside and not is_date and is_sentinel(torch.tensor(value)):
         return "It looks like a code for a missing value."
-    if low <= value <= high:
+    if expectation.low <= value <= expectation.high:
         return "It is rare among rows like this one."
-    if not is_date and not column.levels and (slip := _slip(value, expected, low, high, is_outside)):
-        return slip
-    side = ("later" if value > high else "earlier") if is_date else "higher" if value > high else "lower"
+    if not is_date and not column.levels:
+        unit_error = _explain_as_unit_error(value, expectation, is_outside)
+        if unit_error:
+            return unit_error
+
+    above, below = ("later", "earlier") if is_date else ("higher", "lower")
+    side = above if value > expectation.high else below
     if is_outside:
         return f"It is {side} than the column's other values, and its row does not explain that."
     return f"It is {side} than the rest of its row suggests."
 
 
-def _slip(value: float, expected: float, low: float, high: float, is_outside: bool) -> str:
-    """The one that explains the value best, if any does. Some factor fits a wide range by chance."""
+def _explain_as_unit_error(value: float, expectation: _Expectation, is_outside: bool) -> str:
+    """The shifted decimal point or other unit that explains a value best, or "" if none does."""
+    expected = expectation.value
+    width = expectation.high - expectation.low
     if value * expected <= 0:
         return ""
-    size, sign = ("large", -1) if abs(value) > abs(expected) else ("small", 1)
-    too = f"times too {size} for its row, as if"
-    slips = {f"It is about {own:,.0f} {too} the point had slipped.": value * own**sign for own in SHIFTS}
-    if high - low < (0.35 if is_outside else 0.1) * abs(expected):
-        slips |= {
-            f"It is about {own:.2g} {too} it were in another unit.": value * own**sign for own in UNITS
-        }
-        slips["It would fit its row as degrees Celsius among Fahrenheit."] = value * 1.8 + 32
-        slips["It would fit its row as degrees Fahrenheit among Celsius."] = (value - 32) / 1.8
-    reason, undone = min(slips.items(), key=lambda pair: abs(pair[1] - expected))
-    return reason if abs(undone - expected) <= min(0.75 * (high - low), 0.4 * abs(expected)) else ""
+    size, power = ("large", -1) if abs(value) > abs(expected) else ("small", 1)
+
+    # Each reason has the value that undoing its error would give.
+    undone = {}
+    for factor in DECIMAL_SHIFTS:
+        reason = f"It is about {factor:,.0f} times too {size} for its row, as if the point had slipped."
+        undone[reason] = value * factor**power
+    if width < (_MAX_RELATIVE_WIDTH_OUTSIDE if is_outside else _MAX_RELATIVE_WIDTH_INSIDE) * abs(expected):
+        for factor in UNIT_FACTORS:
+            reason = (
+                f"It is about {factor:.2g} times too {size} for its row, as if it were in another unit."
+            )
+            undone[reason] = value * factor**power
+        undone["It would fit its row as degrees Celsius among Fahrenheit."] = value * 1.8 + 32
+        undone["It would fit its row as degrees Fahrenheit among Celsius."] = (value - 32) / 1.8
+
+    best = min(undone, key=lambda reason: abs(undone[reason] - expected))
+    fits = abs(undone[best] - expected) <= min(0.75 * width, 0.4 * abs(expected))
+    return best if fits else ""

@@ -1,4 +1,4 @@
-"""Rounding the fills of a row so that its exact relations still hold."""
+"""Controlled rounding: rounding a row's fills so that its exact relations still hold."""
 
 from dataclasses import replace
 
@@ -18,37 +18,52 @@ def round_to_relations(
     relations: Relations,
     limits: np.ndarray,
 ) -> np.ndarray:
-    """Round a relation's gaps one by one, the coarsest first, and let the others make up for each.
+    """Round the gaps column by column, the coarsest first, and let the others make up for each.
 
     Args:
-        values: (rows, fields), as `TableEncoder.decode` rounded each `wanted` one on its own.
-        numbers: the model's rows, which keep the relations.
-        limits: (rows, 2, model's columns).
+        values: (rows, fields), the `wanted` cells as `TableEncoder.decode` rounded each on its own.
+        numbers: (rows, N), the model's unrounded rows, which keep the relations.
+        limits: (rows, 2, N).
     """
-    field_at = {span.start: j for j, span in enumerate(encoder.spans)}
+    field_of = {column: j for j, column in enumerate(encoder.first_columns)}
     members = sorted(
-        relations.members.tolist(), key=lambda at: _fineness(encoder.fields[field_at[at]].column)
+        relations.members.tolist(), key=lambda member: _fineness(encoder.fields[field_of[member]].column)
     )
-    rows = np.flatnonzero(wanted[:, [field_at[at] for at in members]].any(1))
-    values, device = values.copy(), relations.members.device
-    x, gaps = numbers[rows].astype(float), np.zeros((len(rows), numbers.shape[1]), bool)
-    # A unit's neighbours may have taken a fill beyond the limits.
+    member_fields = [field_of[member] for member in members]
+    rows = np.flatnonzero(wanted[:, member_fields].any(1))
+
+    values = values.copy()
+    x = numbers[rows].astype(float)
+    unrounded = np.zeros(x.shape, bool)
+    unrounded[:, members] = wanted[rows][:, member_fields]
+    # A group's other rows may have taken a fill beyond the limits.
     limits = np.stack([np.minimum(limits[rows, 0], x), np.maximum(limits[rows, 1], x)], 1)
-    gaps[:, members] = wanted[rows][:, [field_at[at] for at in members]]
-    for at in members:
-        own, column = np.flatnonzero(gaps[:, at]), encoder.fields[field_at[at]].column
-        cells, left, ends = (torch.from_numpy(array[own]).to(device) for array in (x, gaps, limits))
-        moved = relations(cells, left, ends).cpu().numpy()
-        free, (least, most) = column.decode(moved[:, at, None], encoder.rounded), limits[own, :, at].T
-        # The value that it was rounded to on its own is within its limits.
-        free = np.where((free < least) | (free > most), values[rows[own], field_at[at]], free)
-        # What the other cells settle need not be a value that the column has had.
+
+    def to_tensor(array: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(array).to(relations.members.device)
+
+    for member, j in zip(members, member_fields, strict=True):
+        column = encoder.fields[j].column
+        has_gap = np.flatnonzero(unrounded[:, member])
+        gaps = to_tensor(unrounded[has_gap])
+        projected = relations(to_tensor(x[has_gap]), gaps, to_tensor(limits[has_gap])).cpu().numpy()
+
+        rounded = column.decode(projected[:, member, None], encoder.rounded)
+        low, high = limits[has_gap, :, member].T
+        # The value that the cell was rounded to on its own is within its limits.
+        if_free = np.where((rounded < low) | (rounded > high), values[rows[has_gap], j], rounded)
+        # What the other cells determine need not be a value that the column has had.
         any_value = column if column.kind in LEVELLED else replace(column, levels=[])
-        settled = any_value.decode(moved[:, at, None], encoder.rounded)
-        moved[:, at] = np.where(relations.freedom(left)[:, at].cpu().numpy(), free, settled)
-        x[own], gaps[own, at], values[rows[own], field_at[at]] = moved, False, moved[:, at]
+        if_determined = any_value.decode(projected[:, member, None], encoder.rounded)
+        is_free = relations.is_undetermined(gaps)[:, member].cpu().numpy()
+        projected[:, member] = np.where(is_free, if_free, if_determined)
+
+        x[has_gap] = projected
+        unrounded[has_gap, member] = False
+        values[rows[has_gap], j] = projected[:, member]
     return values
 
 
 def _fineness(column: Column) -> tuple[bool, int]:
+    """A sort key: columns of a few values come first, and then those with the fewest decimals."""
     return not column.levels, (column.places or 0) + (column.kind == "number")

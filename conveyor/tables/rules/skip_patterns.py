@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.model.column import LEVELLED
+from conveyor.model.schema import SkipPattern
 from conveyor.tables.cells.base import counted, fold, listed, normalise_name, quoted
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.kinds import is_named_like_prose
@@ -45,45 +46,28 @@ _UNPREDICTABLE_ERROR = 0.9
 _MIN_CELLS_TO_TRUST_ERROR = 30
 
 
-class SkipPattern(NamedTuple):
-    """A guess that a field's blanks are deliberate. The attributes' names are part of the saved format.
-
-    Attributes:
-        field: the index of the field that has the blanks.
-        reason: the evidence, as a clause for a message.
-        question: the index of the filter question's field, or None if every blank is deliberate.
-        answers: the filter question's values for which `field` is skipped.
-        otherwise: the most frequent of the filter question's other answers, if any were counted.
-    """
-
-    field: int
-    reason: str
-    question: int | None = None
-    answers: Sequence[float] = ()
-    otherwise: float | None = None
-
-
-def settled(blanks: Sequence[SkipPattern], rows: Values, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def apply_skip_patterns(
+    patterns: Sequence[SkipPattern], rows: Values, new: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Make new values consistent with skip patterns, and find the gaps that the patterns explain.
 
     For example, a person who gave a number of cigarettes is not filled in as a non-smoker.
 
     Args:
-        blanks: the skip patterns.
         new: (rows, fields), the proposed values, with NaN where a cell stays as it is.
 
     Returns:
         The corrected copy of `new`, and a mask (rows, fields) of the gaps that are deliberate.
     """
     new = new.copy()
-    for pattern in blanks:
+    for pattern in patterns:
         if pattern.question is not None and pattern.otherwise is not None:
             would_skip = np.isin(new[:, pattern.question], pattern.answers)
             responded = ~rows.gaps[:, pattern.field]
             new[would_skip & responded, pattern.question] = pattern.otherwise
 
     skipped = np.zeros_like(rows.gaps)
-    for pattern in blanks:
+    for pattern in patterns:
         if pattern.question is None:
             skipped[:, pattern.field] = True
         else:
@@ -147,7 +131,7 @@ class MissingnessCounts:
                 self.blank_counts[k] += rows.gaps[has_answer].sum(0)
                 self.response_counts[k] += responded[has_answer].sum(0)
 
-    def guesses(self, errors: dict[str, float]) -> list[SkipPattern]:
+    def find_patterns(self, errors: dict[str, float]) -> list[SkipPattern]:
         """Find the likely skip patterns in the rows that were counted.
 
         Args:

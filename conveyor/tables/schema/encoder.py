@@ -9,7 +9,8 @@ import numpy as np
 
 from conveyor import former
 from conveyor.model.column import LEVELLED, Column
-from conveyor.nn.panel.interpolation import PanelIndex
+from conveyor.model.schema import Conventions
+from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval, round_within_interval
 from conveyor.tables.schema.formats.gaps import GapMarkers
@@ -64,7 +65,7 @@ class TableEncoder:
     gaps: GapMarkers
     rounded: bool
     remarks: list[str]
-    conventions: dict[str, Any]
+    conventions: Conventions
     keys: Keys | None = None
     recurring: frozenset[tuple[int, Any]] = frozenset()
 
@@ -76,6 +77,16 @@ class TableEncoder:
         """Each field's slice of the model's columns. Only a one-hot encoded field has more than one."""
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
+
+    @property
+    def first_columns(self) -> list[int]:
+        """Each field's first column among the model's."""
+        return [span.start for span in self.spans]
+
+    @property
+    def width(self) -> int:
+        """N, the number of the model's columns."""
+        return self.spans[-1].stop
 
     @property
     def key_fields(self) -> list[int]:
@@ -106,8 +117,8 @@ class TableEncoder:
             values=values,
             gaps=gaps,
             typos=self._find_typos(table, np.isnan(values) & ~gaps),
-            cuts=self._read_censoring(table, gaps),
-            places=self.places(table),
+            censoring=self._read_censoring(table, gaps),
+            panel_index=self.read_panel_index(table),
         )
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +188,7 @@ class TableEncoder:
                     censoring[gap_rows[matches[codes]], :, j] = interval
         return censoring
 
-    def places(self, table: Sequence[Cells]) -> PanelIndex | None:
+    def read_panel_index(self, table: Sequence[Cells]) -> PanelIndex | None:
         """Read each row's group and time, or None if the rows are independent. An absent key reads as 0."""
         if self.keys is None:
             return None
@@ -216,23 +227,23 @@ class TableEncoder:
             values[wanted[:, j], j] = decoded
         return values
 
-    def confine(self, values: np.ndarray, numbers: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    def round_censored(self, values: np.ndarray, numbers: np.ndarray, censoring: np.ndarray) -> np.ndarray:
         """Decode the censored cells again, so that rounding does not take them out of their intervals.
 
         Args:
             values: (rows, fields), the result of `decode`.
             numbers: (rows, model's columns), the model's unrounded numbers.
-            cuts: (rows, 2, model's columns), the censoring intervals. An absent bound is not finite.
+            censoring: (rows, 2, model's columns), the censoring intervals. An absent bound is not finite.
         """
         values = values.copy()
         for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
             column, _, cell_format = field
-            is_censored = np.isfinite(cuts[..., span.start]).any(1)
+            is_censored = np.isfinite(censoring[..., span.start]).any(1)
             rows = np.flatnonzero(~np.isnan(values[:, j]) & is_censored)
             fills = numbers[rows, span.start]
             needs_rounding = column.kind == "integer" or (self.rounded and column.places is not None)
             if len(rows) > 0 and needs_rounding:
-                low, high = cuts[rows, :, span.start].T
+                low, high = censoring[rows, :, span.start].T
                 # Text can hold another decimal, but a typed column may not.
                 is_text = isinstance(cell_format, NumberFormat) and cell_format.native is None
                 fills = round_within_interval(
@@ -256,7 +267,7 @@ class TableEncoder:
         Args:
             read: the result of `self.read(table)`.
         """
-        unreadable = read.unread
+        unreadable = read.unreadable
         first_occurrences: list[tuple[int, int]] = []
         for j in np.flatnonzero(unreadable.any(0)).tolist():
             rows = np.flatnonzero(unreadable[:, j])

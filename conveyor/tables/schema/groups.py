@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import PanelIndex
+from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import Cells, factorized, fold
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.values import Values
@@ -38,15 +38,15 @@ def _hash_group_name(cell: Any) -> bytes:
     return hashlib.blake2b(name.encode("utf-8", "surrogatepass"), digest_size=8).digest()
 
 
-def split_by_groups(places: PanelIndex, width: int) -> list[np.ndarray]:
+def split_by_groups(panel_index: PanelIndex, width: int) -> list[np.ndarray]:
     """Split the rows' indices into blocks of about `_BLOCK_CELLS` cells, without splitting a group.
 
     Args:
-        places: each row's group and time.
+        panel_index: each row's group and time.
         width: the number of cells in a row.
     """
-    order = places.units.argsort(kind="stable")
-    groups = places.units[order]
+    order = panel_index.groups.argsort(kind="stable")
+    groups = panel_index.groups[order]
     even_starts = np.arange(0, len(order), max(1, _BLOCK_CELLS // width))
     group_starts = groups.searchsorted(groups[even_starts])
     # Rows without a group are independent, so a block may start anywhere among them.
@@ -59,7 +59,7 @@ def are_contiguous(chunks: Iterable[PanelIndex]) -> bool:
     run_groups = [np.empty(0, np.int64)]
     last_group = -1
     for chunk in chunks:
-        groups = chunk.units[chunk.units >= 0]
+        groups = chunk.groups[chunk.groups >= 0]
         if len(groups) > 0:
             starts_run = groups != np.r_[last_group, groups[:-1]]
             run_groups.append(groups[starts_run])
@@ -76,20 +76,20 @@ def regrouped(chunks: Iterable[Values], contiguous: bool) -> Iterator[Values]:
     """
     pending: list[Values] = []
     for rows in chunks:
-        assert rows.places is not None
-        groups = rows.places.units
+        assert rows.panel_index is not None
+        groups = rows.panel_index.groups
         has_group = groups >= 0
         if contiguous and has_group.any():
             # The last group may go on in the next chunk, but any before it are complete.
             last_group = groups[has_group][-1]
             last_start = int(np.argmax(groups == last_group))
             if has_group[:last_start].any():
-                yield Values.joined([*pending, rows.take(slice(last_start))])
+                yield Values.concatenate([*pending, rows.take(slice(last_start))])
                 pending = []
                 rows = rows.take(slice(last_start, None))
         pending.append(rows)
     if pending:
-        yield Values.joined(pending)
+        yield Values.concatenate(pending)
 
 
 class GroupSample(NamedTuple):
@@ -103,7 +103,7 @@ class GroupSample(NamedTuple):
     numbers: np.ndarray
 
     @classmethod
-    def of_units(cls, so_far: "GroupSample | None", rows: Values, first: int, most: int) -> "GroupSample":
+    def update(cls, so_far: "GroupSample | None", rows: Values, first: int, most: int) -> "GroupSample":
         """Update a streaming sample with a chunk, by keeping the groups with the smallest hashes.
 
         The last group that is kept may not fit whole. It contributes scattered runs of consecutive rows.
@@ -115,10 +115,12 @@ class GroupSample(NamedTuple):
         """
         indices = np.arange(first, first + len(rows.values))
         if so_far is not None:
-            rows = Values.joined([so_far.rows, rows])
+            rows = Values.concatenate([so_far.rows, rows])
             indices = np.r_[so_far.numbers, indices]
-        assert rows.places is not None
-        group_priority = rows.places.units.astype(np.uint64)  # Rows without a group, at -1, come last.
+        assert rows.panel_index is not None
+        group_priority = rows.panel_index.groups.astype(
+            np.uint64
+        )  # Rows without a group, at -1, come last.
         run_priority = indices // _RUN_LENGTH * _SHUFFLE_MULTIPLIER % _SHUFFLE_MODULUS
         kept = np.sort(np.lexsort((run_priority, group_priority))[:most])
         return cls(rows.take(kept), indices[kept])
@@ -134,12 +136,12 @@ def fill_group_constants(values: np.ndarray, rows: Values, constant: list[int], 
         values: (rows, fields), the new values, with NaN where a cell stays as it is.
         constant: the indices of the fields that are constant within groups.
     """
-    if rows.places is None or not constant:
+    if rows.panel_index is None or not constant:
         return values
     import pandas as pd
 
     values = values.copy()
-    groups = pd.Series(rows.places.units).mask(rows.places.units < 0).factorize()[0]
+    groups = pd.Series(rows.panel_index.groups).mask(rows.panel_index.groups < 0).factorize()[0]
     for j in constant:
         known = pd.Series(rows.values[:, j]).groupby(groups)
         new = pd.Series(values[:, j]).groupby(groups)

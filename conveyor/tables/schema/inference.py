@@ -6,6 +6,7 @@ from typing import Any
 
 from conveyor.exceptions import DataError
 from conveyor.model.column import LEVELLED, Column
+from conveyor.model.schema import Conventions
 from conveyor.tables.cells.base import (
     GAP_MARKERS,
     MAX_COLUMNS,
@@ -33,7 +34,7 @@ def infer_schema(
     delimiter: str = "",
     spot_ids: bool = True,
     searched: Sequence[Cells] | None = None,
-    model: tuple[list[Column], list[int | None], dict[str, Any]] | None = None,
+    model: tuple[list[Column], list[int | None], Conventions] | None = None,
 ) -> TableEncoder:
     """Infer a table's column types, cell formats and panel keys, and return the encoder that applies them.
 
@@ -46,7 +47,7 @@ def infer_schema(
         model: a fitted model's columns, their positions in this table (None if absent), and the conventions
             of the table that it was fitted on. Without it, the types are inferred from the cells.
     """
-    conventions: dict[str, Any] = {}
+    conventions: Conventions = {}
     if model is not None:
         fitted_columns, fitted_positions, conventions = model
     conventions = _add_marker_options(conventions, read_options)
@@ -90,7 +91,7 @@ def infer_schema(
     return encoder
 
 
-def _add_marker_options(conventions: dict[str, Any], read_options: ReadOptions) -> dict[str, Any]:
+def _add_marker_options(conventions: Conventions, read_options: ReadOptions) -> Conventions:
     """Copy the conventions, and extend their "missing" and "not_missing" by those of the options."""
     missing = [*conventions.get("missing", []), *read_options.missing]
     not_missing = [*conventions.get("not_missing", []), *read_options.not_missing]
@@ -100,7 +101,7 @@ def _add_marker_options(conventions: dict[str, Any], read_options: ReadOptions) 
     }
 
 
-def _build_gap_markers(conventions: dict[str, Any], *, in_file: bool) -> GapMarkers:
+def _build_gap_markers(conventions: Conventions, *, in_file: bool) -> GapMarkers:
     """Combine the user's gap markers with, in a file, the default ones that the user has not excluded."""
     if not in_file:
         return GapMarkers(conventions["missing"], exact=True)

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import Interpolator, PanelIndex, SortedPanel
-from conveyor.nn.panel.smoother import LINE, MEAN
+from conveyor.nn.panel.index import PanelIndex, SortedPanel
+from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR, Interpolator
 from conveyor.tables.cells.base import Cells, normalise_name
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.groups import group_ids
@@ -104,6 +104,6 @@ def _unexplained_share(panel: SortedPanel, column: np.ndarray) -> float:
     if variance == 0:
         return 1
     centred = np.where(known, column - column[known].mean(), 0)
-    predictions = Interpolator(panel, known).guesses(centred[:, None])[[LINE, MEAN], :, 0]
+    predictions = Interpolator(panel, known).estimates(centred[:, None])[[LINEAR, GROUP_MEAN], :, 0]
     mean_squared_errors = np.square(predictions - centred)[:, known].mean(1)
     return float(mean_squared_errors.min() / variance)

@@ -4,12 +4,13 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import LEVELLED, Column, Kind
+from conveyor.model.schema import Conventions
 from conveyor.tables.cells.base import CellFormat, ValueCounts, find_column, fold, is_blank, listed, quoted
 from conveyor.tables.schema import kinds
 from conveyor.tables.schema.encoder import Field, Keys
@@ -49,7 +50,7 @@ class TypeInference:
         *,
         in_file: bool,
         delimiter: str,
-        conventions: dict[str, Any],
+        conventions: Conventions,
     ) -> None:
         self.profiles = profiles
         self.read_options = read_options
@@ -57,7 +58,7 @@ class TypeInference:
         self.delimiter = delimiter
         self.remarks: list[str] = []
         self.fitted_decimal_mark = conventions.get("decimal")
-        self.conventions = dict(conventions)
+        self.conventions = conventions.copy()
 
         decimal_marks = {profile.decimal_evidence.mark for profile in profiles} - {None}
         date_orders: set[DateOrder] = set()
@@ -69,7 +70,9 @@ class TypeInference:
         self._set_convention("decimal", read_options.decimal, decimal_marks)
         self._set_convention("date_order", read_options.date_order, date_orders)
 
-    def _set_convention(self, name: str, option: str | None, found_in_columns: set[Any]) -> None:
+    def _set_convention(
+        self, name: Literal["decimal", "date_order"], option: Any, found_in_columns: set[Any]
+    ) -> None:
         """Take the option if it is given, else what the columns agree on, else keep the model's."""
         if option:
             self.conventions[name] = option

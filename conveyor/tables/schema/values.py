@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.interpolation import PanelIndex
+from conveyor.nn.panel.index import PanelIndex
 
 
 class Values(NamedTuple):
@@ -16,19 +16,19 @@ class Values(NamedTuple):
             unreadable cell such as a typo or an unseen level.
         gaps: (rows, fields), the mask of the gaps.
         typos: (rows, fields), the mask of the unreadable cells that repair may replace.
-        cuts: (rows, 2, fields), the censoring interval of each gap with a marker such as <0.5, as its lower
-            and upper bound. It is NaN for other cells.
-        places: each row's group and time, or None if the rows are independent.
+        censoring: (rows, 2, fields), the censoring interval of each gap with a marker such as <0.5, as its
+            lower and upper bound. It is NaN for other cells.
+        panel_index: each row's group and time, or None if the rows are independent.
     """
 
     values: np.ndarray
     gaps: np.ndarray
     typos: np.ndarray | None = None
-    cuts: np.ndarray | None = None
-    places: PanelIndex | None = None
+    censoring: np.ndarray | None = None
+    panel_index: PanelIndex | None = None
 
     @property
-    def unread(self) -> np.ndarray:
+    def unreadable(self) -> np.ndarray:
         """The mask (rows, fields) of the cells that are not gaps, but could not be parsed."""
         return np.isnan(self.values) & ~self.gaps
 
@@ -37,27 +37,27 @@ class Values(NamedTuple):
             values=self.values[rows],
             gaps=self.gaps[rows],
             typos=None if self.typos is None else self.typos[rows],
-            cuts=None if self.cuts is None else self.cuts[rows],
-            places=None if self.places is None else self.places.take(rows),
+            censoring=None if self.censoring is None else self.censoring[rows],
+            panel_index=None if self.panel_index is None else self.panel_index.take(rows),
         )
 
-    def without(self, cells: np.ndarray, bounded: bool) -> "Values":
+    def hide(self, cells: np.ndarray, *, is_censored: bool) -> "Values":
         """Hide some cells from the model, as values that are unknown but not censored.
 
         Args:
             cells: (rows, fields), the mask of the cells to hide.
-            bounded: whether the model censors gaps by default. The hidden cells get the interval (-∞, ∞),
-                which overrides that.
+            is_censored: whether the model censors gaps by default. The hidden cells get the interval (-∞,
+                ∞), which overrides that.
         """
-        censoring = self.cuts
-        if bounded or censoring is not None:
+        censoring = self.censoring
+        if is_censored or censoring is not None:
             unbounded = [[-np.inf], [np.inf]]
             elsewhere = np.nan if censoring is None else censoring
             censoring = np.where(cells[:, None], unbounded, elsewhere)
-        return self._replace(values=np.where(cells, np.nan, self.values), cuts=censoring)
+        return self._replace(values=np.where(cells, np.nan, self.values), censoring=censoring)
 
     @classmethod
-    def joined(cls, pieces: Sequence["Values"]) -> "Values":
+    def concatenate(cls, pieces: Sequence["Values"]) -> "Values":
         """Concatenate rows. Each optional attribute must be present in all pieces or in none."""
         values, gaps, typos, censoring, panel_indices = zip(*pieces, strict=True)
         panel_index = None
@@ -68,6 +68,6 @@ class Values(NamedTuple):
             values=np.concatenate(values),
             gaps=np.concatenate(gaps),
             typos=None if typos[0] is None else np.concatenate(typos),
-            cuts=None if censoring[0] is None else np.concatenate(censoring),
-            places=panel_index,
+            censoring=None if censoring[0] is None else np.concatenate(censoring),
+            panel_index=panel_index,
         )

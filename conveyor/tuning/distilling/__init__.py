@@ -1,1 +1,1 @@
-"""Teaching a dense conveyor to fill as another model does."""
+"""Knowledge distillation: training a dense conveyor, the student, to fill as another model does."""

@@ -1,31 +1,45 @@
-"""`conveyor.distil`."""
+"""`conveyor.distil`: knowledge distillation of any model into a dense network."""
 
 import copy
 import warnings
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from conveyor.fitting.base.options import NeuronOptions, check_at_least
+from conveyor.exceptions import AccuracyWarning, OptionWarning
+from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.calibration.calibrate import FoldModel, calibrate
-from conveyor.fitting.selection.candidates import Holdout
-from conveyor.fitting.selection.effort import soft_solvers
+from conveyor.fitting.calibration.calibrate import calibrate
+from conveyor.fitting.calibration.residuals import FoldModel
+from conveyor.fitting.soft.presets import variance_model_solver
 from conveyor.model.calculator import Calculator
+from conveyor.model.steps import steps_of
 from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.units import Encoded, Standardised
 from conveyor.nn.blend import Blend
-from conveyor.nn.predictors.boosted import Stages
+from conveyor.nn.dense.conveyor import DenseConveyor
+from conveyor.nn.predictors.base import Predictor
+from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.preprocessing.columns import ColumnStats
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.tuning.distilling.data import DistillationData, Teacher
-from conveyor.tuning.distilling.student import Student, untrained
+from conveyor.nn.statistics.calibration import Calibration
+from conveyor.tuning.data import rows_with_known_cells
+from conveyor.tuning.distilling.data import DistillationData
+from conveyor.tuning.distilling.student import Student, untrained_conveyor
+from conveyor.tuning.distilling.teacher import Teacher
 from conveyor.tuning.training import train
+from conveyor.validation import check_at_least
 
-_FEWEST_ROWS, _MOST_ROWS = 5, 30_000
-_HELD_OUT, _MOST_HELD_OUT = 0.05, 1000
-_EXAMINED_ROWS = 1000
+_MAX_ROWS = 30_000
+_TEST_SHARE = 0.05
+_MAX_TEST_ROWS = 1000
+_CALIBRATION_ROWS = 1000
+_MAX_HOLDOUT_CELLS = 2**21
 _BATCH_SIZE = 512
-_MUCH_WORSE = 1.2
+# A student whose error is this many times its teacher's gets a warning.
+_MAX_ERROR_RATIO = 1.2
 
 
 def distil(
@@ -44,105 +58,121 @@ def distil(
     Its `notes["distillation"]` has its error and the teacher's on rows of `x` that it was not shown.
 
     Args:
-        x: (rows, n), with NaN for a gap: the rows of the fit, or others like them.
+        x: (rows, N), with NaN for a gap: the rows of the fit, or others like them.
         factors, dimensions: the number of neurons, and the width of each.
         steps: of the training.
         seed: the same seed gives the same model.
         progress: show a progress bar.
         trainer: arguments for `lightning.Trainer`, such as devices and strategy.
     """
-    for name, value, least in (
-        ("factors", factors, 1),
-        ("dimensions", dimensions, 1),
-        ("steps", steps, 1),
-        ("seed", seed, 0),
-    ):
-        check_at_least(name, value, least)
-    if model.smoother:
-        warnings.warn("The student sees single rows, and does not use their units or times.", stacklevel=2)
+    check_at_least("factors", factors, 1)
+    check_at_least("dimensions", dimensions, 1)
+    check_at_least("steps", steps, 1)
+    check_at_least("seed", seed, 0)
+    if model.smoother is not None:
+        message = "The student sees single rows, and does not use their groups or times."
+        warnings.warn(message, OptionWarning, stacklevel=2)
     generator = torch.Generator().manual_seed(int(seed))
+    trainer_options = {"max_epochs": 1, "enable_progress_bar": progress} | (trainer or {})
+
     with torch.inference_mode(False), torch.no_grad():
         model = copy.deepcopy(model).float().requires_grad_(False)
-        teacher, held_out = _teacher(model, x, generator)
-        coding = model.coding.with_indicators() if model.coding else IdentityCoding()
-        width = coding.encode(held_out).values.shape[1]
-        conveyor = untrained(width, factors, dimensions, generator)
-        with torch.enable_grad():
-            options = {"max_epochs": 1, "enable_progress_bar": progress}
-            lessons = DistillationData(teacher, coding, steps, _BATCH_SIZE, int(seed))
-            train(
-                Student(conveyor, copy.deepcopy(coding.levels), steps),
-                lessons,
-                model.device,
-                options | (trainer or {}),
-            )
-        conveyor.to(model.deviation).zero_grad()
-        rows = next(teacher.drawn(_EXAMINED_ROWS, generator))
-        whole = Batch(rows, torch.ones_like(rows))
-        stages = Stages(coding, Blend([conveyor], rows.new_zeros(1, width), _guide(coding.encode(whole))))
-        calibration = calibrate([FoldModel(stages, _quiz(teacher, generator), whole)], model.columns, False)
-        # Draws show nothing of how dirty the table is.
-        calibration.contamination = model.calibration.contamination
-        notes: dict[str, Any] = model.notes | {
-            "method": "dense",
-            "distillation": _compared(stages, model, held_out, generator),
-        }
-    errors = notes["distillation"]
-    notes["choice"] = (
+        teacher, test_rows = _split_rows(model, x, generator)
+        coding = model.coding.with_one_hot_levels() if model.coding else IdentityCoding()
+        width = coding.encode(test_rows).values.shape[1]
+        conveyor = untrained_conveyor(width, factors, dimensions, generator)
+        _train(conveyor, DistillationData(teacher, coding, steps, _BATCH_SIZE, int(seed)), trainer_options)
+
+        rows = Batch.complete(next(teacher.new_rows(_CALIBRATION_ROWS, generator)))
+        blend = Blend([conveyor], rows.values.new_zeros(1, width), _fit_variance_model(coding.encode(rows)))
+        student = build_predictor(RowParts(blend, coding))
+        calibration = _calibrate(student, teacher, rows, generator)
+        errors = _test_errors(student, model, test_rows, generator)
+
+    choice = (
         f"{factors} dense neurons of {dimensions} dimensions, whose error on held-out rows is "
         f"{errors['student']:.3g} beside their teacher's {errors['teacher']:.3g}"
     )
-    if errors["student"] > _MUCH_WORSE * max(errors["teacher"], errors["expected"]):
+    if errors["student"] > _MAX_ERROR_RATIO * max(errors["teacher"], errors["expected"]):
         advice = "That is much worse. Try more steps, dimensions or factors, or keep the teacher."
-        warnings.warn(f"Distilling gave {notes['choice']}. {advice}", stacklevel=2)
+        warnings.warn(f"Distilling gave {choice}. {advice}", AccuracyWarning, stacklevel=2)
     return Calculator(
-        model.columns, stages.blend, calibration, notes, coding.part(), (), model.relations, model.bounds
+        columns=model.columns,
+        blend=blend,
+        calibration=calibration,
+        notes=model.notes | {"method": "dense", "distillation": errors, "choice": choice},
+        coding=coding.stored(),
+        relations=model.relations,
+        bounds=model.bounds,
+        repair_parameters=model.repair_parameters,
     )
 
 
-def _teacher(model: Calculator, x: Any, generator: torch.Generator) -> tuple[Teacher, Batch]:
-    """The teacher with most of the rows, and the others."""
-    rows = model.checked(x).detach().reshape(-1, len(model.deviation))
-    rows = rows[~rows.isnan().all(1)]
-    if len(rows) < _FEWEST_ROWS:
-        raise ValueError(
-            f"Distilling needs at least {_FEWEST_ROWS} rows with known cells, not {len(rows)}."
+def _split_rows(
+    model: Calculator, x: Any, generator: torch.Generator
+) -> tuple[Teacher, Standardised[Batch]]:
+    """The teacher with most of the rows, and the test rows, which the student never sees."""
+    rows = rows_with_known_cells(model, x, "Distilling")
+    n_test = min(max(2, round(_TEST_SHARE * len(rows))), _MAX_TEST_ROWS)
+    order = torch.randperm(len(rows), generator=generator, device="cpu")[:_MAX_ROWS]
+    rows = rows[order].to(model.columns.centre)
+    batch = model.columns.to_batch(rows)
+    (drawn,) = model.sample(rows[n_test:], 1, generator)
+    teacher = Teacher(model, model.columns.to_batch(drawn).values, gaps=batch.known[n_test:] == 0)
+    return teacher, batch.take(slice(n_test))
+
+
+def _train(conveyor: DenseConveyor, data: DistillationData, trainer_options: dict[str, Any]) -> None:
+    model = data.teacher.model
+    with torch.enable_grad():
+        train(
+            Student(conveyor, copy.deepcopy(data.coding.levels), data.steps),
+            data,
+            model.device,
+            trainer_options,
         )
-    order = torch.randperm(len(rows), generator=generator, device="cpu")[:_MOST_ROWS]
-    rows, count = rows[order].to(model.deviation), min(max(2, round(_HELD_OUT * len(rows))), _MOST_HELD_OUT)
-    whole, real = model.prepare(model.sample(rows[count:], 1, generator)[0]), model.prepare(rows)
-    return Teacher(model, whole.values, real.known[count:] == 0), real.take(slice(count))
+    conveyor.to(model.columns.centre).zero_grad()
 
 
-def _guide(rows: Batch) -> SoftNeuron:
-    """A joint linear neuron of whole rows, which tells the student's spread."""
+def _fit_variance_model(rows: Encoded[Batch]) -> SoftNeuron:
+    """A joint linear neuron for complete rows, which tells the variances of the student's fills."""
     x = rows.values.cpu().double()
-    whole = Batch(x, torch.ones_like(x))
-    profile = torch.stack([x.amin(0), x.amax(0), x.mean(0), x.std(0).clamp_min(0.1)])
-    solvers = soft_solvers(whole, profile, NeuronOptions(warp=False, nodes=1), 1e-3, 1, 0)
-    return (
-        next(solvers[1 if solvers[0].rank else 0](ChunkedData([whole])))
-        .to(rows.values.dtype)
-        .to(rows.values.device)
-    )
+    batch = Batch.complete(x)
+    stats = ColumnStats(x.amin(0), x.amax(0), x.mean(0), x.std(0).clamp_min(0.1))
+    solver = variance_model_solver(batch, stats, shrinkage=1e-3, size_factor=1, seed=0)
+    return next(solver(ChunkedData([batch]))).to(rows.values.dtype).to(rows.values.device)
 
 
-def _quiz(teacher: Teacher, generator: torch.Generator) -> Holdout:
-    """The teacher has seen the real answers, and has passed them on. So these are its draws instead."""
-    rows = Batch(teacher.rows, torch.ones_like(teacher.rows)).hide(teacher.gaps).take(slice(_EXAMINED_ROWS))
-    holdout = Holdout.on(rows, teacher.model.columns.variable, 2**21 // rows.values.shape[1], generator)
-    answers = teacher.redrawn(holdout.batch, generator)[holdout.cells]
-    return Holdout(holdout.batch, holdout.cells, answers)
+def _hold_out(rows: Standardised[Batch], variable: Tensor, generator: torch.Generator) -> Holdout:
+    return hold_out_cells(rows, variable, _MAX_HOLDOUT_CELLS // len(variable), generator)
 
 
-def _compared(
-    student: Stages, teacher: Calculator, rows: Batch, generator: torch.Generator
+def _calibrate(
+    student: Predictor, teacher: Teacher, rows: Standardised[Batch], generator: torch.Generator
+) -> Calibration:
+    """The student's calibration. Its errors are measured against the teacher's draws.
+
+    The teacher has seen the real values and has passed them on, so errors against those would be too small.
+    """
+    model = teacher.model
+    real_rows = Batch.complete(teacher.rows).hide(teacher.gaps).take(slice(_CALIBRATION_ROWS))
+    holdout = _hold_out(real_rows, model.columns.variable, generator)
+    holdout = holdout._replace(targets=teacher.draw_gaps(holdout.inputs, generator)[holdout.mask])
+    fold_model = FoldModel(student, holdout, rows)
+    calibration = calibrate([fold_model], model.columns, model.repair_parameters, contaminated=False)
+    # Draws show nothing of how many of the table's cells are wrong.
+    calibration.contamination = model.calibration.contamination
+    return calibration
+
+
+def _test_errors(
+    student: Predictor, teacher: Calculator, rows: Standardised[Batch], generator: torch.Generator
 ) -> dict[str, float]:
-    """Both RMSEs in allowances, and what the teacher's own fit expects of rows that are new to it too."""
-    holdout = Holdout.on(rows, teacher.columns.variable, 2**21 // rows.values.shape[1], generator)
+    """Both models' RMSE in allowances, and what the teacher's calibration expects of new rows."""
+    holdout = _hold_out(rows, teacher.columns.variable, generator)
     errors = {
-        name: holdout.errors(own.fills(holdout.batch))
-        for name, own in (("student", student), ("teacher", teacher.stages))
+        "student": holdout.errors(student.predict_mean(holdout.inputs)),
+        "teacher": holdout.errors(steps_of(teacher).predictor.predict_mean(holdout.inputs)),
+        "expected": teacher.calibration.rmse[holdout.columns],
     }
-    errors["expected"] = teacher.calibration.rmse[holdout.columns]
-    return {name: float(own.square().mean().sqrt()) for name, own in errors.items()}
+    return {name: float(cells.square().mean().sqrt()) for name, cells in errors.items()}

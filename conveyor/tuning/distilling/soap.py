@@ -1,4 +1,4 @@
-"""The student's optimiser. It gets further than Adam does in three times the steps."""
+"""SOAP, the student's optimiser. It gets further than Adam does in three times the steps."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -6,67 +6,99 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY, _MEMORY_OF_AXES = 0.9, 0.99, 0.9
-_MEASURE_EVERY, _TURN_EVERY, _EARLY = 4, 20, (1, 5)
+_BETA_1 = 0.9
+_BETA_2 = 0.99
+_GRAM_DECAY = 0.9
+# In steps: how often the Gram matrices are updated, and how often their eigenvectors are.
+_GRAM_PERIOD = 4
+_EIGEN_PERIOD = 20
+_EARLY_EIGEN_STEPS = (1, 5)
 # Along a longer side, the rotation would cost more than the step.
-_LONGEST_TURNED = 512
+_MAX_ROTATED_SIZE = 512
+
+_LEFT, _RIGHT = 0, 1
 
 
 class Soap(torch.optim.Optimizer):
-    """Adam in the principal axes of each layer's gradients G (Vyas et al., 2024).
+    """Adam in the eigenbasis of each layer's gradients G (Vyas et al., 2024).
 
-        W ← W - rate · A Adam(Aᵀ G B) Bᵀ,    with A and B the eigenvectors of mean G Gᵀ and mean Gᵀ G
+        W ← W - lr · A Adam(Aᵀ G B) Bᵀ,    with A and B the eigenvectors of mean G Gᵀ and mean Gᵀ G
 
     Args:
         layers: each with `params`, which make one matrix W when they are joined along its `axis`.
     """
 
-    def __init__(self, layers: Iterable[dict[str, Any]], rate: float) -> None:
-        super().__init__(layers, {"lr": rate})
+    def __init__(self, layers: Iterable[dict[str, Any]], lr: float) -> None:
+        super().__init__(layers, {"lr": lr})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        loss = closure and closure()
+        loss = None if closure is None else closure()
         with torch.no_grad():
             for layer in self.param_groups:
-                parameters, axis = layer["params"], layer["axis"]
-                gradient = torch.cat(_blocks((own.grad for own in parameters), axis), axis)
-                move, blocks = _move(self.state[parameters[0]], gradient), _blocks(parameters, axis)
-                moves = move.split([own.shape[axis] for own in blocks], axis)
-                torch._foreach_add_(blocks, moves, alpha=-layer["lr"])
+                parameters = layer["params"]
+                axis = layer["axis"]
+                gradient = torch.cat(_as_matrices((parameter.grad for parameter in parameters), axis), axis)
+                direction = _direction(self.state[parameters[0]], gradient)
+                blocks = _as_matrices(parameters, axis)
+                pieces = direction.split([block.shape[axis] for block in blocks], axis)
+                for block, piece in zip(blocks, pieces, strict=True):
+                    block.add_(piece, alpha=-layer["lr"])
         return loss
 
 
-def _blocks(tensors: Iterable[Tensor], axis: int) -> list[Tensor]:
+def _as_matrices(tensors: Iterable[Tensor], axis: int) -> list[Tensor]:
     """Views of vectors, matrices and stacks of matrices, as matrices."""
-    matrices = (own.unsqueeze(axis) if own.ndim == 1 else own for own in tensors)
-    return [block for own in matrices for block in own.view(-1, *own.shape[-2:])]
+    stacks = (tensor.unsqueeze(axis) if tensor.ndim == 1 else tensor for tensor in tensors)
+    return [matrix for stack in stacks for matrix in stack.view(-1, *stack.shape[-2:])]
 
 
-def _turned(matrix: Tensor, axes: dict[int, Tensor], back: bool = False) -> Tensor:
-    if 0 in axes:
-        matrix = (axes[0] if back else axes[0].T) @ matrix
-    return matrix @ (axes[1].T if back else axes[1]) if 1 in axes else matrix
-
-
-def _move(state: dict[str, Any], gradient: Tensor) -> Tensor:
+def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
+    """A Adam(Aᵀ G B) Bᵀ, after a layer's state has taken in its gradient."""
     if not state:
-        sides = {k: size for k, size in enumerate(gradient.shape) if size <= _LONGEST_TURNED}
-        state.update(step=0, axes={}, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-        state["grams"] = {k: gradient.new_zeros(size, size) for k, size in sides.items()}
-    state["step"] = step = state["step"] + 1
-    if step % _MEASURE_EVERY == 0 or step < _TURN_EVERY:
+        _initialise(state, gradient)
+    state["step"] += 1
+    step = state["step"]
+    if step % _GRAM_PERIOD == 0 or step < _EIGEN_PERIOD:
         for side, gram in state["grams"].items():
-            gram.addmm_(own := gradient.T if side else gradient, own.T, beta=_MEMORY_OF_AXES)
-    if step % _TURN_EVERY == 0 or step in _EARLY:
-        mean = _turned(state["mean"], state["axes"], back=True)
-        state["axes"] = {side: _principal_axes(gram) for side, gram in state["grams"].items()}
-        state["mean"] = _turned(mean, state["axes"])
-    gradient = _turned(gradient, state["axes"])
-    mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM) / (1 - _MOMENTUM**step)
-    square = state["square"].lerp_(gradient.square(), 1 - _MEMORY) / (1 - _MEMORY**step)
-    return _turned(mean / (square.sqrt() + 1e-9), state["axes"], back=True)
+            factor = gradient if side == _LEFT else gradient.T
+            gram.addmm_(factor, factor.T, beta=_GRAM_DECAY)
+    if step % _EIGEN_PERIOD == 0 or step in _EARLY_EIGEN_STEPS:
+        momentum = _from_eigenbasis(state["mean"], state["bases"])
+        state["bases"] = {side: _eigenvectors(gram) for side, gram in state["grams"].items()}
+        state["mean"] = _to_eigenbasis(momentum, state["bases"])
+
+    rotated = _to_eigenbasis(gradient, state["bases"])
+    mean = state["mean"].lerp_(rotated, 1 - _BETA_1) / (1 - _BETA_1**step)
+    square = state["square"].lerp_(rotated.square(), 1 - _BETA_2) / (1 - _BETA_2**step)
+    return _from_eigenbasis(mean / (square.sqrt() + 1e-9), state["bases"])
 
 
-def _principal_axes(gram: Tensor) -> Tensor:
+def _initialise(state: dict[str, Any], gradient: Tensor) -> None:
+    state["step"] = 0
+    state["mean"] = torch.zeros_like(gradient)
+    state["square"] = torch.zeros_like(gradient)
+    state["bases"] = {}
+    state["grams"] = {
+        side: gradient.new_zeros(size, size)
+        for side, size in enumerate(gradient.shape)
+        if size <= _MAX_ROTATED_SIZE
+    }
+
+
+def _to_eigenbasis(matrix: Tensor, bases: dict[int, Tensor]) -> Tensor:
+    """Aᵀ M B. A side without a basis is not rotated."""
+    if _LEFT in bases:
+        matrix = bases[_LEFT].T @ matrix
+    if _RIGHT in bases:
+        matrix = matrix @ bases[_RIGHT]
+    return matrix
+
+
+def _from_eigenbasis(matrix: Tensor, bases: dict[int, Tensor]) -> Tensor:
+    """A M Bᵀ."""
+    return _to_eigenbasis(matrix, {side: basis.T for side, basis in bases.items()})
+
+
+def _eigenvectors(gram: Tensor) -> Tensor:
     # MPS has no eigh, and in float32 it may fail to converge on a matrix of low rank.
     return torch.linalg.eigh(gram.cpu().double()).eigenvectors.to(gram.dtype).to(gram.device)

@@ -1,132 +1,158 @@
-"""What speaks for and against a number that its row does not expect."""
+"""The basic score of a known cell: how much likelier its value is as an error than given its row."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
-from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.batch import Batch, Context
+from conveyor.nn.base.distributions import student_log_density
+from conveyor.nn.base.units import Standardised
+from conveyor.nn.predictors.base import LeaveOneOut, Predictor
 from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.soft.neuron import log_student
-from conveyor.nn.statistics.tails import ParetoTails, compared
-from conveyor.uncertainty.scores.error_patterns import SLIPS, is_sentinel
+from conveyor.uncertainty.scores.parameters import RepairParameters
 
-# The chance that a true value ignores its row. It is greater where the fit saw few cells, where rows tell
-# a column loosely or not at all, and where every miss is a jump to another grade.
-_LEAST_STRAY, _STRAY_UNSEEN = 1e-4, 0.5
-_STRAY_IF_LOOSE, _STRAY_IF_UNTOLD, _STRAY_OF_GRADES = 0.01, 0.1, 0.3
-# Its logarithm grows for each deviation that the row leans the same way, and each other odd cell in it.
-_BORNE_OUT, _ODD_ROW = 0.5, 0.3
-_ODD_SCORE, _ODD_SHARE = 4.0, 0.04
-# A miss of less than about so many of the column's deviations loses log odds, and a greater one gains.
-_SLIGHT, _SLIGHTNESS, _GROSSNESS = 0.7, 4.0, 0.7
-_LOOSE = 0.4
-_SHARE_OF_A_SLIP, _ROUGH = 0.01, 0.2
-# Some wrong values are of any size: this share of them for each factor e.
-_SHARE_OF_GROSS = 0.007
-_LOG_ODDS_OF_A_CODE = 12.0
+_DF = 4
 
 
 class CellScores(NamedTuple):
-    """All (rows, n): the plain scores, where and how nearly rows expect cells, and log p(value | wrong)."""
+    """The basic scores of some cells, and what they were made from. Each field is (rows, n).
+
+    Attributes:
+        scores: log(1 + Λ).
+        mean, std: of each cell, given the rest of its row.
+        log_error_density: log p(value | wrong).
+    """
 
     scores: Tensor
-    means: Tensor
-    deviations: Tensor
-    log_wrong: Tensor
+    mean: Standardised[Tensor]
+    std: Standardised[Tensor]
+    log_error_density: Tensor
 
 
-def log_near(values: Tensor, means: Tensor, deviations: Tensor) -> Tensor:
-    """The log density of a Student's t with this mean and standard deviation."""
-    return log_student(2 * ((values - means) / deviations).square(), 4) - (deviations / math.sqrt(2)).log()
+def heavy_tailed_log_density(values: Tensor, mean: Tensor, std: Tensor) -> Tensor:
+    """The log density of Student's t with 4 degrees of freedom and this mean and deviation."""
+    return student_log_density(2 * ((values - mean) / std).square(), _DF) - (std / math.sqrt(2)).log()
 
 
-def weigh(batch: Batch, said: CellScores, columns: Columns, tails: ParetoTails, errors: Tensor) -> Tensor:
-    """The scores log(1 + odds), (rows, n), with
+class LikelihoodRatio(NamedTuple):
+    """Scores each known cell by log(1 + Λ), taking the other cells of its row as true.
 
-                 p(value | wrong) + Σ_slips share · p(the value with that slip undone | row)
-        odds  =  ───────────────────────────────────────────────────────────────────────────
-                 p(value | row) + stray · p(value | the column's tails)
+        Λ = p(value | wrong) / p(value | the row's other cells)
 
-    Args:
-        errors: (n,), those of the `Calibration`.
+    A wrong value is as likely another row's as one from a broad distribution about its column's mean.
+
+    Attributes:
+        std_scale, rmse: (n,), as in a `Calibration`.
     """
-    values, (least, most, _, deviation) = batch.values, columns.profile
-    plain = said.scores + (-(-said.scores.clamp_min(1e-30)).expm1()).log()
-    away = (
-        compared(values, tails.asinh_scale) - (expected := compared(said.means, tails.asinh_scale))
-    ) / tails.std
-    unexplained = (errors / deviation).clamp_max(1)
-    # Where rows tell a column almost exactly, its surprises are errors, however many.
-    looseness = (unexplained / _LOOSE).square().clamp_max(1)
-    surprises = tails.excess_outlier_rate * looseness
-    stray = (
-        _LEAST_STRAY
-        + _STRAY_UNSEEN * looseness / columns.select_active(columns.counts).clamp_min(1)
-        + surprises
-    )
-    stray = stray + (_STRAY_IF_LOOSE + _STRAY_OF_GRADES * tails.is_discrete) * unexplained**2
-    leaning = (expected - compared(tails.median, tails.asinh_scale)) * away.sign() / tails.std
-    log_stray = (stray + _STRAY_IF_UNTOLD * unexplained**8).log() + _BORNE_OUT * leaning.clamp(0, 4)
-    log_stray = (log_stray + _ODD_ROW * _odd_others(batch, said.scores, columns)).clamp_max(0)
 
-    # Smooth tails know nothing of grades and other values that recur.
-    log_usual = said.log_wrong.masked_fill((values < least) | (values > most), -torch.inf)
-    log_sound = torch.logaddexp(said.log_wrong - plain, log_stray + tails(values).maximum(log_usual))
-    log_sound = torch.logaddexp(log_sound, (surprises * unexplained**4).log() + said.log_wrong)
+    predictor: Predictor
+    columns: Columns
+    std_scale: Tensor
+    rmse: Tensor
+    parameters: RepairParameters
 
-    log_gross = math.log(_SHARE_OF_GROSS) - ((values - tails.median).abs() + 3 * deviation).log()
-    is_level = columns.zero_inflation(values)[0]
-    log_slips = torch.logaddexp(
-        _log_slips(values, said, (plain > 0) & ~is_level, columns, tails), log_gross
-    )
-    log_odds = torch.logaddexp(said.log_wrong, log_slips) - log_sound
-    log_odds = log_odds + _GROSSNESS - _SLIGHTNESS * (5 * (_SLIGHT - away.abs())).sigmoid()
-    log_odds = torch.where(
-        _are_codes(values, columns, tails), log_odds.clamp_min(_LOG_ODDS_OF_A_CODE), log_odds
-    )
-    # Whether an amount is above its base says less than a level does.
-    of_levels = -torch.logaddexp(-plain, surprises.log()) - (~columns.is_binary).to(plain.dtype)
-    return torch.nn.functional.softplus(torch.where(is_level, of_levels, log_odds))
+    def __call__(self, batch: Standardised[Batch], context: Context, cells: Tensor | bool = True) -> Tensor:
+        """The `CellScores`, stacked as (rows, 4, n), of the known cells in a mask. The others are zero."""
+        if batch.rows == 0:
+            return torch.stack([batch.values] * len(CellScores._fields), 1)
+        cells = (batch.known > 0) & cells
+        values = batch.values
+        mean, std, log_density, log_marginal = self._leave_one_out(batch, context, cells)
 
+        stats = self.columns.stats
+        width = self.parameters.error_width * stats.std
+        log_broad = student_log_density(((values - stats.mean) / width).square(), _DF) - width.log()
+        log_error_density = torch.logaddexp(log_marginal, log_broad) - math.log(2)
+        log_ratio = log_error_density - log_density
 
-def _odd_others(batch: Batch, scores: Tensor, columns: Columns) -> Tensor:
-    """By how many a row's other odd variables pass what its length leads one to expect."""
-    sizes = columns.variable.bincount()[columns.variable].to(scores.dtype)
-    odd = (scores > _ODD_SCORE) / sizes
-    return (odd.sum(1, True) - odd - _ODD_SHARE * (batch.known / sizes).sum(1, True)).relu()
+        is_usual = self.columns.zero_inflation.is_usual(values)
+        log_ratio = torch.where(is_usual, self._log_ratio_of_levels(values, mean), log_ratio)
+        log_ratio = self._raised_where_extreme(log_ratio, values, mean, context)
+        scores = CellScores(softplus(log_ratio), mean, std, log_error_density)
+        return torch.stack(scores, 1).masked_fill(~cells[:, None], 0)
 
+    def _leave_one_out(self, batch: Batch, context: Context, cells: Tensor) -> LeaveOneOut:
+        """Each cell's calibrated distribution given the rest: in closed form where the model has one."""
+        closed_form = self.predictor.leave_one_out(batch, cells)
+        closed_form = closed_form._replace(std=self._calibrated(closed_form.std))
+        variable = self.columns.variable
+        if context.panel_features is not None:
+            # A group may well be unusual as a whole. Only a cell's departure from its group counts.
+            prediction = self.predictor.predict_each_hidden(batch, context, cells, variable, with_std=True)
+            mean = prediction.mean
+            std = self._calibrated(prediction.std)
+        elif self.predictor.fills_by_mixtures:
+            return self._with_trees_and_levels(closed_form, batch, context, cells)
+        else:
+            mean = self.predictor.predict_each_hidden(batch, context, cells, variable, with_std=False).mean
+            std = closed_form.std
+        return LeaveOneOut(
+            mean, std, heavy_tailed_log_density(batch.values, mean, std), closed_form.log_marginal
+        )
 
-def _are_codes(values: Tensor, columns: Columns, tails: ParetoTails) -> Tensor:
-    """The cells such as -999 that lie apart from their columns."""
-    least, most = columns.profile[:2]
-    apart = (
-        (values > most + (most - least) / 4)
-        | (values < least - (most - least) / 4)
-        | (values < tails.floor)
-    )
-    x = values * columns.select_active(columns.scale) + columns.select_active(columns.centre)
-    return apart.masked_scatter(apart, is_sentinel(x[apart]))
+    def _calibrated(self, std: Tensor) -> Tensor:
+        return std * self.std_scale + 1e-6
 
+    def _with_trees_and_levels(
+        self, closed_form: LeaveOneOut, batch: Batch, context: Context, cells: Tensor
+    ) -> LeaveOneOut:
+        """The closed form, corrected by brute force where it does not hold.
 
-def _log_slips(
-    values: Tensor, said: CellScores, wanted: Tensor, columns: Columns, tails: ParetoTails
-) -> Tensor:
-    """The logarithm of the sum over the slips, for the wanted cells."""
-    cells = wanted.nonzero(as_tuple=True)
-    centre, scale = (columns.select_active(own)[cells[1]] for own in (columns.centre, columns.scale))
-    (factors, offsets), knee = values.new_tensor(SLIPS).T[..., None], tails.asinh_scale[cells[1]]
-    undone = values[cells] * factors + (centre * (factors - 1) + offsets) / scale
-    width = (said.deviations[cells] / _stretch(values[cells], knee)).minimum(tails.std[cells[1]])
-    fits = log_near(compared(undone, knee), compared(said.means[cells], knee), width)
-    # Some slip would explain any value that its row expects only roughly.
-    size = (said.means[cells] + centre / scale).abs() / _stretch(said.means[cells], knee)
-    fits = fits - (width / size.clamp_min(1e-12) / _ROUGH).square()
-    total = (fits + (_SHARE_OF_A_SLIP * factors / _stretch(undone, knee)).log()).logsumexp(0)
-    return torch.full_like(values, -torch.inf).index_put(cells, total)
+        Trees have no closed form, and a category's other indicators would give each one away.
+        """
+        variable = self.columns.variable
+        error_ratio = self.predictor.tree_error_ratio(self.rmse)
+        trees_help = error_ratio < self.parameters.max_tree_error_ratio
+        refilled = cells & (self.columns.is_level | trees_help[variable])
+        prediction = self.predictor.predict_each_hidden(batch, context, refilled, variable, with_std=False)
+        mean = torch.where(refilled, prediction.mean, closed_form.mean)
 
+        # The mixture's density is moved and narrowed by as much as a Student's t would be.
+        std = closed_form.std / self.std_scale
+        narrowed_std = std * error_ratio.clamp_min(self.parameters.min_tree_error_ratio)
+        with_trees = heavy_tailed_log_density(batch.values, mean, narrowed_std)
+        without_trees = heavy_tailed_log_density(batch.values, closed_form.mean, std)
+        log_density = closed_form.log_density + trees_help * (with_trees - without_trees)
+        return closed_form._replace(mean=mean, log_density=log_density)
 
-def _stretch(values: Tensor, knee: Tensor) -> Tensor:
-    """How far a value moves for a step of one in `compared`."""
-    return torch.where(knee > 0, torch.hypot(values, knee), 1)
+    def _log_ratio_of_levels(self, values: Tensor, mean: Tensor) -> Tensor:
+        """log Λ for indicators and other zero-inflated columns, whose means give probabilities."""
+        parameters = self.parameters
+        zero_inflation = self.columns.zero_inflation
+        variable = self.columns.variable
+        is_level = self.columns.is_level
+        is_one = zero_inflation.above_base(values)
+
+        def sum_by_variable(cells: Tensor) -> Tensor:
+            return torch.zeros_like(cells).index_add(-1, variable, cells)[..., variable]
+
+        def probability_of_observed(of_one: Tensor) -> Tensor:
+            of_zero = ~is_level * (1 - is_one) * (1 - of_one)
+            return sum_by_variable(is_one * of_one + of_zero).clamp(0, 1)
+
+        prior = probability_of_observed(zero_inflation.share)
+        predicted = probability_of_observed(zero_inflation.probability_above_base(mean))
+        predicted = (predicted - is_level * parameters.level_floor * prior.sqrt()).clamp_min(0)
+        # Where the fills are hardly better than the mean, their certainty is noise.
+        unexplained = sum_by_variable(self.rmse.square()) / sum_by_variable(self.columns.stats.std.square())
+        distrust = unexplained.clamp_max(1) ** 4 + parameters.min_level_distrust
+        given_row = predicted.lerp(prior, distrust.clamp_max(1)) + parameters.min_level_probability
+        return ((prior + parameters.min_wrong_level_probability) / given_row).log()
+
+    def _raised_where_extreme(
+        self, log_ratio: Tensor, values: Tensor, mean: Tensor, context: Context
+    ) -> Tensor:
+        """log Λ, raised for values far outside their column's range.
+
+        Two such cells of a row would explain each other, and heavy tails would excuse both.
+        """
+        stats = self.columns.stats
+        distance = (values - values.maximum(stats.minimum).minimum(stats.maximum)).abs()
+        if context.panel_features is not None:
+            distance = distance.minimum((values - mean).abs())
+        spans = distance / (stats.maximum - stats.minimum).maximum(stats.std)
+        raised = log_ratio.maximum(self.parameters.extreme_log_ratio + spans.log1p())
+        return torch.where(spans > self.parameters.extreme_spans, raised, log_ratio)

@@ -9,10 +9,10 @@ from scipy.interpolate import make_lsq_spline
 from support import curve, error, generator, normal, punch, rows_of, same
 
 import conveyor
-from conveyor.fitting.base.elastic import elastic_energy, solve_elastic
+from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps
-from conveyor.fitting.paper.quasilinear import bend, roughness
+from conveyor.fitting.paper.quasilinear import fit_quasilinear, roughness
 from conveyor.fitting.paper.soc import elastic_steps, refine
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Carleman, Polynomial, Spline
@@ -22,35 +22,40 @@ STANDARD = (curve(200) - curve(200).mean(0)) / curve(200).std(0)
 
 def bent(x, design):
     with torch.no_grad():
-        return bend(rows_of(x), next(line_steps(rows_of(x), design, 0))[0], design)
+        return fit_quasilinear(rows_of(x), next(line_steps(rows_of(x), design, 0))[0], design)
 
 
 def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
     neuron = bent(STANDARD, NeuronOptions(converters="spline", nodes=8, smoothing=0))
-    batch, converters = Batch.of(STANDARD), neuron.converters
+    batch, converters = Batch.from_nan(STANDARD), neuron.converters
     t, order = (
-        ((neuron.encode(batch) - converters.middle) / converters.radius)[:, 0].detach().clamp(-1, 1).sort()
+        ((neuron.positions(batch) - converters.middle) / converters.radius)[:, 0]
+        .detach()
+        .clamp(-1, 1)
+        .sort()
     )
     knots = np.r_[[-1] * 3, np.linspace(-1, 1, 6), [1] * 3]
     np.testing.assert_allclose(
-        neuron(batch).detach()[order], make_lsq_spline(t, STANDARD[order], knots)(t), atol=1e-6
+        neuron.points(batch).detach()[order], make_lsq_spline(t, STANDARD[order], knots)(t), atol=1e-6
     )
 
 
 @pytest.mark.parametrize("converters", ["carleman", "polynomial", "spline"])
 def test_the_converters_minimise_their_functional(converters):
     x = punch(STANDARD)
-    neuron, batch = bent(x, NeuronOptions(converters=converters, smoothing=0.5)), Batch.of(x)
+    neuron, batch = bent(x, NeuronOptions(converters=converters, smoothing=0.5)), Batch.from_nan(x)
     f = neuron.converters.coefficients
     penalty = 0.5 * (f * (roughness(neuron.converters.basis, 1) @ f)).sum()
-    (gradient,) = torch.autograd.grad(batch.minus(neuron(batch)).values.square().sum() + penalty, f)
+    (gradient,) = torch.autograd.grad(batch.minus(neuron.points(batch)).values.square().sum() + penalty, f)
     assert gradient.abs().max() < 1e-6 < penalty
 
 
 @pytest.mark.parametrize("basis", [Carleman.uniform(5), Polynomial(4), Spline(6)], ids=type)
 def test_roughness_is_the_integral_of_the_squared_second_derivative(basis):
     f = normal(basis.size)
-    t = torch.linspace(1e-7 - basis.reach, basis.reach - 1e-7, 20001, dtype=torch.float64).requires_grad_()
+    t = torch.linspace(
+        1e-7 - basis.penalty_radius, basis.penalty_radius - 1e-7, 20001, dtype=torch.float64
+    ).requires_grad_()
     (first,) = torch.autograd.grad((f @ basis(t)).sum(), t, create_graph=True)
     (second,) = torch.autograd.grad(first.sum(), t)
     assert f @ roughness(basis, 1) @ f == pytest.approx(
@@ -81,8 +86,8 @@ def test_a_principal_surface_follows_a_planted_one(dimensions):
 @pytest.mark.parametrize("count", [4, 9])
 def test_the_banded_solve_is_stationary(count, closed):
     weights, sums = normal(count, 3).square(), normal(count, 3, seed=1)
-    y = solve_elastic(weights, sums, 0.7, 0.2, closed).requires_grad_()
-    ((weights * y.square() - 2 * sums * y).sum() + elastic_energy(y, 0.7, 0.2, closed)).backward()
+    y = Elasticity(0.7, 0.2, closed).solve(weights, sums).requires_grad_()
+    ((weights * y.square() - 2 * sums * y).sum() + Elasticity(0.7, 0.2, closed).energy(y)).backward()
     assert y.grad.abs().max() < 1e-9
 
 

@@ -6,7 +6,7 @@ from support import error, normal, punch, rows_of, same
 
 import conveyor
 from conveyor.fitting.base.options import NeuronOptions
-from conveyor.fitting.paper.linear import line_steps, until_halted
+from conveyor.fitting.paper.linear import line_steps, until_converged
 
 TABLE = normal(60, 6) * torch.tensor([5, 3, 2, 1, 0.5, 0.2]) @ normal(6, 6, seed=1) + 4
 
@@ -32,7 +32,7 @@ def test_each_update_lowers_the_functional(dimensions, shrinkage):
     ):
         batch = rows_of(x).blocks[0]
         values.append(
-            ((x - neuron(batch)).square().nansum() + shrinkage * neuron.encode(batch).square().sum()).item()
+            ((x - neuron(x)).square().nansum() + shrinkage * neuron.positions(batch).square().sum()).item()
         )
         assert reported == pytest.approx(values[-1])
     assert all(after <= before + 1e-9 for before, after in pairwise(values))
@@ -43,7 +43,7 @@ def test_each_update_lowers_the_functional(dimensions, shrinkage):
     ("design", "last"), [(NeuronOptions(tolerance=0.2), 3), (NeuronOptions(tolerance=0, target=30), 2)]
 )
 def test_both_halting_rules(design, last):
-    assert until_halted(enumerate([100, 50, 25, 24, 23.9, 23.9]), design) == last
+    assert until_converged(enumerate([100, 50, 25, 24, 23.9, 23.9]), design) == last
 
 
 def test_a_planted_plane_is_recovered_with_the_fewest_factors():

@@ -7,35 +7,73 @@ from support import error, normal, punch, same
 
 import conveyor
 from conveyor.fitting.trees.binning import Bins
-from conveyor.fitting.trees.boosting import Grower, TreeParams, boost
-from conveyor.fitting.trees.losses import SquaredError
+from conveyor.fitting.trees.boosting import boost
+from conveyor.fitting.trees.flattening import VariableTrees, to_module
+from conveyor.fitting.trees.grower import Grower
+from conveyor.fitting.trees.losses import CrossEntropy, SquaredError
 from conveyor.fitting.trees.out_of_fold import OutOfFold
+from conveyor.fitting.trees.params import TreeParams
+from conveyor.kernels.trees import grow
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.trees.boosted import BoostedTrees
 
 EXACT = TreeParams(
-    leaves=9, depth=20, least=3, rate=1, ridge=1e-9, features=1, cells=1, rounds=1, patience=4, price=0
+    max_leaves=9,
+    max_depth=20,
+    min_samples_leaf=3,
+    learning_rate=1,
+    l2_regularization=1e-9,
+    max_features=1,
+    subsample=1,
+    max_trees=1,
+    patience=4,
+    min_gain_per_tree=0,
 )
 
 
 def binned(x, codes=None):
-    """The bins of cells with NaN for a gap, whose fill is zero. A category has one more coordinate."""
-    count, numbers = x.shape
-    filled, known = np.nan_to_num(x).astype(np.float32), ~np.isnan(x)
-    lessons = OutOfFold(filled, known, np.arange(count), x, np.zeros(count), [])
-    bins = Bins(lessons, numbers, np.zeros((count, 0)), [], 255)
+    """The bins of cells with NaN for a gap, whose fill is zero, and of one category if it is given."""
+    n_rows, n_numbers = x.shape
+    filled = np.nan_to_num(x).astype(np.float32)
+    data = OutOfFold(filled, ~np.isnan(x), np.arange(n_rows), x, np.zeros(n_rows), [])
+    bins = Bins(data, n_numbers, np.zeros((n_rows, 0)), [], 255)
     if codes is not None:
-        bins.cells, bins.sizes = (
-            np.c_[bins.cells, codes].astype(np.uint16),
-            np.r_[bins.sizes, codes.max() + 1],
-        )
+        bins.binned = np.c_[bins.binned, codes].astype(np.uint16)
+        bins.sizes = np.r_[bins.sizes, codes.max() + 1]
     return bins
 
 
-def one_tree(bins, y, regime=EXACT):
-    grower = Grower(bins.cells, bins, [np.zeros(len(y), bool)], regime, np.random.default_rng(0))
-    tree = grower.add_tree(loss := SquaredError(y, 0, 1, regime.ridge), np.ones(len(y), bool))
-    return tree, y - loss.left
+def grow_on_all_cells(bins, loss):
+    everything = np.ones(len(bins.binned), bool)
+    return Grower(bins.binned, bins, [~everything], EXACT, np.random.default_rng(0)).add_tree(
+        loss, everything
+    )
+
+
+def one_tree(bins, y):
+    """A regression tree, and its predictions."""
+    loss = SquaredError(y, 0, EXACT)
+    return grow_on_all_cells(bins, loss), y - loss.residuals
+
+
+@pytest.mark.parametrize("n_levels", [0, 3, 12], ids=["number", "3 levels", "12 levels"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_kernel_grows_the_tree_that_numpy_does(seed, n_levels, monkeypatch):
+    codes = np.random.default_rng(seed).integers(0, 9, 600)
+    x = punch(normal(600, 3, seed=seed), 0.3 * (seed % 2), seed).numpy()
+    y = np.isnan(x[:, 0]) + np.nan_to_num(x[:, 1]) + np.sin(codes)
+    bins = binned(x, codes)
+
+    def losses_after_a_tree():
+        loss = SquaredError(y, 0, EXACT)
+        if n_levels:
+            loss = CrossEntropy(normal(600, n_levels), y.argsort().argsort() * n_levels // 600, 0, EXACT)
+        assert len(grow_on_all_cells(bins, loss).nodes) == 17
+        return loss.losses(np.arange(600))
+
+    by_kernel = losses_after_a_tree()
+    monkeypatch.setattr("conveyor.fitting.trees.grower.kernels_available", lambda: False)
+    monkeypatch.setattr(grow, "grow", None)
+    np.testing.assert_allclose(losses_after_a_tree(), by_kernel, atol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -61,12 +99,8 @@ def test_the_neurons_send_each_row_where_the_growing_did(seed):
     x, codes = punch(normal(400, 3, seed=seed), 0.3, seed), rng.integers(0, 19, 400)
     y = (x[:, 0].isnan() * 2 + (x[:, 1] > 0.5) * x[:, 2].nan_to_num()).numpy() + np.sin(codes)
     tree, predicted = one_tree(bins := binned(x.numpy(), codes), y)
-    flat = {name: torch.from_numpy(own) for name, own in bins.flattened([tree])._asdict().items()}
-    gates, none = torch.zeros(1, dtype=torch.int32), torch.zeros(1).double()
-    neurons = BoostedTrees(
-        **flat, gates=gates, damping=none, error_left=none, coordinates=3, categories=1, depth=9
-    )
-    asked = (Batch.of(x), torch.zeros_like(x), torch.from_numpy(codes[:, None]).double())
+    neurons = to_module([VariableTrees(0, slice(0, 1), [[tree]], error_ratio=1)], [0], bins, n_outputs=3)
+    asked = (Batch.from_nan(x), torch.zeros_like(x), torch.from_numpy(codes[:, None]).double())
     for gradients in (False, True):
         with torch.set_grad_enabled(gradients):
             same(neurons(*asked)[:, 0], torch.from_numpy(predicted) * x[:, 0].isnan(), 1e-9)
@@ -76,13 +110,15 @@ def test_boosting_is_as_good_as_scikit_learns_and_leaves_noise_alone():
     rng = np.random.default_rng(0)
     x, noise = punch(normal(4000, 5), 0.1).numpy(), 0.3 * rng.normal(size=4000)
     y = np.nan_to_num(np.sin(2 * x[:, 0]) + x[:, 1] * (x[:, 2] > 0)) + noise
-    regime, bins, held = TreeParams(15, 8, 10, 0.1, 1, 1, 1, 200, 10, 0), binned(x), np.arange(4000) >= 3000
+    params = TreeParams(15, 8, 10, 0.1, 1, 1, 1, 200, 10, 0)
+    bins = binned(x)
+    held = np.arange(4000) >= 3000
     oracle = HistGradientBoostingRegressor(max_leaf_nodes=15, min_samples_leaf=10).fit(x[~held], y[~held])
 
     def boosted(target):
-        return boost(Grower(bins.cells, bins, [held], regime, rng), [SquaredError(target, 0, 0.1, 1)])
+        return boost(Grower(bins.binned, bins, [held], params, rng), [SquaredError(target, 0, params)])
 
-    assert boosted(y).squares < 1.05 * np.square(oracle.predict(x[held]) - y[held]).sum()
+    assert boosted(y).squared_error < 1.05 * np.square(oracle.predict(x[held]) - y[held]).sum()
     assert boosted(noise).bags == [[]]
 
 

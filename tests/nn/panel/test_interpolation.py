@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from conveyor.nn.panel.interpolation import Interpolator, PanelIndex, SortedPanel
+from conveyor.nn.panel.index import PanelIndex, SortedPanel
+from conveyor.nn.panel.interpolation import Interpolator
 
 
 def planted(seed):
@@ -16,10 +17,10 @@ def planted(seed):
 def test_the_line_and_the_mean_are_those_of_a_loop_over_the_rows(seed):
     (units, times), known, cells = planted(seed)
     around = Interpolator(SortedPanel(PanelIndex(units, times), 1.0), known)
-    line, _, _, mean = around.guesses(cells[:, None])[..., 0]
+    line, _, _, mean = around.estimates(cells[:, None])[..., 0]
     for i in range(120):
         others = (units == units[i]) & (units >= 0) & known & (np.arange(120) != i)
-        assert around.others[i] == others.sum()
+        assert around.n_others[i] == others.sum()
         if not others.any():
             continue
         assert mean[i] == pytest.approx(cells[others].mean())
@@ -35,9 +36,9 @@ def test_no_guess_depends_on_the_cell_itself(seed):
     around = Interpolator(
         SortedPanel(places, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120))
     )
-    before = around.guesses(cells[:, None])
+    before = around.estimates(cells[:, None])
     for i in np.flatnonzero(known)[:20]:
-        after = around.guesses((cells + 100 * (np.arange(120) == i))[:, None])
+        after = around.estimates((cells + 100 * (np.arange(120) == i))[:, None])
         np.testing.assert_allclose(after[:, i], before[:, i], atol=1e-9)
 
 
@@ -46,5 +47,5 @@ def test_runs_and_distances():
     timeline = SortedPanel(
         PanelIndex(np.array([0] * 6 + [1] * 2), np.array([0, 2, 4, 6, 8, 10, 0, 2.0])), None
     )
-    assert timeline.runs(known).tolist() == [[0, 1, 2, 0, 0], [2, 1, 0, 0, 0]]
+    assert timeline.gap_runs(known).tolist() == [[0, 1, 2, 0, 0], [2, 1, 0, 0, 0]]
     assert Interpolator(timeline, known).distance[~known].tolist() == [0.75, 1, 0.75, 1, 1]

@@ -2,7 +2,6 @@ import pytest
 import torch
 from support import normal, punch, same
 
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import _sweep, invert
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 
@@ -10,7 +9,7 @@ from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 @pytest.mark.parametrize("dimensions", [1, 2, 4])
 def test_linear_summator_is_ridge_regression_on_the_known_cells(dimensions):
     y, b, x = normal(dimensions, 8), normal(8, seed=1), punch(normal(20, 8, seed=2), 0.4)
-    for row, t in zip(x, LinearSummator(y, b, 0.3)(Batch.of(x)), strict=True):
+    for row, t in zip(x, LinearSummator.from_weights(y, b, 0.3)(x), strict=True):
         known = ~row.isnan()
         gram = y[:, known] @ y[:, known].T + 0.3 * torch.eye(dimensions, dtype=torch.float64)
         same(t, torch.linalg.solve(gram, y[:, known] @ (row - b)[known]), 1e-10)
@@ -23,9 +22,9 @@ def test_projection_on_a_broken_line_is_continuous_past_its_apexes(side):
         return torch.stack([angles.cos(), angles.sin()], 1)
 
     summator = BrokenLineSummator(arc(5), False, 0.0)
-    steps = summator(Batch.of(side * arc(3000)))[:, 0].diff()
+    steps = summator(side * arc(3000))[:, 0].diff()
     assert 0 < steps.min() <= steps.max() < 0.003
-    same(summator(Batch.of(arc(5)))[:, 0], torch.linspace(-1, 1, 5).double(), 1e-9)
+    same(summator(arc(5))[:, 0], torch.linspace(-1, 1, 5).double(), 1e-9)
 
 
 @pytest.mark.parametrize("size", [1, 6, 25])

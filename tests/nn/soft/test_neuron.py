@@ -9,7 +9,8 @@ from support import normal, punch, same
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariances import FullCovariance, LowRankCovariance
+from conveyor.nn.soft.full_covariance import FullCovariance
+from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -55,14 +56,14 @@ def test_fills_are_the_mixtures_conditional_means(planted):
     neuron, nodes = planted
     x = gappy_rows()
     expected = torch.tensor(np.array([slowly(row, nodes)[0] for row in x.numpy()]))
-    same(neuron(Batch.of(x)), expected, 1e-9)
-    same(Conveyor([neuron])(Batch.of(x)), expected, 1e-9)  # Grouped by gap count.
+    same(neuron(x), expected, 1e-9)
+    same(Conveyor([neuron])(x), expected, 1e-9)
 
 
 def test_a_cell_is_judged_as_if_it_were_hidden(planted):
     neuron, nodes = planted
     x = gappy_rows()[:4]
-    means, _, log_density, _ = neuron.leave_one_out(Batch.of(x), ~x.isnan()).unbind(1)
+    means, _, log_density, _ = neuron.leave_one_out(Batch.from_nan(x), ~x.isnan()).unbind(1)
     for i, j in (~x.isnan()).nonzero().tolist():
         without = x[i].numpy().copy()
         without[j] = np.nan

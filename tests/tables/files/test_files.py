@@ -11,7 +11,7 @@ import pytest
 from conveyor.atomic import Outputs
 from conveyor.tables.files import open_table
 from conveyor.tables.files.writing import Destination
-from conveyor.tables.imputation.options import infer_encoder
+from conveyor.tables.imputation.matching import infer_encoder
 from conveyor.tables.schema.read_options import ReadOptions
 
 CLEAN = """town,day,rain,visits

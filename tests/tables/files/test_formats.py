@@ -19,8 +19,6 @@ import pytest
 import xlwt
 from support import QUICKLY, as_text, measurements
 
-from conveyor.tables.imputation.model import TableModel
-
 FRAME = measurements()
 GAPS = FRAME.b.isna()
 IDS = [1234567890123456789 + k for k in range(60)]
@@ -38,7 +36,7 @@ def assert_filled(b):
 
 @pytest.fixture
 def no_fit(monkeypatch):
-    monkeypatch.setattr(TableModel, "fit", None)
+    monkeypatch.setattr("conveyor.tables.imputation.fitting.fit", None)
 
 
 def test_parquet_keeps_its_schema(command):

@@ -1,0 +1,1 @@
+"""One module for each command. Its function `run` takes the parsed arguments."""

@@ -1,0 +1,61 @@
+"""Stacking: choosing a few candidates that err in different ways, and their weights in each column."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from conveyor.fitting.base.regression import simplex_weights
+
+# A column's weights are shrunk towards the whole table's, as if by this many more held-out cells.
+_PRIOR_CELLS = 50
+# A further member must lower the loss to this share.
+_REQUIRED_LOSS_RATIO = 0.995
+_MIN_WEIGHT = 1e-3
+
+
+def select_members(errors: Tensor, costs: list[float], max_members: int, *, exactly: bool) -> list[int]:
+    """Forward selection of a blend's members. It gives their indices in the order of falling weight.
+
+        loss = (the blend's sum of squared errors) · (1 + Σ_members cost)
+
+    Args:
+        errors: (candidates, cells), on held-out cells.
+        exactly: take `max_members` even if the last ones no longer help.
+    """
+    gram = (errors @ errors.T).cpu().numpy()
+
+    def loss(members: list[int]) -> float:
+        block = gram[np.ix_(members, members)]
+        weights = simplex_weights(block)
+        return float(weights @ block @ weights) * (1 + sum(costs[member] for member in members))
+
+    members: list[int] = []
+    while len(members) < min(max_members, len(gram)):
+        losses = np.array([np.inf if i in members else loss([*members, i]) for i in range(len(gram))])
+        # Of those that only rounding tells apart, take the first.
+        best = int(np.argmax(losses <= losses.min() * (1 + 1e-7)))
+        if members and not exactly and losses[best] >= _REQUIRED_LOSS_RATIO * loss(members):
+            break
+        members.append(best)
+    weights = simplex_weights(gram[np.ix_(members, members)])
+    return [members[i] for i in np.argsort(-weights.round(6), kind="stable")]
+
+
+def weights_by_column(errors: Tensor, columns: Tensor, width: int) -> Tensor:
+    """The convex weights (members, width) with the least squared error in each column.
+
+    Args:
+        errors: (members, cells), on held-out cells.
+        columns: (cells,), the column of each.
+    """
+    all_errors = errors.cpu().numpy()
+    cell_columns = columns.cpu().numpy()
+    overall_gram = all_errors @ all_errors.T
+    overall_gram /= overall_gram.trace() + 1e-300
+    weights = []
+    for column in range(width):
+        column_errors = all_errors[:, cell_columns == column]
+        gram = column_errors @ column_errors.T
+        prior_weight = _PRIOR_CELLS * gram.trace() / max(1, column_errors.shape[1])
+        weights.append(simplex_weights(gram + (prior_weight or 1.0) * overall_gram))
+    return torch.from_numpy(np.stack(weights, 1)).clamp_min(_MIN_WEIGHT).to(errors.device)

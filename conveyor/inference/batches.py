@@ -1,0 +1,105 @@
+"""`conveyor.fill_batches`: filling many rows, batch by batch, on one device or several."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future
+from itertools import cycle
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from conveyor.exceptions import OptionError
+from conveyor.inference.pipeline import Pipeline, can_be_pipelined
+from conveyor.inference.workers import Device, Worker, checked_device, record_stream
+from conveyor.model.calculator import Calculator
+from conveyor.model.operations import as_finite_input
+from conveyor.nn.base.inputs import is_stream
+from conveyor.nn.runtime.chunks import chunk_rows
+
+
+def fill_batches(
+    model: Calculator,
+    x: Any,
+    *,
+    devices: Device | Sequence[Device] | None = None,
+    batch_size: int | None = None,
+    pipeline: bool = False,
+) -> Any:
+    """Fill rows batch by batch, without gradients. Results lie where their rows did, in their order.
+
+    Args:
+        x: a tensor or array (..., N), which gives a tensor; or an iterable of them, which gives an
+            iterator with a tensor for each, and is read only a little ahead.
+        devices: a worker runs on each, and one may be named twice. None is the model's own.
+        batch_size: the most rows that a worker takes at once. None suits it to the device. It is
+            halved whenever the device runs out of memory.
+        pipeline: give each worker some consecutive neurons, and not some of the rows.
+    """
+    filler = BatchFiller(model, devices, batch_size, pipeline=pipeline)
+    if is_stream(x):
+        # A reader may reuse its buffer while the workers are still at the last chunk.
+        return filler.stream(chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
+    return filler(x)
+
+
+class BatchFiller:
+    """Workers with their replicas of a model, which serve any number of tables. See `fill_batches`."""
+
+    def __init__(
+        self,
+        model: Calculator,
+        devices: Device | Sequence[Device] | None = None,
+        batch_size: int | None = None,
+        *,
+        pipeline: bool = False,
+    ) -> None:
+        if batch_size is not None and batch_size < 1:
+            raise OptionError(f"batch_size must be at least 1, not {batch_size}.")
+        if isinstance(devices, str | torch.device):
+            devices = [devices]
+        self.model = model
+        self.workers = [Worker(model, checked_device(device)) for device in devices or [model.device]]
+        numbers_per_row = 8 * len(model.columns.centre)
+        self.batch_size = batch_size or min(chunk_rows(numbers_per_row, w.device) for w in self.workers)
+        self._next_workers = cycle(self.workers)
+        self._pipeline = Pipeline(self.workers) if pipeline and can_be_pipelined(model) else None
+
+    def __call__(self, x: Any) -> Tensor:
+        (filled,) = self.stream([x])
+        return filled
+
+    def stream(self, tables: Iterable[Any]) -> Iterator[Tensor]:
+        """The tables filled, in their order. It reads one more ahead than there are workers."""
+        pending: deque[tuple[torch.Size, list[Future[Tensor]]]] = deque()
+
+        def finish_oldest() -> Tensor:
+            shape, futures = pending[0]
+            filled = torch.cat([record_stream(future.result()) for future in futures]).reshape(shape)
+            pending.popleft()
+            return filled
+
+        try:
+            for table in tables:
+                x = as_finite_input(self.model, table)
+                pending.append((x.shape, [self._submit(batch) for batch in self._batches(x)]))
+                if len(pending) > len(self.workers):
+                    yield finish_oldest()
+            while pending:
+                yield finish_oldest()
+        finally:
+            if pending:
+                for worker in self.workers:
+                    worker.pool.shutdown(cancel_futures=True)
+
+    def _batches(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The rows of `x` in batches, of which there are enough for all the workers."""
+        rows = x.reshape(-1, x.shape[-1])
+        even_share = -(-len(rows) // len(self.workers))
+        return rows.split(max(1, min(self.batch_size, even_share)))
+
+    def _submit(self, rows: Tensor) -> "Future[Tensor]":
+        if self._pipeline is not None:
+            return self._pipeline.submit(rows)
+        worker = next(self._next_workers)
+        return worker.pool.submit(worker.fill, rows)

@@ -1,0 +1,62 @@
+"""Whether the compiled kernels can run. Where they cannot, plain forms are used, after one warning."""
+
+import pkgutil
+import warnings
+
+import numba
+
+from conveyor.exceptions import PerformanceWarning
+
+# What the kernels use of Numba beyond its documented interface. Any release may rename these.
+_PRIVATE_NAMES = (
+    "numba.core.caching:FunctionCache._index_key",
+    "numba.core.caching:FunctionCache.flush",
+    "numba.core.caching:FunctionCache.load_overload",
+    "numba.core.caching:FunctionCache.save_overload",
+    "numba.core.caching:NullCache",
+    "numba.core.cgutils:do_boundscheck",
+    "numba.core.cgutils:get_or_insert_function",
+    "numba.core.cgutils:unpack_tuple",
+    "numba.core.cpu:CPUTargetOptions._nrt",
+    "numba.core.cpu:CPUTargetOptions.forceinline",
+    "numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper",
+    "numba.core.cpu:CPUTargetOptions.no_cpython_wrapper",
+    "numba.core.dispatcher:Dispatcher.get_call_template",
+    "numba.core.runtime.context:NRTContext.meminfo_alloc_aligned",
+    "numba.core.runtime.context:NRTContext.meminfo_data",
+    "numba.np.arrayobj:populate_array",
+    "numba:types.unliteral",
+)
+
+
+def _find_obstacle() -> str | None:
+    """Why the kernels cannot be compiled, or None if they can."""
+    if getattr(numba.config, "DISABLE_JIT", False):
+        return "NUMBA_DISABLE_JIT is set"
+    for name in _PRIVATE_NAMES:
+        try:
+            pkgutil.resolve_name(name)
+        except (AttributeError, ImportError):
+            return f"Numba {numba.__version__} lacks {name.replace(':', '.')}"
+    return None
+
+
+_OBSTACLE = _find_obstacle()
+CAN_COMPILE = _OBSTACLE is None
+
+_reported_reasons: list[str] = []
+
+
+def kernels_available() -> bool:
+    """Whether to call a kernel. The first time that the answer is no, a warning says why."""
+    if _OBSTACLE is not None:
+        warn_of_fallback(_OBSTACLE)
+    return CAN_COMPILE
+
+
+def warn_of_fallback(reason: str) -> None:
+    """Warn that the plain forms are used, unless this process has done so already."""
+    if not _reported_reasons:
+        _reported_reasons.append(reason)
+        message = f"{reason}, so Conveyor runs without its compiled kernels, and is much slower."
+        warnings.warn(message, PerformanceWarning, stacklevel=2)

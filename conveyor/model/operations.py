@@ -1,0 +1,196 @@
+"""What a fitted model does to rows in the user's units: fill, give intervals, draw, score and reconstruct.
+
+`Calculator` calls these for plain tensors. The tables call them for rows that also have a context.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from conveyor.exceptions import OptionError, StateError
+from conveyor.model.parts import ModelParts
+from conveyor.model.steps import Steps, default_censoring, is_censored, steps_of
+from conveyor.nn.base.batch import RawRows
+from conveyor.nn.base.inputs import as_table, check_width, refuse_infinity
+from conveyor.nn.base.units import Raw
+from conveyor.nn.runtime.chunks import chunk_rows
+from conveyor.nn.runtime.dispatch import is_traced
+from conveyor.nn.runtime.precision import full_precision
+from conveyor.uncertainty.intervals import interval_offsets
+from conveyor.uncertainty.matching import draw_parameters
+from conveyor.uncertainty.sampling import SequentialSampler
+from conveyor.uncertainty.scores.decisions import DecisionRule
+from conveyor.uncertainty.scores.scorer import CellScorer
+from conveyor.validation import check_probability
+
+# Imputations of a small table are drawn together, up to about this many cells. Seeded draws depend on it.
+_CELLS_DRAWN_TOGETHER = 100_000
+
+
+def refuse_empty(model: ModelParts) -> None:
+    if model.columns is None:
+        raise StateError("This Calculator is empty: load a state_dict, or use conveyor.fit.")
+
+
+def as_input(model: ModelParts, x: Any) -> Raw[Tensor]:
+    """`x` as a floating-point tensor (..., N), or an error that says why the model cannot take it."""
+    refuse_empty(model)
+    x = as_table(x, model.columns.centre.dtype)
+    check_width(x, model.columns.centre.shape[0])
+    return x
+
+
+def as_finite_input(model: ModelParts, x: Any) -> Raw[Tensor]:
+    """Like `as_input`, and on a CPU an infinity is an error too."""
+    x = as_input(model, x)
+    # On an accelerator, looking for one would make the host wait.
+    if x.is_cpu and not is_traced(x):
+        refuse_infinity(x)
+    return x
+
+
+def as_rows(model: ModelParts, x: Any) -> Raw[Tensor]:
+    """Like `as_finite_input`, with the leading dimensions flattened: (rows, N)."""
+    x = as_finite_input(model, x)
+    return x.reshape(-1, x.shape[-1])
+
+
+def fill(model: ModelParts, rows: RawRows) -> Raw[Tensor]:
+    """The rows (rows, N) with their gaps filled."""
+    steps = _steps_for(model, rows)
+    solves_nothing = model.blend.is_dense and not is_censored(model) and rows.censoring is None
+    return _map_blocks(model, steps.fill, rows, allow_autocast=solves_nothing)
+
+
+def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor], Raw[Tensor]]:
+    """The low and the high ends of prediction intervals, each (rows, N)."""
+    check_probability("level", level)
+    steps = _steps_for(model, rows)
+
+    def ends(block: RawRows) -> Tensor:
+        prediction = steps.predictor.predict(
+            steps.columns.to_batch(block.x), steps.columns.to_context(block)
+        )
+        below, above = interval_offsets(prediction, steps.calibration, level)
+        return steps.constraints.interval(block, prediction.mean, below, above)
+
+    low, high = _map_blocks(model, ends, rows).unbind(1)
+    return low, high
+
+
+@torch.no_grad()
+def sample(
+    model: ModelParts,
+    rows: RawRows,
+    n_draws: int,
+    parameter_generator: torch.Generator | None,
+    cell_generator: torch.Generator | None,
+) -> Raw[Tensor]:
+    """Imputations (n_draws, rows, N).
+
+    Args:
+        parameter_generator: for the model's own uncertainty. Pieces of one table need it in the same state.
+        cell_generator: for the cells' draws.
+    """
+    if n_draws < 1:
+        raise OptionError(f"draws must be at least 1, not {n_draws}.")
+    steps = _steps_for(model, rows)
+    donors = steps.calibration.donors
+
+    def draw_together(count: int) -> Tensor:
+        noise = None if donors is None else draw_parameters(donors, count, parameter_generator)
+        sampler = SequentialSampler(
+            steps.predictor, steps.calibration, steps.columns, noise, cell_generator
+        )
+
+        def draw(block: RawRows) -> Tensor:
+            drawn = sampler(steps.columns.to_batch(block.x), steps.columns.to_context(block), count)
+            return torch.stack(
+                [steps.constraints.fill(block, points, round_off=True) for points in drawn], 2
+            )
+
+        return _map_blocks(model, draw, rows).movedim(-1, 0)
+
+    together = 1 + _CELLS_DRAWN_TOGETHER // (1000 + rows.x.numel())
+    return torch.cat([draw_together(min(together, n_draws - done)) for done in range(0, n_draws, together)])
+
+
+@torch.no_grad()
+def scores(model: ModelParts, rows: RawRows) -> Tensor:
+    """How suspect each known cell is, (rows, N), from zero up."""
+    columns = model.columns
+    parameters = model.repair_parameters
+    _, predictor, _, calibration = steps_of(model, panel=rows.panel_features is not None)
+    scorer = CellScorer(predictor, columns, calibration.std_scale, calibration.rmse, parameters)
+    is_constant = (columns.scatter_active(torch.ones_like(columns.active)) == 0) & (columns.counts > 1)
+
+    def score(block: RawRows) -> Tensor:
+        x = block.x
+        result = scorer(columns.to_batch(x), columns.to_context(block._replace(censoring=None)))
+        result = columns.scatter_active(result).to(x.dtype)
+        if model.relations is not None and columns.tails is not None:
+            # Beyond the observed range, a total may well have been worked out from a wrong part.
+            is_in_range = x == x.clamp(*columns.observed_range)
+            result = result.masked_fill(model.relations.is_in_satisfied_relation(x) & is_in_range, 0)
+        differs = (x - columns.centre).abs() > 1e-6 * columns.centre.abs()
+        return result.masked_fill(is_constant & differs, parameters.certain_score)
+
+    return _map_blocks(model, score, rows)
+
+
+def decision_rule(model: ModelParts, *, panel: bool = False) -> DecisionRule:
+    """What the scores mean, for single rows or for those of a panel."""
+    return DecisionRule(steps_of(model, panel=panel).calibration, model.repair_parameters)
+
+
+def reconstruct(model: ModelParts, rows: RawRows, factors: int) -> Raw[Tensor]:
+    """Every cell (rows, N) from the first neurons alone, without the trees."""
+    columns, predictor, constraints, _ = steps_of(model)
+
+    def estimate(block: RawRows) -> Tensor:
+        encoded = predictor.coding.encode(columns.to_batch(block.x))
+        points = predictor.coding.decode(model.blend.reconstruction(encoded, factors))
+        # Only the gaps' estimates are constrained.
+        return torch.where(
+            block.x.isnan(), constraints.fill(block, points), columns.restore(points, block.x.dtype)
+        )
+
+    return _map_blocks(model, estimate, rows)
+
+
+def encode(model: ModelParts, rows: RawRows) -> Tensor:
+    """The rows' positions along all the factors, side by side."""
+    coding = steps_of(model).predictor.coding
+
+    def positions(block: RawRows) -> Tensor:
+        return model.blend.positions(coding.encode(model.columns.to_batch(block.x))).to(block.x.dtype)
+
+    return _map_blocks(model, positions, rows)
+
+
+def _steps_for(model: ModelParts, rows: RawRows) -> Steps:
+    """The steps that suit these rows' context."""
+    censored = rows.censoring is not None or is_censored(model)
+    return steps_of(model, panel=rows.panel_features is not None, censored=censored)
+
+
+def _map_blocks(
+    model: ModelParts, function: Callable[[RawRows], Tensor], rows: RawRows, *, allow_autocast: bool = False
+) -> Tensor:
+    """Apply a function to blocks of the rows, which bounds the memory. Each gets the model's censoring."""
+    blocks = [rows] if is_traced(rows.x) else _blocks(model, rows)
+    censoring = default_censoring(model)
+    with contextlib.nullcontext() if allow_autocast else full_precision(rows.x.device):
+        results = [function(block.with_default_censoring(censoring)) for block in blocks]
+    return results[0] if len(results) == 1 else torch.cat(results)
+
+
+def _blocks(model: ModelParts, rows: RawRows) -> list[RawRows]:
+    """At least one block of consecutive rows. Seeded draws depend on their size."""
+    n_rows, width = rows.x.shape
+    numbers_per_row = min(8 * width, 128 + width) * (4 if is_censored(model) else 1)
+    size = chunk_rows(numbers_per_row, rows.x.device)
+    return [rows.take(slice(start, start + size)) for start in range(0, max(1, n_rows), size)]

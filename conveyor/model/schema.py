@@ -1,0 +1,108 @@
+"""What a model keeps of its table: the columns' types, the keys and the skip patterns.
+
+The schema is stored as JSON data in `notes["table"]`. This module alone knows that layout, and the names of
+the fields below are a part of the saved format.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypedDict, cast
+
+from conveyor.model.column import Column
+from conveyor.model.parts import ModelParts
+
+
+class Conventions(TypedDict, total=False):
+    """How the fit's table was written, for what a later table leaves open.
+
+    Attributes:
+        missing, not_missing: further gap markers, and usual ones that were values there.
+        never_negative: the columns in which a marker such as <0.5 means from 0 to 0.5. A model of format 1
+            lacks this key, and takes such markers as plain gaps.
+    """
+
+    decimal: Literal[".", ","] | None
+    date_order: Literal["dmy", "mdy"] | None
+    missing: list[Any]
+    not_missing: list[str]
+    never_negative: list[str]
+
+
+class PanelKeys(NamedTuple):
+    """The positions of the columns that hold a panel's group and its time. One of them may be None."""
+
+    group: int | None
+    time: int | None
+
+
+class SkipPattern(NamedTuple):
+    """Structural missingness: a guess that a field's blanks are deliberate, and are not gaps.
+
+    Attributes:
+        field: the index, among the modelled columns, of the one that has the blanks.
+        reason: the evidence, as a clause for a message.
+        question: the index of the filter question's field, or None if every blank is deliberate.
+        answers: the filter question's values for which `field` is skipped.
+        otherwise: the most frequent of the filter question's other answers, if any were counted.
+    """
+
+    field: int
+    reason: str
+    question: int | None = None
+    answers: Sequence[float] = ()
+    otherwise: float | None = None
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    """The schema of a model's table.
+
+    Attributes:
+        columns: all of the table's, also the ids and texts that are not modelled.
+        keys: None if the rows are independent.
+    """
+
+    columns: list[Column]
+    conventions: Conventions
+    keys: PanelKeys | None = None
+    skip_patterns: list[SkipPattern] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: ModelParts) -> "TableSchema":
+        """A model's schema.
+
+        That of one fitted on a tensor has a column of numbers for each of its columns.
+        """
+        data = model.notes.get("table")
+        return cls.of_numbers(model) if data is None else cls._from_json(data)
+
+    @classmethod
+    def of_numbers(cls, model: ModelParts) -> "TableSchema":
+        """The schema of the tensors that a model takes."""
+        width = len(model.columns.centre)
+        names = model.notes.get("names", [f"column {j + 1}" for j in range(width)])
+        conventions = Conventions()
+        # Format 1, which has no donors, takes markers as plain gaps.
+        if model.calibration.donors is not None:
+            minima = model.columns.clip_range[0].tolist()
+            conventions["never_negative"] = [
+                name for name, low in zip(names, minima, strict=True) if low >= 0
+            ]
+        return cls([Column(name, "number") for name in names], conventions)
+
+    def store_in(self, model: ModelParts) -> None:
+        data: dict[str, Any] = {"columns": [column.to_json() for column in self.columns]}
+        data["habits"] = self.conventions
+        if self.keys is not None:
+            data["keys"] = self.keys._asdict()
+        data["blanks"] = [pattern._asdict() for pattern in self.skip_patterns]
+        model.notes["table"] = data
+
+    @classmethod
+    def _from_json(cls, data: Mapping[str, Any]) -> "TableSchema":
+        return cls(
+            columns=[Column(**column) for column in data["columns"]],
+            conventions=cast(Conventions, data["habits"]),
+            keys=PanelKeys(**data["keys"]) if "keys" in data else None,
+            skip_patterns=[SkipPattern(**pattern) for pattern in data.get("blanks", ())],
+        )

@@ -1,0 +1,112 @@
+"""The paper's neuron (§3): a summator that places a row, and converters that give a point for the place."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from conveyor.nn.base.batch import Batch
+from conveyor.nn.runtime import dispatch
+
+_PINNING_ROUNDS = 4
+_OUTLINE_POINTS = 200
+
+
+class Neuron(dispatch.RowModule):
+    """One factor of a conveyor: it maps a row with gaps to the nearest point of a line, curve or surface.
+
+        neuron(x) = converters(summator(x))
+
+    `x` is (..., n), standardised, with NaN for a gap. The result is (..., n), and has no NaN.
+
+    For a neuron of your own, pass two modules, or subclass this and write `forward`.
+
+    Args:
+        summator: maps `x` to positions t of shape (..., dimensions).
+        converters: maps t to points of shape (..., n).
+
+    Example:
+        >>> from conveyor.nn import LinearSummator
+        >>> converters = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 3))
+        >>> neuron = Neuron(LinearSummator(3), converters)
+        >>> neuron(torch.tensor([0.5, torch.nan, -1.0])).shape
+        torch.Size([3])
+    """
+
+    summator: nn.Module
+    converters: nn.Module
+
+    def __init__(self, summator: nn.Module | None = None, converters: nn.Module | None = None) -> None:
+        super().__init__()
+        if summator is not None:
+            self.summator = summator
+        if converters is not None:
+            self.converters = converters
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.converters(self.summator(x))
+
+    # The methods below are what a conveyor and the fit call. They take a `Batch`, and heed its box.
+
+    def points(self, batch: Batch) -> Tensor:
+        """The point (rows, n) of this factor that is nearest to each row."""
+        return self._points_without_box(self.pin(batch))
+
+    @dispatch.with_kernel(dispatch.points_kernel)
+    def _points_without_box(self, batch: Batch) -> Tensor:
+        return self(batch.with_nan())
+
+    def positions(self, batch: Batch) -> Tensor:
+        """The coordinates t (rows, dimensions) of those points. A neuron without a summator has none."""
+        if not hasattr(self, "summator"):
+            return batch.values[:, :0]
+        return self.summator(self.pin(batch).with_nan())
+
+    def reconstruction(self, batch: Batch) -> Tensor:
+        """This factor's estimate (rows, n) of every cell, the known ones too."""
+        return self.points(batch)
+
+    def pin(self, batch: Batch) -> Batch:
+        """The batch without its box. A gap whose point would leave the box is known at its limit.
+
+        This lets the a priori limits of §1 enter the projection: the nearest point of the box then has
+        that cell on the limit. For a line, each round is a Newton step on the distance to the box.
+        """
+        if batch.box is None:
+            return batch
+        low, high = batch.box.unbind(1)
+        gaps = batch.known == 0
+        pinned = batch.without_box()
+        for _ in range(_PINNING_ROUNDS):
+            point = self._points_without_box(pinned).detach()
+            below = gaps & (point <= low)
+            above = gaps & (point >= high)
+            values = torch.where(below, low, torch.where(above, high, batch.values))
+            pinned = Batch(values, batch.known + (below | above))
+        return pinned
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the factor has no curve to draw, so that its outline is only a main axis."""
+        return False
+
+    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Points (m, n) along the factor where it passes these rows, and their weights (m,) or zeros."""
+        t = self.positions(batch)
+        path = t.median(0).values.repeat(_OUTLINE_POINTS, 1)
+        path[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), _OUTLINE_POINTS)
+        return self.converters(path), torch.zeros_like(path[:, 0])
+
+    def prepack(self) -> dispatch.PointKernel | None:
+        return None
+
+    @classmethod
+    def prepack_stack(cls, neurons: Sequence["Neuron"]) -> dispatch.PointKernel | None:
+        """The kernel of a stack whose first neuron has this class, if there is one for the whole stack."""
+        return neurons[0].prepack() if len(neurons) == 1 else None
+
+
+def in_features_of(neuron: Neuron) -> int | None:
+    """How many features a neuron takes, if it or its summator tells."""
+    summator = getattr(neuron, "summator", None)
+    return getattr(summator, "in_features", None) or getattr(neuron, "in_features", None)

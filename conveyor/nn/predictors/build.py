@@ -1,0 +1,55 @@
+"""The one place that states the order of a model's parts.
+
+    Censored                 truncates the gaps that have a detection limit      only with censoring
+    └─ Smoothed              averages with the group's other rows                only with panel features
+       └─ Boosted            encodes, adds the trees' corrections, decodes
+          └─ Ensemble        blends the conveyors
+
+Before the predictor, `Columns` standardises the rows. After it, `OutputConstraints` restores the user's
+units, clips the fills and keeps the exact relations.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from conveyor.nn.blend import Blend
+from conveyor.nn.panel.smoother import PanelSmoother
+from conveyor.nn.predictors.base import Predictor
+from conveyor.nn.predictors.boosted import Boosted
+from conveyor.nn.predictors.censored import Censored
+from conveyor.nn.predictors.ensemble import Ensemble
+from conveyor.nn.predictors.smoothed import Smoothed
+from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.trees.boosted import BoostedTrees
+
+
+class RowParts(NamedTuple):
+    """The parts that predict a row from its own cells."""
+
+    blend: Blend
+    coding: IdentityCoding
+    trees: Sequence[BoostedTrees] = ()
+
+
+def build_predictor(
+    parts: RowParts,
+    *,
+    smoother: PanelSmoother | None = None,
+    censored_std_scale: Tensor | None = None,
+    ensemble: Ensemble | None = None,
+) -> Predictor:
+    """Nest the predictors of a model's parts.
+
+    Args:
+        smoother: give it for rows that have panel features.
+        censored_std_scale: give the calibration's `std_scale` for rows that have censoring.
+        ensemble: stands in for that of the blend, as when other devices have run the conveyors.
+    """
+    predictor: Predictor = Boosted(ensemble or Ensemble(parts.blend), parts.coding, parts.trees)
+    if smoother is not None:
+        predictor = Smoothed(predictor, smoother)
+    if censored_std_scale is not None:
+        predictor = Censored(predictor, censored_std_scale)
+    return predictor

@@ -1,0 +1,34 @@
+"""The innermost predictor: the blend of conveyors, on encoded features."""
+
+from torch import Tensor
+
+from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
+from conveyor.nn.base.units import Encoded
+from conveyor.nn.blend import Blend
+from conveyor.nn.predictors.base import LeaveOneOut, Prediction, Predictor
+from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.runtime.dispatch import PointKernel
+
+
+class Ensemble(Predictor):
+    """A `Blend` as a predictor. Its columns are the d features, which need no further coding."""
+
+    def __init__(self, blend: Blend) -> None:
+        self.blend = blend
+        self.coding = IdentityCoding()
+
+    def predict_mean(self, batch: Encoded[Batch], context: Context = NO_CONTEXT) -> Encoded[Tensor]:
+        return self.blend(batch)
+
+    def predict(self, batch: Encoded[Batch], context: Context = NO_CONTEXT) -> Prediction:
+        return Prediction(self.predict_mean(batch), self.blend.std(batch))
+
+    def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> LeaveOneOut:
+        return LeaveOneOut(*self.blend.leave_one_out(batch.without_box(), cells).unbind(1))
+
+    @property
+    def fills_by_mixtures(self) -> bool:
+        return self.blend.variance_model is None
+
+    def prepack(self) -> PointKernel | None:
+        return self.blend.prepack()

@@ -1,0 +1,86 @@
+"""Between a table's parsed values and the rows that a calculator takes and gives."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from conveyor.model.calculator import Calculator
+from conveyor.model.steps import default_censoring
+from conveyor.nn.base.batch import RawRows
+from conveyor.nn.base.units import Raw
+from conveyor.tables.rules.rounding import round_to_relations
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.groups import Result, fill_group_constants
+from conveyor.tables.schema.values import Values
+
+
+def to_raw_rows(encoder: TableEncoder, rows: Values, device: torch.device) -> RawRows:
+    """Parsed rows as the model's N columns, with the censoring that their gap markers state."""
+    dtype = torch.float32 if device.type == "mps" else torch.float64
+    x = torch.from_numpy(encoder.encode(rows.values)).to(dtype).to(device)
+    if rows.censoring is None:
+        return RawRows(x)
+    widths = [field.column.width for field in encoder.fields]
+    return RawRows(x, torch.from_numpy(rows.censoring.repeat(widths, 2)).to(dtype).to(device))
+
+
+def to_valid_values(
+    result: Raw[Tensor],
+    rows: Values,
+    kind: Result,
+    calculator: Calculator,
+    encoder: TableEncoder,
+    errors: Tensor,
+) -> np.ndarray:
+    """A calculator's result (rows, N) as values (rows, fields) that their columns could hold.
+
+    Only the gaps of `rows` get a value, and the other cells are NaN.
+
+    Args:
+        errors: (N,), each column's expected error in its units.
+    """
+    numbers = result.detach().cpu().numpy()
+    if kind == "draws":
+        encoder = replace(encoder, rounded=True)
+    clip_range = calculator.columns.clip_range.cpu().double()
+    graded = _with_grades(numbers, encoder, errors) if kind == "means" else numbers
+    values = encoder.decode(graded, rows.gaps, clip_range.numpy())
+
+    limits = clip_range.expand(len(values), -1, -1)
+    censoring = _censoring_of(rows, calculator, encoder)
+    if censoring is not None:
+        values = encoder.round_censored(values, numbers, censoring.numpy())
+        limits = censoring.where(censoring.isfinite(), limits)
+    if kind != "ends" and calculator.relations is not None:
+        values = round_to_relations(
+            values, numbers, rows.gaps, encoder, calculator.relations, limits.numpy()
+        )
+    return fill_group_constants(values, rows, _group_constant_fields(calculator, encoder), kind)
+
+
+def _with_grades(numbers: np.ndarray, encoder: TableEncoder, errors: Tensor) -> np.ndarray:
+    """Expected values (rows, N), with those of columns that have a few grades replaced by a grade."""
+    graded = numbers.copy()
+    for field, span in zip(encoder.fields, encoder.spans, strict=True):
+        if field.column.counts:
+            graded[:, span] = field.column.grade(numbers[:, span], float(errors[span.start]))
+    return graded
+
+
+def _censoring_of(rows: Values, calculator: Calculator, encoder: TableEncoder) -> Raw[Tensor] | None:
+    """Each cell's interval (rows, 2, N), by its gap marker or the model's bounds, if there are any."""
+    default = default_censoring(calculator)
+    if rows.censoring is None and default is None:
+        return None
+    raw_rows = to_raw_rows(encoder, rows, torch.device("cpu"))
+    return raw_rows.with_default_censoring(None if default is None else default.cpu().double()).censoring
+
+
+def _group_constant_fields(calculator: Calculator, encoder: TableEncoder) -> list[int]:
+    """The indices of the fields that were constant within each group of a panel."""
+    if calculator.smoother is None or encoder.keys is None:
+        return []
+    is_constant = calculator.columns.scatter_active(calculator.smoother.is_constant_in_group).tolist()
+    return [j for j, span in enumerate(encoder.spans) if is_constant[span.start]]

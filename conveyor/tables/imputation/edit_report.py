@@ -1,0 +1,141 @@
+"""What became of a file's cells, as counts and in sentences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from conveyor.model.column import Column
+from conveyor.tables.cells.base import counted, listed, quoted
+from conveyor.tables.files import Chunk
+from conveyor.tables.imputation.edits import EditPolicy
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.schema.values import Values
+
+MIN_KNOWN_CELLS = 10
+"""The fills of a column with fewer known cells deserve no trust."""
+
+NO_BETTER_THAN_MEAN = 0.95
+"""Fills that leave this share of mean imputation's error are no better than it."""
+
+_MAX_LINES_NAMED = 5
+
+
+class EditReport:
+    """Applies an `EditPolicy` to a file's chunks, and counts the outcomes by field.
+
+    Args:
+        table_names: the file's columns.
+        policy: None lets every gap be filled that does not seem deliberate.
+
+    Attributes:
+        filled, replaced, deliberate, locked: (fields,), the counts of cells.
+    """
+
+    def __init__(
+        self, model: TableModel, table_names: Sequence[str], policy: EditPolicy | None = None
+    ) -> None:
+        self.model = model
+        self.table_names = table_names
+        self.policy = policy or EditPolicy(model, table_names)
+        self.field_names = [field.column.name for field in model.encoder.fields]
+        self.filled, self.replaced, self.deliberate, self.locked = np.zeros((4, len(self.field_names)), int)
+        self.n_rows = 0
+        self._n_empty_rows = 0
+        self._empty_row_lines: list[int] = []
+
+    def record(self, chunk: Chunk, rows: Values, new: np.ndarray) -> np.ndarray:
+        """Count a chunk, and give those of its new values (rows, fields) that may be written."""
+        decision = self.policy.decide(chunk, rows, new)
+        is_changed = ~np.isnan(decision.values)
+        self.n_rows += len(new)
+        self.filled += (is_changed & rows.gaps).sum(0)
+        self.replaced += (is_changed & ~rows.gaps).sum(0)
+        self.deliberate += decision.deliberate.sum(0)
+        self.locked += decision.locked.sum(0)
+        # A group's other rows still tell something, and a table of one column has nothing else to know.
+        if rows.panel_index is None and len(self.field_names) > 1:
+            empty_rows = np.flatnonzero(np.isnan(rows.values).all(1) & is_changed.any(1))
+            self._n_empty_rows += len(empty_rows)
+            room = _MAX_LINES_NAMED - len(self._empty_row_lines)
+            self._empty_row_lines += [chunk.lines[row] for row in empty_rows[:room]]
+        return decision.values
+
+    @property
+    def n_known(self) -> np.ndarray:
+        """How many cells of each field the fit saw, (fields,)."""
+        return self.model.calculator.columns.counts.cpu().numpy()[self.model.encoder.first_columns]
+
+    def describe_fills(self) -> str:
+        return f"Filled {counted(int(self.filled.sum()), 'gap')} in {counted(self.n_rows, 'row')}."
+
+    def describe_deliberate(self) -> list[str]:
+        """A sentence for each column in which blanks were left because they seem deliberate."""
+        # A field's first pattern has the strongest evidence.
+        reasons = {pattern.field: pattern.reason for pattern in reversed(self.policy.skip_patterns)}
+        return [
+            f"Left {counted(int(self.deliberate[j]), 'blank')} "
+            f"in {quoted(self.field_names[j])} alone: {reasons[j]}."
+            for j in np.flatnonzero(self.deliberate).tolist()
+        ]
+
+    def describe_untouched(self) -> list[str]:
+        """Sentences on the columns that are not modelled, and on the locked cells."""
+        encoder = self.model.encoder
+        group = None
+        if encoder.keys is not None and encoder.keys.group is not None:
+            group = self.table_names[encoder.keys.group]
+        sentences = []
+        left_out = [
+            _describe_column(column)
+            for column in encoder.columns
+            if not column.width and column.name != group
+        ]
+        if left_out:
+            sentences.append(f"Left out, and unchanged: {listed(left_out, 20)}.")
+        if self.locked.any():
+            sentences.append(
+                f"Left {counted(int(self.locked.sum()), 'cell')} "
+                f"of {self._list_fields(self.locked > 0)} alone, "
+                "being formulas, merged, a partition's key or labelled as not applicable."
+            )
+        return sentences
+
+    def cautions(self) -> list[str]:
+        """Sentences on the fills that deserve little trust."""
+        sentences = [self._describe_empty_rows()] if self._n_empty_rows else []
+        has_fills = self.filled > 0
+        has_few_cells = has_fills & (self.n_known < MIN_KNOWN_CELLS)
+        if has_few_cells.any():
+            sentences.append(
+                f"Too few cells are known in {self._list_fields(has_few_cells)} to trust the fills there."
+            )
+        errors = self.model.relative_errors()
+        is_unpredictable = np.array(
+            [errors.get(name, 0) >= NO_BETTER_THAN_MEAN for name in self.field_names]
+        )
+        is_unpredictable &= has_fills & ~has_few_cells
+        if is_unpredictable.any():
+            sentences.append(
+                f"The fills of {self._list_fields(is_unpredictable)} are no better than the "
+                "column's mean or commonest value."
+            )
+        return sentences
+
+    def _describe_empty_rows(self) -> str:
+        count = self._n_empty_rows
+        lines = ", ".join(map(str, self._empty_row_lines))
+        if count > _MAX_LINES_NAMED:
+            lines += f" and {count - _MAX_LINES_NAMED:,} more"
+        noun = "line" if count == 1 else "lines"
+        return (
+            f"Nothing was known in {counted(count, 'row')} ({noun} {lines}), "
+            "so the fills there are only typical values."
+        )
+
+    def _list_fields(self, mask: np.ndarray) -> str:
+        return listed((quoted(self.field_names[j]) for j in np.flatnonzero(mask)), 6)
+
+
+def _describe_column(column: Column) -> str:
+    kind = f"{column.kind}: {column.reason}" if column.reason else column.kind
+    return f"{quoted(column.name)} ({kind})"

@@ -1,0 +1,104 @@
+"""A file's encoder: inferred from its cells, or with its columns matched to those of a saved model."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Literal
+
+from conveyor.exceptions import DataError, OptionError, OptionWarning
+from conveyor.model.calculator import Calculator
+from conveyor.model.column import Column
+from conveyor.model.schema import PanelKeys, TableSchema
+from conveyor.tables.cells.base import Position, fold, listed, quoted
+from conveyor.tables.files import TableFile
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.inference import infer_schema
+from conveyor.tables.schema.read_options import ReadOptions
+
+Grouping = Literal["none", "given", "found"]
+"""Whether rows are independent, grouped as the options or a model say, or searched for groups."""
+
+
+def infer_encoder(
+    file: TableFile,
+    read_options: ReadOptions,
+    calculator: Calculator | None = None,
+    grouping: Grouping = "given",
+) -> TableEncoder:
+    """The encoder for a model that is yet to be fitted on a file, or for a fitted calculator."""
+    value_counts = file.count_values(briefly=calculator is not None)
+    read_options = file.completed(read_options)
+    if calculator is None:
+        searched = None
+        if grouping == "found":
+            searched = next(chunk.cells for chunk in file.chunks() if len(chunk.lines))
+        return infer_schema(
+            value_counts, read_options, in_file=True, delimiter=file.delimiter, searched=searched
+        )
+
+    if read_options.types:
+        message = "A fitted model has its columns' types already, so --type is ignored."
+        warnings.warn(message, OptionWarning, stacklevel=2)
+    schema = TableSchema.of(calculator)
+    positions = _match_columns(schema.columns, file)
+    keys = PanelKeys(None, None) if schema.keys is None or grouping == "none" else schema.keys
+    read_options = replace(
+        read_options,
+        group=_key_column("group", read_options.group, keys.group, schema.columns, positions),
+        time=_key_column("time", read_options.time, keys.time, schema.columns, positions),
+    )
+    model = (schema.columns, positions, schema.conventions)
+    return infer_schema(value_counts, read_options, in_file=True, delimiter=file.delimiter, model=model)
+
+
+def _key_column(
+    role: str, given: Any, fitted: int | None, columns: list[Column], positions: list[int | None]
+) -> Any:
+    """The file's column of the group or the time: the given one, or else the model's match."""
+    if fitted is None:
+        if given is not None:
+            raise OptionError(
+                f"The model was fitted without a {role}. Leave --{role} out, or fit again with it."
+            )
+        return None
+    if given is not None:
+        return given
+    position = positions[fitted]
+    if position is None:
+        raise DataError(
+            f"The model takes each row's {role} from the column {quoted(columns[fitted].name)}, which the "
+            f"table lacks. Name another with --{role}, or add --independent."
+        )
+    return Position(position)
+
+
+def _match_columns(columns: list[Column], file: TableFile) -> list[int | None]:
+    """The file's position of each of a model's columns. An unmodelled one may be absent, as None."""
+    by_exact_name = {name: j for j, name in enumerate(file.names)}
+    by_loose_name = {_loose(name): j for j, name in enumerate(file.names)}
+    positions = [
+        by_exact_name.get(column.name, by_loose_name.get(_loose(column.name))) for column in columns
+    ]
+    absent = [
+        column.name
+        for column, position in zip(columns, positions, strict=True)
+        if column.width and position is None
+    ]
+    if absent:
+        model_has_names = any(
+            column.name not in (f"column {j + 1}", f"x{j}") for j, column in enumerate(columns)
+        )
+        if not (model_has_names and file.named) and len(columns) == len(file.names):
+            file.remarks.append("The columns are matched to the model's by position, for want of names.")
+            return list(range(len(columns)))
+        raise DataError(
+            f"The model needs the columns {listed(map(quoted, absent))}, but the table has "
+            f"{listed(map(quoted, file.names))}. Rename them, or add them, even if empty."
+        )
+    unknown = [quoted(name) for j, name in enumerate(file.names) if j not in positions]
+    if unknown:
+        file.remarks.append(f"Unknown to the model, and left as they are: {listed(unknown)}.")
+    return positions
+
+
+def _loose(name: str) -> str:
+    return fold(name).replace("_", " ")
