@@ -57,8 +57,8 @@ def fit_neurons(
         >>> from conveyor.nn import CarlemanNeuron
         >>> t = torch.linspace(-1.5, 1.5, 200)
         >>> net = fit_neurons(Conveyor([CarlemanNeuron(3)]), torch.stack([t, -t, t**2 - 0.75], 1))
-        >>> net(torch.tensor([1.0, -1.0, torch.nan])).detach().round(decimals=1)
-        tensor([ 1.0000, -1.0000,  0.2000])
+        >>> net(torch.tensor([1.2, -1.2, torch.nan])).detach().round(decimals=1)
+        tensor([ 1.2000, -1.2000,  0.7000])
     """
     if not isinstance(net, Conveyor | Neuron):
         raise ArgumentTypeError(

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from support import ORCHARD, curve, fitted, punch, quick_fit, same
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
 
 import conveyor
@@ -35,7 +36,31 @@ def plainly(model, x=X):
         return model(x.clone().requires_grad_()).detach()
 
 
-def test_whatever_needs_no_gradient_runs_in_kernels(monkeypatch, command):
+class Operations(TorchFunctionMode):
+    """Records the names of the torch functions that are called.
+
+    Unlike a dispatch mode, it lets kernels run.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.names = set()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.names.add(function.__name__)
+        return function(*args, **(kwargs or {}))
+
+
+def test_a_whole_fill_runs_in_kernels_with_no_torch_arithmetic(model, no_gradients):
+    expected = plainly(model)
+    model(X)
+    with Operations() as operations:
+        filled = model(X)
+    same(filled, expected, 1e-8)
+    assert operations.names <= {"__get__", "data_ptr", "is_complex", "is_floating_point", "numpy"}
+
+
+def test_the_mixtures_run_in_kernels_in_every_job_without_gradients(monkeypatch, command):
     model = fitted("soft")
     monkeypatch.setattr(SoftSummator, "forward", None)
     with torch.no_grad():
@@ -72,7 +97,10 @@ def _by_new_storage(model):
 
 
 def _by_assigned_state(model):
-    state = {key: own * 1.05 if own.is_floating_point() else own for key, own in model.state_dict().items()}
+    state = {
+        key: value * 1.05 if value.is_floating_point() else value
+        for key, value in model.state_dict().items()
+    }
     model.load_state_dict(state, assign=True)
 
 
@@ -86,8 +114,38 @@ def _by_another_model(model):
     model.load_state_dict(quick_fit(punch(curve(60)), "linear").state_dict())
 
 
+def _by_plain_attribute(model):
+    summator = model.neurons[0].summator
+    if hasattr(summator, "shrinkage"):
+        summator.shrinkage = 3.0
+    else:
+        summator.df = 300
+
+
+def _by_replaced_method(model):
+    model.neurons[0].forward = lambda x: torch.ones_like(x)
+
+
+def _by_new_class(model):
+    class Constant(type(model.neurons[0])):
+        def forward(self, x):
+            return torch.ones_like(x)
+
+    model.neurons[0].__class__ = Constant
+
+
 @pytest.mark.parametrize(
-    "change", [_through_data, _by_new_storage, _by_assigned_state, _by_training, _by_another_model]
+    "change",
+    [
+        _by_plain_attribute,
+        _by_replaced_method,
+        _by_new_class,
+        _through_data,
+        _by_new_storage,
+        _by_assigned_state,
+        _by_training,
+        _by_another_model,
+    ],
 )
 def test_kernels_never_go_stale(model, change, no_gradients):
     before = model(X)
