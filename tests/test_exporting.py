@@ -8,7 +8,7 @@ from support import curve, fitted, punch, same
 import conveyor
 
 X = punch(curve(40, seed=3))
-UNIT = curve(40).std(0)
+SCALE = curve(40).std(0)
 KINDS = ("quasilinear", "soc", "auto")
 
 
@@ -28,7 +28,7 @@ def test_onnx_runtime_gives_the_same_fills(method, dtype, tmp_path):
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     for x in (X[:1].to(dtype), X.to(dtype)):
         (filled,) = session.run(None, {"x": x.numpy()})
-        same(torch.from_numpy(filled) / UNIT, model(x) / UNIT, 1e-6 if dtype == torch.float64 else 1e-3)
+        same(torch.from_numpy(filled) / SCALE, model(x) / SCALE, 1e-6 if dtype == torch.float64 else 1e-3)
 
 
 def test_another_suffix_is_refused(tmp_path):

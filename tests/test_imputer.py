@@ -266,7 +266,7 @@ def test_periods_sparse_and_arrow_columns_and_repeated_names_are_kept():
         kinds.astype(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string()))),
         kinds.astype("string[pyarrow]"),
     ]
-    gappy = [own.iloc[~gaps].reindex(frame.index) for own in truth]
+    gappy = [column.iloc[~gaps].reindex(frame.index) for column in truth]
     table = pd.concat([frame, *gappy], axis=1).set_axis([*"abcaaxyz"], axis=1)
     filled = (imputer := ConveyorImputer(effort="fast")).fit_transform(table)
     assert [*filled.dtypes] == [*table.dtypes]

@@ -75,7 +75,9 @@ def test_the_batch_is_halved_when_a_copy_runs_out_of_memory(pipeline, monkeypatc
 
 def test_the_command_sets_its_workers_up_once(command, monkeypatch):
     made, worker = [], Worker
-    monkeypatch.setattr("conveyor.inference.batches.Worker", lambda *own: made.append(own) or worker(*own))
+    monkeypatch.setattr(
+        "conveyor.inference.batches.Worker", lambda *args: made.append(args) or worker(*args)
+    )
     monkeypatch.setattr("conveyor.tables.files.delimited.CHUNK_CELLS", 1)
     command(
         "fill", ORCHARD, "--method", "linear", "--independent", "--device", "cpu,cpu", "--dtype", "float32"

@@ -47,8 +47,8 @@ def test_a_saved_model(folder):
 def test_whole_modules_which_can_then_be_saved_anew(folder, tmp_path):
     for name, model in torch.load(path := folder / "modules.pt", weights_only=False).items():
         conveyor.save(model, tmp_path / name)
-        for own in (model, conveyor.load(tmp_path / name)):
-            check(own, recorded(path)[name])
+        for loaded in (model, conveyor.load(tmp_path / name)):
+            check(loaded, recorded(path)[name])
 
 
 @releases

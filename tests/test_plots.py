@@ -18,7 +18,7 @@ def test_plots_of_an_imputer_name_the_frames_columns(plot):
     table = pd.read_csv(ORCHARD)
     figure = plot(ConveyorImputer("linear", factors=2, shrinkage=0.1).fit(table), table)
     assert any(
-        "crop_kg" in text.get_text() for text in figure.findobj(lambda own: hasattr(own, "get_text"))
+        "crop_kg" in text.get_text() for text in figure.findobj(lambda artist: hasattr(artist, "get_text"))
     )
 
 

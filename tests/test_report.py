@@ -44,7 +44,7 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
         for job, name in (("report", "r.html"), ("fill", "f"))
     ]
     page = Path("r.html").read_text("utf-8")
-    assert len({re.search(r"Expected error: \d+%", own)[0] for own in (page, *said)}) == 1
+    assert len({re.search(r"Expected error: \d+%", text)[0] for text in (page, *said)}) == 1
     order = [
         "9 gaps",
         "Good:",
@@ -65,14 +65,14 @@ def test_it_fits_a_phone_asks_for_nothing_and_shows_text_as_text(command, browse
     command("report", "in.csv", "-o", "r.html", "--no-robust", *QUICKLY)
     page, events, colours = browser.new_page(viewport={"width": 375, "height": 700}), [], []
     for name in ("console", "pageerror", "dialog", "request"):
-        page.on(name, lambda own: events.append(getattr(own, "url", own)))
+        page.on(name, lambda event: events.append(getattr(event, "url", event)))
     page.goto(address := Path("r.html").resolve().as_uri())
-    page.evaluate("document.querySelectorAll('details').forEach(own => own.open = true)")
+    page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
     for media, scheme in (("screen", "light"), ("screen", "dark"), ("print", "dark")):
         page.emulate_media(media=media, color_scheme=scheme)
         assert page.evaluate("document.documentElement.scrollWidth") <= 375
         colours.append(page.evaluate("getComputedStyle(document.body).color"))
     assert colours[0] == colours[2] != colours[1]
     assert events == [address]
-    assert all(own in page.inner_text("body") for own in (MARKUP, *NAMES.values()))
+    assert all(text in page.inner_text("body") for text in (MARKUP, *NAMES.values()))
     assert page.locator("img, script").count() == 0

@@ -71,11 +71,11 @@ def test_a_question_that_does_not_apply_stays_blank_also_for_a_saved_model(comma
 def test_blanks_that_only_lean_on_an_answer_or_go_with_a_site_are_gaps(command):
     frame = survey()
     leaning = frame.assign(cigarettes=frame.cigarettes.mask(frame.index % 20 == 0, 3))
-    for own in (
+    for table in (
         leaning,
         frame.replace({"yes": "Leeds", "no": "York"}).rename(columns={"smokes": "study site"}),
     ):
-        assert (run(command, "fill", own, *QUICKLY)[0] != "").all(axis=None)
+        assert (run(command, "fill", table, *QUICKLY)[0] != "").all(axis=None)
 
 
 def test_a_rare_measurement_is_no_question_that_never_applies(command):
@@ -162,16 +162,16 @@ def test_a_likely_marker_is_pointed_out(command, marker, scale):
     assert f"--missing={marker}" in run(command, "fill", frame, *QUICKLY)[1]
 
 
-def test_repair_replaces_slips_keeps_true_extremes_and_says_why(command):
+def test_repair_replaces_unit_errors_and_sentinels_keeps_true_extremes_and_says_why(command):
     frame, rng = measurements(300, gaps=False), np.random.default_rng(2)
     frame = frame.assign(won=rng.choice(["yes", "no"], 300), kind=["rare"] * 3 + ["usual"] * 297)
     frame["wealth"] = np.exp(2.5 * rng.normal(size=300)).round(3)
     frame.loc[7, ["a", "b", "c"]] = [19.5, 39.1, 0.4]
-    slips = {(10, "a"): frame.a[10] * 10, (20, "c"): -999, (30, "b"): frame.b[30] * 2.2046}
-    for cell, value in slips.items():
+    wrong_cells = {(10, "a"): frame.a[10] * 10, (20, "c"): -999, (30, "b"): frame.b[30] * 2.2046}
+    for cell, value in wrong_cells.items():
         frame.loc[cell] = round(value, 2)
     after, _ = run(command, "repair", frame, "--suspects", "suspects.csv", *FAST)
-    assert changed(after) == {*slips}
+    assert changed(after) == {*wrong_cells}
     listed = pd.read_csv("suspects.csv").query("action == 'replaced'")
     assert [*listed.row] == [11, 21, 31]
     assert (listed.probability > 0.9).all()
@@ -239,7 +239,7 @@ def test_a_saved_model_keeps_the_dates_of_later_records(year):
     assert imputer.repair(new).flags.day.tolist() == [False, True]
 
 
-def test_a_code_is_found_in_a_column_that_spans_orders_of_magnitude():
+def test_a_sentinel_is_found_in_a_column_that_spans_orders_of_magnitude():
     frame = measurements(300).assign(people=np.geomspace(1e3, 1e10, 300).round())
     frame.loc[5, "people"] = -999
     assert ConveyorImputer(robust=True, effort="fast").fit(frame).repair(frame).flags.people[5]

@@ -39,11 +39,11 @@ def test_below_a_detection_limit_fills_beat_any_constant(kind):
 def test_above_a_limit_in_a_stream_and_with_gradients():
     truth = ASSAYS["normal"]
     x, options = truth.masked_fill(truth > 12, torch.nan), {"bounds": (12, None), "nodes": 1}
-    model, streamed = (quick_fit(own, "soft", **options) for own in (x, iter(x.split(70))))
+    model, streamed = (quick_fit(source, "soft", **options) for source in (x, iter(x.split(70))))
     same(streamed(x), filled := model(x), 1e-6)
     assert (filled - truth)[x.isnan()].mean().abs() < 0.4
     filled.sum().backward()
-    assert all(own.grad.isfinite().all() for own in model.parameters())
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
     same(torch.compile(model, fullgraph=True, backend="eager")(x), filled, 1e-8)
 
 

@@ -23,7 +23,7 @@ def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     assert (imputer.model_.coding.n_features, len(imputer.model_.deviation)) == (6, 3 + count)
 
 
-def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_no_quiz_asked_for():
+def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_were_never_held_out():
     frame, gaps = towns(300, 1800)
     imputer = ConveyorImputer(effort="fast").fit(gappy := frame.assign(town=frame.town.mask(gaps)))
     assert (imputer.transform(gappy).town == frame.town).all()
@@ -43,7 +43,9 @@ def test_small_animals_get_small_brains():
 
 def test_a_stream_gives_the_same_model():
     x = punch_mixed(mixed(200))
-    whole, streamed = (quick_fit(own, "auto", categories=CATEGORIES) for own in (x, iter(x.split(33))))
+    whole, streamed = (
+        quick_fit(source, "auto", categories=CATEGORIES) for source in (x, iter(x.split(33)))
+    )
     same(streamed(x), whole(x), 1e-5)
 
 
@@ -56,7 +58,7 @@ def test_the_papers_neurons_take_a_category_as_one_variable_too():
 
 def test_categories_that_the_curves_tell_without_any_error():
     k, noise = np.arange(800) % 8, 0.01 * np.random.default_rng(0).normal(size=(2, 800))
-    frame = pd.DataFrame({"name": [f"n{own}" for own in k], "code": [f"c{own}" for own in k]})
+    frame = pd.DataFrame({"name": [f"n{level}" for level in k], "code": [f"c{level}" for level in k]})
     frame = frame.assign(x=k + noise[0], y=np.sin(k) + noise[1])
     imputer = ConveyorImputer(effort="fast").fit(frame)
     assert imputer.transform(frame.assign(code=None)).code.tolist() == frame.code.tolist()

@@ -165,13 +165,13 @@ def test_masks_names_and_a_single_node_are_taken():
     assert model.summary().endswith("e")
 
 
-def test_screening_leaves_a_rare_level_in_its_column():
+def test_the_prefilter_leaves_a_rare_level_in_its_column():
     x = torch.cat([curve(120), torch.zeros(120, 1)], 1)
     x[7, 5] = 1
     assert quick_fit(x, "soft", robust=True).deviation[5] > 0
 
 
-def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_slip_in_it():
+def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_wrong_cell_in_it():
     logarithm = (4.6 + 0.3 * normal(2000, 1)).sort(0).values
     logarithm[-50:] += 0.4
     x = torch.cat([logarithm, logarithm.exp(), normal(2000, 3, seed=1)], 1)
@@ -182,12 +182,16 @@ def test_a_robust_fit_keeps_the_ends_of_a_bend_and_still_finds_a_slip_in_it():
 
 
 @torch.no_grad()
-def test_a_sieve_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
+def test_the_outlier_filter_hides_a_category_whole_and_spares_levels_that_its_sample_lacks():
     level = torch.arange(400) % 3
     x = torch.cat([level[:, None] + 0.05 * normal(400, 3), torch.eye(4).double()[level]], 1)
-    _, sieve = prefilter(Batch.from_nan(x), [range(3, 7)], RepairParameters(), 0)
+    _, outlier_filter = prefilter(Batch.from_nan(x), [range(3, 7)], RepairParameters(), 0)
     wrong, unseen = (torch.cat([x[0, :3], torch.eye(4)[k]]) for k in (2, 3))
-    known = sieve._replace(threshold=2.5).apply(Batch.from_nan(torch.stack([x[0], wrong, unseen]))).known
+    known = (
+        outlier_filter._replace(threshold=2.5)
+        .apply(Batch.from_nan(torch.stack([x[0], wrong, unseen])))
+        .known
+    )
     assert known[:, 3:].tolist() == [[1] * 4, [0] * 4, [1] * 4]
 
 

@@ -9,7 +9,7 @@ from conveyor import ConveyorImputer
 
 def findings(frame):
     model = quick_fit(punch(torch.tensor(frame.to_numpy(float)), 0.1), "soft", names=[*frame])
-    return [own.split(",")[0] for own in model.notes["findings"]]
+    return [finding.split(",")[0] for finding in model.notes["findings"]]
 
 
 def test_relations_are_found_and_named():

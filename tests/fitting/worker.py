@@ -21,8 +21,8 @@ if job == "die":
         os._exit(3)
     quick_fit(x, "linear", fabric=fabric)
 else:
-    for method, cut in zip(METHODS, (20, 0, 61, 90, 33), strict=True):
-        shard = x[cut:] if rank else x[:cut]
+    for method, split_at in zip(METHODS, (20, 0, 61, 90, 33), strict=True):
+        shard = x[split_at:] if rank else x[:split_at]
         model = quick_fit(iter(shard.split(25) if len(shard) else ()), method, fabric=fabric)
         conveyor.save(model, folder / f"{method}{rank}")
     table = punch_mixed(mixed(200))

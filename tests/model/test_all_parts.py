@@ -1,4 +1,7 @@
-"""A model with every stage keeps the promises of a plain one."""
+"""A model with a coding, trees and a relation keeps the promises of a plain one.
+
+`test_all_parts_in_a_panel.py` adds the two parts that it lacks: bounds and a panel smoother.
+"""
 
 import onnxruntime
 import pytest
@@ -26,29 +29,29 @@ def model():
     return fitted_on_mixed()
 
 
-def test_it_has_every_stage_and_says_so(model):
-    assert [own.leaf_values.shape[1] for own in model.trees] == [1, 4]
+def test_it_has_a_coding_trees_and_a_relation_and_says_so(model):
+    assert [trees.leaf_values.shape[1] for trees in model.trees] == [1, 4]
     assert model.coding.n_features <= 6 + 2 + 4
     assert "tree neurons" in model.summary()
     assert "column 2 = column 0 + column 1" in model.summary()
     assert model.factors == len(model.blend.conveyors) == model.encode(X).shape[1]
 
 
-def test_levels_get_chances_and_the_likeliest_is_mostly_right(model):
+def test_levels_get_probabilities_and_the_likeliest_is_mostly_right(model):
     filled = model(X)
     for levels in CATEGORIES:
-        own, gaps = filled[:, levels], GAPS[:, levels[0]]
-        same(own.sum(1), torch.ones(500).double(), 1e-9)
-        assert (own.argmax(1) == TRUTH[:, levels].argmax(1))[gaps].double().mean() > 0.75
+        probabilities, gaps = filled[:, levels], GAPS[:, levels[0]]
+        same(probabilities.sum(1), torch.ones(500).double(), 1e-9)
+        assert (probabilities.argmax(1) == TRUTH[:, levels].argmax(1))[gaps].double().mean() > 0.75
 
 
 def test_kernels_and_plain_torch_agree_in_both_precisions(model):
     x = torch.cat([X, 1e3 * X[:20], torch.full((1, 21), torch.nan)])
     for dtype, tolerance in ((torch.float64, 1e-8), (torch.float32, 2e-3)):
-        plainly = model.to(dtype)(x.to(dtype))
+        reference = model.to(dtype)(x.to(dtype))
         with torch.no_grad():
-            same(model(x.to(dtype)), plainly, tolerance)
-        assert plainly.isfinite().all()
+            same(model(x.to(dtype)), reference, tolerance)
+        assert reference.isfinite().all()
 
 
 def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
@@ -61,8 +64,8 @@ def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
     numbers = TRUTH[:12, :6].clone().requires_grad_()
     assert torch.autograd.gradcheck(fill, (numbers, *parameters), fast_mode=True)
     (model(x := X.clone().requires_grad_()) - TRUTH).square().sum().backward()
-    assert all(own.grad.abs().sum() > 0 for own in (x, *(trees.leaf_values for trees in model.trees)))
-    assert all(own.grad.isfinite().all() for own in (x, *parameters))
+    assert all(tensor.grad.abs().sum() > 0 for tensor in (x, *(trees.leaf_values for trees in model.trees)))
+    assert all(tensor.grad.isfinite().all() for tensor in (x, *parameters))
 
 
 def test_intervals_cover_and_what_a_relation_settles_has_none(model):
@@ -96,13 +99,13 @@ def test_repair_sees_what_only_trees_can(model):
 def test_it_is_saved_and_loaded_whole(model, tmp_path):
     conveyor.save(model, tmp_path / "m")
     (fresh := conveyor.Calculator()).load_state_dict(model.state_dict())
-    for own in (fresh, conveyor.load(tmp_path / "m")):
-        same([own(X), own.sample(X, 1, generator())], [model(X), model.sample(X, 1, generator())])
+    for loaded in (fresh, conveyor.load(tmp_path / "m")):
+        same([loaded(X), loaded.sample(X, 1, generator())], [model(X), model.sample(X, 1, generator())])
 
 
 def test_any_index_out_of_range_is_refused(model, tmp_path):
-    indexes = [own for own in model.buffers() if own.dtype in (torch.int32, torch.int64)]
-    for tensor in (own for own in indexes if own is not model.columns.counts):
+    indexes = [buffer for buffer in model.buffers() if buffer.dtype in (torch.int32, torch.int64)]
+    for tensor in (index for index in indexes if index is not model.columns.counts):
         for wrong in (-7, 10**8):
             right, tensor.view(-1)[-1] = int(tensor.view(-1)[-1]), wrong
             conveyor.save(model, tmp_path / "m")
@@ -127,7 +130,7 @@ def test_forward_and_backward_stay_on_the_device(model):
     with OneDevice():
         model(x).sum().backward()
         assert all(
-            own.is_meta for own in (model.reconstruct(x), model.encode(x), *model.interval(x), x.grad)
+            tensor.is_meta for tensor in (model.reconstruct(x), model.encode(x), *model.interval(x), x.grad)
         )
 
 

@@ -44,9 +44,9 @@ def test_the_inputs_dtype_is_kept(model, dtype):
 def test_fills_stay_in_the_observed_range_even_far_from_the_data(model):
     x = torch.cat([X[:50] * 1e6, X[:50] * -1e30, torch.full((1, 5), torch.nan)])
     train = punch(curve(500)).numpy()
-    for own in (model(x), model.float()(x.float())):
-        fills = own.detach().masked_fill(~x.isnan(), torch.nan).numpy()
-        assert own.isfinite().all()
+    for filled in (model(x), model.float()(x.float())):
+        fills = filled.detach().masked_fill(~x.isnan(), torch.nan).numpy()
+        assert filled.isfinite().all()
         assert (np.nanmin(fills, 0) >= np.nanmin(train, 0) - 1e-4).all()
         assert (np.nanmax(fills, 0) <= np.nanmax(train, 0) + 1e-4).all()
 

@@ -13,14 +13,14 @@ X = punch(curve(30, seed=3), seed=3)
 
 
 def test_gradients_agree_with_finite_differences(model):
-    gaps, unit = X[:4].isnan(), model.deviation
+    gaps, scale = X[:4].isnan(), model.deviation
     names, parameters = zip(*model.named_parameters(), strict=True)
 
     def fill(known, *values):
-        x = (known * unit).masked_fill(gaps, torch.nan)
-        return torch.func.functional_call(model, dict(zip(names, values, strict=True)), x) / unit
+        x = (known * scale).masked_fill(gaps, torch.nan)
+        return torch.func.functional_call(model, dict(zip(names, values, strict=True)), x) / scale
 
-    known = (X[:4].nan_to_num() / unit).requires_grad_()
+    known = (X[:4].nan_to_num() / scale).requires_grad_()
     assert gaps.any()
     assert torch.autograd.gradcheck(fill, (known, *parameters), fast_mode=True)
 
@@ -76,12 +76,16 @@ def test_loading_like_weights_keeps_the_parameters_and_unlike_ones_the_dtype_and
     model.load_state_dict(other.state_dict())
     assert (next(model.parameters()) is held, model.notes) == (True, other.notes)
     model.float().requires_grad_(False).load_state_dict(fitted("soft").state_dict())
-    assert {(own.dtype, own.requires_grad) for own in model.parameters()} == {(torch.float32, False)}
+    assert {(parameter.dtype, parameter.requires_grad) for parameter in model.parameters()} == {
+        (torch.float32, False)
+    }
 
 
 @pytest.mark.parametrize(("absent", "strict"), [("", True), ("columns.scale", False)])
 def test_an_empty_calculator_refuses_half_a_state(absent, strict):
-    state = {key: own for key, own in fitted("linear").state_dict().items() if not key.startswith(absent)}
+    state = {
+        key: value for key, value in fitted("linear").state_dict().items() if not key.startswith(absent)
+    }
     with pytest.raises(RuntimeError, match=absent or "structure"):
         conveyor.Calculator().load_state_dict(state, strict)
 
@@ -120,9 +124,9 @@ def test_the_guard_catches_a_stray_tensor():
 )
 def test_on_a_real_accelerator(method, device):
     x = punch(curve(300)).float()
-    model, unit = quick_fit(x.to(device), method), curve(300).std(0).float()
+    model, scale = quick_fit(x.to(device), method), curve(300).std(0).float()
     filled = model(x.to(device))
     filled.sum().backward()
     assert filled.device.type == device
-    same(filled.cpu() / unit, model.cpu()(x) / unit, 1e-2)
-    same(conveyor.fill_batches(model, x, devices=device, batch_size=64) / unit, model(x) / unit, 1e-2)
+    same(filled.cpu() / scale, model.cpu()(x) / scale, 1e-2)
+    same(conveyor.fill_batches(model, x, devices=device, batch_size=64) / scale, model(x) / scale, 1e-2)

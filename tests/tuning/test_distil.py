@@ -49,7 +49,10 @@ def student(taught):
 def errors(model, x=X):
     """The numbers' RMSE, and the share of wrong levels."""
     filled = model(x).float()
-    wrong = [(filled[:, own].argmax(1) != TRUTH[:, own].argmax(1))[GAPS[:, own[0]]] for own in CATEGORIES]
+    wrong = [
+        (filled[:, levels].argmax(1) != TRUTH[:, levels].argmax(1))[GAPS[:, levels[0]]]
+        for levels in CATEGORIES
+    ]
     return error(filled[:, :5], X[:, :5], TRUTH[:, :5]), torch.cat(wrong).double().mean().item()
 
 
@@ -68,7 +71,7 @@ def host_waits(model, x, monkeypatch):
     """The operations that need a tensor's values, but for the CPU's own check for infinities."""
     monkeypatch.setattr("conveyor.model.operations.refuse_infinity", lambda x: None)
     tolist, listed = torch.Tensor.tolist, []
-    monkeypatch.setattr(torch.Tensor, "tolist", lambda own: listed.append(own) or tolist(own))
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: listed.append(tensor) or tolist(tensor))
     with Operations() as operations:
         model(x)
     waiting = (
@@ -83,7 +86,7 @@ def host_waits(model, x, monkeypatch):
     masks = [
         args
         for name, args, _ in operations.seen
-        if name == "index" and torch.bool in [getattr(own, "dtype", None) for own in args[1]]
+        if name == "index" and torch.bool in [getattr(index, "dtype", None) for index in args[1]]
     ]
     return len(listed) + len(masks) + sum(name in waiting for name, *_ in operations.seen)
 
@@ -121,12 +124,12 @@ def test_it_does_all_that_a_calculator_does(student, tmp_path):
     assert (student.reconstruct(TRUTH) - TRUTH)[:, :5].abs().mean() < 0.5
     conveyor.save(student, tmp_path / "m")
     (parent := nn.Sequential(conveyor.Calculator())).load_state_dict(nn.Sequential(student).state_dict())
-    for own in (
+    for fill in (
         parent,
         conveyor.load(tmp_path / "m"),
         lambda x: conveyor.fill_batches(student, x, pipeline=True),
     ):
-        same(own(X), student(X), 1e-5)
+        same(fill(X), student(X), 1e-5)
     tuned = conveyor.finetune(student, X, epochs=1, steps_per_epoch=3).notes["validation"]
     assert tuned["after"] <= tuned["before"]
 
@@ -137,7 +140,7 @@ def test_under_autocast_it_computes_in_16_bits_and_is_as_good(student):
     wide = [
         result for name, _, result in operations.seen if name in ("mm", "addmm") and result.shape[1] == 24
     ]
-    assert {own.dtype for own in wide} == {torch.bfloat16}
+    assert {product.dtype for product in wide} == {torch.bfloat16}
     assert narrow < 1.02 * errors(student)[0]
 
 
@@ -145,12 +148,14 @@ def test_it_is_finite_for_blank_and_far_out_rows_and_so_are_its_gradients(studen
     x = torch.cat([X[:20] * 1e30, X[:20] * -1e4, torch.full((1, 21), torch.nan)]).requires_grad_()
     filled = student(x)
     filled[20:].sum().backward()
-    assert all(own.isfinite().all() for own in (filled, x.grad, *(p.grad for p in student.parameters())))
+    assert all(
+        tensor.isfinite().all() for tensor in (filled, x.grad, *(p.grad for p in student.parameters()))
+    )
 
 
 def test_only_soft_curves_make_the_host_wait(student, monkeypatch):
     x = punch(curve(50))
-    assert [host_waits(fitted(own), x, monkeypatch) for own in ("linear", "quasilinear", "soc")] == [
+    assert [host_waits(fitted(method), x, monkeypatch) for method in ("linear", "quasilinear", "soc")] == [
         0,
         0,
         0,
@@ -185,21 +190,23 @@ def test_a_signal_ends_it_as_it_would_any_program_even_under_slurm(
 
     for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_NTASKS_PER_NODE": "4"}.items():
         monkeypatch.setenv(name, value)
-    handlers = [signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)]
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     with pytest.raises(raised) as caught:
         conveyor.distil(fitted("linear"), punch(curve(50)), **SMALL, trainer={"callbacks": [Signalling()]})
     assert sent == signal.SIGINT or caught.value.code == 143
-    assert [signal.getsignal(own) for own in (signal.SIGINT, signal.SIGTERM)] == handlers
+    assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
 
 
 def test_the_optimiser_solves_an_ill_conditioned_regression_that_adam_does_not():
     x = normal(200, 8) * torch.logspace(-2, 0, 8) @ torch.linalg.qr(normal(8, 8, seed=1)).Q
     y, losses = x @ normal(8, 3, seed=2) + 1, []
     for optimiser_of in (
-        lambda own: Soap([{"params": own, "axis": 0}], 0.05),
-        lambda own: torch.optim.Adam(own, 0.05),
+        lambda parameters: Soap([{"params": parameters, "axis": 0}], 0.05),
+        lambda parameters: torch.optim.Adam(parameters, 0.05),
     ):
-        weights, offsets = (torch.zeros(own, dtype=x.dtype, requires_grad=True) for own in ((8, 3), (3,)))
+        weights, offsets = (
+            torch.zeros(shape, dtype=x.dtype, requires_grad=True) for shape in ((8, 3), (3,))
+        )
         optimiser = optimiser_of([weights, offsets])
         for step in range(200):
             optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2 - step / 100)

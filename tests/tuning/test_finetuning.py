@@ -53,8 +53,8 @@ def test_added_neurons_change_nothing_at_first(model):
 def test_hidden_cells_follow_the_tables_own_gaps():
     x = curve(100)
     x[::2, 1:3] = torch.nan
-    questions, answers = next(iter(GapsDataModule(fitted("linear"), x, pattern="gaps").train_dataloader()))
-    assert (questions.isnan() & ~answers.isnan()).any(0).tolist() == [False, True, True, False, False]
+    inputs, targets = next(iter(GapsDataModule(fitted("linear"), x, pattern="gaps").train_dataloader()))
+    assert (inputs.isnan() & ~targets.isnan()).any(0).tolist() == [False, True, True, False, False]
 
 
 def test_synthetic_rows_lie_on_the_tables_curve():

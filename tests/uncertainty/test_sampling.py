@@ -11,11 +11,11 @@ def test_draws_look_like_their_columns():
     truth = torch.stack([base[:, 0], base[:, 1].relu(), (2 * base[:, 2]).round() / 2, base[:, 3].exp()], 1)
     x = punch(truth, 0.3)
     drawn, gaps = quick_fit(x, "auto", effort="balanced", nodes=4).sample(x, 1, generator())[0], x.isnan()
-    _, zeros, grid, skewed = (own[gap] for own, gap in zip(drawn.T, gaps.T, strict=True))
+    _, zeros, grid, skewed = (column[gap] for column, gap in zip(drawn.T, gaps.T, strict=True))
     assert (zeros == 0).double().mean() == pytest.approx(0.5, abs=0.08)
     assert (grid % 0.5 == 0).double().mean() > 0.97
     assert scipy.stats.ks_2samp(skewed, truth[:, 3]).pvalue > 0.01
-    ranks = [scipy.stats.spearmanr(own).statistic for own in (drawn, truth)]
+    ranks = [scipy.stats.spearmanr(table).statistic for table in (drawn, truth)]
     assert np.abs(ranks[0] - ranks[1]).max() < 0.07
 
 
@@ -32,7 +32,9 @@ def test_the_command_writes_mices_long_table(command, tmp_path):
     command("fill", ORCHARD, "--draws", 3, "-o", "long.csv", "--effort", "fast")
     long, original = pd.read_csv(tmp_path / "long.csv"), pd.read_csv(ORCHARD)
     assert [*long] == [".imp", *original]
-    zero, *draws = (own.drop(columns=".imp").reset_index(drop=True) for _, own in long.groupby(".imp"))
+    zero, *draws = (
+        imputation.drop(columns=".imp").reset_index(drop=True) for _, imputation in long.groupby(".imp")
+    )
     pd.testing.assert_frame_equal(zero, original)
     assert len(draws) == 3
     assert not draws[0].equals(draws[1])

@@ -15,17 +15,17 @@ QUICK = {"effort": "fast", "options": {"nodes": 2}}
 def patients(count=60, seed=0, name="P"):
     """Uneven visits. Weight drifts, a ward seldom changes, and height and town never do."""
     rng = np.random.default_rng(seed)
-    unit, days = np.arange(count).repeat(10), rng.integers(1, 9, (count, 10)).cumsum(1)
+    group, days = np.arange(count).repeat(10), rng.integers(1, 9, (count, 10)).cumsum(1)
     weight = (rng.normal(75, 12, (count, 1)) + rng.normal(0, 0.5, (count, 10)).cumsum(1)).ravel()
     ward = (rng.integers(0, 3, (count, 1)) + (rng.random((count, 10)) < 0.04).cumsum(1)).ravel() % 3
     return pd.DataFrame(
         {
-            "patient": [f"{name}{k}" for k in unit],
+            "patient": [f"{name}{k}" for k in group],
             "day": days.ravel().astype(float),
             "weight": weight.round(1),
             "pulse": rng.normal(70, 8, 10 * count).round(1),
-            "height": rng.normal(170, 9, count)[unit],
-            "town": np.array([*"ABCDEFGHIJ"])[rng.integers(0, 10, count)][unit],
+            "height": rng.normal(170, 9, count)[group],
+            "town": np.array([*"ABCDEFGHIJ"])[rng.integers(0, 10, count)][group],
             "ward": np.array(["north", "south", "east"])[ward],
         }
     )
@@ -43,7 +43,7 @@ def imputer():
 
 
 @pytest.mark.filterwarnings("error")
-def test_units_that_the_fit_never_saw_are_filled_from_their_own_rows(imputer):
+def test_groups_that_the_fit_never_saw_are_filled_from_their_own_rows(imputer):
     truth = patients(40, seed=5, name="new")
     truth.loc[:9, "weight"] += 90
     filled, gaps = imputer.transform(gappy := punched(truth)), gappy.isna()
@@ -60,7 +60,7 @@ def test_the_order_of_the_rows_does_not_matter(imputer):
     pd.testing.assert_frame_equal(shuffled, imputer.transform(gappy))
 
 
-def test_blank_rows_lone_rows_and_rows_without_a_unit_or_a_time(imputer):
+def test_blank_rows_lone_rows_and_rows_without_a_group_or_a_time(imputer):
     truth = patients(5, seed=3)
     gappy = truth.copy()
     gappy.iloc[[4, 5, 19], 2:] = np.nan
@@ -84,7 +84,7 @@ def test_intervals_cover_and_widen_with_the_distance(imputer):
     assert widths[4] > widths[2] > widths[1] > 0
 
 
-def test_repair_spares_a_steadily_unusual_unit_and_finds_a_jump(imputer):
+def test_repair_spares_a_steadily_unusual_group_and_finds_a_jump(imputer):
     frame = patients(30, seed=6)
     frame.loc[:9, "weight"] += 100
     frame.loc[55, "weight"] += 15
@@ -94,7 +94,7 @@ def test_repair_spares_a_steadily_unusual_unit_and_finds_a_jump(imputer):
     assert abs(values.weight[55] - frame.weight[54]) < 2
 
 
-def test_draws_stay_with_their_unit(imputer):
+def test_draws_stay_with_their_group(imputer):
     truth = patients(20, seed=7)
     first, second = imputer.sample(punched(truth), 2, seed=0)
     assert (first.weight - truth.weight).abs().max() < 5
@@ -116,7 +116,7 @@ def test_a_time_alone_does_as_well_as_a_straight_line():
     assert (filled.level - truth.level).std() < 1.1 * (line - truth.level).std()
 
 
-def test_the_model_keeps_no_unit_and_says_that_it_sees_single_rows(imputer, tmp_path):
+def test_the_model_keeps_no_group_and_says_that_it_sees_single_rows(imputer, tmp_path):
     assert "of the same 'patient', before and after in 'day'" in imputer.summary()
     assert "single rows" in imputer.model_.summary()
     assert b"P17" not in pickle.dumps(imputer)
@@ -161,7 +161,7 @@ def test_the_command_finds_the_keys_where_they_help(command, tmp_path):
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
-def test_a_saved_model_streams_whole_units(command, tmp_path, monkeypatch, shuffled):
+def test_a_saved_model_streams_whole_groups(command, tmp_path, monkeypatch, shuffled):
     frame = punched(patients(90))
     (frame.sample(frac=1, random_state=0) if shuffled else frame).to_csv(tmp_path / "t.csv", index=False)
     command(
@@ -200,7 +200,9 @@ def test_evaluation_hides_runs_like_the_real_ones(imputer, monkeypatch):
     frame.loc[frame.index % 40 < 4, "weight"] = np.nan
     model, _, rows = imputer._prepare(frame)
     fill = type(model).fill
-    monkeypatch.setattr(type(model), "fill", lambda self, own: asked.append(own.gaps) or fill(self, own))
+    monkeypatch.setattr(
+        type(model), "fill", lambda self, masked: asked.append(masked.gaps) or fill(self, masked)
+    )
     conveyor.plots.column_errors(imputer, frame)
     hidden = asked[0][:, 1]
     assert (hidden[1:] & hidden[:-1]).sum() > 0.5 * hidden.sum() > 0
@@ -217,7 +219,7 @@ def test_a_long_outage_gets_its_daily_cycle():
     assert imputer.model_.smoother.period == 24
 
 
-def test_gross_errors_neither_hide_in_the_time_nor_spoil_what_neighbours_tell():
+def test_gross_errors_neither_hide_in_the_time_nor_spoil_the_smoother():
     frame = patients()
     frame.loc[[14, 25], "day"], frame.loc[36, "weight"] = [-999, 1000 * frame.day[25]], -999
     imputer = ConveyorImputer(group="patient", time="day", robust=True, **QUICK).fit(frame)
@@ -229,7 +231,7 @@ def test_gross_errors_neither_hide_in_the_time_nor_spoil_what_neighbours_tell():
 
 
 @pytest.mark.parametrize("dated", [False, True])
-def test_a_baseline_a_late_visit_and_a_late_unit_keep_their_times(dated):
+def test_a_baseline_a_late_visit_and_a_late_group_keep_their_times(dated):
     frame = patients()
     days = np.tile([-1.0, *range(1, 10)], len(frame) // 10)
     days[:10] += 1400
@@ -245,7 +247,7 @@ def test_repair_leaves_later_times_alone(imputer):
 
 
 @pytest.mark.parametrize("names", [2**60 + np.arange(2), ["aB", "Ab"]])
-def test_ids_that_are_nearly_alike_are_two_units(imputer, names):
+def test_ids_that_are_nearly_alike_are_two_groups(imputer, names):
     frame = patients(2, seed=1).assign(
         patient=np.repeat(names, 10), day=1.0, weight=np.repeat([50.0, 100], 10)
     )
@@ -253,7 +255,7 @@ def test_ids_that_are_nearly_alike_are_two_units(imputer, names):
     assert abs(imputer.transform(frame).weight[0] - 50) < 5
 
 
-def test_a_category_is_no_unit_just_because_it_tells_itself(command, tmp_path):
+def test_a_category_is_no_group_just_because_it_tells_itself(command, tmp_path):
     rng = np.random.default_rng(0)
     kind = rng.integers(0, 10, 400)
     frame = pd.DataFrame(rng.normal(size=(10, 3))[kind] + rng.normal(size=(400, 3)), columns=[*"xyz"])

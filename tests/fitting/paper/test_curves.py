@@ -20,9 +20,9 @@ from conveyor.nn.paper.bases import Carleman, Polynomial, Spline
 STANDARD = (curve(200) - curve(200).mean(0)) / curve(200).std(0)
 
 
-def bent(x, design):
+def bent(x, options):
     with torch.no_grad():
-        return fit_quasilinear(rows_of(x), next(line_steps(rows_of(x), design, 0))[0], design)
+        return fit_quasilinear(rows_of(x), next(line_steps(rows_of(x), options, 0))[0], options)
 
 
 def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
@@ -100,7 +100,7 @@ def test_each_elastic_update_lowers_the_functional(closed):
     assert values[-1] < values[0] / 2
 
 
-def test_the_cascade_can_split_only_long_segments():
+def test_node_splitting_can_split_only_long_segments():
     nodes = torch.tensor([[0.0], [1], [9]])
     same(refine(nodes, 9, NeuronOptions(split="long"))[:, 0], torch.tensor([0.0, 1, 5, 9]))
     same(refine(nodes, 9, NeuronOptions())[:, 0], torch.tensor([0.0, 0.5, 1, 5, 9]))

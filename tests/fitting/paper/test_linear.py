@@ -40,10 +40,10 @@ def test_each_update_lowers_the_functional(dimensions, shrinkage):
 
 
 @pytest.mark.parametrize(
-    ("design", "last"), [(NeuronOptions(tolerance=0.2), 3), (NeuronOptions(tolerance=0, target=30), 2)]
+    ("options", "last"), [(NeuronOptions(tolerance=0.2), 3), (NeuronOptions(tolerance=0, target=30), 2)]
 )
-def test_both_halting_rules(design, last):
-    assert until_converged(enumerate([100, 50, 25, 24, 23.9, 23.9]), design) == last
+def test_both_halting_rules(options, last):
+    assert until_converged(enumerate([100, 50, 25, 24, 23.9, 23.9]), options) == last
 
 
 def test_a_planted_plane_is_recovered_with_the_fewest_factors():

@@ -7,38 +7,38 @@ from conveyor.nn.panel.interpolation import Interpolator
 
 def planted(seed):
     rng = np.random.default_rng(seed)
-    places = PanelIndex(rng.integers(-1, 6, 120), rng.integers(0, 25, 120) ** 1.5)
-    places.times[rng.random(120) < 0.05] = np.nan
+    index = PanelIndex(rng.integers(-1, 6, 120), rng.integers(0, 25, 120) ** 1.5)
+    index.times[rng.random(120) < 0.05] = np.nan
     known = rng.random(120) < 0.7
-    return places, known, rng.normal(size=120) * known
+    return index, known, rng.normal(size=120) * known
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_line_and_the_mean_are_those_of_a_loop_over_the_rows(seed):
-    (units, times), known, cells = planted(seed)
-    around = Interpolator(SortedPanel(PanelIndex(units, times), 1.0), known)
-    line, _, _, mean = around.estimates(cells[:, None])[..., 0]
+    (groups, times), known, cells = planted(seed)
+    interpolator = Interpolator(SortedPanel(PanelIndex(groups, times), 1.0), known)
+    line, _, _, mean = interpolator.estimates(cells[:, None])[..., 0]
     for i in range(120):
-        others = (units == units[i]) & (units >= 0) & known & (np.arange(120) != i)
-        assert around.n_others[i] == others.sum()
+        others = (groups == groups[i]) & (groups >= 0) & known & (np.arange(120) != i)
+        assert interpolator.n_others[i] == others.sum()
         if not others.any():
             continue
         assert mean[i] == pytest.approx(cells[others].mean())
         visits = np.unique(times[others & ~np.isnan(times)])
         if len(visits) and not np.isnan(times[i]):
-            means = [cells[others & (times == own)].mean() for own in visits]
+            means = [cells[others & (times == visit)].mean() for visit in visits]
             assert line[i] == pytest.approx(np.interp(times[i], visits, means))
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_no_guess_depends_on_the_cell_itself(seed):
-    places, known, cells = planted(seed)
-    around = Interpolator(
-        SortedPanel(places, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120))
+def test_no_estimate_depends_on_the_cell_itself(seed):
+    index, known, cells = planted(seed)
+    interpolator = Interpolator(
+        SortedPanel(index, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120))
     )
-    before = around.estimates(cells[:, None])
+    before = interpolator.estimates(cells[:, None])
     for i in np.flatnonzero(known)[:20]:
-        after = around.estimates((cells + 100 * (np.arange(120) == i))[:, None])
+        after = interpolator.estimates((cells + 100 * (np.arange(120) == i))[:, None])
         np.testing.assert_allclose(after[:, i], before[:, i], atol=1e-9)
 
 

@@ -26,7 +26,9 @@ def test_carleman_equals_the_printed_formula(dtype, tolerance, differentiable):
     basis = Carleman.uniform(9)
     t = torch.tensor([-300, -1.7, -0.9, 1e-7, 0.252, 0.6, 1.01, 40], dtype=dtype)
     nodes = basis.nodes.tolist()
-    expected = [[printed_carleman(own, nodes, basis.band, k) for own in t.tolist()] for k in range(9)]
+    expected = [
+        [printed_carleman(position, nodes, basis.band, k) for position in t.tolist()] for k in range(9)
+    ]
     same(basis.to(dtype)(t.requires_grad_(differentiable)), torch.tensor(expected, dtype=dtype), tolerance)
 
 

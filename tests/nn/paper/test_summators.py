@@ -16,7 +16,7 @@ def test_linear_summator_is_ridge_regression_on_the_known_cells(dimensions):
 
 
 @pytest.mark.parametrize("side", [0.8, 1.3])
-def test_projection_on_a_broken_line_is_continuous_past_its_apexes(side):
+def test_projection_on_a_broken_line_is_continuous_past_its_vertices(side):
     def arc(count):
         angles = torch.linspace(0, 3, count, dtype=torch.float64)
         return torch.stack([angles.cos(), angles.sin()], 1)

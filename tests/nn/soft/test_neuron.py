@@ -1,4 +1,4 @@
-"""The soft neuron against a slow twin that takes one row and one node at a time."""
+"""The soft neuron against a slow reference that takes one row and one node at a time."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
-N, TAILS = 6, 5
+N, DF = 6, 5
 
 
 @pytest.fixture(params=["full", "low rank"])
@@ -22,10 +22,10 @@ def planted(request):
     """A neuron, and each node's centre, covariance and prior."""
     if request.param == "full":
         roots = 0.3 * normal(2, N, N).tril() + torch.eye(N)
-        spread, covariances = FullCovariance(roots), (roots @ roots.mT).inverse()
+        covariance, covariances = FullCovariance(roots), (roots @ roots.mT).inverse()
     else:
         loadings, log_noise = normal(2, N), 0.3 * normal(N, seed=1)
-        spread, covariances = (
+        covariance, covariances = (
             LowRankCovariance(loadings, log_noise),
             (loadings.T @ loadings + log_noise.exp().diag())[None],
         )
@@ -34,7 +34,7 @@ def planted(request):
     straight = WarpConverters(
         zeros, zeros + 1, zeros, zeros + 1, torch.stack([zeros - 99, zeros + 99]), False
     )
-    neuron = SoftNeuron(SoftSummator(nodes, log_prior, spread, zeros[0], TAILS), straight)
+    neuron = SoftNeuron(SoftSummator(nodes, log_prior, covariance, zeros[0], DF), straight)
     parts = (nodes.flatten(0, 1), covariances.repeat_interleave(3, 0), log_prior.flatten().softmax(0))
     return neuron.requires_grad_(False), list(zip(*(part.numpy() for part in parts), strict=True))
 
@@ -42,7 +42,7 @@ def planted(request):
 def slowly(row, nodes):
     """The row filled, and the density of its known cells."""
     o = ~np.isnan(row)
-    weights = [p * multivariate_t(y[o], s[np.ix_(o, o)], TAILS).pdf(row[o]) for y, s, p in nodes]
+    weights = [p * multivariate_t(y[o], s[np.ix_(o, o)], DF).pdf(row[o]) for y, s, p in nodes]
     means = [y + s[:, o] @ np.linalg.solve(s[np.ix_(o, o)], (row - y)[o]) for y, s, _ in nodes]
     return np.average(means, 0, weights), sum(weights)
 
@@ -60,7 +60,7 @@ def test_fills_are_the_mixtures_conditional_means(planted):
     same(Conveyor([neuron])(x), expected, 1e-9)
 
 
-def test_a_cell_is_judged_as_if_it_were_hidden(planted):
+def test_a_cell_is_scored_as_if_it_were_hidden(planted):
     neuron, nodes = planted
     x = gappy_rows()[:4]
     means, _, log_density, _ = neuron.leave_one_out(Batch.from_nan(x), ~x.isnan()).unbind(1)
