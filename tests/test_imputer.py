@@ -60,7 +60,10 @@ def modelled(table):
 
 
 @estimator_checks.parametrize_with_checks(
-    [ConveyorImputer("soft", effort="fast", options={"nodes": 1, "warp": False})]
+    [
+        ConveyorImputer(effort="fast"),
+        ConveyorImputer("soft", effort="fast", options={"nodes": 1, "warp": False}),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)

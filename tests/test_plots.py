@@ -9,8 +9,14 @@ from conveyor import ConveyorImputer, plots
 
 def test_the_drawn_curve_runs_through_the_data(model):
     for panel in plots.curves(model, punch(curve(200))).axes[:3]:
-        rows, line = panel.collections[0].get_offsets(), panel.lines[0].get_xydata()
-        assert np.abs((np.median(line, 0) - rows.mean(0)) / rows.std(0)).max() < 1
+        rows = np.ma.compress_rows(np.ma.masked_invalid(panel.collections[0].get_offsets()))
+        vertices = panel.lines[0].get_xydata()
+        assert np.ptp(vertices, axis=0) == pytest.approx(np.ptp(rows, axis=0), rel=0.3)
+
+        on_curve = np.linspace(vertices[:-1], vertices[1:], 20).reshape(-1, 2)
+        to_curve = np.linalg.norm((rows[:, None] - on_curve) / rows.std(0), axis=2).min(1)
+        to_mean = np.linalg.norm((rows - rows.mean(0)) / rows.std(0), axis=1)
+        assert to_curve.mean() < 0.25 * to_mean.mean()
 
 
 @pytest.mark.parametrize("plot", [plots.gap_map, plots.column_errors, plots.distributions])

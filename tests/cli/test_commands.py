@@ -5,10 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import ORCHARD, QUICKLY, curve, fitted, real_table
+from sklearn.datasets import load_breast_cancer, load_wine
+from support import ORCHARD, QUICKLY, curve, fitted
 
 import conveyor
 from conveyor.cli.main import main
@@ -177,12 +179,52 @@ def test_export(command):
     assert torch.export.load("m.pt2").module()(torch.full((2, 5), torch.nan)).isfinite().all()
 
 
-@pytest.mark.parametrize(
-    ("name", "flags", "gaps"),
-    [("air_quality_as_saved.csv", ["--missing=-200"], "16,701"), ("myocardial.csv", [], "15,974")],
-)
-def test_real_tables(command, name, flags, gaps):
-    assert f"Filled {gaps} gaps" in command("fill", real_table(name), "-o", "out.csv", *flags, *QUICKLY).err
+def error_ratio(filled, truth, gaps):
+    """The RMSE of the fills in standard deviations, as a share of that of mean imputation."""
+    fill_errors = ((filled - truth) / truth.std()).to_numpy()[gaps]
+    mean_errors = ((truth.mean() - truth) / truth.std()).to_numpy()[gaps]
+    return np.linalg.norm(fill_errors) / np.linalg.norm(mean_errors)
+
+
+def test_a_real_table_as_a_spreadsheet_saved_it(command):
+    """It has semicolons, decimal commas, -200 for a gap, dates and times, and empty columns and rows."""
+    truth = load_breast_cancer(as_frame=True).data.iloc[:, :10]
+    gaps = np.random.default_rng(0).random(truth.shape) < 0.15
+    hours = pd.date_range("2004-03-10 18:00", periods=len(truth), freq="h")
+    table = truth.mask(gaps, -200)
+    table.insert(0, "Date", hours.strftime("%d/%m/%Y"))
+    table.insert(1, "Time", hours.strftime("%H.%M.%S"))
+    lines = table.to_csv(sep=";", decimal=",", float_format="%g", index=False).splitlines()
+    text = "".join(f"{line};;\n" for line in lines) + (13 * ";" + "\n") * 3
+    Path("in.csv").write_text(text)
+
+    printed = command("fill", "in.csv", "--missing=-200", *QUICKLY)
+    assert f"Filled {gaps.sum():,} gaps" in printed.err
+    before = cells(text, ";")
+    after = cells(printed.out, ";")
+    assert after.mask(before == "-200", "-200").equals(before)
+    fills = after.to_numpy()[(before == "-200").to_numpy()]
+    assert all(re.fullmatch(r"\d+(,\d+)?", fill) for fill in fills)
+    filled = pd.read_csv(io.StringIO(printed.out), sep=";", decimal=",", nrows=len(truth))
+    assert error_ratio(filled[truth.columns], truth, gaps) < 0.65
+
+
+def test_a_real_table_with_an_id_whole_numbers_and_a_mostly_missing_column(command):
+    truth = load_wine(as_frame=True).frame
+    truth["strong"] = (truth.alcohol > 13).astype(int)
+    missing_share = np.where(truth.columns == "hue", 0.7, 0.1)
+    gaps = np.random.default_rng(0).random(truth.shape) < missing_share
+    table = truth.mask(gaps).set_axis(range(1, len(truth) + 1))
+    table.to_csv("in.csv", index_label="ID", float_format="%g")
+
+    printed = command("fill", "in.csv", *QUICKLY)
+    assert f"Filled {gaps.sum():,} gaps" in printed.err
+    assert_filled(cells(Path("in.csv").read_text()), cells(printed.out))
+    filled = pd.read_csv(io.StringIO(printed.out)).drop(columns="ID")
+    assert (filled.dtypes[["magnesium", "proline", "target", "strong"]] == "int64").all()
+    assert set(filled.target) == {0, 1, 2}
+    assert set(filled.strong) == {0, 1}
+    assert error_ratio(filled, truth, gaps) < 0.8
 
 
 def test_imports_are_lazy():

@@ -1,12 +1,14 @@
 """True values and deliberate blanks stay as they are, and the user is told what changed."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUICKLY, as_text, measurements, real_table
+from sklearn import datasets
+from support import QUICKLY, as_text, measurements
 
 from conveyor import ConveyorImputer
 
@@ -246,10 +248,16 @@ def test_a_sentinel_is_found_in_a_column_that_spans_orders_of_magnitude():
 
 
 @pytest.mark.parametrize(
-    ("name", "true"),
-    [("countries.csv", {"population", "surface_area"}), ("titanic.csv", {"Survived", "Sex", "Ticket"})],
+    ("load", "untouched"),
+    [
+        (datasets.load_wine, {"target", "proline"}),
+        (partial(datasets.load_diabetes, scaled=False), {"target", "sex", "age"}),
+        (datasets.load_breast_cancer, {"target", "mean area", "worst area"}),
+    ],
+    ids=["wine", "diabetes", "breast_cancer"],
 )
-def test_real_tables_are_hardly_touched(command, name, true):
-    after, _ = run(command, "repair", as_text(real_table(name)))
+def test_real_tables_are_hardly_touched(command, load, untouched):
+    """Labels and the long tails of sizes are true, however badly the other columns predict them."""
+    after, _ = run(command, "repair", load(as_frame=True).frame)
     assert len(changed(after)) <= 0.003 * after.size
-    assert not true & {column for _, column in changed(after)}
+    assert not untouched & {column for _, column in changed(after)}

@@ -2,7 +2,7 @@ import lightning
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from support import curve, error, fitted, punch, same
+from support import curve, error, fitted, normal, punch, same
 
 import conveyor
 from conveyor.tuning import ConveyorModule, GapsDataModule, add_neurons
@@ -28,11 +28,19 @@ def test_it_improves_a_copy_quietly_and_recalibrates(tmp_path, monkeypatch, capf
     assert torch.equal(torch.get_rng_state(), state)
 
 
-def test_any_method_trains_and_can_be_saved(model, tmp_path):
-    tuned = conveyor.finetune(model, TRAIN, factors=model.factors, pattern="gaps", **SHORT)
+def test_any_method_recovers_from_perturbed_parameters_and_can_be_saved(model, tmp_path):
+    fitted_error = error(model(X), X, TRUTH)
+    with torch.no_grad():
+        for seed, parameter in enumerate(model.parameters()):
+            parameter += 0.2 * normal(*parameter.shape, seed=seed)
+    perturbed_error = error(model(X), X, TRUTH)
+    assert perturbed_error > 1.3 * fitted_error
+
+    schedule = {"epochs": 4, "steps_per_epoch": 25, "batch_size": 64, "learning_rate": 0.02}
+    tuned = conveyor.finetune(model, TRAIN, factors=model.factors, pattern="gaps", synthetic=0, **schedule)
+    assert error(tuned(X), X, TRUTH) < (fitted_error + perturbed_error) / 2
     conveyor.save(tuned, tmp_path / "m")
     same(conveyor.load(tmp_path / "m")(X), tuned(X))
-    assert error(tuned(X), X, TRUTH) < 1.1 * error(model(X), X, TRUTH)
 
 
 @pytest.mark.parametrize("method", ["quasilinear", "soft"])
