@@ -16,25 +16,30 @@ from conveyor.metrics import Coverage
 
 
 def measure(name: str, trial: Candidate) -> dict[str, float]:
+    """The RMSE and MAE of one imputer, and for Conveyor the coverage of its 90% intervals."""
     imputer = IMPUTERS[name]().fit(trial.train)
-    figures = trial.errors(imputer.transform(trial.test))
+    metrics = trial.errors(imputer.transform(trial.test))
     if isinstance(imputer, Ours):
         with torch.no_grad():
             low, high = imputer.model.interval(torch.from_numpy(trial.test))
-        figures["coverage"] = float(Coverage()(low, high, torch.from_numpy(trial.truth), trial.hidden))
-    return figures
+        metrics["coverage"] = float(Coverage()(low, high, torch.from_numpy(trial.truth), trial.hidden))
+    return metrics
 
 
 def report(setting: str, results: pd.DataFrame, names: list[str]) -> None:
-    rmse, mae, coverage = (
-        results.reindex(columns=["table", "imputer", figure]).pivot(index="table", columns="imputer")[
-            figure
-        ]
-        for figure in ("rmse", "mae", "coverage")
-    )
+    """Print each table's RMSE as a ratio to the first imputer's, and summaries over the tables."""
+
+    def by_table_and_imputer(metric: str) -> pd.DataFrame:
+        long = results.reindex(columns=["table", "imputer", metric])
+        return long.pivot(index="table", columns="imputer")[metric]
+
+    rmse = by_table_and_imputer("rmse")
+    mae = by_table_and_imputer("mae")
+    coverage = by_table_and_imputer("coverage")
     first, *others = names
-    ratios, mae_ratios = (own[others].div(own[first], axis=0) for own in (rmse, mae))
-    rows = [[table, rmse[first][table], *own] for table, own in ratios.iterrows()]
+    ratios = rmse[others].div(rmse[first], axis=0)
+    mae_ratios = mae[others].div(mae[first], axis=0)
+    rows = [[table, rmse[first][table], *table_ratios] for table, table_ratios in ratios.iterrows()]
     rows += [
         ["geometric mean", "", *gmean(ratios)],
         ["worst", "", *ratios.max()],
@@ -54,13 +59,16 @@ def main() -> None:
     parser.add_argument("--results", type=Path, help="a file to add results to; those in it are reused")
     args = parser.parse_args()
     lines = args.results.read_text().splitlines() if args.results and args.results.exists() else []
-    done = {(own["setting"], own["table"], own["imputer"]): own for own in map(json.loads, lines)}
+    done = {
+        (record["setting"], record["table"], record["imputer"]): record for record in map(json.loads, lines)
+    }
     for setting in args.settings:
         results: list[dict[str, Any]] = []
         for table, numbers in tables(args.tables, args.ignore):
             print(f"{setting}: {table}", file=sys.stderr)
             for name in args.imputers:
-                if (result := done.get((setting, table, name))) is None:
+                result = done.get((setting, table, name))
+                if result is None:
                     result = {"setting": setting, "table": table, "imputer": name}
                     result |= measure(name, Candidate.of(numbers, setting))
                     if args.results:

@@ -19,7 +19,7 @@ from trial import show
 
 from conveyor import ConveyorImputer
 
-_RIVALS = {
+_PEERS_BY_SUITE = {
     "mixed": ("missforest", "lightgbm"),
     "large": ("lightgbm",),
     "panel": ("missforest", "lightgbm", "interpolation"),
@@ -30,42 +30,46 @@ _SLACK = 0.01
 
 
 def ours(case: Case, drawn: bool, grouped: bool = True, distil: bool = False) -> Any:
+    """Conveyor's filled frame, or if `drawn`, a list of its multiple imputations."""
     keys = {"group": case.source.group, "time": case.source.time} if grouped else {}
     imputer = ConveyorImputer(distil=distil, **keys).fit(case.gappy)  # type: ignore[arg-type]
     return imputer.sample(case.gappy, DRAWS, seed=0) if drawn else imputer.transform(case.gappy)
 
 
 def measure(fill: Callable[[Case], Any], case: Case) -> list[float]:
-    """The two errors, and the seconds."""
-    start, filled = time.perf_counter(), fill(case)
+    """An imputer's two errors on a case, and the seconds that it took."""
+    start = time.perf_counter()
+    filled = fill(case)
     seconds = time.perf_counter() - start
-    return [
-        *(case.energies(filled) if isinstance(filled, list) else np.add(case.errors(filled), [0, _SLACK])),
-        seconds,
-    ]
+    if isinstance(filled, list):
+        return [*case.energies(filled), seconds]
+    rmse, error_rate = case.errors(filled)
+    return [rmse, error_rate + _SLACK, seconds]
 
 
 def compare(suite: str, names: list[str], cache: Path | None, distil: bool) -> Iterator[list[Any]]:
-    known = json.loads(cache.read_text()) if cache and cache.exists() else {}
+    """For each frame, Conveyor's errors as ratios to the best peer's, and its time to each peer's."""
+    peer_results = json.loads(cache.read_text()) if cache and cache.exists() else {}
     ratios = []
-    for name in (own for own in SUITES[suite] if own in names or not names):
-        case = Case.of(SUITES[suite][name])
-        if (key := f"{suite} {name}") not in known:
-            known[key] = [measure(PEERS[peer], case) for peer in _RIVALS[suite]]
+    for name, source in SUITES[suite].items():
+        if names and name not in names:
+            continue
+        case = Case.of(source)
+        key = f"{suite} {name}"
+        if key not in peer_results:
+            peer_results[key] = [measure(PEERS[peer], case) for peer in _PEERS_BY_SUITE[suite]]
             if cache:
-                cache.write_text(json.dumps(known))
+                cache.write_text(json.dumps(peer_results))
+        peers = np.array(peer_results[key])
+
         ConveyorImputer(effort="fast").fit_transform(case.gappy[:50])  # Loads the kernels.
-        own, peers = (
-            np.array(measure(partial(ours, drawn=suite == "draws", distil=distil), case)),
-            np.array(known[key]),
-        )
-        times = (
-            [measure(partial(ours, drawn=False, grouped=False), case)[2]]
-            if suite == "panel"
-            else peers[:, 2]
-        )
-        ratios.append([*own[:2] / peers[:, :2].min(0), *own[2] / np.array(times)])
-        yield [name, "{:,} × {}".format(*case.gappy.shape), *ratios[-1], f"{own[2]:.1f}"]
+        *errors, seconds = measure(partial(ours, drawn=suite == "draws", distil=distil), case)
+        if suite == "panel":
+            baseline_seconds = np.array(measure(partial(ours, drawn=False, grouped=False), case)[2:])
+        else:
+            baseline_seconds = peers[:, 2]
+        ratios.append([*errors / peers[:, :2].min(0), *seconds / baseline_seconds])
+        yield [name, "{:,} × {}".format(*case.gappy.shape), *ratios[-1], f"{seconds:.1f}"]
     yield ["geometric mean", "", *np.exp(np.nanmean(np.log(ratios), 0)), ""]
 
 
@@ -78,7 +82,7 @@ def main() -> None:
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     errors = ["energy distance", "energy score"] if args.suite == "draws" else ["numbers", "wrong levels"]
-    times = ["independent rows"] if args.suite == "panel" else _RIVALS[args.suite]
+    times = ["independent rows"] if args.suite == "panel" else _PEERS_BY_SUITE[args.suite]
     header = [args.suite, "size", *errors, *(f"time / {peer}" for peer in times), "seconds"]
     show(header, compare(args.suite, args.frames, args.peers, args.distil), 3)
 

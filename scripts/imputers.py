@@ -22,7 +22,7 @@ import conveyor
 
 warnings.simplefilter("ignore", ConvergenceWarning)
 
-_PEAK = """
+_PEAK_MEMORY_SCRIPT = """
 import pickle, re, sys, onnxruntime
 program, x = pickle.load(sys.stdin.buffer)
 session = onnxruntime.InferenceSession(program)
@@ -34,8 +34,12 @@ print((status("VmHWM") - before) / 1000)
 
 
 class Ours:
+    """Conveyor behind the peers' interface. `options` go to `conveyor.fit`."""
+
     def __init__(self, tuned: bool = False, distilled: bool = False, **options: Any) -> None:
-        self.tuned, self.distilled, self.options = tuned, distilled, options
+        self.tuned = tuned
+        self.distilled = distilled
+        self.options = options
         self.device = torch.device("cpu")
 
     def fit(self, x: np.ndarray) -> Self:
@@ -48,7 +52,7 @@ class Ours:
 
     @torch.no_grad()
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """The copies to the device and back count, and the latter waits for the result."""
+        """Fill `x`. A timing of this includes both copies, and so waits for the device to finish."""
         return self.model(torch.from_numpy(x).to(self.device)).cpu().numpy()
 
 
@@ -61,17 +65,16 @@ class Exported:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = torch.get_num_threads()
         with tempfile.TemporaryDirectory() as folder:
-            conveyor.export(model, path := Path(folder) / "model.onnx")
-            self.session, self.program = onnxruntime.InferenceSession(path, options), path.read_bytes()
+            path = Path(folder) / "model.onnx"
+            conveyor.export(model, path)
+            self.session = onnxruntime.InferenceSession(path, options)
+            self.program = path.read_bytes()
 
     def memory(self, x: np.ndarray) -> float:
-        """By how many MB filling these rows raises the peak of a process of its own, on Linux."""
-        question = pickle.dumps((self.program, x.astype(np.float32)))
-        return float(
-            subprocess.run(
-                [sys.executable, "-c", _PEAK], input=question, capture_output=True, check=True
-            ).stdout
-        )
+        """The MB by which filling these rows raises the peak memory of a new process, on Linux."""
+        request = pickle.dumps((self.program, x.astype(np.float32)))
+        command = [sys.executable, "-c", _PEAK_MEMORY_SCRIPT]
+        return float(subprocess.run(command, input=request, capture_output=True, check=True).stdout)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return self.session.run(None, {"x": x.astype(np.float32)})[0]
@@ -84,7 +87,8 @@ class Standardised:
         self.peer = peer
 
     def fit(self, x: np.ndarray) -> Self:
-        self.mean, self.deviation = np.nanmean(x, 0), np.nanstd(x, 0)
+        self.mean = np.nanmean(x, 0)
+        self.deviation = np.nanstd(x, 0)
         self.deviation[self.deviation == 0] = 1
         self.peer.fit((x - self.mean) / self.deviation)
         return self
@@ -94,29 +98,32 @@ class Standardised:
 
 
 class MiceForest:
-    """miceforest needs an older pandas, so it runs in the Python that MICEFOREST_PYTHON names."""
+    """A client of `miceforest_worker.py`.
+
+    miceforest needs an older pandas, so it runs in the Python that MICEFOREST_PYTHON names.
+    """
 
     def __init__(self) -> None:
         python = os.environ.get("MICEFOREST_PYTHON", sys.executable)
         worker = Path(__file__).with_name("miceforest_worker.py")
         self.process = subprocess.Popen([python, worker], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
-    def _ask(self, question: Any) -> Any:
+    def _call(self, request: Any) -> Any:
         assert self.process.stdin
         assert self.process.stdout
         try:
-            pickle.dump(question, self.process.stdin)
+            pickle.dump(request, self.process.stdin)
             self.process.stdin.flush()
             return pickle.load(self.process.stdout)
         except (BrokenPipeError, EOFError):
             sys.exit("miceforest did not run. See MICEFOREST_PYTHON in docs/accuracy.md, or leave it out.")
 
     def fit(self, x: np.ndarray) -> Self:
-        self._ask(x)
+        self._call(x)
         return self
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return self._ask(x)
+        return self._call(x)
 
 
 def _missforest() -> Any:

@@ -13,13 +13,13 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 def pins() -> list[str]:
+    """A pin `name==version` for each requirement that has a lower bound, those of the extras included."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    wanted = [
-        *project["dependencies"],
-        *(own for extra in project["optional-dependencies"].values() for own in extra),
-    ]
-    bounds = (re.match(r"([\w.-]+)(?:\[.*])?>=([\d.]+)", own) for own in wanted)
-    return [f"{own[1]}=={own[2]}" for own in bounds if own]
+    requirements = list(project["dependencies"])
+    for extra in project["optional-dependencies"].values():
+        requirements += extra
+    matches = (re.match(r"([\w.-]+)(?:\[.*])?>=([\d.]+)", requirement) for requirement in requirements)
+    return [f"{match[1]}=={match[2]}" for match in matches if match]
 
 
 def main() -> None:
@@ -27,16 +27,17 @@ def main() -> None:
     parser.add_argument(
         "--keep", type=Path, metavar="FOLDER", help="for the environment (default: a temporary one)"
     )
-    args, more = parser.parse_known_args()
+    args, pytest_args = parser.parse_known_args()
     with tempfile.TemporaryDirectory() as scratch:
-        folder, constraints = args.keep or Path(scratch), Path(scratch) / "lowest.txt"
+        folder = args.keep or Path(scratch)
+        constraints = Path(scratch) / "lowest.txt"
         venv.create(folder, with_pip=True)
         constraints.write_text("\n".join(pins()))
         python = folder.resolve() / "bin" / "python"
         subprocess.run(
             [python, "-m", "pip", "install", "-q", "-c", constraints, "-e", f"{ROOT}[dev]"], check=True
         )
-        sys.exit(subprocess.run([python, "-m", "pytest", "-q", *more], cwd=ROOT).returncode)
+        sys.exit(subprocess.run([python, "-m", "pytest", "-q", *pytest_args], cwd=ROOT).returncode)
 
 
 if __name__ == "__main__":

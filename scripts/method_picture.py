@@ -14,16 +14,18 @@ METHODS: tuple[Any, ...] = ("linear", "quasilinear", "soc", "soft")
 _KNOWN = -0.35
 
 
-def stepped(panel: Any, generator: torch.Generator) -> None:
-    """A table with thresholds: a line's fills, and those with tree neurons on what it leaves over."""
-    known, grid = 3 * torch.rand(500, generator=generator) - 1.5, torch.linspace(-1.5, 1.5, 400)
+def draw_tree_panel(panel: Any, generator: torch.Generator) -> None:
+    """Draw a step function, a line's fills of it, and the fills with trees on the line's residuals."""
+    known = 3 * torch.rand(500, generator=generator) - 1.5
+    grid = torch.linspace(-1.5, 1.5, 400)
     steps = 0.15 * known + 0.5 * (known > -0.8) - 0.35 * (known > 0.2) + 0.4 * (known > 0.9) - 0.4
     x = torch.stack([known, steps + 0.03 * torch.randn(500, generator=generator)], 1)
-    asked = torch.stack([grid, grid * torch.nan], 1)
-    line, model = (conveyor.fit(x, method, nodes=1, warp=False) for method in ("soft", "auto"))
+    queries = torch.stack([grid, grid * torch.nan], 1)
+    line = conveyor.fit(x, "soft", nodes=1, warp=False)
+    model = conveyor.fit(x, "auto", nodes=1, warp=False)
     panel.scatter(*x.T, s=5, color="#9fb3c8", linewidths=0)
-    panel.plot(*line(asked).T, "--", color="#1864ab", linewidth=1)
-    panel.plot(*model(asked).T, color="#1864ab")
+    panel.plot(*line(queries).T, "--", color="#1864ab", linewidth=1)
+    panel.plot(*model(queries).T, color="#1864ab")
     panel.axvline(_KNOWN, color="#d9480f", linestyle=":")
     panel.plot(*model(torch.tensor([_KNOWN, torch.nan])), "o", color="#d9480f")
     panel.set(title="tree neurons, on a line", xlabel="a known column")
@@ -46,7 +48,7 @@ def main() -> None:
         panel.axvline(_KNOWN, color="#d9480f", linestyle=":")
         panel.plot(*model(torch.tensor([_KNOWN, torch.nan])), "o", color="#d9480f")
         panel.set(title=method, xticks=[], yticks=[], xlabel="a known column")
-    stepped(last, generator)
+    draw_tree_panel(last, generator)
     figure.axes[0].set_ylabel("a column with a gap")
     figure.savefig(PATH, dpi=100)
 

@@ -14,19 +14,20 @@ _ROUNDS = 5
 
 
 def main() -> None:
-    questions, answers = sys.stdin.buffer, sys.stdout.buffer
+    requests = sys.stdin.buffer
+    responses = sys.stdout.buffer
     sys.stdout = sys.stderr
     warnings.simplefilter("ignore")
 
-    def exchange(answer: Any) -> Any:
-        pickle.dump(answer, answers)
-        answers.flush()
-        return pickle.load(questions)
+    def exchange(response: Any) -> Any:
+        pickle.dump(response, responses)
+        responses.flush()
+        return pickle.load(requests)
 
     def frame(x: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(x).add_prefix("c")
 
-    table = frame(pickle.load(questions))
+    table = frame(pickle.load(requests))
     kernel = miceforest.ImputationKernel(table, mean_match_candidates=0, random_state=0)
     kernel.mice(_ROUNDS, num_threads=1)
     filled = None

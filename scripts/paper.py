@@ -19,16 +19,21 @@ FACTORS = (1, 4, 10)
 TABLE_1 = {"linear": (30.6, 55.4, 85.5), "quasilinear": (41.5, 70.5, 95.7), "soc": (47.5, 78.1, 96.1)}
 
 
-def printed(x: Tensor, method: Any, factors: int, shrinkage: float | None = 0) -> conveyor.Calculator:
-    """By default, the formulas as the paper prints them, on the unscaled table."""
+def fit_as_printed(
+    x: Tensor, method: Any, factors: int, shrinkage: float | None = 0
+) -> conveyor.Calculator:
+    """Fit the unscaled table, by default with the formulas as the paper prints them."""
     return conveyor.fit(x, method, factors, scale=1, shrinkage=shrinkage, effort="fast")
 
 
 def approximation(x: Tensor) -> Iterator[list[Any]]:
+    """The paper's Table 1: each method's approximation by the number of factors, with the published one."""
     for method in METHODS:
-        model, everywhere = printed(x, method, max(FACTORS)), torch.ones_like(x)
+        model = fit_as_printed(x, method, max(FACTORS))
+        everywhere = torch.ones_like(x)
         ours = [float(Approximation()(model.reconstruct(x, k), x, everywhere)) for k in FACTORS]
-        yield [method, *(f"{own:.1f} ({its})" for own, its in zip(ours, TABLE_1[method], strict=True))]
+        pairs = zip(ours, TABLE_1[method], strict=True)
+        yield [method, *(f"{measured:.1f} ({published})" for measured, published in pairs)]
 
 
 def gap_tests(x: Tensor, repeats: int) -> Iterator[list[Any]]:
@@ -38,16 +43,18 @@ def gap_tests(x: Tensor, repeats: int) -> Iterator[list[Any]]:
     masks = [torch.rand(repeats, *x.shape, generator=generator) < share for share in shares]
 
     def scores(fill: Any) -> list[float]:
-        fills = [torch.stack([fill(x.masked_fill(mask, torch.nan)) for mask in own]) for own in masks]
-        pairs = zip(fills, masks, strict=True)
-        return [100 * float(CategoryAccuracy()(own.sign(), x, mask)) for own, mask in pairs]
+        accuracies = []
+        for repeated_masks in masks:
+            fills = torch.stack([fill(x.masked_fill(mask, torch.nan)) for mask in repeated_masks])
+            accuracies.append(100 * float(CategoryAccuracy()(fills.sign(), x, repeated_masks)))
+        return accuracies
 
     def majority(table: Tensor) -> Tensor:
         return (table.nansum(0) + 0.5).expand_as(x)
 
     yield ["majority answer", *scores(lambda gappy: majority(x)), *scores(majority)]
     fitters = {
-        f"{method}, {factors}": lambda table, m=method, k=factors: printed(table, m, k)
+        f"{method}, {factors}": lambda table, m=method, k=factors: fit_as_printed(table, m, k)
         for method in METHODS
         for factors in FACTORS
     }
@@ -57,36 +64,42 @@ def gap_tests(x: Tensor, repeats: int) -> Iterator[list[Any]]:
 
 
 def winners(x: Tensor) -> Iterator[list[Any]]:
-    """How many winners come out right: with the election in the fit, and with it left out."""
-    asked = x.clone()
-    asked[:, -1] = torch.nan
+    """The number of winners predicted correctly, with the election in the fit, and with it left out."""
+    without_winner = x.clone()
+    without_winner[:, -1] = torch.nan
     for method in METHODS:
-        whole, seen, unseen = printed(x, method, 4), [], []
-        folds = [printed(x[torch.arange(len(x)) != i], method, 4) for i in range(len(x))]
+        full_model = fit_as_printed(x, method, 4)
+        seen = []
+        unseen = []
+        folds = [fit_as_printed(x[torch.arange(len(x)) != i], method, 4) for i in range(len(x))]
         for k in (1, 4):
-            guesses = torch.stack([fold.reconstruct(asked[i], k) for i, fold in enumerate(folds)])
-            seen.append(int((whole.reconstruct(asked, k)[:, -1].sign() == x[:, -1]).sum()))
-            unseen.append(int((guesses[:, -1].sign() == x[:, -1]).sum()))
+            predictions = torch.stack(
+                [fold.reconstruct(without_winner[i], k) for i, fold in enumerate(folds)]
+            )
+            seen.append(int((full_model.reconstruct(without_winner, k)[:, -1].sign() == x[:, -1]).sum()))
+            unseen.append(int((predictions[:, -1].sign() == x[:, -1]).sum()))
         yield [method, *seen, *unseen]
-    yield ["majority answer", *[int((x[:, -1] == x[:, -1].sum().sign()).sum())] * 4]
+    n_majority = int((x[:, -1] == x[:, -1].sum().sign()).sum())
+    yield ["majority answer", *[n_majority] * 4]
 
 
 def patients(frame: pd.DataFrame) -> Iterator[list[Any]]:
-    """Known cells of few values that round to their own, and the age's mean error in years."""
-    x, age = torch.tensor(frame.to_numpy(float)), frame.columns.get_loc("AGE")
+    """The share of coded cells that are reconstructed exactly, and the age's mean error in years."""
+    x = torch.tensor(frame.to_numpy(float))
+    age = frame.columns.get_loc("AGE")
     coded = ~x.isnan() & torch.tensor((frame.nunique() <= 10).to_numpy())
     ageless = x.clone()
     ageless[:, age] = torch.nan
 
-    def figures(repaired: Tensor, guessed: Tensor) -> list[float]:
-        errors = (MAE()(own[:, age], x[:, age], ~x[:, age].isnan()) for own in (repaired, guessed))
+    def metrics(repaired: Tensor, predicted: Tensor) -> list[float]:
+        errors = (MAE()(table[:, age], x[:, age], ~x[:, age].isnan()) for table in (repaired, predicted))
         return [100 * float(CategoryAccuracy()(repaired.round(), x, coded)), *map(float, errors)]
 
-    usual = x.nanmedian(0).values.expand_as(x)
-    yield ["the column's median", *figures(usual, usual)]
+    medians = x.nanmedian(0).values.expand_as(x)
+    yield ["the column's median", *metrics(medians, medians)]
     model = conveyor.fit(x, "quasilinear", 20, shrinkage=0)
     for k in (15, 20):
-        yield [f"{k} factors", *figures(model.reconstruct(x, k), model.reconstruct(ageless, k))]
+        yield [f"{k} factors", *metrics(model.reconstruct(x, k), model.reconstruct(ageless, k))]
 
 
 @torch.no_grad()

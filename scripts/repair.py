@@ -14,36 +14,50 @@ import conveyor
 
 @torch.no_grad()
 def repaired(x: np.ndarray) -> conveyor.Repair:
-    return conveyor.Repair(*(own.numpy() for own in conveyor.fit(x, robust=True).repair(torch.tensor(x))))
+    """The repair of `x` by a robust fit to it, as arrays."""
+    result = conveyor.fit(x, robust=True).repair(torch.tensor(x))
+    return conveyor.Repair(*(tensor.numpy() for tensor in result))
 
 
 def spoil(truth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """About 5% of the cells are spoiled. Half move by 2 to 5 deviations; half take another row's value."""
-    dirty, deviation = truth.copy(), np.nanstd(truth, 0)
+    """A copy with errors in about 5% of the cells.
+
+    Half of them move by 2 to 5 standard deviations, and half take a distant value from another row.
+    """
+    dirty = truth.copy()
+    deviation = np.nanstd(truth, 0)
     for i, j in np.argwhere((rng.random(truth.shape) < 0.05) & ~np.isnan(truth)):
         if rng.random() < 0.5:
             dirty[i, j] += rng.choice([-1, 1]) * rng.uniform(2, 5) * deviation[j]
-        elif len(far := truth[np.abs(truth[:, j] - truth[i, j]) >= deviation[j], j]):
-            dirty[i, j] = rng.choice(far)
+        else:
+            distant = truth[np.abs(truth[:, j] - truth[i, j]) >= deviation[j], j]
+            if len(distant):
+                dirty[i, j] = rng.choice(distant)
     return dirty
 
 
 def planted_errors(table: np.ndarray) -> list[float]:
+    """The metrics of a repair of planted errors, in the order of the header in `main`."""
     rng = np.random.default_rng(0)
     truth = shuffled(table, 1000, rng)[:1000]
-    dirty, known, deviation = spoil(truth, rng), ~np.isnan(truth), np.nanstd(truth, 0)
-    result, wrong = repaired(dirty), (dirty != truth)[known]
-    alone = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)
+    dirty = spoil(truth, rng)
+    known = ~np.isnan(truth)
+    deviation = np.nanstd(truth, 0)
+    result = repaired(dirty)
+    wrong = (dirty != truth)[known]
+    z_scores = np.abs(dirty - np.nanmedian(dirty, 0)) / np.nanstd(dirty, 0)
     before, after = (np.linalg.norm(((x - truth) / deviation)[known]) for x in (dirty, result.values))
-    precisions = (average_precision_score(wrong, scores[known]) for scores in (result.scores, alone))
+    precisions = (average_precision_score(wrong, scores[known]) for scores in (result.scores, z_scores))
     f1 = f1_score(wrong, result.flags[known])
     return [*precisions, f1, float(after / before), 100 * repaired(truth).flags[known].mean()]
 
 
 def real_errors(first: Path, corrected: Path, ignore: list[str]) -> None:
+    """Print how repair flags and ranks the cells that a later release of a table corrected."""
     old, new = (pd.read_csv(path).drop(columns=ignore, errors="ignore") for path in (first, corrected))
     x = old.to_numpy(float)
-    wrong, result = (x != new.to_numpy(float)) & ~np.isnan(x), repaired(x)
+    wrong = (x != new.to_numpy(float)) & ~np.isnan(x)
+    result = repaired(x)
     ranks = pd.Series(result.scores.ravel()).rank(ascending=False, method="max").to_numpy(int)
     found = pd.DataFrame(
         {
@@ -53,8 +67,8 @@ def real_errors(first: Path, corrected: Path, ignore: list[str]) -> None:
         }
     )
     rows = [
-        [name, len(own), own["flagged"].sum(), own["rank"].min(), int(own["rank"].median())]
-        for name, own in [*found.groupby("column"), ("all", found)]
+        [name, len(errors), errors["flagged"].sum(), errors["rank"].min(), int(errors["rank"].median())]
+        for name, errors in [*found.groupby("column"), ("all", found)]
     ]
     show(["column", "errors", "flagged", "best rank", "median rank"], rows)
     print(f"\n{result.flags.sum()} of {(~np.isnan(x)).sum()} known cells were flagged.")
@@ -78,7 +92,7 @@ def main() -> None:
         "error left",
         "replaced when clean, %",
     ]
-    show(header, ([name, *figures] for name, figures in results.items()), 3)
+    show(header, ([name, *metrics] for name, metrics in results.items()), 3)
 
 
 if __name__ == "__main__":

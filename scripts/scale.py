@@ -31,13 +31,16 @@ def planted(rows: int, columns: int, seed: int = 0) -> torch.Tensor:
 
 @torch.no_grad()
 def fit_and_fill(rows: int, columns: int) -> list[float]:
-    x, start = planted(rows, columns), time.perf_counter()
-    model, fitted = conveyor.fit(x), time.perf_counter()
+    """The seconds to fit a planted table, and those to fill it."""
+    x = planted(rows, columns)
+    start = time.perf_counter()
+    model = conveyor.fit(x)
+    fitted = time.perf_counter()
     model(x)
     return [fitted - start, time.perf_counter() - fitted]
 
 
-def child(*arguments: Any) -> list[float]:
+def run_python(*arguments: Any) -> list[float]:
     """The seconds and the peak megabytes of a Python process."""
     start = time.perf_counter()
     process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=Path(__file__).parent)
@@ -47,7 +50,7 @@ def child(*arguments: Any) -> list[float]:
     return [time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)]
 
 
-def written(rows: int, path: Path) -> Path:
+def write_csv(rows: int, path: Path) -> Path:
     with path.open("w") as file:
         for start in range(0, rows, 50_000):
             chunk = pd.DataFrame(planted(min(50_000, rows - start), 16, start).double().numpy().round(3))
@@ -56,9 +59,13 @@ def written(rows: int, path: Path) -> Path:
 
 
 def files(rows: int, folder: Path) -> list[float]:
-    table, model = written(rows, folder / "table.csv"), folder / "model"
-    fit = child("-m", "conveyor", "fit", "-q", table, "-o", model)
-    return fit + child("-m", "conveyor", "fill", "-q", table, "--model", model, "-o", folder / "filled.csv")
+    """The seconds and peak megabytes of `conveyor fit` on a CSV file, then those of `conveyor fill`."""
+    table = write_csv(rows, folder / "table.csv")
+    model = folder / "model"
+    fit = run_python("-m", "conveyor", "fit", "-q", table, "-o", model)
+    return fit + run_python(
+        "-m", "conveyor", "fill", "-q", table, "--model", model, "-o", folder / "filled.csv"
+    )
 
 
 def timed(work: Callable[[], Any]) -> float:
@@ -68,34 +75,49 @@ def timed(work: Callable[[], Any]) -> float:
 
 
 def beside_peers(folder: Path) -> Iterator[list[Any]]:
-    """With the table and the model that `files` left. Each time is the better of two."""
-    text, columnar, model, out = (folder / own for own in ("table.csv", "table.parquet", "model", "out"))
+    """Time `conveyor fill` beside baselines, with the table and the model that `files` left in `folder`.
+
+    Each time is the better of two.
+    """
+    csv_path = folder / "table.csv"
+    parquet_path = folder / "table.parquet"
+    model = folder / "model"
+    out = folder / "out"
 
     def best(work: Callable[[], Any]) -> float:
         return min(timed(work) for _ in range(2))
 
     def fill(table: Path, *flags: Any) -> float:
-        return best(lambda: child("-m", "conveyor", "fill", "-q", table, "-o", out, *flags))
+        return best(lambda: run_python("-m", "conveyor", "fill", "-q", table, "-o", out, *flags))
 
     def line(job: str, ours: float, peer: str, theirs: float) -> list[Any]:
         return [job, ours, peer, theirs, f"{ours / theirs:.2f}"]
 
-    pandas = best(lambda: pd.read_csv(text).to_csv(out, index=False))
-    yield line("CSV, with the model", fill(text, "--model", model), "pandas reads and writes it", pandas)
-    (frame := pd.read_csv(text)).to_parquet(columnar)
-    frame[:10].to_parquet(folder / "few.parquet")
-    calculator, x = conveyor.load(model).requires_grad_(False), torch.tensor(frame.to_numpy())
-    own, start_up = best(lambda: calculator(x)), fill(folder / "few.parquet", "--model", model)
-    arrow = best(lambda: parquet.write_table(parquet.read_table(columnar), out))
-    peer = f"the model's {own:.1f}, start-up's {start_up:.1f} and twice Arrow's {arrow:.1f}"
+    pandas = best(lambda: pd.read_csv(csv_path).to_csv(out, index=False))
     yield line(
-        "Parquet, with the model", fill(columnar, "--model", model), peer, own + start_up + 2 * arrow
+        "CSV, with the model", fill(csv_path, "--model", model), "pandas reads and writes it", pandas
     )
-    torch_alone = best(lambda: child("-c", "import torch"))
+    frame = pd.read_csv(csv_path)
+    frame.to_parquet(parquet_path)
+    frame[:10].to_parquet(folder / "few.parquet")
+    calculator = conveyor.load(model).requires_grad_(False)
+    x = torch.tensor(frame.to_numpy())
+    in_memory = best(lambda: calculator(x))
+    start_up = fill(folder / "few.parquet", "--model", model)
+    arrow = best(lambda: parquet.write_table(parquet.read_table(parquet_path), out))
+    peer = f"the model's {in_memory:.1f}, start-up's {start_up:.1f} and twice Arrow's {arrow:.1f}"
+    yield line(
+        "Parquet, with the model",
+        fill(parquet_path, "--model", model),
+        peer,
+        in_memory + start_up + 2 * arrow,
+    )
+    torch_alone = best(lambda: run_python("-c", "import torch"))
     yield line("examples/orchard.csv, with the fit", fill(ORCHARD), "importing torch", torch_alone)
 
 
 def with_ratio(sizes: tuple[int, int], measure: Any) -> Iterator[list[Any]]:
+    """The measurements at two sizes, and then their ratios."""
     results = []
     for rows in sizes:
         results.append(measure(rows))
@@ -108,16 +130,16 @@ def main() -> None:
     parser.add_argument("--only", choices=["rows", "files", "wide"])
     parser.add_argument("--rows", type=int, default=100_000, help="of the smaller table")
     args = parser.parse_args()
-    only, sizes = args.only, (args.rows, 10 * args.rows)
-    if only in (None, "files"):
+    sizes = (args.rows, 10 * args.rows)
+    if args.only in (None, "files"):
         with tempfile.TemporaryDirectory() as folder:
             results = with_ratio(sizes, lambda rows: files(rows, Path(folder)))
             show(["rows of 16 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
             show(["conveyor fill", "s", "beside", "s", "ratio"], beside_peers(Path(folder)), 1)
-    if only in (None, "wide"):
-        figures = child("-c", "import scale; scale.fit_and_fill(10_000, 1000)")
+    if args.only in (None, "wide"):
+        figures = run_python("-c", "import scale; scale.fit_and_fill(10_000, 1000)")
         show(["rows × columns", "fit and fill, s", "peak, MB"], [["10,000 × 1,000", *figures]], 0)
-    if only in (None, "rows"):
+    if args.only in (None, "rows"):
         results = with_ratio(sizes, lambda rows: fit_and_fill(rows, 16))
         show(["rows of 16 columns", "fit, s", "fill, s"], results, 1)
 

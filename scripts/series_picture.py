@@ -13,15 +13,19 @@ _SHOWN = slice(300, 440)
 
 
 def main() -> None:
-    rng, hours = np.random.default_rng(0), np.arange(1500.0)
+    rng = np.random.default_rng(0)
+    hours = np.arange(1500.0)
     truth = pd.Series(12 + 2 * np.sin(hours * np.pi / 12) + 0.35 * rng.normal(size=len(hours)).cumsum())
     gaps = (hours % 70 >= 52) | (hours % 70 // 4 == 8)
     table = pd.DataFrame({"hour": hours, "temperature": truth.mask(gaps)})
     imputer = ConveyorImputer(time="hour").fit(table)
     fills, low, high = (
-        own.temperature[_SHOWN] for own in (imputer.transform(table), *imputer.interval(table))
+        frame.temperature[_SHOWN] for frame in (imputer.transform(table), *imputer.interval(table))
     )
-    figure, hours, gaps = Figure(figsize=(9, 3), layout="constrained"), hours[_SHOWN], gaps[_SHOWN]
+    hours = hours[_SHOWN]
+    gaps = gaps[_SHOWN]
+
+    figure = Figure(figsize=(9, 3), layout="constrained")
     panel = figure.subplots()
     panel.fill_between(hours, low, high, color="#d9480f", alpha=0.15, linewidth=0, label="90% interval")
     panel.plot(hours, table.temperature[_SHOWN], ".-", color="#1864ab", label="known")

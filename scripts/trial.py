@@ -34,15 +34,33 @@ def tables(sources: Iterable[str], ignore: Sequence[str] = ()) -> Iterator[tuple
                 yield path.stem, frame.to_numpy(float)
 
 
-def shuffled(table: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Without the columns that are constant or nearly empty in the first `most` of the shuffled rows."""
+def shuffled(table: np.ndarray, max_rows: int, rng: np.random.Generator) -> np.ndarray:
+    """The shuffled rows, less the columns that are constant or nearly empty in the first `max_rows`."""
     rows = rng.permutation(table)
-    rows = rows[:, np.isnan(rows[:most]).mean(0) < 0.9]
-    return rows[:, np.nanstd(rows[:most], 0) > 1e-12]
+    rows = rows[:, np.isnan(rows[:max_rows]).mean(0) < 0.9]
+    return rows[:, np.nanstd(rows[:max_rows], 0) > 1e-12]
+
+
+def _mar_probabilities(rows: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+    """Each cell's probability of being hidden, logistic in the 30% of the columns that stay whole."""
+    n_columns = rows.shape[1]
+    causes = rng.permutation(n_columns)[: max(1, round(0.3 * n_columns))]
+    standardised = (rows - np.nanmean(rows, 0)) / np.nanstd(rows, 0)
+    logits = np.nan_to_num(standardised[:, causes]) @ rng.uniform(-0.5, 0.5, (len(causes), n_columns))
+    odds = share / (1 - share) * np.exp(logits / logits.std(0))
+    probabilities = odds / (1 + odds)
+    probabilities[:, causes] = 0
+    return probabilities
 
 
 class Candidate(NamedTuple):
-    """Rows to fit on and new rows to fill, both with gaps; the new rows' truth; the columns' deviations."""
+    """A train/test split of a table with hidden cells.
+
+    Attributes:
+        train, test: the rows to fit on and the new rows to fill, both with gaps.
+        truth: the test rows before cells were hidden.
+        deviation: each column's standard deviation.
+    """
 
     train: np.ndarray
     test: np.ndarray
@@ -51,32 +69,26 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, table: np.ndarray, setting: str) -> "Candidate":
-        """At most 4,000 rows, of which 30% are new.
+        """Split at most `TRIAL_ROWS` rows, 30% of them for the test, and hide cells.
 
         Args:
-            setting: mcarP hides a cell with the chance P%. marP keeps 30% of the columns whole, and
+            setting: mcarP hides a cell with probability P%. marP keeps 30% of the columns whole, and
                 hides about P% of the others, with odds that depend on the whole ones.
         """
         rng = np.random.default_rng(0)
         rows = shuffled(table, TRIAL_ROWS, rng)[:TRIAL_ROWS]
-        deviation, share = np.nanstd(rows, 0), int(setting.lstrip("mcar")) / 100
-        chances: Any = share
-        if setting.startswith("mar"):
-            n = rows.shape[1]
-            causes = rng.permutation(n)[: max(1, round(0.3 * n))]
-            whole, standard = np.isin(np.arange(n), causes), (rows - np.nanmean(rows, 0)) / deviation
-            push = np.nan_to_num(standard[:, causes]) @ rng.uniform(-0.5, 0.5, (len(causes), n))
-            odds = share / (1 - share) * np.exp(push / push.std(0))
-            chances = odds / (1 + odds) * ~whole
-        gappy, cut = np.where(rng.random(rows.shape) < chances, np.nan, rows), int(0.7 * len(rows))
-        return cls(gappy[:cut], gappy[cut:], rows[cut:], deviation)
+        share = int(setting.lstrip("mcar")) / 100
+        probability = _mar_probabilities(rows, share, rng) if setting.startswith("mar") else share
+        gappy = np.where(rng.random(rows.shape) < probability, np.nan, rows)
+        n_train = int(0.7 * len(rows))
+        return cls(gappy[:n_train], gappy[n_train:], rows[n_train:], np.nanstd(rows, 0))
 
     @property
     def hidden(self) -> torch.Tensor:
         return torch.from_numpy(np.isnan(self.test) & ~np.isnan(self.truth))
 
     def errors(self, filled: np.ndarray) -> dict[str, float]:
-        """Over the hidden cells of the new rows, in standard deviations."""
+        """The RMSE and MAE over the hidden cells of the test rows, in standard deviations."""
         pair = [torch.from_numpy(x / self.deviation) for x in (filled, self.truth)]
         return {"rmse": float(RMSE()(*pair, self.hidden)), "mae": float(MAE()(*pair, self.hidden))}
 

@@ -204,8 +204,10 @@ def write_imputers(folder: Path) -> None:
     for name, (frame, options) in frames.items():
         imputer = conveyor.ConveyorImputer(effort="fast", options={"nodes": 2}, **options).fit(frame)
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(imputer))
-        conveyor.save(imputer.model_, model_path := folder / f"{name}.model")
-        frame.head(24).to_csv(rows_path := folder / f"{name}.csv", index=False)
+        model_path = folder / f"{name}.model"
+        conveyor.save(imputer.model_, model_path)
+        rows_path = folder / f"{name}.csv"
+        frame.head(24).to_csv(rows_path, index=False)
         record = {
             "tables": imputer_results(imputer, pd.read_csv(rows_path)),
             "command": command_results(rows_path, model_path, options.get("missing_values", [])),

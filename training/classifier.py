@@ -47,6 +47,7 @@ class Classifier(lightning.LightningModule):
 
 
 def auc(imputer: nn.Module, train: TensorDataset, test: TensorDataset, epochs: int, seed: int) -> float:
+    """Train a classifier behind `imputer`, and give its area under the ROC curve on `test`."""
     torch.manual_seed(seed)
     x, y = test.tensors
     model = Classifier(imputer, x.shape[1])
@@ -67,7 +68,8 @@ def cross_validate(
     seed: int = 0,
     out: str = "runs/joint",
 ) -> dict[str, Any]:
-    """
+    """The mean and the standard deviation of the AUC over stratified folds, for each imputer.
+
     Args:
         table: a CSV file. Its columns of numbers predict, but for ids.
         target: the column to predict: whether it has another value than its least.
@@ -85,19 +87,23 @@ def cross_validate(
     results: dict[str, list[float]] = {}
     for train, test in StratifiedKFold(folds, shuffle=True, random_state=seed).split(features, y):
         seen = features.iloc[train]
-        standard = (features - seen.mean()) / seen.std().replace(0, 1)
-        x = torch.tensor(standard.to_numpy(np.float32))
+        standardised = (features - seen.mean()) / seen.std().replace(0, 1)
+        x = torch.tensor(standardised.to_numpy(np.float32))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Columns .* are empty")
-            frozen, tuned = (conveyor.fit(x[train], **fit).requires_grad_(own) for own in (False, True))
-        sets = TensorDataset(x[train], y[train]), TensorDataset(x[test], y[test])
+            frozen = conveyor.fit(x[train], **fit).requires_grad_(False)
+            tuned = conveyor.fit(x[train], **fit).requires_grad_(True)
+        train_set = TensorDataset(x[train], y[train])
+        test_set = TensorDataset(x[test], y[test])
         for name, imputer in (
             ("mean", MeanFill()),
             ("conveyor, frozen", frozen),
             ("conveyor, end to end", tuned),
         ):
-            results.setdefault(name, []).append(auc(imputer, *sets, epochs, seed))
-    return {name: {"auc": np.mean(own), "deviation": np.std(own, ddof=1)} for name, own in results.items()}
+            results.setdefault(name, []).append(auc(imputer, train_set, test_set, epochs, seed))
+    return {
+        name: {"auc": np.mean(aucs), "deviation": np.std(aucs, ddof=1)} for name, aucs in results.items()
+    }
 
 
 def main() -> None:
@@ -108,7 +114,8 @@ def main() -> None:
     config.pop("config")
     config.table = Path_fr(config.table.absolute)
     metrics = json.dumps(cross_validate(**config.as_dict()), indent=2)
-    (folder := Path(config.out)).mkdir(parents=True, exist_ok=True)
+    folder = Path(config.out)
+    folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(parser.dump(config))
     (folder / "metrics.json").write_text(metrics + "\n")
     print(metrics)

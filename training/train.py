@@ -1,4 +1,6 @@
-"""Table, closed-form fit, optional fine-tuning: python training/train.py --config configs/NAME.yaml
+"""Fit a model to a table, and optionally fine-tune it.
+
+    python training/train.py --config configs/NAME.yaml
 
 It is `conveyor fit --config`, as a script to hand to torchrun or a scheduler.
 """
