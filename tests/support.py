@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -25,13 +24,6 @@ QUICK = {
     "soft": {"nodes": 8, "warp": True},
     "auto": {"nodes": 8, "factors": 2},
 }
-
-
-def real_table(name):
-    path = ROOT.parent / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"{name} is not here")
-    return path
 
 
 def generator(seed=0):
@@ -62,7 +54,7 @@ def mixed(rows, seed=0):
     few = (b + 0.3 * noise[0] > 0.5).long() + (a > 0)
     step = 3.0 * ((a > 0.3) ^ (b > 0)) + 0.1 * noise[1]
     numbers = [a, b, a + b, step, many * 7 % 12 + 0.1 * noise[2], (2 * a + 0.3 * size).exp()]
-    hot = [torch.nn.functional.one_hot(*own) for own in ((few, 3), (many, 12))]
+    hot = [torch.nn.functional.one_hot(codes, count) for codes, count in ((few, 3), (many, 12))]
     return torch.cat([torch.stack(numbers, 1), *hot], 1)
 
 
@@ -77,7 +69,7 @@ def _fitted_on_mixed():
 
 
 def fitted_on_mixed():
-    """A model with every stage: a coding, tree neurons and a relation."""
+    """A model with a coding, trees and a relation."""
     return copy.deepcopy(_fitted_on_mixed())
 
 

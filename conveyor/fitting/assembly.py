@@ -89,7 +89,7 @@ def _find_relations(
     table: RawTable, columns: Columns, spec: ColumnSpec, config: FitConfig
 ) -> list[Relation]:
     """The exact linear relations among the cells that were really observed."""
-    if config.is_as_printed:
+    if config.is_unregularised:
         return []
     return find_relations(table.sample.hide(table.original_gaps), columns, spec.dtype)
 

@@ -47,7 +47,7 @@ def fit(
             the trees. "linear", "quasilinear" and "soc" are the paper's conveyors.
         factors: the number of neurons: stacked for the paper's methods, side by side for "soft"
             and "auto". None takes the fewest that do about as well as any number.
-        scale: the allowance, one number or one per column. None is the standard deviation.
+        scale: what each column is divided by, the paper's allowance. None is the standard deviation.
         bounds: (low, high), where the missing values lie, each one number or one per column. Where a
             side is None, fills stay in the observed range; an infinity lifts that. So does a bound
             beyond all known values, though a positive column stays positive.

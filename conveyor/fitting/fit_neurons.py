@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError, OptionWarning
 from conveyor.fitting.base.distributed import ProcessGroup
@@ -17,6 +18,7 @@ from conveyor.fitting.paper.linear import fit_line
 from conveyor.fitting.paper.quasilinear import fit_curve
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.inputs import as_table, check_width
+from conveyor.nn.base.module import is_built_in
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
@@ -39,13 +41,15 @@ def fit_neurons(
     A neuron's line is found by alternating least squares (§1.3). Carleman converters then follow from one
     penalised regression for each column (2.5). No gradient is taken, and the result does not depend on the
     weights that the neurons had. They keep their sizes, shrinkage, dtype, device and parameter objects.
+    Frozen neurons are fitted too.
 
-    A neuron with a summator or converters of your own has no closed form. It keeps its weights, with a
-    warning, and the next neuron is fitted to what it leaves over.
+    A neuron with a summator or converters of your own, or with a parametrization, has no closed form. It
+    keeps its weights, with a warning, and the next neuron is fitted to what it leaves over. A subclass
+    that overrides `forward` gets the weights that suit its base class, also with a warning.
 
     Args:
         net: a `conveyor.nn.Conveyor`, or one neuron.
-        x: (..., n), standardised, with NaN for a gap.
+        x: (..., n), standardised, with NaN for a gap. The shrinkage assumes unit variances.
         smoothing: α, the weight of the curves' roughness.
         tolerance, max_steps: a line's iterations stop when its loss falls by less than this share, or after
             so many steps.
@@ -92,9 +96,20 @@ def _training_rows(x: Any, stack: Conveyor[Neuron]) -> ChunkedData:
 
 def _has_closed_form(neuron: Neuron) -> bool:
     summator = getattr(neuron, "summator", None)
-    return isinstance(summator, LinearSummator) and isinstance(
-        getattr(neuron, "converters", None), LinearConverters
+    converters = getattr(neuron, "converters", None)
+    return (
+        isinstance(summator, LinearSummator)
+        and isinstance(converters, LinearConverters)
+        and not any(map(is_parametrized, neuron.modules()))
     )
+
+
+def _overrides_equation(module: nn.Module) -> bool:
+    """Whether a user's subclass has replaced a method that computes the module's output."""
+    if is_built_in(module):
+        return False
+    methods = [getattr(module, name) for name in ("forward", "project") if hasattr(module, name)]
+    return not all(method.__module__.startswith("conveyor.") for method in methods)
 
 
 def _check_neurons(stack: Conveyor[Neuron], width: int) -> None:
@@ -111,6 +126,13 @@ def _check_neurons(stack: Conveyor[Neuron], width: int) -> None:
             raise OptionError(
                 f"Neuron {index} has {neuron.summator.dimensions} dimensions, "
                 f"but the rows have only {width} columns. Give it fewer dimensions."
+            )
+        elif any(map(_overrides_equation, (neuron, neuron.summator, neuron.converters))):
+            warnings.warn(
+                f"Neuron {index}, a {type(neuron).__name__}, overrides its equation, but is fitted by that "
+                "of its base class. Train it further with an optimiser.",
+                OptionWarning,
+                stacklevel=3,
             )
 
 
@@ -139,6 +161,12 @@ def _residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
 
     def subtract(block: Batch) -> Batch:
         inputs = block if like is None else Batch(block.values.to(like), block.known.to(like))
-        return block.minus(neuron.points(inputs).to(rows.device).double())
+        points = neuron.points(inputs)
+        if not points.isfinite().all():
+            raise DataError(
+                f"A {type(neuron).__name__} gave NaN or an infinity. A neuron's input has NaN for a gap, "
+                "which its summator must leave out, as LinearSummator does."
+            )
+        return block.minus(points.to(rows.device).double())
 
     return rows.map(subtract)

@@ -136,7 +136,7 @@ def fit_columns(
         table.rows,
         spec,
         centred=config.options.offset,
-        clipped=not config.is_as_printed,
+        clipped=not config.is_unregularised,
         logarithmic=logarithmic,
         bounds=bounds.hard_bounds if config.is_soft else bounds.given,
         projected=not config.is_soft,

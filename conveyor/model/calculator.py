@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.exceptions import OptionError
+from conveyor.exceptions import OptionError, StateError
 from conveyor.model import inspection, operations
 from conveyor.model.parts import ModelParts
 from conveyor.model.steps import PrepackedSteps, is_censored, prepack_steps
@@ -119,6 +119,14 @@ class Calculator(ModelParts):
         operations.refuse_empty(self)
         conveyors = self.blend.conveyors
         return conveyors[0].neurons if len(conveyors) == 1 else tuple(self.blend.neurons)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # torch would register a submodule of that name, which no fill uses.
+        if name == "neurons":
+            raise StateError(
+                "model.neurons cannot be assigned. Replace its items: model.neurons[0] = neuron."
+            )
+        super().__setattr__(name, value)
 
     def weights(self, neuron: int = 0) -> "pd.DataFrame":
         """A copy of the weights of one of `neurons`, with the table's column names as its columns."""

@@ -61,8 +61,8 @@ def as_rows(model: ModelParts, x: Any) -> Raw[Tensor]:
 def fill(model: ModelParts, rows: RawRows) -> Raw[Tensor]:
     """The rows (rows, N) with their gaps filled."""
     steps = _steps_for(model, rows)
-    solves_nothing = model.blend.is_dense and not is_censored(model) and rows.censoring is None
-    return _map_blocks(model, steps.fill, rows, allow_autocast=solves_nothing)
+    can_autocast = model.blend.is_dense and not is_censored(model) and rows.censoring is None
+    return _map_blocks(model, steps.fill, rows, allow_autocast=can_autocast)
 
 
 def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor], Raw[Tensor]]:
@@ -125,7 +125,7 @@ def scores(model: ModelParts, rows: RawRows) -> Tensor:
     parameters = model.repair_parameters
     _, predictor, _, calibration = steps_of(model, panel=rows.panel_features is not None)
     scorer = CellScorer(predictor, columns, calibration.std_scale, calibration.rmse, parameters)
-    is_constant = (columns.scatter_active(torch.ones_like(columns.active)) == 0) & (columns.counts > 1)
+    is_constant = columns.is_constant
 
     def score(block: RawRows) -> Tensor:
         x = block.x
@@ -191,6 +191,7 @@ def _map_blocks(
 def _blocks(model: ModelParts, rows: RawRows) -> list[RawRows]:
     """At least one block of consecutive rows. Seeded draws depend on their size."""
     n_rows, width = rows.x.shape
+    # A narrow row is copied several times on its way. A wide one's copies must not make blocks tiny.
     numbers_per_row = min(8 * width, 128 + width) * (4 if is_censored(model) else 1)
     size = chunk_rows(numbers_per_row, rows.x.device)
     return [rows.take(slice(start, start + size)) for start in range(0, max(1, n_rows), size)]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from conveyor.exceptions import ModelError, StateError
 from conveyor.model import migration
-from conveyor.nn.base.module import SerializableModule, check_consistent, module_list
+from conveyor.nn.base.module import SerializableModule, check_consistent, is_built_in, module_list
 from conveyor.nn.base.structure import build, describe_arguments
 from conveyor.nn.blend import Blend
 from conveyor.nn.constraints.bounds import Bounds
@@ -166,6 +166,12 @@ class ModelParts(SerializableModule):
 
     def _take_modules(self, skeleton: "ModelParts", state_dict: Any, prefix: str) -> None:
         """Take on a skeleton's modules, with empty tensors. The dtype, device and freezing stay."""
+        for name, module in self.named_modules():
+            if module is not self and not is_built_in(module):
+                raise StateError(
+                    f"The state_dict is of a model with other modules, and would remove your "
+                    f"{type(module).__name__} at {name}. Load it first, and then add your module."
+                )
         absent = skeleton.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + _STRUCTURE_KEY}
         if absent:
             raise StateError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")

@@ -6,10 +6,10 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from conveyor.exceptions import ArgumentTypeError, OptionError
+from conveyor.exceptions import ArgumentTypeError, ModelError, OptionError
 from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import check_width
-from conveyor.nn.base.module import check_consistent, module_list
+from conveyor.nn.base.inputs import check_width, refuse_infinity
+from conveyor.nn.base.module import module_list
 from conveyor.nn.neuron import Neuron, in_features_of
 from conveyor.nn.runtime import dispatch
 
@@ -81,6 +81,8 @@ class Conveyor(dispatch.RowModule, Generic[N]):
             )
         if self.in_features is not None:
             check_width(x, self.in_features)
+        if x.is_cpu and not dispatch.is_traced(x) and not dispatch.is_intercepted():
+            refuse_infinity(x)
         result = function(Batch.from_nan(x.reshape(-1, x.shape[-1])))
         return result.reshape(*x.shape[:-1], result.shape[-1])
 
@@ -117,7 +119,13 @@ class Conveyor(dispatch.RowModule, Generic[N]):
         return max(neuron.memory_per_row(gaps) for neuron in self.neurons)
 
     def check(self) -> None:
-        check_consistent(len(self.neurons) > 0 and len(self._widths()) <= 1)
+        if not (self.neurons and all(isinstance(neuron, Neuron) for neuron in self.neurons)):
+            raise ModelError("A conveyor must hold one or more neurons, and nothing else. Undo the edit.")
+        if len(self._widths()) > 1:
+            raise ModelError(
+                f"A conveyor's neurons do not fit together: they take {sorted(self._widths())} features. "
+                "Give all of them the same number."
+            )
 
     def prepack(self) -> dispatch.PointKernel | None:
         return self.neurons[0].prepack_stack(self.neurons)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from conveyor.exceptions import ModelError
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.runtime import dispatch
 
@@ -22,7 +23,7 @@ class Neuron(dispatch.RowModule):
     For a neuron of your own, pass two modules, or subclass this and write `forward`.
 
     Args:
-        summator: maps `x` to positions t of shape (..., dimensions).
+        summator: maps `x`, with its NaN, to positions t of shape (..., dimensions).
         converters: maps t to points of shape (..., n).
 
     Example:
@@ -54,7 +55,13 @@ class Neuron(dispatch.RowModule):
 
     @dispatch.with_kernel(dispatch.points_kernel)
     def _points_without_box(self, batch: Batch) -> Tensor:
-        return self(batch.with_nan())
+        points = self(batch.with_nan())
+        if points.shape[1:] != batch.values.shape[1:]:
+            raise ModelError(
+                f"A {type(self).__name__} gave the shape {tuple(points.shape)} for rows of the shape "
+                f"{tuple(batch.values.shape)}. Make its output as wide as its input."
+            )
+        return points
 
     def positions(self, batch: Batch) -> Tensor:
         """The coordinates t (rows, dimensions) of those points. A neuron without a summator has none."""
@@ -67,7 +74,7 @@ class Neuron(dispatch.RowModule):
         return self.points(batch)
 
     def pin(self, batch: Batch) -> Batch:
-        """The batch without its box. A gap whose point would leave the box is known at its limit.
+        """The batch without its box: gaps whose points leave it are clamped, and then count as known.
 
         This lets the a priori limits of §1 enter the projection: the nearest point of the box then has
         that cell on the limit. For a line, each round is a Newton step on the distance to the box.

@@ -275,3 +275,46 @@ def test_the_docstrings_examples(name):
     result = doctest.testmod(importlib.import_module(f"conveyor.{name}"))
     assert result.attempted > 0
     assert result.failed == 0
+
+
+class Halved(CarlemanNeuron):
+    def forward(self, x):
+        return super().forward(x) / 2
+
+
+def test_loading_a_state_dict_never_removes_a_users_neuron():
+    model = quick_fit(X, "quasilinear", factors=2)
+    state = copy.deepcopy(model.state_dict())
+    model.neurons[0] = Halved(X.shape[1])
+    with pytest.raises(StateError, match="would remove your Halved"):
+        model.load_state_dict(state)
+    assert isinstance(model.neurons[0], Halved)
+    with pytest.raises(StateError, match="Replace its items"):
+        model.neurons = nn.ModuleList([Halved(X.shape[1])])
+
+
+def test_fit_neurons_says_when_the_closed_form_is_not_the_neurons_own():
+    with pytest.warns(OptionWarning, match="overrides its equation"):
+        conveyor.fit_neurons(Halved(X.shape[1]), X)
+
+    neuron = LinearNeuron(X.shape[1])
+    nn.utils.parametrizations.weight_norm(neuron.summator, "weights")
+    before = copy.deepcopy(neuron.state_dict())
+    with pytest.warns(OptionWarning, match="keeps its weights"):
+        conveyor.fit_neurons(neuron, X)
+    assert all(torch.equal(before[name], weights) for name, weights in neuron.state_dict().items())
+
+
+def test_mistakes_with_neurons_are_named():
+    n = X.shape[1]
+    with pytest.raises(ModelError, match="as wide as its input"):
+        Conveyor([Neuron(LinearSummator(n), nn.Identity())])(X)
+    with pytest.warns(OptionWarning), pytest.raises(DataError, match="NaN for a gap"):
+        conveyor.fit_neurons(Neuron(nn.Linear(n, 1), nn.Linear(1, n)), X)
+
+    net = Conveyor([LinearNeuron(n)]).requires_grad_(False)
+    with pytest.raises(DataError, match="infinity in row 0, column 1"):
+        net(X.index_fill(1, torch.tensor(1), torch.inf))
+    net.neurons.append(LinearNeuron(n + 1).requires_grad_(False))
+    with pytest.raises(ModelError, match="do not fit together"):
+        net(X)

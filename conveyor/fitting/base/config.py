@@ -110,7 +110,7 @@ class FitConfig:
         return self.method in ("auto", "soft")
 
     @property
-    def is_as_printed(self) -> bool:
+    def is_unregularised(self) -> bool:
         """Whether the paper's formulas are to stand alone, with no clipping and no relations."""
         return self.shrinkage == 0 and not self.is_soft
 

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import asinh
 from conveyor.nn.base.module import SerializableModule, check_consistent
-from conveyor.nn.base.units import Encoded, Standardised, Transformed
+from conveyor.nn.base.units import Encoded, Outputs, Standardised, Transformed
 from conveyor.nn.preprocessing.levels import OneHotEncoding
 
 
@@ -58,11 +58,11 @@ class IdentityCoding:
         """Each category's level (rows, C), counted from 1, with 0 for a gap."""
         return batch.values[:, :0]
 
-    def to_outputs(self, points: Encoded[Tensor]) -> Tensor:
+    def to_outputs(self, points: Encoded[Tensor]) -> Outputs[Tensor]:
         """Filled features as outputs."""
         return points
 
-    def decode_outputs(self, outputs: Tensor) -> Standardised[Tensor]:
+    def decode_outputs(self, outputs: Outputs[Tensor]) -> Standardised[Tensor]:
         """Outputs as columns. A category's indicators get the probabilities of its levels."""
         return outputs
 
@@ -197,12 +197,12 @@ class Coding(SerializableModule, IdentityCoding):
     def level_codes(self, batch: Standardised[Batch]) -> Tensor:
         return self.levels.codes(self.one_hot(batch)) if self.levels else super().level_codes(batch)
 
-    def to_outputs(self, points: Encoded[Tensor]) -> Tensor:
+    def to_outputs(self, points: Encoded[Tensor]) -> Outputs[Tensor]:
         if self.levels is None:
             return points
         return torch.cat([points[:, : self.n_numbers], self.levels.logits(points[:, self.n_numbers :])], 1)
 
-    def decode_outputs(self, outputs: Tensor) -> Standardised[Tensor]:
+    def decode_outputs(self, outputs: Outputs[Tensor]) -> Standardised[Tensor]:
         columns = [_inverse_log_transform(outputs[:, : self.n_numbers], self.log_parameters)]
         if self.levels:
             zero, step = self.indicator_scaling

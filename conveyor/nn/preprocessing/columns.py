@@ -105,6 +105,12 @@ class Columns(SerializableModule):
         return self.variable.bincount()[self.variable]
 
     @property
+    def is_constant(self) -> Tensor:
+        """A mask (N,) of the columns in which the fit saw one value, more than once."""
+        is_modelled = self.scatter_active(torch.ones_like(self.active)) > 0
+        return ~is_modelled & (self.counts > 1)
+
+    @property
     def is_level(self) -> Tensor:
         """A mask (n,) of the columns that are one of a category's indicators."""
         return self.variable_sizes > 1

@@ -86,12 +86,12 @@ def prepacked_for(module: Prepackable[T], x: Tensor) -> T | None:
     if is_traced(x) or not prepack_cache.is_kernel_readable(x):
         return None
     grad_enabled = torch.is_grad_enabled()
-    if (grad_enabled and x.requires_grad) or _is_intercepted() or not availability.kernels_available():
+    if (grad_enabled and x.requires_grad) or is_intercepted() or not availability.kernels_available():
         return None
     return prepack_cache.get(module, grad_enabled=grad_enabled)
 
 
-def _is_intercepted() -> bool:
+def is_intercepted() -> bool:
     """Whether something follows torch's operations, such as `vmap`, and so would miss a kernel's."""
     try:
         return (
