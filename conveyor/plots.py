@@ -107,7 +107,8 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
     first_neurons = [conveyor.neurons[0] for conveyor in model.blend.conveyors]
     neuron = next((neuron for neuron in first_neurons if not neuron.is_flat), first_neurons[0])
     coding = steps_of(model).predictor.coding
-    points, weights = neuron.outline(coding.encode(model.columns.to_batch(x)))
+    points, weights = neuron.outline(coding.encode(model.columns.to_batch(x)).cast(model.blend.dtype))
+    points = points.to(model.columns.centre.dtype)
     return model.columns.restore(coding.decode(points), torch.float32).cpu().numpy(), weights.cpu().numpy()
 
 

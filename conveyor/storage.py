@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 import safetensors
@@ -15,7 +16,7 @@ from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
 from conveyor.model.schema import TableSchema
-from conveyor.nn.base.module import check_all, is_built_in
+from conveyor.nn.base.module import check_all, check_consistent, find_nan_weights, is_built_in
 
 
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
@@ -26,6 +27,7 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
             "it as `model_`. Store any other module through its state_dict."
         )
     _refuse_custom_modules(model)
+    _refuse_nan_weights(model, "The model")
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     header = json.dumps({"version": FORMAT_VERSION, "sha256": _checksum(tensors)})
     with replacing(path) as scratch:
@@ -51,10 +53,29 @@ def load(path: str | os.PathLike[str]) -> Calculator:
     try:
         model.load_state_dict(tensors)
         check_all(model.modules())
+        _check_dtypes(model, tensors)
         TableSchema.of(model)
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise ModelError(damaged) from error
+    _refuse_nan_weights(model, f"The model in {path}")
     return model
+
+
+def _check_dtypes(model: Calculator, stored: dict[str, Tensor]) -> None:
+    """Raise if loading has cast a stored tensor, which torch does without a word."""
+    # An earlier format has other names, so the dtypes are only counted.
+    loaded_dtypes = Counter(tensor.dtype for tensor in model.state_dict().values())
+    check_consistent(loaded_dtypes == Counter(tensor.dtype for tensor in stored.values()))
+    check_consistent(model.columns.centre.dtype in (torch.float32, torch.float64))
+
+
+def _refuse_nan_weights(model: Calculator, subject: str) -> None:
+    names = find_nan_weights(model)
+    if names:
+        raise ModelError(
+            f"{subject} has NaN in its weights {names[0]}, as when training has diverged. "
+            "Fit again, or train with a lower learning rate."
+        )
 
 
 def _refuse_custom_modules(model: Calculator) -> None:

@@ -39,7 +39,7 @@ def assemble(
     panel: PanelSample | None,
     progress: Progress,
 ) -> Calculator:
-    """Fit every part of a model, in float64.
+    """Fit every part of a model. All but the mixtures and the trees are float64.
 
     Steps that decide something run on the sample, in the first process alone. The others add up statistics
     over all the rows of all processes.
@@ -70,7 +70,7 @@ def assemble(
         calibration=fitted.calibration,
         notes=_notes(selection, fitted.trees, relations, spec.names),
         coding=fitted.coding.stored(),
-        trees=fitted.trees,
+        trees=[trees.to(blend.dtype) for trees in fitted.trees],
         relations=relations_module(relations, _errors_in_units(fitted, columns), logarithmic),
         bounds=bounds.module() if config.is_soft and spec.bounds is not None else None,
         smoother=fitted.smoother,

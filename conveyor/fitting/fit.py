@@ -1,8 +1,8 @@
 """`conveyor.fit`: its arguments, and their checks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from tqdm.auto import tqdm
@@ -13,12 +13,23 @@ from conveyor.fitting.base.config import EFFORT_PRESETS, ColumnSpec, FitConfig
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import Effort, Method, NeuronOptions
 from conveyor.fitting.base.reading import read_table
-from conveyor.fitting.panel.smoother import PanelInput
+from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.model.calculator import Calculator
+from conveyor.nn.base.batch import RawRows
 from conveyor.nn.paper.converters import MAX_CURVED_DIMENSIONS
 from conveyor.validation import check_at_least, check_choice
 
 PerColumn = float | Sequence[float | None] | None
+
+
+class TableInput(NamedTuple):
+    """What a table passes to `fit`: its chunks, and a panel sample that is ready after them.
+
+    A table's numbers are float64 only because its user was not asked, so its mixtures may be float32.
+    """
+
+    chunks: Iterable[RawRows]
+    panel: Callable[[], PanelSample | None]
 
 
 def fit(
@@ -87,12 +98,16 @@ def fit(
         bar.update()
 
     with bar, torch.inference_mode(False), torch.no_grad():
-        rows, like = read_table(x.chunks if isinstance(x, PanelInput) else x, process_group)
+        rows, like = read_table(x.chunks if isinstance(x, TableInput) else x, process_group)
         if names is not None and len(names) != rows.width:
             raise OptionError(f"names has {len(names)} entries for {rows.width} columns.")
-        panel = x.panel() if isinstance(x, PanelInput) else None
+        panel = x.panel() if isinstance(x, TableInput) else None
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
-        return assemble(rows, spec, config, panel, advance).to(like.dtype).to(like.device)
+        if isinstance(x, TableInput) or like.dtype != torch.float64:
+            config = replace(config, mixture_dtype=torch.float32)
+        model = assemble(rows, spec, config, panel, advance)
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return model.cast(dtype, model.blend.dtype if dtype == torch.float64 else dtype).to(like.device)
 
 
 def _neuron_options(options: dict[str, Any]) -> NeuronOptions:

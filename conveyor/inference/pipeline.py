@@ -69,10 +69,11 @@ class _PartialEnsemble(Ensemble):
     def advance(self, batch: Encoded[Batch]) -> list[Encoded[Tensor]]:
         """Each conveyor's sum of points after these neurons."""
         conveyors = self.blend.conveyors
+        batch = batch.cast(self.blend.dtype)
         sums = (
             [torch.zeros_like(batch.values)] * len(conveyors)
             if self.sums is None
-            else [*self.sums.unbind(1)]
+            else [*self.sums.to(self.blend.dtype).unbind(1)]
         )
         for c, indices in groupby(self.neurons, key=lambda index: index.conveyor):
             section = Conveyor(conveyors[c].neurons[index.neuron] for index in indices)
@@ -80,7 +81,7 @@ class _PartialEnsemble(Ensemble):
         return sums
 
     def predict_mean(self, batch: Encoded[Batch], context: Context = NO_CONTEXT) -> Encoded[Tensor]:
-        return self.blend.average(self.advance(batch))
+        return self.blend.average(self.advance(batch)).to(batch.values.dtype)
 
 
 class _Stage(NamedTuple):

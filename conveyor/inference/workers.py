@@ -29,7 +29,7 @@ class Worker:
 
     def __init__(self, model: Calculator, device: torch.device) -> None:
         self.device = device
-        self.model = model if model.device == device else _replica(model, device)
+        self.model = model if model.device == device else copy.deepcopy(model).to(device)
         self.pool = ThreadPoolExecutor(2 if device.type == "cuda" else 1)
         self._max_rows = 2**62
         self._thread_state = threading.local()
@@ -89,11 +89,3 @@ def record_stream(tensor: Tensor) -> Tensor:
     if tensor.is_cuda:
         tensor.record_stream(torch.cuda.current_stream(tensor.device))
     return tensor
-
-
-def _replica(model: Calculator, device: torch.device) -> Calculator:
-    replica = copy.deepcopy(model)
-    if device.type == "mps":
-        # MPS has no float64.
-        replica = replica.float()
-    return replica.to(device)

@@ -9,14 +9,18 @@ from conveyor.exceptions import PerformanceWarning
 
 # What the kernels use of Numba beyond its documented interface. Any release may rename these.
 _PRIVATE_NAMES = (
-    "numba.core.caching:FunctionCache._index_key",
-    "numba.core.caching:FunctionCache.flush",
-    "numba.core.caching:FunctionCache.load_overload",
-    "numba.core.caching:FunctionCache.save_overload",
+    "numba.core.caching:CompileResultCacheImpl.locator",
+    "numba.core.caching:CompileResultCacheImpl.rebuild",
+    "numba.core.caching:CompileResultCacheImpl.reduce",
     "numba.core.caching:NullCache",
     "numba.core.cgutils:do_boundscheck",
     "numba.core.cgutils:get_or_insert_function",
     "numba.core.cgutils:unpack_tuple",
+    "numba.core.codegen:JITCodeLibrary._finalize_final_module",
+    "numba.core.codegen:JITCodeLibrary._optimize_final_module",
+    "numba.core.codegen:JITCodeLibrary.get_pointer_to_function",
+    "numba.core.codegen:JITCPUCodegen.set_env",
+    "numba.core.compiler:Compiler.define_pipelines",
     "numba.core.cpu:CPUTargetOptions._nrt",
     "numba.core.cpu:CPUTargetOptions.forceinline",
     "numba.core.cpu:CPUTargetOptions.no_cfunc_wrapper",
@@ -24,6 +28,8 @@ _PRIVATE_NAMES = (
     "numba.core.dispatcher:Dispatcher.get_call_template",
     "numba.core.runtime.context:NRTContext.meminfo_alloc_aligned",
     "numba.core.runtime.context:NRTContext.meminfo_data",
+    "numba.core.runtime:rtsys.initialize",
+    "numba.core.serialize:dumps",
     "numba.np.arrayobj:populate_array",
     "numba:types.unliteral",
 )

@@ -18,6 +18,13 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(function, **common, **options)
 
 
+def _compile_piece(function: Callable[..., Any], **options: Any) -> Any:
+    # Even importing that module needs Numba's private names.
+    from conveyor.kernels.linking import LinkingCompiler
+
+    return _compile(function, no_cpython_wrapper=True, pipeline_class=LinkingCompiler, **options)
+
+
 def kernel(function: F) -> F:
     """A function that Python calls. It is compiled at the first call, and runs without the GIL."""
     if not CAN_COMPILE:
@@ -37,7 +44,7 @@ def step(function: F) -> F:
     """
     if not CAN_COMPILE:
         return function
-    dispatcher = _compile(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
+    dispatcher = _compile_piece(function, forceinline=True, _nrt=False)
     # Numba would compile it anew for each constant that it is called with. Inlining folds those anyway.
     specialise = dispatcher.get_call_template
     dispatcher.get_call_template = lambda types, named: specialise(
@@ -48,4 +55,4 @@ def step(function: F) -> F:
 
 def setup(function: F) -> F:
     """A piece of a kernel that allocates."""
-    return cast(F, _compile(function, no_cpython_wrapper=True)) if CAN_COMPILE else function
+    return cast(F, _compile_piece(function)) if CAN_COMPILE else function

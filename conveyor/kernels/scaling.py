@@ -1,9 +1,10 @@
 """The kernels of `Columns`, which scales between the user's units and a model's, and of `Blend`.
 
-The user's table has N columns, of which the model uses n. Two arguments describe them:
+The user's table has N columns, of which the model uses n. Three arguments describe them:
 
-    column_stats: (4, N), the centres, the scales, and the lower and upper limits of the fills.
+    column_stats: (2, N), the centres and the scales.
     active: (n,), the indices of the columns that the model uses.
+    limits: (rows, 2, N), the lower and upper limits of the fills, or (1, 2, N) for all the rows.
 """
 
 import numpy as np
@@ -13,8 +14,6 @@ from conveyor.kernels.compiling import kernel
 # The rows of `column_stats`.
 _CENTRE = 0
 _SCALE = 1
-_LOWER = 2
-_UPPER = 3
 
 
 @kernel
@@ -35,8 +34,8 @@ def standardise(
     """
     centre = column_stats[_CENTRE]
     scale = column_stats[_SCALE]
-    limit = x.dtype.type(max_magnitude)
-    zero = x.dtype.type(0)
+    limit = values.dtype.type(max_magnitude)
+    zero = values.dtype.type(0)
     all_active = len(active) == x.shape[1]
 
     no_infinity = True
@@ -56,7 +55,12 @@ def standardise(
 
 @kernel
 def restore(
-    x: np.ndarray, column_stats: np.ndarray, active: np.ndarray, points: np.ndarray, filled: np.ndarray
+    x: np.ndarray,
+    column_stats: np.ndarray,
+    active: np.ndarray,
+    limits: np.ndarray,
+    points: np.ndarray,
+    filled: np.ndarray,
 ) -> None:
     """Copy `x` to `filled`, and fill its gaps with centre + point · scale, clipped to the limits.
 
@@ -66,21 +70,32 @@ def restore(
     """
     centre = column_stats[_CENTRE]
     scale = column_stats[_SCALE]
-    lower = column_stats[_LOWER]
-    upper = column_stats[_UPPER]
     all_active = len(active) == x.shape[1]
     scattered = np.zeros(x.shape[1], points.dtype)
 
     for i in range(len(x)):
+        limits_row = np.uint64(min(i, len(limits) - 1))
         if not all_active:
             for a in range(len(active)):
                 scattered[active[a]] = points[i, a]
         for j in range(x.shape[1]):
             # Adding zero promotes the point to the wider of the two dtypes.
             point = filled.dtype.type(0) + (points[i, j] if all_active else scattered[j])
-            fill = min(max(centre[j] + point * scale[j], lower[j]), upper[j])
+            fill = min(
+                max(centre[j] + point * scale[j], limits[limits_row, 0, j]), limits[limits_row, 1, j]
+            )
             cell = x[i, j]
             filled[i, j] = fill if np.isnan(cell) else cell
+
+
+@kernel
+def clip_gaps(is_gap: np.ndarray, limits: np.ndarray, filled: np.ndarray) -> None:
+    """Clip the cells of `filled` (rows, N) that were gaps, in place."""
+    for i in range(len(filled)):
+        limits_row = np.uint64(min(i, len(limits) - 1))
+        for j in range(filled.shape[1]):
+            clipped = min(max(filled[i, j], limits[limits_row, 0, j]), limits[limits_row, 1, j])
+            filled[i, j] = clipped if is_gap[i, j] else filled[i, j]
 
 
 @kernel

@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.exceptions import OptionError, StateError
 from conveyor.model import inspection, operations
 from conveyor.model.parts import ModelParts
-from conveyor.model.steps import PrepackedSteps, is_censored, prepack_steps
+from conveyor.model.steps import PrepackedModel, is_censored, prepack_steps
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.runtime import dispatch
@@ -48,7 +48,13 @@ class Calculator(ModelParts):
     def forward(self, x: Tensor) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""
         x = operations.as_input(self, x)
-        return dispatch.fill_table(self, x, lambda x: self._apply_to_rows(operations.fill, x))
+        filled = dispatch.fill_table(self, RawRows(x))
+        return self._apply_to_rows(operations.fill, x) if filled is None else filled
+
+    def fill_rows(self, rows: RawRows) -> Tensor:
+        """Like `forward`, for finite rows (rows, N) that may have a context. The tables call it."""
+        filled = dispatch.fill_table(self, rows)
+        return operations.fill(self, rows) if filled is None else filled
 
     def interval(self, x: Tensor, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Prediction intervals (low, high), which hold a gap's value with probability `level`.
@@ -80,7 +86,7 @@ class Calculator(ModelParts):
         if not is_censored(self):
             return Repair(self(x.masked_fill(flags, torch.nan)), flags, scores)
         rows = _flattened(x).hide_uncensored(flags.reshape(-1, x.shape[-1]))
-        return Repair(operations.fill(self, rows).reshape(x.shape), flags, scores)
+        return Repair(self.fill_rows(rows).reshape(x.shape), flags, scores)
 
     def scores(self, x: Tensor) -> Tensor:
         """How suspect each known cell is: log(1 + p(value | wrong) / p(value | the rest of its row))."""
@@ -164,7 +170,7 @@ class Calculator(ModelParts):
     def extra_repr(self) -> str:
         return str(self.notes.get("choice", "empty"))
 
-    def prepack(self) -> PrepackedSteps | None:
+    def prepack(self) -> PrepackedModel | None:
         """The kernel of `forward`, for `dispatch`."""
         return prepack_steps(self)
 

@@ -5,11 +5,17 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from conveyor.exceptions import ModelError, StateError
 from conveyor.model import migration
-from conveyor.nn.base.module import SerializableModule, check_consistent, is_built_in, module_list
+from conveyor.nn.base.module import (
+    SerializableModule,
+    check_consistent,
+    is_built_in,
+    module_list,
+    share_one_dtype,
+)
 from conveyor.nn.base.structure import build, describe_arguments
 from conveyor.nn.blend import Blend
 from conveyor.nn.constraints.bounds import Bounds
@@ -26,6 +32,11 @@ from conveyor.uncertainty.scores.parameters import RepairParameters
 FORMAT_VERSION = 3
 
 _STRUCTURE_KEY = "structure"
+
+# The spacing of floats near a column's centre may be this share of its expected error.
+_MAX_STEP_PER_ERROR = 0.01
+# In standard deviations. Without it, any column that the others determine would ask for float64.
+_MIN_ERROR = 0.01
 
 
 class ModelParts(SerializableModule):
@@ -108,16 +119,60 @@ class ModelParts(SerializableModule):
             check_consistent(trees.n_features == n_features and trees.n_categories == n_categories)
             check_consistent(len(trees.mixing_weights) == n_numbers and len(trees.error_ratio) == n)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Move or cast, but never below float32, since a precision matrix does not survive 16 bits."""
+    def has_one_dtype(self) -> bool:
+        return share_one_dtype(self._neuron_parts()) and share_one_dtype(self._column_parts())
 
-        def at_least_float32(tensor: Tensor) -> Tensor:
+    def cast(self, dtype: torch.dtype, neuron_dtype: torch.dtype) -> Self:
+        """Cast the conveyors and the trees to `neuron_dtype`, and all other parts to `dtype`, in place.
+
+        The neurons see only standardised numbers, for which float32 is enough. A timestamp needs float64
+        until its column's centre has been subtracted.
+        """
+        for part in self._column_parts():
+            part.to(dtype)
+        for part in self._neuron_parts():
+            part.to(neuron_dtype)
+        return self
+
+    def _neuron_parts(self) -> list[nn.Module]:
+        return [self.blend, *self.trees]
+
+    def _column_parts(self) -> list[nn.Module]:
+        return [part for name, part in self.named_children() if name not in ("blend", "trees")]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Move or cast, but never so far that the fills would suffer.
+
+        A precision matrix does not survive 16 bits, and a column far from zero does not survive 32.
+        """
+        if self.columns is None:
+            return super()._apply(fn, recurse)
+        is_mps = fn(torch.empty(0, dtype=torch.float32, device=self.columns.centre.device)).is_mps
+        if is_mps:
+            # It has no float64.
+            self.cast(torch.float32, torch.float32)
+        column_tensors = (
+            tensor for part in self._column_parts() for tensor in part.state_dict(keep_vars=True).values()
+        )
+        kept_in_float64 = {*map(id, column_tensors)} if self._needs_float64() else set()
+
+        def convert(tensor: Tensor) -> Tensor:
             result = fn(tensor)
+            if id(tensor) in kept_in_float64 and result.dtype != tensor.dtype:
+                return tensor.to(result.device)
             if result.dtype in (torch.float16, torch.bfloat16):
                 return tensor.to(result.device, torch.float32)
             return result
 
-        return super()._apply(at_least_float32, recurse)
+        return super()._apply(convert, recurse)
+
+    def _needs_float64(self) -> bool:
+        """Whether rounding some column's centre to float32 would add noticeably to its fills' error."""
+        columns = self.columns
+        if columns.centre.dtype != torch.float64 or columns.centre.is_meta:
+            return False
+        steps = torch.finfo(torch.float32).eps * columns.select_active(columns.centre / columns.scale).abs()
+        return bool((steps > _MAX_STEP_PER_ERROR * self.calibration.rmse.clamp_min(_MIN_ERROR)).any())
 
     def _structure(self) -> dict[str, Any]:
         """The structure of the parts. A subclass of the calculator is described as a calculator."""
@@ -172,13 +227,21 @@ class ModelParts(SerializableModule):
                     f"The state_dict is of a model with other modules, and would remove your "
                     f"{type(module).__name__} at {name}. Load it first, and then add your module."
                 )
-        absent = skeleton.state_dict(prefix=prefix).keys() - state_dict.keys() - {prefix + _STRUCTURE_KEY}
+        shapes = {name: tensor.shape for name, tensor in skeleton.state_dict(prefix=prefix).items()}
+        del shapes[prefix + _STRUCTURE_KEY]
+        absent = shapes.keys() - state_dict.keys()
         if absent:
             raise StateError(f"The state_dict lacks {', '.join(sorted(absent))}. Load it whole.")
+        # The shapes come from a file, and memory is about to be allocated for them.
+        check_consistent(all(state_dict[name].shape == shape for name, shape in shapes.items()))
+
         is_empty = self.columns is None
-        like = state_dict[prefix + "columns.centre"] if is_empty else self.columns.centre
+        centre = state_dict[prefix + "columns.centre"] if is_empty else self.columns.centre
+        logits = state_dict[prefix + "blend.logits"] if is_empty else self.blend.logits
         is_trainable = is_empty or any(parameter.requires_grad for parameter in self.parameters())
-        skeleton.to(like.dtype).to_empty(device=like.device).requires_grad_(is_trainable)
+        skeleton.cast(centre.dtype, logits.dtype).to_empty(device=centre.device).requires_grad_(
+            is_trainable
+        )
         self._modules.update(skeleton._modules)
 
 

@@ -3,20 +3,22 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from conveyor.kernels import scaling
 from conveyor.model.parts import ModelParts
 from conveyor.nn.base.batch import RawRows
+from conveyor.nn.base.module import check_consistent
 from conveyor.nn.base.units import Raw
 from conveyor.nn.constraints.output import OutputConstraints
-from conveyor.nn.predictors.base import Predictor
+from conveyor.nn.constraints.prepacked import PrepackedConstraints
+from conveyor.nn.panel.features import N_FEATURES
+from conveyor.nn.predictors.base import Predictor, PrepackedPredictor
 from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.predictors.ensemble import Ensemble
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import MAX_STANDARDISED, Columns
-from conveyor.nn.runtime.dispatch import PointKernel
+from conveyor.nn.runtime.dispatch import ArrayContext
 from conveyor.nn.runtime.prepack_cache import to_array
 from conveyor.nn.statistics.calibration import Calibration
 
@@ -75,26 +77,75 @@ def is_censored(model: ModelParts) -> bool:
     return default_censoring(model) is not None
 
 
-def prepack_steps(model: ModelParts) -> "PrepackedSteps | None":
-    """The kernel of `Steps.fill`, if clipping is the model's only constraint and its predictor has one."""
-    if model.columns.box is not None or model.relations is not None or is_censored(model):
-        return None
-    predictor = steps_of(model).predictor.prepack()
-    return None if predictor is None else PrepackedSteps(model.columns, predictor)
+def prepack_steps(model: ModelParts) -> "PrepackedModel | None":
+    """The kernel of the model's fills, or None if its neurons or its coding have none."""
+    columns = model.columns
+    box = None if columns.box is None else columns.standardise_values(columns.box)
+    kernels = []
+    for panel in (False,) if model.smoother is None else (False, True):
+        steps = steps_of(model, panel=panel, censored=True)
+        predictor = steps.predictor.prepack(box)
+        if predictor is None:
+            return None
+        kernels.append(PrepackedSteps(predictor, PrepackedConstraints(steps.constraints, predictor.coding)))
+    censoring = default_censoring(model)
+    return PrepackedModel(kernels[0], kernels[-1], None if censoring is None else to_array(censoring))
 
 
 class PrepackedSteps:
-    """The kernel of `Steps.fill`."""
+    """The kernel of `Steps.fill`. Between its first step and its last, it computes in the neurons' dtype."""
 
-    def __init__(self, columns: Columns, predictor: PointKernel) -> None:
-        self.scaling = to_array(torch.stack([columns.centre, columns.scale, *columns.clip_range]))
-        self.active = to_array(columns.active).astype(np.uint32)
+    def __init__(self, predictor: PrepackedPredictor, constraints: PrepackedConstraints) -> None:
         self.predictor = predictor
-        self.cost = predictor.cost + 4 * len(columns.centre)
+        self.constraints = constraints
+        self.dtype = predictor.coding.by_column.dtype
 
-    def fill(self, x: np.ndarray, filled: np.ndarray) -> bool:
-        values, known = np.empty((2, len(x), len(self.active)), self.scaling.dtype)
-        is_finite = scaling.standardise(x, self.scaling, self.active, MAX_STANDARDISED, values, known)
-        if is_finite:
-            scaling.restore(x, self.scaling, self.active, self.predictor.points(values, known), filled)
-        return is_finite
+    def fill(self, x: np.ndarray, context: ArrayContext, filled: np.ndarray) -> bool:
+        column_stats = self.constraints.scaling
+        active = self.constraints.active
+        values, known = np.empty((2, len(x), len(active)), self.dtype)
+        if not scaling.standardise(x, column_stats, active, MAX_STANDARDISED, values, known):
+            return False
+        points = self.predictor.predict_mean(values, known, self._standardised(context, len(x)))
+        self.constraints.fill(x, context, points, filled)
+        return True
+
+    def _standardised(self, context: ArrayContext, n_rows: int) -> ArrayContext:
+        censoring, features = context
+        if censoring is not None:
+            centre, scale = self.constraints.scaling
+            # Beyond the clip a limit would overflow float32, and seem to be absent.
+            censoring = ((censoring - centre) / scale)[..., self.constraints.active]
+            censoring = np.where(
+                np.isinf(censoring), censoring, censoring.clip(-MAX_STANDARDISED, MAX_STANDARDISED)
+            )
+            censoring = np.broadcast_to(censoring.astype(self.dtype), (n_rows, *censoring.shape[1:]))
+        if features is not None:
+            check_consistent(features.shape == (n_rows, N_FEATURES, len(self.constraints.active)))
+            features = np.ascontiguousarray(features, self.dtype)
+        return ArrayContext(censoring, features)
+
+
+class PrepackedModel:
+    """The kernel of a model's fills, for rows with any context.
+
+    Args:
+        single, panel: the steps for rows without and with panel features.
+        censoring: (2, N), the model's own intervals, if it has any.
+    """
+
+    def __init__(self, single: PrepackedSteps, panel: PrepackedSteps, censoring: np.ndarray | None) -> None:
+        self.single = single
+        self.panel = panel
+        self.censoring = None if censoring is None else censoring[None]
+        self.cost = panel.predictor.cost + 4 * panel.constraints.scaling.shape[1]
+
+    def fill(self, x: np.ndarray, context: ArrayContext, filled: np.ndarray) -> bool:
+        censoring = context.censoring
+        if censoring is None:
+            censoring = self.censoring
+        else:
+            default = [[-np.inf], [np.inf]] if self.censoring is None else self.censoring
+            censoring = np.where(np.isnan(censoring), default, censoring)
+        steps = self.single if context.panel_features is None else self.panel
+        return steps.fill(x, ArrayContext(censoring, context.panel_features), filled)

@@ -15,6 +15,9 @@ from conveyor.nn.neuron import Neuron
 from conveyor.nn.runtime import dispatch
 from conveyor.nn.runtime.prepack_cache import to_array
 from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
+
+_MIN_VARIANCE = 1e-10
 
 
 class Blend(dispatch.RowModule):
@@ -46,6 +49,11 @@ class Blend(dispatch.RowModule):
         return self.logits.shape[1]
 
     @property
+    def dtype(self) -> torch.dtype:
+        """That of the weights, which may be narrower than that of the model's other parts."""
+        return self.logits.dtype
+
+    @property
     def neurons(self) -> list[Neuron]:
         """Those of all the conveyors in turn."""
         return [neuron for conveyor in self.conveyors for neuron in conveyor.neurons]
@@ -54,6 +62,7 @@ class Blend(dispatch.RowModule):
     def is_dense(self) -> bool:
         return self.conveyors[0].is_dense
 
+    @dispatch.in_own_dtype
     @dispatch.with_kernel(dispatch.points_kernel)
     def forward(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
         """The fills, (rows, d). The known cells' entries mean nothing."""
@@ -62,6 +71,7 @@ class Blend(dispatch.RowModule):
             return self.average([conveyor(x) for conveyor in self.conveyors])
         return self.average([conveyor(x, batch.box) for conveyor in self.conveyors])
 
+    @dispatch.in_own_dtype
     def reconstruction(self, batch: Encoded[Batch], factors: int) -> Encoded[Tensor]:
         """Every cell from the first `factors` neurons, counted through the conveyors in turn."""
         estimates = []
@@ -71,6 +81,7 @@ class Blend(dispatch.RowModule):
             factors -= len(conveyor.neurons)
         return self.average(estimates)
 
+    @dispatch.in_own_dtype
     def positions(self, batch: Encoded[Batch]) -> Tensor:
         """All neurons' positions side by side."""
         return torch.cat([conveyor.positions(batch) for conveyor in self.conveyors], 1)
@@ -95,6 +106,8 @@ class Blend(dispatch.RowModule):
                 indices.append(index)
         return mixtures, self.logits[indices].softmax(0).mean(1)
 
+    @dispatch.in_own_dtype
+    @dispatch.with_kernel(lambda prepacked, values, known: prepacked.std(values, known))
     def std(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
         """The gaps' standard deviations (rows, d) under the mixtures, by the law of total variance."""
         mixtures, weights = self.mixtures()
@@ -103,8 +116,9 @@ class Blend(dispatch.RowModule):
         weights = weights[:, None, None]
         mean = (means * weights).sum(0)
         variance = ((variances + (means - mean).square()) * weights).sum(0)
-        return variance.clamp_min(1e-10).sqrt()
+        return variance.clamp_min(_MIN_VARIANCE).sqrt()
 
+    @dispatch.in_own_dtype
     def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> Encoded[Tensor]:
         """The weighted mean of the mixtures' `SoftNeuron.leave_one_out`, (rows, 4, d).
 
@@ -120,22 +134,48 @@ class Blend(dispatch.RowModule):
         widths = {part.in_features for part in (*self.conveyors, *mixtures)}
         check_consistent(widths <= {self.in_features, None})
 
-    def prepack(self) -> "PrepackedBlend | None":
-        kernels = [conveyor.prepack() for conveyor in self.conveyors]
-        if None in kernels:
+    def prepack(self, box: Encoded[Tensor] | None = None) -> "PrepackedBlend | None":
+        """The kernel, for rows that all have this box (2, d) or none."""
+        conveyors = [conveyor.prepack(box) for conveyor in self.conveyors]
+        mixtures, mixture_weights = self.mixtures()
+        if None in conveyors:
             return None
-        return PrepackedBlend([*filter(None, kernels)], to_array(self.logits.softmax(0)))
+        if self.variance_model is None:
+            mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedSoftNeuron)]
+        else:
+            mixture_kernels = [*filter(None, [self.variance_model.prepack()])]
+        if len(mixture_kernels) < len(mixtures):
+            return None
+        weights = to_array(self.logits.softmax(0))
+        return PrepackedBlend(
+            [*filter(None, conveyors)], weights, mixture_kernels, to_array(mixture_weights)
+        )
 
 
 class PrepackedBlend:
-    """The kernel of `Blend`, with `weights` of shape (B, d)."""
+    """The kernel of `Blend`, with `weights` (B, d) for the conveyors and one weight for each mixture."""
 
-    def __init__(self, conveyors: list[dispatch.PointKernel], weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        conveyors: list[dispatch.PointKernel],
+        weights: np.ndarray,
+        mixtures: list[PrepackedSoftNeuron],
+        mixture_weights: np.ndarray,
+    ) -> None:
         self.conveyors = conveyors
         self.weights = weights
+        self.mixtures = mixtures
+        self.mixture_weights = mixture_weights[:, None, None]
         self.dtype = conveyors[0].dtype
         self.in_features = conveyors[0].in_features
         self.cost = sum(conveyor.cost for conveyor in conveyors)
+
+    def std(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        moments = np.stack([mixture.moments(values, known) for mixture in self.mixtures])
+        means = moments[:, :, 0]
+        mean = (means * self.mixture_weights).sum(0)
+        variance = ((moments[:, :, 1] + np.square(means - mean)) * self.mixture_weights).sum(0)
+        return np.asarray(np.sqrt(np.maximum(variance, _MIN_VARIANCE)))
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         if len(self.conveyors) == 1:

@@ -127,8 +127,9 @@ class Conveyor(dispatch.RowModule, Generic[N]):
                 "Give all of them the same number."
             )
 
-    def prepack(self) -> dispatch.PointKernel | None:
-        return self.neurons[0].prepack_stack(self.neurons)
+    def prepack(self, box: Tensor | None = None) -> dispatch.PointKernel | None:
+        """The kernel of `points`, for rows that all have this box (2, n) or none."""
+        return self.neurons[0].prepack_stack(self.neurons, box)
 
     def _widths(self) -> set[int]:
         return {width for width in map(in_features_of, self.neurons) if width is not None}

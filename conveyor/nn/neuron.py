@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.exceptions import ModelError
+from conveyor.kernels.paper.stack import PINNING_ROUNDS
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.runtime import dispatch
 
-_PINNING_ROUNDS = 4
 _OUTLINE_POINTS = 200
 
 
@@ -84,7 +84,7 @@ class Neuron(dispatch.RowModule):
         low, high = batch.box.unbind(1)
         gaps = batch.known == 0
         pinned = batch.without_box()
-        for _ in range(_PINNING_ROUNDS):
+        for _ in range(PINNING_ROUNDS):
             point = self._points_without_box(pinned).detach()
             below = gaps & (point <= low)
             above = gaps & (point >= high)
@@ -108,9 +108,9 @@ class Neuron(dispatch.RowModule):
         return None
 
     @classmethod
-    def prepack_stack(cls, neurons: Sequence["Neuron"]) -> dispatch.PointKernel | None:
+    def prepack_stack(cls, neurons: Sequence["Neuron"], box: Tensor | None) -> dispatch.PointKernel | None:
         """The kernel of a stack whose first neuron has this class, if there is one for the whole stack."""
-        return neurons[0].prepack() if len(neurons) == 1 else None
+        return neurons[0].prepack() if len(neurons) == 1 and box is None else None
 
 
 def in_features_of(neuron: Neuron) -> int | None:

@@ -32,7 +32,11 @@ print(json.dumps([str(warning.message) for warning in caught if warning.category
     ("prelude", "environment", "cause"),
     [
         ("", {"NUMBA_DISABLE_JIT": "1"}, "NUMBA_DISABLE_JIT"),
-        ("import numba.core.caching; del numba.core.caching.FunctionCache", {}, "FunctionCache"),
+        (
+            "import numba.core.caching; del numba.core.caching.CompileResultCacheImpl",
+            {},
+            "CompileResultCacheImpl",
+        ),
         ("import numba.np.arrayobj; del numba.np.arrayobj.populate_array", {}, "populate_array"),
     ],
     ids=["disabled", "no cache class", "no array builder"],

@@ -15,7 +15,7 @@ def run(args: Namespace) -> None:
     check_outputs([args.model], [args.output])
     model = load(args.model)
     if args.dtype:
-        model = model.to(getattr(torch, args.dtype))
+        model = model.cast(getattr(torch, args.dtype), getattr(torch, args.dtype))
     export(model.to(checked_device(args.device)), args.output)
     if not args.quiet:
         centre = model.columns.centre

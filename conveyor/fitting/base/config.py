@@ -93,7 +93,11 @@ EFFORT_PRESETS = {
 
 @dataclass(frozen=True)
 class FitConfig:
-    """The arguments of `fit` that concern the model. None leaves a choice to cross-validation."""
+    """The arguments of `fit` that concern the model. None leaves a choice to cross-validation.
+
+    Attributes:
+        mixture_dtype: the narrowest that the mixtures may compute in. float32 is about twice as fast.
+    """
 
     method: str
     factors: int | None
@@ -102,6 +106,7 @@ class FitConfig:
     preset: EffortPreset
     seed: int
     robust: bool
+    mixture_dtype: torch.dtype = torch.float64
     repair_parameters: RepairParameters = field(default_factory=RepairParameters)
 
     @property

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.features import DISTANCE, N_OTHERS, PanelInterpolators
+from conveyor.kernels.panel import DISTANCE, N_OTHERS
+from conveyor.nn.panel.features import PanelInterpolators
 from conveyor.nn.panel.index import N_SEASONAL_TERMS, SortedPanel
 from conveyor.nn.panel.interpolation import LINEAR, Interpolator
 

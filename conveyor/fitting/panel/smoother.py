@@ -1,6 +1,6 @@
 """Fitting the `PanelSmoother` on held-out cells that lack as many neighbours as real gaps do."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from conveyor.fitting.calibration.calibrate import calibrate, prior_calibration
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.panel.residual_regression import ResidualRegression
 from conveyor.fitting.panel.weights import HoldoutResiduals, fit_std_weights, fit_weights
-from conveyor.nn.base.batch import Batch, Context, RawRows
+from conveyor.nn.base.batch import Batch, Context
 from conveyor.nn.base.units import Raw, Standardised
 from conveyor.nn.panel.features import ADJUSTED_FROM, PanelInterpolators
 from conveyor.nn.panel.index import PanelIndex, SortedPanel
@@ -51,13 +51,6 @@ class PanelSample(NamedTuple):
         outliers = find_gross_outliers(self.x, logarithmic.to(self.x.device)).cpu().numpy()
         outliers = self.panel_index.minority_in_group(outliers)
         return self._replace(x=self.x.masked_fill(torch.from_numpy(outliers).to(self.x.device), torch.nan))
-
-
-class PanelInput(NamedTuple):
-    """What a table passes to `fit`: its chunks, and a panel sample that is ready after them."""
-
-    chunks: Iterable[RawRows]
-    panel: Callable[[], PanelSample | None]
 
 
 class PanelFold(NamedTuple):

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from conveyor.fitting.base.regression import simplex_weights
 from conveyor.fitting.calibration.residuals import FoldModel
+from conveyor.kernels.panel import N_ESTIMATES
 from conveyor.nn.base.units import Transformed
-from conveyor.nn.panel.features import N_ESTIMATES
 from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR
 from conveyor.nn.panel.smoother import (
     N_BASIS_FUNCTIONS,

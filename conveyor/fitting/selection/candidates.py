@@ -113,7 +113,8 @@ def _at_temperatures(
     """A candidate for each temperature, given each fold's mixture."""
     errors = []
     for fold, neuron in zip(folds, neurons, strict=True):
-        fills = neuron.points_at_temperatures(neuron.pin(fold.holdout.inputs), _TEMPERATURES)
+        inputs = fold.holdout.inputs.cast(solver.dtype)
+        fills = neuron.points_at_temperatures(neuron.pin(inputs), _TEMPERATURES)
         errors.append(fold.holdout.errors(fills.transpose(0, 1)))
     return [
         Candidate(

@@ -50,7 +50,7 @@ def select_model(
     if config.is_soft:
         tried: list[Candidate] = []
         for solver in soft_solvers(
-            sample, stats, config.options, config.shrinkage, size_factor, config.seed
+            sample, stats, config.options, config.shrinkage, size_factor, config.seed, config.mixture_dtype
         ):
             tried.extend(mixture_candidates(solver, folds))
             progress()

@@ -16,6 +16,7 @@ from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Encoded
 from conveyor.nn.blend import Blend
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.soft.neuron import SoftNeuron
 
 
 class Selected(NamedTuple):
@@ -69,7 +70,7 @@ class Selection:
         variance_model = None
         if self.variance_model is not None:
             variance_model = self.variance_model.refit(0, rows, fewer_steps=fewer_steps).neurons[0]
-        return Blend(conveyors, torch.stack(logits), variance_model)
+        return _blend(conveyors, torch.stack(logits), variance_model)
 
     def without_fold(self, k: int, train: Encoded[Batch]) -> Blend:
         """A blend with one conveyor of each kind, fitted on `train`, a sample without its fold k."""
@@ -81,4 +82,9 @@ class Selection:
 
         conveyors = [fitted(member) for member in self.members]
         variance_model = None if self.variance_model is None else fitted(self.variance_model).neurons[0]
-        return Blend(conveyors, self.logits, variance_model)
+        return _blend(conveyors, self.logits, variance_model)
+
+
+def _blend(conveyors: list[Conveyor[Any]], logits: Tensor, variance_model: SoftNeuron | None) -> Blend:
+    """The blend in its conveyors' dtype."""
+    return Blend(conveyors, logits.to(next(conveyors[0].parameters()).dtype), variance_model)

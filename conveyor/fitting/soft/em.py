@@ -8,6 +8,7 @@ from torch import Tensor
 from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.regression import solve_columns
 from conveyor.fitting.base.rows import ChunkedData
+from conveyor.nn.base.batch import Batch
 from conveyor.nn.soft.covariance import Covariance
 from conveyor.nn.soft.full_covariance import FullCovariance
 from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
@@ -26,20 +27,29 @@ MStep = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
 
 def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
     """The neuron after one pass over the rows."""
-    counts, *sums = rows.sum(lambda chunk: neuron.sufficient_statistics(neuron.pin(chunk)))
+    dtype = neuron.summator.means.dtype
+
+    def statistics(chunk: Batch) -> list[Tensor]:
+        return [term.double() for term in neuron.sufficient_statistics(neuron.pin(chunk.cast(dtype)))]
+
+    counts, *sums = rows.sum(statistics)
     means, covariance = m_step(counts, sums)
     # Half a pseudo-row keeps an empty component alive.
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
     summator = SoftSummator(
         means, log_prior, covariance, neuron.summator.log_temperature, neuron.summator.df
     )
-    return SoftNeuron(summator, neuron.converters)
+    return SoftNeuron(summator.to(dtype), neuron.converters)
 
 
 def full_m_step(
-    counts: Tensor, sums: list[Tensor], shrinkage: float, closed: bool
+    counts: Tensor, sums: list[Tensor], shrinkage: float, closed: bool, rounding: float = 0
 ) -> tuple[Tensor, FullCovariance]:
-    """The M step for full covariances. `shrinkage` is added to every variance."""
+    """The M step for full covariances. `shrinkage` is added to every variance.
+
+    Args:
+        rounding: the relative error of the sums. So much is added, lest a variance come out negative.
+    """
     weights, first_moments, second_moments = sums
     elasticity = Elasticity(_STRETCHING, bending=0, closed=closed)
     means = elasticity.solve(weights.reshape(-1, 1), first_moments.flatten(0, 1)).reshape(
@@ -47,6 +57,7 @@ def full_m_step(
     )
     cross = first_moments.mT @ means
     scatter = second_moments - cross - cross.mT + (means * weights[..., None]).mT @ means
+    scatter.diagonal(0, 1, 2).add_(second_moments.diagonal(0, 1, 2), alpha=rounding)
     covariances = _shrunk_covariances(scatter, counts.sum(1))
     covariances.diagonal(0, 1, 2).add_(shrinkage)
     # Factoring the mirrored matrix gives S = U Uᵀ with U upper triangular, so that L = U⁻ᵀ is lower.

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
@@ -23,15 +25,22 @@ def soft_solvers(
     shrinkage: float | None,
     size_factor: float,
     seed: int,
+    dtype: torch.dtype = torch.float64,
 ) -> list[SoftSolver]:
-    """Solvers whose mixtures err in different ways, so that a few of them blend well."""
+    """Solvers whose mixtures err in different ways, so that a few of them blend well.
+
+    Args:
+        dtype: the narrowest that they may compute in.
+    """
     rows, n = sample.values.shape
     plain = choose_warp(sample, stats, curved=options.warp is True)
     warped = choose_warp(sample, stats, curved=True) if options.warp is None else plain
     if n > _MAX_FULL_WIDTH or (n > _WIDE_WITH_FEW_ROWS and rows < 4 * n):
         solvers = _low_rank_solvers(plain, warped, rows, size_factor)
     else:
-        solvers = _full_solvers(plain, warped)
+        # A user's own shrinkage may be too small for float32 to tell from zero.
+        dtype = dtype if shrinkage is None else torch.float64
+        solvers = _full_solvers(plain.to(dtype), warped.to(dtype))
 
     if rows > _MANY_ROWS:
         size_factor *= 2

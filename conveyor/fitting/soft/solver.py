@@ -23,6 +23,8 @@ from conveyor.nn.soft.summator import SoftSummator
 _SPLIT_DISTANCE = 0.8
 # The first component starts from nothing, and so needs more steps than a split does.
 _EXTRA_FIRST_STEPS = 3
+# The relative error that adding up some thousand rows may leave in their second moments.
+_ROUNDING = {torch.float32: 1e-5, torch.float64: 0.0}
 
 Mixture = Conveyor[SoftNeuron]
 
@@ -53,6 +55,11 @@ class SoftSolver:
     closed: bool = False
     seed: int = 0
     final_steps: int = 2
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the neurons and of the E step, which is the warp's. The M step is always float64."""
+        return self.warp.pivot.dtype
 
     def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
@@ -91,7 +98,9 @@ class SoftSolver:
         shrinkage = max(self.shrinkage, 1e-9)
         m_step: MStep
         if self.rank is None:
-            m_step = partial(full_m_step, shrinkage=shrinkage, closed=self.closed)
+            m_step = partial(
+                full_m_step, shrinkage=shrinkage, closed=self.closed, rounding=_ROUNDING[self.dtype]
+            )
         else:
             m_step = partial(low_rank_m_step, shrinkage=shrinkage)
         for _ in range(steps):
@@ -100,7 +109,7 @@ class SoftSolver:
 
     def _normal(self, generator: torch.Generator, *shape: int) -> Tensor:
         drawn = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
-        return drawn.to(self.warp.pivot.device)
+        return drawn.to(self.warp.pivot)
 
     def _initial_neuron(self, generator: torch.Generator) -> SoftNeuron:
         """One component at the origin, with about unit variances."""

@@ -7,8 +7,9 @@ added to the result and subtracted from the residual's known cells.
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
+from conveyor.kernels.elementary import clamp
 from conveyor.kernels.paper import bases, summators
-from conveyor.kernels.simd import Lanes, as_numbers, empty, splat
+from conveyor.kernels.simd import Lanes, absolute, as_numbers, empty, if_less, max_lane, maximum, splat
 
 # The columns of `layout`. The first three are indices of rows in `weights`.
 _SUMMATOR_START = 0
@@ -23,6 +24,11 @@ _BASIS_SIZE = 6
 _RESIDUAL = 0
 _KNOWN = 1
 _POINT = 2
+_PINNED_RESIDUAL = 3
+_PINNED_KNOWN = 4
+
+PINNING_ROUNDS = 4
+"""How often a row is projected again, with the gaps whose points left their box held at its limits."""
 
 
 @step
@@ -70,6 +76,34 @@ def _apply_converters(
 
 
 @step
+def _pin(weights: np.ndarray, features: Lanes, box: np.ndarray, batch: Lanes) -> bool:
+    """Pin the gaps in which the point `features @ weights` leaves the box, as `Neuron.pin` does.
+
+    Returns:
+        Whether that has changed the pinned rows.
+    """
+    change = splat(batch, 0)
+    for j in range(batch.shape[1]):
+        if box[0, j] == -np.inf and box[1, j] == np.inf:
+            continue
+        point = splat(batch, 0)
+        for k in range(len(weights)):
+            point += features[k] * weights[k, j]
+        # The box moves along with the residual.
+        low = box[0, j] - batch[_POINT, j]
+        high = box[1, j] - batch[_POINT, j]
+        is_outside = if_less(low, point, if_less(point, high, 0, 1), 1)
+        known = maximum(batch[_KNOWN, j], is_outside)
+        residual = if_less(batch[_KNOWN, j], known, clamp(point, low, high), batch[_RESIDUAL, j])
+        change += absolute(known - batch[_PINNED_KNOWN, j]) + absolute(
+            residual - batch[_PINNED_RESIDUAL, j]
+        )
+        batch[_PINNED_KNOWN, j] = known
+        batch[_PINNED_RESIDUAL, j] = residual
+    return bool(max_lane(change) > 0)
+
+
+@step
 def _load_batch(values: np.ndarray, known: np.ndarray, first_row: int, n_lanes: int, batch: Lanes) -> None:
     """Transpose the rows from `first_row` on into the lanes of `batch`. Spare lanes repeat the last row."""
     n_rows, n = values.shape
@@ -99,6 +133,7 @@ def run(
     layout: np.ndarray,
     weights: np.ndarray,
     parameters: np.ndarray,
+    box: np.ndarray,
     values: np.ndarray,
     known: np.ndarray,
     points: np.ndarray,
@@ -109,6 +144,7 @@ def run(
         layout: (neurons, 7), with the columns that are named at the top of this module.
         weights: (any, n), the rows of weights of every summator and every neuron's converters.
         parameters: (neurons, any), the summator's ridge, and then the parameters of `_expand_features`.
+        box: (2, n), the a priori limits of every row's gaps, or (0, n) if there are none.
         values, known: (rows, n).
         points: (rows, n), receives the result.
     """
@@ -120,7 +156,7 @@ def run(
         max_dimensions = max(max_dimensions, layout[q, _DIMENSIONS])
         max_features = max(max_features, n_features)
 
-    batch = empty(values, (3, n))
+    batch = empty(values, (5, n))
     neighbourhood = empty(values, (3, n))
     gram = empty(values, (max_dimensions, max_dimensions))
     positions = empty(values, (max_dimensions,))
@@ -129,6 +165,9 @@ def run(
     residual = batch[_RESIDUAL]
     mask = batch[_KNOWN]
     point_sum = batch[_POINT]
+    has_box = len(box) > 0
+    projected = batch[_PINNED_RESIDUAL if has_box else _RESIDUAL]
+    projected_mask = batch[_PINNED_KNOWN if has_box else _KNOWN]
     n_lanes = as_numbers(batch).shape[1] // n
 
     for first_row in range(0, n_rows, n_lanes):
@@ -138,15 +177,24 @@ def run(
             summator_kind = layout[q, _SUMMATOR_KIND]
             ridge = parameters[q, 0]
             t = positions[: layout[q, _DIMENSIONS]]
-            if summator_kind == summators.LINE:
-                summators.project_on_line(summator, ridge, residual, mask, gram, t)
-            else:
-                closed = summator_kind == summators.CLOSED_CURVE
-                t[0] = summators.project_on_curve(summator, ridge, closed, residual, mask, neighbourhood)
-
             basis_kind = layout[q, _BASIS_KIND]
             basis_size = layout[q, _BASIS_SIZE]
-            _expand_features(basis_kind, basis_size, parameters[q, 1:], t, basis_values, features)
             converters = weights[layout[q, _CONVERTERS_START] : layout[q, _CONVERTERS_END]]
+            if has_box:
+                for j in range(n):
+                    projected[j] = residual[j]
+                    projected_mask[j] = mask[j]
+
+            for rounds_left in range(PINNING_ROUNDS if has_box else 0, -1, -1):
+                if summator_kind == summators.LINE:
+                    summators.project_on_line(summator, ridge, projected, projected_mask, gram, t)
+                else:
+                    closed = summator_kind == summators.CLOSED_CURVE
+                    t[0] = summators.project_on_curve(
+                        summator, ridge, closed, projected, projected_mask, neighbourhood
+                    )
+                _expand_features(basis_kind, basis_size, parameters[q, 1:], t, basis_values, features)
+                if rounds_left == 0 or not _pin(converters, features, box, batch):
+                    break
             _apply_converters(converters, features, residual, mask, point_sum)
         _store_points(batch, first_row, n_lanes, points)

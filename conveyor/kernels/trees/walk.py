@@ -1,131 +1,142 @@
-"""The kernel of `BoostedTrees`, which takes rows down every tree and sums the leaves' corrections."""
+"""The kernel of `BoostedTrees`, which finds the rows' leaves in every tree and sums their corrections.
+
+Following one row down a tree waits for a load at every level. Instead, each split is tested on a block of
+rows at once, with no branch, as in QuickScorer (Lucchese et al., 2015). A row starts at its tree's leftmost
+leaf. The splits come with parents before their children, and each moves the rows that it sends right from
+the leftmost leaf below it to the leftmost leaf below its right child.
+"""
 
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 
-# The columns of `nodes`.
-FEATURE = 0
-LEFT = 1  # The left child, which the right one follows. A leaf is its own left child.
-SET = 2  # Where the node's set of levels starts in `sets`, or -1 if it splits at a threshold.
-LEAF = 3  # A leaf's row in the table of corrections.
-
-# Each coordinate is a feature three times, with different values in its gaps.
+# Each coordinate is an input three times, with different values in its gaps. Then come the level codes.
 FILLED = 0  # The fill of the model that the trees correct.
 GAP_LOW = 1  # -∞, so that gaps go left.
 GAP_HIGH = 2  # +∞, so that gaps go right.
+CODE = 3
 
-_BLOCK_ROWS = 256  # The features of this many rows stay in the cache while all the trees pass over them.
-_MAX_LEVEL_CODE = 1e6
+# The columns of `variables`, `trees` and `inputs`. The last row of the first two only ends the one before.
+TARGET, FIRST_TREE, FIRST_INPUT = range(3)
+FIRST_SPLIT, FIRST_LEAF = range(2)
+VERSION, COLUMN = range(2)
+
+# The columns of `splits`. A set of levels takes a split for each word of its bits.
+INPUT = 0  # Among those of the tree's variable.
+SOURCE_LEAF = 1
+RIGHT_LEAF = 2
+WORD = 3  # Which 32 levels the split's bits are for, or -1 if it has a threshold.
+BITS = 4
+
+WORD_BITS = 32
+
+# The inputs of this many rows stay in the cache while all of a variable's trees pass over them.
+_BLOCK_ROWS = 256
 
 
 @step
-def _write_features(
+def _gather_inputs(
+    inputs: np.ndarray,
     values: np.ndarray,
     known: np.ndarray,
     points: np.ndarray,
     codes: np.ndarray,
-    row: int,
-    features: np.ndarray,
+    rows: np.ndarray,
+    gathered: np.ndarray,
 ) -> None:
-    """Write the `features` (3d + C,) of one row: the three forms of its coordinates, and then its codes."""
-    d = values.shape[1]
-    for j in range(d):
-        is_gap = known[row, j] == 0
-        cell = values[row, j]
-        features[FILLED * d + j] = points[row, j] if is_gap else cell
-        features[GAP_LOW * d + j] = -np.inf if is_gap else cell
-        features[GAP_HIGH * d + j] = np.inf if is_gap else cell
-    for c in range(codes.shape[1]):
-        features[3 * d + c] = codes[row, c]
+    """Write each of the `inputs` of these rows to a line of `gathered`."""
+    for slot in range(len(inputs)):
+        version = inputs[slot, VERSION]
+        j = np.uint32(inputs[slot, COLUMN])
+        for k in range(len(rows)):
+            i = rows[k]
+            if version == CODE:
+                gathered[slot, k] = codes[i, j]
+            else:
+                in_gap = points[i, j] if version == FILLED else -np.inf if version == GAP_LOW else np.inf
+                gathered[slot, k] = values[i, j] if known[i, j] > 0 else in_gap
 
 
 @step
-def _next_node(
-    nodes: np.ndarray, sets: np.ndarray, thresholds: np.ndarray, features: np.ndarray, node: int
-) -> int:
-    """Return the child to which a node sends the row with these features."""
-    value = features[np.uint32(nodes[node, FEATURE])]
-    set_start = nodes[node, SET]
-    if set_start < 0:
-        return int(nodes[node, LEFT] + (value > thresholds[node]))
-    code = int(value) if 0 < value < _MAX_LEVEL_CODE else 0
-    byte = sets[min(set_start + code // 8, len(sets) - 1)]
-    is_in_set = (byte >> (code % 8)) & 1
-    return int(nodes[node, LEFT] + is_in_set)
+def _apply_split(split: np.ndarray, threshold: float, line: np.ndarray, leaves: np.ndarray) -> None:
+    """Move the rows that a split sends right, given the `line` of their inputs. LLVM vectorises the loops."""
+    source = split[SOURCE_LEAF]
+    right = split[RIGHT_LEAF]
+    if split[WORD] < 0:
+        for k in range(len(leaves)):
+            moves = (leaves[k] == source) & (line[k] > threshold)
+            leaves[k] = right if moves else leaves[k]
+    else:
+        first_code = np.int32(split[WORD] * WORD_BITS)
+        bits = np.uint32(split[BITS])
+        for k in range(len(leaves)):
+            bit = np.uint32(np.int32(line[k]) - first_code)
+            is_in_set = (bit < WORD_BITS) & (np.uint32(bits >> (bit & (WORD_BITS - 1))) & 1 > 0)
+            moves = (leaves[k] == source) & is_in_set
+            leaves[k] = right if moves else leaves[k]
 
 
 @kernel
 def correct(
-    roots: np.ndarray,
-    target_features: np.ndarray,
-    nodes: np.ndarray,
-    leaf_targets: np.ndarray,
-    sets: np.ndarray,
+    variables: np.ndarray,
+    inputs: np.ndarray,
+    trees: np.ndarray,
+    splits: np.ndarray,
     thresholds: np.ndarray,
+    leaf_outputs: np.ndarray,
     leaf_values: np.ndarray,
     mixing_weights: np.ndarray,
-    depth: int,
+    max_inputs: int,
     values: np.ndarray,
     known: np.ndarray,
     points: np.ndarray,
     codes: np.ndarray,
-    corrections: np.ndarray,
+    outputs: np.ndarray,
 ) -> None:
-    """Add the trees' corrections of the fills `points` to `corrections`.
+    """Add the trees' corrections of the fills `points` to `outputs`.
 
         correction = Σ_trees leaf_values[the leaf that the row reaches] - mixing_weights · points
 
+    The columns of the first four arguments are named at the top of this module.
+
     Args:
-        roots: (trees,), each tree's first node.
-        target_features: (trees,), the coordinate that must be a gap for the tree to apply to a row.
-        nodes, thresholds: (nodes, 4) and (nodes,). A row goes right if its feature exceeds the threshold.
-        leaf_targets, leaf_values: (leaves, S), the columns of `corrections` that a leaf adds to, and what.
-        sets: bytes with a bit for each level of a category, which is 1 if that level goes right.
+        variables: (V + 1, 3). A variable's trees apply to the rows with a gap in its target coordinate.
+        inputs: (any, 2), what each variable's trees read.
+        trees: (T + 1, 2).
+        splits, thresholds: (any, 5) and (any,). A row goes right if its input exceeds the threshold.
+        leaf_outputs, leaf_values: (leaves, S), the columns of `outputs` that a leaf adds to, and what.
         mixing_weights: for each numeric coordinate, the share of its fill that the trees replace.
-        depth: that of the deepest tree.
+        max_inputs: the most that one variable's trees read.
         values, known, points: (rows, d).
         codes: (rows, C), the level of each category.
-        corrections: (rows, scores).
+        outputs: (rows, n).
     """
-    n_rows, d = values.shape
-    features = np.empty((min(n_rows, _BLOCK_ROWS), 3 * d + codes.shape[1]), values.dtype)
-    selected = np.empty(_BLOCK_ROWS, np.uint32)  # The rows of the block that the current tree applies to.
-    current = np.empty(_BLOCK_ROWS, np.uint32)  # The node that each of those has reached.
+    n_rows = len(values)
+    selected = np.empty(n_rows + 1, np.uint32)
+    block_leaves = np.empty(_BLOCK_ROWS, np.int32)
+    gathered = np.empty((max_inputs, min(n_rows, _BLOCK_ROWS)), values.dtype)
 
-    for first_row in range(0, n_rows, _BLOCK_ROWS):
-        block_rows = min(_BLOCK_ROWS, n_rows - first_row)
-        for i in range(block_rows):
-            _write_features(values, known, points, codes, first_row + i, features[i])
-            for j in range(len(mixing_weights)):
-                corrections[first_row + i, j] -= mixing_weights[j] * points[first_row + i, j]
+    for i in range(n_rows):
+        for j in range(len(mixing_weights)):
+            outputs[i, j] -= mixing_weights[j] * points[i, j]
 
+    for v in range(len(variables) - 1):
         n_selected = 0
-        for tree in range(len(roots)):
-            if tree == 0 or target_features[tree] != target_features[tree - 1]:
-                n_selected = 0
-                for i in range(block_rows):
-                    selected[n_selected] = i
-                    n_selected += known[first_row + i, target_features[tree]] == 0
-            if n_selected == 0:
-                continue
+        for i in range(n_rows):
+            selected[n_selected] = i
+            n_selected += known[i, variables[v, TARGET]] == 0
+        variable_inputs = inputs[variables[v, FIRST_INPUT] : variables[v + 1, FIRST_INPUT]]
 
-            # All the rows descend one level at a time, so that their loads from memory overlap.
-            for k in range(n_selected):
-                current[k] = roots[tree]
-            for _ in range(depth):
-                any_moved = False
-                for k in range(n_selected):
-                    child = np.uint32(
-                        _next_node(nodes, sets, thresholds, features[selected[k]], current[k])
-                    )
-                    any_moved |= child != current[k]
-                    current[k] = child
-                if not any_moved:
-                    break
-
-            for k in range(n_selected):
-                leaf = np.uint32(nodes[current[k], LEAF])
-                row = np.uint32(first_row + selected[k])
-                for s in range(leaf_values.shape[1]):
-                    corrections[row, np.uint32(leaf_targets[leaf, s])] += leaf_values[leaf, s]
+        for start in range(0, n_selected, _BLOCK_ROWS):
+            rows = selected[start : min(start + _BLOCK_ROWS, n_selected)]
+            leaves = block_leaves[: len(rows)]
+            _gather_inputs(variable_inputs, values, known, points, codes, rows, gathered)
+            for tree in range(variables[v, FIRST_TREE], variables[v + 1, FIRST_TREE]):
+                for k in range(len(rows)):
+                    leaves[k] = trees[tree, FIRST_LEAF]
+                for s in range(trees[tree, FIRST_SPLIT], trees[tree + 1, FIRST_SPLIT]):
+                    _apply_split(splits[s], thresholds[s], gathered[splits[s, INPUT]], leaves)
+                for e in range(leaf_values.shape[1]):
+                    for k in range(len(rows)):
+                        leaf = np.uint32(leaves[k])
+                        outputs[rows[k], leaf_outputs[leaf, e]] += leaf_values[leaf, e]

@@ -51,6 +51,11 @@ class Batch(NamedTuple):
     def to(self, device: torch.device) -> "Batch":
         return Batch._make(None if field is None else field.to(device) for field in self)
 
+    def cast(self, dtype: torch.dtype) -> "Batch":
+        """These rows in another floating-point dtype."""
+        box = None if self.box is None else self.box.to(dtype)
+        return Batch(self.values.to(dtype), self.known.to(dtype), box, self.slots)
+
     def hide(self, cells: Tensor) -> "Batch":
         """These rows with more gaps, at a boolean mask that broadcasts to (rows, n)."""
         return Batch(self.values.masked_fill(cells, 0), self.known.masked_fill(cells, 0), self.box)

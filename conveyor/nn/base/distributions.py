@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_N_BINS = 32
-_REACH_IN_STD = 4.0
+from conveyor.kernels.censoring import N_BINS, REACH_IN_STD
 
 
 def student_log_density(squares: Tensor, df: float) -> Tensor:
@@ -37,9 +36,9 @@ class TruncatedNormal(NamedTuple):
         """N(mean, std²) restricted to the interval from `low` to `high`."""
         mode = mean.maximum(low).minimum(high)
         # Where the mean lies outside the interval, the density falls faster from the nearer end.
-        reach = _REACH_IN_STD * std / (1 + (mode - mean).abs() / std / 2)
+        reach = REACH_IN_STD * std / (1 + (mode - mean).abs() / std / 2)
         start = (mode - reach).maximum(low)
-        bin_width = ((mode + reach).minimum(high) - start) / _N_BINS
+        bin_width = ((mode + reach).minimum(high) - start) / N_BINS
         z = (_bin_centres(start, bin_width) - mean[..., None]) / std[..., None]
         return cls(start, bin_width, (-z.square() / 2).softmax(-1))
 
@@ -55,5 +54,5 @@ class TruncatedNormal(NamedTuple):
 
 
 def _bin_centres(start: Tensor, bin_width: Tensor) -> Tensor:
-    steps = torch.arange(_N_BINS, dtype=start.dtype, device=start.device) + 0.5
+    steps = torch.arange(N_BINS, dtype=start.dtype, device=start.device) + 0.5
     return start[..., None] + bin_width[..., None] * steps

@@ -22,10 +22,12 @@ class SerializableModule(nn.Module):
     Attributes:
         classes: Conveyor's own subclasses, by name. A saved model can name no others.
         feature_weights: the names of the parameters whose last axis runs over the features.
+        integer_tensors: the dtype of each tensor that holds indices or counts. All others hold floats.
     """
 
     classes: ClassVar[dict[str, type["SerializableModule"]]] = {}
     feature_weights: ClassVar[tuple[str, ...]] = ()
+    integer_tensors: ClassVar[dict[str, torch.dtype]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -52,6 +54,10 @@ class SerializableModule(nn.Module):
     def check(self) -> None:
         """Raise unless the module's own shapes and indices fit together. Kernels rely on that."""
 
+    def has_one_dtype(self) -> bool:
+        """Whether the floating-point tensors that a kernel combines all have the same dtype."""
+        return share_one_dtype([self])
+
     def register_buffers(self, **buffers: Tensor | None) -> None:
         """Register copies of tensors that training leaves alone."""
         for name, tensor in buffers.items():
@@ -62,6 +68,11 @@ def is_built_in(module: nn.Module) -> bool:
     """Whether a module's class is one of Conveyor's own, and not a user's class or subclass."""
     kind = type(module)
     return kind is nn.ModuleList or SerializableModule.classes.get(kind.__name__) is kind
+
+
+def share_one_dtype(modules: Iterable[nn.Module]) -> bool:
+    tensors = (tensor for module in modules for tensor in (*module.parameters(), *module.buffers()))
+    return len({tensor.dtype for tensor in tensors if tensor.is_floating_point()}) == 1
 
 
 def check_consistent(condition: object) -> None:
@@ -75,7 +86,20 @@ def check_all(modules: Iterable[nn.Module]) -> None:
     """Call `check` on all of a model's `modules()`, the innermost first."""
     for module in reversed(list(modules)):
         if isinstance(module, SerializableModule):
+            _check_dtypes(module)
             module.check()
+
+
+def _check_dtypes(module: SerializableModule) -> None:
+    for name, tensor in (module._parameters | module._buffers).items():
+        if tensor is not None:
+            expected = module.integer_tensors.get(name)
+            check_consistent(tensor.is_floating_point() if expected is None else tensor.dtype == expected)
+
+
+def find_nan_weights(model: nn.Module) -> list[str]:
+    """The names of the parameters that hold a NaN, as they do after training has diverged."""
+    return [name for name, parameter in model.named_parameters() if parameter.isnan().any()]
 
 
 def module_list(modules: Iterable[M]) -> list[M]:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.exceptions import StateError
-from conveyor.nn.base.module import SerializableModule, is_built_in
+from conveyor.nn.base.module import SerializableModule, check_consistent, is_built_in
 
 _NARROW_INTEGERS = {"int32": torch.int32, "uint8": torch.uint8}
+# What a stored argument may be, by its annotation.
+_ACCEPTED_TYPES = {int: int, float: int | float, bool: bool, str: str, Tensor: Tensor}
 
 
 def describe(value: Any) -> Any:
@@ -50,7 +52,11 @@ def build(structure: Any) -> Any:
         dtype = _NARROW_INTEGERS.get(structure.get("dtype"), dtype)
         return torch.empty(structure["shape"], dtype=dtype, device="meta")
     arguments = {name: build(value) for name, value in structure["arguments"].items()}
-    return _constructor(SerializableModule.classes[structure["part"]])(**arguments)
+    constructor = _constructor(SerializableModule.classes[structure["part"]])
+    for name, parameter in inspect.signature(constructor).parameters.items():
+        if name in arguments and parameter.annotation in _ACCEPTED_TYPES:
+            check_consistent(isinstance(arguments[name], _ACCEPTED_TYPES[parameter.annotation]))
+    return constructor(**arguments)
 
 
 def _constructor(kind: type[SerializableModule]) -> Callable[..., SerializableModule]:

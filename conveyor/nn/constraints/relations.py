@@ -1,16 +1,16 @@
 """Linear equality constraints among columns, such as parts and their total, which fills must keep."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.kernels.relations import ACTIVE_SET_ROUNDS, MIN_INDEPENDENT_SHARE, WEIGHT_AT_LIMIT, project
 from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.base.units import Raw
-
-_ACTIVE_SET_ROUNDS = 3
-# A fill that has reached a limit keeps this share of its weight, so that it moves only if no other can.
-_WEIGHT_AT_LIMIT = 1e-4
+from conveyor.nn.runtime import dispatch
+from conveyor.nn.runtime.prepack_cache import to_array
 
 
 class _Constraint(NamedTuple):
@@ -47,6 +47,8 @@ class Relations(SerializableModule):
     errors: Tensor
     tolerance: Tensor
 
+    integer_tensors: ClassVar = {"members": torch.int64}
+
     def __init__(
         self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, tolerance: Tensor
     ) -> None:
@@ -61,14 +63,23 @@ class Relations(SerializableModule):
 
     def forward(self, filled: Raw[Tensor], gaps: Tensor, limits: Raw[Tensor]) -> Raw[Tensor]:
         """Filled rows (rows, N) with their `gaps` moved, if possible within `limits` (..., 2, N)."""
+        kernel = dispatch.prepacked_for(self, filled)
+        if kernel is None or (limits.requires_grad and torch.is_grad_enabled()):
+            return self._projected(filled, gaps, limits)
+        check_consistent(filled.shape == gaps.shape and kernel.width <= filled.shape[1] == limits.shape[-1])
+        projected = to_array(filled).copy()
+        kernel.project(projected, to_array(gaps), to_array(limits).reshape(-1, *limits.shape[-2:]))
+        return torch.from_numpy(projected)
+
+    def _projected(self, filled: Raw[Tensor], gaps: Tensor, limits: Raw[Tensor]) -> Raw[Tensor]:
         gaps = gaps[:, self.members]
         low, high = limits[..., self.members].unbind(-2)
         start = filled[:, self.members].to(torch.promote_types(filled.dtype, self.constants.dtype))
         weights = self._weights(start, gaps)
         x = start
-        for _ in range(_ACTIVE_SET_ROUNDS):
+        for _ in range(ACTIVE_SET_ROUNDS):
             is_outside = gaps & ((x < low) | (x > high))
-            weights = torch.where(is_outside, _WEIGHT_AT_LIMIT * weights, weights)
+            weights = torch.where(is_outside, WEIGHT_AT_LIMIT * weights, weights)
             start = torch.where(is_outside, x.maximum(low).minimum(high), start)
             x = start
             for constraint in self._orthogonalised(weights, gaps):
@@ -92,9 +103,9 @@ class Relations(SerializableModule):
                 coefficients = coefficients - overlap * earlier.coefficients
                 constant = constant - overlap * earlier.constant
             # A constraint with nothing but rounding left in the gaps follows from the others.
-            is_independent = self._size_in_gaps(coefficients, gaps) > 1e-4 * self._size_in_gaps(
-                original, gaps
-            )
+            is_independent = self._size_in_gaps(
+                coefficients, gaps
+            ) > MIN_INDEPENDENT_SHARE * self._size_in_gaps(original, gaps)
             direction = coefficients * weights.square() * is_independent
             slope = torch.where(is_independent, (direction * coefficients).sum(1, True), 1)
             constraints.append(_Constraint(coefficients, constant, direction / slope))
@@ -136,3 +147,20 @@ class Relations(SerializableModule):
         check_consistent(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
         check_consistent(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
         check_consistent(self.tolerance.shape == self.members.shape)
+
+    def prepack(self) -> "PrepackedRelations":
+        return PrepackedRelations(self)
+
+
+class PrepackedRelations:
+    """The kernel of `Relations`, for rows of at least `width` columns. It computes in float64."""
+
+    def __init__(self, relations: Relations) -> None:
+        self.members = to_array(relations.members).astype(np.uint32)
+        self.width = int(self.members.max()) + 1
+        tensors = (relations.coefficients, relations.constants, relations.errors)
+        self.weights = [to_array(tensor).astype(float) for tensor in tensors]
+
+    def project(self, filled: np.ndarray, gaps: np.ndarray, limits: np.ndarray) -> None:
+        """Move the gaps of `filled` in place. `limits` is (rows, 2, N), or (1, 2, N) for all the rows."""
+        project(self.members, *self.weights, gaps, limits, filled)

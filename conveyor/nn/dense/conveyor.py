@@ -48,5 +48,5 @@ class DenseConveyor(Conveyor[Neuron]):
     def positions(self, batch: Batch) -> Tensor:
         return torch.cat([positions for positions, _ in self._steps(batch)], 1)
 
-    def prepack(self) -> None:
+    def prepack(self, box: Tensor | None = None) -> None:
         return None

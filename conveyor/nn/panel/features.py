@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conveyor.kernels.panel import DISTANCE, N_ESTIMATES
 from conveyor.nn.panel.index import SortedPanel
 from conveyor.nn.panel.interpolation import LINEAR, LOCAL_MEAN, Interpolator
 
 # The first four features are `Interpolator.estimates`. Two of these follow again, adjusted by a regression
 # on the row's other columns and on the season. The last three are attributes of the `Interpolator`.
-ADJUSTED_LINEAR, ADJUSTED_LOCAL_MEAN, DISTANCE, IS_ONE_SIDED, N_OTHERS = range(4, 9)
-N_ESTIMATES = 6
+ADJUSTED_LINEAR, ADJUSTED_LOCAL_MEAN = range(4, N_ESTIMATES)
 N_FEATURES = 9
 
 ADJUSTED_FROM = {ADJUSTED_LINEAR: LINEAR, ADJUSTED_LOCAL_MEAN: LOCAL_MEAN}

@@ -1,22 +1,28 @@
 """The panel smoother, which weighs a row's own fills against estimates from its group's other rows."""
 
+from typing import ClassVar
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.kernels.panel import DISTANCE, IS_ONE_SIDED, N_ESTIMATES, N_OTHERS
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.base.units import Transformed
-from conveyor.nn.panel.features import DISTANCE, IS_ONE_SIDED, N_ESTIMATES, N_OTHERS, PanelInterpolators
+from conveyor.nn.panel.features import PanelInterpolators
 from conveyor.nn.panel.index import N_SEASONAL_TERMS, SortedPanel
 from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR, LOCAL_MEAN
 from conveyor.nn.statistics.calibration import Calibration
 
 # The distances, in steps, at which weights are stored: between two known visits, and beyond the last.
-_TWO_SIDED_KNOTS = (0.5, 1.5, 6.0, 30.0)
-_ONE_SIDED_KNOTS = (1.0, 6.0, 30.0)
-N_BASIS_FUNCTIONS = 2 * (len(_TWO_SIDED_KNOTS) + len(_ONE_SIDED_KNOTS))
+TWO_SIDED_KNOTS = (0.5, 1.5, 6.0, 30.0)
+ONE_SIDED_KNOTS = (1.0, 6.0, 30.0)
+N_BASIS_FUNCTIONS = 2 * (len(TWO_SIDED_KNOTS) + len(ONE_SIDED_KNOTS))
 N_STD_FEATURES = 6
+HALF_WAY_DISTANCES = (1, 8, 64)
+"""The distances, in steps, at which three of the `std_features` have half their greatest square."""
+LOCAL_AVERAGES = [LINEAR, LOCAL_MEAN, GROUP_MEAN]
 
 
 class PanelSmoother(SerializableModule):
@@ -44,6 +50,8 @@ class PanelSmoother(SerializableModule):
     regressors: Tensor
     slopes: Tensor
     column_weights: Tensor
+
+    integer_tensors: ClassVar = {"regressors": torch.int64}
 
     def __init__(
         self,
@@ -106,7 +114,7 @@ class PanelSmoother(SerializableModule):
 
     def local_range(self, features: Tensor, otherwise: Transformed[Tensor]) -> tuple[Tensor, Tensor]:
         """The least and the greatest (rows, n) of the estimates that are averages of known cells."""
-        averages = features[:, [LINEAR, LOCAL_MEAN, GROUP_MEAN]]
+        averages = features[:, LOCAL_AVERAGES]
         averages = torch.where(has_neighbour(features, self.column_weights)[:, None], averages, otherwise)
         return averages.amin(1), averages.amax(1)
 
@@ -150,8 +158,8 @@ def distance_basis(
     """
     log_distance = features[:, DISTANCE, None].clamp_min(1e-3).log()
     is_one_sided = features[:, IS_ONE_SIDED, None]
-    two_sided = _hat_functions(log_distance, _TWO_SIDED_KNOTS) * (1 - is_one_sided)
-    one_sided = _hat_functions(log_distance, _ONE_SIDED_KNOTS) * is_one_sided
+    two_sided = _hat_functions(log_distance, TWO_SIDED_KNOTS) * (1 - is_one_sided)
+    one_sided = _hat_functions(log_distance, ONE_SIDED_KNOTS) * is_one_sided
     hats = torch.cat([two_sided, one_sided], 1)
     missing_share = (1 - (batch.known @ column_weights)[:, None, None] + hidden_weight).clamp(0, 1)
     all_missing = missing_share**4
@@ -171,7 +179,7 @@ def _hat_functions(log_distance: Tensor, knots: tuple[float, ...]) -> Tensor:
 def std_features(features: Tensor, row_std: Tensor) -> Tensor:
     """The regressors (rows, N_STD_FEATURES, n) of a fill's error. None of them falls with the distance."""
     distance = features[:, DISTANCE]
-    saturating = [(distance / (distance + half_way)).sqrt() for half_way in (1, 8, 64)]
+    saturating = [(distance / (distance + half_way)).sqrt() for half_way in HALF_WAY_DISTANCES]
     return torch.stack(
         [torch.ones_like(row_std), *saturating, (1 + features[:, N_OTHERS]).rsqrt(), row_std], 1
     )

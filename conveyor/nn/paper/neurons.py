@@ -55,16 +55,16 @@ class PaperNeuron(Neuron, Generic[S]):
         check_consistent(self.converters.slopes.shape == (self.summator.dimensions, self.in_features))
 
     def prepack(self) -> PrepackedStack | None:
-        return self.prepack_stack([self])
+        return self.prepack_stack([self], None)
 
     @classmethod
-    def prepack_stack(cls, neurons: Sequence[Neuron]) -> PrepackedStack | None:
+    def prepack_stack(cls, neurons: Sequence[Neuron], box: Tensor | None) -> PrepackedStack | None:
         parts = []
         for neuron in neurons:
             if not isinstance(neuron, PaperNeuron):
                 return None
             parts.append((neuron.summator.prepack(), neuron.converters.prepack()))
-        return PrepackedStack(parts)
+        return PrepackedStack(parts, box)
 
 
 class LinearNeuron(PaperNeuron[LinearSummator]):

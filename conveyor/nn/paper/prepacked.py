@@ -44,12 +44,15 @@ class PrepackedConverters(NamedTuple):
 class PrepackedStack:
     """The kernel of a `Conveyor` of the paper's neurons. See `kernels.paper.stack` for the arrays."""
 
-    def __init__(self, neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]]) -> None:
+    def __init__(
+        self, neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]], box: Tensor | None
+    ) -> None:
         weights = torch.cat([part.weights for neuron in neurons for part in neuron])
         self.dtype = weights.dtype
         self.in_features = weights.shape[1]
         self.weights = to_array(weights)
         self.layout = _layout(neurons)
+        self.box = to_array(weights[:0] if box is None else box.to(self.dtype))
 
         max_constants = max(len(converters.constants) for _, converters in neurons)
         self.constants = np.zeros((len(neurons), 1 + max_constants), self.weights.dtype)
@@ -61,7 +64,7 @@ class PrepackedStack:
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         points = np.empty_like(values)
-        stack.run(self.layout, self.weights, self.constants, values, known, points)
+        stack.run(self.layout, self.weights, self.constants, self.box, values, known, points)
         return points
 
 

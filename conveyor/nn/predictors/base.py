@@ -2,15 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
 from conveyor.nn.base.units import Standardised, Transformed
 from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.runtime.dispatch import PointKernel
+from conveyor.nn.preprocessing.prepacked import PrepackedIdentityCoding
+from conveyor.nn.runtime.dispatch import ArrayContext
+
+MIN_STD = 1e-6
 
 # How many cells of copied rows `predict_each_hidden` holds at once.
 _MAX_COPIED_CELLS = 2**19
@@ -35,7 +39,7 @@ class Prediction:
 
     def transformed_std(self, coding: IdentityCoding, std_scale: Tensor) -> Transformed[Tensor]:
         """The calibrated standard deviations, on the log scale in the columns that have one."""
-        return (self.std * std_scale / coding.derivative(self.mean)).clamp_min(1e-6)
+        return (self.std * std_scale / coding.derivative(self.mean)).clamp_min(MIN_STD)
 
     def where_censored(
         self, location: Tensor, probability: Tensor, otherwise: Tensor
@@ -56,6 +60,25 @@ class LeaveOneOut(NamedTuple):
     std: Standardised[Tensor]
     log_density: Tensor
     log_marginal: Tensor
+
+
+class PrepackedPredictor(Protocol):
+    """A `Predictor` on arrays (rows, n) of one dtype. A part whose context is absent passes the rows on.
+
+    Attributes:
+        cost: about how many vector operations a row takes.
+    """
+
+    cost: int
+    coding: PrepackedIdentityCoding
+
+    def predict_mean(self, values: np.ndarray, known: np.ndarray, context: ArrayContext) -> np.ndarray:
+        """The fills, in a new array."""
+
+    def predict(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The fills and their standard deviations."""
 
 
 class Predictor(ABC):
@@ -96,9 +119,12 @@ class Predictor(ABC):
         """For columns `like` (n,), the held-out error with the trees over that without them."""
         return torch.ones_like(like)
 
-    def prepack(self) -> PointKernel | None:
-        """`predict_mean` as a kernel, or None if only some of its parts have one."""
-        return None
+    @abstractmethod
+    def prepack(self, box: Standardised[Tensor] | None) -> PrepackedPredictor | None:
+        """This predictor on arrays, for rows that all have this box (2, n) or none.
+
+        It is None if some part has no kernel. The torch form then still runs the other parts' kernels.
+        """
 
     def predict_each_hidden(
         self,

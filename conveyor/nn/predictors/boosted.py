@@ -8,10 +8,12 @@ from torch import Tensor
 
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
 from conveyor.nn.base.units import Encoded, Standardised
-from conveyor.nn.predictors.base import LeaveOneOut, Prediction, Predictor, Wrapper
+from conveyor.nn.predictors.base import LeaveOneOut, Prediction, Predictor, PrepackedPredictor, Wrapper
 from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.runtime.dispatch import PointKernel
-from conveyor.nn.trees.boosted import BoostedTrees, PrepackedTrees
+from conveyor.nn.preprocessing.prepacked import EncodedArrays, PrepackedIdentityCoding
+from conveyor.nn.runtime.dispatch import ArrayContext
+from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.nn.trees.prepacked import PrepackedTrees
 
 
 class Boosted(Wrapper):
@@ -60,29 +62,48 @@ class Boosted(Wrapper):
             ratio = ratio * trees.error_ratio
         return self.coding.unpermute(ratio)
 
-    def prepack(self) -> PointKernel | None:
-        if self.coding.stored() is not None:
+    def prepack(self, box: Standardised[Tensor] | None) -> "PrepackedBoosted | None":
+        if box is not None:
+            row = torch.zeros_like(box[:1])
+            encoded_box = self.coding.encode(Batch(row, row, box[None])).box
+            box = None if encoded_box is None else encoded_box[0]
+        inner = self.inner.prepack(box)
+        coding = None if inner is None else self.coding.prepack(inner.coding)
+        if inner is None or coding is None:
             return None
-        kernel = self.inner.prepack()
-        if kernel is None or not self.trees:
-            return kernel
-        return PrepackedBoosted(kernel, [trees.prepack() for trees in self.trees])
+        return PrepackedBoosted(inner, coding, [trees.prepack() for trees in self.trees])
 
 
 class PrepackedBoosted:
-    """The kernel of `Boosted`, for a table that needs no coding."""
+    """`Boosted` on arrays."""
 
-    def __init__(self, inner: PointKernel, trees: Sequence[PrepackedTrees]) -> None:
+    def __init__(
+        self, inner: PrepackedPredictor, coding: PrepackedIdentityCoding, trees: Sequence[PrepackedTrees]
+    ) -> None:
         self.inner = inner
+        self.coding = coding
         self.trees = trees
-        self.dtype = inner.dtype
-        self.in_features = inner.in_features
-        self.cost = inner.cost + sum(kernel.cost for kernel in trees)
+        self.cost = inner.cost + coding.cost + sum(kernel.cost for kernel in trees)
 
-    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        points = self.inner.points(values, known)
-        no_codes = np.empty((len(values), 0), values.dtype)
-        outputs = points
+    def predict_mean(self, values: np.ndarray, known: np.ndarray, context: ArrayContext) -> np.ndarray:
+        encoded = self.coding.encode(values, known)
+        points = self.inner.predict_mean(encoded.values, encoded.known, context)
+        return self._correct_and_decode(known, encoded, points)
+
+    def predict(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext
+    ) -> tuple[np.ndarray, np.ndarray]:
+        encoded = self.coding.encode(values, known)
+        points, std = self.inner.predict(encoded.values, encoded.known, context)
+        mean = self._correct_and_decode(known, encoded, points)
+        return mean, self.coding.decode_std(mean, std)
+
+    def _correct_and_decode(
+        self, known: np.ndarray, encoded: EncodedArrays, points: np.ndarray
+    ) -> np.ndarray:
+        if not self.trees:
+            return self.coding.decode(points, known)
+        outputs = self.coding.to_outputs(points, known)
         for trees in self.trees:
-            outputs = outputs + trees.corrections(values, known, points, no_codes)
-        return outputs
+            trees.correct(encoded.values, encoded.known, points, encoded.codes, outputs)
+        return self.coding.decode_outputs(outputs, known)

@@ -3,15 +3,19 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.kernels.censoring import truncated_means
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
 from conveyor.nn.base.distributions import TruncatedNormal
 from conveyor.nn.base.units import Standardised, Transformed
-from conveyor.nn.predictors.base import Prediction, Predictor, Wrapper
+from conveyor.nn.predictors.base import MIN_STD, Prediction, Predictor, PrepackedPredictor, Wrapper
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import MAX_STANDARDISED
+from conveyor.nn.runtime.dispatch import ArrayContext
+from conveyor.nn.runtime.prepack_cache import to_array
 
 
 class Truncation(NamedTuple):
@@ -101,7 +105,62 @@ class Censored(Wrapper):
             refilled = self.inner.predict_mean(batch.reveal(given, truncation.mean(location)), context)
             location = torch.where(censored & ~given, refilled, location)
 
-        truncated_means = truncation.mean(location)
-        others = self.inner.predict_mean(batch.reveal(censored, truncated_means), context)
-        mean = torch.where(censored, truncated_means, others)
+        means = truncation.mean(location)
+        others = self.inner.predict_mean(batch.reveal(censored, means), context)
+        mean = torch.where(censored, means, others)
         return CensoredPrediction(mean, uncensored.std, location, truncation)
+
+    def prepack(self, box: Standardised[Tensor] | None) -> "PrepackedCensored | None":
+        inner = self.inner.prepack(box)
+        return None if inner is None else PrepackedCensored(inner, self.std_scale)
+
+
+class PrepackedCensored:
+    """`Censored` on arrays. It asks the inner predictor again only for the rows that this can change."""
+
+    def __init__(self, inner: PrepackedPredictor, std_scale: Tensor) -> None:
+        self.inner = inner
+        self.coding = inner.coding
+        self.cost = inner.cost
+        self.std_scale = to_array(std_scale.to(inner.coding.dtype))
+
+    def predict_mean(self, values: np.ndarray, known: np.ndarray, context: ArrayContext) -> np.ndarray:
+        if context.censoring is None:
+            return self.inner.predict_mean(values, known, context)
+        censored = (known == 0) & np.isfinite(context.censoring).any(1)
+        rows = np.flatnonzero(censored.any(1))
+        if len(rows) > 0:
+            means = self._truncated_means(values[rows], known[rows], context.take(rows), censored[rows])
+            values = values.copy()
+            values[rows] = np.where(censored[rows], means, values[rows])
+        return np.where(censored, values, self.inner.predict_mean(values, known + censored, context))
+
+    def predict(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext
+    ) -> tuple[np.ndarray, np.ndarray]:
+        _, std = self.inner.predict(values, known, context)
+        return self.predict_mean(values, known, context), std
+
+    def _truncated_means(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext, censored: np.ndarray
+    ) -> np.ndarray:
+        """The means (rows, n) of the censored gaps, after they have informed each other."""
+        assert context.censoring is not None
+        intervals = np.ascontiguousarray(context.censoring.clip(-MAX_STANDARDISED, MAX_STANDARDISED))
+        location, std = self.inner.predict(values, known, context)
+        std = np.ascontiguousarray(
+            np.maximum(std * self.std_scale / self.coding.derivative(location), MIN_STD)
+        )
+        means = np.zeros_like(values)
+
+        counts = censored.cumsum(1)
+        several = np.flatnonzero(counts[:, -1] > 1)
+        first_half = censored & (counts % 2 > 0)
+        for given in (first_half, censored & ~first_half) if len(several) > 0 else ():
+            truncated_means(self.coding.by_column, given, intervals, location, std, means)
+            revealed = np.where(given, means, values)[several]
+            refilled = self.inner.predict_mean(revealed, (known + given)[several], context.take(several))
+            location[several] = np.where(given[several], location[several], refilled)
+
+        truncated_means(self.coding.by_column, censored, intervals, location, std, means)
+        return means

@@ -1,13 +1,15 @@
 """The innermost predictor: the blend of conveyors, on encoded features."""
 
+import numpy as np
 from torch import Tensor
 
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
 from conveyor.nn.base.units import Encoded
-from conveyor.nn.blend import Blend
+from conveyor.nn.blend import Blend, PrepackedBlend
 from conveyor.nn.predictors.base import LeaveOneOut, Prediction, Predictor
 from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.runtime.dispatch import PointKernel
+from conveyor.nn.preprocessing.prepacked import PrepackedIdentityCoding
+from conveyor.nn.runtime.dispatch import ArrayContext
 
 
 class Ensemble(Predictor):
@@ -30,5 +32,23 @@ class Ensemble(Predictor):
     def fills_by_mixtures(self) -> bool:
         return self.blend.variance_model is None
 
-    def prepack(self) -> PointKernel | None:
-        return self.blend.prepack()
+    def prepack(self, box: Encoded[Tensor] | None) -> "PrepackedEnsemble | None":
+        blend = self.blend.prepack(box)
+        return None if blend is None else PrepackedEnsemble(blend)
+
+
+class PrepackedEnsemble:
+    """`Ensemble` on arrays."""
+
+    def __init__(self, blend: PrepackedBlend) -> None:
+        self.blend = blend
+        self.cost = blend.cost
+        self.coding = PrepackedIdentityCoding(blend.in_features, blend.dtype)
+
+    def predict_mean(self, values: np.ndarray, known: np.ndarray, context: ArrayContext) -> np.ndarray:
+        return self.blend.points(values, known)
+
+    def predict(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.blend.points(values, known), self.blend.std(values, known)

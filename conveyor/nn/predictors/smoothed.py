@@ -1,12 +1,15 @@
 """The predictor of panel data, which also uses the other rows of a row's group."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
 from conveyor.nn.base.units import Standardised
+from conveyor.nn.panel.prepacked import PrepackedSmoother
 from conveyor.nn.panel.smoother import PanelSmoother, mask_keys
-from conveyor.nn.predictors.base import Prediction, Predictor, Wrapper
+from conveyor.nn.predictors.base import Prediction, Predictor, PrepackedPredictor, Wrapper
+from conveyor.nn.runtime.dispatch import ArrayContext
 
 
 class Smoothed(Wrapper):
@@ -45,6 +48,12 @@ class Smoothed(Wrapper):
         variable_weights = torch.zeros_like(column_weights).index_add(0, variable, column_weights)
         return self._smooth(batch, context, prediction, hidden_weight=variable_weights[variable])
 
+    def prepack(self, box: Standardised[Tensor] | None) -> "PrepackedSmoothed | None":
+        inner = self.inner.prepack(box)
+        if inner is None:
+            return None
+        return PrepackedSmoothed(inner, PrepackedSmoother(self.smoother, inner.coding.dtype))
+
     def _without_keys(self, batch: Batch, context: Context) -> Batch:
         return mask_keys(batch, _features(context), self.smoother.column_weights)
 
@@ -61,6 +70,35 @@ class Smoothed(Wrapper):
         transformed_std = prediction.std / self.coding.derivative(prediction.mean)
         smoothed_std = self.smoother.std(_features(context), transformed_std)
         return Prediction(mean, smoothed_std * self.coding.derivative(mean))
+
+
+class PrepackedSmoothed:
+    """`Smoothed` on arrays."""
+
+    def __init__(self, inner: PrepackedPredictor, smoother: PrepackedSmoother) -> None:
+        self.inner = inner
+        self.smoother = smoother
+        self.coding = inner.coding
+        self.cost = inner.cost
+
+    def predict_mean(self, values: np.ndarray, known: np.ndarray, context: ArrayContext) -> np.ndarray:
+        features = context.panel_features
+        if features is None:
+            return self.inner.predict_mean(values, known, context)
+        mean = self.inner.predict_mean(*self.smoother.mask_keys(values, known, features), context)
+        self.smoother.smooth(known, features, mean, self.coding.by_column)
+        return mean
+
+    def predict(
+        self, values: np.ndarray, known: np.ndarray, context: ArrayContext
+    ) -> tuple[np.ndarray, np.ndarray]:
+        features = context.panel_features
+        if features is None:
+            return self.inner.predict(values, known, context)
+        mean, std = self.inner.predict(*self.smoother.mask_keys(values, known, features), context)
+        smoothed_std = self.smoother.std(features, std / self.coding.derivative(mean))
+        self.smoother.smooth(known, features, mean, self.coding.by_column)
+        return mean, smoothed_std * self.coding.derivative(mean)
 
 
 def _features(context: Context) -> Tensor:

@@ -7,17 +7,19 @@ Three layouts meet here:
     outputs     (rows, n)   the p transformed numbers, and then a logit for each level. Trees add to these.
 """
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from conveyor.kernels.coding import MAX_EXPONENT
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import asinh
 from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.base.units import Encoded, Outputs, Standardised, Transformed
-from conveyor.nn.preprocessing.levels import OneHotEncoding
+from conveyor.nn.preprocessing.levels import OneHotEncoding, TargetEncoding
+from conveyor.nn.preprocessing.prepacked import PrepackedCoding, PrepackedIdentityCoding
 
 
 class IdentityCoding:
@@ -88,6 +90,10 @@ class IdentityCoding:
         """For each feature, its column, or the first column of its category."""
         return list(range(n_columns))
 
+    def prepack(self, of_features: PrepackedIdentityCoding) -> PrepackedIdentityCoding | None:
+        """This coding on arrays, or None if it has no kernel. The features' own coding tells their dtype."""
+        return of_features
+
 
 class Coding(SerializableModule, IdentityCoding):
     """A log transform for the numbers of wide range, and a few coordinates for each category.
@@ -107,6 +113,8 @@ class Coding(SerializableModule, IdentityCoding):
     order: Tensor
     log_parameters: Tensor
     indicator_scaling: Tensor
+
+    integer_tensors: ClassVar = {"order": torch.int64}
 
     def __init__(
         self,
@@ -147,15 +155,15 @@ class Coding(SerializableModule, IdentityCoding):
         return self.with_levels(OneHotEncoding(self.levels.level_category, self.levels.count))
 
     def transform(self, x: Standardised[Tensor]) -> Transformed[Tensor]:
-        return _log_transform(x, self._log_parameters_by_column())
+        return _log_transform(x, self.log_parameters_by_column())
 
     def inverse_transform(self, z: Transformed[Tensor]) -> Standardised[Tensor]:
-        return _inverse_log_transform(z, self._log_parameters_by_column())
+        return _inverse_log_transform(z, self.log_parameters_by_column())
 
     def derivative(self, x: Standardised[Tensor]) -> Tensor:
-        return _derivative(x, self._log_parameters_by_column())
+        return _derivative(x, self.log_parameters_by_column())
 
-    def _log_parameters_by_column(self) -> Tensor:
+    def log_parameters_by_column(self) -> Tensor:
         """`log_parameters` as (3, n), in the order of the columns."""
         of_levels = self.log_parameters.new_tensor([[0], [0], [1]]).expand(-1, self.n_levels)
         return self.unpermute(torch.cat([self.log_parameters, of_levels], 1))
@@ -243,6 +251,11 @@ class Coding(SerializableModule, IdentityCoding):
         first_levels = torch.searchsorted(self.levels.level_category, self.levels.feature_categories())
         return columns + self.order[self.n_numbers + first_levels].tolist()
 
+    def prepack(self, of_features: PrepackedIdentityCoding) -> PrepackedCoding | None:
+        if self.levels is None or isinstance(self.levels, TargetEncoding):
+            return PrepackedCoding(self, self.levels, of_features.dtype)
+        return None
+
     def extra_repr(self) -> str:
         return f"columns={len(self.order)}, features={self.n_features}"
 
@@ -262,7 +275,7 @@ def _log_transform(x: Tensor, parameters: Tensor) -> Tensor:
 
 def _inverse_log_transform(z: Tensor, parameters: Tensor) -> Tensor:
     scale, shift, gain = parameters
-    exponential = (z * gain + shift).clamp(-60, 60).exp()
+    exponential = (z * gain + shift).clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
     return torch.where(scale > 0, scale * (exponential - 1 / exponential) / 2, z)
 
 

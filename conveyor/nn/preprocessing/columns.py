@@ -1,6 +1,6 @@
 """Standardisation: from the user's units and NaN to a `Batch` of the modelled columns, and back."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -57,6 +57,8 @@ class Columns(SerializableModule):
     profile: Tensor
     variable: Tensor
     tails: ParetoTails | None
+
+    integer_tensors: ClassVar = dict.fromkeys(("counts", "active", "variable"), torch.int64)
 
     def __init__(
         self,

@@ -1,5 +1,7 @@
 """Encodings of categories: from the L levels of C categories to E features, and back to logits."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -22,6 +24,8 @@ class OneHotEncoding(SerializableModule):
     """
 
     level_category: Tensor
+
+    integer_tensors: ClassVar = {"level_category": torch.int64, "feature_category": torch.int64}
 
     def __init__(self, level_category: Tensor, count: int) -> None:
         super().__init__()
@@ -69,7 +73,9 @@ class OneHotEncoding(SerializableModule):
 
     def _check_categories(self, categories: Tensor) -> None:
         present = categories.unique().tolist()
-        check_consistent(categories.ndim == 1 and len(present) == self.count)
+        check_consistent(
+            categories.ndim == 1 and len(present) == self.count and (categories.diff() >= 0).all()
+        )
         check_consistent(present == [*range(len(present))])
 
 

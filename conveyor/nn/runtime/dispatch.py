@@ -9,7 +9,7 @@ The decorators here put that choice around a method, whose body is then only its
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, NamedTuple, ParamSpec, Protocol, TypeGuard, TypeVar, cast
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from torch.autograd import forward_ad
 
 from conveyor.kernels import availability
 from conveyor.kernels.threads import in_pieces
-from conveyor.nn.base.batch import Batch
+from conveyor.nn.base.batch import Batch, RawRows
 from conveyor.nn.base.module import SerializableModule, check_consistent
 from conveyor.nn.runtime import chunks, prepack_cache
 from conveyor.nn.runtime.prepack_cache import Prepackable, to_array
@@ -43,12 +43,22 @@ class PointKernel(Prepacked, Protocol):
         """The points (rows, n) for a batch without a box."""
 
 
+class ArrayContext(NamedTuple):
+    """The context of some rows as arrays. See `RawRows` and `Context`, whose fields these are."""
+
+    censoring: np.ndarray | None = None
+    panel_features: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray | slice) -> "ArrayContext":
+        return ArrayContext._make(None if field is None else field[rows] for field in self)
+
+
 class TableKernel(Protocol):
     """The kernel of a whole model, in the user's units."""
 
     cost: int
 
-    def fill(self, x: np.ndarray, filled: np.ndarray) -> bool:
+    def fill(self, x: np.ndarray, context: ArrayContext, filled: np.ndarray) -> bool:
         """Write the filled rows to `filled` and return True, or return False if `x` has an infinity."""
 
 
@@ -108,6 +118,22 @@ def is_intercepted() -> bool:
 
 def points_kernel(prepacked: PointKernel, values: np.ndarray, known: np.ndarray) -> np.ndarray:
     return prepacked.points(values, known)
+
+
+def in_own_dtype(method: RowMethod[R, P]) -> RowMethod[R, P]:
+    """Decorate a method of a batch to compute in its module's `dtype`, and to answer in the batch's."""
+
+    @functools.wraps(method)
+    def run(module: R, batch: Batch, /, *args: P.args, **kwargs: P.kwargs) -> Tensor:
+        dtype = cast(torch.dtype, module.dtype)
+        converted: Any = [arg.to(dtype) if _is_floating(arg) else arg for arg in args]
+        return method(module, batch.cast(dtype), *converted, **kwargs).to(batch.values.dtype)
+
+    return run
+
+
+def _is_floating(value: object) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.is_floating_point()
 
 
 def with_kernel(kernel: Callable[..., np.ndarray]) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
@@ -188,23 +214,24 @@ def add_elementwise(totals: list[Any], terms: list[Any]) -> list[Any]:
     return [total + term for total, term in zip(totals, terms, strict=True)]
 
 
-def fill_table(
-    model: Prepackable[TableKernel], x: Tensor, torch_form: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """Rows (..., N) filled by the whole model's kernel, with no torch operation, or by `torch_form`."""
-    kernel = prepacked_for(model, x)
+def fill_table(model: Prepackable[TableKernel], rows: RawRows) -> Tensor | None:
+    """Rows (..., N) filled by the whole model's kernel, with no torch arithmetic.
+
+    It gives None if the kernel may not run, or has met an infinity. Rows with a context must be (rows, N).
+    """
+    kernel = prepacked_for(model, rows.x)
     if kernel is None:
-        return torch_form(x)
-    rows = to_array(x).reshape(-1, x.shape[-1])
-    filled = np.empty_like(rows)
+        return None
+    x = to_array(rows.x).reshape(-1, rows.x.shape[-1])
+    context = ArrayContext._make(None if field is None else to_array(field) for field in rows[1:])
+    filled = np.empty_like(x)
 
     def fill_piece(piece: slice) -> bool:
-        return kernel.fill(rows[piece], filled[piece])
+        return kernel.fill(x[piece], context.take(piece), filled[piece])
 
-    if not all(in_pieces(fill_piece, len(rows), kernel.cost, torch.get_num_threads())):
-        # The torch form raises the error that names the infinity.
-        return torch_form(x)
-    return torch.from_numpy(filled.reshape(x.shape))
+    if not all(in_pieces(fill_piece, len(x), kernel.cost, torch.get_num_threads())):
+        return None
+    return torch.from_numpy(filled.reshape(rows.x.shape))
 
 
 def _prepacked_for_batch(module: RowModule, batch: Batch, args: Iterable[object]) -> Prepacked | None:

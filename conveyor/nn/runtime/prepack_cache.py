@@ -27,6 +27,8 @@ class Prepackable(Protocol[T]):
 
     def modules(self) -> Iterator[nn.Module]: ...
 
+    def has_one_dtype(self) -> bool: ...
+
     def prepack(self) -> T | None: ...
 
 
@@ -90,11 +92,11 @@ class _Snapshot:
         )
 
     def is_kernel_readable(self) -> bool:
-        floats = [tensor for tensor in self.tensors if tensor.is_floating_point()]
-        return (
-            all(map(is_kernel_readable, floats))
-            and len({tensor.dtype for tensor in floats}) == 1
-            and all(tensor.is_cpu and tensor.is_contiguous() for tensor in self.tensors)
+        return all(
+            tensor.is_cpu
+            and tensor.is_contiguous()
+            and (is_kernel_readable(tensor) or not tensor.is_floating_point())
+            for tensor in self.tensors
         )
 
 
@@ -115,6 +117,9 @@ class _Entry(Generic[T]):
         self._addresses = [*map(Tensor.data_ptr, tensors)]
         self._arrays = [tensor.numpy(force=True).reshape(-1) for tensor in tensors]
         self._bytes = [*map(bytes, self._arrays)]
+        # A kernel's comparisons would hide a NaN, which the torch form passes on.
+        if not module.has_one_dtype() or any(np.isnan(array).any() for array in self._arrays):
+            return
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             self.prepacked = module.prepack()
 

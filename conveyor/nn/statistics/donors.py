@@ -1,5 +1,7 @@
 """What multiple imputation draws from: donors for mean matching, and parameter uncertainty."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -51,6 +53,8 @@ class Donors(SerializableModule):
     whitening: Tensor
     slopes: Tensor
     std_error: Tensor
+
+    integer_tensors: ClassVar = dict.fromkeys(("columns", "counts", "regressors"), torch.int64)
 
     def __init__(
         self,

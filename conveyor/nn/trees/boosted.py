@@ -1,47 +1,23 @@
 """Gradient-boosted trees on the residuals of the curves. The manual calls each tree a tree neuron."""
 
-import numpy as np
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from conveyor.kernels.trees import walk
-from conveyor.kernels.trees.walk import FEATURE, FILLED, GAP_HIGH, GAP_LOW, LEAF, LEFT, SET
+from conveyor.kernels.trees.walk import FILLED, GAP_HIGH, GAP_LOW
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.module import as_parameter, check_consistent
 from conveyor.nn.base.units import Encoded
 from conveyor.nn.runtime import dispatch
-from conveyor.nn.runtime.prepack_cache import to_array
+from conveyor.nn.trees.prepacked import PrepackedTrees
 
-
-class PrepackedTrees:
-    """The kernel of `BoostedTrees`. It holds copies, so that no index can change after it was checked."""
-
-    def __init__(self, trees: "BoostedTrees") -> None:
-        self.dtype = trees.leaf_values.dtype
-        self.in_features = trees.n_features
-        self.n_categories = trees.n_categories
-        self.n_outputs = len(trees.error_ratio)
-        self.cost = len(trees.roots) * trees.depth + trees.n_features
-        self.arguments = (
-            to_array(trees.roots).astype(np.int32),
-            to_array(trees.target_features).astype(np.int32),
-            to_array(trees.nodes).astype(np.int32),
-            to_array(trees.leaf_outputs).astype(np.int32),
-            to_array(trees.sets).astype(np.uint8),
-            to_array(trees.thresholds).copy(),
-            to_array(trees.leaf_values).copy(),
-            to_array(trees.mixing_weights).copy(),
-            trees.depth,
-        )
-
-    def corrections(
-        self, values: np.ndarray, known: np.ndarray, points: np.ndarray, codes: np.ndarray
-    ) -> np.ndarray:
-        check_consistent(points.shape == values.shape and codes.shape == (len(values), self.n_categories))
-        corrections = np.zeros((len(values), self.n_outputs), values.dtype)
-        walk.correct(*self.arguments, values, known, points, codes, corrections)
-        return corrections
+# The columns of `nodes`.
+FEATURE = 0
+LEFT = 1
+SET = 2
+LEAF = 3
 
 
 class BoostedTrees(dispatch.RowModule):
@@ -75,6 +51,14 @@ class BoostedTrees(dispatch.RowModule):
     mixing_weights: Tensor
     error_ratio: Tensor
 
+    integer_tensors: ClassVar = {
+        "roots": torch.int32,
+        "target_features": torch.int32,
+        "nodes": torch.int32,
+        "sets": torch.uint8,
+        "leaf_outputs": torch.int32,
+    }
+
     def __init__(
         self,
         roots: Tensor,
@@ -106,6 +90,11 @@ class BoostedTrees(dispatch.RowModule):
         self.n_categories = n_categories
         self.depth = depth
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.leaf_values.dtype
+
+    @dispatch.in_own_dtype
     @dispatch.with_kernel(PrepackedTrees.corrections)
     @dispatch.in_chunks()
     def forward(self, batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
@@ -119,7 +108,7 @@ class BoostedTrees(dispatch.RowModule):
 
     def _leaves(self, inputs: Tensor) -> Tensor:
         """The leaf (rows, T) that each row reaches in each tree."""
-        input_index, left_child, set_start, leaf = self._node_columns()
+        input_index, left_child, set_start, leaf = self.node_columns()
         bit_values = 2 ** torch.arange(8, device=inputs.device)
         set_bits = (self.sets.long()[:, None] // bit_values % 2).flatten()
         node = self.roots.long().expand(inputs.shape[0], -1)
@@ -133,7 +122,8 @@ class BoostedTrees(dispatch.RowModule):
             node = left_child[node] + goes_right
         return leaf[node]
 
-    def _node_columns(self) -> list[Tensor]:
+    def node_columns(self) -> list[Tensor]:
+        """The four columns of `nodes`."""
         return [self.nodes[:, column].long() for column in (FEATURE, LEFT, SET, LEAF)]
 
     def memory_per_row(self, gaps: int) -> int:
@@ -155,13 +145,14 @@ class BoostedTrees(dispatch.RowModule):
         check_consistent(self.mixing_weights.ndim == 1)
         check_consistent(len(self.mixing_weights) <= min(n_outputs, self.n_features))
 
-        input_index, left_child, set_start, leaf = self._node_columns()
+        input_index, left_child, set_start, leaf = self.node_columns()
         is_leaf = left_child == torch.arange(n_nodes, device=left_child.device)
         _check_indices(self.roots, n_nodes)
+        check_consistent((self.roots.diff() > 0).all())
         _check_indices(self.target_features, self.n_features)
         _check_indices(self.leaf_outputs, n_outputs)
         _check_indices(input_index, 3 * self.n_features + self.n_categories)
-        _check_indices(left_child, n_nodes)
+        _check_indices(left_child - torch.arange(n_nodes, device=left_child.device), n_nodes)
         _check_indices(left_child + ~is_leaf, n_nodes)
         _check_indices(set_start + 1, len(self.sets) + 1)
         _check_indices(leaf, len(self.leaf_values))

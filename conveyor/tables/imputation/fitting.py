@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from conveyor.fitting.fit import fit
-from conveyor.fitting.panel.smoother import PanelInput, PanelSample
+from conveyor.fitting.fit import TableInput, fit
+from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.inference.workers import checked_device
 from conveyor.model.schema import PanelKeys, TableSchema
 from conveyor.nn.base.batch import RawRows
@@ -38,7 +38,7 @@ def fit_table_model(
     reader = _Reader(encoder, first_row, device)
     raw_chunks = reader.read(chunks)
     calculator = fit(
-        PanelInput(list(raw_chunks) if isinstance(chunks, list) else raw_chunks, reader.panel_sample),
+        TableInput(list(raw_chunks) if isinstance(chunks, list) else raw_chunks, reader.panel_sample),
         categories=[range(span.start, span.stop) for span in encoder.spans if span.stop > span.start + 1],
         names=[field.column.name for field in encoder.fields for _ in range(field.column.width)],
         **_resolve_column_names(options, encoder),

@@ -143,7 +143,7 @@ class TableModel:
 
     def _fill_block(self, rows: Values) -> np.ndarray:
         if rows.censoring is not None or self.is_panel:
-            return self._to_valid(operations.fill(self.calculator, self.with_context(rows)), rows, "means")
+            return self._to_valid(self.calculator.fill_rows(self.with_context(rows)), rows, "means")
         has_gap = np.flatnonzero(rows.gaps.any(1))
         incomplete = rows.take(has_gap)
         filled = self._filler(torch.from_numpy(self.encoder.encode(incomplete.values)))
