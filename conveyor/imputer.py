@@ -18,6 +18,7 @@ from conveyor.fitting.base.options import Effort, Method
 from conveyor.model.calculator import Repair
 from conveyor.tables.cells.base import Cells, distinct_names, listed, quoted
 from conveyor.tables.frames import frames
+from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.messages import describe_panel
 from conveyor.tables.imputation.model import TableModel
@@ -54,6 +55,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model_: the `Calculator`.
         types_: each column's type, by name.
     """
+
+    _names: list[str]
 
     def __init__(
         self,
@@ -105,9 +108,9 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Infer the columns' types, and fit the model. `y` is ignored."""
-        table, cells = self._validate(X, reset=True)
-        encoder = self._infer_encoder(table, cells)
-        rows = _parse(encoder, cells)
+        table = self._validate(X, reset=True)
+        encoder = self._infer_encoder(table)
+        rows = _parse(encoder, table.cells)
         options = {name: getattr(self, name) for name in _FIT_ARGUMENTS} | dict(self.options or {})
         model = fit_table_model(encoder, [rows], **options)
         if self.distil:
@@ -185,10 +188,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         names = self._names if has_repeats else super().get_feature_names_out(input_features)
         return np.array([*names, *self._indicator_names(names)], object)
 
-    def _infer_encoder(self, table: Any, cells: list[Cells]) -> TableEncoder:
-        value_counts = frames.empty_value_counts(table)
-        for counts, column in zip(value_counts, cells, strict=True):
-            counts.add(column)
+    def _infer_encoder(self, table: SplitTable) -> TableEncoder:
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
         read_options = ReadOptions(
             missing=[marker for marker in markers if not pd.isna(marker)],
@@ -196,7 +196,9 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             group=self.group,
             time=self.time,
         )
-        encoder = infer_schema(value_counts, read_options, in_file=False, spot_ids=frames.is_frame(table))
+        encoder = infer_schema(
+            frames.count_values(table), read_options, in_file=False, spot_ids=frames.is_frame(table.native)
+        )
         for remark in encoder.remarks:
             warnings.warn(remark, DataWarning, stacklevel=3)
         return encoder
@@ -211,24 +213,25 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _indicator_names(self, names: Any) -> list[str]:
         return [f"missingindicator_{names[self._encoder.fields[j].position]}" for j in self._indicated]
 
-    def _with_values(self, table: Any, values: np.ndarray) -> Any:
+    def _with_values(self, table: SplitTable, values: np.ndarray) -> Any:
         """A copy of a table with new values (rows, fields), of which NaN changes nothing."""
-        return frames.apply_edits(table, self._encoder.edits(values))
+        return table.with_values(values, self._encoder)
 
-    def _as_table(self, table: Any, by_field: np.ndarray) -> Any:
+    def _as_table(self, table: SplitTable, by_field: np.ndarray) -> Any:
         """An array (rows, fields) as a table like this one, with zeros in unmodelled columns."""
         by_column = np.zeros((len(by_field), self.n_features_in_), by_field.dtype)
         by_column[:, [field.position for field in self._encoder.fields]] = by_field
-        return frames.wrap_like(table, by_column)
+        return frames.wrap_like(table.native, by_column)
 
-    def _prepare(self, X: Any) -> tuple[TableModel, Any, Values]:
+    def _prepare(self, X: Any) -> tuple[TableModel, SplitTable, Values]:
         """The fitted model, `X` as a frame or an array, and its parsed rows."""
-        check_is_fitted(self)
-        table, cells = self._validate(X, reset=False)
-        return TableModel(self.model_, self._encoder), table, _parse(self._encoder, cells)
+        if not hasattr(self, "model_"):
+            check_is_fitted(self)
+        table = self._validate(X, reset=False)
+        return TableModel(self.model_, self._encoder), table, _parse(self._encoder, table.cells)
 
-    def _validate(self, X: Any, reset: bool) -> tuple[Any, list[Cells]]:
-        """`X` as a frame or an array, and its cells. An imputer that was fitted on an array gives arrays.
+    def _validate(self, X: Any, reset: bool) -> SplitTable:
+        """`X` as a frame or an array. An imputer that was fitted on an array gives arrays.
 
         Args:
             reset: remember the table's columns, as `fit` does, instead of checking them.
@@ -239,21 +242,19 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table = X if stays_frame else _as_array(X)
         if table.shape[1] == 0 or (reset and table.shape[0] == 0):
             raise DataError(f"The table has the shape {table.shape}. Give at least one row and column.")
-        validate_data(
-            self,
-            _with_distinct_names(X) if frames.is_frame(X) else table,
-            reset=reset,
-            skip_check_array=True,
-        )
         names = frames.column_names(table)
+        # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
+        if reset or not stays_frame or names != self._names:
+            named = _with_distinct_names(X) if frames.is_frame(X) else table
+            validate_data(self, named, reset=reset, skip_check_array=True)
         if reset:
             self._names = names
         elif stays_frame and names != self._names:
             # scikit-learn checks only names that are all strings.
             raise DataError(f"The columns must be those of the fit, in their order: {listed(self._names)}.")
-        cells = frames.to_cells(table)
-        _refuse_infinity(names, cells)
-        return table, cells
+        split_table = SplitTable(table)
+        split_table.refuse_infinity(names)
+        return split_table
 
 
 def _as_array(X: Any) -> np.ndarray:
@@ -271,15 +272,6 @@ def _with_distinct_names(frame: Any) -> Any:
     if isinstance(frame, pd.DataFrame) and not frame.columns.is_unique:
         return frame.iloc[:0].set_axis(distinct_names(frames.column_names(frame)), axis=1)
     return frame
-
-
-def _refuse_infinity(names: list[str], cells: list[Cells]) -> None:
-    for name, column in zip(names, cells, strict=True):
-        if isinstance(column, np.ndarray) and np.isinf(column).any():
-            raise DataError(
-                f"There is an infinity in row {np.isinf(column).argmax()} of column {quoted(name)}. "
-                "Replace it by a finite value, or by NaN to have it filled."
-            )
 
 
 def _warn_of_skip_patterns(model: TableModel, rows: Values, values: np.ndarray) -> None:
@@ -315,7 +307,7 @@ def _parse(encoder: TableEncoder, cells: list[Cells]) -> Values:
                 DataWarning,
                 stacklevel=4,
             )
-    n_unreadable = int(rows.unreadable.sum())
+    n_unreadable = np.count_nonzero(rows.unreadable)
     if n_unreadable:
         row, complaint = next(encoder.complaints(cells, rows))
         subject = "1 cell is" if n_unreadable == 1 else f"{n_unreadable} cells are"

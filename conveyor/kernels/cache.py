@@ -2,7 +2,7 @@
 
 Numba's own cache watches only a kernel's file, and not those of its steps. It also trusts an index to tell
 what each data file holds, and hands that file's bytes to LLVM unchecked. Here there is no index. Each file
-starts with a hash of its code and of the sources that it was compiled from, and is ignored unless that fits.
+starts with a hash of its code and of the sources that it was compiled from, and counts only if that fits.
 """
 
 import contextlib

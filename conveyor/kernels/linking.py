@@ -1,7 +1,7 @@
 """Compiling a kernel's pieces only as far as linking needs. It builds on private classes of Numba.
 
 Numba optimises each function and generates its machine code, and then does both again in every function
-that calls it. The pieces of a kernel are never called on their own, so that work is done once, in the kernel.
+that calls it. A kernel's pieces are never called on their own, so that work is done once, in the kernel.
 """
 
 import copy

@@ -1,5 +1,6 @@
 """A table's column as a model knows it: its type, and the numbers that its values become."""
 
+import functools
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -52,12 +53,9 @@ class Column:
             return 0
         return len(self.levels) if self.kind == "category" and len(self.levels) > 2 else 1
 
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """Values (rows,) as the model's numbers (rows, width). NaN stays NaN."""
-        values = values[:, None]
-        if self.width == 1:
-            return values
-        return np.where(np.isnan(values), np.nan, values == range(self.width))
+    def is_rounded(self, rounded: bool) -> bool:
+        """Whether `decode` may change a number."""
+        return self.kind != "number" or bool(self.levels) or (rounded and self.places is not None)
 
     def decode(self, numbers: np.ndarray, rounded: bool) -> np.ndarray:
         """The valid values (rows,) nearest to the model's numbers (rows, width).
@@ -93,41 +91,51 @@ class Column:
         """The grade to fill in for each expected value.
 
         Rounding would favour rare grades between common ones.
-
-        The grades' distribution is the column's own, exponentially tilted to the expected value:
-
-            P(g) ∝ count_g · exp(a g - (1 / error² - 1 / variance) g² / 2)
-
-        Its median and its mode rise with the tilt a, and so change at fixed expected values.
         """
-        grades = self.grades
-        counts = np.array(self.counts) + 0.5
-        centred = grades - np.average(grades, weights=counts)
-        variance = np.average(centred**2, weights=counts)
-        extra_precision = 1 / np.clip(error**2, 1e-4 * variance, variance) - 1 / variance
-        logits = np.log(counts) - extra_precision * centred**2 / 2
-
-        # Two grades are equally likely at one tilt. At some of those tilts, the mode changes.
-        ties = (logits[:, None] - logits) / (centred - centred[:, None] + np.eye(len(grades)))
-        mode_changes = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
-        if not self.median:
-            thresholds = _softmax(logits + np.outer(mode_changes, centred)) @ grades
-            return grades[np.searchsorted(thresholds, means)]
-
-        # The probabilities change only near those tilts, so a grid around them is enough.
-        tilts = np.sort(np.add.outer(mode_changes, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
-        probabilities = _softmax(logits + np.outer(tilts, centred))
-        medians = (probabilities.cumsum(1) < 0.5).sum(1)
-        is_likely = probabilities[
-            np.arange(len(tilts)), medians
-        ] >= _MIN_MEDIAN_TO_MODE * probabilities.max(1)
-        chosen = grades[np.where(is_likely, medians, probabilities.argmax(1))]
-        expected = np.maximum.accumulate(probabilities @ grades)
-        return chosen[np.searchsorted(_midpoints(expected), means)]
+        thresholds, grades = _grade_steps(
+            tuple(self.grades.tolist()), tuple(self.counts), error, self.median
+        )
+        return grades[thresholds.searchsorted(means)]
 
     def to_json(self) -> dict[str, Any]:
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
         return asdict(self) | {"levels": levels}
+
+
+@functools.lru_cache(maxsize=1024)
+def _grade_steps(
+    levels: tuple[float, ...], level_counts: tuple[int, ...], error: float, median: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Column.grade` as a step function: the expected values at which it steps, and the grades between.
+
+    The grades' distribution is the column's own, exponentially tilted to the expected value:
+
+        P(g) ∝ count_g · exp(a g - (1 / error² - 1 / variance) g² / 2)
+
+    Its median and its mode rise with the tilt a, and so change at fixed expected values.
+    """
+    grades = np.array(levels)
+    counts = np.array(level_counts) + 0.5
+    centred = grades - np.average(grades, weights=counts)
+    variance = np.average(centred**2, weights=counts)
+    extra_precision = 1 / np.clip(error**2, 1e-4 * variance, variance) - 1 / variance
+    logits = np.log(counts) - extra_precision * centred**2 / 2
+
+    # Two grades are equally likely at one tilt. At some of those tilts, the mode changes.
+    ties = (logits[:, None] - logits) / (centred - centred[:, None] + np.eye(len(grades)))
+    mode_changes = [ties[:k, k:].min(1).max() for k in range(1, len(grades))]
+    if not median:
+        return _softmax(logits + np.outer(mode_changes, centred)) @ grades, grades
+
+    # The probabilities change only near those tilts, so a grid around them is enough.
+    tilts = np.sort(np.add.outer(mode_changes, np.linspace(-8, 8, 801) / np.diff(grades).min()), None)
+    probabilities = _softmax(logits + np.outer(tilts, centred))
+    medians = (probabilities.cumsum(1) < 0.5).sum(1)
+    is_likely = probabilities[np.arange(len(tilts)), medians] >= _MIN_MEDIAN_TO_MODE * probabilities.max(1)
+    chosen = grades[np.where(is_likely, medians, probabilities.argmax(1))]
+    expected = np.maximum.accumulate(probabilities @ grades)
+    changes = np.flatnonzero(np.diff(chosen))
+    return _midpoints(expected)[changes], chosen[np.r_[changes, -1]]
 
 
 def _midpoints(values: np.ndarray) -> np.ndarray:

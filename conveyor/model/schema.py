@@ -104,5 +104,14 @@ class TableSchema:
             columns=[Column(**column) for column in data["columns"]],
             conventions=cast(Conventions, data["habits"]),
             keys=PanelKeys(**data["keys"]) if "keys" in data else None,
-            skip_patterns=[SkipPattern(**pattern) for pattern in data.get("blanks", ())],
+            skip_patterns=_skip_patterns_in(data),
         )
+
+
+def skip_patterns_of(model: ModelParts) -> list[SkipPattern]:
+    """Those of a model's schema, without the time that reading all its columns takes."""
+    return _skip_patterns_in(model.notes.get("table", {}))
+
+
+def _skip_patterns_in(data: Mapping[str, Any]) -> list[SkipPattern]:
+    return [SkipPattern(**pattern) for pattern in data.get("blanks", ())]

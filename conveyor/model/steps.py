@@ -53,7 +53,7 @@ def steps_of(
     """
     coding = model.coding or IdentityCoding()
     smoother = model.smoother if panel else None
-    calibration = model.calibration if smoother is None else smoother.calibration
+    calibration = calibration_of(model, panel=panel)
     predictor = build_predictor(
         RowParts(model.blend, coding, model.trees),
         smoother=smoother,
@@ -63,6 +63,11 @@ def steps_of(
     hard_bounds = model.columns.box if model.bounds is None else model.bounds.hard_bounds
     constraints = OutputConstraints(model.columns, coding, smoother, model.relations, hard_bounds)
     return Steps(model.columns, predictor, constraints, calibration)
+
+
+def calibration_of(model: ModelParts, *, panel: bool) -> Calibration:
+    """The calibration for single rows, or for those of a panel."""
+    return model.smoother.calibration if panel and model.smoother is not None else model.calibration
 
 
 def default_censoring(model: ModelParts) -> Raw[Tensor] | None:
@@ -93,7 +98,7 @@ def prepack_steps(model: ModelParts) -> "PrepackedModel | None":
 
 
 class PrepackedSteps:
-    """The kernel of `Steps.fill`. Between its first step and its last, it computes in the neurons' dtype."""
+    """The kernel of `Steps.fill`. Its standardised numbers have the neurons' dtype."""
 
     def __init__(self, predictor: PrepackedPredictor, constraints: PrepackedConstraints) -> None:
         self.predictor = predictor

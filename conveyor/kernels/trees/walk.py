@@ -59,7 +59,7 @@ def _gather_inputs(
 
 @step
 def _apply_split(split: np.ndarray, threshold: float, line: np.ndarray, leaves: np.ndarray) -> None:
-    """Move the rows that a split sends right, given the `line` of their inputs. LLVM vectorises the loops."""
+    """Move the rows that a split sends right, given the `line` of their inputs. LLVM vectorises this."""
     source = split[SOURCE_LEAF]
     right = split[RIGHT_LEAF]
     if split[WORD] < 0:

@@ -28,7 +28,7 @@ class PrepackedConstraints:
         self.hard_bounds = None if hard_bounds is None else to_array(hard_bounds)[None]
 
     def fill(self, x: np.ndarray, context: ArrayContext, points: np.ndarray, filled: np.ndarray) -> None:
-        """Write the rows to `filled`, with their gaps taken from `points`. The censoring is in raw units."""
+        """Write the rows to `filled`, with their gaps from `points`. The censoring is in raw units."""
         limits = self._limits(context)
         scaling.restore(x, self.scaling, self.active, limits, points, filled)
         if self.relations is None:

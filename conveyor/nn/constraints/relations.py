@@ -158,9 +158,10 @@ class PrepackedRelations:
     def __init__(self, relations: Relations) -> None:
         self.members = to_array(relations.members).astype(np.uint32)
         self.width = int(self.members.max()) + 1
-        tensors = (relations.coefficients, relations.constants, relations.errors)
-        self.weights = [to_array(tensor).astype(float) for tensor in tensors]
+        self.coefficients = to_array(relations.coefficients.double())
+        self.constants = to_array(relations.constants.double())
+        self.errors = to_array(relations.errors.double())
 
     def project(self, filled: np.ndarray, gaps: np.ndarray, limits: np.ndarray) -> None:
         """Move the gaps of `filled` in place. `limits` is (rows, 2, N), or (1, 2, N) for all the rows."""
-        project(self.members, *self.weights, gaps, limits, filled)
+        project(self.members, self.coefficients, self.constants, self.errors, gaps, limits, filled)

@@ -91,7 +91,7 @@ class IdentityCoding:
         return list(range(n_columns))
 
     def prepack(self, of_features: PrepackedIdentityCoding) -> PrepackedIdentityCoding | None:
-        """This coding on arrays, or None if it has no kernel. The features' own coding tells their dtype."""
+        """This coding on arrays, or None if it has no kernel. The features' coding tells their dtype."""
         return of_features
 
 

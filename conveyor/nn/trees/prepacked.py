@@ -94,7 +94,7 @@ def _words_of_sets(set_starts: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray
     """Cut the splits' sets of levels into words of 32 bits. A split at a threshold gets the one word -1.
 
     Args:
-        set_starts: (splits,), where each set starts in the bytes `sets`, or -1. It ends where the next starts.
+        set_starts: (splits,), where each set starts in the bytes `sets`, or -1. It runs up to the next.
 
     Returns:
         For each word: its split, its number in that split's set, and its bits.

@@ -1,18 +1,16 @@
-"""Untyped cells and column names: their containers, value counts, normalisation and use in messages."""
+"""Untyped cells and column names: their containers, normalisation and use in messages."""
 
 import datetime
 import difflib
 import re
 import unicodedata
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import Any, Protocol, Self
 
 import numpy as np
 
-from conveyor.exceptions import DataError, OptionError
+from conveyor.exceptions import OptionError
 
 Cells = Sequence[Any] | np.ndarray
 """One column's cells: hashable objects with None for a gap, or a float array with NaN."""
@@ -20,7 +18,7 @@ Cells = Sequence[Any] | np.ndarray
 Edits = dict[int, tuple[np.ndarray, Sequence[Any]]]
 """A map from each changed column's position to the indices of its changed rows and their new cells."""
 
-MAX_COLUMNS = 5000
+MAX_COLUMNS = 50_000
 MOST_LEVELS = 1000
 LONGEST_CELL = 10_000_000
 
@@ -33,8 +31,7 @@ GAP_MARKERS = frozenset(
 NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd", "err", "error")
 """Cells that often mean a gap, but not reliably enough to be gaps by default."""
 
-# The distinct cells that are counted in a table. They are divided evenly among its columns.
-_MAX_COUNTED_CELLS = 400_000
+_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 _MAX_QUOTED_LENGTH = 60
 _MAX_SUGGESTIONS = 3
 
@@ -110,6 +107,11 @@ def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
     code_of = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
     codes = np.fromiter(map(code_of.__getitem__, cells), dtype=np.intp, count=len(cells))
     return list(code_of), codes
+
+
+def are_exact_floats(integers: np.ndarray) -> bool:
+    """Whether integers were cast to floats without rounding, which could make different ids equal."""
+    return not (np.abs(integers) >= _MAX_EXACT_INTEGER).any()
 
 
 def as_list(cells: Cells) -> list[Any]:
@@ -192,49 +194,6 @@ def quoted(cell: Any) -> str:
     if len(text) > _MAX_QUOTED_LENGTH:
         text = text[: _MAX_QUOTED_LENGTH - len("...")] + "..."
     return repr(text)
-
-
-@dataclass
-class ValueCounts:
-    """The frequency of each distinct cell of a column, accumulated chunk by chunk.
-
-    Attributes:
-        max_distinct: counting stops once there are more distinct cells than this, which bounds the memory.
-        declared: for a column that its table declares as categorical, its kind ("category" or "ordered")
-            and its levels, or None in their place if the table does not list them.
-        nested: whether the cells are lists or records. These are not counted.
-        beside: whether the column holds notes beside the table, and is no part of the data.
-        counts: the frequencies, in order of first appearance.
-    """
-
-    name: str
-    max_distinct: int
-    declared: tuple[str, list[Any] | None] | None = None
-    nested: bool = False
-    beside: bool = False
-    counts: Counter[Any] = field(default_factory=Counter)
-
-    @classmethod
-    def for_each(cls, names: Sequence[str]) -> list["ValueCounts"]:
-        """Create empty counts for each of a table's columns."""
-        if len(names) > MAX_COLUMNS:
-            raise DataError(
-                f"The table has {len(names):,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Split it into groups of related columns."
-            )
-        if len(names) == 0:
-            return []
-        max_distinct = max(2 * MOST_LEVELS, _MAX_COUNTED_CELLS // len(names))
-        return [cls(name, max_distinct) for name in names]
-
-    def add(self, cells: Cells) -> None:
-        """Count one chunk's cells."""
-        if self.nested or len(self.counts) > self.max_distinct:
-            return
-        distinct, codes = factorized(cells)
-        kept = distinct[: self.max_distinct + 1]
-        frequencies = np.bincount(codes).tolist()
-        self.counts.update(dict(zip(kept, frequencies, strict=False)))
 
 
 class Position(int):

@@ -7,7 +7,8 @@ from itertools import islice
 from pathlib import Path
 
 from conveyor.exceptions import FileFormatError
-from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, ValueCounts, distinct_names, fold
+from conveyor.tables.cells.base import GAP_MARKERS, LONGEST_CELL, distinct_names, fold
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, TableFile
 from conveyor.tables.files.dialects import find_encoding
 from conveyor.tables.schema.formats.dates import DateOrder

@@ -9,7 +9,8 @@ import numpy as np
 
 from conveyor.exceptions import DataError
 from conveyor.extras import require
-from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits, ValueCounts
+from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.schema.read_options import ReadOptions
 
 CHUNK_CELLS = 250_000

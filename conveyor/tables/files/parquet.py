@@ -14,7 +14,8 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import Cells, Edits, ValueCounts, distinct_names, listed, quoted
+from conveyor.tables.cells.base import Cells, Edits, distinct_names, listed, quoted
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import DRAW_COLUMN, Chunk, Heading, TableFile
 from conveyor.tables.files.parquet_parts import ParquetPart
 from conveyor.tables.files.parquet_types import cast_array, common_type, to_arrow_array

@@ -9,15 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, ValueCounts, factorized
-from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, are_exact_floats, factorized
+from conveyor.tables.cells.counts import ValueCounts
+from conveyor.tables.schema.formats.dates import DateFormat, to_days
 from conveyor.tables.schema.formats.numbers import NumberFormat
-
-_UNITS_PER_DAY = {"s": 86_400, "ms": 86_400_000, "us": 86_400_000_000, "ns": 86_400_000_000_000}
-# Python's dates lie between these days, which are counted from 1970-01-01.
-_START_OF_YEAR_1 = -719_162
-_START_OF_YEAR_10000 = 2_932_897
-_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +36,12 @@ class ArrowColumn(ColumnBuffer):
             return [_to_python_or_text(scalar) for scalar in self.array]
 
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
+        if pa.types.is_dictionary(self.array.type):
+            encoded = pc.dictionary_encode(self.array.indices, null_encoding="encode")
+            distinct = _to_basic_type(self.array.dictionary).take(encoded.dictionary)
+            # A dictionary may repeat a cell, or hold a gap.
+            cells, codes = ArrowColumn(distinct).factorize()
+            return cells, codes[encoded.indices.to_numpy()]
         array = _to_basic_type(self.array)
         if pa.types.is_nested(array.type) or array.null_count == len(array):
             return factorized([None if cell is None else repr(cell) for cell in self])
@@ -65,7 +66,7 @@ def to_cells(array: Any) -> Cells:
     numbers = np.asarray(array.to_numpy(zero_copy_only=False), float)
     # As floats, long ids that differ could become equal.
     has_64_bit_integers = pa.types.is_integer(array.type) and array.type.bit_width == 64
-    if has_64_bit_integers and (np.abs(numbers) >= _MAX_EXACT_INTEGER).any():
+    if has_64_bit_integers and not are_exact_floats(numbers):
         return ArrowColumn(array)
     return numbers
 
@@ -79,27 +80,33 @@ def record_declared_type(value_counts: ValueCounts, array: Any) -> None:
         value_counts.declared = ("category", None)
 
 
-def replace_cells(array: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
+def replace_cells(
+    array: Any, rows: np.ndarray, cells: Sequence[Any], codes: np.ndarray | None = None
+) -> Any:
     """Return a copy of an Arrow array, of the same type, with new cells in some rows.
 
     Args:
-        rows: (len(cells),), in ascending order.
+        rows: in ascending order.
+        codes: (len(rows),), each row's index among the cells. None takes the cells in turn.
     """
+    codes = np.arange(len(rows)) if codes is None else codes
     if pa.types.is_dictionary(array.type):
-        return _replace_in_dictionary_array(array, rows, cells)
+        return _replace_in_dictionary_array(array, rows, cells, codes)
     old = _to_basic_type(array)
     new = _to_array(cells, old.type)
     source_index = np.arange(len(array))
-    source_index[rows] = len(array) + np.arange(len(rows))
+    source_index[rows] = len(array) + codes
     return pa.concat_arrays([old, new]).take(source_index).cast(array.type)
 
 
-def _replace_in_dictionary_array(array: Any, rows: np.ndarray, cells: Sequence[Any]) -> Any:
+def _replace_in_dictionary_array(
+    array: Any, rows: np.ndarray, cells: Sequence[Any], codes: np.ndarray
+) -> Any:
     """Replace cells of a dictionary array. New levels are added after the existing ones."""
     distinct = dict.fromkeys([*array.dictionary.to_pylist(), *cells])
     levels = [level for level in distinct if level is not None]
     index_by_level = {level: index for index, level in enumerate(levels)}
-    new_indices = pa.array(map(index_by_level.get, cells), array.type.index_type)
+    new_indices = pa.array(map(index_by_level.get, cells), array.type.index_type).take(codes)
 
     mask = np.zeros(len(array), bool)
     mask[rows] = True
@@ -115,6 +122,9 @@ def _to_array(cells: Sequence[Any], arrow_type: Any) -> Any:
         if pa.types.is_integer(arrow_type):
             numbers = numbers.round()
         return pa.array(numbers, from_pandas=True).cast(arrow_type, safe=False)
+    if hasattr(cells, "unit"):
+        # It is a pandas index of times.
+        return pa.array(cells).cast(arrow_type, safe=False)
     if pa.types.is_date(arrow_type):
         dates = [cell.date() if isinstance(cell, datetime.datetime) else cell for cell in cells]
         return pa.array(dates, arrow_type)
@@ -135,17 +145,11 @@ def _to_basic_type(array: Any) -> Any:
 
 
 def _to_days(array: Any) -> np.ndarray | None:
-    """Convert dates or timestamps to days since 1970, or return None for another type.
-
-    A gap becomes NaN, as does a day that Python's dates cannot hold.
-    """
-    if pa.types.is_date(array.type):
-        array = array.cast(pa.timestamp("s"))
-    if not pa.types.is_timestamp(array.type):
+    """Convert dates, timestamps or durations by `to_days`, or return None for another type."""
+    is_time = pa.types.is_timestamp(array.type) or pa.types.is_duration(array.type)
+    if not (is_time or pa.types.is_date(array.type)):
         return None
-    ticks = np.array(array.cast(pa.int64()).to_numpy(zero_copy_only=False), float)
-    days = ticks / _UNITS_PER_DAY[array.type.unit]
-    return np.where((days >= _START_OF_YEAR_1) & (days < _START_OF_YEAR_10000), days, np.nan)
+    return to_days(array.to_numpy(zero_copy_only=False))
 
 
 def _to_python_or_text(scalar: Any) -> Any:

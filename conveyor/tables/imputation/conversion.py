@@ -44,29 +44,16 @@ def to_valid_values(
     numbers = result.detach().cpu().numpy()
     if kind == "draws":
         encoder = replace(encoder, rounded=True)
-    clip_range = calculator.columns.clip_range.cpu().double()
-    graded = _with_grades(numbers, encoder, errors) if kind == "means" else numbers
-    values = encoder.decode(graded, rows.gaps, clip_range.numpy())
+    limits = calculator.columns.clip_range.numpy(force=True).astype(float)
+    values = encoder.decode(numbers, rows.gaps, limits, errors.numpy() if kind == "means" else None)
 
-    limits = clip_range.expand(len(values), -1, -1)
     censoring = _censoring_of(rows, calculator, encoder)
     if censoring is not None:
         values = encoder.round_censored(values, numbers, censoring.numpy())
-        limits = censoring.where(censoring.isfinite(), limits)
+        limits = np.where(censoring.isfinite(), censoring, limits)
     if kind != "ends" and calculator.relations is not None:
-        values = round_to_relations(
-            values, numbers, rows.gaps, encoder, calculator.relations, limits.numpy()
-        )
+        values = round_to_relations(values, numbers, rows.gaps, encoder, calculator.relations, limits)
     return fill_group_constants(values, rows, _group_constant_fields(calculator, encoder), kind)
-
-
-def _with_grades(numbers: np.ndarray, encoder: TableEncoder, errors: Tensor) -> np.ndarray:
-    """Expected values (rows, N), with those of columns that have a few grades replaced by a grade."""
-    graded = numbers.copy()
-    for field, span in zip(encoder.fields, encoder.spans, strict=True):
-        if field.column.counts:
-            graded[:, span] = field.column.grade(numbers[:, span], float(errors[span.start]))
-    return graded
 
 
 def _censoring_of(rows: Values, calculator: Calculator, encoder: TableEncoder) -> Raw[Tensor] | None:

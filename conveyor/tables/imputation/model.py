@@ -11,8 +11,8 @@ from torch import Tensor
 from conveyor.inference.batches import BatchFiller
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.model.schema import SkipPattern, TableSchema
-from conveyor.model.steps import is_censored, steps_of
+from conveyor.model.schema import SkipPattern, TableSchema, skip_patterns_of
+from conveyor.model.steps import calibration_of, is_censored, steps_of
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw
 from conveyor.nn.panel.index import SortedPanel
@@ -63,11 +63,11 @@ class TableModel:
     @cached_property
     def skip_patterns(self) -> list[SkipPattern]:
         """The fit's guesses at which blanks are deliberate."""
-        return TableSchema.of(self.calculator).skip_patterns
+        return skip_patterns_of(self.calculator)
 
     @property
     def calibration(self) -> Calibration:
-        return steps_of(self.calculator, panel=self.is_panel).calibration
+        return calibration_of(self.calculator, panel=self.is_panel)
 
     @property
     def decision_rule(self) -> DecisionRule:
@@ -144,15 +144,24 @@ class TableModel:
     def _fill_block(self, rows: Values) -> np.ndarray:
         if rows.censoring is not None or self.is_panel:
             return self._to_valid(self.calculator.fill_rows(self.with_context(rows)), rows, "means")
-        has_gap = np.flatnonzero(rows.gaps.any(1))
-        incomplete = rows.take(has_gap)
-        filled = self._filler(torch.from_numpy(self.encoder.encode(incomplete.values)))
-        fills = np.full(rows.gaps.shape, np.nan)
-        fills[has_gap] = self._to_valid(filled, incomplete, "means")
+        incomplete = np.flatnonzero(rows.gaps.any(1))
+        # The kernels pass over a complete row quickly, so picking out the others pays only if they are few.
+        if 2 * len(incomplete) > len(rows.gaps):
+            return self._fill_plain(rows)
+        fills = np.full(rows.gaps.shape, np.nan, order="F")
+        fills[incomplete] = self._fill_plain(rows.take(incomplete))
         return fills
 
+    def _fill_plain(self, rows: Values) -> np.ndarray:
+        return self._to_valid(
+            self._filler(torch.from_numpy(self.encoder.encode(rows.values))), rows, "means"
+        )
+
     @cached_property
-    def _filler(self) -> BatchFiller:
+    def _filler(self) -> Callable[[Tensor], Tensor]:
+        """What fills rows that lie on the CPU. There, the calculator shares them among threads itself."""
+        if self.calculator.device.type == "cpu" and list(self.devices or ["cpu"]) == ["cpu"]:
+            return self.calculator
         return BatchFiller(self.calculator, self.devices)
 
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:

@@ -23,21 +23,26 @@ def round_to_relations(
     Args:
         values: (rows, fields), the `wanted` cells as `TableEncoder.decode` rounded each on its own.
         numbers: (rows, N), the model's unrounded rows, which keep the relations.
-        limits: (rows, 2, N).
+        limits: (rows, 2, N), or (2, N) for all the rows.
     """
     field_of = {column: j for j, column in enumerate(encoder.first_columns)}
     members = sorted(
         relations.members.tolist(), key=lambda member: _fineness(encoder.fields[field_of[member]].column)
     )
     member_fields = [field_of[member] for member in members]
-    rows = np.flatnonzero(wanted[:, member_fields].any(1))
+    # Where rounding has changed none of the members, the relations hold as they are.
+    rounded_fields = [j for j in member_fields if encoder.fields[j].column.is_rounded(encoder.rounded)]
+    rows = np.flatnonzero(wanted[:, rounded_fields].any(1))
+    if len(rows) == 0:
+        return values
 
     values = values.copy()
     x = numbers[rows].astype(float)
     unrounded = np.zeros(x.shape, bool)
     unrounded[:, members] = wanted[rows][:, member_fields]
     # A group's other rows may have taken a fill beyond the limits.
-    limits = np.stack([np.minimum(limits[rows, 0], x), np.maximum(limits[rows, 1], x)], 1)
+    limits = limits[rows] if limits.ndim == 3 else limits[None]
+    limits = np.stack([np.minimum(limits[:, 0], x), np.maximum(limits[:, 1], x)], 1)
 
     def to_tensor(array: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(array).to(relations.members.device)
@@ -45,6 +50,8 @@ def round_to_relations(
     for member, j in zip(members, member_fields, strict=True):
         column = encoder.fields[j].column
         has_gap = np.flatnonzero(unrounded[:, member])
+        if len(has_gap) == 0:
+            continue
         gaps = to_tensor(unrounded[has_gap])
         projected = relations(to_tensor(x[has_gap]), gaps, to_tensor(limits[has_gap])).cpu().numpy()
 

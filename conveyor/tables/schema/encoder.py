@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from dataclasses import fields as dataclass_fields
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -14,7 +16,7 @@ from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval, round_within_interval
 from conveyor.tables.schema.formats.gaps import GapMarkers
-from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional
+from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
 from conveyor.tables.schema.groups import group_ids
 from conveyor.tables.schema.values import Values
 
@@ -72,13 +74,17 @@ class TableEncoder:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(former.renamed("TableEncoder", state))
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached properties are no part of the saved format.
+        return {field.name: getattr(self, field.name) for field in dataclass_fields(self)}
+
+    @cached_property
     def spans(self) -> list[slice]:
         """Each field's slice of the model's columns. Only a one-hot encoded field has more than one."""
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
-    @property
+    @cached_property
     def first_columns(self) -> list[int]:
         """Each field's first column among the model's."""
         return [span.start for span in self.spans]
@@ -87,6 +93,14 @@ class TableEncoder:
     def width(self) -> int:
         """N, the number of the model's columns."""
         return self.spans[-1].stop
+
+    @cached_property
+    def writes_only_floats(self) -> bool:
+        return all(writes_floats(field.cell_format) for field in self.fields)
+
+    @cached_property
+    def _one_hot_fields(self) -> list[int]:
+        return [j for j, field in enumerate(self.fields) if field.column.width > 1]
 
     @property
     def key_fields(self) -> list[int]:
@@ -110,9 +124,7 @@ class TableEncoder:
 
     def read(self, table: Sequence[Cells]) -> Values:
         """Parse the cells of all fields."""
-        parsed = [self.read_field(table, field) for field in self.fields]
-        values = np.stack([field_values for field_values, _ in parsed]).T
-        gaps = np.stack([field_gaps for _, field_gaps in parsed]).T
+        values, gaps = self._read_fields(table, self.fields)
         return Values(
             values=values,
             gaps=gaps,
@@ -123,11 +135,35 @@ class TableEncoder:
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
         """Parse one field's cells into their values (rows,) and the mask of their gaps (rows,)."""
-        cells = table[field.position]
+        values, gaps = self._read_fields(table, [field])
+        return values[:, 0], gaps[:, 0]
+
+    def _read_fields(
+        self, table: Sequence[Cells], fields: Sequence[Field]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the gaps, each (rows, fields). All the columns of floats are parsed at once."""
+        values = np.empty((len(fields), len(table[fields[0].position])))
+        others = []
+        for j, (_, position, cell_format) in enumerate(fields):
+            cells = table[position]
+            if isinstance(cells, np.ndarray) and isinstance(cell_format, NumberFormat):
+                values[j] = cells
+            else:
+                values[j] = 0
+                others.append(j)
+
+        gaps = np.isnan(values)
+        for sentinel in self.gaps.sentinels:
+            gaps |= values == sentinel
+        if self.gaps.sentinels or np.isinf(values).any():
+            values[gaps | np.isinf(values)] = np.nan
+        for j in others:
+            values[j], gaps[j] = self._read_cells(table[fields[j].position], fields[j])
+        return values.T, gaps.T
+
+    def _read_cells(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """Parse cells that are not floats, by their buffer's fast path as far as that goes."""
         is_numeric = isinstance(field.cell_format, NumberFormat)
-        if isinstance(cells, np.ndarray) and is_numeric:
-            gaps = np.isnan(cells) | np.isin(cells, self.gaps.sentinels)
-            return np.where(gaps | np.isinf(cells), np.nan, cells), gaps
         if not isinstance(cells, ColumnBuffer):
             return self._read_distinct_cells(cells, field)
 
@@ -141,7 +177,7 @@ class TableEncoder:
         return values, gaps
 
     def _read_distinct_cells(self, cells: Cells, field: Field) -> tuple[np.ndarray, np.ndarray]:
-        """The general path of `read_field`, which parses each distinct cell once in Python."""
+        """The general path of `_read_cells`, which parses each distinct cell once in Python."""
         distinct, codes = factorized(cells)
         distinct = list(distinct)
         values = field.cell_format.read(distinct)
@@ -154,6 +190,8 @@ class TableEncoder:
 
     def _find_typos(self, table: Sequence[Cells], unreadable: np.ndarray) -> np.ndarray:
         """Narrow a mask (rows, fields) of unreadable cells, in place, to those that repair may replace."""
+        if not unreadable.any():
+            return unreadable
         for row, j in zip(*unreadable.nonzero(), strict=True):
             column, position, _ = self.fields[j]
             cell = table[position][row]
@@ -204,27 +242,47 @@ class TableEncoder:
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Convert values (rows, fields) to numbers (rows, model's columns), one-hot encoding categories."""
-        return np.hstack([field.column.encode(values[:, j]) for j, field in enumerate(self.fields)])
+        if not self._one_hot_fields:
+            return np.array(values, order="C")
+        numbers = np.zeros((len(values), self.width))
+        numbers[:, self.first_columns] = values
+        for j in self._one_hot_fields:
+            span = self.spans[j]
+            is_gap = np.isnan(values[:, j])
+            (known_rows,) = (~is_gap).nonzero()
+            numbers[:, span.start] = 0
+            numbers[known_rows, span.start + values[known_rows, j].astype(int)] = 1
+            numbers[is_gap, span] = np.nan
+        return numbers
 
-    def decode(self, numbers: np.ndarray, wanted: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def decode(
+        self, numbers: np.ndarray, wanted: np.ndarray, limits: np.ndarray, errors: np.ndarray | None = None
+    ) -> np.ndarray:
         """Convert numbers (rows, model's columns) to the nearest valid values (rows, fields).
 
         Args:
             wanted: (rows, fields), the mask of the cells to decode. The others are NaN.
             limits: (2, model's columns), lower and upper limits that rounding a number must not cross.
+            errors: (model's columns,), if the numbers are expected values with these errors. A column with
+                a few grades then gets the grade that its distribution suggests.
         """
-        values = np.full(wanted.shape, np.nan)
-        for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
-            unrounded = numbers[wanted[:, j], span]
-            decoded = field.column.decode(unrounded, self.rounded)
-            if field.column.kind == "number":
+        values = np.full(wanted.shape, np.nan, order="F")
+        for j in np.flatnonzero(wanted.any(0)).tolist():
+            column = self.fields[j].column
+            span = self.spans[j]
+            (rows,) = wanted[:, j].nonzero()
+            unrounded = numbers[rows, span]
+            if errors is not None and column.counts:
+                unrounded = column.grade(unrounded, float(errors[span.start]))
+            decoded = column.decode(unrounded, self.rounded)
+            if column.kind == "number" and column.is_rounded(self.rounded):
                 low, high = limits[:, span.start]
                 # A number that was beyond a limit before rounding stays there.
                 decoded = decoded.clip(
                     np.where(unrounded[:, 0] < low, -np.inf, low),
                     np.where(unrounded[:, 0] > high, np.inf, high),
                 )
-            values[wanted[:, j], j] = decoded
+            values[rows, j] = decoded
         return values
 
     def round_censored(self, values: np.ndarray, numbers: np.ndarray, censoring: np.ndarray) -> np.ndarray:

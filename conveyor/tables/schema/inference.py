@@ -7,16 +7,8 @@ from typing import Any
 from conveyor.exceptions import DataError
 from conveyor.model.column import LEVELLED, Column
 from conveyor.model.schema import Conventions
-from conveyor.tables.cells.base import (
-    GAP_MARKERS,
-    MAX_COLUMNS,
-    Cells,
-    ValueCounts,
-    find_column,
-    fold,
-    listed,
-    quoted,
-)
+from conveyor.tables.cells.base import GAP_MARKERS, MAX_COLUMNS, Cells, find_column, fold, listed, quoted
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.kinds import TypeSpec, find_recurring_unreadable
@@ -163,6 +155,8 @@ def _find_recurring_cells(fields: list[Field], profiles: list[ColumnProfile]) ->
 def _find_time_candidates(inference: TypeInference, columns: list[Column]) -> list[Field]:
     """Find the columns that may be a panel's time: first the dates, then those that are named like one."""
     dates = [j for j, column in enumerate(columns) if column.kind == "date"]
-    others = [j for j, column in enumerate(columns) if j not in dates and is_named_like_a_time(column.name)]
+    others = [
+        j for j, column in enumerate(columns) if column.kind != "date" and is_named_like_a_time(column.name)
+    ]
     fields = [inference.build_time_field(j, columns[j]) for j in dates + others]
     return [field for field in fields if field is not None]

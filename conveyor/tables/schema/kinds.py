@@ -15,6 +15,7 @@ import numpy as np
 from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import MONTH, Column, Kind
 from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, normalise_name, quoted
+from conveyor.tables.cells.counts import frequencies_of, texts_among
 from conveyor.tables.schema.formats.levels import are_boolean_words, find_levels, sort_by_ordinal_scale
 from conveyor.tables.schema.formats.numbers import is_range_or_code
 
@@ -80,8 +81,10 @@ def is_mostly_readable(counts: Mapping[Any, int], values: np.ndarray, *, dates: 
     Args:
         dates: whether the cells were parsed as dates, in which case ranges and codes do not count.
     """
-    frequencies = np.array(list(counts.values()))
     readable = ~np.isnan(values)
+    if readable.all():
+        return True
+    frequencies = frequencies_of(counts)
     n_codes = sum(counts[cell] for cell in compress(counts, ~readable) if is_range_or_code(cell))
     if not dates and n_codes >= max(2, _MIN_CODE_SHARE * frequencies.sum()):
         return False
@@ -102,7 +105,7 @@ def find_recurring_unreadable(counts: Mapping[Any, int], cell_format: CellFormat
     """
 
     def find_unreadable(min_count: int) -> list[str]:
-        cells = [cell for cell, count in counts.items() if count >= min_count and isinstance(cell, str)]
+        cells = [cell for cell in texts_among(counts) if counts[cell] >= min_count]
         unreadable = compress(cells, np.isnan(cell_format.read(cells)))
         return [cell for cell in unreadable if fold(cell) not in NO_VALUE]
 
@@ -134,13 +137,11 @@ def numbers_are_labels(
     if _CODE_NAME.fullmatch(normalised_name) and len(counts) > _MAX_DISCRETE_VALUES:
         return True
 
-    n_zero_padded = sum(
-        1 for cell in counts if isinstance(cell, str) and re.fullmatch(r"0\d{2,}", cell.strip())
-    )
+    n_zero_padded = sum(1 for cell in texts_among(counts) if re.fullmatch(r"0\d{2,}", cell.strip()))
     if n_zero_padded > _MAX_ZERO_PADDED_SHARE * len(counts):
         return True
 
-    all_distinct = sum(counts.values()) == len(counts)
+    all_distinct = frequencies_of(counts).sum() == len(counts)
     if may_be_row_counter and all_distinct and len(counts) >= _MIN_ROW_COUNTER_LENGTH:
         return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
     return False
@@ -240,7 +241,7 @@ def build_numeric_column(
     levels = []
     if kind is None:
         kind = "integer" if (distinct == distinct.round()).all() else "number"
-        n_known = sum(counts.values())
+        n_known = frequencies_of(counts).sum()
         max_levels = min(_MAX_DISCRETE_VALUES, max(2, n_known / 5))
         if len(distinct) <= max_levels and n_known >= 2 * len(distinct):
             levels = distinct.tolist()
@@ -248,17 +249,21 @@ def build_numeric_column(
 
 
 def _decimal_places(values: np.ndarray) -> int:
-    """The decimals that the values need, up to six digits of their median absolute deviation."""
-    scale = float(np.median(np.abs(values - np.median(values))))
+    """The decimals that sorted values need, up to six digits of their median absolute deviation."""
+    scale = _median_of_sorted(np.sort(np.abs(values - _median_of_sorted(values))))
     if scale == 0:
         scale = float(np.abs(values).max())
     if scale == 0:
         scale = 1.0
     max_places = max(0, 5 - math.floor(math.log10(scale)))
     for places in range(min(max_places, _MAX_TESTED_DECIMALS)):
-        if np.allclose(values.round(places), values, rtol=1e-14, atol=0):
+        if (np.abs(values.round(places) - values) <= 1e-14 * np.abs(values)).all():
             return places
     return max_places
+
+
+def _median_of_sorted(values: np.ndarray) -> float:
+    return float(values[(len(values) - 1) // 2] / 2 + values[len(values) // 2] / 2)
 
 
 def _date_step(days: np.ndarray) -> float:

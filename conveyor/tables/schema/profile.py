@@ -1,10 +1,12 @@
 """A summary of one column's cells, on which the inference of its type and format is based."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from conveyor.tables.cells.base import ValueCounts
+from conveyor.tables.cells.counts import NumberCounts, ValueCounts, frequencies_of
 from conveyor.tables.schema.formats.dates import find_formats, looks_like_date
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import (
@@ -28,7 +30,7 @@ class ColumnProfile:
     Attributes:
         value_counts: the counts of all cells, including gap markers.
         counts: the frequency of each distinct cell that is not a gap.
-        cells: the keys of `counts`, in order of first appearance.
+        cells: the keys of `counts`, in order of first appearance. Floats stay an array.
         sample: evenly spaced ones of `cells`, at most `MAX_SAMPLED_CELLS`.
         unit: what follows most numbers, such as " kg", or "".
     """
@@ -37,16 +39,21 @@ class ColumnProfile:
         self.name = value_counts.name
         self.value_counts = value_counts
 
-        all_cells = list(value_counts.counts)
-        # The decimal mark is not known yet, so a comma near the end is taken for it, as in -999,0.
-        values = np.array([read_number(cell, "," if "," in str(cell)[-3:] else ".") for cell in all_cells])
-        is_gap = gaps.is_gap(all_cells, values)
-        self.cells = [cell for cell, gap in zip(all_cells, is_gap, strict=True) if not gap]
-        self.counts = {cell: value_counts.counts[cell] for cell in self.cells}
-        self.n_gaps = value_counts.counts.total() - sum(self.counts.values())
+        self.cells: Any
+        self.counts: Mapping[Any, int]
+        all_counts = value_counts.counts
+        if isinstance(all_counts, NumberCounts):
+            is_known = ~(np.isnan(all_counts.numbers) | np.isin(all_counts.numbers, gaps.sentinels))
+            self.cells = all_counts.numbers[is_known]
+            self.counts = NumberCounts(self.cells, all_counts.frequencies[is_known])
+            # One float tells as much of the format as any number of them.
+            self.sample = self.cells[np.isfinite(self.cells)][:1].tolist()
+        else:
+            self.cells = _without_gaps([*all_counts], gaps)
+            self.counts = {cell: all_counts[cell] for cell in self.cells}
+            self.sample = self.cells[:: 1 + len(self.cells) // MAX_SAMPLED_CELLS]
+        self.n_gaps = int(frequencies_of(all_counts).sum() - frequencies_of(self.counts).sum())
 
-        stride = 1 + len(self.cells) // MAX_SAMPLED_CELLS
-        self.sample = self.cells[::stride]
         self.looks_like_dates = self._has_mostly_dates()
         self.unit = find_common_unit(self.sample) if in_file else ""
         unitless = strip_unit(self.sample, self.unit)
@@ -65,3 +72,9 @@ class ColumnProfile:
     def date_formats(self) -> dict[str, np.ndarray]:
         """The `strptime` formats that parse some of `sample`, each with the days that it gives."""
         return find_formats(self.sample)
+
+
+def _without_gaps(cells: list[Any], gaps: GapMarkers) -> list[Any]:
+    # The decimal mark is not known yet, so a comma near the end is taken for it, as in -999,0.
+    values = np.array([read_number(cell, "," if "," in str(cell)[-3:] else ".") for cell in cells])
+    return [cell for cell, is_gap in zip(cells, gaps.is_gap(cells, values), strict=True) if not is_gap]

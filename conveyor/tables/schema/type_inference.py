@@ -11,7 +11,8 @@ import numpy as np
 from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import LEVELLED, Column, Kind
 from conveyor.model.schema import Conventions
-from conveyor.tables.cells.base import CellFormat, ValueCounts, find_column, fold, is_blank, listed, quoted
+from conveyor.tables.cells.base import CellFormat, find_column, fold, is_blank, listed, quoted
+from conveyor.tables.cells.counts import ValueCounts, frequencies_of
 from conveyor.tables.schema import kinds
 from conveyor.tables.schema.encoder import Field, Keys
 from conveyor.tables.schema.formats.dates import DateFormat, DateOrder, find_possible_orders
@@ -100,7 +101,7 @@ class TypeInference:
             return Column(name, kind, reason="as asked")
         if profile.value_counts.nested:
             return Column(name, "text", reason="lists or records")
-        if not profile.counts or (self.in_file and all(map(is_blank, profile.counts))):
+        if not profile.counts or (self.in_file and all(map(is_blank, profile.cells))):
             return Column(name, "empty" if self.in_file else "number")
         if kind is not None:
             return self._build_column(profile, kind, levels)
@@ -173,20 +174,21 @@ class TypeInference:
         if column.width == 0 or column.kind == "category":
             return column
         cell_format = self.infer_cell_format(profile, column)
-        texts = [cell.strip() for cell in profile.cells[:MAX_SAMPLED_CELLS] if isinstance(cell, str)]
+        first_cells = [] if isinstance(profile.cells, np.ndarray) else profile.cells[:MAX_SAMPLED_CELLS]
+        texts = [cell.strip() for cell in first_cells if isinstance(cell, str)]
         valid_texts = compress(texts, ~np.isnan(cell_format.read(texts)))
         example = min(valid_texts, key=len, default="")
 
         level_counts = []
         if column.kind in ("ordered", "integer") and len(column.levels) > 2:
             values = cell_format.read(profile.cells)
-            frequencies = np.array(list(profile.counts.values()))
+            frequencies = frequencies_of(profile.counts)
             level_counts = [int(frequencies[values == level].sum()) for level in column.grades]
         return replace(column, example=example, counts=level_counts, median=bool(level_counts))
 
     def infer_cell_format(self, profile: ColumnProfile, column: Column) -> CellFormat:
         """Infer how this table writes the cells of a column whose type is known."""
-        if self.delimiter and not profile.cells:
+        if self.delimiter and not profile.counts:
             example = self._choose_example(column)
             if example:
                 value_counts = ValueCounts(profile.name, max_distinct=1, counts=Counter([example]))

@@ -180,7 +180,7 @@ def test_chunks_cover_a_long_file_once(tmp_path, monkeypatch):
         ("a,b\n", "no rows of data"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "Line 3 has 3 cells"),
         ('a,b\n1,2\n3,"4\nand so on\n', "line 3, a quote is never closed"),
-        (",".join(f"c{j}" for j in range(5001)) + "\n" + "1," * 5000 + "1\n", "limit is 5,000"),
+        (",".join(f"c{j}" for j in range(50001)) + "\n" + "1," * 50000 + "1\n", "limit is 50,000"),
         ("a,b\n1," + "x" * 10_000_001 + "\n", "limit of 10,000,000 characters"),
         ("name\nAda\nBo\nCy\n", "No column has numbers"),
         (bytes(range(256)) * 9, "not text"),

@@ -3,7 +3,7 @@ import datetime
 import numpy as np
 import pytest
 
-from conveyor.tables.cells.base import ValueCounts
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.formulas import inert
 from conveyor.tables.schema.formats.numbers import NumberFormat, read_number
 from conveyor.tables.schema.inference import infer_schema

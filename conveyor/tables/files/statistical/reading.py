@@ -9,7 +9,8 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import GAP_MARKERS, Cells, ValueCounts, fold
+from conveyor.tables.cells.base import GAP_MARKERS, Cells, fold
+from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import Chunk, TableFile
 from conveyor.tables.files.compression import check_growth
 from conveyor.tables.files.statistical.epochs import find_epoch

@@ -17,6 +17,9 @@ DateOrder = Literal["dmy", "mdy"]
 _SECONDS_PER_DAY = 86_400
 _MILLISECONDS_PER_DAY = 86_400_000.0
 _MICROSECONDS_PER_DAY = 86_400_000_000
+# Python's dates lie between these days.
+_START_OF_YEAR_1 = -719_162
+_START_OF_YEAR_10000 = 2_932_897
 _MAX_DATE_LENGTH = 59
 _MAX_GUESSED_EXAMPLES = 30
 # A two-digit year from here on is moved back a century: births in the 1950s outnumber plans for the 2050s.
@@ -206,19 +209,31 @@ class DateFormat:
         distinct, codes = cells.factorize()
         return _parse_texts(distinct.tolist(), self.formats[0])[codes]
 
+    @property
+    def writes_times(self) -> bool:
+        """Whether new cells are datetimes or durations."""
+        return isinstance(self.example, datetime.datetime | datetime.timedelta)
+
+    def times(self, values: np.ndarray) -> Any:
+        """The new cells of a format that `writes_times`, as a pandas index in the example's time zone."""
+        if isinstance(self.example, datetime.timedelta):
+            return _to_durations(values)
+        timestamps = _to_timestamps(values)
+        zone = self.example.tzinfo
+        if zone:
+            timestamps = timestamps.tz_localize("UTC").tz_convert(zone)
+            if self.midnights:
+                local_days = timestamps.tz_localize(None).round("D")
+                timestamps = local_days.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        return timestamps
+
     def write(self, values: np.ndarray) -> list[Any]:
-        import pandas as pd
-
-        # Days in float64 resolve about a microsecond, so whole milliseconds are restored exactly.
-        milliseconds = np.round(values * _MILLISECONDS_PER_DAY).astype("timedelta64[ms]")
-        durations = pd.to_timedelta(milliseconds)
-        timestamps = pd.Timestamp(0, unit="ms") + durations
-
         example = self.example
         if isinstance(example, datetime.timedelta):
-            return list(durations.to_pytimedelta())
+            return list(self.times(values).to_pytimedelta())
         if isinstance(example, datetime.datetime):
-            return self._write_datetimes(timestamps)
+            return list(self.times(values).to_pydatetime())
+        timestamps = _to_timestamps(values)
         if _is_period(example):
             # A period's value is its start, so adding half of one rounds to the nearest.
             half_period = (example.end_time - example.start_time) / 2
@@ -228,16 +243,6 @@ class DateFormat:
         if isinstance(example, datetime.time):
             return list(timestamps.time)
         return list(timestamps.date)
-
-    def _write_datetimes(self, timestamps: Any) -> list[datetime.datetime]:
-        """Convert a naive `DatetimeIndex` in UTC to datetimes in the example's time zone, if it has one."""
-        zone = self.example.tzinfo
-        if zone:
-            timestamps = timestamps.tz_localize("UTC").tz_convert(zone)
-            if self.midnights:
-                local_days = timestamps.tz_localize(None).round("D")
-                timestamps = local_days.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-        return list(timestamps.to_pydatetime())
 
     def _write_texts(self, timestamps: Any) -> list[str]:
         """Format a naive `DatetimeIndex` in UTC with the example's UTC offset and leading zeros."""
@@ -252,6 +257,30 @@ class DateFormat:
         if _UNPADDED_NUMBER.search(self.example):
             texts = [_LEADING_ZERO.sub("", text) for text in texts]
         return texts
+
+
+def to_days(times: np.ndarray) -> np.ndarray:
+    """Convert NumPy's datetimes or timedeltas to days. A gap is NaN, and so is a date that Python lacks."""
+    tick = np.ones((), times.dtype.str.replace("M8", "m8"))
+    days = times.astype(np.int64) / (np.timedelta64(1, "D") / tick)
+    is_valid = ~np.isnat(times)
+    if times.dtype.kind == "M":
+        is_valid &= (days >= _START_OF_YEAR_1) & (days < _START_OF_YEAR_10000)
+    return np.where(is_valid, days, np.nan)
+
+
+def _to_durations(days: np.ndarray) -> Any:
+    import pandas as pd
+
+    # Days in float64 resolve about a microsecond, so whole milliseconds are restored exactly.
+    return pd.to_timedelta(np.round(days * _MILLISECONDS_PER_DAY).astype("timedelta64[ms]"))
+
+
+def _to_timestamps(days: np.ndarray) -> Any:
+    """A naive `DatetimeIndex` in UTC."""
+    import pandas as pd
+
+    return pd.Timestamp(0, unit="ms") + _to_durations(days)
 
 
 def _is_midnight(cell: Any) -> bool:

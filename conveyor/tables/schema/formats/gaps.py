@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from conveyor.tables.cells.base import fold
+from conveyor.tables.cells.counts import frequencies_of
 from conveyor.tables.schema.formats.numbers import read_number
 from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
@@ -106,7 +107,7 @@ def find_likely_sentinel(counts: Mapping[Any, int], values: np.ndarray) -> float
     distinct, codes = np.unique(values[readable], return_inverse=True)
     if len(distinct) < _MIN_DISTINCT_VALUES:
         return None
-    frequencies = np.bincount(codes, weights=np.array(list(counts.values()))[readable])
+    frequencies = np.bincount(codes, weights=frequencies_of(counts)[readable])
     is_typical_sentinel = is_sentinel(torch.tensor(distinct)).numpy()
 
     for k, others in ((0, distinct[1:]), (-1, distinct[:-1])):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor.kernels.text import numbers
+from conveyor.tables.cells.base import CellFormat, Cells
 from conveyor.tables.cells.strings import StringColumn, as_bytes
 
 _FULL_WIDTH_TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)}
@@ -241,7 +242,9 @@ class NumberFormat:
             unit=unit,
         )
 
-    def read(self, cells: Sequence[Any]) -> np.ndarray:
+    def read(self, cells: Cells) -> np.ndarray:
+        if isinstance(cells, np.ndarray):
+            return np.where(np.isinf(cells), np.nan, cells)
         return np.array([read_number(cell, self.decimal) for cell in strip_unit(cells, self.unit)], float)
 
     def read_plain(self, cells: StringColumn) -> np.ndarray:
@@ -299,3 +302,8 @@ class NumberFormat:
 
 def _most_common(texts: list[str]) -> str:
     return Counter(texts).most_common(1)[0][0] if texts else ""
+
+
+def writes_floats(cell_format: CellFormat) -> bool:
+    """Whether a format's new cells are the values themselves."""
+    return isinstance(cell_format, NumberFormat) and cell_format.native is float
