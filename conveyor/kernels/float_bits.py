@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 
 from conveyor.kernels.simd_type import INT32, LanesType, intrinsic, vector_operation
 
@@ -71,3 +72,23 @@ def mantissa(_: Any, x: Any) -> Any:
         return builder.bitcast(builder.sub(bits, exponent_bits), lanes.floats)
 
     return vector_operation(emit, x)
+
+
+@intrinsic
+def bit_at(_: Any, bits: Any, positions: Any) -> Any:
+    """Return 1 in the lanes whose position names a set bit of a 32-bit integer, and 0 in the others."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(INT32, positions.count)
+
+        def repeated(word: Any) -> Any:
+            vector = builder.insert_element(words(None), word, INT32(0))
+            return builder.shuffle_vector(vector, vector, words(None))
+
+        shifts = builder.fptosi(args[1], words)
+        shifted = builder.lshr(repeated(args[0]), shifts)
+        in_range = builder.icmp_unsigned("<", shifts, repeated(INT32(32)))
+        bit = builder.and_(builder.select(in_range, shifted, words(None)), repeated(INT32(1)))
+        return builder.sitofp(bit, positions.floats)
+
+    return positions(types.int32, positions), codegen

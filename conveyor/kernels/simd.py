@@ -1,7 +1,7 @@
-"""SIMD vectors for kernels: 64 bytes of floats as one value, which LLVM maps to the CPU's registers.
+"""SIMD vectors for kernels: 32 or 64 bytes of floats as one value, which LLVM maps to the CPU's registers.
 
 Numba does not vectorise a loop that calls `exp` or solves a linear system. With explicit vectors, a kernel
-is written as if for scalars, and computes 16 float32 or 8 float64 lanes at once. The operators + - * / and
+is written as if for scalars, and computes up to 16 lanes at once. The operators + - * / and
 the element-wise functions accept scalars too, and repeat them in every lane.
 
 Apart from `count`, these functions can be called only from a kernel, which omits their first parameter.
@@ -64,6 +64,16 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
     def emit(builder: Any, lanes: LanesType, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return vector_operation(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def if_equal(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where a = b, and `otherwise` in the rest."""
+
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("==", a, b), then, otherwise)
 
     return vector_operation(emit, a, b, then, otherwise)
 

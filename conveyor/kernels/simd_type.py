@@ -7,12 +7,22 @@ import operator
 from collections.abc import Callable
 from typing import Any, cast
 
-from llvmlite import ir
-from numba import extending, types
+from llvmlite import binding, ir
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-VECTOR_BYTES = 64
+
+def _vector_bytes() -> int:
+    """Half of AVX-512's width on a CPU with AVX but without it, whose 16 registers would spill."""
+    try:
+        features = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
+    except RuntimeError:
+        features = []
+    return 32 if "+avx" in features and "+avx512f" not in features else 64
+
+
+VECTOR_BYTES = _vector_bytes()
 INT32 = ir.IntType(32)
 
 

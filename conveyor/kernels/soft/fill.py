@@ -4,7 +4,13 @@ import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, splat, sqrt, total
-from conveyor.kernels.soft.solve import Curve, condition_row, gap_covariance, softmax_weights
+from conveyor.kernels.soft.solve import (
+    Curve,
+    condition_row,
+    gap_covariance,
+    select_blocks,
+    softmax_weights,
+)
 from conveyor.kernels.soft.warp import expected_x
 from conveyor.kernels.soft.workspace import Workspace, allocate_workspace
 
@@ -12,17 +18,17 @@ _VARIANCE_JITTER = 1e-12
 
 
 @step
-def _weighted_fills(mixture: Curve, work: Workspace, n_gaps: int, a: int) -> Lanes:
+def _weighted_fills(mixture: Curve, work: Workspace, blocks: np.ndarray, n_gaps: int, a: int) -> Lanes:
     """Return Σ w E[x] for gap a, where w are the weights in `work`. The lanes remain to be summed.
 
     A group's components are pooled into one normal z before that is converted to x.
     """
     weights = work.weights
     means = work.means
-    n_blocks, m = weights.shape
+    m = weights.shape[1]
     zero = splat(weights, 0)
     result = zero
-    for b in range(n_blocks):
+    for b in blocks:
         group_weight = weights[b, 0]
         group_mean = means[b, 0, a]
         between_variance = zero
@@ -56,10 +62,10 @@ def _weighted_squares(
 
     Two points, one standard deviation to either side of its mean, stand for each component's distribution.
     """
-    n_blocks, m = work.weights.shape
+    m = work.weights.shape[1]
     zero = splat(work.weights, 0)
     result = zero
-    for b in range(n_blocks):
+    for b in range(len(work.weights)):
         variance = gap_covariance(work, n_gaps, b, a, a) / conditional_df
         for k in range(m):
             std = sqrt(work.df_plus_distance[b, k] * variance + _VARIANCE_JITTER)
@@ -108,8 +114,9 @@ def fill(
         row = work.order[position]
         for t in range(len(temperatures)):
             weight_sum, _ = softmax_weights(work.log_joint, temperatures[t], work.weights)
+            blocks = work.blocks[: select_blocks(work)]
             for a in range(n_gaps):
-                mean = total(_weighted_fills(mixture, work, n_gaps, a)) / weight_sum
+                mean = total(_weighted_fills(mixture, work, blocks, n_gaps, a)) / weight_sum
                 points[row, t, work.gaps[a]] = mean
                 if with_variances:
                     conditional_df = df + n - n_gaps

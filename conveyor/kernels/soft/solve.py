@@ -15,13 +15,24 @@ import numpy as np
 
 from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import exp, log
-from conveyor.kernels.simd import Lanes, as_lanes, if_less, load, max_lane, maximum, splat, total
+from conveyor.kernels.simd import (
+    Lanes,
+    as_lanes,
+    by_precision,
+    if_less,
+    load,
+    max_lane,
+    maximum,
+    splat,
+    total,
+)
 from conveyor.kernels.soft.warp import warp_tile
 from conveyor.kernels.soft.workspace import Workspace, tile_slot
 
 LEAST_LOG_WEIGHT = -30
 """The floor of a log weight relative to the largest. It prevents subnormal numbers, which are very slow."""
 
+_NEGLIGIBLE_WEIGHT = 1e-6
 _MIN_PIVOT = 1e-9
 _PIVOTS_PER_LOG = 4  # A product of this few pivots does not overflow, so they can share one logarithm.
 
@@ -240,3 +251,21 @@ def softmax_weights(logits: Lanes, temperature: float, weights: Lanes) -> tuple[
             weights[b, k] = exp(maximum(log_weight, LEAST_LOG_WEIGHT))
             lane_sums += weights[b, k]
     return total(lane_sums), max_logit
+
+
+@step
+def select_blocks(work: Workspace) -> int:
+    """List in `work.blocks` those whose weights are worth further work, and return their number.
+
+    Most of a fine mixture lies far from any one row. In float32, its share is lost in the rounding errors.
+    """
+    n_blocks, m = work.weights.shape
+    least_weight = _NEGLIGIBLE_WEIGHT * by_precision(work.weights[0, 0], 1, 0)
+    count = 0
+    for b in range(n_blocks):
+        largest = work.weights[b, 0]
+        for k in range(1, m):
+            largest = maximum(work.weights[b, k], largest)
+        work.blocks[count] = b
+        count += max_lane(largest) >= least_weight
+    return count

@@ -13,7 +13,13 @@ import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
-from conveyor.kernels.soft.solve import Curve, condition_row, gap_covariance, softmax_weights
+from conveyor.kernels.soft.solve import (
+    Curve,
+    condition_row,
+    gap_covariance,
+    select_blocks,
+    softmax_weights,
+)
 from conveyor.kernels.soft.workspace import Workspace, allocate_workspace, tile_slot
 
 
@@ -102,28 +108,22 @@ def _add_gap_terms(
 
 
 @step
-def _add_outer_products(
-    completed: Lanes, weighted: Lanes, n_quads: int, groups: int, moments: Lanes
-) -> None:
-    """Add the outer products of a tile's completed and weighted rows to the upper triangle of `moments`."""
-    n_blocks, n, n_vectors = moments.shape
-    n_lanes = as_numbers(completed).shape[2] // completed.shape[2]
-    for b in range(n_blocks):
-        for j in range(n):
-            line = moments[b, j]
-            diagonal_vector = j * groups // n_lanes
-            for quad in range(n_quads):
-                z = completed[4 * quad :]
-                uz = weighted[4 * quad :]
-                z0 = z[0, b, j]
-                z1 = z[1, b, j]
-                z2 = z[2, b, j]
-                z3 = z[3, b, j]
-                for vector in range(diagonal_vector, n_vectors):
-                    v = np.uint32(vector)
-                    line[v] = (
-                        line[v] + z0 * uz[0, b, v] + z1 * uz[1, b, v] + z2 * uz[2, b, v] + z3 * uz[3, b, v]
-                    )
+def _add_outer_products(completed: Lanes, weighted: Lanes, groups: int, moments: Lanes) -> None:
+    """Add the outer products of one block's waiting rows to the upper triangle of its `moments`."""
+    n, n_vectors = moments.shape
+    n_lanes = as_numbers(completed).shape[1] // n
+    for j in range(n):
+        line = moments[j]
+        for first in range(0, len(completed), 4):
+            z = completed[first:]
+            uz = weighted[first:]
+            z0 = z[0, j]
+            z1 = z[1, j]
+            z2 = z[2, j]
+            z3 = z[3, j]
+            for vector in range(j * groups // n_lanes, n_vectors):
+                v = np.uint32(vector)
+                line[v] = line[v] + z0 * uz[0, v] + z1 * uz[1, v] + z2 * uz[2, v] + z3 * uz[3, v]
 
 
 @step
@@ -163,17 +163,21 @@ def sums(
 
     counts = empty(values, (2, n_blocks, m))
     robust_weights = empty(values, (m,))
-    completed = empty(values, (tile_rows, n_blocks, n))
-    weighted = as_numbers(empty(values, (tile_rows, n_blocks, n_vectors)))
+    # A block's rows wait here until there are enough to share a pass over its moments.
+    completed = empty(values, (n_blocks, tile_rows, n))
+    weighted = as_numbers(empty(values, (n_blocks, tile_rows, n_vectors)))
+    n_waiting = np.empty(n_blocks, np.uint32)
     moments = as_numbers(empty(values, (n_blocks, n, n_vectors)))
     for numbers in (as_numbers(counts), as_numbers(completed), weighted, moments):
         _set_to_zero(numbers)
+    for b in range(n_blocks):
+        n_waiting[b] = 0
 
     for position in range(n_rows):
         n_gaps = condition_row(mixture, work, values, known, position)
-        slot = tile_slot(work, position)
+        z = work.z[tile_slot(work, position)]
         weight_sum, _ = softmax_weights(work.log_joint, 1.0, work.weights)
-        for b in range(n_blocks):
+        for b in work.blocks[: select_blocks(work)]:
             group_responsibility = splat(counts, 0)
             for k in range(m):
                 responsibility = work.weights[b, k] * (1 / weight_sum)
@@ -181,12 +185,14 @@ def sums(
                 counts[0, b, k] += responsibility
                 counts[1, b, k] += robust_weights[k]
                 group_responsibility += responsibility
-            z = work.z[slot]
-            _complete_row(work, n_gaps, b, groups, z, robust_weights, completed[slot, b], weighted[slot, b])
+            slot = n_waiting[b]
+            _complete_row(work, n_gaps, b, groups, z, robust_weights, completed[b, slot], weighted[b, slot])
             _add_gap_terms(work, n_gaps, b, groups, group_responsibility, robust_weights, moments[b])
+            n_waiting[b] += 1
 
-        if slot == tile_rows - 1 or position == n_rows - 1:
-            _set_to_zero(weighted[slot + 1 :])  # The last tile may be incomplete.
-            n_quads = slot // 4 + 1
-            _add_outer_products(completed, as_lanes(weighted), n_quads, groups, as_lanes(moments))
+        for b in range(n_blocks):
+            if n_waiting[b] == tile_rows or position == n_rows - 1:
+                _set_to_zero(weighted[b, n_waiting[b] :])
+                _add_outer_products(completed[b], as_lanes(weighted[b]), groups, as_lanes(moments[b]))
+                n_waiting[b] = 0
     return as_numbers(counts), moments

@@ -32,6 +32,7 @@ class Workspace(NamedTuple):
         log_dets: (B,), log det P_gg.
         log_joint: (B, m), log π p(z_o | component), up to a term that depends only on G.
         weights: (B, m), the components' posterior weights, not normalised.
+        blocks: (B,), the blocks whose weights are not negligible, at the start.
         scratch: (G,), temporary values within one step.
     """
 
@@ -46,6 +47,7 @@ class Workspace(NamedTuple):
     log_dets: Lanes
     log_joint: Lanes
     weights: Lanes
+    blocks: np.ndarray
     scratch: Lanes
 
 
@@ -108,6 +110,7 @@ def allocate_workspace(
         log_dets=empty(known, (n_blocks,)),
         log_joint=empty(known, (n_blocks, m)),
         weights=empty(known, (n_blocks, m)),
+        blocks=np.empty(n_blocks, np.uint32),
         scratch=empty(known, (max_gaps,)),
     )
 

@@ -35,14 +35,19 @@ class PrepackedTrees:
         split_of_word, word, bits = _words_of_sets(set_start[inner], to_array(module.sets))
         nodes = inner[split_of_word]
         splits = np.empty((len(nodes), walk.BITS + 1), np.int32)
-        splits[:, walk.SOURCE_LEAF] = leftmost_leaf[nodes]
-        splits[:, walk.RIGHT_LEAF] = leftmost_leaf[left_child[nodes] + 1]
         splits[:, walk.WORD] = word
         splits[:, walk.BITS] = bits
 
         roots = to_array(module.roots)
         first_splits = np.r_[nodes.searchsorted(roots), len(nodes)]
         trees = np.c_[first_splits, np.r_[leftmost_leaf[roots], 0]]
+
+        first_leaf = trees[:-1, walk.FIRST_LEAF].repeat(np.diff(first_splits))
+        thresholds = to_array(module.thresholds)
+        moves = np.empty((len(nodes), walk.RIGHT_LEAF + 1), thresholds.dtype)
+        moves[:, walk.THRESHOLD] = np.where(word < 0, thresholds[nodes], 0)
+        moves[:, walk.SOURCE_LEAF] = leftmost_leaf[nodes] - first_leaf
+        moves[:, walk.RIGHT_LEAF] = leftmost_leaf[left_child[nodes] + 1] - first_leaf
 
         targets = to_array(module.target_features)
         first_trees = np.r_[np.flatnonzero(np.diff(targets, prepend=-1)), len(targets)]
@@ -63,7 +68,7 @@ class PrepackedTrees:
             np.c_[versions, all_inputs - versions * module.n_features].astype(np.int64),
             trees.astype(np.int64),
             splits,
-            to_array(module.thresholds)[nodes],
+            moves,
             to_array(module.leaf_outputs).astype(np.uint32),
             to_array(module.leaf_values).copy(),
             to_array(module.mixing_weights).copy(),
