@@ -4,11 +4,12 @@ Kernels do not import this module. They use the functions that `simd.py` and `fl
 """
 
 import operator
+import os
 from collections.abc import Callable
 from typing import Any, cast
 
 from llvmlite import binding, ir
-from numba import config, extending, types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -16,7 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 def _vector_bytes() -> int:
     """Half of AVX-512's width on a CPU with AVX but without it, whose 16 registers would spill."""
     try:
-        features = (config.CPU_FEATURES or binding.get_host_cpu_features().flatten()).split(",")
+        features = (os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()).split(",")
     except RuntimeError:
         features = []
     return 32 if "+avx" in features and "+avx512f" not in features else 64

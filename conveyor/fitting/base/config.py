@@ -16,6 +16,8 @@ Progress = Callable[[], Any]
 
 # The presets' sizes are meant for tables of up to this many columns, and shrink for wider ones.
 _USUAL_WIDTH = 60
+# The share of the validation folds, rounded up, in which every candidate is tried.
+_RACING_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,13 @@ class EffortPreset:
         wanted = self.validation_rows * min(max(_USUAL_WIDTH / width, 0.3), 1)
         return min(FOLDS, math.ceil(FOLDS * wanted / rows))
 
+    def n_racing_folds(self, rows: int, width: int) -> int:
+        """How many of the validation folds every candidate is tried in."""
+        return math.ceil(_RACING_SHARE * self.n_validation_folds(rows, width))
+
     def n_bags(self, rows: int, width: int) -> int:
         """How many boosted stacks of trees are averaged. The smaller the table, the more that helps."""
-        return max(1, min(FOLDS, round(7500 * self.size_factor / rows * min(_USUAL_WIDTH / width, 1))))
+        return max(1, min(FOLDS, round(5500 * self.size_factor / rows * min(_USUAL_WIDTH / width, 1))))
 
     def max_holdout_rows(self, width: int) -> int:
         """The most copies of rows, with held-out cells, that a model is validated on."""

@@ -35,7 +35,9 @@ class Elasticity(NamedTuple):
         diagonal += weights.expand_as(sums).cpu().numpy()[order].T.ravel()
         diagonal += 1e-13 * diagonal.max() + 1e-20
         right_side = sums.cpu().numpy()[order].T.ravel()
-        solution = scipy.linalg.solveh_banded(bands[: len(right_side)], right_side, lower=True)
+        solution = scipy.linalg.solveh_banded(
+            bands[: len(right_side)], right_side, lower=True, check_finite=False
+        )
         nodes = np.empty((m, n))
         nodes[order] = solution.reshape(n, m).T
         return torch.from_numpy(nodes).to(sums.device)

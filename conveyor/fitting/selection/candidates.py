@@ -1,8 +1,8 @@
 """Cross-validating conveyors of growing size on held-out cells of rows that they were not fitted on."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -13,17 +13,12 @@ from conveyor.fitting.base.greedy import Solver, grow
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.solver import PaperSolver
-from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Encoded
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.neuron import Neuron
-from conveyor.nn.soft.neuron import SoftNeuron
 
-_TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
 _PATIENCE = 4
-# With more features, doubling a mixture costs so much, and helps so seldom, that one clear loss ends it.
-_COSTLY_WIDTH = 64
 
 
 class Fold(NamedTuple):
@@ -39,7 +34,8 @@ def make_folds(
     """As many splits as the preset asks for. A row of fold -1 is never held out."""
     generator = torch.Generator().manual_seed(seed)
     n_folds = preset.n_validation_folds(*sample.values.shape)
-    max_rows = preset.max_holdout_rows(len(variable)) // n_folds
+    # Candidates are compared on the same cells, which takes fewer of them than measuring one's error.
+    max_rows = preset.max_holdout_rows(len(variable)) // (2 * n_folds)
     return [
         Fold(
             train=ChunkedData([sample.take(fold != k)]),
@@ -90,35 +86,3 @@ def stack_candidates(
         if stop_early and earlier and best_rmse(candidates[-_PATIENCE:]) >= 0.997 * best_rmse(earlier):
             break
     return candidates
-
-
-def mixture_candidates(solver: SoftSolver, folds: Sequence[Fold]) -> Iterator[Candidate]:
-    """Mixtures of 1, 2, 4, ... components at a few temperatures, until finer ones have long done worse."""
-    by_fold = [replace(solver, seed=8 * solver.seed + k)(fold.train) for k, fold in enumerate(folds)]
-    history: list[float] = []
-    for neurons in zip(*by_fold, strict=True):
-        candidates = _at_temperatures(solver, neurons, folds)
-        # The temperature has no effect on a single component.
-        yield from candidates if history else candidates[:1]
-        history.append(best_rmse(candidates))
-        if len(history) > _PATIENCE and min(history[-3:]) > 1.01 * min(history[:-3]):
-            return
-        if folds[0].train.width > _COSTLY_WIDTH and history[-1] > 1.04 * min(history):
-            return
-
-
-def _at_temperatures(
-    solver: SoftSolver, neurons: Sequence[SoftNeuron], folds: Sequence[Fold]
-) -> list[Candidate]:
-    """A candidate for each temperature, given each fold's mixture."""
-    errors = []
-    for fold, neuron in zip(folds, neurons, strict=True):
-        inputs = fold.holdout.inputs.cast(solver.dtype)
-        fills = neuron.points_at_temperatures(neuron.pin(inputs), _TEMPERATURES)
-        errors.append(fold.holdout.errors(fills.transpose(0, 1)))
-    return [
-        Candidate(
-            solver, [Conveyor([neuron.with_temperature(temperature)]) for neuron in neurons], cell_errors
-        )
-        for temperature, cell_errors in zip(_TEMPERATURES, torch.cat(errors, 1), strict=True)
-    ]

@@ -14,9 +14,9 @@ from conveyor.fitting.selection.candidates import (
     Fold,
     best_rmse,
     make_folds,
-    mixture_candidates,
     stack_candidates,
 )
+from conveyor.fitting.selection.racing import MixturePath, race, validate_in_all_folds
 from conveyor.fitting.selection.selection import Selected, Selection
 from conveyor.fitting.selection.stacking import select_members, weights_by_column
 from conveyor.fitting.soft.presets import soft_solvers, variance_model_solver
@@ -24,11 +24,12 @@ from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Encoded
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.preprocessing.columns import ColumnStats
+from conveyor.nn.soft.neuron import SoftNeuron
 
 _SHRINKAGES = (0.6, 0.2, 0.06, 0.015, 0.002)
 _MAX_FACTORS = 40
-# A conveyor must lower the mean square error by 1% for every so many numbers that it needs for a row.
-_MEMORY_PER_PERCENT = 4000
+# A conveyor must lower the mean square error by 1% for every so many operations that it takes for a cell.
+_OPERATIONS_PER_PERCENT = 6000
 
 
 def select_model(
@@ -48,13 +49,15 @@ def select_model(
     size_factor = config.preset.size_factor
     folds = make_folds(sample, fold, variable, config.preset, config.seed)
     if config.is_soft:
-        tried: list[Candidate] = []
-        for solver in soft_solvers(
+        solvers = soft_solvers(
             sample, stats, config.options, config.shrinkage, size_factor, config.seed, config.mixture_dtype
-        ):
-            tried.extend(mixture_candidates(solver, folds))
-            progress()
-        chosen = _select_blend(tried, folds, config)
+        )
+        paths = [MixturePath(solver, folds) for solver in solvers]
+        tried = race(paths, config.preset.n_racing_folds(*sample.values.shape))
+        progress()
+        finalists = validate_in_all_folds(paths, _select_blend(tried, folds, config), len(folds))
+        chosen = _select_blend(finalists, folds, config)
+        progress()
         variance_model = None
     else:
         stacks = _try_stacks(folds, config, progress)
@@ -66,7 +69,7 @@ def select_model(
     cell_columns = torch.cat([split.holdout.columns for split in folds])
     errors = torch.stack([candidate.errors for candidate in chosen])
     logits = weights_by_column(errors, cell_columns, len(variable)).log()
-    members = [_as_member(candidate, config) for candidate in chosen]
+    members = [Selected(c.solver, c.conveyors, _n_fits(c, len(folds), config)) for c in chosen]
     notes = {
         "method": config.method,
         "choice": _describe(members, logits),
@@ -81,8 +84,10 @@ def _select_blend(candidates: list[Candidate], folds: Sequence[Fold], config: Fi
     gaps = round(float(width - folds[0].holdout.inputs.known.sum(1).mean().nan_to_num()))
 
     def cost(candidate: Candidate) -> float:
-        share = candidate.conveyors[0].memory_per_row(gaps) / _MEMORY_PER_PERCENT / 100
-        return share * min(1, 16 / width) ** 2 / config.preset.size_factor**2
+        (neuron,) = candidate.conveyors[0].neurons
+        assert isinstance(neuron, SoftNeuron)
+        operations = neuron.operations_per_row(gaps) * _n_fits(candidate, len(folds), config) / width
+        return operations / _OPERATIONS_PER_PERCENT / 100 / config.preset.size_factor**2
 
     errors = torch.stack([candidate.errors for candidate in candidates])
     max_members = config.factors or config.preset.max_members
@@ -120,12 +125,11 @@ def _smallest_sufficient(stacks: list[Candidate], factors: int | None) -> Candid
     )
 
 
-def _as_member(candidate: Candidate, config: FitConfig) -> Selected:
-    """A chosen candidate. Several of its folds' fits are kept if that helps and no size was asked for."""
-    n_fits = 1
+def _n_fits(candidate: Candidate, n_folds: int, config: FitConfig) -> int:
+    """How many of a candidate's folds' fits are kept: several if that helps and no size was asked for."""
     if config.factors is None and candidate.solver.benefits_from_bagging(candidate.conveyors[0]):
-        n_fits = min(len(candidate.conveyors), config.preset.max_fits)
-    return Selected(candidate.solver, candidate.conveyors, n_fits)
+        return min(n_folds, config.preset.max_fits)
+    return 1
 
 
 def _describe(members: Sequence[Selected], logits: Tensor) -> str:

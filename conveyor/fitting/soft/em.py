@@ -1,5 +1,6 @@
 """One step of EM for a soft neuron: sums over the rows, and then an M step in closed form."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -20,9 +21,11 @@ _STRETCHING = 0.02
 _RIDGE = 0.02
 # A group's weight in another's prior falls by this factor with each split between them.
 _WEIGHT_PER_SPLIT = 0.4
+# The relative error of second moments summed over some thousand rows. It could make a variance negative.
+_ROUNDING = {torch.float32: 1e-5, torch.float64: 0.0}
 
-MStep = Callable[[Tensor, list[Tensor]], tuple[Tensor, Covariance]]
-"""Gives the means (C, m, n) and the covariances for the sums of `SoftNeuron.sufficient_statistics`."""
+MStep = Callable[[Tensor, list[Tensor], torch.dtype], tuple[Tensor, Covariance]]
+"""Gives the means (C, m, n) and, in a dtype, the covariances for `SoftNeuron.sufficient_statistics`."""
 
 
 def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
@@ -33,23 +36,23 @@ def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
         return [term.double() for term in neuron.sufficient_statistics(neuron.pin(chunk.cast(dtype)))]
 
     counts, *sums = rows.sum(statistics)
-    means, covariance = m_step(counts, sums)
+    means, covariance = m_step(counts, sums, dtype)
     # Half a pseudo-row keeps an empty component alive.
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
     summator = SoftSummator(
-        means, log_prior, covariance, neuron.summator.log_temperature, neuron.summator.df
+        means.to(dtype),
+        log_prior.to(dtype),
+        covariance,
+        neuron.summator.log_temperature,
+        neuron.summator.df,
     )
-    return SoftNeuron(summator.to(dtype), neuron.converters)
+    return SoftNeuron(summator, neuron.converters)
 
 
 def full_m_step(
-    counts: Tensor, sums: list[Tensor], shrinkage: float, closed: bool, rounding: float = 0
+    counts: Tensor, sums: list[Tensor], dtype: torch.dtype, shrinkage: float, closed: bool
 ) -> tuple[Tensor, FullCovariance]:
-    """The M step for full covariances. `shrinkage` is added to every variance.
-
-    Args:
-        rounding: the relative error of the sums. So much is added, lest a variance come out negative.
-    """
+    """The M step for full covariances. `shrinkage` is added to every variance."""
     weights, first_moments, second_moments = sums
     elasticity = Elasticity(_STRETCHING, bending=0, closed=closed)
     means = elasticity.solve(weights.reshape(-1, 1), first_moments.flatten(0, 1)).reshape(
@@ -57,13 +60,13 @@ def full_m_step(
     )
     cross = first_moments.mT @ means
     scatter = second_moments - cross - cross.mT + (means * weights[..., None]).mT @ means
-    scatter.diagonal(0, 1, 2).add_(second_moments.diagonal(0, 1, 2), alpha=rounding)
+    scatter.diagonal(0, 1, 2).add_(second_moments.diagonal(0, 1, 2), alpha=_ROUNDING[dtype])
     covariances = _shrunk_covariances(scatter, counts.sum(1))
     covariances.diagonal(0, 1, 2).add_(shrinkage)
     # Factoring the mirrored matrix gives S = U Uᵀ with U upper triangular, so that L = U⁻ᵀ is lower.
     upper = torch.linalg.cholesky(covariances.flip(1, 2)).flip(1, 2)
     identity = torch.eye(means.shape[2], dtype=means.dtype, device=means.device)
-    return means, FullCovariance(torch.linalg.solve_triangular(upper.mT, identity, upper=False))
+    return means, FullCovariance(torch.linalg.solve_triangular(upper.mT, identity, upper=False).to(dtype))
 
 
 def _shrunk_covariances(scatter: Tensor, counts: Tensor) -> Tensor:
@@ -80,7 +83,7 @@ def _shrunk_covariances(scatter: Tensor, counts: Tensor) -> Tensor:
         return pooled[None]
 
     n_pseudo_rows = n / 4 + 1
-    similarity = _similarity(n_groups, scatter.device)
+    similarity = _similarity(n_groups).to(scatter.device)
     prior = (similarity @ scatter.flatten(1)).view_as(scatter) + n_pseudo_rows * pooled
     prior = prior / (similarity @ counts + n_pseudo_rows)[:, None, None]
     variance_ratios = (scatter.diagonal(0, 1, 2) / prior.diagonal(0, 1, 2) + 2) / (counts[:, None] + 2)
@@ -88,9 +91,10 @@ def _shrunk_covariances(scatter: Tensor, counts: Tensor) -> Tensor:
     return (scatter + n_pseudo_rows * prior) / (counts + n_pseudo_rows)[:, None, None]
 
 
-def _similarity(n_groups: int, device: torch.device) -> Tensor:
+@functools.cache
+def _similarity(n_groups: int) -> Tensor:
     """Each group's weight (C, C) in another's prior: one for its sibling, and less for others."""
-    group = torch.arange(n_groups, device=device)
+    group = torch.arange(n_groups, device="cpu")
     by_level = [
         (group[:, None] >> splits == group >> splits).double() * _WEIGHT_PER_SPLIT**splits
         for splits in range(1, n_groups.bit_length())
@@ -100,7 +104,7 @@ def _similarity(n_groups: int, device: torch.device) -> Tensor:
 
 
 def low_rank_m_step(
-    counts: Tensor, sums: list[Tensor], shrinkage: float
+    counts: Tensor, sums: list[Tensor], dtype: torch.dtype, shrinkage: float
 ) -> tuple[Tensor, LowRankCovariance]:
     """The M step of factor analysis, with parameter expansion.
 
@@ -117,4 +121,4 @@ def low_rank_m_step(
     identity = torch.eye(rank, dtype=grams.dtype, device=grams.device)
     latent_covariance = (latent_moments + identity) / (counts.sum() + 1)
     loadings = torch.linalg.cholesky(latent_covariance).T @ solution[:rank]
-    return solution[None, rank:], LowRankCovariance(loadings, (noise + shrinkage).log())
+    return solution[None, rank:], LowRankCovariance(loadings.to(dtype), (noise + shrinkage).log().to(dtype))

@@ -79,13 +79,13 @@ def variance_model_solver(
 def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[SoftSolver]:
     return [
         # In the table's own units, with a covariance for every component.
-        SoftSolver(plain, shrinkage=1e-4, df=12, max_components=64, max_groups=64, steps=5),
+        SoftSolver(plain, shrinkage=1e-4, df=12, max_components=64, max_groups=64, steps=4),
         # Warped, with several components to a covariance.
-        SoftSolver(warped, shrinkage=1e-4, df=12, max_components=128, max_groups=16, steps=5),
+        SoftSolver(warped, shrinkage=1e-4, df=12, max_components=128, max_groups=16, steps=3),
         # Broad, which suits noisy columns and those with few values.
-        SoftSolver(warped, shrinkage=0.05, df=30, max_components=256, max_groups=32, steps=3),
+        SoftSolver(warped, shrinkage=0.05, df=30, max_components=256, max_groups=32, steps=2),
         # Ridge regression.
-        SoftSolver(plain, shrinkage=0.3, df=30, max_components=1, max_groups=1, steps=3),
+        SoftSolver(plain, shrinkage=0.3, df=30, max_components=1, max_groups=1, steps=2),
     ]
 
 

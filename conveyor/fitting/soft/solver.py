@@ -23,8 +23,6 @@ from conveyor.nn.soft.summator import SoftSummator
 _SPLIT_DISTANCE = 0.8
 # The first component starts from nothing, and so needs more steps than a split does.
 _EXTRA_FIRST_STEPS = 3
-# The relative error that adding up some thousand rows may leave in their second moments.
-_ROUNDING = {torch.float32: 1e-5, torch.float64: 0.0}
 
 Mixture = Conveyor[SoftNeuron]
 
@@ -54,7 +52,7 @@ class SoftSolver:
     rank: int | None = None
     closed: bool = False
     seed: int = 0
-    final_steps: int = 2
+    final_steps: int = 3
 
     @property
     def dtype(self) -> torch.dtype:
@@ -98,9 +96,7 @@ class SoftSolver:
         shrinkage = max(self.shrinkage, 1e-9)
         m_step: MStep
         if self.rank is None:
-            m_step = partial(
-                full_m_step, shrinkage=shrinkage, closed=self.closed, rounding=_ROUNDING[self.dtype]
-            )
+            m_step = partial(full_m_step, shrinkage=shrinkage, closed=self.closed)
         else:
             m_step = partial(low_rank_m_step, shrinkage=shrinkage)
         for _ in range(steps):

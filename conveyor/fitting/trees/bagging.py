@@ -130,7 +130,7 @@ class _VariableFitter:
         first_output = self.n_numbers + first_level
         logits = self._curve_logits(cells, slice(first_level, first_level + self.n_levels[c]))
         truth = self.level_codes[cells.rows, c] - 1
-        losses = [CrossEntropy(logits, truth, first_output, params) for _ in held_out]
+        losses = [CrossEntropy(logits.numpy(), truth, first_output, params) for _ in held_out]
         error_without_trees = sum(
             float(losses[0].squared_errors(indices).sum()) for indices in grower.held_out_cells
         )

@@ -43,9 +43,8 @@ def boost(grower: Grower, losses: Sequence[Loss]) -> BoostingResult:
         rounds.append([*map(grower.add_tree, losses, grower.training_masks)])
         current_losses = held_out_losses()
         # Once most of the loss is gone, a tree is charged in proportion to what is left.
-        penalty = (
-            params.min_gain_per_tree * len(rounds) * min(initial_losses.sum(), 4 * current_losses.sum())
-        )
+        n_trees = len(rounds) * len(losses)
+        penalty = params.min_gain_per_tree * n_trees * min(initial_losses.sum(), 4 * current_losses.sum())
         objective = current_losses.sum() + penalty
         if objective < best_objective:
             best_length = len(rounds)
@@ -102,9 +101,8 @@ def fit_random_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, outp
     weight = difference @ residual / sum_of_squares
     standard_error = np.linalg.norm(difference * (residual - weight * difference)) / sum_of_squares
     gain = weight * (difference @ residual)
-    if weight < standard_error or gain <= params.min_gain_per_tree * params.max_trees * (
-        residual @ residual
-    ):
+    min_gain = params.min_gain_per_tree * params.max_trees * n_bags * (residual @ residual)
+    if weight < standard_error or gain <= min_gain:
         return Forest.empty(fills, n_bags)
 
     weight = min(float(weight), 1)

@@ -78,56 +78,55 @@ class CrossEntropy:
     """
 
     def __init__(
-        self, logits: torch.Tensor, levels: np.ndarray, first_output: int, params: TreeParams
+        self, logits: np.ndarray, levels: np.ndarray, first_output: int, params: TreeParams
     ) -> None:
-        self.probabilities = logits.float().softmax(1).clamp_min(1e-12)
-        self.levels = torch.from_numpy(levels)
+        # A level's probabilities lie side by side, which suits the few levels that most categories have.
+        weights = np.exp(logits - logits.max(1, keepdims=True)).T
+        self.probabilities = np.maximum(weights / weights.sum(0), 1e-12).astype(np.float32, order="C")
+        self.levels = levels
         self.n_levels = logits.shape[1]
         self.first_output = first_output
         self.params = params
 
     def write_residuals(self, residuals: np.ndarray, rng: np.random.Generator) -> None:
         if self.n_levels <= OUTPUTS:
-            matrix = np.eye(self.n_levels, OUTPUTS)
+            projection = np.eye(self.n_levels, OUTPUTS, dtype=np.float32)
         else:
-            matrix = rng.normal(0, OUTPUTS**-0.5, (self.n_levels, OUTPUTS))
-        projection = torch.from_numpy(matrix).float()
-        residuals[:] = torch.addmm(
-            projection[self.levels], self.probabilities, projection, alpha=-1
-        ).numpy()
+            projection = rng.normal(0, OUTPUTS**-0.5, (self.n_levels, OUTPUTS)).astype(np.float32)
+        residuals[:] = projection.take(self.levels, 0) - self.probabilities.T @ projection
 
     def fit_leaves(self, leaf_of_cell: np.ndarray, n_nodes: int, is_training: np.ndarray) -> Leaves:
-        leaves = torch.from_numpy(leaf_of_cell).long()
         # The other cells are counted in an extra node, which is dropped.
-        nodes = torch.where(torch.from_numpy(is_training), leaves, n_nodes)
-        expected = self.probabilities.new_zeros(n_nodes + 1, self.n_levels).index_add_(
-            0, nodes, self.probabilities
-        )
-        observed = (
-            (nodes * self.n_levels + self.levels).bincount(minlength=expected.numel()).view_as(expected)
-        )
-        expected = expected[:-1] + self.params.l2_regularization
-        observed = observed[:-1] + self.params.l2_regularization
+        training_nodes = torch.from_numpy(np.where(is_training, leaf_of_cell, n_nodes))
+        probabilities = torch.from_numpy(self.probabilities)
+        sums = probabilities.new_zeros(self.n_levels, n_nodes + 1)
+        sums.scatter_add_(1, training_nodes.expand_as(probabilities), probabilities)
+        expected = sums.numpy().T[:-1] + self.params.l2_regularization
+        counts = np.bincount(leaf_of_cell * self.n_levels + self.levels, is_training, expected.size)
+        observed = counts.reshape(expected.shape) + self.params.l2_regularization
 
-        log_ratios = (observed / expected).log()
+        log_ratios = np.log(observed / expected)
         deviances = observed * log_ratios - observed + expected
-        corrected = deviances.topk(min(_MAX_LEVELS_PER_LEAF, self.n_levels), 1).indices
-        values = self.params.learning_rate * log_ratios.gather(1, corrected)
+        corrected = (-deviances).argsort(1, kind="stable")[:, :_MAX_LEVELS_PER_LEAF]
+        nodes = np.arange(n_nodes)[:, None]
+        values = np.zeros((n_nodes, _MAX_LEVELS_PER_LEAF))
+        outputs = np.full(values.shape, self.first_output)
+        values[:, : self.n_levels] = self.params.learning_rate * log_ratios[nodes, corrected]
+        outputs[:, : self.n_levels] += corrected
 
-        scaled = self.probabilities.gather(1, corrected[leaves]) * values.exp()[leaves]
-        self.probabilities.scatter_(1, corrected[leaves], scaled.clamp_min_(1e-20))
-        self.probabilities /= self.probabilities.sum(1, True)
-        padding = ((0, 0), (0, _MAX_LEVELS_PER_LEAF - values.shape[1]))
-        return Leaves(
-            np.pad(values.numpy(), padding), self.first_output + np.pad(corrected.numpy(), padding)
-        )
+        factors = np.ones((self.n_levels, n_nodes), np.float32)
+        factors[corrected, nodes] = np.exp(values[:, : self.n_levels])
+        self.probabilities *= factors.take(leaf_of_cell, 1)
+        self.probabilities *= 1 / self.probabilities.sum(0)
+        np.maximum(self.probabilities, 1e-20, out=self.probabilities)
+        return Leaves(values, outputs)
 
     def losses(self, cells: np.ndarray) -> np.ndarray:
         return -np.log(self._probabilities_of_truth(cells) + 1e-4, dtype=float)
 
     def squared_errors(self, cells: np.ndarray) -> np.ndarray:
         """Brier scores."""
-        return (self.probabilities.numpy()[cells] ** 2).sum(1) + 1 - 2 * self._probabilities_of_truth(cells)
+        return (self.probabilities[:, cells] ** 2).sum(0) + 1 - 2 * self._probabilities_of_truth(cells)
 
     def _probabilities_of_truth(self, cells: np.ndarray) -> np.ndarray:
-        return self.probabilities.numpy()[cells, self.levels.numpy()[cells]]
+        return self.probabilities[self.levels[cells], cells]

@@ -38,18 +38,24 @@ def boosting_params(n_cells: int, size_factor: float) -> TreeParams:
         max_leaves=12,
         max_depth=6,
         min_samples_leaf=5,
-        learning_rate=0.1,
+        learning_rate=0.15,
         l2_regularization=5,
         max_features=0.5,
         subsample=0.8,
         max_trees=int(300 * size_factor),
-        patience=12,
-        min_gain_per_tree=1e-4 / size_factor,
+        patience=8,
+        min_gain_per_tree=7e-5 / size_factor,
     )
     if n_cells <= MANY_CELLS:
         return params
     return replace(
-        params, max_leaves=63, max_depth=12, min_samples_leaf=20, learning_rate=0.15, subsample=1
+        params,
+        max_leaves=63,
+        max_depth=12,
+        min_samples_leaf=20,
+        subsample=1,
+        patience=12,
+        min_gain_per_tree=1.5e-4 / size_factor,
     )
 
 
@@ -65,7 +71,7 @@ def forest_params(size_factor: float, n_bags: int) -> TreeParams:
         subsample=0.6,
         max_trees=math.ceil(30 * size_factor / n_bags),
         patience=0,
-        min_gain_per_tree=2e-4 * n_bags / size_factor,
+        min_gain_per_tree=2e-4 / size_factor,
     )
 
 
@@ -76,7 +82,7 @@ def category_params(n_cells: int, size_factor: float, n_levels: int) -> TreePara
         return replace(params, min_samples_leaf=10, learning_rate=0.3, l2_regularization=0.5)
     params = replace(params, min_gain_per_tree=0.4 * params.min_gain_per_tree)
     if n_levels <= MAX_DUMMY_LEVELS:
-        return replace(params, max_leaves=8, learning_rate=0.2, l2_regularization=1, max_features=0.7)
+        return replace(params, max_leaves=8, learning_rate=0.25, l2_regularization=1, max_features=0.7)
     # Each of many levels has few rows, which only small leaves and bold steps can tell.
     return replace(
         params, max_leaves=24, max_depth=10, min_samples_leaf=1, learning_rate=0.4, l2_regularization=0.3

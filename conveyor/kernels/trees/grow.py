@@ -93,7 +93,7 @@ def _find_split(
                 last_left_bin = 0
                 gaps_right = 0
             else:
-                score, last_left_bin, gaps_right = best_threshold(bins, node_sums, criterion)
+                score, last_left_bin, gaps_right = best_threshold(bins, node_sums, criterion, best_score)
             if score > best_score:
                 best_score = score
                 node[FEATURE] = features.indices[f]

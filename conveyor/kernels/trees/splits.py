@@ -49,7 +49,7 @@ def leaf_scores(sums: Lanes, criterion: Criterion) -> Lanes:
 
 @step
 def _is_allowed(left: Lanes, node_weight: float, criterion: Criterion) -> bool:
-    return bool(criterion.min_leaf_weight <= weight_of(left) <= node_weight - criterion.min_leaf_weight)
+    return bool(min(weight_of(left), node_weight - weight_of(left)) >= criterion.min_leaf_weight)
 
 
 @step
@@ -58,31 +58,40 @@ def _split_score(left: Lanes, node_sums: Lanes, criterion: Criterion) -> np.floa
 
 
 @step
-def best_threshold(bins: Lanes, node_sums: Lanes, criterion: Criterion) -> tuple[float, int, int]:
+def best_threshold(bins: Lanes, node_sums: Lanes, criterion: Criterion, to_beat: float) -> tuple[float, int, int]:
     """Find the best split of a numeric feature, trying its gaps on either side.
 
     Returns:
-        The score, the last bin that goes left, and 1 if gaps go right or 0 if they go left.
+        The score, the last bin that goes left, and 1 if gaps go right or 0 if they go left. The score is
+        zero if none is above `to_beat`.
     """
     node_weight = weight_of(node_sums)
     has_gaps = weight_of(bins[0]) > _HALF_A_ROW
-    best_score = np.float32(0)
+    least_score = best_score = np.float32(to_beat)
     best_bin = 0
     best_gaps_right = 0
     for gaps_right in range(2 if has_gaps else 1):
         left = bins[0] * (1 - gaps_right)
         for b in range(gaps_right, len(bins)):
             if b > 0:
-                if weight_of(bins[b]) < _HALF_A_ROW:
-                    continue
                 left += bins[b]
-            if _is_allowed(left, node_weight, criterion):
-                score = _split_score(left, node_sums, criterion)
-                if score > best_score:
-                    best_score = score
-                    best_bin = b
-                    # If no training row has a gap, gaps in new rows go to the larger child.
-                    best_gaps_right = gaps_right if has_gaps else int(2 * weight_of(left) < node_weight)
+            right = node_sums - left
+            left_divisor = weight_of(left) + criterion.ridge
+            right_divisor = weight_of(right) + criterion.ridge
+            # With the score as one fraction, few bins take a division or a branch.
+            numerator = total((left * left * right_divisor + right * right * left_divisor) * criterion.residual_mask)
+            denominator = left_divisor * right_divisor
+            is_better = numerator > best_score * denominator
+            if is_better & (weight_of(bins[b]) > _HALF_A_ROW) & _is_allowed(left, node_weight, criterion):
+                best_score = numerator / denominator
+                best_bin = b
+                # If no training row has a gap, gaps in new rows go to the larger child.
+                best_gaps_right = gaps_right if has_gaps else int(2 * weight_of(left) < node_weight)
+            if weight_of(right) < criterion.min_leaf_weight:
+                break
+
+    if best_score == least_score:
+        return 0.0, 0, 0
 
     # If empty bins follow, the threshold in their middle has the widest margin.
     next_bin = best_bin + 1

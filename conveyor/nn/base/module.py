@@ -71,8 +71,11 @@ def is_built_in(module: nn.Module) -> bool:
 
 
 def share_one_dtype(modules: Iterable[nn.Module]) -> bool:
-    tensors = (tensor for module in modules for tensor in (*module.parameters(), *module.buffers()))
-    return len({tensor.dtype for tensor in tensors if tensor.is_floating_point()}) == 1
+    parts = [part for module in modules for part in module.modules()]
+    tensors = [tensor for part in parts for tensor in (*part._parameters.values(), *part._buffers.values())]
+    return (
+        len({tensor.dtype for tensor in tensors if tensor is not None and tensor.is_floating_point()}) == 1
+    )
 
 
 def check_consistent(condition: object) -> None:

@@ -103,8 +103,8 @@ class _Snapshot:
 class _Entry(Generic[T]):
     """A module's snapshot and, once they were asked for, its prepacked weights and its tensors' bytes."""
 
-    def __init__(self, module: Prepackable[T]) -> None:
-        self.snapshot = _Snapshot(module)
+    def __init__(self, snapshot: _Snapshot) -> None:
+        self.snapshot = snapshot
         self.prepacked: T | None = None
         self._addresses: list[int] = []
         self._arrays: list[Any] = []
@@ -139,7 +139,7 @@ def get(module: Prepackable[T], *, grad_enabled: bool) -> T | None:
     """The module's prepacked weights, or None if it needs a gradient, is customised or is not on a CPU."""
     entry = _ENTRIES.get(module)
     if entry is None or not entry.snapshot.matches(module):
-        entry = _ENTRIES[module] = _Entry(module)
+        entry = _ENTRIES[module] = _Entry(_Snapshot(module))
     if entry.snapshot.is_customised:
         return None
     if grad_enabled and any(tensor.requires_grad for tensor in entry.snapshot.tensors):
@@ -147,7 +147,7 @@ def get(module: Prepackable[T], *, grad_enabled: bool) -> T | None:
     if entry.is_current():
         return entry.prepacked
     # Other threads may be reading the old entry, so the new one is whole before it takes its place.
-    entry = _Entry(module)
+    entry = _Entry(entry.snapshot)
     if entry.snapshot.is_kernel_readable():
         entry.prepack(module)
     _ENTRIES[module] = entry

@@ -66,6 +66,9 @@ class Covariance(SerializableModule):
     def memory_per_row(self, gaps: int, n_components: int) -> int:
         raise NotImplementedError
 
+    def operations_per_row(self, gaps: int, n_components: int) -> int:
+        raise NotImplementedError
+
     def variances(self) -> Tensor:
         """The diagonals of S, (C, n)."""
         raise NotImplementedError

@@ -130,6 +130,10 @@ class FullCovariance(Covariance):
     def memory_per_row(self, gaps: int, n_components: int) -> int:
         return self.n_groups * (2 * gaps * gaps + self.in_features) + n_components * (2 * gaps + 2)
 
+    def operations_per_row(self, gaps: int, n_components: int) -> int:
+        # A component's logarithm and exponential cost as much as a few more gaps would.
+        return self.n_groups * (self.in_features**2 + gaps**3 // 2) + 2 * n_components * (gaps + 4) ** 2
+
     def extra_repr(self) -> str:
         return f"groups={self.n_groups}"
 

@@ -127,6 +127,10 @@ class LowRankCovariance(Covariance):
     def memory_per_row(self, gaps: int, n_components: int) -> int:
         return len(self.loadings) ** 2 + n_components * (2 * self.in_features + 2)
 
+    def operations_per_row(self, gaps: int, n_components: int) -> int:
+        rank, n = self.loadings.shape
+        return rank**2 * min(gaps, n - gaps) + rank**3 + 3 * n_components * n * rank
+
     def extra_repr(self) -> str:
         return f"rank={len(self.loadings)}"
 

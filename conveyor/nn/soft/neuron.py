@@ -216,6 +216,10 @@ class SoftNeuron(Neuron):
     def memory_per_row(self, gaps: int) -> int:
         return self.summator.covariance.memory_per_row(gaps, self.n_components) + 4 * self.in_features
 
+    def operations_per_row(self, gaps: int) -> int:
+        """About how many multiplications a row with so many gaps takes."""
+        return self.summator.covariance.operations_per_row(gaps, self.n_components)
+
     def check(self) -> None:
         check_consistent(len(self.converters.pivot) == self.in_features)
 

@@ -64,6 +64,8 @@ class CodedColumn(ColumnBuffer):
         return [None if code < 0 else self.levels[code] for code in self.codes.tolist()]
 
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
+        if len(self) == 1:
+            return self, np.zeros(1, np.intp)
         codes, distinct = pd.factorize(self.codes)
         return CodedColumn(self.levels, distinct), codes
 
