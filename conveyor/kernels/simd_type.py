@@ -17,7 +17,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 def _vector_bytes() -> int:
     """Half of AVX-512's width on a CPU with AVX but without it, whose 16 registers would spill."""
     try:
-        features = (os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()).split(",")
+        features = (
+            os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()
+        ).split(",")
     except RuntimeError:
         features = []
     return 32 if "+avx" in features and "+avx512f" not in features else 64

@@ -20,11 +20,15 @@ def read_table(x: Any, process_group: ProcessGroup) -> tuple[Raw[ChunkedData], T
     """The rows in float64, and an empty tensor with the dtype and the device that the model is to have.
 
     Args:
-        x: a table, or an iterable of its chunks, which is read once and kept on disk. If one chunk is a
-            `RawRows` with censoring, all must be. The censoring becomes the rows' box.
+        x: a table, or an iterable of its chunks, which is read once and kept on disk, unless it lists
+            `RawRows`. If one chunk has censoring, all must. It becomes the rows' box.
     """
     reader = _BlockReader()
-    blocks = DiskCache(reader.blocks(x)) if is_stream(x) else list(reader.blocks([x]))
+    chunks = x if is_stream(x) else [x]
+    is_in_memory = not is_stream(x) or (
+        isinstance(x, list) and all(isinstance(chunk, RawRows) for chunk in x)
+    )
+    blocks = list(reader.blocks(chunks)) if is_in_memory else DiskCache(reader.blocks(chunks))
     like = reader.like
 
     local = torch.tensor([like.shape[1], like.dtype == torch.float64], dtype=torch.int64, device="cpu")

@@ -58,7 +58,9 @@ def _split_score(left: Lanes, node_sums: Lanes, criterion: Criterion) -> np.floa
 
 
 @step
-def best_threshold(bins: Lanes, node_sums: Lanes, criterion: Criterion, to_beat: float) -> tuple[float, int, int]:
+def best_threshold(
+    bins: Lanes, node_sums: Lanes, criterion: Criterion, to_beat: float
+) -> tuple[float, int, int]:
     """Find the best split of a numeric feature, trying its gaps on either side.
 
     Returns:
@@ -79,7 +81,9 @@ def best_threshold(bins: Lanes, node_sums: Lanes, criterion: Criterion, to_beat:
             left_divisor = weight_of(left) + criterion.ridge
             right_divisor = weight_of(right) + criterion.ridge
             # With the score as one fraction, few bins take a division or a branch.
-            numerator = total((left * left * right_divisor + right * right * left_divisor) * criterion.residual_mask)
+            numerator = total(
+                (left * left * right_divisor + right * right * left_divisor) * criterion.residual_mask
+            )
             denominator = left_divisor * right_divisor
             is_better = numerator > best_score * denominator
             if is_better & (weight_of(bins[b]) > _HALF_A_ROW) & _is_allowed(left, node_weight, criterion):

@@ -155,7 +155,8 @@ class Coding(SerializableModule, IdentityCoding):
         return self.with_levels(OneHotEncoding(self.levels.level_category, self.levels.count))
 
     def transform(self, x: Standardised[Tensor]) -> Transformed[Tensor]:
-        return _log_transform(x, self.log_parameters_by_column())
+        numbers = self.order[: self.n_numbers]
+        return x.index_copy(-1, numbers, _log_transform(x[..., numbers], self.log_parameters))
 
     def inverse_transform(self, z: Transformed[Tensor]) -> Standardised[Tensor]:
         return _inverse_log_transform(z, self.log_parameters_by_column())

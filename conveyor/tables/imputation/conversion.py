@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.model.calculator import Calculator
 from conveyor.model.steps import default_censoring
 from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.units import Raw
+from conveyor.nn.base.units import Raw, Standardised
 from conveyor.tables.rules.rounding import round_to_relations
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.groups import Result, fill_group_constants
@@ -32,20 +32,23 @@ def to_valid_values(
     kind: Result,
     calculator: Calculator,
     encoder: TableEncoder,
-    errors: Tensor,
+    rmse: Standardised[Tensor],
 ) -> np.ndarray:
     """A calculator's result (rows, N) as values (rows, fields) that their columns could hold.
 
     Only the gaps of `rows` get a value, and the other cells are NaN.
 
     Args:
-        errors: (N,), each column's expected error in its units.
+        rmse: (n,), each modelled column's expected error.
     """
     numbers = result.detach().cpu().numpy()
     if kind == "draws":
         encoder = replace(encoder, rounded=True)
     limits = calculator.columns.clip_range.numpy(force=True).astype(float)
-    values = encoder.decode(numbers, rows.gaps, limits, errors.numpy() if kind == "means" else None)
+    errors = None
+    if kind == "means" and encoder.has_grades:
+        errors = calculator.columns.errors_in_units(rmse).numpy(force=True)
+    values = encoder.decode(numbers, rows.gaps, limits, errors)
 
     censoring = _censoring_of(rows, calculator, encoder)
     if censoring is not None:

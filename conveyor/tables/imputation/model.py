@@ -198,4 +198,4 @@ class TableModel:
         return self.map_groups(draw, rows)
 
     def _to_valid(self, result: Raw[Tensor], rows: Values, kind: Result) -> np.ndarray:
-        return to_valid_values(result, rows, kind, self.calculator, self.encoder, self.errors())
+        return to_valid_values(result, rows, kind, self.calculator, self.encoder, self.calibration.rmse)

@@ -99,6 +99,10 @@ class TableEncoder:
         return all(writes_floats(field.cell_format) for field in self.fields)
 
     @cached_property
+    def has_grades(self) -> bool:
+        return any(field.column.counts for field in self.fields)
+
+    @cached_property
     def _one_hot_fields(self) -> list[int]:
         return [j for j, field in enumerate(self.fields) if field.column.width > 1]
 
