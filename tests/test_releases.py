@@ -95,6 +95,12 @@ def test_a_checkpoint_loads_and_resumes(path):
     assert trainer.global_step == 10
 
 
+def as_numbers(frame):
+    """The frame with its columns of numerals as numbers, whose last digits may then differ by rounding."""
+    numbers = frame.select_dtypes(exclude="number").apply(pd.to_numeric, errors="coerce")
+    return frame.assign(**numbers.dropna(axis=1))
+
+
 @each(".pickle")
 def test_a_pickled_imputer(path):
     imputer = pickle.loads(path.read_bytes())
@@ -112,7 +118,7 @@ def test_a_pickled_imputer(path):
     }
     for name, result in results.items():
         expected = pd.DataFrame(recorded(path)["tables"][name])
-        pd.testing.assert_frame_equal(result, expected, check_dtype=False, obj=name)
+        pd.testing.assert_frame_equal(as_numbers(result), as_numbers(expected), check_dtype=False, obj=name)
     assert imputer.model_.notes == pickle.loads(pickle.dumps(imputer)).model_.notes
     assert json.loads(json.dumps(imputer.model_.notes)) == recorded(path)["notes"]
 

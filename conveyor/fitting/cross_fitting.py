@@ -4,13 +4,16 @@ The level decoder, the trees and the panel smoother are all fitted to out-of-fol
 calibration is measured on them. In-sample predictions would look better than those of new rows are.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.config import FitConfig, Progress
+from conveyor.fitting.base.config import FitConfig, Progress, has_few_rows, is_wide
 from conveyor.fitting.base.folds import FOLDS, fold_of
 from conveyor.fitting.base.holdout import hold_out_cells
 from conveyor.fitting.calibration.calibrate import calibrate
@@ -24,6 +27,7 @@ from conveyor.fitting.trees.out_of_fold import OutOfFold, predict_out_of_fold
 from conveyor.fitting.trees.params import MANY_CELLS
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Encoded, Standardised
+from conveyor.nn.blend import Blend
 from conveyor.nn.panel.smoother import PanelSmoother
 from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.coding import IdentityCoding
@@ -32,6 +36,9 @@ from conveyor.nn.statistics.calibration import Calibration
 from conveyor.nn.trees.boosted import BoostedTrees
 
 _MIN_ROWS_FOR_TREES = 30
+_N_PROBED_VARIABLES = 24
+# The share of the error that trees must save in a wide table, where they take most of the fit's time.
+_MIN_PROBED_GAIN = 0.02
 
 
 @dataclass(frozen=True)
@@ -94,22 +101,28 @@ def _fit_row_models(
 ) -> tuple[IdentityCoding, list[BoostedTrees], list[RowParts]]:
     """The final coding and trees, and for some folds the parts of a model that has not seen them."""
     shape = sample.encoded.values.shape
-    n_variables = len(codings.variable.unique())
-    has_trees = config.has_trees and sample.rows.rows >= _MIN_ROWS_FOR_TREES and n_variables > 1
+
+    @functools.cache
+    def blend_without(k: int) -> Blend:
+        return selection.without_fold(k, sample.encoded.take(sample.fold != k))
+
+    has_trees = _may_have_trees(sample, codings, config)
+    if has_trees and is_wide(*shape):
+        has_trees = _probe_trees(blend_without(0), sample, codings, config)
     needs_all_folds = has_trees or (codings.depends_on_fold and sample.rows.rows >= FOLDS)
     n_models = config.preset.n_validation_folds(*shape)
     if has_trees:
         n_models = max(n_models, config.preset.n_bags(*shape))
-    blends = [
-        selection.without_fold(k, sample.encoded.take(sample.fold != k))
-        for k in range(FOLDS if needs_all_folds else n_models)
-    ]
+    blends = [*map(blend_without, range(FOLDS if needs_all_folds else n_models))]
 
     trees: list[BoostedTrees] = []
     fold_trees: list[list[BoostedTrees]] = [[] for _ in range(n_models)]
     if needs_all_folds:
+        wanted = np.full(len(codings.variable.unique()), has_trees)
+        if codings.whole.levels is not None:
+            wanted[-codings.whole.levels.count :] = True
         out_of_fold = predict_out_of_fold(
-            sample.encoded, sample.fold, blends, codings.variable, config.seed
+            sample.encoded, sample.fold, blends, codings.variable, wanted, config.seed
         )
         progress()
         codings = _refit_decoder(codings, out_of_fold, sample.fold.device)
@@ -121,6 +134,30 @@ def _fit_row_models(
         trees,
         [RowParts(blends[k], codings.folds[k], fold_trees[k]) for k in range(n_models)],
     )
+
+
+def _may_have_trees(sample: Sample, codings: FoldCodings, config: FitConfig) -> bool:
+    rows, width = sample.encoded.values.shape
+    has_enough_rows = rows >= _MIN_ROWS_FOR_TREES and not has_few_rows(rows, width)
+    return config.has_trees and has_enough_rows and len(codings.variable.unique()) > 1
+
+
+def _probe_trees(blend: Blend, sample: Sample, codings: FoldCodings, config: FitConfig) -> bool:
+    """Whether trees pay in a wide table, going by a few variables in the fold that `blend` has not seen."""
+    rows = sample.fold == 0
+    n_variables = len(codings.variable.unique())
+    wanted = np.arange(n_variables) % math.ceil(n_variables / _N_PROBED_VARIABLES) == 0
+    fold = sample.fold[rows]
+    out_of_fold = predict_out_of_fold(
+        sample.encoded.take(rows), fold, [blend], codings.variable, wanted, config.seed
+    )
+    level_codes = codings.whole.level_codes(sample.rows.take(rows))
+    held_out = torch.arange(len(fold)) % 4 == 0
+    bagged = fit_bagged_trees(
+        out_of_fold, codings, level_codes, [held_out], config.preset.size_factor, config.seed
+    )
+    gain = sum(1 - trees.error_ratio for trees in (*bagged.of_numbers, *bagged.of_categories))
+    return bool(gain > _MIN_PROBED_GAIN * wanted.sum())
 
 
 def _refit_decoder(codings: FoldCodings, out_of_fold: OutOfFold, device: torch.device) -> FoldCodings:

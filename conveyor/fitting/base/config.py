@@ -19,6 +19,21 @@ _USUAL_WIDTH = 60
 # The share of the validation folds, rounded up, in which every candidate is tried.
 _RACING_SHARE = 0.3
 
+# With more features, a full covariance is too slow. With more than the second, few rows cannot tell it.
+_MAX_FULL_WIDTH = 256
+_MAX_WIDTH_FOR_FEW_ROWS = 64
+_MIN_HOLDOUT_ROWS = 200
+
+
+def has_few_rows(rows: int, width: int) -> bool:
+    """Whether a table has many features, and too few rows to learn more than linear factors of them."""
+    return width > _MAX_WIDTH_FOR_FEW_ROWS and rows < 4 * width
+
+
+def is_wide(rows: int, width: int) -> bool:
+    """Whether a table's covariance is to be that of factor analysis."""
+    return width > _MAX_FULL_WIDTH or has_few_rows(rows, width)
+
 
 @dataclass(frozen=True)
 class EffortPreset:
@@ -53,7 +68,8 @@ class EffortPreset:
         """How many of the folds it takes to hold `validation_rows` out, or fewer rows of a wide table."""
         if rows < FOLDS:
             return 1
-        wanted = self.validation_rows * min(max(_USUAL_WIDTH / width, 0.3), 1)
+        share = 0.1 if is_wide(rows, width) else min(max(_USUAL_WIDTH / width, 0.3), 1)
+        wanted = self.validation_rows * share
         return min(FOLDS, math.ceil(FOLDS * wanted / rows))
 
     def n_racing_folds(self, rows: int, width: int) -> int:
@@ -66,7 +82,7 @@ class EffortPreset:
 
     def max_holdout_rows(self, width: int) -> int:
         """The most copies of rows, with held-out cells, that a model is validated on."""
-        return min(10 * self.validation_rows, 2**21 // width)
+        return min(10 * self.validation_rows, max(2**21 // width, _MIN_HOLDOUT_ROWS))
 
 
 EFFORT_PRESETS = {

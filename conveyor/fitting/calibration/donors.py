@@ -30,6 +30,8 @@ def fit_donors(
     counts = cells.columns.bincount(minlength=n)
     donor_columns = (~columns.is_level & (counts >= _MIN_POOL)).nonzero()[:, 0]
 
+    cells_by_column = cells.columns.argsort(stable=True).split(counts.tolist())
+
     regressors = columns.regressors()
     filled = coding.transform(cells.filled_rows)
     whitening = _whitening(polynomial_terms(filled[:, regressors]))
@@ -38,25 +40,25 @@ def fit_donors(
     residuals = (coding.transform(cells.filled_rows.index_put(at, cells.targets)) - filled)[at] / std
     slopes = design.new_zeros(len(whitening), n)
     for column in donor_columns.tolist():
-        in_column = cells.columns == column
+        in_column = cells_by_column[column]
         slopes[:, column] = _ridge_slopes(design[cells.rows[in_column]], residuals[in_column])
     corrected = filled.index_put(at, (design @ slopes)[at] * std, accumulate=True)
 
     donors = torch.stack([coding.inverse_transform(corrected)[at], cells.std.log(), cells.targets])
     max_pool = min(_MAX_POOL, max(100, _MAX_DONORS // max(1, len(donor_columns))))
     pool_sizes = counts[donor_columns].clamp_max(max_pool)
-    pool = _pools(donors, cells.columns, donor_columns, pool_sizes)
+    pool = _pools(donors, [cells_by_column[column] for column in donor_columns.tolist()], pool_sizes)
 
     n_known = columns.select_active(columns.counts).to(filled).clamp_min(1)
     variances = (1 / n_known).clamp_max(_MAX_PARAMETER_VARIANCE / len(slopes))
     return Donors(donor_columns, pool_sizes, pool, regressors, whitening, slopes, variances.sqrt())
 
 
-def _pools(donors: Tensor, cell_columns: Tensor, donor_columns: Tensor, sizes: Tensor) -> Tensor:
+def _pools(donors: Tensor, cells_by_column: list[Tensor], sizes: Tensor) -> Tensor:
     """An even selection of each column's donors (3, cells), sorted by fill and padded to (3, k, M)."""
-    pools = donors.new_zeros(3, len(donor_columns), max([1, *sizes.tolist()]))
-    for k, (column, size) in enumerate(zip(donor_columns.tolist(), sizes.tolist(), strict=True)):
-        pool = donors[:, cell_columns == column]
+    pools = donors.new_zeros(3, len(sizes), max([1, *sizes.tolist()]))
+    for k, (in_column, size) in enumerate(zip(cells_by_column, sizes.tolist(), strict=True)):
+        pool = donors[:, in_column]
         pool = pool[:, torch.linspace(0, pool.shape[1] - 1, size, device=pool.device).round().long()]
         pools[:, k, :size] = pool[:, pool[0].argsort(stable=True)]
     return pools

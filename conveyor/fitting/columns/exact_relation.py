@@ -1,6 +1,7 @@
 """Testing whether some columns keep a linear relation, up to rounding and a few typos."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,10 @@ _MIN_RELATIVE_TERM = 1e-4
 # The most residual error, as a share of a small term's standard deviation: in a plain sum, and otherwise.
 _MAX_ERROR_IN_SUM = 0.15
 _MAX_ERROR = 0.03
+# Enough neighbours on any smooth curve, such as a spectrum, fit a relation. So a long one must have round
+# coefficients: whole, or of two or three digits.
+_MAX_UNROUND_TERMS = 4
+_N_ROUND_FORMS = 3
 
 
 class Relation(NamedTuple):
@@ -118,7 +123,8 @@ def _round_coefficients(coefficients: np.ndarray) -> Iterator[np.ndarray]:
     People's are round, though perhaps only for another left side.
     """
     by_left_side = [_roundings(coefficients / pivot) for pivot in coefficients[:3] if pivot]
-    for equally_exact in zip(*by_left_side, strict=True):
+    n_forms = _N_ROUND_FORMS if len(coefficients) > _MAX_UNROUND_TERMS else None
+    for equally_exact in islice(zip(*by_left_side, strict=True), n_forms):
         yield from (rounded for rounded in equally_exact if rounded[0])
 
 

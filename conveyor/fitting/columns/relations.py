@@ -19,6 +19,8 @@ from conveyor.nn.preprocessing.columns import Columns
 _MIN_ROWS = 12
 _MAX_COLUMNS = 300
 _MAX_TERMS = 30
+# The best determined columns come first, so the search ends once so many in a row have given nothing.
+_MAX_FAILURES = 10
 _SCREENED_CELLS = 40_000
 # Only a column whose variance inflation factor is this high can be determined by the others.
 _MIN_VARIANCE_INFLATION = 10
@@ -39,6 +41,7 @@ def find_relations(sample: Raw[Batch], columns: Columns, dtype: torch.dtype) -> 
     x = sample.with_nan().cpu().numpy()
 
     relations = []
+    n_failures = 0
     remaining = list(range(len(numbers)))
     inflation = (precision.diagonal() * covariance.diagonal()).round(3)
     for j in np.argsort(-inflation, kind="stable").tolist():
@@ -46,6 +49,9 @@ def find_relations(sample: Raw[Batch], columns: Columns, dtype: torch.dtype) -> 
             continue
         others = sorted((k for k in remaining if k != j), key=lambda k: -abs(precision[j, k]))
         relation = _simplest_relation(x, table_columns[[j, *others[:_MAX_TERMS]]], torch.finfo(dtype).eps)
+        n_failures = n_failures + 1 if relation is None else 0
+        if n_failures == _MAX_FAILURES:
+            break
         if relation is not None:
             relations.append(relation)
             # With this column marginalised out, the next relation cannot be this one again.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from conveyor.exceptions import DataWarning, OptionError
@@ -179,11 +178,22 @@ def warn_of_shape(rows: Standardised[ChunkedData], columns: Columns, names: Sequ
 def _connected_blocks(rows: Standardised[ChunkedData], columns: Columns) -> list[Tensor]:
     """The table's columns by connected component, where two variables are linked if some row has both."""
     first_columns = columns.variable.unique()
-    (n_together,) = rows.sum(
-        lambda chunk: [chunk.known[:, first_columns].T @ chunk.known[:, first_columns]]
-    )
-    n_blocks, labels = connected_components(n_together.cpu().numpy() > 0)
-    has_cells = n_together.diagonal().cpu() > 0
-    table_columns = columns.active[first_columns].cpu()
-    blocks = [table_columns[torch.from_numpy(labels == k) & has_cells] for k in range(n_blocks)]
-    return [block for block in blocks if len(block)]
+    labels = torch.arange(len(first_columns), device=rows.device)
+
+    def least_label_of_row(block: Batch) -> tuple[Tensor, Tensor]:
+        known = block.known[:, first_columns] > 0
+        least = labels.where(known, len(labels)).amin(1, True)
+        return least.double().expand_as(known), known
+
+    # Label propagation: a variable takes the least label in any of its rows, and then that label's label.
+    while True:
+        least, _ = rows.extremes(least_label_of_row)
+        has_cells = least.isfinite()
+        new_labels = labels.where(~has_cells, least).long()
+        new_labels = new_labels[new_labels]
+        is_final = new_labels.equal(labels) or len(new_labels[has_cells].unique()) < 2
+        labels = new_labels
+        if is_final:
+            break
+    table_columns = columns.active[first_columns]
+    return [table_columns[(labels == label) & has_cells] for label in labels[has_cells].unique()]

@@ -16,7 +16,7 @@ from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.coding import fit_codings, needs_log
 from conveyor.fitting.columns.statistics import fit_column_stats, variables_of
 from conveyor.fitting.robust import exemptions
-from conveyor.fitting.soft.presets import soft_solvers
+from conveyor.fitting.soft.presets import ROUGH_RANK, soft_solvers
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Raw, Standardised
 from conveyor.nn.blend import Blend
@@ -167,7 +167,7 @@ def _out_of_fold_scores(
         encoded, stats, NeuronOptions(), shrinkage=None, size_factor=1, seed=seed + n_components
     )
     # One plain mixture and one warped.
-    solvers = solvers[1::2] if solvers[0].rank else solvers[:2]
+    solvers = [solver.with_rank_at_most(ROUGH_RANK) for solver in solvers[:2]]
     solvers = [replace(s, max_components=min(n_components, s.max_components), steps=3) for s in solvers]
 
     scores = torch.zeros_like(rows.values)

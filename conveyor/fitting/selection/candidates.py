@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.config import EffortPreset
-from conveyor.fitting.base.greedy import Solver, grow
+from conveyor.fitting.base.greedy import ModelSize, Solver, grow
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.solver import PaperSolver
@@ -56,6 +56,10 @@ class Candidate:
     @property
     def rmse(self) -> float:
         return math.sqrt(float(self.errors.square().sum()) / max(1, len(self.errors)))
+
+    @property
+    def size(self) -> ModelSize:
+        return self.solver.size_of(self.conveyors[0])
 
     @property
     def factors(self) -> int:

@@ -94,7 +94,7 @@ def validate_in_all_folds(
     """The chosen mixtures again, at all temperatures."""
     finalists = []
     for path in paths:
-        sizes = {c.solver.size_of(c.conveyors[0]).size for c in chosen if c.solver is path.solver}
+        sizes = {candidate.size.size for candidate in chosen if candidate.solver is path.solver}
         for size in sorted(sizes):
             finalists += path.candidates(size.bit_length() - 1, n_folds)
     return finalists

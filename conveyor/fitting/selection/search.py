@@ -147,7 +147,7 @@ def _validation_curves(candidates: Sequence[Candidate]) -> list[dict[str, Any]]:
     """For each solver, the held-out error against the number of factors or of components."""
     curves: dict[int, dict[str, Any]] = {}
     for candidate in candidates:
-        name, unit, size = candidate.solver.size_of(candidate.conveyors[0])
+        name, unit, size = candidate.size
         errors = curves.setdefault(id(candidate.solver), {"name": name, "unit": unit, "errors": {}})[
             "errors"
         ]

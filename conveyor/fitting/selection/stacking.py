@@ -48,13 +48,14 @@ def weights_by_column(errors: Tensor, columns: Tensor, width: int) -> Tensor:
         errors: (members, cells), on held-out cells.
         columns: (cells,), the column of each.
     """
-    all_errors = errors.cpu().numpy()
-    cell_columns = columns.cpu().numpy()
+    if len(errors) == 1:
+        return errors.new_ones(1, width)
+    all_errors = errors[:, columns.argsort(stable=True)].cpu().numpy()
+    column_ends = columns.bincount(minlength=width).cumsum(0).tolist()
     overall_gram = all_errors @ all_errors.T
     overall_gram /= overall_gram.trace() + 1e-300
     weights = []
-    for column in range(width):
-        column_errors = all_errors[:, cell_columns == column]
+    for column_errors in np.split(all_errors, column_ends[:-1], 1):
         gram = column_errors @ column_errors.T
         prior_weight = _PRIOR_CELLS * gram.trace() / max(1, column_errors.shape[1])
         weights.append(simplex_weights(gram + (prior_weight or 1.0) * overall_gram))

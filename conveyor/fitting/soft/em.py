@@ -2,17 +2,16 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from conveyor.fitting.base.elastic import Elasticity
-from conveyor.fitting.base.regression import solve_columns
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.soft.covariance import Covariance
 from conveyor.nn.soft.full_covariance import FullCovariance
-from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.soft.summator import SoftSummator
 
@@ -24,8 +23,8 @@ _WEIGHT_PER_SPLIT = 0.4
 # The relative error of second moments summed over some thousand rows. It could make a variance negative.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 0.0}
 
-MStep = Callable[[Tensor, list[Tensor], torch.dtype], tuple[Tensor, Covariance]]
-"""Gives the means (C, m, n) and, in a dtype, the covariances for `SoftNeuron.sufficient_statistics`."""
+MStep = Callable[[Tensor, list[Tensor], Any], tuple[Tensor, Covariance]]
+"""Gives the means (C, m, n) and the covariances, from the sufficient statistics and the former ones."""
 
 
 def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
@@ -36,7 +35,7 @@ def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
         return [term.double() for term in neuron.sufficient_statistics(neuron.pin(chunk.cast(dtype)))]
 
     counts, *sums = rows.sum(statistics)
-    means, covariance = m_step(counts, sums, dtype)
+    means, covariance = m_step(counts, sums, neuron.summator.covariance)
     # Half a pseudo-row keeps an empty component alive.
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
     summator = SoftSummator(
@@ -50,10 +49,11 @@ def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
 
 
 def full_m_step(
-    counts: Tensor, sums: list[Tensor], dtype: torch.dtype, shrinkage: float, closed: bool
+    counts: Tensor, sums: list[Tensor], former: FullCovariance, shrinkage: float, closed: bool
 ) -> tuple[Tensor, FullCovariance]:
     """The M step for full covariances. `shrinkage` is added to every variance."""
     weights, first_moments, second_moments = sums
+    dtype = former.roots.dtype
     elasticity = Elasticity(_STRETCHING, bending=0, closed=closed)
     means = elasticity.solve(weights.reshape(-1, 1), first_moments.flatten(0, 1)).reshape(
         first_moments.shape
@@ -101,24 +101,3 @@ def _similarity(n_groups: int) -> Tensor:
     ]
     similarity = torch.stack(by_level).sum(0).fill_diagonal_(0)
     return similarity / similarity.amax()
-
-
-def low_rank_m_step(
-    counts: Tensor, sums: list[Tensor], dtype: torch.dtype, shrinkage: float
-) -> tuple[Tensor, LowRankCovariance]:
-    """The M step of factor analysis, with parameter expansion.
-
-    `shrinkage` is added to every noise variance.
-    """
-    grams, moments, squares, n_known, latent_moments = sums
-    rank = len(latent_moments)
-    # One pseudo-row at zero: a column with fewer known cells than the rank must not fit them exactly.
-    grams.diagonal(0, 1, 2).add_(1)
-    solution = solve_columns(grams, moments)
-    residual_squares = (squares - (solution.T * moments).sum(1)).clamp_min(0)
-    noise = (residual_squares + _RIDGE) / (n_known + _RIDGE)
-    # Folding the latent variables' covariance into the loadings saves most of EM's steps.
-    identity = torch.eye(rank, dtype=grams.dtype, device=grams.device)
-    latent_covariance = (latent_moments + identity) / (counts.sum() + 1)
-    loadings = torch.linalg.cholesky(latent_covariance).T @ solution[:rank]
-    return solution[None, rank:], LowRankCovariance(loadings.to(dtype), (noise + shrinkage).log().to(dtype))

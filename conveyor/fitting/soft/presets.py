@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from conveyor.fitting.base.config import is_wide
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
@@ -12,9 +13,10 @@ from conveyor.nn.base.units import Encoded
 from conveyor.nn.preprocessing.columns import ColumnStats
 from conveyor.nn.soft.converters import WarpConverters
 
-# Covariances take the low-rank form beyond these widths: the first if rows are few, the second always.
-_WIDE_WITH_FEW_ROWS = 160
-_MAX_FULL_WIDTH = 256
+_MAX_RANK = 96
+_LOW_RANK = 16
+ROUGH_RANK = 24
+"""The rank for a model that only tells variances, or finds gross errors."""
 _MANY_ROWS = 5000
 
 
@@ -35,7 +37,7 @@ def soft_solvers(
     rows, n = sample.values.shape
     plain = choose_warp(sample, stats, curved=options.warp is True)
     warped = choose_warp(sample, stats, curved=True) if options.warp is None else plain
-    if n > _MAX_FULL_WIDTH or (n > _WIDE_WITH_FEW_ROWS and rows < 4 * n):
+    if is_wide(rows, n):
         solvers = _low_rank_solvers(plain, warped, rows, size_factor)
     else:
         # A user's own shrinkage may be too small for float32 to tell from zero.
@@ -72,8 +74,7 @@ def variance_model_solver(
 ) -> SoftSolver:
     """The solver of a joint linear neuron, which tells variances for neurons that have none."""
     solvers = soft_solvers(sample, stats, NeuronOptions(warp=False, nodes=1), shrinkage, size_factor, seed)
-    # Of low-rank forms, the first has too low a rank.
-    return solvers[1 if solvers[0].rank else 0]
+    return solvers[0].with_rank_at_most(ROUGH_RANK)
 
 
 def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[SoftSolver]:
@@ -92,17 +93,21 @@ def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[SoftSol
 def _low_rank_solvers(
     plain: WarpConverters, warped: WarpConverters, rows: int, size_factor: float
 ) -> list[SoftSolver]:
-    """Factor analysis at three ranks, and a warped mixture at the middle one."""
-    ranks = sorted({max(1, min(rank, rows // 2)) for rank in (8, 24, int(64 * size_factor**0.5))})
-    solvers = [
-        SoftSolver(plain, shrinkage=1e-3, df=12, max_components=1, max_groups=1, steps=5, rank=rank)
-        for rank in ranks
-    ]
-    middle_rank = ranks[len(ranks) // 2]
-    mixture = SoftSolver(
-        warped, shrinkage=1e-2, df=12, max_components=16, max_groups=1, steps=3, rank=middle_rank
+    """Factor analysis at a high rank, plain and warped, and a mixture at a low one."""
+    n = len(plain.pivot)
+    rank = max(1, min(int(_MAX_RANK * size_factor**0.5), rows * 2 // 3, n // 3))
+    flat = SoftSolver(
+        plain,
+        shrinkage=1e-6,
+        df=12,
+        max_components=1,
+        max_groups=1,
+        steps=2,
+        rank=rank,
+        extra_first_steps=9,
     )
-    return [*solvers, mixture]
+    mixture = replace(flat, warp=warped, max_components=16, rank=min(rank, _LOW_RANK), extra_first_steps=4)
+    return [flat, replace(flat, warp=warped), mixture]
 
 
 def _round_down_to_power_of_two(number: int) -> int:

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from conveyor.fitting.base.greedy import ModelSize
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.soft.em import MStep, em_step, full_m_step, low_rank_m_step
+from conveyor.fitting.soft.em import MStep, em_step, full_m_step
+from conveyor.fitting.soft.factor_analysis import low_rank_m_step
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.covariance import Covariance
@@ -21,8 +22,6 @@ from conveyor.nn.soft.summator import SoftSummator
 
 # How far the halves of a split component start from its mean, in standard deviations.
 _SPLIT_DISTANCE = 0.8
-# The first component starts from nothing, and so needs more steps than a split does.
-_EXTRA_FIRST_STEPS = 3
 
 Mixture = Conveyor[SoftNeuron]
 
@@ -41,6 +40,7 @@ class SoftSolver:
         rank: of a factor-analysis covariance, or None for full covariances.
         closed: whether the components form a loop.
         final_steps: of EM, when a fitted neuron moves on to more rows.
+        extra_first_steps: for the first component, which starts from nothing.
     """
 
     warp: WarpConverters
@@ -53,6 +53,7 @@ class SoftSolver:
     closed: bool = False
     seed: int = 0
     final_steps: int = 3
+    extra_first_steps: int = 3
 
     @property
     def dtype(self) -> torch.dtype:
@@ -61,7 +62,7 @@ class SoftSolver:
 
     def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
-        neuron = self._run_em(self._initial_neuron(generator), rows, self.steps + _EXTRA_FIRST_STEPS)
+        neuron = self._run_em(self._initial_neuron(generator), rows, self.steps + self.extra_first_steps)
         yield neuron
         while 2 * neuron.n_components <= self.max_components:
             neuron = self._run_em(self._split(neuron, generator), rows, self.steps)
@@ -73,6 +74,9 @@ class SoftSolver:
 
     def with_fewer_steps(self) -> Self:
         return replace(self, final_steps=1)
+
+    def with_rank_at_most(self, rank: int) -> Self:
+        return self if self.rank is None else replace(self, rank=min(self.rank, rank))
 
     def benefits_from_bagging(self, conveyor: Mixture) -> bool:
         return not conveyor.neurons[0].is_flat

@@ -56,6 +56,7 @@ def fit_bagged_trees(
     numbers = [
         cells for cells in data.by_variable if cells.span.stop == cells.span.start + 1 <= fitter.n_numbers
     ]
+    numbers = [cells for cells in numbers if len(cells.rows) > 0]
     threads = torch.get_num_threads()
     of_numbers = shared(fitter.fit_number, numbers, threads)
     of_categories = shared(fitter.fit_category, range(len(fitter.n_levels)), threads)
@@ -120,6 +121,8 @@ class _VariableFitter:
     def fit_category(self, c: int) -> VariableTrees | None:
         """Boosting on the logits of category number c."""
         cells = self.categories[c]
+        if len(cells.rows) == 0:
+            return None
         binned, held_out, rng = self._inputs_of(cells)
         params = category_params(len(cells.rows), self.size_factor, self.n_levels[c])
         grower = Grower(binned, self.bins, held_out, params, rng)

@@ -10,6 +10,8 @@ from conveyor.fitting.trees.losses import Loss, SquaredError
 
 # Boosting's gain must be this many of its standard errors.
 _MIN_SIGNIFICANCE = 0.5
+# Gathering a variable's inputs takes about as long as so many trees do.
+_TREES_PER_VARIABLE = 8
 
 
 class BoostingResult(NamedTuple):
@@ -43,7 +45,7 @@ def boost(grower: Grower, losses: Sequence[Loss]) -> BoostingResult:
         rounds.append([*map(grower.add_tree, losses, grower.training_masks)])
         current_losses = held_out_losses()
         # Once most of the loss is gone, a tree is charged in proportion to what is left.
-        n_trees = len(rounds) * len(losses)
+        n_trees = len(rounds) * len(losses) + _TREES_PER_VARIABLE
         penalty = params.min_gain_per_tree * n_trees * min(initial_losses.sum(), 4 * current_losses.sum())
         objective = current_losses.sum() + penalty
         if objective < best_objective:

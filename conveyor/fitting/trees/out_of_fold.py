@@ -60,19 +60,25 @@ class OutOfFold:
 
 
 def predict_out_of_fold(
-    rows: Encoded[Batch], fold: Tensor, blends: Sequence[Blend], variable: Tensor, seed: int
+    rows: Encoded[Batch],
+    fold: Tensor,
+    blends: Sequence[Blend],
+    variable: Tensor,
+    wanted: np.ndarray,
+    seed: int,
 ) -> OutOfFold:
     """Hide each known cell in one copy of its row, and fill the copies.
 
     Args:
         blends: for each fold, one that has not seen it.
         variable: (d,), the first feature of each feature's variable.
+        wanted: (variables,), a mask of those whose cells to hide. The others' `HeldOutCells` are empty.
     """
     first_features, variable_of_feature, sizes = np.unique(
         variable.cpu().numpy(), return_inverse=True, return_counts=True
     )
     is_known = rows.known.cpu().numpy()[:, first_features] > 0
-    source_rows, hidden, copy_of_cell = _plan_copies(is_known, np.random.default_rng(seed))
+    source_rows, hidden, copy_of_cell = _plan_copies(is_known, wanted, np.random.default_rng(seed))
     folds = fold.cpu().numpy()
 
     filled = np.empty((len(source_rows), len(variable)), np.float32)
@@ -85,7 +91,7 @@ def predict_out_of_fold(
 
     by_variable = []
     for v, (first, size) in enumerate(zip(first_features.tolist(), sizes.tolist(), strict=True)):
-        known_rows = np.flatnonzero(is_known[:, v])
+        known_rows = np.flatnonzero(is_known[:, v] & wanted[v])
         by_variable.append(
             HeldOutCells(known_rows, copy_of_cell[known_rows, v], slice(first, first + size))
         )
@@ -94,9 +100,9 @@ def predict_out_of_fold(
 
 
 def _plan_copies(
-    is_known: np.ndarray, rng: np.random.Generator
+    is_known: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Deal each row's known variables (rows, variables) out among a few copies of the row.
+    """Deal each row's known and wanted variables (rows, variables) out among a few copies of the row.
 
     Returns:
         Each copy's row (copies,), its hidden variables (copies, variables), and the copy in which each
@@ -104,8 +110,8 @@ def _plan_copies(
     """
     n_rows, n_variables = is_known.shape
     hidden_per_copy = math.ceil(n_variables / _MAX_COPIES_PER_ROW)
-    n_slots = math.ceil(n_variables / hidden_per_copy)
-    slot_of_cell = np.where(is_known, rng.random(is_known.shape).argsort(1) % n_slots, -1)
+    n_slots = math.ceil(wanted.sum() / hidden_per_copy)
+    slot_of_cell = np.where(is_known & wanted, rng.random(is_known.shape).argsort(1) % n_slots, -1)
     # A slot that got no known variable needs no copy.
     source_rows, slots = np.nonzero((slot_of_cell[:, :, None] == np.arange(n_slots)).any(1))
     copy_of_slot = np.zeros((n_rows, n_slots), int)

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.linalg import invert
 from conveyor.nn.base.module import as_parameter, check_consistent
 from conveyor.nn.soft.covariance import Conditional, Covariance
+
+# Every cell's variance takes r numbers, so the columns are taken in blocks.
+_BLOCK_COLUMNS = 512
 
 
 @dataclass
@@ -18,44 +22,67 @@ class LowRankConditional(Conditional):
     Attributes:
         latent_means: (rows, r, m), the posterior means of the latent variables under each component.
         latent_covariances: (rows, r, r), their posterior covariances.
-        loading_products: (n, r, r), the outer product of each column's loadings.
+        loadings: (r, n).
         noise_variances: (n,).
     """
 
     latent_means: Tensor
     latent_covariances: Tensor
-    loading_products: Tensor
+    loadings: Tensor
     noise_variances: Tensor
 
     def _latent_variances(self) -> Tensor:
-        """The variance (rows, 1, n) that the latent variables' uncertainty gives each cell."""
-        return (self.latent_covariances.flatten(1) @ self.loading_products.flatten(1).T)[:, None]
+        """The variance (rows, n) that the latent variables' uncertainty gives each cell."""
+        blocks = self.loadings.split(_BLOCK_COLUMNS, 1)
+        return torch.cat([(self.latent_covariances @ block * block).sum(1) for block in blocks], 1)
 
     def variances(self) -> Tensor:
-        return self._latent_variances() + self.noise_variances
+        slots = self.batch.slots
+        if slots is None:
+            return (self._latent_variances() + self.noise_variances)[:, None]
+        in_slots = _columns_at(self.loadings, slots)
+        latent_variances = (in_slots @ self.latent_covariances * in_slots).sum(2)
+        noise = self.noise_variances.expand_as(self.batch.values)
+        return noise.scatter_add(1, slots, latent_variances)[:, None]
 
     def leave_one_out_terms(self) -> tuple[Tensor, Tensor]:
         weights = (self.batch.known / self.noise_variances)[:, None]
         residuals = self.batch.values[:, None, None] - self.means
-        return weights[:, None] * residuals, weights - weights.square() * self._latent_variances()
+        return weights[:, None] * residuals, weights - weights.square() * self._latent_variances()[:, None]
 
     def sufficient_statistics(self, responsibilities: Tensor, robust_weights: Tensor) -> list[Tensor]:
-        """The expected normal equations of each column, on φ = (the latent variables, the component).
+        """The expected sums of the latent variables φ and of the rows z, whose gaps are latent too.
 
-        They are Σ φφᵀ (n, r + m, r + m), Σ z φ (n, r + m), Σ z² (n,), the known cells (n,), and the latent
-        variables' second moments (r, r).
+        They are Σ u (m,), Σ u φ (m, r), Σ u φφᵀ (r, r), Σ u z (m, n), Σ u φ zᵀ (r, n), and over each
+        column's known cells, the squared residuals (n,) and their number (n,).
         """
-        z = self.batch.values
         known = self.batch.known
         weights = robust_weights[:, 0]
+        means = self.means[:, 0]
+        residuals = (self.batch.values[:, None] - means) * known[:, None]
+        completed = means + residuals
         weighted_latents = self.latent_means * weights[:, None]
-        latent_moments = weighted_latents @ self.latent_means.mT + self.latent_covariances
-        upper = torch.cat([latent_moments, weighted_latents], 2)
-        lower = torch.cat([weighted_latents.mT, weights.diag_embed()], 2)
-        products = torch.cat([upper, lower], 1)
-        grams = (known.T @ products.flatten(1)).unflatten(1, products.shape[1:])
-        moments = z.T @ torch.cat([weighted_latents.sum(2), weights], 1)
-        return [grams, moments, z.square().T @ weights.sum(1), known.sum(0), latent_moments.sum(0)]
+
+        total_covariance = self.latent_covariances.sum(0)
+        with_gaps = self._covariances_with_gaps()
+        with_known = total_covariance @ self.loadings - with_gaps
+        return [
+            weights.sum(0),
+            weighted_latents.sum(0).T,
+            torch.einsum("irm,ism->rs", weighted_latents, self.latent_means) + total_covariance,
+            (completed * weights[..., None]).sum(0),
+            torch.einsum("irm,imj->rj", weighted_latents, completed) + with_gaps,
+            weights.flatten() @ residuals.square().flatten(0, 1) + (with_known * self.loadings).sum(0),
+            known.sum(0),
+        ]
+
+    def _covariances_with_gaps(self) -> Tensor:
+        """The posterior covariance of φ with each column, summed over the rows with a gap there: (r, n)."""
+        slots = self.columns if self.batch.slots is None else self.batch.slots
+        is_gap = 1 - self.batch.known.gather(1, slots)
+        terms = _columns_at(self.loadings, slots).mul_(is_gap[..., None]) @ self.latent_covariances
+        totals = terms.new_zeros(self.loadings.T.shape)
+        return totals.index_add_(0, slots.flatten(), terms.flatten(0, 1)).T
 
 
 class LowRankCovariance(Covariance):
@@ -63,13 +90,14 @@ class LowRankCovariance(Covariance):
 
         S = Wᵀ W + Ψ
 
-    By Woodbury's identity, a row costs one r × r solve.
+    By Woodbury's identity, a row with G gaps costs G r² multiplications and one r × r solve.
 
     Args:
         loadings: W, (r, n).
         log_noise: the logarithm of Ψ's diagonal, (n,).
     """
 
+    groups_by_gaps = True
     feature_weights = ("loadings", "log_noise")
 
     def __init__(self, loadings: Tensor, log_noise: Tensor) -> None:
@@ -86,32 +114,33 @@ class LowRankCovariance(Covariance):
         return len(self.log_noise)
 
     def forward(self, batch: Batch, means: Tensor) -> LowRankConditional:
-        z = batch.values
-        w = self.loadings
-        mu = means[0].T
-        noise = self.log_noise.exp()
-        weights = batch.known / noise
+        # Where the noise is small, float32 cannot hold the latent variables' precision matrix.
+        dtype = batch.values.dtype
+        wide_dtype = dtype if batch.values.is_mps else torch.float64
+        known = batch.known.to(wide_dtype)
+        w = self.loadings.to(wide_dtype)
+        log_noise = self.log_noise.to(wide_dtype)
+        inverse_std = (-log_noise / 2).exp()
+        mu = means[0].to(wide_dtype)
 
-        loading_products = w.T[..., None] * w.T[:, None]
-        identity = torch.eye(len(w), dtype=z.dtype, device=z.device)
-        latent_covariances, log_dets = invert(torch.tensordot(weights, loading_products, 1) + identity)
-        projected_means = torch.tensordot(weights, w.T[..., None] * mu[:, None], 1)
-        projected_residuals = ((z / noise) @ w.T)[..., None] - projected_means
-        latent_means = latent_covariances @ projected_residuals
+        whitened_loadings = w * inverse_std
+        latent_covariances, log_dets = invert(_latent_precisions(whitened_loadings, known, batch.slots))
+        residuals = (batch.values.to(wide_dtype)[:, None] - mu) * (known * inverse_std)[:, None]
+        projected = (residuals @ whitened_loadings.T).mT
+        latent_means = latent_covariances @ projected
 
-        distances = (z.square() / noise).sum(1, True) - 2 * (z / noise) @ mu + weights @ mu.square()
-        distances = (distances - (latent_means * projected_residuals).sum(1)).clamp_min(0)
-        log_dets = log_dets + batch.known @ self.log_noise
+        distances = (residuals.square().sum(2) - (latent_means * projected).sum(1)).clamp_min(0)
+        n = mu.shape[1]
         return LowRankConditional(
             batch=batch,
-            columns=torch.arange(len(mu), device=z.device).expand(z.shape[0], len(mu)),
-            means=(latent_means.mT @ w + mu.T)[:, None],
-            distances=distances[:, None],
-            log_dets=log_dets[:, None],
-            latent_means=latent_means,
-            latent_covariances=latent_covariances,
-            loading_products=loading_products,
-            noise_variances=noise,
+            columns=torch.arange(n, device=mu.device).expand(known.shape[0], n),
+            means=(latent_means.mT @ w + mu)[:, None].to(dtype),
+            distances=distances[:, None].to(dtype),
+            log_dets=(log_dets + known @ log_noise)[:, None].to(dtype),
+            latent_means=latent_means.to(dtype),
+            latent_covariances=latent_covariances.to(dtype),
+            loadings=self.loadings,
+            noise_variances=self.log_noise.exp(),
         )
 
     def variances(self) -> Tensor:
@@ -125,14 +154,29 @@ class LowRankCovariance(Covariance):
         return self
 
     def memory_per_row(self, gaps: int, n_components: int) -> int:
-        return len(self.loadings) ** 2 + n_components * (2 * self.in_features + 2)
+        rank, n = self.loadings.shape
+        return rank * (rank + gaps) + n_components * (2 * n + 2)
 
     def operations_per_row(self, gaps: int, n_components: int) -> int:
         rank, n = self.loadings.shape
-        return rank**2 * min(gaps, n - gaps) + rank**3 + 3 * n_components * n * rank
+        return rank**2 * gaps + rank**3 + 3 * n_components * n * rank
 
     def extra_repr(self) -> str:
         return f"rank={len(self.loadings)}"
 
     def check(self) -> None:
         check_consistent(self.loadings.shape[1:] == self.log_noise.shape)
+
+
+def _latent_precisions(loadings: Tensor, known: Tensor, slots: Tensor | None) -> Tensor:
+    """I + Σ_known w wᵀ for each row, (rows, r, r). With `slots`, the gaps are taken from the sum of all."""
+    identity = torch.eye(len(loadings), dtype=loadings.dtype, device=loadings.device)
+    if slots is None:
+        return torch.tensordot(known, loadings.T[..., None] * loadings.T[:, None], 1) + identity
+    in_gaps = _columns_at(loadings, slots) * (1 - known.gather(1, slots))[..., None]
+    return torch.baddbmm(loadings @ loadings.T + identity, in_gaps.mT, in_gaps, alpha=-1)
+
+
+def _columns_at(loadings: Tensor, slots: Tensor) -> Tensor:
+    """The loadings (rows, G, r) of each row's columns (rows, G)."""
+    return embedding(slots, loadings.T.contiguous())

@@ -66,7 +66,9 @@ def test_the_kernel_grows_the_tree_that_numpy_does(seed, n_levels, monkeypatch):
     def losses_after_a_tree():
         loss = SquaredError(y, 0, EXACT)
         if n_levels:
-            loss = CrossEntropy(normal(600, n_levels), y.argsort().argsort() * n_levels // 600, 0, EXACT)
+            loss = CrossEntropy(
+                normal(600, n_levels).numpy(), y.argsort().argsort() * n_levels // 600, 0, EXACT
+            )
         assert len(grow_on_all_cells(bins, loss).nodes) == 17
         return loss.losses(np.arange(600))
 
