@@ -70,7 +70,7 @@ def assemble(
         calibration=fitted.calibration,
         notes=_notes(selection, fitted.trees, relations, spec.names),
         coding=fitted.coding.stored(),
-        trees=[trees.to(blend.dtype) for trees in fitted.trees],
+        trees=fitted.trees,
         relations=relations_module(relations, _errors_in_units(fitted, columns), logarithmic),
         bounds=bounds.module() if config.is_soft and spec.bounds is not None else None,
         smoother=fitted.smoother,
@@ -91,7 +91,7 @@ def _find_relations(
     """The exact linear relations among the cells that were really observed."""
     if config.is_unregularised:
         return []
-    return find_relations(table.sample.hide(table.original_gaps), columns, spec.dtype)
+    return find_relations(table.sample.hide(table.original_gaps), columns, spec.dtype, config.mixture_dtype)
 
 
 def _select(table: EncodedTable, columns: Columns, config: FitConfig, progress: Progress) -> Selection:

@@ -7,6 +7,7 @@ calibration is measured on them. In-sample predictions would look better than th
 import functools
 import math
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -128,6 +129,8 @@ def _fit_row_models(
         codings = _refit_decoder(codings, out_of_fold, sample.fold.device)
     if has_trees:
         trees, fold_trees = _fit_trees(out_of_fold, sample, codings, n_models, config)
+        for module in chain(trees, *fold_trees):
+            module.to(blends[0].dtype)
         progress()
     return (
         codings.whole,

@@ -58,7 +58,8 @@ class EffortPreset:
     def selection_size(self, width: int) -> int:
         """The most rows that the model is selected on, for a table of this width."""
         rows = self.selection_rows
-        return min(rows, max(rows // 4, rows * 50 // width))
+        least_rows = rows // 4 if width <= _MAX_FULL_WIDTH else rows // 8
+        return min(rows, max(least_rows, rows * 50 // width))
 
     def sample_size(self, width: int) -> int:
         """The most rows that are held in memory, for the trees and the calibration."""

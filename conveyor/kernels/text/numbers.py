@@ -12,7 +12,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from conveyor.kernels.compiling import kernel, step
+from conveyor.kernels.compiling import step, text_kernel
 from conveyor.kernels.text.records import starts_with
 
 _ZERO = ord("0")
@@ -160,7 +160,7 @@ def _parse_number(
     return sign * _decimal_to_float(digits, power)
 
 
-@kernel
+@text_kernel
 def read(
     data: np.ndarray,
     offsets: np.ndarray,
@@ -242,7 +242,7 @@ def _append_digits(
     return written
 
 
-@kernel
+@text_kernel
 def write(
     values: np.ndarray,
     min_decimals: int,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from conveyor.kernels.compiling import kernel, step
+from conveyor.kernels.compiling import step, text_kernel
 
 # What the caller has decided about a quote at the start of a field.
 UNDECIDED = 0
@@ -84,7 +84,7 @@ def _copy_quoted(
     return position, written, closed, nonblank, n_delimiters, n_breaks
 
 
-@kernel
+@text_kernel
 def cut(
     text: np.ndarray,
     delimiter: np.ndarray,
@@ -206,7 +206,7 @@ def _append_field(
     return written + quoted
 
 
-@kernel
+@text_kernel
 def splice(
     text: np.ndarray,
     delimiter: np.ndarray,
@@ -279,7 +279,7 @@ def _equals_cell(data: np.ndarray, offsets: np.ndarray, start: int, stop: int, c
     return start + n_equal == stop
 
 
-@kernel
+@text_kernel
 def factorize(
     data: np.ndarray,
     offsets: np.ndarray,
