@@ -10,12 +10,12 @@ import pandas as pd
 import torch
 from imputers import IMPUTERS, Ours
 from scipy.stats import gmean
-from trial import Candidate, add_table_arguments, show, tables
+from trial import Split, add_table_arguments, show, tables
 
 from conveyor.metrics import Coverage
 
 
-def measure(name: str, trial: Candidate) -> dict[str, float]:
+def measure(name: str, trial: Split) -> dict[str, float]:
     """The RMSE and MAE of one imputer, and for Conveyor the coverage of its 90% intervals."""
     imputer = IMPUTERS[name]().fit(trial.train)
     metrics = trial.errors(imputer.transform(trial.test))
@@ -70,7 +70,7 @@ def main() -> None:
                 result = done.get((setting, table, name))
                 if result is None:
                     result = {"setting": setting, "table": table, "imputer": name}
-                    result |= measure(name, Candidate.of(numbers, setting))
+                    result |= measure(name, Split.of(numbers, setting))
                     if args.results:
                         with args.results.open("a") as file:
                             print(json.dumps(result), file=file)

@@ -44,6 +44,12 @@ SUITES = {
         "diamonds": Source("ggplot2", "diamonds", rows=54_000),
         "flights": Source("nycflights13", "flights", "year tailnum time_hour", 50_000),
     },
+    "wide": {
+        "meats": Source("modeldata", "meats"),
+        "tissue": Source("dslabs", "tissue_gene_expression", "y"),
+        "pd_speech": Source("modeldata", "pd_speech", "class"),
+        "nci60": Source("ISLR", "NCI60", "labs"),
+    },
 }
 SUITES["draws"] = {
     name: SUITES["mixed"][name]._replace(rows=1000) for name in ("wage", "credit_data", "attrition", "bfi")

@@ -2,8 +2,8 @@
 
 import io
 import subprocess
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 DRAWS = 5
 _FOREST_ROUNDS = 4
+_SOFTIMPUTE_STEPS = 25
 
 
 def _encoded(frame: pd.DataFrame) -> pd.DataFrame:
@@ -45,34 +46,104 @@ def missforest(case: Case) -> pd.DataFrame:
     return _decoded(x, frame)
 
 
-def lightgbm(case: Case) -> pd.DataFrame:
-    """Fill by one LightGBM model for each column, stopped early on a tenth of the rows.
+class LightGBM:
+    """One LightGBM model for each column, stopped early on a tenth of the rows.
 
     LightGBM takes the gaps and the categories of the other columns as they are.
     """
-    import lightgbm as library
 
-    frame = case.gappy
-    x = _encoded(frame)
-    filled = x.copy()
-    for name in _gappy_columns(frame):
-        gaps = frame[name].isna().to_numpy()
-        others = x.drop(columns=name)
-        y = x[name].dropna().to_numpy()
+    def fit(self, frame: pd.DataFrame, positions: Iterable[int] | None = None) -> Self:
+        """Fit a model for the columns at these positions, or for all."""
+        x = self._to_matrix(frame)
+        is_categorical = np.array([is_category(column) for _, column in frame.items()])
+        positions = range(x.shape[1]) if positions is None else positions
+        self.models = {j: self._fit_column(x, j, is_categorical) for j in positions}
+        return self
+
+    def transform(self, frame: pd.DataFrame) -> pd.DataFrame:
+        x = self._to_matrix(frame)
+        filled = x.copy()
+        for j, (model, levels) in self.models.items():
+            gaps = np.isnan(x[:, j])
+            if gaps.any():
+                predictions = model.predict(np.delete(x[gaps], j, 1), num_threads=1)
+                filled[gaps, j] = predictions if levels is None else levels[_likeliest(predictions)]
+        columns = {
+            name: pd.Categorical.from_codes(values.astype(int), dtype=dtype)
+            if dtype == "category"
+            else values
+            for (name, dtype), values in zip(frame.dtypes.items(), filled.T, strict=True)
+        }
+        return pd.DataFrame(columns, frame.index)
+
+    @staticmethod
+    def _to_matrix(frame: pd.DataFrame) -> np.ndarray:
+        def numbers(column: pd.Series) -> np.ndarray:
+            if not is_category(column):
+                return np.asarray(column.array, float) if column.dtype.kind != "M" else column.astype(int)
+            codes = column.array.codes
+            return np.where(codes < 0, np.nan, codes)
+
+        return np.column_stack([numbers(column) for _, column in frame.items()])
+
+    @staticmethod
+    def _fit_column(x: np.ndarray, j: int, is_categorical: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        """Column j's model and, if it is a category, the codes of the levels that it tells apart."""
+        import lightgbm as library
+
+        rows = x[~np.isnan(x[:, j])]
+        others = np.delete(rows, j, 1)
+        y = rows[:, j]
+        levels = None
         options: dict[str, Any] = {"num_leaves": 63 if len(y) > 10_000 else 15, "num_threads": 1}
-        if is_category(frame[name]):
+        if is_categorical[j]:
             levels, y = np.unique(y, return_inverse=True)
-            options |= {"objective": "multiclass", "num_class": max(2, len(levels)), "lambda_l2": 1}
-        known = others.to_numpy()[~gaps]
+            multiclass = {"objective": "multiclass", "num_class": len(levels)}
+            options |= {"lambda_l2": 1} | (multiclass if len(levels) > 2 else {"objective": "binary"})
         held_out = np.random.default_rng(0).random(len(y)) < 0.1
-        categorical = [j for j, other in enumerate(others) if is_category(frame[other])]
-        rows = library.Dataset(known[~held_out], y[~held_out], categorical_feature=categorical)
-        validation = rows.create_valid(known[held_out], y[held_out])
+        categorical = np.flatnonzero(np.delete(is_categorical, j)).tolist()
+        train = library.Dataset(others[~held_out], y[~held_out], categorical_feature=categorical)
+        validation = train.create_valid(others[held_out], y[held_out])
         stopping = library.early_stopping(10, verbose=False)
-        model = library.train(options | {"verbose": -1}, rows, 400, [validation], callbacks=[stopping])
-        predictions = np.asarray(model.predict(others.to_numpy()[gaps]))
-        filled.loc[gaps, name] = levels[predictions.argmax(1)] if is_category(frame[name]) else predictions
-    return _decoded(filled, frame)
+        model = library.train(options | {"verbose": -1}, train, 400, [validation], callbacks=[stopping])
+        return model, levels
+
+
+def _likeliest(probabilities: np.ndarray) -> np.ndarray:
+    """The likeliest level of each row. Of two levels, LightGBM gives only the second's probability."""
+    return probabilities.argmax(1) if probabilities.ndim == 2 else (probabilities > 0.5).astype(int)
+
+
+def lightgbm(case: Case) -> pd.DataFrame:
+    frame = case.gappy
+    return LightGBM().fit(frame, np.flatnonzero(frame.isna().any())).transform(frame)
+
+
+def softimpute(case: Case) -> pd.DataFrame:
+    """Fill by SoftImpute (Mazumder, Hastie and Tibshirani, 2010), on standardised numbers.
+
+    Its threshold is halved nine times with warm starts, and a tenth of the known cells choose among those.
+    """
+    frame = case.gappy
+    z = ((frame - frame.mean()) / frame.std().replace(0, 1)).to_numpy()
+    is_known = ~np.isnan(z)
+    held_out = is_known & (np.random.default_rng(0).random(z.shape) < 0.1)
+
+    def iterate(estimate: np.ndarray, cells: np.ndarray, threshold: float) -> np.ndarray:
+        for _ in range(_SOFTIMPUTE_STEPS):
+            left, singular_values, right = np.linalg.svd(np.where(cells, z, estimate), full_matrices=False)
+            estimate = (left * (singular_values - threshold).clip(0)) @ right
+        return estimate
+
+    threshold = float(np.linalg.norm(np.nan_to_num(z), 2))
+    estimate = np.zeros_like(z)
+    path = {}
+    for _ in range(9):
+        threshold /= 2
+        estimate = path[threshold] = iterate(estimate, is_known & ~held_out, threshold)
+    best = min(path, key=lambda threshold: np.square(path[threshold] - z)[held_out].sum())
+    fills = pd.DataFrame(iterate(path[best], is_known, best), frame.index, frame.columns)
+    return frame.fillna((fills * frame.std() + frame.mean()).clip(frame.min(), frame.max(), axis=1))
 
 
 def interpolation(case: Case) -> pd.DataFrame:
@@ -106,5 +177,5 @@ def mice(case: Case) -> list[pd.DataFrame]:
 
 
 PEERS: dict[str, Callable[[Case], Any]] = {
-    peer.__name__: peer for peer in (missforest, lightgbm, interpolation, mice)
+    peer.__name__: peer for peer in (missforest, lightgbm, softimpute, interpolation, mice)
 }

@@ -22,6 +22,7 @@ from conveyor import ConveyorImputer
 _PEERS_BY_SUITE = {
     "mixed": ("missforest", "lightgbm"),
     "large": ("lightgbm",),
+    "wide": ("softimpute",),
     "panel": ("missforest", "lightgbm", "interpolation"),
     "draws": ("mice",),
 }

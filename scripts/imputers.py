@@ -22,16 +22,6 @@ import conveyor
 
 warnings.simplefilter("ignore", ConvergenceWarning)
 
-_PEAK_MEMORY_SCRIPT = """
-import pickle, re, sys, onnxruntime
-program, x = pickle.load(sys.stdin.buffer)
-session = onnxruntime.InferenceSession(program)
-status = lambda name: int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
-before = status("VmRSS")
-session.run(None, {"x": x})
-print((status("VmHWM") - before) / 1000)
-"""
-
 
 class Ours:
     """Conveyor behind the peers' interface. `options` go to `conveyor.fit`."""
@@ -68,13 +58,6 @@ class Exported:
             path = Path(folder) / "model.onnx"
             conveyor.export(model, path)
             self.session = onnxruntime.InferenceSession(path, options)
-            self.program = path.read_bytes()
-
-    def memory(self, x: np.ndarray) -> float:
-        """The MB by which filling these rows raises the peak memory of a new process, on Linux."""
-        request = pickle.dumps((self.program, x.astype(np.float32)))
-        command = [sys.executable, "-c", _PEAK_MEMORY_SCRIPT]
-        return float(subprocess.run(command, input=request, capture_output=True, check=True).stdout)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return self.session.run(None, {"x": x.astype(np.float32)})[0]

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,14 @@ from trial import show
 import conveyor
 
 ORCHARD = Path(__file__).resolve().parent.parent / "examples" / "orchard.csv"
+_WIDE_SHAPES = ((10_000, 1000), (100, 12_500), (100, 50_000))
 
 
 def planted(rows: int, columns: int, seed: int = 0) -> torch.Tensor:
     """A noisy curved surface, the same for every seed, with 20% gaps."""
-    mixing = torch.randn(max(3, columns // 50), columns, generator=torch.Generator().manual_seed(0))
+    mixing = torch.randn(
+        min(max(3, columns // 50), 20), columns, generator=torch.Generator().manual_seed(0)
+    )
     generator = torch.Generator().manual_seed(seed + 1)
     x = (torch.randn(rows, len(mixing), generator=generator) @ mixing / len(mixing) ** 0.5).sin()
     x += 0.1 * torch.randn(x.shape, generator=generator)
@@ -48,6 +52,11 @@ def run_python(*arguments: Any) -> list[float]:
     if status:
         sys.exit(f"Failed: {arguments}")
     return [time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)]
+
+
+def wide_table(rows: int, columns: int) -> list[Any]:
+    figures = run_python("-c", f"import scale; scale.fit_and_fill({rows}, {columns})")
+    return [f"{rows:,} × {columns:,}", *figures]
 
 
 def write_csv(rows: int, path: Path) -> Path:
@@ -137,8 +146,7 @@ def main() -> None:
             show(["rows of 16 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
             show(["conveyor fill", "s", "beside", "s", "ratio"], beside_peers(Path(folder)), 1)
     if args.only in (None, "wide"):
-        figures = run_python("-c", "import scale; scale.fit_and_fill(10_000, 1000)")
-        show(["rows × columns", "fit and fill, s", "peak, MB"], [["10,000 × 1,000", *figures]], 0)
+        show(["rows × columns", "fit and fill, s", "peak, MB"], starmap(wide_table, _WIDE_SHAPES), 0)
     if args.only in (None, "rows"):
         results = with_ratio(sizes, lambda rows: fit_and_fill(rows, 16))
         show(["rows of 16 columns", "fit, s", "fill, s"], results, 1)

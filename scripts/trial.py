@@ -1,7 +1,8 @@
 """What the benchmarks share: tables, hidden cells, and results as Markdown."""
 
 import argparse
-from collections.abc import Iterable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +15,12 @@ from conveyor.metrics import MAE, RMSE
 
 BUNDLED = ("breast_cancer", "diabetes", "digits", "iris", "wine")
 TRIAL_ROWS = 4000
+_MAX_RUNS = 500
 
 
-def add_table_arguments(parser: argparse.ArgumentParser) -> None:
+def add_table_arguments(parser: argparse.ArgumentParser, default: Sequence[str] = BUNDLED) -> None:
     about = "CSV files, folders of them, or scikit-learn's bundled tables (default: %(default)s)"
-    parser.add_argument("tables", nargs="*", default=BUNDLED, help=about)
+    parser.add_argument("tables", nargs="*", default=default, help=about)
     parser.add_argument("--ignore", nargs="+", default=[], metavar="COLUMN", help="labels and ids")
 
 
@@ -53,7 +55,7 @@ def _mar_probabilities(rows: np.ndarray, share: float, rng: np.random.Generator)
     return probabilities
 
 
-class Candidate(NamedTuple):
+class Split(NamedTuple):
     """A train/test split of a table with hidden cells.
 
     Attributes:
@@ -68,7 +70,7 @@ class Candidate(NamedTuple):
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, table: np.ndarray, setting: str) -> "Candidate":
+    def of(cls, table: np.ndarray, setting: str) -> "Split":
         """Split at most `TRIAL_ROWS` rows, 30% of them for the test, and hide cells.
 
         Args:
@@ -91,6 +93,33 @@ class Candidate(NamedTuple):
         """The RMSE and MAE over the hidden cells of the test rows, in standard deviations."""
         pair = [torch.from_numpy(x / self.deviation) for x in (filled, self.truth)]
         return {"rmse": float(RMSE()(*pair, self.hidden)), "mae": float(MAE()(*pair, self.hidden))}
+
+
+def least_seconds(*jobs: Callable[[], Any], budget: float = 1.0) -> list[float]:
+    """Each job's least time, in at least two runs and in as many more as fit in the budget.
+
+    The jobs take turns, so that a busy spell of the machine slows them alike.
+    """
+    runs: list[list[float]] = []
+    while len(runs) < 2 or (len(runs) < _MAX_RUNS and np.sum(runs) < budget):
+        runs.append([*map(_seconds, jobs)])
+    return list(np.min(runs, 0))
+
+
+def _seconds(job: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def with_summary(rows: Iterable[list[Any]], worst: Sequence[Callable[..., Any]]) -> Iterator[list[Any]]:
+    """Rows of a name and some ratios, then their geometric means and, by `min` or `max`, their worst."""
+    ratios = []
+    for row in rows:
+        ratios.append(row[1:])
+        yield row
+    yield ["geometric mean", *np.exp(np.log(ratios).mean(0))]
+    yield ["worst", *(pick(column) for pick, column in zip(worst, zip(*ratios, strict=True), strict=True))]
 
 
 def show(header: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> None:

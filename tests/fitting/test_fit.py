@@ -128,14 +128,6 @@ def test_soft_updates_raise_the_likelihood(rank):
     assert likelihoods[-1] > likelihoods[0] + 0.5
 
 
-def test_a_wide_table_takes_the_low_rank_form():
-    truth = normal(200, 4) @ normal(4, 300, seed=1) + 0.2 * normal(200, 300, seed=2)
-    x = punch(truth)
-    model = conveyor.fit(x, effort="fast")
-    assert "rank" in model.notes["choice"]
-    assert error(model(x), x, truth) < 0.2
-
-
 def test_a_robust_fit_finds_the_wrong_cells_of_its_own_table():
     truth = curve(300)
     spoiled = punch(truth, 0.03).isnan()

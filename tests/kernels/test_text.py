@@ -2,11 +2,13 @@
 
 import csv
 import io
+import math
 import random
 
 import numpy as np
 import pytest
 
+from conveyor.kernels import compiling
 from conveyor.model.column import Column
 from conveyor.tables.cells.base import factorized
 from conveyor.tables.cells.strings import StringColumn
@@ -20,6 +22,11 @@ FORMATS = [
     NumberFormat(",", " ", suffix=" €", places=1),
     NumberFormat(suffix=" kg", unit=" kg"),
 ]
+
+
+@pytest.fixture(autouse=True, params=[0, math.inf], ids=["compiled", "interpreted"])
+def max_interpreted_bytes(request, monkeypatch):
+    monkeypatch.setattr(compiling, "MAX_INTERPRETED_BYTES", request.param)
 
 
 class NoStrayQuotes:

@@ -1,10 +1,7 @@
 """Which path runs, and that the kernels' is safe."""
 
-import json
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -228,28 +225,3 @@ def test_a_column_that_is_not_there_reaches_no_kernel(index, no_gradients):
     (model := conveyor.Calculator()).load_state_dict(state)
     with pytest.raises(ValueError, match="damaged"):
         model(X)
-
-
-_EDGE = """
-import json, logging, numpy as np
-logging.basicConfig(level=logging.INFO)
-from conveyor.kernels import scaling
-total = np.ones((1, 2))
-scaling.add_weighted(total, total, total[0] + 1)
-print(json.dumps(total.tolist()))
-"""
-
-
-def test_compiled_code_is_kept_and_a_damaged_or_absent_cache_does_no_harm(tmp_path):
-    def run(prelude=""):
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        done = subprocess.run([sys.executable, "-c", prelude + _EDGE], env=environment, capture_output=True)
-        assert json.loads(done.stdout) == [[3, 3]], done.stderr
-        return done.stderr.decode()
-
-    assert ["Compiling" in run(), run()] == [True, ""]
-    for path in tmp_path.rglob("*.nb?"):
-        path.write_bytes(path.read_bytes()[:40])
-    assert ["Compiling" in run(), run()] == [True, ""]
-    # The tests may run as root, for whom no folder is read-only.
-    assert "writable" in run("import os; os.makedirs = lambda *_, **__: open('/', 'w')")

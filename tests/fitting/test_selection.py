@@ -1,0 +1,27 @@
+"""The race among the mixtures, and the price of their time."""
+
+from support import curve, normal, punch
+
+import conveyor
+from conveyor.fitting.selection import search
+
+
+def sizes_tried(model):
+    return [max(map(int, trial["errors"])) for trial in model.notes["trials"]]
+
+
+def test_splitting_ends_early_on_a_plane_and_goes_on_along_a_curve():
+    plane = normal(400, 3) @ normal(3, 8, seed=1) + 0.5 * normal(400, 8, seed=2)
+    assert max(sizes_tried(conveyor.fit(punch(plane).float(), "soft"))) <= 8
+    assert max(sizes_tried(conveyor.fit(punch(curve(400)).float(), "soft"))) >= 16
+
+
+def test_a_higher_price_of_time_gives_a_cheaper_model(monkeypatch):
+    x = punch(curve(400)).float()
+
+    def operations():
+        return sum(neuron.operations_per_row(1) for neuron in conveyor.fit(x, "soft").neurons)
+
+    usual = operations()
+    monkeypatch.setattr(search, "_OPERATIONS_PER_PERCENT", 30)
+    assert operations() < usual / 2

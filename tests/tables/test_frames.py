@@ -1,0 +1,109 @@
+"""Frames of pandas, polars and Arrow are read and edited by whole columns."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+from conveyor import ConveyorImputer
+
+LIBRARIES = {
+    "pandas": lambda frame: frame,
+    "pandas, nullable": lambda frame: frame.convert_dtypes(),
+    "pandas on Arrow": lambda frame: pa.Table.from_pandas(frame).to_pandas(types_mapper=pd.ArrowDtype),
+    "polars": pl.from_pandas,
+    "Arrow": pa.Table.from_pandas,
+}
+
+
+def deliveries(n_rows):
+    rng = np.random.default_rng(0)
+    size = rng.normal(size=n_rows)
+    noisy = size + rng.normal(0, 0.3, (7, n_rows))
+    words = np.array(["van", "lorry", "train"])
+    frame = pd.DataFrame(
+        {
+            "tonnes": noisy[0],
+            "boxes": pd.array((50 + 10 * noisy[1]).round(), "Int64"),
+            "by": pd.array(words[np.digitize(noisy[2], [-0.5, 0.5])], "string[pyarrow]"),
+            "back by": pd.Categorical(words[np.digitize(noisy[3], [-0.5, 0.5])]),
+            "late": pd.array(noisy[4] > 0, "boolean"),
+            "left": pd.Timestamp("2024-05-01", tz="Europe/Paris")
+            + pd.to_timedelta(1e6 * noisy[5] // 1, "s"),
+            "took": pd.to_timedelta(9000 + 1000 * noisy[6] // 1, "s"),
+        }
+    )
+    return frame.mask(rng.random(frame.shape) < 0.2)
+
+
+@pytest.fixture(scope="module")
+def imputer():
+    return ConveyorImputer("linear", factors=1, shrinkage=0.1).fit(deliveries(200))
+
+
+def peak_of_objects(job):
+    """How many more of Python's small objects were alive at some call of a function than at the start."""
+    start = peak = sys.getallocatedblocks()
+
+    def note(*_):
+        nonlocal peak
+        peak = max(peak, sys.getallocatedblocks())
+
+    sys.setprofile(note)
+    try:
+        job()
+    finally:
+        sys.setprofile(None)
+    return peak - start
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_no_object_is_made_for_each_cell_or_fill(imputer, library):
+    table = LIBRARIES[library](deliveries(50_000))
+    imputer.transform(table[:10])
+    assert peak_of_objects(lambda: imputer.transform(table)) < 3000
+
+
+def test_the_count_of_objects_would_notice():
+    assert peak_of_objects(lambda: len(deliveries(50_000).tonnes.tolist())) > 30_000
+
+
+@pytest.mark.parametrize("n_rows", [1, 300])
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_every_library_gets_the_same_fills_in_its_own_types(imputer, library, n_rows):
+    frame = deliveries(300)[:n_rows]
+    table = LIBRARIES[library](frame)
+    filled = imputer.transform(table)
+    if isinstance(table, pd.DataFrame):
+        assert filled.dtypes.equals(table.dtypes)
+    else:
+        assert filled.schema == table.schema
+        filled = filled.to_pandas()
+    expected = imputer.transform(frame)
+    assert expected.notna().all(axis=None)
+    assert expected.mask(frame.isna()).equals(frame)
+    for name in frame:
+        assert filled[name].tolist() == expected[name].tolist(), name
+
+
+class Measurements(pd.DataFrame):
+    @property
+    def _constructor(self):
+        return Measurements
+
+
+@pytest.mark.parametrize("columns", [["tonnes", "square"], ["tonnes", "square", "by"]], ids=str)
+def test_the_result_is_a_copy_with_the_frames_class_labels_and_attributes(columns):
+    frame = Measurements(deliveries(60).assign(square=lambda frame: frame.tonnes**2)[columns])
+    frame = frame.set_axis([7] * 60).rename_axis(index="lot", columns="measure")
+    frame.attrs["source"] = "depot"
+    before = frame.copy()
+    filled = ConveyorImputer("linear", factors=1, shrinkage=0.1).fit_transform(frame)
+    assert (type(filled), filled.attrs) == (Measurements, {"source": "depot"})
+    pd.testing.assert_frame_equal(filled.mask(frame.isna()), frame)
+    filled.iloc[:, 0] = 0.0
+    filled.index.name = filled.columns.name = None
+    pd.testing.assert_frame_equal(frame, before)
