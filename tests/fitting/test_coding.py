@@ -18,9 +18,11 @@ def towns(count, rows):
 @pytest.mark.parametrize(("count", "effort", "least"), [(60, "balanced", 0.97), (1000, "fast", 0.85)])
 def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     frame, gaps = towns(count, 6 * count)
-    imputer = ConveyorImputer(effort=effort).fit(gappy := frame.assign(town=frame.town.mask(gaps)))
-    assert (imputer.transform(gappy).town == frame.town)[gaps].mean() > least
-    assert (imputer.model_.coding.n_features, len(imputer.model_.deviation)) == (6, 3 + count)
+    gappy = frame.assign(town=frame.town.mask(gaps))
+    imputers = [ConveyorImputer(effort=effort, seed=seed).fit(gappy) for seed in range(2)]
+    assert np.mean([(imputer.transform(gappy).town == frame.town)[gaps] for imputer in imputers]) > least
+    model = imputers[0].model_
+    assert (model.coding.n_features, len(model.deviation)) == (6, 3 + count)
 
 
 def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_were_never_held_out():

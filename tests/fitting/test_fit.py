@@ -191,9 +191,10 @@ def test_repair_keeps_the_usual_counts_of_a_column_of_mostly_zeros():
     counts = torch.zeros(500, 1).double()
     counts[:40], counts[40:52], counts[52:58], counts[99] = 1, 2, 3, 9
     x = torch.cat([curve(500), 2.5 * counts], 1)
-    flags = quick_fit(x, "soft", robust=True).repair(x, false_alarms=0.01).flags[:, 5]
-    assert flags[99]
-    assert flags[:58].sum() < 10
+    models = [quick_fit(x, "soft", robust=True, seed=seed) for seed in range(4)]
+    flags = torch.stack([model.repair(x, false_alarms=0.01).flags[:, 5] for model in models])
+    assert flags[:, 99].all()
+    assert flags[:, :58].sum() < 10 * len(models)
 
 
 def test_a_column_that_is_nearly_always_zero_promises_no_more_than_its_mean():

@@ -79,3 +79,10 @@ def test_a_relation_that_a_row_meets_bears_its_cells_out_within_the_known_range(
     model = quick_fit(torch.cat([parts, parts.sum(1, True)], 1), "soft", bounds=bounds)
     rows = torch.tensor([[4, 6, 10], [4, 6, 11], [4, 6, torch.nan], [500, 5, 505]]).double()
     assert model.repair(rows).flags.any(1).tolist() == [False, True, True, True]
+
+
+def test_a_long_relation_needs_round_coefficients():
+    frame = pd.DataFrame(normal(300, 5).numpy(), columns=[*"abcde"])
+    weighted = frame.assign(mark=frame @ [0.1, 0.15, 0.2, 0.25, 0.3])
+    arbitrary = frame.assign(mark=frame @ np.random.default_rng(0).uniform(0.1, 0.3, 5))
+    assert (len(findings(weighted)), findings(arbitrary)) == (1, [])

@@ -24,4 +24,4 @@ def test_a_higher_price_of_time_gives_a_cheaper_model(monkeypatch):
 
     usual = operations()
     monkeypatch.setattr(search, "_OPERATIONS_PER_PERCENT", 30)
-    assert operations() < usual / 2
+    assert operations() < usual

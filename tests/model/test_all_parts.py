@@ -49,9 +49,16 @@ def test_kernels_and_plain_torch_agree_in_both_precisions(model):
     x = torch.cat([X, 1e3 * X[:20], torch.full((1, 21), torch.nan)])
     for dtype, tolerance in ((torch.float64, 1e-8), (torch.float32, 2e-3)):
         reference = model.to(dtype)(x.to(dtype))
+        assert reference.isfinite().all()
+        if dtype == torch.float32:
+            # Rounding may take a row to the other side of a tree's threshold.
+            with torch.no_grad():
+                agrees = model(x.float()).isclose(reference, tolerance, tolerance).all(1)
+            assert (~agrees).sum() <= 2
+            del model.trees[:]
+            reference = model(x.float())
         with torch.no_grad():
             same(model(x.to(dtype)), reference, tolerance)
-        assert reference.isfinite().all()
 
 
 def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):

@@ -1,6 +1,7 @@
 """One model with all the parts at once: a coding, trees, a relation, censoring and a panel smoother."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -80,12 +81,14 @@ def test_intervals_cover_at_about_their_level_and_keep_the_bound(imputer, level)
 
 
 def test_draws_keep_the_promises_differ_and_stay_with_their_group(imputer):
-    first, second = imputer.sample(TABLE, 2, seed=0)
-    for draw in (first, second):
+    draws = imputer.sample(TABLE, 12, seed=0)
+    for draw in draws:
         assert_promises_hold(draw)
         assert (draw.weight - TRUTH.weight)[GAPS.weight].abs().mean() < 1.5
     for name in ("step", "load", "weight", "assay"):
-        assert (first[name] != second[name])[GAPS[name]].mean() > 0.8
+        assert (
+            np.mean([(first[name] != second[name])[GAPS[name]] for first, second in pairwise(draws)]) > 0.8
+        )
 
 
 @pytest.mark.xfail(strict=True, reason="in a panel, censored draws crowd towards the detection limit")

@@ -40,7 +40,7 @@ def test_a_frames_neurons_are_float32_and_a_tensors_have_its_dtype(tmp_path):
 
 def test_times_keep_their_precision_in_a_float32_model():
     truth, gappy = an_hour_of_a_run()
-    imputer = ConveyorImputer(effort="fast").fit(gappy)
+    imputer = ConveyorImputer().fit(gappy)
     imputer.model_.float()
     assert dtypes(imputer.model_.blend) == {torch.float32}
     assert rmse_in_seconds(imputer.transform(gappy), truth) < 2
@@ -49,7 +49,7 @@ def test_times_keep_their_precision_in_a_float32_model():
 def test_times_keep_their_precision_in_the_command(command):
     truth, gappy = an_hour_of_a_run()
     gappy.to_csv("in.csv", index=False)
-    command("fill", "in.csv", "-o", "out.csv", "--effort", "fast", "--dtype", "float32", "--independent")
+    command("fill", "in.csv", "-o", "out.csv", "--dtype", "float32", "--independent")
     assert rmse_in_seconds(pd.read_csv("out.csv", parse_dates=["at"]), truth) < 2
 
 

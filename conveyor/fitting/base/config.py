@@ -69,8 +69,10 @@ class EffortPreset:
         """How many of the folds it takes to hold `validation_rows` out, or fewer rows of a wide table."""
         if rows < FOLDS:
             return 1
-        share = 0.1 if is_wide(rows, width) else min(max(_USUAL_WIDTH / width, 0.3), 1)
-        wanted = self.validation_rows * share
+        if is_wide(rows, width):
+            # Each row has many cells to hold out, and each fit is costly.
+            return min(2, math.ceil(FOLDS * self.validation_rows / 10 / rows))
+        wanted = self.validation_rows * min(max(_USUAL_WIDTH / width, 0.3), 1)
         return min(FOLDS, math.ceil(FOLDS * wanted / rows))
 
     def n_racing_folds(self, rows: int, width: int) -> int:

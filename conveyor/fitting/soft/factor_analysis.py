@@ -14,7 +14,7 @@ _NOISE_POOLING = 0.2
 
 
 def low_rank_m_step(
-    counts: Tensor, sums: list[Tensor], former: LowRankCovariance, shrinkage: float
+    counts: Tensor, sums: list[Tensor], former: LowRankCovariance, shrinkage: float, regularisation: float
 ) -> tuple[Tensor, LowRankCovariance]:
     """The means (1, m, n) and the covariance for the sums of `LowRankConditional.sufficient_statistics`.
 
@@ -25,7 +25,10 @@ def low_rank_m_step(
 
     Here ψ_j is the noise, N_j counts column j's known cells, and v_k is `_prior_variances`. The loadings'
     uncertainty adds to the noise and shrinks the factors, so a rank that is too high does no harm.
-    `shrinkage` is added to every noise variance.
+
+    Args:
+        shrinkage: added to every noise variance.
+        regularisation: scales both the ridges ψ_j / v_k and that uncertainty. The equations above have 1.
     """
     weights, latent_sums, latent_products, z_sums, cross_products, residual_squares, n_known = sums
     n_rows = counts.sum() + 1
@@ -43,11 +46,12 @@ def low_rank_m_step(
 
     mean_squares = (moments / n_rows).square().mean(1, True)
     for _ in range(_PRIOR_ROUNDS):
-        ridges = noise / _prior_variances(mean_squares)
+        ridges = regularisation * noise / _prior_variances(mean_squares)
         loadings = moments / (n_rows + ridges)
         uncertainty = noise / (n_known + ridges)
         mean_squares = (loadings.square() + uncertainty).mean(1, True)
 
+    uncertainty = regularisation * uncertainty
     means = z_sums / (weights[:, None] + _RIDGE) - latent_means.T @ loadings
     log_noise = (residual_squares.clamp_min(0) / n_known + uncertainty.sum(0)).log()
     log_noise = (log_noise.lerp(log_noise.mean(), _NOISE_POOLING).exp() + shrinkage).log()

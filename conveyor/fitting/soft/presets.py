@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from conveyor.fitting.base.config import is_wide
+from conveyor.fitting.base.config import has_few_rows, is_wide
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
@@ -93,7 +93,7 @@ def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[SoftSol
 def _low_rank_solvers(
     plain: WarpConverters, warped: WarpConverters, rows: int, size_factor: float
 ) -> list[SoftSolver]:
-    """Factor analysis at a high rank, plain and warped, and a mixture at a low one."""
+    """Factor analysis at a high rank, plain and warped, and a third solver by the number of rows."""
     n = len(plain.pivot)
     rank = max(1, min(int(_MAX_RANK * size_factor**0.5), rows * 2 // 3, n // 3))
     flat = SoftSolver(
@@ -104,9 +104,12 @@ def _low_rank_solvers(
         max_groups=1,
         steps=2,
         rank=rank,
-        extra_first_steps=9,
+        extra_first_steps=6,
     )
-    mixture = replace(flat, warp=warped, max_components=16, rank=min(rank, _LOW_RANK), extra_first_steps=4)
+    if has_few_rows(rows, n):
+        # Where there is little noise, the full regularisation shrinks the weak factors too much.
+        return [flat, replace(flat, warp=warped), replace(flat, regularisation=0.6)]
+    mixture = replace(flat, warp=warped, max_components=16, rank=min(rank, _LOW_RANK), extra_first_steps=2)
     return [flat, replace(flat, warp=warped), mixture]
 
 

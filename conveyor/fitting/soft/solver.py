@@ -1,5 +1,6 @@
 """Growing a mixture by component splitting, as in the LBG algorithm."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,6 +23,11 @@ from conveyor.nn.soft.summator import SoftSummator
 
 # How far the halves of a split component start from its mean, in standard deviations.
 _SPLIT_DISTANCE = 0.8
+# Factor analysis starts with little noise and hardly regularised. Otherwise it would shrink weak factors
+# before it has found them, and they grow back only slowly.
+_INITIAL_NOISE = 0.01
+_WARM_UP_REGULARISATION = 0.01
+_WARM_UP_STEPS = 3
 
 Mixture = Conveyor[SoftNeuron]
 
@@ -41,6 +47,7 @@ class SoftSolver:
         closed: whether the components form a loop.
         final_steps: of EM, when a fitted neuron moves on to more rows.
         extra_first_steps: for the first component, which starts from nothing.
+        regularisation: of factor analysis, as for `low_rank_m_step`.
     """
 
     warp: WarpConverters
@@ -54,6 +61,7 @@ class SoftSolver:
     seed: int = 0
     final_steps: int = 3
     extra_first_steps: int = 3
+    regularisation: float = 1.0
 
     @property
     def dtype(self) -> torch.dtype:
@@ -62,7 +70,12 @@ class SoftSolver:
 
     def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
-        neuron = self._run_em(self._initial_neuron(generator), rows, self.steps + self.extra_first_steps)
+        neuron = self._initial_neuron(generator)
+        if self.rank is not None:
+            neuron = replace(self, regularisation=_WARM_UP_REGULARISATION)._run_em(
+                neuron, rows, _WARM_UP_STEPS
+            )
+        neuron = self._run_em(neuron, rows, self.steps + self.extra_first_steps)
         yield neuron
         while 2 * neuron.n_components <= self.max_components:
             neuron = self._run_em(self._split(neuron, generator), rows, self.steps)
@@ -94,6 +107,8 @@ class SoftSolver:
         qualifiers = ["warped"] if self.warp.curved else []
         if self.rank:
             qualifiers.append(f"rank {self.rank}")
+        if self.regularisation < 1:
+            qualifiers.append("less regularised")
         return qualifiers
 
     def _run_em(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:
@@ -102,7 +117,7 @@ class SoftSolver:
         if self.rank is None:
             m_step = partial(full_m_step, shrinkage=shrinkage, closed=self.closed)
         else:
-            m_step = partial(low_rank_m_step, shrinkage=shrinkage)
+            m_step = partial(low_rank_m_step, shrinkage=shrinkage, regularisation=self.regularisation)
         for _ in range(steps):
             neuron = em_step(neuron, rows, m_step)
         return neuron
@@ -119,7 +134,8 @@ class SoftSolver:
             covariance = FullCovariance(torch.ones_like(zeros).diag()[None])
         else:
             covariance = LowRankCovariance(
-                0.1 * self._normal(generator, self.rank, len(zeros)), log_noise=zeros - 1
+                0.1 * self._normal(generator, self.rank, len(zeros)),
+                log_noise=zeros + math.log(_INITIAL_NOISE),
             )
         summator = SoftSummator(
             means=zeros[None, None],
