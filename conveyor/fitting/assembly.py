@@ -98,7 +98,7 @@ def _select(table: EncodedTable, columns: Columns, config: FitConfig, progress: 
     """Model selection on a subset of the sample."""
     sample = table.sample
     stats = table.codings.feature_stats(table.rows, columns)
-    subset = random_subset(sample.encoded, config.preset.selection_size(table.rows.width))
+    subset = random_subset(sample.encoded, config.preset.racing_size(table.rows.width))
     return table.rows.process_group.on_rank_zero(
         lambda: select_model(
             sample.encoded.take(subset),

@@ -70,7 +70,7 @@ def test_kernels_run_and_give_the_fills_of_torch(method, abilities, dtype, monke
     if dtype == torch.float64:
         assert differences.max() < 1e-8
     else:
-        # An exact sum makes the precision matrix nearly singular, and rounding can cross a tree's threshold.
+        # An exact sum makes the precision nearly singular, and rounding can cross a tree's threshold.
         assert differences.quantile(0.99) < 0.01
         assert differences.max() < 0.1
 

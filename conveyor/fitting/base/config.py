@@ -16,12 +16,13 @@ Progress = Callable[[], Any]
 
 # The presets' sizes are meant for tables of up to this many columns, and shrink for wider ones.
 _USUAL_WIDTH = 60
-# The share of the validation folds, rounded up, in which every candidate is tried.
-_RACING_SHARE = 0.3
+# The share of the `validation_rows` on which every candidate is tried.
+_RACING_SHARE = 0.2
 
 # With more features, a full covariance is too slow. With more than the second, few rows cannot tell it.
 _MAX_FULL_WIDTH = 256
 _MAX_WIDTH_FOR_FEW_ROWS = 64
+_MIN_FITS = 2
 _MIN_HOLDOUT_ROWS = 200
 
 
@@ -56,10 +57,13 @@ class EffortPreset:
     tree_rows: int
 
     def selection_size(self, width: int) -> int:
-        """The most rows that the model is selected on, for a table of this width."""
+        """The most rows that a decision is made on, for a table of this width."""
         rows = self.selection_rows
-        least_rows = rows // 4 if width <= _MAX_FULL_WIDTH else rows // 8
-        return min(rows, max(least_rows, rows * 50 // width))
+        return min(rows, max(rows // 4, rows * 50 // width))
+
+    def racing_size(self, width: int) -> int:
+        """The most rows that candidates are fitted on. Factor analysis needs fewer than a mixture does."""
+        return self.selection_size(width) // (2 if width > _MAX_FULL_WIDTH else 1)
 
     def sample_size(self, width: int) -> int:
         """The most rows that are held in memory, for the trees and the calibration."""
@@ -73,11 +77,13 @@ class EffortPreset:
             # Each row has many cells to hold out, and each fit is costly.
             return min(2, math.ceil(FOLDS * self.validation_rows / 10 / rows))
         wanted = self.validation_rows * min(max(_USUAL_WIDTH / width, 0.3), 1)
-        return min(FOLDS, math.ceil(FOLDS * wanted / rows))
+        # Even with rows to spare, the mean of several folds' fits is less erratic at outliers than one fit.
+        return min(FOLDS, max(math.ceil(FOLDS * wanted / rows), min(self.max_fits, _MIN_FITS)))
 
     def n_racing_folds(self, rows: int, width: int) -> int:
         """How many of the validation folds every candidate is tried in."""
-        return math.ceil(_RACING_SHARE * self.n_validation_folds(rows, width))
+        wanted = math.ceil(FOLDS * _RACING_SHARE * self.validation_rows / max(rows, 1))
+        return 1 if is_wide(rows, width) else min(wanted, self.n_validation_folds(rows, width))
 
     def n_bags(self, rows: int, width: int) -> int:
         """How many boosted stacks of trees are averaged. The smaller the table, the more that helps."""

@@ -2,20 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from conveyor.fitting.selection.candidates import Candidate, Fold, best_rmse
+from conveyor.fitting.soft.presets import MANY_ROWS
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.neuron import SoftNeuron
 
 _TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
-# A solver leaves the race once so many splits in a row have not lowered its error, ...
-_PATIENCE = 2
-# ... or if its error is this many times the leader's. Up to there, it may still improve a blend.
-_MAX_ERROR_RATIO = 1.15
+
+
+class _Leniency(NamedTuple):
+    """When a solver leaves the race.
+
+    Attributes:
+        patience: once so many splits in a row have not lowered its error, ...
+        max_error_ratio: ... or its error is this many times the leader's. Up to there, it may help a blend.
+    """
+
+    patience: int
+    max_error_ratio: float
+
+
+_STRICT = _Leniency(2, 1.15)
+# With many rows, a mixture can get fine enough to recover from a bad start.
+_LENIENT = _Leniency(4, 1.5)
 
 
 class MixturePath:
@@ -60,8 +75,9 @@ class MixturePath:
         return self._errors[k, n_splits]
 
 
-def race(paths: Sequence[MixturePath], n_folds: int) -> list[Candidate]:
+def race(paths: Sequence[MixturePath], n_folds: int, n_rows: int) -> list[Candidate]:
     """Grow all solvers' mixtures side by side, as long as each keeps improving and keeps up."""
+    leniency = _LENIENT if n_rows > MANY_ROWS else _STRICT
     tried: list[Candidate] = []
     histories: dict[MixturePath, list[float]] = {path: [] for path in paths}
     n_splits = 0
@@ -75,17 +91,18 @@ def race(paths: Sequence[MixturePath], n_folds: int) -> list[Candidate]:
         histories = {
             path: history
             for path, history in histories.items()
-            if 2**n_splits <= path.solver.max_components and _is_promising(history, leading_rmse)
+            if 2**n_splits <= path.solver.max_components and _is_promising(history, leading_rmse, leniency)
         }
     return tried
 
 
-def _is_promising(history: list[float], leading_rmse: float) -> bool:
+def _is_promising(history: list[float], leading_rmse: float, leniency: _Leniency) -> bool:
     """Whether a solver with these errors, by size, is worth another split."""
-    if len(history) <= _PATIENCE:
+    patience, max_error_ratio = leniency
+    if len(history) <= patience:
         return True
-    recent = min(history[-_PATIENCE:])
-    return recent < history[-_PATIENCE - 1] and recent < _MAX_ERROR_RATIO * leading_rmse
+    recent = min(history[-patience:])
+    return recent < history[-patience - 1] and recent < max_error_ratio * leading_rmse
 
 
 def validate_in_all_folds(

@@ -53,7 +53,7 @@ def select_model(
             sample, stats, config.options, config.shrinkage, size_factor, config.seed, config.mixture_dtype
         )
         paths = [MixturePath(solver, folds) for solver in solvers]
-        tried = race(paths, config.preset.n_racing_folds(*sample.values.shape))
+        tried = race(paths, config.preset.n_racing_folds(*sample.values.shape), sample.rows)
         progress()
         finalists = validate_in_all_folds(paths, _select_blend(tried, folds, config), len(folds))
         chosen = _select_blend(finalists, folds, config)

@@ -17,7 +17,8 @@ _MAX_RANK = 96
 _LOW_RANK = 16
 ROUGH_RANK = 24
 """The rank for a model that only tells variances, or finds gross errors."""
-_MANY_ROWS = 5000
+MANY_ROWS = 5000
+"""With more rows, mixtures may be twice as fine, and take more steps."""
 
 
 def soft_solvers(
@@ -44,8 +45,9 @@ def soft_solvers(
         dtype = dtype if shrinkage is None else torch.float64
         solvers = _full_solvers(plain.to(dtype), warped.to(dtype))
 
-    if rows > _MANY_ROWS:
+    if rows > MANY_ROWS:
         size_factor *= 2
+        solvers = [replace(solver, steps=solver.steps + 2) for solver in solvers]
     # A covariance costs n² to store and to use, and G³ to solve with for a row of G gaps.
     mean_solve_cost = float((n - sample.known.sum(1)).pow(3).mean()) if rows else 0
     affordable_groups = size_factor * min(2**18 / n**2, 2**17 / (mean_solve_cost + 1))

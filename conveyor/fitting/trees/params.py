@@ -55,7 +55,7 @@ def boosting_params(n_cells: int, size_factor: float) -> TreeParams:
         min_samples_leaf=20,
         subsample=1,
         patience=12,
-        min_gain_per_tree=1.5e-4 / size_factor,
+        min_gain_per_tree=1e-4 / size_factor,
     )
 
 

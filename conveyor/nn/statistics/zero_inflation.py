@@ -1,5 +1,6 @@
 """Zero-inflated columns, which mostly have one value: indicators, counts, and amounts of rare things."""
 
+import torch
 from torch import Tensor
 
 from conveyor.nn.base.module import SerializableModule, check_consistent
@@ -42,7 +43,9 @@ class ZeroInflation(SerializableModule):
 
     def is_usual(self, values: Standardised[Tensor]) -> Tensor:
         """A mask of the cells (rows, n) that hold a usual value of a zero-inflated column."""
-        is_frequent = (values[:, None] - self.frequent_values).abs().amin(1) < self._tolerance
+        is_frequent = torch.zeros_like(values, dtype=torch.bool)
+        for frequent in self.frequent_values:
+            is_frequent = is_frequent | ((values - frequent).abs() < self._tolerance)
         is_under_ceiling = (self._base < values) & (values < self.ceiling + self._tolerance)
         return (self.share > 0) & (is_frequent | is_under_ceiling)
 
