@@ -152,22 +152,32 @@ def max_lane(_: Any, x: Any) -> Any:
 # Arrays of vectors
 
 
-@intrinsic
-def empty(_: Any, like: Any, shape: Any) -> Any:
-    """Allocate an aligned, uninitialised array of vectors, in the dtype of the array of scalars `like`."""
-    array_type = array_of_lanes(like.dtype, len(shape))
-    shape_type = types.UniTuple(types.intp, len(shape))
+def _allocator(vector_bytes: int) -> Any:
+    """Make a function that allocates arrays of vectors of this size."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lengths = cgutils.unpack_tuple(builder, args[1])
-        n_bytes = context.get_constant(types.intp, VECTOR_BYTES)
-        for length in lengths:
-            n_bytes = builder.mul(n_bytes, length)
-        meminfo = context.nrt.meminfo_alloc_aligned(builder, n_bytes, VECTOR_BYTES)
-        data = context.nrt.meminfo_data(builder, meminfo)
-        return build_array(context, builder, array_type, data, lengths, meminfo)
+    def allocate(_: Any, like: Any, shape: Any) -> Any:
+        array_type = array_of_lanes(like.dtype, len(shape), 8 * vector_bytes // like.dtype.bitwidth)
+        shape_type = types.UniTuple(types.intp, len(shape))
 
-    return array_type(like, shape_type), codegen
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            lengths = cgutils.unpack_tuple(builder, args[1])
+            n_bytes = context.get_constant(types.intp, vector_bytes)
+            for length in lengths:
+                n_bytes = builder.mul(n_bytes, length)
+            meminfo = context.nrt.meminfo_alloc_aligned(builder, n_bytes, vector_bytes)
+            data = context.nrt.meminfo_data(builder, meminfo)
+            return build_array(context, builder, array_type, data, lengths, meminfo)
+
+        return array_type(like, shape_type), codegen
+
+    return intrinsic(allocate)
+
+
+empty = _allocator(VECTOR_BYTES)
+"""`empty(like, shape)` is an aligned, uninitialised array of vectors, in the dtype of the scalars `like`."""
+
+empty_long = _allocator(4 * VECTOR_BYTES)
+"""Like `empty`, with vectors of four registers. They keep a CPU busy in a long chain of steps."""
 
 
 def _view(source_type: Any, view_type: Any, resize_last_axis: Callable[[Any, Any], Any]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.elementary import clamp
 from conveyor.kernels.paper import bases, summators
-from conveyor.kernels.simd import Lanes, absolute, as_numbers, empty, if_less, max_lane, maximum, splat
+from conveyor.kernels.simd import Lanes, absolute, as_numbers, empty_long, if_less, max_lane, maximum, splat
 
 # The columns of `layout`. The first three are indices of rows in `weights`.
 _SUMMATOR_START = 0
@@ -156,12 +156,12 @@ def run(
         max_dimensions = max(max_dimensions, layout[q, _DIMENSIONS])
         max_features = max(max_features, n_features)
 
-    batch = empty(values, (5, n))
-    neighbourhood = empty(values, (3, n))
-    gram = empty(values, (max_dimensions, max_dimensions))
-    positions = empty(values, (max_dimensions,))
-    basis_values = empty(values, (max_features,))
-    features = empty(values, (max_features,))
+    batch = empty_long(values, (5, n))
+    neighbourhood = empty_long(values, (3, n))
+    gram = empty_long(values, (max_dimensions, max_dimensions))
+    positions = empty_long(values, (max_dimensions,))
+    basis_values = empty_long(values, (max_features,))
+    features = empty_long(values, (max_features,))
     residual = batch[_RESIDUAL]
     mask = batch[_KNOWN]
     point_sum = batch[_POINT]

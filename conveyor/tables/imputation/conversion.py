@@ -11,6 +11,7 @@ from conveyor.model.steps import default_censoring
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw, Standardised
 from conveyor.tables.rules.rounding import round_to_relations
+from conveyor.tables.schema.decoding import decode, round_censored
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.groups import Result, fill_group_constants
 from conveyor.tables.schema.values import Values
@@ -48,11 +49,11 @@ def to_valid_values(
     errors = None
     if kind == "means" and encoder.has_grades:
         errors = calculator.columns.errors_in_units(rmse).numpy(force=True)
-    values = encoder.decode(numbers, rows.gaps, limits, errors)
+    values = decode(encoder, numbers, rows.gaps, limits, errors)
 
     censoring = _censoring_of(rows, calculator, encoder)
     if censoring is not None:
-        values = encoder.round_censored(values, numbers, censoring.numpy())
+        values = round_censored(encoder, values, numbers, censoring.numpy())
         limits = np.where(censoring.isfinite(), censoring, limits)
     if kind != "ends" and calculator.relations is not None:
         values = round_to_relations(values, numbers, rows.gaps, encoder, calculator.relations, limits)

@@ -21,7 +21,7 @@ def round_to_relations(
     """Round the gaps column by column, the coarsest first, and let the others make up for each.
 
     Args:
-        values: (rows, fields), the `wanted` cells as `TableEncoder.decode` rounded each on its own.
+        values: (rows, fields), the `wanted` cells as `decode` rounded each on its own.
         numbers: (rows, N), the model's unrounded rows, which keep the relations.
         limits: (rows, 2, N), or (2, N) for all the rows.
     """

@@ -14,7 +14,7 @@ from conveyor.model.column import LEVELLED, Column
 from conveyor.model.schema import Conventions
 from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
-from conveyor.tables.schema.censoring import censoring_interval, round_within_interval
+from conveyor.tables.schema.censoring import censoring_interval
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
 from conveyor.tables.schema.groups import group_ids
@@ -50,7 +50,8 @@ class TableEncoder:
         cells  ── read ──▶  values (rows, fields)  ── encode ──▶  numbers (rows, model's columns)
         cells  ◀── edits ──  values (rows, fields)  ◀── decode ──  numbers (rows, model's columns)
 
-    A `table` argument holds the cells of some rows, as one sequence for each of the table's columns.
+    `decode` is in `decoding.py`. A `table` argument holds the cells of some rows, as one sequence for
+    each of the table's columns.
 
     Args:
         columns: all the columns that the model knows, including unmodelled ones such as ids.
@@ -258,61 +259,6 @@ class TableEncoder:
             numbers[known_rows, span.start + values[known_rows, j].astype(int)] = 1
             numbers[is_gap, span] = np.nan
         return numbers
-
-    def decode(
-        self, numbers: np.ndarray, wanted: np.ndarray, limits: np.ndarray, errors: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Convert numbers (rows, model's columns) to the nearest valid values (rows, fields).
-
-        Args:
-            wanted: (rows, fields), the mask of the cells to decode. The others are NaN.
-            limits: (2, model's columns), lower and upper limits that rounding a number must not cross.
-            errors: (model's columns,), if the numbers are expected values with these errors. A column with
-                a few grades then gets the grade that its distribution suggests.
-        """
-        values = np.full(wanted.shape, np.nan, order="F")
-        for j in np.flatnonzero(wanted.any(0)).tolist():
-            column = self.fields[j].column
-            span = self.spans[j]
-            (rows,) = wanted[:, j].nonzero()
-            unrounded = numbers[rows, span]
-            if errors is not None and column.counts:
-                unrounded = column.grade(unrounded, float(errors[span.start]))
-            decoded = column.decode(unrounded, self.rounded)
-            if column.kind == "number" and column.is_rounded(self.rounded):
-                low, high = limits[:, span.start]
-                # A number that was beyond a limit before rounding stays there.
-                decoded = decoded.clip(
-                    np.where(unrounded[:, 0] < low, -np.inf, low),
-                    np.where(unrounded[:, 0] > high, np.inf, high),
-                )
-            values[rows, j] = decoded
-        return values
-
-    def round_censored(self, values: np.ndarray, numbers: np.ndarray, censoring: np.ndarray) -> np.ndarray:
-        """Decode the censored cells again, so that rounding does not take them out of their intervals.
-
-        Args:
-            values: (rows, fields), the result of `decode`.
-            numbers: (rows, model's columns), the model's unrounded numbers.
-            censoring: (rows, 2, model's columns), the censoring intervals. An absent bound is not finite.
-        """
-        values = values.copy()
-        for j, (field, span) in enumerate(zip(self.fields, self.spans, strict=True)):
-            column, _, cell_format = field
-            is_censored = np.isfinite(censoring[..., span.start]).any(1)
-            rows = np.flatnonzero(~np.isnan(values[:, j]) & is_censored)
-            fills = numbers[rows, span.start]
-            needs_rounding = column.kind == "integer" or (self.rounded and column.places is not None)
-            if len(rows) > 0 and needs_rounding:
-                low, high = censoring[rows, :, span.start].T
-                # Text can hold another decimal, but a typed column may not.
-                is_text = isinstance(cell_format, NumberFormat) and cell_format.native is None
-                fills = round_within_interval(
-                    fills, low, high, column, may_add_decimal=self.rounded and is_text
-                )
-            values[rows, j] = fills
-        return values
 
     def edits(self, values: np.ndarray) -> Edits:
         """Format as new cells all the values (rows, fields) that are not NaN."""
