@@ -7,6 +7,8 @@ from support import curve, fitted, punch, same
 
 import conveyor
 
+pytestmark = pytest.mark.slow
+
 X = punch(curve(40, seed=3))
 SCALE = curve(40).std(0)
 KINDS = ("quasilinear", "soc", "auto")

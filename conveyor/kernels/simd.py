@@ -174,7 +174,7 @@ def _allocator(vector_bytes: int) -> Any:
 
 
 empty = _allocator(VECTOR_BYTES)
-"""`empty(like, shape)` is an aligned, uninitialised array of vectors, in the dtype of the scalars `like`."""
+"""`empty(like, shape)` is an aligned, uninitialised array of vectors, in the dtype of the array `like`."""
 
 empty_long = _allocator(4 * VECTOR_BYTES)
 """Like `empty`, with vectors of four registers. They keep a CPU busy in a long chain of steps."""

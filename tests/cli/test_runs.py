@@ -8,6 +8,8 @@ from support import ORCHARD, ROOT, same
 
 import conveyor
 
+pytestmark = pytest.mark.slow
+
 CONFIGS = ROOT / "configs"
 
 

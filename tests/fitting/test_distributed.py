@@ -8,6 +8,8 @@ from support import CATEGORIES, METHODS, ROOT, curve, mixed, punch, punch_mixed,
 
 import conveyor
 
+pytestmark = pytest.mark.slow
+
 
 def launch(folder, job):
     words = [sys.executable, Path(__file__).with_name("worker.py"), folder, job]

@@ -10,6 +10,8 @@ import pytest
 
 import conveyor
 
+pytestmark = pytest.mark.slow
+
 PROGRAM = """
 import logging, numpy as np
 logging.basicConfig(level=logging.INFO)

@@ -13,6 +13,8 @@ from support import ORCHARD, curve, fitted, punch, same
 
 from conveyor.exceptions import PerformanceWarning
 
+pytestmark = pytest.mark.slow
+
 _SCRIPT = """
 import json, sys, warnings
 {prelude}

@@ -121,6 +121,7 @@ def test_any_index_out_of_range_is_refused(model, tmp_path):
                 conveyor.load(tmp_path / "m")
 
 
+@pytest.mark.slow
 def test_it_compiles_and_exports(model, tmp_path):
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=True)
