@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from support import CATEGORIES, METHODS, ROOT, curve, mixed, punch, punch_mixed, quick_fit, same
 
