@@ -1,5 +1,6 @@
 """A model as one safetensors file: its `state_dict`, whose structure is JSON, and a checksum."""
 
+import copy
 import hashlib
 import json
 import os
@@ -28,6 +29,9 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
         )
     _refuse_custom_modules(model)
     _refuse_nan_weights(model, "The model")
+    if model.columns is not None and not model.has_one_dtype():
+        # A part was replaced by one of another dtype, and loading gives all the neurons the same.
+        model = copy.deepcopy(model).double()
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     header = json.dumps({"version": FORMAT_VERSION, "sha256": _checksum(tensors)})
     with replacing(path) as scratch:

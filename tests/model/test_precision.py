@@ -62,3 +62,12 @@ def test_float32_neurons_fill_as_their_float64_copies_do(grad):
         narrow = model(x)
         same(narrow / model.deviation, model.double()(x) / model.deviation, 1e-3)
     assert narrow.dtype == torch.float64
+
+
+def test_a_model_with_a_neuron_of_another_dtype_fills_and_is_saved(tmp_path):
+    x = torch.tensor(measurements().to_numpy())
+    model = ConveyorImputer("soft", effort="fast").fit(x.numpy()).model_
+    model.neurons[0].double()
+    conveyor.save(model, tmp_path / "m")
+    with torch.no_grad():
+        same(conveyor.load(tmp_path / "m")(x), model(x), 1e-5)

@@ -107,3 +107,26 @@ def test_the_result_is_a_copy_with_the_frames_class_labels_and_attributes(column
     filled.iloc[:, 0] = 0.0
     filled.index.name = filled.columns.name = None
     pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize("library", LIBRARIES)
+def test_a_table_without_rows_comes_back_as_it_is(imputer, library):
+    assert imputer.transform(LIBRARIES[library](deliveries(20))[:0]).shape == (0, 7)
+
+
+@pytest.mark.parametrize("blank_type", [pa.null(), pa.float64()], ids=str)
+@pytest.mark.parametrize("convert", [pa.table, pl.from_arrow, pa.Table.to_pandas])
+def test_times_keep_their_zone_and_unit_in_a_column_of_untyped_gaps(imputer, convert, blank_type):
+    frame = deliveries(20)[:2]
+    table = pa.Table.from_pandas(frame).replace_schema_metadata()
+    for name in ("left", "took"):
+        table = table.set_column(table.column_names.index(name), name, pa.nulls(2, blank_type))
+    filled = imputer.transform(convert(table))
+    filled = filled if isinstance(filled, pd.DataFrame) else filled.to_pandas()
+    assert (str(filled.left.dt.tz), filled.took.dt.unit) in [("Europe/Paris", "us"), ("Europe/Paris", "ns")]
+
+
+def test_a_filled_column_of_objects_gets_their_dtype_and_an_untouched_one_stays(imputer):
+    frame = deliveries(50).dropna(subset="took").astype({"left": object, "took": object})
+    filled = imputer.transform(frame)
+    assert (filled.left.dtype.kind, filled.took.dtype) == ("M", object)

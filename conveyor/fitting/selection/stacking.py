@@ -9,7 +9,7 @@ from conveyor.fitting.base.regression import simplex_weights
 # A column's weights are shrunk towards the whole table's, as if by this many more held-out cells.
 _PRIOR_CELLS = 50
 # A further member must lower the loss to this share.
-_REQUIRED_LOSS_RATIO = 0.995
+_REQUIRED_LOSS_RATIO = 0.998
 _MIN_WEIGHT = 1e-3
 
 

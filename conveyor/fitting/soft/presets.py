@@ -107,6 +107,7 @@ def _low_rank_solvers(
         steps=2,
         rank=rank,
         extra_first_steps=6,
+        final_steps=3,
     )
     if has_few_rows(rows, n):
         # Where there is little noise, the full regularisation shrinks the weak factors too much.

@@ -59,7 +59,7 @@ class SoftSolver:
     rank: int | None = None
     closed: bool = False
     seed: int = 0
-    final_steps: int = 3
+    final_steps: int = 4
     extra_first_steps: int = 3
     regularisation: float = 1.0
 

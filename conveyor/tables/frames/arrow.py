@@ -117,14 +117,16 @@ def _replace_in_dictionary_array(
 
 def _to_array(cells: Sequence[Any], arrow_type: Any) -> Any:
     """Build an array of a given type, rounding floats to integers and cutting datetimes to dates."""
+    if hasattr(cells, "unit"):
+        # It is a pandas index of times.
+        if not pa.types.is_temporal(arrow_type):
+            raise TypeError(f"{arrow_type} cannot hold times.")
+        return pa.array(cells).cast(arrow_type, safe=False)
     if pa.types.is_floating(arrow_type) or pa.types.is_integer(arrow_type):
         numbers = np.array(cells, float)
         if pa.types.is_integer(arrow_type):
             numbers = numbers.round()
         return pa.array(numbers, from_pandas=True).cast(arrow_type, safe=False)
-    if hasattr(cells, "unit"):
-        # It is a pandas index of times.
-        return pa.array(cells).cast(arrow_type, safe=False)
     if pa.types.is_date(arrow_type):
         dates = [cell.date() if isinstance(cell, datetime.datetime) else cell for cell in cells]
         return pa.array(dates, arrow_type)

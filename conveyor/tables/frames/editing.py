@@ -44,8 +44,16 @@ class NewCells(NamedTuple):
 
     def tolist(self) -> list[Any]:
         """A Python object for each row."""
-        cells = self.cells if isinstance(self.cells, list) else self.cells.tolist()
+        cells = _to_objects(self.cells)
         return [cells[code] for code in self.codes.tolist()]
+
+
+def _to_objects(cells: Any) -> list[Any]:
+    if isinstance(cells, pd.DatetimeIndex):
+        return list(cells.to_pydatetime())
+    if isinstance(cells, pd.TimedeltaIndex):
+        return list(cells.to_pytimedelta())
+    return cells if isinstance(cells, list) else list(cells.tolist())
 
 
 def replace_in_pandas_array(array: Any, new: NewCells) -> Any:
@@ -90,7 +98,7 @@ def _replace_in_kind(array: Any, new: NewCells) -> Any:
 
 def _replace_in_categorical(array: Any, new: NewCells) -> pd.Categorical:
     """New levels are added after the existing ones."""
-    cells = new.cells if isinstance(new.cells, list) else new.cells.tolist()
+    cells = _to_objects(new.cells)
     code_of = {level: code for code, level in enumerate(array.categories.to_numpy(object).tolist())}
     new_levels = [cell for cell in dict.fromkeys(cells) if cell not in code_of]
     if new_levels:
@@ -151,6 +159,9 @@ def replace_in_narwhals_series(series: nw.Series[Any], new: NewCells) -> nw.Seri
 
 def _to_narwhals_series(cells: Any, like: nw.Series[Any]) -> nw.Series[Any]:
     backend = like.implementation
+    if isinstance(cells, pd.Index) and like.dtype not in (nw.Datetime, nw.Duration):
+        # The column has only gaps, and takes its dtype from the objects.
+        cells = _to_objects(cells)
     if isinstance(cells, pd.DatetimeIndex) and cells.tz is not None:
         in_utc = nw.new_series(like.name, cells.tz_convert(None).to_numpy(), backend=backend)
         return in_utc.dt.replace_time_zone("UTC")

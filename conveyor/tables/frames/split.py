@@ -72,13 +72,12 @@ class SplitTable:
         edits = dict(_edit(encoder.fields[j], values[:, j], is_new[:, j]) for j in edited)
         if isinstance(table, np.ndarray):
             return _edit_array(table, edits)
-        columns = self.columns.copy()
+        columns = self.columns
         if isinstance(table, pd.DataFrame):
+            data = {j: _without_inference(column, table.index) for j, column in enumerate(columns)}
             for position, new in edits.items():
-                columns[position] = replace_in_pandas_array(columns[position], new)
-            return _frame_like(
-                table, {j: _without_inference(c, table.index) for j, c in enumerate(columns)}
-            )
+                data[position] = replace_in_pandas_array(columns[position], new)
+            return _frame_like(table, data)
         new_columns = [
             replace_in_narwhals_series(columns[position], new) for position, new in edits.items()
         ]
@@ -113,7 +112,7 @@ def _edit_array(table: np.ndarray, edits: dict[int, NewCells]) -> np.ndarray:
 
 
 def _without_inference(array: Any, index: pd.Index) -> Any:
-    """A column for the constructor of a frame, which would give bare objects a narrower dtype."""
+    """An unedited column for a frame's constructor, which gives bare objects a narrower dtype."""
     if not isinstance(array, pd.arrays.NumpyExtensionArray) or isinstance(array.dtype, pd.StringDtype):
         return array
     return pd.Series(array, index, dtype=object) if array.dtype.kind == "O" else np.asarray(array)
