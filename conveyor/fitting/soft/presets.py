@@ -15,6 +15,7 @@ from conveyor.nn.soft.converters import WarpConverters
 
 _MAX_RANK = 96
 _LOW_RANK = 16
+_FAST_FINAL_STEPS = 3
 ROUGH_RANK = 24
 """The rank for a model that only tells variances, or finds gross errors."""
 MANY_ROWS = 5000
@@ -60,6 +61,7 @@ def soft_solvers(
             shrinkage=solver.shrinkage if shrinkage is None else shrinkage,
             max_components=1 if solver.max_components == 1 else components,
             max_groups=_round_down_to_power_of_two(groups),
+            final_steps=solver.final_steps if size_factor >= 1 else _FAST_FINAL_STEPS,
             closed=options.closed,
             seed=16 * seed + index,
         )

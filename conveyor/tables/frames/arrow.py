@@ -120,7 +120,7 @@ def _to_array(cells: Sequence[Any], arrow_type: Any) -> Any:
     if hasattr(cells, "unit"):
         # It is a pandas index of times.
         if not pa.types.is_temporal(arrow_type):
-            raise TypeError(f"{arrow_type} cannot hold times.")
+            raise pa.ArrowTypeError(f"{arrow_type} cannot hold times.")
         return pa.array(cells).cast(arrow_type, safe=False)
     if pa.types.is_floating(arrow_type) or pa.types.is_integer(arrow_type):
         numbers = np.array(cells, float)
