@@ -1,5 +1,7 @@
 """The race among the mixtures, and the price of their time."""
 
+import numpy as np
+import pytest
 from support import curve, normal, punch
 
 import conveyor
@@ -25,3 +27,14 @@ def test_a_higher_price_of_time_gives_a_cheaper_model(monkeypatch):
     usual = operations()
     monkeypatch.setattr(search, "_OPERATIONS_PER_PERCENT", 30)
     assert operations() < usual
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_column_of_noise_does_not_blur_a_precise_one(seed):
+    rng = np.random.default_rng(seed)
+    seconds = rng.uniform(0, 3600, 300).round()
+    x = np.c_[seconds * 3.3 + rng.normal(0, 3, 300), seconds, rng.normal(size=300)]
+    x[::10, 1] = np.nan
+    fills = conveyor.fit(x, effort="fast")(x).detach().numpy()[::10, 1]
+    # The noise of the first column leaves 0.9 seconds.
+    assert np.sqrt(np.mean((fills - seconds[::10]) ** 2)) < 2

@@ -18,7 +18,7 @@ from conveyor.fitting.selection.candidates import (
 )
 from conveyor.fitting.selection.racing import MixturePath, race, validate_in_all_folds
 from conveyor.fitting.selection.selection import Selected, Selection
-from conveyor.fitting.selection.stacking import select_members, weights_by_column
+from conveyor.fitting.selection.stacking import emphasise_precise_cells, select_members, weights_by_column
 from conveyor.fitting.soft.presets import soft_solvers, variance_model_solver
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Encoded
@@ -90,6 +90,9 @@ def _select_blend(candidates: list[Candidate], folds: Sequence[Fold], config: Fi
         return operations / _OPERATIONS_PER_PERCENT / 100 / config.preset.size_factor**2
 
     errors = torch.stack([candidate.errors for candidate in candidates])
+    # Candidates in a race have errors for the first folds only.
+    cell_columns = torch.cat([split.holdout.columns for split in folds])[: errors.shape[1]]
+    errors = emphasise_precise_cells(errors, cell_columns)
     max_members = config.factors or config.preset.max_members
     indices = select_members(
         errors, [*map(cost, candidates)], max_members, exactly=config.factors is not None

@@ -11,6 +11,29 @@ _PRIOR_CELLS = 50
 # A further member must lower the loss to this share.
 _REQUIRED_LOSS_RATIO = 0.998
 _MIN_WEIGHT = 1e-3
+# A column is precise if some candidate's median error in it is below this, in allowances.
+_PRECISE_ERROR = 0.01
+_MAX_EMPHASIS = 20
+
+
+def emphasise_precise_cells(errors: Tensor, columns: Tensor) -> Tensor:
+    """Errors (candidates, cells), scaled up in the cells that can be predicted almost exactly.
+
+    Beside one column of noise, a fiftyfold error in such cells would hardly change the sum of squares.
+
+    Args:
+        columns: (cells,), the column of each.
+    """
+    magnitudes = errors.abs()
+    is_close = magnitudes < _PRECISE_ERROR
+    counts = columns.bincount()
+    n_close = errors.new_zeros(len(errors), len(counts)).index_add(1, columns, is_close.to(errors.dtype))
+    emphasis = torch.ones_like(errors[0])
+    for column in (2 * n_close.amax(0) > counts).nonzero()[:, 0].tolist():
+        in_column = columns == column
+        median, best = magnitudes[:, in_column].median(1).values.min(0)
+        emphasis[in_column & is_close[best]] = (_PRECISE_ERROR / median).clamp(1, _MAX_EMPHASIS)
+    return errors * emphasis
 
 
 def select_members(errors: Tensor, costs: list[float], max_members: int, *, exactly: bool) -> list[int]:

@@ -12,6 +12,9 @@ from conveyor.fitting.trees.losses import Loss, SquaredError
 _MIN_SIGNIFICANCE = 0.5
 # Gathering a variable's inputs takes about as long as so many trees do.
 _TREES_PER_VARIABLE = 8
+# Trees may raise the usual loss at most so many times, however much they gain in a few hard cells.
+_MAX_USUAL_LOSS_RATIO = 4
+_USUAL_QUANTILE = 0.75
 
 
 class BoostingResult(NamedTuple):
@@ -58,9 +61,17 @@ def boost(grower: Grower, losses: Sequence[Loss]) -> BoostingResult:
     gains = initial_losses - best_losses
     if best_length == 0 or gains.mean() < _MIN_SIGNIFICANCE * gains.std() / len(gains) ** 0.5:
         return no_trees
+    if _blurs(initial_losses, best_losses):
+        return no_trees
     return BoostingResult(
         [list(bag) for bag in zip(*rounds[:best_length], strict=True)], best_squared_error
     )
+
+
+def _blurs(losses_before: np.ndarray, losses_after: np.ndarray) -> bool:
+    """Whether trees spoil fills that were nearly exact."""
+    before, after = np.quantile([losses_before, losses_after], _USUAL_QUANTILE, 1)
+    return bool(after > _MAX_USUAL_LOSS_RATIO * before)
 
 
 class Forest(NamedTuple):
@@ -108,6 +119,8 @@ def fit_random_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, outp
         return Forest.empty(fills, n_bags)
 
     weight = min(float(weight), 1)
+    if _blurs(residual**2, (residual - weight * difference) ** 2):
+        return Forest.empty(fills, n_bags)
 
     def scaled(tree: Tree) -> Tree:
         return tree._replace(
