@@ -18,8 +18,10 @@ from conveyor.model.calculator import Calculator
 from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
 from conveyor.model.schema import TableSchema
 from conveyor.nn.base.module import check_all, check_consistent, find_nan_weights, is_built_in
+from conveyor.nn.runtime.forking import fork_safe
 
 
+@fork_safe
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`. If that fails, what was there before is kept."""
     if not isinstance(model, Calculator):
@@ -38,6 +40,7 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
         scratch.write_bytes(safetensors.torch.save(tensors, {"conveyor": header}))
 
 
+@fork_safe
 def load(path: str | os.PathLike[str]) -> Calculator:
     """The model saved at `path`, on the CPU. Nothing in the file is run as code."""
     if not Path(path).is_file():

@@ -17,6 +17,7 @@ from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.paper.converters import MAX_CURVED_DIMENSIONS
+from conveyor.nn.runtime.forking import fork_safe
 from conveyor.validation import check_at_least, check_choice
 
 PerColumn = float | Sequence[float | None] | None
@@ -32,6 +33,7 @@ class TableInput(NamedTuple):
     panel: Callable[[], PanelSample | None]
 
 
+@fork_safe
 def fit(
     x: Any,
     method: Method = "auto",

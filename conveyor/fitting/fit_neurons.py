@@ -23,11 +23,13 @@ from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.summators import LinearSummator
+from conveyor.nn.runtime.forking import fork_safe
 from conveyor.nn.runtime.precision import full_precision
 
 M = TypeVar("M", bound=nn.Module)
 
 
+@fork_safe
 def fit_neurons(
     net: M,
     x: Any,

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -16,8 +17,10 @@ from conveyor.model.calculator import Calculator
 from conveyor.model.operations import as_finite_input
 from conveyor.nn.base.inputs import is_stream
 from conveyor.nn.runtime.chunks import chunk_rows
+from conveyor.nn.runtime.forking import fork_safe
 
 
+@fork_safe
 def fill_batches(
     model: Calculator,
     x: Any,
@@ -102,4 +105,4 @@ class BatchFiller:
         if self._pipeline is not None:
             return self._pipeline.submit(rows)
         worker = next(self._next_workers)
-        return worker.pool.submit(worker.fill, rows)
+        return worker.submit(partial(worker.fill, rows), rows)

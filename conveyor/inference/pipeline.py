@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future
+from functools import partial
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Pipeline:
         """Queue rows (rows, N) at every stage. The result is the filled rows."""
         future: Future[Tensor] | None = None
         for stage in self.stages:
-            future = stage.worker.pool.submit(stage.run, rows, future)
+            future = stage.worker.submit(partial(stage.run, rows, future), rows)
         assert future is not None
         return future
 
@@ -97,10 +98,9 @@ class _Stage(NamedTuple):
         Between stages the sums lie where the rows do, so that any piece of them can be copied on its own.
         """
         sums = None if previous is None else previous.result()
-        with self.worker.computing():
-            return self.worker.map_pieces(
-                lambda piece: self._run_piece(rows[piece], None if sums is None else sums[piece]), len(rows)
-            )
+        return self.worker.map_pieces(
+            lambda piece: self._run_piece(rows[piece], None if sums is None else sums[piece]), len(rows)
+        )
 
     def _run_piece(self, rows: Raw[Tensor], sums: Tensor | None) -> Tensor:
         model = self.worker.model

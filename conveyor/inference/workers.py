@@ -4,12 +4,13 @@ import contextlib
 import copy
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 from torch import Tensor
 
 from conveyor.exceptions import OptionError
+from conveyor.kernels.threads import submit
 from conveyor.model.calculator import Calculator
 
 Device = str | torch.device
@@ -37,12 +38,22 @@ class Worker:
             # torch loads its linear algebra at the first call, and two threads that make it together crash.
             torch.linalg.cholesky_ex(torch.ones(1, 1, device=device))
 
-    @contextlib.contextmanager
-    def computing(self) -> Iterator[None]:
-        """A context without gradients.
+    def submit(self, work: Callable[[], Tensor], rows: Tensor) -> "Future[Tensor]":
+        """Queue work on some rows. On CUDA it waits for what is on the caller's streams."""
+        cuda_devices = {device for device in (rows.device, self.device) if device.type == "cuda"}
+        events = [torch.cuda.current_stream(device).record_event() for device in cuda_devices]
 
-        On CUDA, it has the thread's own stream and waits for it at the end.
-        """
+        def run() -> Tensor:
+            for event in events:
+                event.synchronize()
+            with self._computing():
+                return work()
+
+        return submit(self.pool, run)
+
+    @contextlib.contextmanager
+    def _computing(self) -> Iterator[None]:
+        """A context without gradients. On CUDA it has the thread's own stream, and waits for that."""
         with torch.no_grad():
             if self.device.type != "cuda":
                 yield
@@ -50,7 +61,6 @@ class Worker:
             if not hasattr(self._thread_state, "stream"):
                 self._thread_state.stream = torch.cuda.Stream(self.device)
             stream = self._thread_state.stream
-            stream.wait_stream(torch.cuda.default_stream(self.device))
             with torch.cuda.stream(stream):
                 yield
             stream.synchronize()
@@ -77,11 +87,10 @@ class Worker:
 
     def fill(self, rows: Tensor) -> Tensor:
         """Rows (rows, N) filled here, and brought back to their own device and dtype."""
-        with self.computing():
-            filled = self.map_pieces(
-                lambda piece: self.model(self.fetch(rows[piece])).to(rows.device), len(rows)
-            )
-            return filled if filled.dtype == rows.dtype else torch.where(rows.isnan(), filled, rows)
+        filled = self.map_pieces(
+            lambda piece: self.model(self.fetch(rows[piece])).to(rows.device), len(rows)
+        )
+        return filled if filled.dtype == rows.dtype else torch.where(rows.isnan(), filled, rows)
 
 
 def record_stream(tensor: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ takes effect promptly.
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -28,6 +28,16 @@ def in_pieces(work: Callable[[slice], T], rows: int, cost: int, threads: int) ->
         return [work(slice(None))]
     slices = [slice(start, start + slice_rows) for start in range(0, rows, slice_rows)]
     return shared(work, slices, threads)
+
+
+def submit(pool: ThreadPoolExecutor, work: Callable[[], T]) -> "Future[T]":
+    """Give work to a pool, or do it now if the pool refuses, as after the main thread has returned."""
+    try:
+        return pool.submit(work)
+    except RuntimeError:
+        done: Future[T] = Future()
+        done.set_result(work())
+        return done
 
 
 def shared(work: Callable[[Task], T], tasks: Sequence[Task], threads: int) -> list[T]:
@@ -52,7 +62,7 @@ def shared(work: Callable[[Task], T], tasks: Sequence[Task], threads: int) -> li
 
     n_workers = min(threads, len(tasks)) - 1
     with ThreadPoolExecutor(max(1, threads - 1)) as pool:
-        futures = [pool.submit(run_pending_tasks) for _ in range(n_workers)]
+        futures = [submit(pool, run_pending_tasks) for _ in range(n_workers)]
         run_pending_tasks()
     for future in futures:
         future.result()  # Raises the worker's exception, if it had one.

@@ -13,6 +13,7 @@ from conveyor.model.steps import PrepackedModel, is_censored, prepack_steps
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.runtime import dispatch
+from conveyor.nn.runtime.forking import fork_safe
 from conveyor.validation import check_probability
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class Calculator(ModelParts):
         notes: plain data about the fit: the method, what was chosen, a table's column types.
     """
 
+    @fork_safe
     def forward(self, x: Tensor) -> Tensor:
         """`x` with its gaps filled. Known cells come back bit for bit."""
         x = operations.as_input(self, x)
@@ -56,6 +58,7 @@ class Calculator(ModelParts):
         filled = dispatch.fill_table(self, rows)
         return operations.fill(self, rows) if filled is None else filled
 
+    @fork_safe
     def interval(self, x: Tensor, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Prediction intervals (low, high), which hold a gap's value with probability `level`.
 
@@ -65,6 +68,7 @@ class Calculator(ModelParts):
         low, high = operations.interval(self, _flattened(x), level)
         return low.reshape(x.shape), high.reshape(x.shape)
 
+    @fork_safe
     def sample(self, x: Tensor, draws: int, generator: torch.Generator | None = None) -> Tensor:
         """Multiple imputations (draws, ..., N): copies of `x` with each row's gaps drawn jointly.
 
@@ -73,6 +77,7 @@ class Calculator(ModelParts):
         x = operations.as_finite_input(self, x)
         return operations.sample(self, _flattened(x), draws, generator, generator).reshape(draws, *x.shape)
 
+    @fork_safe
     def repair(self, x: Tensor, false_alarms: float | None = None) -> Repair:
         """Fill the gaps, and replace the cells that are very probably wrong.
 
@@ -88,6 +93,7 @@ class Calculator(ModelParts):
         rows = _flattened(x).hide_uncensored(flags.reshape(-1, x.shape[-1]))
         return Repair(self.fill_rows(rows).reshape(x.shape), flags, scores)
 
+    @fork_safe
     def scores(self, x: Tensor) -> Tensor:
         """How suspect each known cell is: log(1 + p(value | wrong) / p(value | the rest of its row))."""
         return self._apply_to_rows(operations.scores, x)
@@ -104,6 +110,7 @@ class Calculator(ModelParts):
             check_probability("false_alarms", false_alarms)
         return operations.decision_rule(self, panel=with_neighbours).threshold(false_alarms)
 
+    @fork_safe
     def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
         """Every cell from the first `factors` neurons, or from all: the paper's repairing (§1.3)."""
         count = self.factors if factors is None else factors
@@ -111,6 +118,7 @@ class Calculator(ModelParts):
             raise OptionError(f"factors must be from 1 to the model's {self.factors}, not {count}.")
         return self._apply_to_rows(lambda model, rows: operations.reconstruct(model, rows, count), x)
 
+    @fork_safe
     def encode(self, x: Tensor) -> Tensor:
         """The positions t along all the factors, side by side."""
         return self._apply_to_rows(operations.encode, x)

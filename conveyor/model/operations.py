@@ -38,6 +38,7 @@ def refuse_empty(model: ModelParts) -> None:
 def as_input(model: ModelParts, x: Any) -> Raw[Tensor]:
     """`x` as a floating-point tensor (..., N), or an error that says why the model cannot take it."""
     refuse_empty(model)
+    model.gather_constants()
     x = as_table(x, model.columns.centre.dtype)
     check_width(x, model.columns.centre.shape[0])
     return x

@@ -166,6 +166,15 @@ class ModelParts(SerializableModule):
 
         return super()._apply(convert, recurse)
 
+    def gather_constants(self) -> None:
+        """Bring the constants to the buffers' device. `DataParallel` and FSDP move only what they know."""
+        device = self.columns.centre.device
+        if self.columns.active.device == device:
+            return
+        for module in self.modules():
+            if isinstance(module, SerializableModule):
+                module.convert_constants(lambda tensor: tensor.to(device))
+
     def _needs_float64(self) -> bool:
         """Whether rounding some column's centre to float32 would add noticeably to its fills' error."""
         columns = self.columns

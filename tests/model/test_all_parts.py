@@ -111,8 +111,11 @@ def test_it_is_saved_and_loaded_whole(model, tmp_path):
 
 
 def test_any_index_out_of_range_is_refused(model, tmp_path):
-    indexes = [buffer for buffer in model.buffers() if buffer.dtype in (torch.int32, torch.int64)]
-    for tensor in (index for index in indexes if index is not model.columns.counts):
+    indexes = [
+        tensor for tensor in model.state_dict().values() if tensor.dtype in (torch.int32, torch.int64)
+    ]
+    assert len(indexes) > 10
+    for tensor in (index for index in indexes if index.data_ptr() != model.columns.counts.data_ptr()):
         for wrong in (-7, 10**8):
             right, tensor.view(-1)[-1] = int(tensor.view(-1)[-1]), wrong
             conveyor.save(model, tmp_path / "m")

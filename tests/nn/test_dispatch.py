@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 import conveyor
 from conveyor.kernels.soft import fill
 from conveyor.kernels.threads import in_pieces
+from conveyor.nn.base.module import own_tensors
 from conveyor.nn.soft.summator import SoftSummator
 
 X = punch(curve(50, seed=3))
@@ -209,7 +210,7 @@ def test_an_interrupt_drops_the_pieces_not_begun(count, interruptible):
 
 
 def test_a_file_with_any_tensor_cut_short_is_refused(model, tmp_path):
-    for tensor in [*model.parameters(), *model.buffers()]:
+    for tensor in [tensor for module in model.modules() for tensor in own_tensors(module).values()]:
         if tensor.ndim:
             whole, tensor.data = tensor.data, tensor.data[..., 1:].clone()
             conveyor.save(model, tmp_path / "m")

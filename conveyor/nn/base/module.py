@@ -1,6 +1,6 @@
 """The base class of the model's modules, which lets a greedily grown model be rebuilt from plain data."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
@@ -23,11 +23,17 @@ class SerializableModule(nn.Module):
         classes: Conveyor's own subclasses, by name. A saved model can name no others.
         feature_weights: the names of the parameters whose last axis runs over the features.
         integer_tensors: the dtype of each tensor that holds indices or counts. All others hold floats.
+        limit_tensors: the names of the tensors that may hold infinities.
+
+    Tensors of those two kinds are *constants*. They move with the module and are in its `state_dict`, but
+    they are no buffers: weight averaging interpolates buffers, which truncates an index and makes NaN of an
+    infinity.
     """
 
     classes: ClassVar[dict[str, type["SerializableModule"]]] = {}
     feature_weights: ClassVar[tuple[str, ...]] = ()
     integer_tensors: ClassVar[dict[str, torch.dtype]] = {}
+    limit_tensors: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -39,6 +45,8 @@ class SerializableModule(nn.Module):
         state = former.renamed(type(self).__name__, state)
         for group in ("_parameters", "_buffers", "_modules"):
             state[group] = former.renamed(type(self).__name__, state[group])
+        for name in state["_buffers"].keys() & self._constant_names():
+            state[name] = state["_buffers"].pop(name)
         super().__setstate__(state)
 
     @classmethod
@@ -61,7 +69,65 @@ class SerializableModule(nn.Module):
     def register_buffers(self, **buffers: Tensor | None) -> None:
         """Register copies of tensors that training leaves alone."""
         for name, tensor in buffers.items():
-            self.register_buffer(name, None if tensor is None else _owned_copy(tensor))
+            copy = None if tensor is None else _owned_copy(tensor)
+            if name in self._constant_names():
+                setattr(self, name, copy)
+            else:
+                self.register_buffer(name, copy)
+
+    @classmethod
+    def _constant_names(cls) -> tuple[str, ...]:
+        return (*cls.integer_tensors, *cls.limit_tensors)
+
+    def own_constants(self) -> dict[str, Tensor]:
+        """The module's own indices and limits, by name."""
+        tensors = {name: getattr(self, name, None) for name in self._constant_names()}
+        return {name: tensor for name, tensor in tensors.items() if tensor is not None}
+
+    def convert_constants(self, convert: Callable[[Tensor], Tensor]) -> None:
+        for name, tensor in self.own_constants().items():
+            setattr(self, name, convert(tensor))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.convert_constants(fn)
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, tensor in self.own_constants().items():
+            destination[prefix + name] = tensor if keep_vars else tensor.detach()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        local_metadata: Any,
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        for name, tensor in self.own_constants().items():
+            key = prefix + name
+            stored = state_dict.pop(key, None)
+            if stored is None:
+                missing_keys.append(key)
+            elif stored.shape != tensor.shape:
+                error_msgs.append(f"size mismatch for {key}: {stored.shape} is not {tensor.shape}.")
+            elif local_metadata.get("assign_to_params_buffers"):
+                setattr(self, name, stored)
+            else:
+                tensor.copy_(stored)
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
+
+
+def own_tensors(module: nn.Module) -> dict[str, Tensor]:
+    """The parameters, buffers and constants of a module, without those of its children."""
+    constants = module.own_constants() if isinstance(module, SerializableModule) else {}
+    tensors = module._parameters | module._buffers | constants
+    return {name: tensor for name, tensor in tensors.items() if tensor is not None}
 
 
 def is_built_in(module: nn.Module) -> bool:
@@ -72,10 +138,8 @@ def is_built_in(module: nn.Module) -> bool:
 
 def share_one_dtype(modules: Iterable[nn.Module]) -> bool:
     parts = [part for module in modules for part in module.modules()]
-    tensors = [tensor for part in parts for tensor in (*part._parameters.values(), *part._buffers.values())]
-    return (
-        len({tensor.dtype for tensor in tensors if tensor is not None and tensor.is_floating_point()}) == 1
-    )
+    tensors = [tensor for part in parts for tensor in own_tensors(part).values()]
+    return len({tensor.dtype for tensor in tensors if tensor.is_floating_point()}) == 1
 
 
 def check_consistent(condition: object) -> None:
@@ -94,10 +158,9 @@ def check_all(modules: Iterable[nn.Module]) -> None:
 
 
 def _check_dtypes(module: SerializableModule) -> None:
-    for name, tensor in (module._parameters | module._buffers).items():
-        if tensor is not None:
-            expected = module.integer_tensors.get(name)
-            check_consistent(tensor.is_floating_point() if expected is None else tensor.dtype == expected)
+    for name, tensor in own_tensors(module).items():
+        expected = module.integer_tensors.get(name)
+        check_consistent(tensor.is_floating_point() if expected is None else tensor.dtype == expected)
 
 
 def find_nan_weights(model: nn.Module) -> list[str]:

@@ -18,6 +18,8 @@ class Bounds(SerializableModule):
     censoring: Tensor
     hard_bounds: Tensor
 
+    limit_tensors = ("censoring", "hard_bounds")
+
     def __init__(self, censoring: Tensor, hard_bounds: Tensor, is_censored: bool) -> None:
         super().__init__()
         self.register_buffers(censoring=censoring, hard_bounds=hard_bounds)

@@ -59,6 +59,7 @@ class Columns(SerializableModule):
     tails: ParetoTails | None
 
     integer_tensors: ClassVar = dict.fromkeys(("counts", "active", "variable"), torch.int64)
+    limit_tensors = ("clip_range", "box")
 
     def __init__(
         self,

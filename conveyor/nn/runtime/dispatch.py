@@ -88,7 +88,10 @@ SumMethod = Callable[[R, Batch], list[Tensor]]
 
 def is_traced(x: Tensor) -> bool:
     """Whether `x` has no values to branch on: under compile or export, or on the meta device."""
-    return torch.compiler.is_compiling() or x.is_meta
+    if torch.compiler.is_dynamo_compiling() or x.is_meta:
+        return True
+    # This flag is the whole process's, so it is also set while another thread exports.
+    return torch.compiler.is_compiling() and type(x) not in (Tensor, torch.nn.Parameter)
 
 
 def prepacked_for(module: Prepackable[T], x: Tensor) -> T | None:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from conveyor.nn.base.module import check_all, is_built_in
+from conveyor.nn.base.module import check_all, is_built_in, own_tensors
 
 T = TypeVar("T", covariant=True)
 
@@ -45,7 +45,7 @@ class _Snapshot:
     """The objects that a module consists of at some time. It does not keep the module itself alive.
 
     Attributes:
-        tensors: all parameters and buffers.
+        tensors: all parameters, buffers and constants.
         is_customised: whether a hook, a subclass or a replaced method may change what `forward` does.
     """
 
@@ -54,7 +54,7 @@ class _Snapshot:
         tensor_dicts = [group for module in modules for group in (module._parameters, module._buffers)]
         hook_dicts = [group for m in modules for group in (m._forward_hooks, m._forward_pre_hooks)]
         child_dicts = [module._modules for module in modules]
-        self.tensors = [tensor for group in tensor_dicts for tensor in group.values() if tensor is not None]
+        self.tensors = [tensor for module in modules for tensor in own_tensors(module).values()]
 
         # These views follow their dicts, and `members` remembers what they held.
         self._views: list[Iterable[object]] = [

@@ -31,6 +31,8 @@ class ParetoTails(SerializableModule):
     excess_outlier_rate: Tensor
     is_discrete: Tensor
 
+    limit_tensors = ("floor",)
+
     def __init__(
         self,
         median: Tensor,

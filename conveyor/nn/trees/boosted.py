@@ -58,6 +58,7 @@ class BoostedTrees(dispatch.RowModule):
         "sets": torch.uint8,
         "leaf_outputs": torch.int32,
     }
+    limit_tensors = ("thresholds",)
 
     def __init__(
         self,

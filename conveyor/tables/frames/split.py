@@ -76,7 +76,9 @@ class SplitTable:
         if isinstance(table, pd.DataFrame):
             data = {j: _without_inference(column, table.index) for j, column in enumerate(columns)}
             for position, new in edits.items():
-                data[position] = replace_in_pandas_array(columns[position], new)
+                data[position] = _without_inference(
+                    replace_in_pandas_array(columns[position], new), table.index
+                )
             return _frame_like(table, data)
         new_columns = [
             replace_in_narwhals_series(columns[position], new) for position, new in edits.items()
@@ -112,7 +114,7 @@ def _edit_array(table: np.ndarray, edits: dict[int, NewCells]) -> np.ndarray:
 
 
 def _without_inference(array: Any, index: pd.Index) -> Any:
-    """An unedited column for a frame's constructor, which gives bare objects a narrower dtype."""
+    """A column for a frame's constructor, which gives bare objects a narrower dtype."""
     if not isinstance(array, pd.arrays.NumpyExtensionArray) or isinstance(array.dtype, pd.StringDtype):
         return array
     return pd.Series(array, index, dtype=object) if array.dtype.kind == "O" else np.asarray(array)
