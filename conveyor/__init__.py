@@ -7,7 +7,7 @@ from conveyor import exceptions as exceptions
 from conveyor import former
 
 if TYPE_CHECKING:
-    from conveyor.exporting import export
+    from conveyor.exporting.export import export
     from conveyor.fitting.fit import fit
     from conveyor.fitting.fit_neurons import fit_neurons
     from conveyor.imputer import ConveyorImputer
@@ -37,7 +37,7 @@ _MODULE_OF = {
     "ConveyorImputer": "imputer",
     "Repair": "model.calculator",
     "distil": "tuning",
-    "export": "exporting",
+    "export": "exporting.export",
     "fill_batches": "inference.batches",
     "finetune": "tuning",
     "fit": "fitting.fit",

@@ -1,7 +1,9 @@
 """`ConveyorImputer`, the scikit-learn transformer for arrays and data frames."""
 
+import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,25 +11,32 @@ import pandas as pd
 import torch
 from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils import Tags, check_array
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
 
 from conveyor import former
-from conveyor.exceptions import DataError, DataWarning, SkipPatternWarning, UnreadableCellWarning
+from conveyor.exceptions import DataWarning
 from conveyor.fitting.base.options import Effort, Method
-from conveyor.model.calculator import Repair
-from conveyor.tables.cells.base import Cells, distinct_names, listed, quoted
+from conveyor.model.calculator import Calculator, Repair
+from conveyor.model.layer import FeatureLayer
+from conveyor.model.operations import as_rows
+from conveyor.nn.runtime.forking import fork_safe
+from conveyor.storage import reporting_damage
 from conveyor.tables.frames import frames
+from conveyor.tables.frames.layout import Layout, split_for_fit
 from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.imputation.fitting import fit_table_model
-from conveyor.tables.imputation.messages import describe_panel
+from conveyor.tables.imputation.messages import summarise
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.parsing import parse, warn_of_skip_patterns
 from conveyor.tables.imputation.repair import repair_rows
-from conveyor.tables.rules.skip_patterns import apply_skip_patterns
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
+from conveyor.tables.serving.records import RecordFiller
+from conveyor.tables.serving.saving import SavedImputer
 
 _FIT_ARGUMENTS = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
 
@@ -56,7 +65,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         types_: each column's type, by name.
     """
 
-    _names: list[str]
+    _layout: Layout
+    _record_filler: RecordFiller | None = None
 
     def __init__(
         self,
@@ -95,9 +105,20 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.time = time
         self.distil = distil
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_record_filler"}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of an earlier release lacks the later arguments.
-        super().__setstate__(vars(ConveyorImputer()) | former.renamed("ConveyorImputer", state))
+        # A pickle of an earlier release lacks the later arguments, and has its layout in pieces.
+        state = vars(ConveyorImputer()) | former.renamed("ConveyorImputer", state)
+        if "_encoder" in state:
+            encoder, names, is_frame = map(state.pop, ("_encoder", "_names", "_fitted_on_frame"))
+            is_numbered = "feature_names_in_" not in state and all(map(str.isdecimal, names))
+            labels = [*map(int, names)] if is_numbered else names
+            state["_layout"] = Layout(
+                encoder, names, labels, [None] * len(encoder.fields), is_frame, frozenset()
+            )
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -106,49 +127,60 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    @fork_safe
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Infer the columns' types, and fit the model. `y` is ignored."""
-        table = self._validate(X, reset=True)
+        """Infer the columns' types, and fit the model. If that fails, the imputer stays as it was."""
+        fitted = self._shallow_copy()
+        table = split_for_fit(X, partial(validate_data, fitted, skip_check_array=True))
         encoder = self._infer_encoder(table)
-        rows = _parse(encoder, table.cells)
+        rows = parse(encoder, table.cells)
         options = {name: getattr(self, name) for name in _FIT_ARGUMENTS} | dict(self.options or {})
         model = fit_table_model(encoder, [rows], **options)
         if self.distil:
             model = self._distilled(model, rows)
-        self.model_ = model.calculator
-        self.types_ = {column.name: column.kind for column in encoder.columns}
-        self._encoder = model.encoder
-        self._indicated = np.flatnonzero(rows.gaps.any(0)) if self.add_indicator else np.arange(0)
+        indicated = np.flatnonzero(rows.gaps.any(0)).tolist() if self.add_indicator else []
+        fitted._take_model(model.calculator, Layout.of(table, model.encoder), indicated)
+        self.__dict__ = fitted.__dict__
         return self
 
+    @fork_safe
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled."""
         model, table, rows = self._prepare(X)
         fills = model.fill(rows)
-        _warn_of_skip_patterns(model, rows, fills)
-        filled = self._with_values(table, fills)
+        warn_of_skip_patterns(model, rows, fills)
+        filled = table.with_values(fills, model.encoder)
         if len(self._indicated):
-            filled = frames.append_columns(
-                filled, self._indicator_names(self._names), rows.gaps[:, self._indicated]
-            )
-        output_config = getattr(self, "_sklearn_output_config", {})
-        return frames.to_library(filled, output_config.get("transform", get_config()["transform_output"]))
+            filled = frames.append_columns(filled, self._indicator_labels(), rows.gaps[:, self._indicated])
+        return frames.to_library(filled, self._chosen_output() or get_config()["transform_output"])
 
+    @fork_safe
+    def fill_record(self, record: Mapping[Any, Any]) -> dict[Any, Any]:
+        """One row as a dict of plain values, filled as by `transform`. An absent key or None is a gap."""
+        filler = self._record_filler
+        if filler is None or filler.model.calculator is not self.model_ or not filler.stamp.is_current():
+            model = self._table_model()
+            indicators = dict(zip(self._indicated, self._indicator_labels(), strict=True))
+            filler = self._record_filler = RecordFiller(model, self._layout.labels, indicators)
+        return filler(record)
+
+    @fork_safe
     def repair(self, X: Any, false_alarms: float | None = None) -> Repair:
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
         model, table, rows = self._prepare(X)
         values, flags, scores = repair_rows(model, rows, false_alarms)
-        _warn_of_skip_patterns(model, rows, values)
-        return Repair(
-            self._with_values(table, values), self._as_table(table, flags), self._as_table(table, scores)
-        )
+        warn_of_skip_patterns(model, rows, values)
+        spread = partial(frames.spread_over_columns, table, model.encoder)
+        return Repair(table.with_values(values, model.encoder), spread(flags), spread(scores))
 
+    @fork_safe
     def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:
         """Two tables like `X`, between which a gap's value lies with probability `level`."""
         model, table, rows = self._prepare(X)
         low, high = model.interval(rows, level)
-        return self._with_values(table, low), self._with_values(table, high)
+        return table.with_values(low, model.encoder), table.with_values(high, model.encoder)
 
+    @fork_safe
     def sample(self, X: Any, draws: int, seed: int | None = None) -> list[Any]:
         """Multiple imputations: tables like `X`, each with its gaps drawn anew."""
         model, table, rows = self._prepare(X)
@@ -158,35 +190,86 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             generator.manual_seed(seed)
         imputations = model.sample(rows, draws, generator.initial_seed() ^ 1, generator)
-        return [self._with_values(table, values) for values in imputations]
+        return [table.with_values(values, model.encoder) for values in imputations]
 
     def summary(self) -> str:
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
+        return summarise(self._table_model())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted imputer as a model file, which `conveyor.load` and the command open too."""
         check_is_fitted(self)
-        encoder = self._encoder
-        notes = self.model_.notes
-        lines = [notes["choice"], *notes.get("findings", ())]
-        if encoder.keys is not None:
-            lines.append(describe_panel(encoder.keys, [column.name for column in encoder.columns]))
-        errors = TableModel(self.model_, encoder).relative_errors()
-        key_columns = [encoder.fields[j].column for j in encoder.key_fields]
-        for column in encoder.columns:
-            if not column.width:
-                remark = "left as it is"
-            elif column.name in errors:
-                remark = f"error {errors[column.name]:.0%} of the mean's"
-            else:
-                remark = "orders the rows" if column in key_columns else "constant"
-            lines.append(f"{column.name}: {column.kind}, {remark}")
-        return "\n".join(lines)
+        arguments = self.get_params(deep=False) | {"device": "cpu"}
+        SavedImputer(self.model_, self._layout, arguments, self._indicated, self._chosen_output()).save(
+            path
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """The imputer of any model file, on the CPU. Nothing in the file is run as code."""
+        model, layout, arguments, indicated, output = SavedImputer.load(path)
+        with reporting_damage(path):
+            imputer = cls(**arguments).set_output(transform=output)
+        imputer._take_model(model, layout, indicated)
+        imputer.n_features_in_ = len(layout.names)
+        if layout.is_frame and all(isinstance(label, str) for label in layout.labels):
+            imputer.feature_names_in_ = np.array([column.name for column in layout.encoder.columns], object)
+        return imputer
+
+    def to_tensor(self, X: Any) -> Tensor:
+        """The modelled columns of `X` as `model_` and `to_module()` take them: (rows, N), NaN for a gap."""
+        model, _, rows = self._prepare(X)
+        return model.to_tensor(rows.values)
+
+    def to_frame(self, x: Tensor) -> pd.DataFrame:
+        """A tensor (rows, N) as a pandas frame of the modelled columns. Its gaps stay gaps."""
+        values = self._table_model().to_values(as_rows(self.model_, x))
+        return self._layout.to_frame(values)
+
+    def to_module(self) -> FeatureLayer:
+        """A frozen copy of the model as a layer, which gives standardised features and the gaps' mask."""
+        model = self._table_model()
+        return FeatureLayer(model.calculator, model.encoder.first_columns)
+
+    @torch.no_grad()
+    def encode(self, X: Any) -> Any:
+        """The rows' positions along the factors, as a table of the kind of `X`."""
+        model, table, rows = self._prepare(X)
+        positions = model.calculator.encode(model.to_tensor(rows.values)).cpu().numpy()
+        return frames.wrap_like(table.native, positions, [f"factor_{k}" for k in range(positions.shape[1])])
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that `transform` gives."""
         check_is_fitted(self)
+        names = self._layout.names
         # scikit-learn knows repeated names only with their numbers.
-        has_repeats = len(set(self._names)) < len(self._names)
-        names = self._names if has_repeats else super().get_feature_names_out(input_features)
+        if len(set(names)) == len(names):
+            names = super().get_feature_names_out(input_features)
         return np.array([*names, *self._indicator_names(names)], object)
+
+    def _with_model(self, calculator: Calculator) -> Self:
+        """A new imputer for the same columns, around a model that was trained from this one's."""
+        model = self._table_model().with_calculator(calculator)
+        imputer = self._shallow_copy()
+        imputer._take_model(
+            calculator, self._layout.for_calculator(calculator, model.encoder), self._indicated
+        )
+        return imputer
+
+    def _shallow_copy(self) -> Self:
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__)
+        if self._chosen_output():
+            # `set_output` changes this dict in place.
+            copy._sklearn_output_config = {"transform": self._chosen_output()}
+        return copy
+
+    def _take_model(self, calculator: Calculator, layout: Layout, indicated: list[int]) -> None:
+        self.model_ = calculator
+        self.types_ = {column.name: column.kind for column in layout.encoder.columns}
+        self._layout = layout
+        self._indicated = indicated
+        self._record_filler = None
 
     def _infer_encoder(self, table: SplitTable) -> TableEncoder:
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
@@ -200,7 +283,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             frames.count_values(table), read_options, in_file=False, spot_ids=frames.is_frame(table.native)
         )
         for remark in encoder.remarks:
-            warnings.warn(remark, DataWarning, stacklevel=3)
+            warnings.warn(remark, DataWarning, stacklevel=4)
         return encoder
 
     def _distilled(self, model: TableModel, rows: Values) -> TableModel:
@@ -208,109 +291,31 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         from conveyor.tuning import distil
 
         options = {"seed": self.seed, **(self.distil if isinstance(self.distil, Mapping) else {})}
-        return model.with_student(distil(model.calculator, model.to_tensor(rows.values), **options))
+        return model.with_calculator(distil(model.calculator, model.to_tensor(rows.values), **options))
+
+    def _chosen_output(self) -> str | None:
+        return getattr(self, "_sklearn_output_config", {}).get("transform")
 
     def _indicator_names(self, names: Any) -> list[str]:
-        return [f"missingindicator_{names[self._encoder.fields[j].position]}" for j in self._indicated]
+        fields = self._layout.encoder.fields
+        return [f"missingindicator_{names[fields[j].position]}" for j in self._indicated]
 
-    def _with_values(self, table: SplitTable, values: np.ndarray) -> Any:
-        """A copy of a table with new values (rows, fields), of which NaN changes nothing."""
-        return table.with_values(values, self._encoder)
+    def _indicator_labels(self) -> list[Any]:
+        """Their names, or further numbers beside numbered columns, since scikit-learn refuses a mixture."""
+        labels = self._layout.labels
+        if all(isinstance(label, int) for label in labels):
+            return [max(labels) + 1 + k for k in range(len(self._indicated))]
+        return self._indicator_names(self._layout.names)
 
-    def _as_table(self, table: SplitTable, by_field: np.ndarray) -> Any:
-        """An array (rows, fields) as a table like this one, with zeros in unmodelled columns."""
-        by_column = np.zeros((len(by_field), self.n_features_in_), by_field.dtype)
-        by_column[:, [field.position for field in self._encoder.fields]] = by_field
-        return frames.wrap_like(table.native, by_column)
-
-    def _prepare(self, X: Any) -> tuple[TableModel, SplitTable, Values]:
-        """The fitted model, `X` as a frame or an array, and its parsed rows."""
+    def _table_model(self) -> TableModel:
         if not hasattr(self, "model_"):
             check_is_fitted(self)
-        table = self._validate(X, reset=False)
-        return TableModel(self.model_, self._encoder), table, _parse(self._encoder, table.cells)
+        return TableModel(self.model_, self._layout.encoder)
 
-    def _validate(self, X: Any, reset: bool) -> SplitTable:
-        """`X` as a frame or an array. An imputer that was fitted on an array gives arrays.
-
-        Args:
-            reset: remember the table's columns, as `fit` does, instead of checking them.
-        """
-        if reset:
-            self._fitted_on_frame = frames.is_frame(X)
-        stays_frame = frames.is_frame(X) and self._fitted_on_frame
-        table = X if stays_frame else _as_array(X)
-        if table.shape[1] == 0 or (reset and table.shape[0] == 0):
-            raise DataError(f"The table has the shape {table.shape}. Give at least one row and column.")
-        names = frames.column_names(table)
-        # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
-        if reset or not stays_frame or names != self._names:
-            named = _with_distinct_names(X) if frames.is_frame(X) else table
-            validate_data(self, named, reset=reset, skip_check_array=True)
-        if reset:
-            self._names = names
-        elif stays_frame and names != self._names:
-            # scikit-learn checks only names that are all strings.
-            raise DataError(f"The columns must be those of the fit, in their order: {listed(self._names)}.")
-        split_table = SplitTable(table)
-        split_table.refuse_infinity(names)
-        return split_table
-
-
-def _as_array(X: Any) -> np.ndarray:
-    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        # Otherwise NaN would become the text "nan".
-        X = np.array(X, object)
-    if np.ma.is_masked(X):
-        dtype = np.result_type(X, np.float32) if X.dtype.kind in "biuf" else object
-        X = X.astype(dtype).filled(np.nan)
-    return check_array(X, dtype=None, ensure_all_finite=False, estimator="ConveyorImputer")
-
-
-def _with_distinct_names(frame: Any) -> Any:
-    """A frame whose names scikit-learn accepts. It may have lost its rows."""
-    if isinstance(frame, pd.DataFrame) and not frame.columns.is_unique:
-        return frame.iloc[:0].set_axis(distinct_names(frames.column_names(frame)), axis=1)
-    return frame
-
-
-def _warn_of_skip_patterns(model: TableModel, rows: Values, values: np.ndarray) -> None:
-    """Warn of the blanks that seem deliberate.
-
-    They are filled too, since a pipeline's next step takes no gaps.
-    """
-    if not model.skip_patterns:
-        return
-    _, is_deliberate = apply_skip_patterns(model.skip_patterns, rows, values)
-    # A field's first pattern has the strongest evidence.
-    reasons = {pattern.field: pattern.reason for pattern in reversed(model.skip_patterns)}
-    for j, reason in reasons.items():
-        if is_deliberate[:, j].any():
-            warnings.warn(
-                f"The blanks of {quoted(model.encoder.fields[j].column.name)} were filled, "
-                f"but may be deliberate: {reason}. "
-                "To keep them, give it the type text in `types`, or restore them afterwards.",
-                SkipPatternWarning,
-                stacklevel=4,
-            )
-
-
-def _parse(encoder: TableEncoder, cells: list[Cells]) -> Values:
-    """The parsed rows, with a warning for the gaps that will stay and for the cells that cannot be read."""
-    rows = encoder.read(cells)
-    for column, column_cells in zip(encoder.columns, cells, strict=True):
-        is_guessed_id = column.kind == "id" and column.reason != "as asked"
-        if is_guessed_id and isinstance(column_cells, np.ndarray) and np.isnan(column_cells).any():
-            warnings.warn(
-                f"{quoted(column.name)} is taken for an id, so its gaps stay. "
-                "To have them filled, give it the type integer in `types`.",
-                DataWarning,
-                stacklevel=4,
-            )
-    n_unreadable = np.count_nonzero(rows.unreadable)
-    if n_unreadable:
-        row, complaint = next(encoder.complaints(cells, rows))
-        subject = "1 cell is" if n_unreadable == 1 else f"{n_unreadable} cells are"
-        message = f"{subject} kept but not used. In row {row} (from 0), {complaint}."
-        warnings.warn(message, UnreadableCellWarning, stacklevel=4)
-    return rows
+    def _prepare(self, X: Any) -> tuple[TableModel, SplitTable, Values]:
+        """The fitted model for `X`, the columns of `X`, and its parsed rows."""
+        calculator = self._table_model().calculator
+        table, encoder = self._layout.split(
+            X, partial(validate_data, self, reset=False, skip_check_array=True)
+        )
+        return TableModel(calculator, encoder), table, parse(encoder, table.cells)

@@ -1,10 +1,12 @@
 """A model as one safetensors file: its `state_dict`, whose structure is JSON, and a checksum."""
 
+import contextlib
 import copy
 import hashlib
 import json
 import os
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import safetensors
@@ -20,14 +22,23 @@ from conveyor.model.schema import TableSchema
 from conveyor.nn.base.module import check_all, check_consistent, find_nan_weights, is_built_in
 from conveyor.nn.runtime.forking import fork_safe
 
+_READING_ERRORS = (
+    safetensors.SafetensorError,
+    AttributeError,
+    LookupError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
 
 @fork_safe
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
     """Write `model` to `path`. If that fails, what was there before is kept."""
     if not isinstance(model, Calculator):
         raise ArgumentTypeError(
-            f"Expected what conveyor.fit returns, not {type(model).__name__}. A fitted ConveyorImputer has "
-            "it as `model_`. Store any other module through its state_dict."
+            f"Expected what conveyor.fit returns, not {type(model).__name__}. A ConveyorImputer has its "
+            "own `save`, and that model as `model_`. Store any other module through its state_dict."
         )
     _refuse_custom_modules(model)
     _refuse_nan_weights(model, "The model")
@@ -45,30 +56,34 @@ def load(path: str | os.PathLike[str]) -> Calculator:
     """The model saved at `path`, on the CPU. Nothing in the file is run as code."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no model file at {path}.")
-    damaged = f"{path} is damaged, or is not a Conveyor model. Restore it from a copy, or fit again."
-    try:
-        with safetensors.safe_open(path, "pt") as file:
-            header = json.loads(file.metadata()["conveyor"])
-            version = int(header["version"])
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise ModelError(damaged) from error
+    with reporting_damage(path), safetensors.safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["conveyor"])
+        version = int(header["version"])
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     refuse_newer_format(version)
-    if header.get("sha256") != _checksum(tensors):
-        raise ModelError(damaged)
     model = Calculator()
-    try:
+    with reporting_damage(path):
+        check_consistent(header.get("sha256") == _checksum(tensors))
         model.load_state_dict(tensors)
         check_all(model.modules())
-        _check_dtypes(model, tensors)
+        _refuse_casts(model, tensors)
         TableSchema.of(model)
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
-        raise ModelError(damaged) from error
     _refuse_nan_weights(model, f"The model in {path}")
     return model
 
 
-def _check_dtypes(model: Calculator, stored: dict[str, Tensor]) -> None:
+@contextlib.contextmanager
+def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever goes wrong in reading a model file's contents into one clear error."""
+    try:
+        yield
+    except _READING_ERRORS as error:
+        raise ModelError(
+            f"{path} is damaged, or is not a Conveyor model. Restore it from a copy, or fit again."
+        ) from error
+
+
+def _refuse_casts(model: Calculator, stored: dict[str, Tensor]) -> None:
     """Raise if loading has cast a stored tensor, which torch does without a word."""
     # An earlier format has other names, so the dtypes are only counted.
     loaded_dtypes = Counter(tensor.dtype for tensor in model.state_dict().values())

@@ -1,12 +1,11 @@
-"""Train a classifier end to end behind a conveyor, and cross-validate it beside mean filling."""
+"""Cross-validate a classifier behind a conveyor, beside one behind mean filling."""
 
 import json
-import warnings
+import time
 from pathlib import Path
 from typing import Any
 
 import jsonargparse
-import lightning
 import numpy as np
 import pandas as pd
 import torch
@@ -19,43 +18,77 @@ from torch.utils.data import DataLoader, TensorDataset
 import conveyor
 from conveyor.quiet import quiet
 
-
-class MeanFill(nn.Module):
-    """The baseline's imputer. Columns are standardised, so their mean is zero."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x.nan_to_num(0.0)
+BATCH_SIZE = 32
 
 
-class Classifier(lightning.LightningModule):
-    """An imputer, then a small network on the filled row and the indicators of its gaps."""
-
-    def __init__(self, imputer: nn.Module, width: int) -> None:
-        super().__init__()
-        self.imputer = imputer
-        self.head = nn.Sequential(nn.Dropout(0.2), nn.Linear(2 * width, 32), nn.ReLU(), nn.Linear(32, 1))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.head(torch.cat([self.imputer(x), x.isnan().float()], 1))[:, 0]
-
-    def training_step(self, batch: list[Tensor], index: int) -> Tensor:
-        return nn.functional.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        imputer: dict[str, Any] = {"params": self.imputer.parameters(), "lr": 3e-4}
-        return torch.optim.AdamW([{"params": self.head.parameters()}, imputer], 1e-3, weight_decay=0.01)
+def mean_filled_features(imputer: conveyor.ConveyorImputer, x: Tensor) -> Tensor:
+    """The baseline: the layer's features with zero in the gaps, which is each column's mean."""
+    features = imputer.to_module()(x)
+    features[:, : x.shape[1]][x.isnan()] = 0
+    return features
 
 
-def auc(imputer: nn.Module, train: TensorDataset, test: TensorDataset, epochs: int, seed: int) -> float:
-    """Train a classifier behind `imputer`, and give its area under the ROC curve on `test`."""
+def train_and_test(
+    layer: nn.Module, train: TensorDataset, test: TensorDataset, epochs: int, seed: int
+) -> float:
+    """Train a small network behind `layer`, and give its area under the ROC curve on `test`."""
     torch.manual_seed(seed)
     x, y = test.tensors
-    model = Classifier(imputer, x.shape[1])
-    with quiet("lightning.pytorch", "lightning.fabric"):
-        trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", barebones=True)
-        trainer.fit(model, DataLoader(train, batch_size=32, shuffle=True))
+    width = layer(x[:1]).shape[1]
+    head = nn.Sequential(nn.Dropout(0.2), nn.Linear(width, 32), nn.ReLU(), nn.Linear(32, 1))
+    network = nn.Sequential(layer, head)
+    groups: list[dict[str, Any]] = [
+        {"params": head.parameters()},
+        {"params": layer.parameters(), "lr": 3e-4},
+    ]
+    optimiser = torch.optim.AdamW(groups, 1e-3, weight_decay=0.01)
+    for _ in range(epochs):
+        for rows, labels in DataLoader(train, BATCH_SIZE, shuffle=True):
+            optimiser.zero_grad()
+            nn.functional.binary_cross_entropy_with_logits(network(rows)[:, 0], labels).backward()
+            optimiser.step()
     with torch.no_grad():
-        return float(roc_auc_score(y, model.eval()(x)))
+        return float(roc_auc_score(y, network.eval()(x)))
+
+
+def compare(
+    features: pd.DataFrame,
+    labels: np.ndarray,
+    fit: dict[str, Any],
+    distil: dict[str, Any] | None,
+    folds: int,
+    epochs: int,
+    seed: int,
+) -> dict[str, Any]:
+    """For each way to fill, the AUC's mean and standard deviation over the folds, and a training's seconds."""
+    y = torch.tensor(labels, dtype=torch.float32)
+    aucs: dict[str, list[float]] = {}
+    seconds: dict[str, float] = {}
+    for train, test in StratifiedKFold(folds, shuffle=True, random_state=seed).split(features, labels):
+        # A held-out row may have a level that the fit has not seen, which would warn.
+        with quiet():
+            imputer = conveyor.ConveyorImputer(options=fit).fit(features.iloc[train])
+            x = imputer.to_tensor(features)
+            # A frozen layer gives the same features in every epoch, so they are computed once.
+            variants = {
+                "mean": (nn.Identity(), mean_filled_features(imputer, x)),
+                "conveyor, frozen": (nn.Identity(), imputer.to_module()(x)),
+                "conveyor, end to end": (imputer.to_module().requires_grad_(), x),
+            }
+            if distil is not None:
+                student = conveyor.distil(imputer, features.iloc[train], **distil)
+                variants["distilled, frozen"] = (nn.Identity(), student.to_module()(x))
+                variants["distilled, end to end"] = (student.to_module().requires_grad_(), x)
+        for name, (layer, inputs) in variants.items():
+            start = time.process_time()
+            train_set = TensorDataset(inputs[train], y[train])
+            test_set = TensorDataset(inputs[test], y[test])
+            aucs.setdefault(name, []).append(train_and_test(layer, train_set, test_set, epochs, seed))
+            seconds[name] = seconds.get(name, 0) + (time.process_time() - start) / folds
+    return {
+        name: {"auc": np.mean(scores), "deviation": np.std(scores, ddof=1), "seconds": seconds[name]}
+        for name, scores in aucs.items()
+    }
 
 
 def cross_validate(
@@ -63,47 +96,28 @@ def cross_validate(
     target: str,
     ignore: list[str],
     fit: dict[str, Any],
+    distil: dict[str, Any] | None = None,
     folds: int = 5,
     epochs: int = 10,
     seed: int = 0,
     out: str = "runs/joint",
 ) -> dict[str, Any]:
-    """The mean and the standard deviation of the AUC over stratified folds, for each imputer.
+    """Compare the ways to fill a table, by the AUC of a classifier behind each.
 
     Args:
-        table: a CSV file. Its columns of numbers predict, but for ids.
+        table: a CSV file. Its numbers, dates and categories predict.
         target: the column to predict: whether it has another value than its least.
         ignore: columns that must not be used.
         fit: arguments for `conveyor.fit`.
+        distil: arguments for `conveyor.distil`, or null to try no student.
         folds: of the cross-validation.
         epochs: of each training.
         seed: for the folds and the networks.
         out: the folder for the resolved config and the metrics.
     """
     frame = pd.read_csv(table.absolute).dropna(subset=target)
-    y = torch.tensor((frame[target] != frame[target].min()).to_numpy(), dtype=torch.float32)
-    features = frame.drop(columns=[target, *ignore]).select_dtypes("number")
-    features = features.drop(columns=[name for name in features if name.lower() == "id"])
-    results: dict[str, list[float]] = {}
-    for train, test in StratifiedKFold(folds, shuffle=True, random_state=seed).split(features, y):
-        seen = features.iloc[train]
-        standardised = (features - seen.mean()) / seen.std().replace(0, 1)
-        x = torch.tensor(standardised.to_numpy(np.float32))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Columns .* are empty")
-            frozen = conveyor.fit(x[train], **fit).requires_grad_(False)
-            tuned = conveyor.fit(x[train], **fit).requires_grad_(True)
-        train_set = TensorDataset(x[train], y[train])
-        test_set = TensorDataset(x[test], y[test])
-        for name, imputer in (
-            ("mean", MeanFill()),
-            ("conveyor, frozen", frozen),
-            ("conveyor, end to end", tuned),
-        ):
-            results.setdefault(name, []).append(auc(imputer, train_set, test_set, epochs, seed))
-    return {
-        name: {"auc": np.mean(aucs), "deviation": np.std(aucs, ddof=1)} for name, aucs in results.items()
-    }
+    labels = (frame[target] != frame[target].min()).to_numpy()
+    return compare(frame.drop(columns=[target, *ignore]), labels, fit, distil, folds, epochs, seed)
 
 
 def main() -> None:

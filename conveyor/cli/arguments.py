@@ -162,6 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_table(fit, is_fit=True)
     fit.add_argument("--distil", action="store_true", help="save a dense student, for GPUs and ONNX")
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
+    fit.add_argument("--resume", action="store_true", help="go on from the config's last checkpoint")
 
     _add_table(
         _add_command(
@@ -178,8 +179,13 @@ def build_parser() -> argparse.ArgumentParser:
         commands, "export", "Write a model as .onnx or .pt2.", "FILE.onnx or FILE.pt2", needs_output=True
     )
     export.add_argument("model", metavar="MODEL", help="a saved model")
+    purpose = "for ONNX: take and give the table's own columns, and not one matrix of numbers"
+    export.add_argument("--columns", action="store_true", help=purpose)
     export.add_argument("--dtype", choices=_DTYPES, help="default: the model's")
     export.add_argument("--device", default="cpu", help="that a .pt2 program is to run on (default: cpu)")
+
+    check = _add_command(commands, "check", "Check that everything works on a GPU, and print its speeds.")
+    check.add_argument("--device", help="such as cuda:1, mps or cpu (default: the GPU that torch finds)")
     return parser
 
 
@@ -197,6 +203,8 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         parser.error("give a config's keys as --KEY=VALUE")
     if args.command == "fit" and not has_config and not (args.table and args.output):
         parser.error("fit needs TABLE and -o MODEL, or --config")
+    if getattr(args, "resume", False) and not has_config:
+        parser.error("--resume needs the run's --config")
     if args.command in ("fit", "report", "export") and args.output == "-":
         parser.error(f"{args.command} cannot write to standard output; give -o the name of a file")
     if getattr(args, "independent", False) and (args.group or args.time):

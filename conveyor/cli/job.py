@@ -185,6 +185,12 @@ class Job:
         self.encoder = model.encoder
         return replace(model, calculator=self._to_device(model.calculator), devices=self.devices)
 
+    def adopt(self, calculator: Calculator) -> TableModel:
+        """The model of a calculator that was fitted on this table, with these options, and then saved."""
+        if calculator.smoother is None:
+            self.encoder = replace(self.encoder, keys=None)
+        return TableModel(self._to_device(calculator), self.encoder, self.devices)
+
     def distil(self, model: TableModel, **options: Any) -> TableModel:
         """The model's student, by `conveyor.distil` with these options."""
         from conveyor.tuning import distil
@@ -198,7 +204,7 @@ class Job:
             f"On held-out rows, its error is {errors['student']:.3g}, "
             f"and its teacher's {errors['teacher']:.3g}."
         )
-        return model.with_student(student)
+        return model.with_calculator(student)
 
     def finetune(self, model: TableModel, **options: Any) -> TableModel:
         """The model after `conveyor.finetune` with these options."""

@@ -70,7 +70,7 @@ class Column:
             return values.round().clip(0, len(self.levels) - 1)
         if self.levels:
             levels = np.array(self.levels, float)
-            return levels[np.searchsorted(_midpoints(levels), values)]
+            return levels[np.searchsorted(midpoints(levels), values)]
         if self.kind == "date" and self.step == MONTH:
             return (values + 15).astype("M8[D]").astype("M8[M]").astype("M8[D]").astype(float)
         if self.kind == "date":
@@ -92,10 +92,12 @@ class Column:
 
         Rounding would favour rare grades between common ones.
         """
-        thresholds, grades = _grade_steps(
-            tuple(self.grades.tolist()), tuple(self.counts), error, self.median
-        )
+        thresholds, grades = self.grade_steps(error)
         return grades[thresholds.searchsorted(means)]
+
+    def grade_steps(self, error: float) -> tuple[np.ndarray, np.ndarray]:
+        """`grade` as a step function: the expected values at which it steps, and the grades between."""
+        return _grade_steps(tuple(self.grades.tolist()), tuple(self.counts), error, self.median)
 
     def to_json(self) -> dict[str, Any]:
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
@@ -106,7 +108,7 @@ class Column:
 def _grade_steps(
     levels: tuple[float, ...], level_counts: tuple[int, ...], error: float, median: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Column.grade` as a step function: the expected values at which it steps, and the grades between.
+    """The work of `Column.grade_steps`.
 
     The grades' distribution is the column's own, exponentially tilted to the expected value:
 
@@ -135,10 +137,10 @@ def _grade_steps(
     chosen = grades[np.where(is_likely, medians, probabilities.argmax(1))]
     expected = np.maximum.accumulate(probabilities @ grades)
     changes = np.flatnonzero(np.diff(chosen))
-    return _midpoints(expected)[changes], chosen[np.r_[changes, -1]]
+    return midpoints(expected)[changes], chosen[np.r_[changes, -1]]
 
 
-def _midpoints(values: np.ndarray) -> np.ndarray:
+def midpoints(values: np.ndarray) -> np.ndarray:
     return values[:-1] / 2 + values[1:] / 2
 
 

@@ -169,7 +169,7 @@ class ModelParts(SerializableModule):
     def gather_constants(self) -> None:
         """Bring the constants to the buffers' device. `DataParallel` and FSDP move only what they know."""
         device = self.columns.centre.device
-        if self.columns.active.device == device:
+        if self.columns.active.device == device or device.type == "meta":
             return
         for module in self.modules():
             if isinstance(module, SerializableModule):

@@ -65,21 +65,30 @@ class KeepBest(lightning.Callback):
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         if not self.errors or trainer.sanity_checking:
             return
-        error = float(trainer.callback_metrics["val_rmse"])
+        assert self.data is not None
+        # A barebones trainer logs nothing.
+        logged = trainer.callback_metrics.get("val_rmse")
+        error = validation_error(pl_module.model, self.data) if logged is None else float(logged)
         if error < min(self.errors[0], _TOLERATED_ERROR_RATIO * min(self.errors)):
             self.best = copy.deepcopy(pl_module.model.state_dict())
             self.kept = len(self.errors)
         self.errors.append(error if math.isfinite(error) else math.inf)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self.data is None:
-            return
-        model = pl_module.model
+        if self.data is not None:
+            self._restore_best(pl_module.model, self.data)
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        # A run that is resumed after its last epoch neither starts nor ends any training.
+        if self.data is None and self.errors and (data := data_module_of(trainer)) is not None:
+            self._restore_best(pl_module.model, data)
+
+    def _restore_best(self, model: Calculator, data: GapsDataModule) -> None:
         model.load_state_dict(self.first)
         if self.kept:
-            before = _calibrate_on_validation(model, self.data)
+            before = _calibrate_on_validation(model, data)
             model.load_state_dict(self.best)
-            after = _calibrate_on_validation(model, self.data)
+            after = _calibrate_on_validation(model, data)
             model.calibration = _corrected_for_optimism(after, model.calibration, before)
         model.notes["validation"] = {"before": self.errors[0], "after": self.errors[self.kept]}
 

@@ -63,6 +63,23 @@ def rows_with_known_cells(model: Calculator, x: Any, task: str) -> Raw[Tensor]:
     return rows
 
 
+def check_data_options(
+    batch_size: int | None,
+    steps_per_epoch: int,
+    hide: float,
+    pattern: Pattern,
+    validation: float,
+    synthetic: int | None,
+) -> None:
+    """Raise unless a `GapsDataModule` can take these."""
+    check_choice("pattern", pattern, Pattern)
+    check_at_least("batch_size", batch_size, 1)
+    check_at_least("steps_per_epoch", steps_per_epoch, 1)
+    check_at_least("synthetic", synthetic, 0)
+    if not (0 < hide < 1 and 0 < validation < 1):
+        raise OptionError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
+
+
 class GapsDataModule(lightning.LightningDataModule):
     """A denoising data set: pairs (inputs, targets) of the same rows, with more gaps in the inputs.
 
@@ -96,12 +113,7 @@ class GapsDataModule(lightning.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_choice("pattern", pattern, Pattern)
-        check_at_least("batch_size", batch_size, 1)
-        check_at_least("steps_per_epoch", steps_per_epoch, 1)
-        check_at_least("synthetic", synthetic, 0)
-        if not (0 < hide < 1 and 0 < validation < 1):
-            raise OptionError(f"hide and validation must lie between 0 and 1, not {hide} and {validation}.")
+        check_data_options(batch_size, steps_per_epoch, hide, pattern, validation, synthetic)
         self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
         self.hide = hide
@@ -110,7 +122,7 @@ class GapsDataModule(lightning.LightningDataModule):
 
         generator = torch.Generator().manual_seed(seed)
         rows = rows_with_known_cells(model, x, "Fine-tuning").cpu().to(model.columns.centre.dtype)
-        rows = rows[torch.randperm(len(rows), generator=generator)]
+        rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
         self.gap_patterns = _gap_patterns(rows) if pattern == "gaps" else None
         n_validation = min(max(1, round(validation * len(rows))), len(rows) - 1, _MAX_VALIDATION_ROWS)
         self.validation_rows = rows[:n_validation]
@@ -168,7 +180,7 @@ def data_module_of(trainer: Any) -> GapsDataModule | None:
 
 def _variable_of_columns(model: Calculator) -> Tensor:
     """For each of the N columns, the first column of its variable."""
-    variable = torch.arange(len(model.columns.centre))
+    variable = torch.arange(len(model.columns.centre), device="cpu")
     active = model.columns.active.cpu()
     variable[active] = active[model.columns.variable.cpu()]
     return variable

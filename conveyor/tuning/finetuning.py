@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
-from conveyor.model.calculator import Calculator
+from conveyor.nn.runtime.forking import fork_safe
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
+from conveyor.tuning.imputers import Trainable, unwrap
 from conveyor.tuning.module import ConveyorModule
 from conveyor.tuning.training import train
 from conveyor.validation import check_at_least
@@ -28,8 +29,9 @@ _FOR_STACKS = _Hyperparameters(epochs=32, batch_size=512, learning_rate=0.015, s
 _FOR_BLENDS = _Hyperparameters(epochs=8, batch_size=128, learning_rate=0.002, synthetic=0)
 
 
+@fork_safe
 def finetune(
-    model: Calculator,
+    model: Trainable,
     x: Any,
     *,
     factors: int | None = None,
@@ -45,13 +47,14 @@ def finetune(
     seed: int = 0,
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
-) -> Calculator:
+) -> Trainable:
     """A copy of `model`, trained to predict hidden cells of `x`. It never validates worse than `model`.
 
     Where an option is None, it suits the method: soft and auto models train briefly and gently.
 
     Args:
-        x: (rows, N), with NaN for a gap.
+        model: a `Calculator`, or a fitted `ConveyorImputer`, which gives a new imputer.
+        x: (rows, N), with NaN for a gap. For an imputer it is a table as `transform` takes it.
         factors: how many neurons a linear, quasilinear or soc model is grown to first. None is 24 for
             a quasilinear one, and adds none to the others.
         epochs: the most rounds of training, each followed by a validation.
@@ -65,39 +68,58 @@ def finetune(
         patience: stop after so many epochs without a better validation.
         seed: the same seed gives the same model.
         progress: show a progress bar.
-        trainer: arguments for `lightning.Trainer`, such as devices and strategy.
+        trainer: arguments for `lightning.Trainer`, such as devices and strategy, and its `ckpt_path`.
     """
-    check_at_least("epochs", epochs, 1)
-    check_at_least("learning_rate", learning_rate, 0.0)
+    check_schedule(epochs, learning_rate, patience, seed)
+    calculator, x, wrap = unwrap(model, x)
     seed = int(seed)
     given = (epochs, batch_size, learning_rate, synthetic)
-    defaults = _FOR_STACKS if is_stack(model) else _FOR_BLENDS
+    defaults = _FOR_STACKS if is_stack(calculator) else _FOR_BLENDS
     chosen = _Hyperparameters._make(
         default if value is None else value for value, default in zip(given, defaults, strict=True)
     )
     data = GapsDataModule(
-        model, x, chosen.batch_size, steps_per_epoch, hide, pattern, validation, chosen.synthetic, seed
+        calculator, x, chosen.batch_size, steps_per_epoch, hide, pattern, validation, chosen.synthetic, seed
     )
     if factors is None:
         factors = (
-            max(model.factors, _GROWN_FACTORS) if model.notes["method"] == "quasilinear" else model.factors
+            max(calculator.factors, _GROWN_FACTORS)
+            if calculator.notes["method"] == "quasilinear"
+            else calculator.factors
         )
 
     with torch.inference_mode(False), torch.enable_grad():
-        tuned = copy.deepcopy(model) if factors == model.factors else add_neurons(model, x, factors, seed)
+        tuned = (
+            copy.deepcopy(calculator)
+            if factors == calculator.factors
+            else add_neurons(calculator, x, factors, seed)
+        )
         module = ConveyorModule(tuned.train(), chosen.learning_rate, chosen.epochs)
         train(
-            module, data, model.device, _trainer_options(trainer or {}, chosen.epochs, patience, progress)
+            module,
+            data,
+            calculator.device,
+            _trainer_options(trainer or {}, chosen.epochs, patience, progress),
         )
 
     errors = tuned.notes["validation"]
     if errors["after"] < errors["before"]:
         tuned.notes["choice"] += ", fine-tuned"
     else:
-        tuned = copy.deepcopy(model)
+        tuned = copy.deepcopy(calculator)
         tuned.notes["validation"] = errors
     tuned.zero_grad()
-    return tuned.to(model.device).train(model.training)
+    # A trainer's `precision` may have cast it.
+    tuned.cast(calculator.columns.centre.dtype, calculator.blend.dtype)
+    return wrap(tuned.to(calculator.device).train(calculator.training))
+
+
+def check_schedule(epochs: int | None, learning_rate: float | None, patience: int, seed: int) -> None:
+    """Raise unless `finetune` can take these."""
+    check_at_least("epochs", epochs, 1)
+    check_at_least("learning_rate", learning_rate, 0.0)
+    check_at_least("patience", patience, 0)
+    check_at_least("seed", seed, 0)
 
 
 def _trainer_options(given: dict[str, Any], epochs: int, patience: int, progress: bool) -> dict[str, Any]:

@@ -17,6 +17,8 @@ from conveyor.nn.paper.converters import DEFAULT_NODES, DEFAULT_SMOOTHING, Curve
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator
 
+STACKED_METHODS = ("linear", "quasilinear", "soc")
+
 _MAX_ROWS = 4000
 # The residual grows as training shares the work out, and a new curve must have room for it.
 _MIN_RADIUS = 0.7
@@ -24,7 +26,7 @@ _MIN_RADIUS = 0.7
 
 def is_stack(model: Calculator) -> bool:
     """Whether the model is one conveyor of the paper's neurons, to which more can be added."""
-    return model.notes["method"] in ("linear", "quasilinear", "soc")
+    return model.notes["method"] in STACKED_METHODS
 
 
 @torch.no_grad()

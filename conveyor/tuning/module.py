@@ -39,9 +39,9 @@ class ConveyorModule(lightning.LightningModule):
 
         loss = mean over hidden cells of (fill - truth)²  +  Σ_curves α ∫ |f''|² / known cells of the fit
 
-    The cells are in units of their allowances. It logs `val_rmse` and `val_mae`. When training ends,
-    `model` has the weights that validated best, which may be those that it came with, and is calibrated
-    anew.
+    The cells are in units of their allowances. It logs `train_loss`, `val_rmse` and `val_mae`. When
+    training ends, `model` has the weights that validated best, which may be those that it came with, and
+    is calibrated anew.
 
     Args:
         model: trained in place. None is for `load_from_checkpoint`, which rebuilds it.
@@ -93,7 +93,9 @@ class ConveyorModule(lightning.LightningModule):
         with full_precision(self.device):
             fills, truth, mask = self._predict_hidden(pair, constrained=False)
             mean_square = ((fills - truth).square() * mask).sum() / mask.sum().clamp_min(1)
-            return mean_square + self.penalty()
+            loss = mean_square + self.penalty()
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return loss
 
     def validation_step(self, pair: Pair, index: int) -> None:
         with full_precision(self.device):
@@ -114,4 +116,4 @@ class ConveyorModule(lightning.LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": scheduler}
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        torch.nn.utils.clip_grad_norm_(self.parameters(), _MAX_GRADIENT_NORM, foreach=True)
+        torch.nn.utils.clip_grad_norm_(self.parameters(), _MAX_GRADIENT_NORM)

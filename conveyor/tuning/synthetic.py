@@ -28,10 +28,12 @@ def synthetic_rows(
         The copies twice, each as (count, N): with the gaps of their sources, and with those drawn too.
     """
     count = min(count, _MAX_CELLS // rows.shape[1])
-    copies = sources[torch.randint(len(sources), (count,), generator=generator)]
+    copies = sources[torch.randint(len(sources), (count,), generator=generator, device="cpu")]
     base, second_value = columns.zero_inflation.frequent_values[:2]
     is_continuous = columns.scatter_active(second_value == base).cpu()
-    is_redrawn = is_continuous & (torch.rand(copies.shape, generator=generator) < _REDRAWN_SHARE)
+    is_redrawn = is_continuous & (
+        torch.rand(copies.shape, generator=generator, device="cpu") < _REDRAWN_SHARE
+    )
     with quiet():
         mixture = fit(rows[:_MAX_FITTED_ROWS], "soft", effort="fast", seed=generator.initial_seed())
     (drawn,) = mixture.sample(copies.masked_fill(is_redrawn, torch.nan), 1, generator)

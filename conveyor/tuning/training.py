@@ -1,5 +1,6 @@
 """Running Lightning inside a library call: quietly, anywhere, and ending as Python would."""
 
+import contextlib
 import signal
 from typing import Any
 
@@ -10,6 +11,8 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from conveyor.quiet import quiet
 
+LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning")
+
 
 def train(
     module: lightning.LightningModule,
@@ -17,7 +20,36 @@ def train(
     device: torch.device,
     options: dict[str, Any],
 ) -> None:
-    """Fit a module with a `lightning.Trainer` of these options, by default on this one device."""
+    """Fit a module, by default on this one device.
+
+    Args:
+        options: the arguments of `lightning.Trainer`, and a `ckpt_path` to resume from.
+    """
+    options = dict(options)
+    checkpoint = options.pop("ckpt_path", None)
+    interrupt_handler = signal.getsignal(signal.SIGINT)
+    # Lightning makes its own counters and seeds on the default device, and reads them on the host.
+    with quiet(*LIGHTNING_LOGGERS), on_cpu_by_default():
+        trainer = build_trainer(device, options)
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+        except SIGTERMException:  # Its status would be 0.
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as error:
+            if not isinstance(error.__context__, KeyboardInterrupt):
+                raise
+            # Lightning has turned Ctrl-C into status 1, and has left the next one ignored.
+            signal.signal(signal.SIGINT, interrupt_handler)
+            raise KeyboardInterrupt from None
+
+
+def on_cpu_by_default() -> contextlib.AbstractContextManager[Any]:
+    """A context in which the CPU is the default device. It slows every operation, so only where needed."""
+    return contextlib.nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def build_trainer(device: torch.device, options: dict[str, Any]) -> lightning.Trainer:
+    """A trainer that writes and prints nothing, unless the options say otherwise."""
     options = {
         "accelerator": device.type,
         "devices": [device.index] if device.type == "cuda" else 1,
@@ -30,16 +62,4 @@ def train(
     if is_single_device and options.keys().isdisjoint({"strategy", "num_nodes", "plugins"}):
         # Inside a SLURM job of several tasks, Lightning would refuse a single device.
         options["plugins"] = [LightningEnvironment()]
-    interrupt_handler = signal.getsignal(signal.SIGINT)
-    with quiet("lightning.pytorch", "lightning.fabric", "lightning"):
-        trainer = lightning.Trainer(**options)
-        try:
-            trainer.fit(module, datamodule=data)
-        except SIGTERMException:  # Its status would be 0.
-            raise SystemExit(128 + signal.SIGTERM) from None
-        except SystemExit as error:
-            if not isinstance(error.__context__, KeyboardInterrupt):
-                raise
-            # Lightning has turned Ctrl-C into status 1, and has left the next one ignored.
-            signal.signal(signal.SIGINT, interrupt_handler)
-            raise KeyboardInterrupt from None
+    return lightning.Trainer(**options)

@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
     check_outputs([args.table, args.config], [args.output])
     if args.config:
         # Only a config needs jsonargparse and Lightning.
-        from conveyor.cli.runs import run_config
+        from conveyor.cli.runs.run import run_config
 
         run_config(args)
         return

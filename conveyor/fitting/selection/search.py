@@ -92,7 +92,8 @@ def _select_blend(candidates: list[Candidate], folds: Sequence[Fold], config: Fi
     errors = torch.stack([candidate.errors for candidate in candidates])
     # Candidates in a race have errors for the first folds only.
     cell_columns = torch.cat([split.holdout.columns for split in folds])[: errors.shape[1]]
-    errors = emphasise_precise_cells(errors, cell_columns)
+    targets = torch.cat([split.holdout.targets for split in folds])[: errors.shape[1]]
+    errors = emphasise_precise_cells(errors, cell_columns, targets)
     max_members = config.factors or config.preset.max_members
     indices = select_members(
         errors, [*map(cost, candidates)], max_members, exactly=config.factors is not None

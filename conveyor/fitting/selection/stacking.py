@@ -16,13 +16,13 @@ _PRECISE_ERROR = 0.01
 _MAX_EMPHASIS = 20
 
 
-def emphasise_precise_cells(errors: Tensor, columns: Tensor) -> Tensor:
+def emphasise_precise_cells(errors: Tensor, columns: Tensor, targets: Tensor) -> Tensor:
     """Errors (candidates, cells), scaled up in the cells that can be predicted almost exactly.
 
     Beside one column of noise, a fiftyfold error in such cells would hardly change the sum of squares.
 
     Args:
-        columns: (cells,), the column of each.
+        columns, targets: (cells,), the column and the true value of each.
     """
     magnitudes = errors.abs()
     is_close = magnitudes < _PRECISE_ERROR
@@ -32,7 +32,10 @@ def emphasise_precise_cells(errors: Tensor, columns: Tensor) -> Tensor:
     for column in (2 * n_close.amax(0) > counts).nonzero()[:, 0].tolist():
         in_column = columns == column
         median, best = magnitudes[:, in_column].median(1).values.min(0)
-        emphasis[in_column & is_close[best]] = (_PRECISE_ERROR / median).clamp(1, _MAX_EMPHASIS)
+        low, high = targets[in_column].quantile(targets.new_tensor([0.25, 0.75]))
+        # Where most cells have one value, a small median error is no precision.
+        if median < _PRECISE_ERROR * (high - low):
+            emphasis[in_column & is_close[best]] = (_PRECISE_ERROR / median).clamp(1, _MAX_EMPHASIS)
     return errors * emphasis
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from conveyor.fitting.columns.coding import FoldCodings
 from conveyor.fitting.trees.binning import Bins
-from conveyor.fitting.trees.boosting import Forest, boost, fit_random_forest
+from conveyor.fitting.trees.boosting import Forest, boost, fit_random_forest, tolerated_loss
 from conveyor.fitting.trees.flattening import VariableTrees, to_module
 from conveyor.fitting.trees.grower import Grower
 from conveyor.fitting.trees.losses import CrossEntropy, SquaredError
@@ -110,7 +110,8 @@ class _VariableFitter:
                 binned, self.bins, held_out, forest_params(self.size_factor, n_bags), rng, excluded=[j]
             )
             forest = fit_random_forest(forest_grower, fills, truth, j)
-        boosted = boost(grower, [SquaredError(truth - bag_fills, j, params) for bag_fills in forest.fills])
+        losses = [SquaredError(truth - bag_fills, j, params) for bag_fills in forest.fills]
+        boosted = boost(grower, losses, tolerated_loss(fills, truth))
         bags = [first + second for first, second in zip(forest.bags, boosted.bags, strict=True)]
         if not bags[0]:
             return None

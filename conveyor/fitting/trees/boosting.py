@@ -1,5 +1,6 @@
 """Gradient boosting with early stopping, and a random forest, for one variable."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ from conveyor.fitting.trees.losses import Loss, SquaredError
 _MIN_SIGNIFICANCE = 0.5
 # Gathering a variable's inputs takes about as long as so many trees do.
 _TREES_PER_VARIABLE = 8
-# Trees may raise the usual loss at most so many times, however much they gain in a few hard cells.
-_MAX_USUAL_LOSS_RATIO = 4
+# A fill is nearly exact if its usual error is below this share of its column's interquartile range. Trees
+# may then at most double that error, however much they gain in a few hard cells.
+_PRECISE_SHARE = 0.02
 _USUAL_QUANTILE = 0.75
 
 
@@ -24,7 +26,7 @@ class BoostingResult(NamedTuple):
     squared_error: float
 
 
-def boost(grower: Grower, losses: Sequence[Loss]) -> BoostingResult:
+def boost(grower: Grower, losses: Sequence[Loss], max_usual_loss: float = math.inf) -> BoostingResult:
     """A sequence of trees for each bag's loss. All have one length, which is zero if trees do not help."""
     params = grower.params
     held_out = list(zip(losses, grower.held_out_cells, strict=True))
@@ -61,17 +63,22 @@ def boost(grower: Grower, losses: Sequence[Loss]) -> BoostingResult:
     gains = initial_losses - best_losses
     if best_length == 0 or gains.mean() < _MIN_SIGNIFICANCE * gains.std() / len(gains) ** 0.5:
         return no_trees
-    if _blurs(initial_losses, best_losses):
+    if _usual(best_losses) > max_usual_loss:
         return no_trees
     return BoostingResult(
         [list(bag) for bag in zip(*rounds[:best_length], strict=True)], best_squared_error
     )
 
 
-def _blurs(losses_before: np.ndarray, losses_after: np.ndarray) -> bool:
-    """Whether trees spoil fills that were nearly exact."""
-    before, after = np.quantile([losses_before, losses_after], _USUAL_QUANTILE, 1)
-    return bool(after > _MAX_USUAL_LOSS_RATIO * before)
+def tolerated_loss(fills: np.ndarray, truth: np.ndarray) -> float:
+    """The greatest usual squared error that trees may leave in a number's cells."""
+    usual_loss = _usual((truth - fills) ** 2)
+    low, high = np.quantile(truth, [0.25, 0.75])
+    return 4 * usual_loss if usual_loss < (_PRECISE_SHARE * (high - low)) ** 2 else math.inf
+
+
+def _usual(losses: np.ndarray) -> float:
+    return float(np.quantile(losses, _USUAL_QUANTILE))
 
 
 class Forest(NamedTuple):
@@ -119,7 +126,7 @@ def fit_random_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, outp
         return Forest.empty(fills, n_bags)
 
     weight = min(float(weight), 1)
-    if _blurs(residual**2, (residual - weight * difference) ** 2):
+    if _usual((residual - weight * difference) ** 2) > tolerated_loss(fills, truth):
         return Forest.empty(fills, n_bags)
 
     def scaled(tree: Tree) -> Tree:

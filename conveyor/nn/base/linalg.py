@@ -14,9 +14,10 @@ def min_ridge(dtype: torch.dtype) -> float:
 
 def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses (..., G, G) and log determinants (...) of positive definite matrices (..., G, G)."""
-    is_small = matrices.is_cpu and matrices.shape[-1] <= _MAX_SWEEP_SIZE
     # ONNX has no factorisation.
-    if (is_small and not torch.compiler.is_compiling()) or torch.onnx.is_in_onnx_export():
+    if torch.onnx.is_in_onnx_export():
+        return _sweep_without_writes(matrices)
+    if matrices.is_cpu and matrices.shape[-1] <= _MAX_SWEEP_SIZE and not torch.compiler.is_compiling():
         return _sweep(matrices)
     return _invert_by_cholesky(matrices)
 
@@ -41,6 +42,20 @@ def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
         work[:, i] = 0
         work.addcmul_(row[:, None], row / pivots[-1])
     return work.movedim((0, 1), (-2, -1)), torch.stack(pivots).log().sum(0)
+
+
+def _sweep_without_writes(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """`_sweep` in few operations. In a graph, each write to a slice becomes a dozen nodes."""
+    size = matrices.shape[-1]
+    is_pivot = torch.eye(size, dtype=torch.bool, device=matrices.device)
+    work = -matrices
+    pivots: list[Tensor] = []
+    for is_column in is_pivot.unbind():
+        row = work.narrow(-2, len(pivots), 1)
+        pivots.append(-row.narrow(-1, len(pivots), 1))
+        row = torch.where(is_column, -1.0, row)
+        work = torch.where(is_column | is_column[:, None], 0.0, work) + row.mT * (row / pivots[-1])
+    return work, torch.cat(pivots, -1).log().sum((-2, -1))
 
 
 def asinh(x: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from conveyor.nn.base.module import check_all, is_built_in, own_tensors
 T = TypeVar("T", covariant=True)
 
 _TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
+_version_of = operator.attrgetter("_version")
 
 
 class Prepackable(Protocol[T]):
@@ -130,6 +131,25 @@ class _Entry(Generic[T]):
             and [*map(Tensor.data_ptr, self.snapshot.tensors)] == self._addresses
             and all(map(bytes.startswith, self._bytes, self._arrays))
         )
+
+
+class VersionStamp:
+    """A quick test of whether a module has changed, for callers that cannot afford to compare its bytes.
+
+    It notices replaced submodules, and the writes that autograd notices. It misses those through `.data`.
+    """
+
+    def __init__(self, root: nn.Module) -> None:
+        modules = list(root.modules())
+        self._views = [module._modules.values() for module in modules if module._modules]
+        self._children = [*chain.from_iterable(self._views)]
+        tensors = (tensor for module in modules for tensor in own_tensors(module).values())
+        self._tensors = [tensor for tensor in tensors if not tensor.is_inference()]
+        self._versions = [*map(_version_of, self._tensors)]
+
+    def is_current(self) -> bool:
+        has_same_children = [*chain.from_iterable(self._views)] == self._children
+        return has_same_children and [*map(_version_of, self._tensors)] == self._versions
 
 
 _ENTRIES: "weakref.WeakKeyDictionary[Prepackable[Any], _Entry[Any]]" = weakref.WeakKeyDictionary()

@@ -118,7 +118,7 @@ class BoostedTrees(dispatch.RowModule):
             goes_right = (value > self.thresholds[node]).long()
             if self.n_categories:
                 start = set_start[node]
-                bit = (8 * start + value.clamp(0, 1e6).long()).clamp(0, len(set_bits) - 1)
+                bit = (8 * start + value.clamp(0.0, 1e6).long()).clamp(0, len(set_bits) - 1)
                 goes_right = torch.where(start < 0, goes_right, set_bits[bit])
             node = left_child[node] + goes_right
         return leaf[node]

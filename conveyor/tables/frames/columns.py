@@ -97,7 +97,7 @@ class PandasColumn(ColumnBuffer):
             cells, codes = factorized(self.array.to_numpy(object, na_value=None).tolist())
         except TypeError:
             return factorized(self.tolist())
-        return [*map(_to_hashable, cells)], codes
+        return [*map(to_hashable, cells)], codes
 
     def plain_values(self, cell_format: CellFormat) -> np.ndarray | None:
         if not isinstance(cell_format, DateFormat) or self.array.dtype.kind not in "mM":
@@ -119,7 +119,7 @@ class NarwhalsColumn(ColumnBuffer):
         return NarwhalsColumn(self.series[rows])
 
     def tolist(self) -> list[Any]:
-        return [_to_hashable(cell) for cell in self.series.to_list()]
+        return [to_hashable(cell) for cell in self.series.to_list()]
 
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
         dtype = self.series.dtype
@@ -146,10 +146,10 @@ class NarwhalsColumn(ColumnBuffer):
 def _to_objects(array: Any) -> list[Any]:
     """A pandas array's cells as hashable Python objects, with None for a gap."""
     objects = array.to_numpy(object, na_value=None).tolist()
-    return objects if isinstance(array.dtype, pd.StringDtype) else [*map(_to_hashable, objects)]
+    return objects if isinstance(array.dtype, pd.StringDtype) else [*map(to_hashable, objects)]
 
 
-def _to_hashable(value: Any) -> Any:
+def to_hashable(value: Any) -> Any:
     """Convert a NumPy scalar to a Python one, and an unhashable value such as a list to its `repr`."""
     if value is None or isinstance(value, str):
         return value

@@ -14,6 +14,7 @@ from conveyor.tables.cells.base import distinct_names
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.frames.editing import N_SAMPLED_CELLS
 from conveyor.tables.frames.split import SplitTable
+from conveyor.tables.schema.encoder import TableEncoder
 
 
 def is_frame(table: Any) -> bool:
@@ -65,7 +66,7 @@ def _record_declared_type(counts: ValueCounts, column: Any) -> None:
             counts.declared = ("category", sorted(levels, key=str))
 
 
-def append_columns(table: Any, names: Sequence[str], columns: np.ndarray) -> Any:
+def append_columns(table: Any, names: Sequence[Any], columns: np.ndarray) -> Any:
     """Return a table with more columns, of shape (rows, len(names)), appended on its right."""
     if isinstance(table, np.ndarray):
         return np.hstack([table, columns])
@@ -94,11 +95,18 @@ def to_library(table: Any, library: str) -> Any:
     return frame.to_pandas() if library == "pandas" else frame.to_polars()
 
 
-def wrap_like(table: Any, matrix: np.ndarray) -> Any:
-    """Wrap a matrix (rows, columns) in the type of `table`, with the same column names and index."""
+def spread_over_columns(table: SplitTable, encoder: TableEncoder, by_field: np.ndarray) -> Any:
+    """An array (rows, fields) as a table like this one, with zeros in unmodelled columns."""
+    by_column = np.zeros((len(by_field), len(table.cells)), by_field.dtype)
+    by_column[:, [field.position for field in encoder.fields]] = by_field
+    return wrap_like(table.native, by_column)
+
+
+def wrap_like(table: Any, matrix: np.ndarray, names: list[str] | None = None) -> Any:
+    """Wrap a matrix (rows, columns) in the type of `table`, with its index and by default its names."""
     if isinstance(table, np.ndarray):
         return matrix
     if isinstance(table, pd.DataFrame):
-        return pd.DataFrame(matrix, index=table.index, columns=table.columns)
-    columns = dict(zip(column_names(table), matrix.T.copy(), strict=True))
+        return pd.DataFrame(matrix, index=table.index, columns=table.columns if names is None else names)
+    columns = dict(zip(names or column_names(table), matrix.T.copy(), strict=True))
     return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()

@@ -39,15 +39,23 @@ def infer_encoder(
         message = "A fitted model has its columns' types already, so --type is ignored."
         warnings.warn(message, OptionWarning, stacklevel=2)
     schema = TableSchema.of(calculator)
-    positions = _match_columns(schema.columns, file)
-    keys = PanelKeys(None, None) if schema.keys is None or grouping == "none" else schema.keys
-    read_options = replace(
-        read_options,
-        group=_key_column("group", read_options.group, keys.group, schema.columns, positions),
-        time=_key_column("time", read_options.time, keys.time, schema.columns, positions),
-    )
+    positions = match_columns(schema.columns, file.names, is_named=file.named, remarks=file.remarks)
+    keys = None if grouping == "none" else schema.keys
+    read_options = with_fitted_keys(read_options, keys, schema.columns, positions)
     model = (schema.columns, positions, schema.conventions)
     return infer_schema(value_counts, read_options, in_file=True, delimiter=file.delimiter, model=model)
+
+
+def with_fitted_keys(
+    read_options: ReadOptions, keys: PanelKeys | None, columns: list[Column], positions: list[int | None]
+) -> ReadOptions:
+    """The options, with the table's columns for a model's group and time where they name none."""
+    group, time = keys or (None, None)
+    return replace(
+        read_options,
+        group=_key_column("group", read_options.group, group, columns, positions),
+        time=_key_column("time", read_options.time, time, columns, positions),
+    )
 
 
 def _key_column(
@@ -71,10 +79,17 @@ def _key_column(
     return Position(position)
 
 
-def _match_columns(columns: list[Column], file: TableFile) -> list[int | None]:
-    """The file's position of each of a model's columns. An unmodelled one may be absent, as None."""
-    by_exact_name = {name: j for j, name in enumerate(file.names)}
-    by_loose_name = {_loose(name): j for j, name in enumerate(file.names)}
+def match_columns(
+    columns: list[Column], names: list[str], *, is_named: bool, remarks: list[str]
+) -> list[int | None]:
+    """A table's position of each of a model's columns. An unmodelled one may be absent, as None.
+
+    Args:
+        is_named: False if the names were made up for a table without any.
+        remarks: receives messages for the user.
+    """
+    by_exact_name = {name: j for j, name in enumerate(names)}
+    by_loose_name = {_loose(name): j for j, name in enumerate(names)}
     positions = [
         by_exact_name.get(column.name, by_loose_name.get(_loose(column.name))) for column in columns
     ]
@@ -87,16 +102,16 @@ def _match_columns(columns: list[Column], file: TableFile) -> list[int | None]:
         model_has_names = any(
             column.name not in (f"column {j + 1}", f"x{j}") for j, column in enumerate(columns)
         )
-        if not (model_has_names and file.named) and len(columns) == len(file.names):
-            file.remarks.append("The columns are matched to the model's by position, for want of names.")
+        if not (model_has_names and is_named) and len(columns) == len(names):
+            remarks.append("The columns are matched to the model's by position, for want of names.")
             return list(range(len(columns)))
         raise DataError(
             f"The model needs the columns {listed(map(quoted, absent))}, but the table has "
-            f"{listed(map(quoted, file.names))}. Rename them, or add them, even if empty."
+            f"{listed(map(quoted, names))}. Rename them, or add them, even if empty."
         )
-    unknown = [quoted(name) for j, name in enumerate(file.names) if j not in positions]
+    unknown = [quoted(name) for j, name in enumerate(names) if j not in positions]
     if unknown:
-        file.remarks.append(f"Unknown to the model, and left as they are: {listed(unknown)}.")
+        remarks.append(f"Unknown to the model, and left as they are: {listed(unknown)}.")
     return positions
 
 

@@ -36,3 +36,23 @@ def describe_panel(keys: Keys | None, names: Sequence[str]) -> str:
     if keys.time is not None:
         sentence += f", before and after in {quoted(keys.time.column.name)}"
     return sentence + "."
+
+
+def summarise(model: TableModel) -> str:
+    """What was fitted, each column's type, and its expected error as a share of its mean's."""
+    encoder = model.encoder
+    notes = model.calculator.notes
+    lines = [notes["choice"], *notes.get("findings", ())]
+    if encoder.keys is not None:
+        lines.append(describe_panel(encoder.keys, [column.name for column in encoder.columns]))
+    errors = model.relative_errors()
+    key_columns = [encoder.fields[j].column for j in encoder.key_fields]
+    for column in encoder.columns:
+        if not column.width:
+            remark = "left as it is"
+        elif column.name in errors:
+            remark = f"error {errors[column.name]:.0%} of the mean's"
+        else:
+            remark = "orders the rows" if column in key_columns else "constant"
+        lines.append(f"{column.name}: {column.kind}, {remark}")
+    return "\n".join(lines)

@@ -18,6 +18,7 @@ from conveyor.nn.base.units import Raw
 from conveyor.nn.panel.index import SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
 from conveyor.tables.imputation.conversion import to_raw_rows, to_valid_values
+from conveyor.tables.schema.decoding import decode
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat
@@ -51,10 +52,12 @@ class TableModel:
         )
         return cls(calculator, encoder)
 
-    def with_student(self, student: Calculator) -> "TableModel":
-        """This model with a distilled calculator in its place, which takes all rows as independent."""
-        replace(TableSchema.of(student), keys=None).store_in(student)
-        return replace(self, calculator=student, encoder=replace(self.encoder, keys=None))
+    def with_calculator(self, trained: Calculator) -> "TableModel":
+        """This model with a calculator that was trained from its own. A student sees single rows."""
+        if trained.smoother is not None or not self.is_panel:
+            return replace(self, calculator=trained)
+        replace(TableSchema.of(trained), keys=None).store_in(trained)
+        return replace(self, calculator=trained, encoder=replace(self.encoder, keys=None))
 
     @property
     def is_panel(self) -> bool:
@@ -96,9 +99,34 @@ class TableModel:
                 ratios[field.column.name] = float((squared_errors[span].sum() / variance).sqrt())
         return ratios
 
+    def coupled_fields(self) -> frozenset[int]:
+        """The fields whose fills are not rounded each on its own, but so that they keep a relation."""
+        relations = self.calculator.relations
+        members = set() if relations is None else set(relations.members.tolist())
+        encoder = self.encoder
+        return frozenset(
+            j
+            for j, (field, first) in enumerate(zip(encoder.fields, encoder.first_columns, strict=True))
+            if first in members and field.column.is_rounded(encoder.rounded)
+        )
+
     def to_tensor(self, values: np.ndarray) -> Raw[Tensor]:
         """Values (rows, fields) as the calculator takes them, (rows, N)."""
         return to_raw_rows(self.encoder, Values(values, np.isnan(values)), self.calculator.device).x
+
+    def to_values(self, x: Raw[Tensor]) -> np.ndarray:
+        """Rows (rows, N) as values (rows, fields). Gaps stay, and estimates become valid values."""
+        numbers = x.detach().cpu().double().numpy()
+        firsts = numbers[:, self.encoder.first_columns]
+        columns = [field.column for field in self.encoder.fields]
+        is_whole = np.array([column.kind in ("integer", "ordered") for column in columns]) & (
+            firsts % 1 == 0
+        )
+        is_valid = is_whole | np.array([column.kind == "number" for column in columns])
+        unlimited = np.full((2, self.encoder.width), [[-np.inf], [np.inf]])
+        errors = self.errors().numpy(force=True)
+        decoded = decode(self.encoder, numbers, ~np.isnan(firsts) & ~is_valid, unlimited, errors)
+        return np.where(is_valid, firsts, decoded)
 
     def with_context(self, rows: Values) -> RawRows:
         """Rows as the calculator takes them, with their censoring and their panel features."""

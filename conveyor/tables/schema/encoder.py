@@ -15,6 +15,7 @@ from conveyor.model.schema import Conventions
 from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval
+from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
 from conveyor.tables.schema.groups import group_ids
@@ -27,6 +28,13 @@ class Field(NamedTuple):
     column: Column
     position: int
     cell_format: CellFormat
+
+    @property
+    def is_parsed_from_text(self) -> bool:
+        """Whether the table holds its numbers or dates as text."""
+        if isinstance(self.cell_format, DateFormat):
+            return isinstance(self.cell_format.example, str)
+        return isinstance(self.cell_format, NumberFormat) and self.cell_format.native is None
 
 
 class Keys(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import lightning
+import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
@@ -15,6 +16,8 @@ _MAX_CELLS = 2**23
 _MAX_EXAMPLES = 300_000
 # Drawing a row costs more than filling it, so each is used with several patterns of gaps.
 _EXAMPLES_PER_ROW = 6
+# An epoch is only the time between a run's checkpoints and between the lines of its log.
+_STEPS_PER_EPOCH = 100
 
 
 class DistillationData(lightning.LightningDataModule):
@@ -41,22 +44,24 @@ class DistillationData(lightning.LightningDataModule):
     def setup(self, stage: str) -> None:
         teacher = self.teacher
         rank = self.trainer.global_rank if self.trainer else 0
-        self.generator = torch.Generator().manual_seed(self.seed * self._n_processes + rank + 1)
+        self._process_seed = self.seed * self._n_processes + rank + 1
+        generator = torch.Generator().manual_seed(self._process_seed)
         n_examples = min(_MAX_EXAMPLES, _MAX_CELLS // teacher.rows.shape[1], self.steps * self.batch_size)
         n_rows = -(-n_examples // self._n_processes // _EXAMPLES_PER_ROW)
         blocks = []
-        for rows in teacher.new_rows(n_rows, self.generator):
-            inputs = teacher.with_gaps(rows.repeat(_EXAMPLES_PER_ROW, 1), self.generator)
+        for rows in teacher.new_rows(n_rows, generator):
+            inputs = teacher.with_gaps(rows.repeat(_EXAMPLES_PER_ROW, 1), generator)
             targets = self.coding.encode(Batch.complete(teacher.fill(inputs))).values
             blocks.append(torch.stack([targets, self.coding.encode(inputs).known], 1).float())
         self.examples = torch.cat(blocks)
 
     def train_dataloader(self) -> DataLoader[Pair]:
-        return Batches(self._batches, self.steps).loader()
+        return Batches(self._batches, _STEPS_PER_EPOCH).loader()
 
     def _batches(self) -> Iterator[Pair]:
         size = -(-self.batch_size // self._n_processes)
-        for _ in range(self.steps):
-            picks = self.teacher.random_indices(len(self.examples), size, self.generator)
+        # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
+        rng = np.random.default_rng([self._process_seed, self.trainer.current_epoch if self.trainer else 0])
+        for picks in torch.from_numpy(rng.integers(len(self.examples), size=(_STEPS_PER_EPOCH, size))):
             targets, known = self.examples[picks].unbind(1)
             yield targets, known

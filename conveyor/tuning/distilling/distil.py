@@ -23,12 +23,14 @@ from conveyor.nn.predictors.base import Predictor
 from conveyor.nn.predictors.build import RowParts, build_predictor
 from conveyor.nn.preprocessing.coding import IdentityCoding
 from conveyor.nn.preprocessing.columns import ColumnStats
+from conveyor.nn.runtime.forking import fork_safe
 from conveyor.nn.soft.neuron import SoftNeuron
 from conveyor.nn.statistics.calibration import Calibration
 from conveyor.tuning.data import rows_with_known_cells
 from conveyor.tuning.distilling.data import DistillationData
 from conveyor.tuning.distilling.student import Student, untrained_conveyor
 from conveyor.tuning.distilling.teacher import Teacher
+from conveyor.tuning.imputers import Trainable, unwrap
 from conveyor.tuning.training import train
 from conveyor.validation import check_at_least
 
@@ -42,8 +44,9 @@ _BATCH_SIZE = 512
 _MAX_ERROR_RATIO = 1.2
 
 
+@fork_safe
 def distil(
-    model: Calculator,
+    model: Trainable,
     x: Any,
     *,
     factors: int = 4,
@@ -52,28 +55,47 @@ def distil(
     seed: int = 0,
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
-) -> Calculator:
+) -> Trainable:
     """A float32 calculator of dense Carleman neurons that fills about as `model` does.
 
     Its `notes["distillation"]` has its error and the teacher's on rows of `x` that it was not shown.
 
     Args:
-        x: (rows, N), with NaN for a gap: the rows of the fit, or others like them.
+        model: a `Calculator`, or a fitted `ConveyorImputer`, which gives a new imputer.
+        x: the rows of the fit, or others like them: (rows, N) with NaN for a gap, or an imputer's table.
         factors, dimensions: the number of neurons, and the width of each.
         steps: of the training.
         seed: the same seed gives the same model.
         progress: show a progress bar.
-        trainer: arguments for `lightning.Trainer`, such as devices and strategy.
+        trainer: arguments for `lightning.Trainer`, such as devices and strategy, and its `ckpt_path`.
     """
+    check_student(factors, dimensions, steps, seed)
+    calculator, x, wrap = unwrap(model, x)
+    trainer_options = {"enable_progress_bar": progress} | (trainer or {})
+    return wrap(_distil(calculator, x, factors, dimensions, steps, int(seed), trainer_options))
+
+
+def check_student(factors: int, dimensions: int, steps: int, seed: int) -> None:
+    """Raise unless `distil` can take these."""
     check_at_least("factors", factors, 1)
     check_at_least("dimensions", dimensions, 1)
     check_at_least("steps", steps, 1)
     check_at_least("seed", seed, 0)
+
+
+def _distil(
+    model: Calculator,
+    x: Any,
+    factors: int,
+    dimensions: int,
+    steps: int,
+    seed: int,
+    trainer_options: dict[str, Any],
+) -> Calculator:
     if model.smoother is not None:
         message = "The student sees single rows, and does not use their groups or times."
-        warnings.warn(message, OptionWarning, stacklevel=2)
-    generator = torch.Generator().manual_seed(int(seed))
-    trainer_options = {"max_epochs": 1, "enable_progress_bar": progress} | (trainer or {})
+        warnings.warn(message, OptionWarning, stacklevel=4)
+    generator = torch.Generator().manual_seed(seed)
 
     with torch.inference_mode(False), torch.no_grad():
         model = copy.deepcopy(model).float().requires_grad_(False)
@@ -81,7 +103,7 @@ def distil(
         coding = model.coding.with_one_hot_levels() if model.coding else IdentityCoding()
         width = coding.encode(test_rows).values.shape[1]
         conveyor = untrained_conveyor(width, factors, dimensions, generator)
-        _train(conveyor, DistillationData(teacher, coding, steps, _BATCH_SIZE, int(seed)), trainer_options)
+        _train(conveyor, DistillationData(teacher, coding, steps, _BATCH_SIZE, seed), trainer_options)
 
         rows = Batch.complete(next(teacher.new_rows(_CALIBRATION_ROWS, generator)))
         blend = Blend([conveyor], rows.values.new_zeros(1, width), _fit_variance_model(coding.encode(rows)))
@@ -95,7 +117,7 @@ def distil(
     )
     if errors["student"] > _MAX_ERROR_RATIO * max(errors["teacher"], errors["expected"]):
         advice = "That is much worse. Try more steps, dimensions or factors, or keep the teacher."
-        warnings.warn(f"Distilling gave {choice}. {advice}", AccuracyWarning, stacklevel=2)
+        warnings.warn(f"Distilling gave {choice}. {advice}", AccuracyWarning, stacklevel=4)
     return Calculator(
         columns=model.columns,
         blend=blend,
@@ -129,7 +151,7 @@ def _train(conveyor: DenseConveyor, data: DistillationData, trainer_options: dic
             Student(conveyor, copy.deepcopy(data.coding.levels), data.steps),
             data,
             model.device,
-            trainer_options,
+            {"max_epochs": -1, "max_steps": data.steps} | trainer_options,
         )
     conveyor.to(model.columns.centre).zero_grad()
 

@@ -68,7 +68,9 @@ class Student(lightning.LightningModule):
             )
             losses = torch.cat([losses, _WEIGHT_OF_LEVELS * cross_entropy], 1)
         weights = 1 - known * (1 - _WEIGHT_OF_KNOWN)
-        return (losses * weights).sum(1).mean()
+        loss = (losses * weights).sum(1).mean()
+        self.log("train_loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+        return loss
 
     def configure_optimizers(self) -> Any:
         layers = []

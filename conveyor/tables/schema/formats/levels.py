@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from conveyor.model.column import Column
 from conveyor.tables.cells.base import fold
 
 # Words at the same index form a pair.
@@ -99,6 +100,24 @@ class LevelFormat:
             words = [cell for cell in self.cells if isinstance(cell, str)]
             if len(words) == 1:
                 self.cells = _complete_boolean_pair(words[0])
+
+    @classmethod
+    def of_column(cls, column: Column) -> "LevelFormat":
+        """The format for a table that shows none of the column's cells. A boolean gets the fit's words."""
+        # Readers of CSV take "true" and "false" for booleans, and leave other words as they are.
+        has_words = column.kind == "boolean" and fold(column.example) not in ("", "true", "false")
+        return cls(
+            column.levels, {column.example: 1} if has_words else {}, boolean=column.kind == "boolean"
+        )
+
+    @classmethod
+    def from_tables(cls, exact: dict[Any, int], folded: dict[str, int], cells: list[Any]) -> "LevelFormat":
+        """The format with these attributes."""
+        level_format = cls([], {}, boolean=False)
+        level_format.exact = exact
+        level_format.folded = folded
+        level_format.cells = cells
+        return level_format
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         exact = self.exact

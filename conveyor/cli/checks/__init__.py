@@ -1,0 +1,1 @@
+"""What `conveyor check` tries on a device."""

@@ -1,0 +1,1 @@
+"""Fills as programs that run without Conveyor: .pt2 and ONNX."""

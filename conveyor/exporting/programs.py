@@ -1,0 +1,102 @@
+"""Tracing a calculator, and writing its program."""
+
+import copy
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from conveyor.atomic import replacing
+from conveyor.model.calculator import Calculator
+from conveyor.model.column import LEVELLED, Column
+from conveyor.model.schema import TableSchema
+from conveyor.quiet import quiet
+from conveyor.tables.schema.formats.levels import LevelFormat
+
+_ENCODING_RULES = {
+    "number": "The value itself.",
+    "days": "Days since 1970-01-01, in UTC if it has a zone; for a duration, its days.",
+    "index": "The level's place in `levels`, from 0. Round a fill to the nearest.",
+    "one-hot": "1 for the level and 0 for the others. A fill gives their chances: take the greatest.",
+}
+# An example of one row, or of as many as some other axis has, would fix the number of rows.
+_EXAMPLE_ROWS = 211
+
+
+def export_calculator(model: Calculator, path: str | os.PathLike[str]) -> None:
+    """Write the program that takes `x`, as .pt2 or else as ONNX."""
+    frozen = frozen_copy(model)
+    metadata = {"conveyor": json.dumps(model.notes), "conveyor.inputs": json.dumps(_describe_inputs(model))}
+    if Path(path).suffix.lower() != ".pt2":
+        frozen = frozen.cpu()
+        save_onnx(to_onnx(frozen, example_rows(frozen)), metadata, path)
+        return
+    with replacing(path) as scratch, quiet():
+        traced = torch.export.export(frozen, (example_rows(frozen),), dynamic_shapes=_any_number_of_rows())
+        torch.export.save(traced, scratch, extra_files=metadata)
+
+
+def frozen_copy(model: Calculator) -> Calculator:
+    return copy.deepcopy(model).eval().requires_grad_(False)
+
+
+def example_rows(model: Calculator) -> Tensor:
+    return model.columns.centre.repeat(_EXAMPLE_ROWS, 1)
+
+
+def to_onnx(module: nn.Module, example: Tensor) -> Any:
+    """The `onnx.ModelProto` of a module of one matrix."""
+    with quiet("torch.onnx", "onnxscript", "onnx_ir"):
+        program = torch.onnx.export(
+            module,
+            (example,),
+            dynamic_shapes=_any_number_of_rows(),
+            output_names=["filled"],
+            dynamo=True,
+            verbose=False,
+        )
+    assert program is not None
+    return program.model_proto
+
+
+def save_onnx(model: Any, metadata: dict[str, str], path: str | os.PathLike[str]) -> None:
+    for key, value in metadata.items():
+        model.metadata_props.add(key=key, value=value)
+    with replacing(path) as scratch:
+        scratch.write_bytes(model.SerializeToString())
+
+
+def _any_number_of_rows() -> Any:
+    return ({0: torch.export.Dim("rows")},)
+
+
+def _describe_inputs(model: Calculator) -> list[dict[str, Any]]:
+    """For each modelled column of the table, how it becomes `width` columns of `x`, from `first` on."""
+    inputs = []
+    first = 0
+    for column in TableSchema.of(model).columns:
+        if column.width == 0:
+            continue
+        entry: dict[str, Any] = {
+            "name": column.name,
+            "type": column.kind,
+            "first": first,
+            "width": column.width,
+        }
+        if column.kind in LEVELLED:
+            entry["levels"] = LevelFormat.of_column(column).cells
+        encoding = _encoding(column)
+        inputs.append(entry | {"encoding": encoding, "rule": _ENCODING_RULES[encoding]})
+        first += column.width
+    return inputs
+
+
+def _encoding(column: Column) -> str:
+    if column.kind == "date":
+        return "days"
+    if column.width > 1:
+        return "one-hot"
+    return "index" if column.kind in LEVELLED else "number"

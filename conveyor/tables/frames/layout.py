@@ -1,0 +1,149 @@
+"""What an imputer knows of the columns that it is given: their labels, their dtypes and their encoder."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+from conveyor.exceptions import DataError
+from conveyor.model.calculator import Calculator
+from conveyor.tables.cells.base import distinct_names, listed
+from conveyor.tables.frames import frames
+from conveyor.tables.frames.split import SplitTable
+from conveyor.tables.schema.encoder import Field, TableEncoder
+from conveyor.tables.schema.formats.numbers import writes_floats
+
+NameCheck = Callable[[Any], Any]
+"""scikit-learn's look at a table's column names, which remembers them in a fit and checks them later."""
+
+Dtype = str | tuple[list[Any], bool] | None
+"""The name of a pandas dtype, or a categorical's levels and whether they are ordered. None is unknown."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of the table that an imputer was fitted on. Later tables must have the same.
+
+    Attributes:
+        names: all the columns' labels, as strings.
+        labels: the same as the table had them.
+        dtypes: one for each field.
+        is_frame: an imputer that was fitted on an array gives arrays.
+        numeric_positions: those of the columns that held numbers, as an id may.
+    """
+
+    encoder: TableEncoder
+    names: list[str]
+    labels: list[Any]
+    dtypes: list[Dtype]
+    is_frame: bool
+    numeric_positions: frozenset[int]
+
+    @classmethod
+    def of(cls, table: SplitTable, encoder: TableEncoder) -> "Layout":
+        native = table.native
+        names = frames.column_names(native)
+        numeric = frozenset(j for j, cells in enumerate(table.cells) if isinstance(cells, np.ndarray))
+        if not isinstance(native, pd.DataFrame):
+            return cls(
+                encoder, names, names, [None] * len(encoder.fields), frames.is_frame(native), numeric
+            )
+        all_dtypes = native.dtypes.tolist()
+        dtypes = [_describe_dtype(all_dtypes[field.position]) for field in encoder.fields]
+        return cls(encoder, names, native.columns.tolist(), dtypes, True, numeric)
+
+    def split(self, X: Any, check_names: NameCheck) -> tuple[SplitTable, TableEncoder]:
+        """A later table's columns, and the encoder that reads and writes them."""
+        stays_frame = self.is_frame and frames.is_frame(X)
+        table = X if stays_frame else as_array(X)
+        names = frames.column_names(table)
+        # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
+        if not stays_frame or names != self.names:
+            _refuse_empty(table, min_rows=0)
+            check_names(_with_distinct_names(X) if frames.is_frame(X) else table)
+            if stays_frame:
+                # scikit-learn checks only names that are all strings.
+                raise DataError(
+                    f"The columns must be those of the fit, in their order: {listed(self.names)}."
+                )
+        return split_finite(table, names), self.encoder
+
+    def for_calculator(self, calculator: Calculator, encoder: TableEncoder) -> "Layout":
+        """The layout for a model that was trained from this one's, and may have lost its group and time."""
+        return replace(self, encoder=encoder)
+
+    def to_frame(self, values: np.ndarray) -> pd.DataFrame:
+        """Values (rows, fields) as a frame of the modelled columns, with a gap for each NaN."""
+        fields = self.encoder.fields
+        frame = pd.DataFrame(dict(enumerate(map(_to_series, values.T, fields, self.dtypes))))
+        return frame.set_axis([self.labels[field.position] for field in fields], axis=1)
+
+
+def split_for_fit(X: Any, remember_names: NameCheck) -> SplitTable:
+    """The columns of a table that is to be fitted."""
+    table = X if frames.is_frame(X) else as_array(X)
+    _refuse_empty(table, min_rows=1)
+    remember_names(_with_distinct_names(table))
+    return split_finite(table, frames.column_names(table))
+
+
+def split_finite(table: Any, names: list[str]) -> SplitTable:
+    split_table = SplitTable(table)
+    split_table.refuse_infinity(names)
+    return split_table
+
+
+def as_array(X: Any) -> np.ndarray:
+    first_row = X[0] if isinstance(X, list | tuple) and X else X
+    if isinstance(first_row, dict):
+        raise DataError(
+            "Expected a data frame or an array, not dicts. Make a frame of them with pandas.DataFrame, "
+            "or give one at a time to fill_record."
+        )
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+        # Otherwise NaN would become the text "nan".
+        X = np.array(X, object)
+    if np.ma.is_masked(X):
+        dtype = np.result_type(X, np.float32) if X.dtype.kind in "biuf" else object
+        X = X.astype(dtype).filled(np.nan)
+    return check_array(X, dtype=None, ensure_all_finite=False, estimator="ConveyorImputer")
+
+
+def _refuse_empty(table: Any, min_rows: int) -> None:
+    if table.shape[1] == 0 or table.shape[0] < min_rows:
+        raise DataError(f"The table has the shape {table.shape}. Give at least one row and column.")
+
+
+def _with_distinct_names(table: Any) -> Any:
+    """A table whose names scikit-learn accepts. It may have lost its rows."""
+    if isinstance(table, pd.DataFrame) and not table.columns.is_unique:
+        return table.iloc[:0].set_axis(distinct_names(frames.column_names(table)), axis=1)
+    return table
+
+
+def _describe_dtype(dtype: Any) -> Dtype:
+    if isinstance(dtype, pd.CategoricalDtype):
+        return dtype.categories.tolist(), bool(dtype.ordered)
+    return str(dtype)
+
+
+def _to_series(values: np.ndarray, field: Field, dtype: Dtype) -> pd.Series:
+    """One field's values (rows,) as cells, of the fit's dtype if that can hold them."""
+    is_known = ~np.isnan(values)
+    if writes_floats(field.cell_format):
+        series = pd.Series(values)
+    else:
+        cells = field.cell_format.write(values[is_known])
+        known_cells = pd.Series(list(cells), np.flatnonzero(is_known), dtype=object)
+        series = known_cells.reindex(range(len(values)))
+    if isinstance(dtype, tuple):
+        return series.astype(pd.CategoricalDtype(*dtype))
+    # NumPy's booleans would take a gap for True.
+    if dtype is not None and (dtype != "bool" or is_known.all()):
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            return series.astype(dtype)
+    return series.infer_objects()

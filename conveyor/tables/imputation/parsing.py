@@ -1,0 +1,54 @@
+"""Reading a frame's cells for an imputer, with warnings of what deserves a look."""
+
+import warnings
+
+import numpy as np
+
+from conveyor.exceptions import DataWarning, SkipPatternWarning, UnreadableCellWarning
+from conveyor.tables.cells.base import Cells, quoted
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.rules.skip_patterns import apply_skip_patterns
+from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.values import Values
+
+
+def warn_of_skip_patterns(model: TableModel, rows: Values, values: np.ndarray) -> None:
+    """Warn of the blanks that seem deliberate.
+
+    They are filled too, since a pipeline's next step takes no gaps.
+    """
+    if not model.skip_patterns:
+        return
+    _, is_deliberate = apply_skip_patterns(model.skip_patterns, rows, values)
+    # A field's first pattern has the strongest evidence.
+    reasons = {pattern.field: pattern.reason for pattern in reversed(model.skip_patterns)}
+    for j, reason in reasons.items():
+        if is_deliberate[:, j].any():
+            warnings.warn(
+                f"The blanks of {quoted(model.encoder.fields[j].column.name)} were filled, "
+                f"but may be deliberate: {reason}. "
+                "To keep them, give it the type text in `types`, or restore them afterwards.",
+                SkipPatternWarning,
+                stacklevel=5,
+            )
+
+
+def parse(encoder: TableEncoder, cells: list[Cells]) -> Values:
+    """The parsed rows, with a warning for the gaps that will stay and for the cells that cannot be read."""
+    rows = encoder.read(cells)
+    for column, column_cells in zip(encoder.columns, cells, strict=True):
+        is_guessed_id = column.kind == "id" and column.reason != "as asked"
+        if is_guessed_id and isinstance(column_cells, np.ndarray) and np.isnan(column_cells).any():
+            warnings.warn(
+                f"{quoted(column.name)} is taken for an id, so its gaps stay. "
+                "To have them filled, give it the type integer in `types`.",
+                DataWarning,
+                stacklevel=5,
+            )
+    n_unreadable = np.count_nonzero(rows.unreadable)
+    if n_unreadable:
+        row, complaint = next(encoder.complaints(cells, rows))
+        subject = "1 cell is" if n_unreadable == 1 else f"{n_unreadable} cells are"
+        message = f"{subject} kept but not used. In row {row} (from 0), {complaint}."
+        warnings.warn(message, UnreadableCellWarning, stacklevel=5)
+    return rows

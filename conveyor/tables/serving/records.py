@@ -1,0 +1,173 @@
+"""Filling one record at a time, in plain Python, since a row has too few cells for arrays to pay."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from conveyor.exceptions import ArgumentTypeError, DataError, OptionError
+from conveyor.model.steps import is_censored
+from conveyor.nn.runtime import dispatch
+from conveyor.nn.runtime.prepack_cache import VersionStamp
+from conveyor.tables.cells.base import find_column, quoted
+from conveyor.tables.frames.columns import to_hashable
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.parsing import parse
+from conveyor.tables.schema.encoder import Field
+from conveyor.tables.schema.formats.gaps import GapMarkers
+from conveyor.tables.schema.formats.levels import LevelFormat
+from conveyor.tables.schema.formats.numbers import NumberFormat, writes_floats
+from conveyor.tables.serving.rounding import roundings_of
+
+_NO_CONTEXT = dispatch.ArrayContext()
+_PLAIN_TYPES = (str, bool, int, float)
+
+
+class RecordFiller:
+    """Gives the fills of `TableModel.fill`, with all that does not depend on the record prepared once.
+
+    A record that needs more than the model's kernel and a rounding for each cell is handed to that method.
+    Calls share no memory that they write to, so threads may make them at once.
+
+    Args:
+        labels: the keys of all the table's columns.
+        indicators: the key of each field's indicator, for those that have one.
+    """
+
+    def __init__(self, model: TableModel, labels: list[Any], indicators: dict[int, Any]) -> None:
+        self.model = model
+        self.stamp = VersionStamp(model.calculator)
+        encoder = model.encoder
+        self._blank = dict.fromkeys(labels)
+        if len(self._blank) < len(labels):
+            raise DataError("A record cannot hold two columns of one name. Rename them, and fit again.")
+        self._indicators = indicators
+        self._keys = [labels[field.position] for field in encoder.fields]
+        self._readers = [_reader(field, encoder.gaps) for field in encoder.fields]
+        self._writers = [*map(_writer, encoder.fields)]
+        self._roundings = roundings_of(model)
+        self._gap_numbers = [math.nan] * encoder.width
+        self._zeros = [[0.0] * field.column.width for field in encoder.fields]
+        self._coupled_fields = model.coupled_fields()
+
+        self._kernel = None
+        if not (model.is_panel or is_censored(model.calculator)):
+            with torch.no_grad():
+                self._kernel = dispatch.prepacked_for(model.calculator, model.calculator.columns.centre)
+
+    def __call__(self, record: Mapping[Any, Any]) -> dict[Any, Any]:
+        if not isinstance(record, dict | Mapping):
+            raise ArgumentTypeError(
+                f"fill_record takes one dict, not {type(record).__name__}. Give a table to transform."
+            )
+        result = {**self._blank, **record}
+        if len(result) > len(self._blank):
+            self._refuse_unknown_keys(record)
+        fills = self._fill_in_kernel(result)
+        if fills is None:
+            fills = self._fill_as_table(result)
+        for j, value in fills.items():
+            result[self._keys[j]] = self._writers[j](value)
+        for j, key in self._indicators.items():
+            result[key] = j in fills
+        return result
+
+    def _fill_in_kernel(self, cells: dict[Any, Any]) -> dict[int, float] | None:
+        """The value of each gap by its field, or None if the record needs the general way."""
+        if self._kernel is None:
+            return None
+        numbers = self._gap_numbers.copy()
+        gaps = []
+        spans = self.model.encoder.spans
+        for j, (key, read, span) in enumerate(zip(self._keys, self._readers, spans, strict=True)):
+            value = read(cells[key])
+            if value is None:
+                return None
+            if value != value:
+                gaps.append(j)
+            elif span.stop - span.start == 1:
+                numbers[span.start] = value
+            else:
+                numbers[span] = self._zeros[j]
+                numbers[span.start + int(value)] = 1.0
+
+        x = np.array([numbers], float)
+        filled = np.empty_like(x)
+        if not self._kernel.fill(x, _NO_CONTEXT, filled):
+            return None
+        (numbers,) = filled.tolist()
+        fills = {}
+        for j in gaps:
+            estimates = numbers[spans[j]]
+            is_one_hot = len(estimates) > 1
+            fills[j] = estimates.index(max(estimates)) if is_one_hot else self._roundings[j](estimates[0])
+        for j in self._coupled_fields.intersection(gaps):
+            # The row's other fills must make up for what rounding has changed.
+            if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
+                return None
+        return fills
+
+    def _fill_as_table(self, cells: dict[Any, Any]) -> dict[int, float]:
+        for key, cell in cells.items():
+            if isinstance(cell, float | np.floating) and math.isinf(cell):
+                raise DataError(
+                    f"There is an infinity in {quoted(key)}. "
+                    "Replace it by a finite value, or by None to have it filled."
+                )
+        table = [[None if _is_gap(cell) else to_hashable(cell)] for cell in cells.values()]
+        (fills,) = self.model.fill(parse(self.model.encoder, [*table])).tolist()
+        return {j: value for j, value in enumerate(fills) if not math.isnan(value)}
+
+    def _refuse_unknown_keys(self, record: Mapping[Any, Any]) -> None:
+        key = next(key for key in record if key not in self._blank)
+        labels = [*self._blank]
+        try:
+            position = find_column(str(key), [*map(str, labels)])
+        except OptionError as error:
+            raise DataError(str(error)) from None
+        raise DataError(f"There is no column {key!r}. Did you mean {labels[position]!r}?")
+
+
+def _is_gap(cell: Any) -> bool:
+    return cell is None or pd.isna(cell) is True
+
+
+def _reader(field: Field, markers: GapMarkers) -> Callable[[Any], float | None]:
+    """A parser of one cell. It gives NaN for a gap, and None for a gap marker or an unreadable cell."""
+    cell_format = field.cell_format
+    is_numeric = isinstance(cell_format, NumberFormat)
+
+    def read_any(cell: Any) -> float | None:
+        if _is_gap(cell):
+            return math.nan
+        cells = [to_hashable(cell)]
+        values = cell_format.read(cells)
+        if np.isnan(values[0]) or markers.is_gap(cells, values if is_numeric else None)[0]:
+            return None
+        return float(values[0])
+
+    if isinstance(cell_format, LevelFormat):
+        indices = {cell: read_any(cell) for cell in (*cell_format.exact, *cell_format.cells)}
+        return lambda cell: (
+            indices[cell] if type(cell) in _PLAIN_TYPES and cell in indices else read_any(cell)
+        )
+    if is_numeric:
+        sentinels = frozenset(markers.sentinels)
+        return lambda cell: cell if type(cell) in (float, int) and cell not in sentinels else read_any(cell)
+    return read_any
+
+
+def _writer(field: Field) -> Callable[[float], Any]:
+    """What makes a plain Python cell of one value."""
+    cell_format = field.cell_format
+    if isinstance(cell_format, LevelFormat):
+        return lambda index: cell_format.cells[int(index)]
+    if not writes_floats(cell_format):
+        return lambda value: cell_format.write(np.array([value]))[0]
+    if field.column.kind == "integer":
+        # Between close detection limits, a fill may have to be a fraction.
+        return lambda value: int(value) if value % 1 == 0 else value
+    return float
