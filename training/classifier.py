@@ -60,7 +60,7 @@ def compare(
     epochs: int,
     seed: int,
 ) -> dict[str, Any]:
-    """For each way to fill, the AUC's mean and standard deviation over the folds, and a training's seconds."""
+    """For each way to fill, the AUC's mean and deviation over the folds, and a training's seconds."""
     y = torch.tensor(labels, dtype=torch.float32)
     aucs: dict[str, list[float]] = {}
     seconds: dict[str, float] = {}
