@@ -16,6 +16,7 @@ def run(args: Namespace) -> None:
     check_outputs([args.table, args.config], [args.output])
     if args.config:
         # Only a config needs jsonargparse and Lightning.
+        require("lightning", "train")
         from conveyor.cli.runs.run import run_config
 
         run_config(args)

@@ -37,6 +37,10 @@ class DistillationData(lightning.LightningDataModule):
         self.seed = seed
 
     @property
+    def epochs(self) -> int:
+        return -(-self.steps // _STEPS_PER_EPOCH)
+
+    @property
     def _n_processes(self) -> int:
         return self.trainer.world_size if self.trainer else 1
 
@@ -61,7 +65,9 @@ class DistillationData(lightning.LightningDataModule):
     def _batches(self) -> Iterator[Pair]:
         size = -(-self.batch_size // self._n_processes)
         # Seeded by the epoch, so that a resumed run sees what an unbroken one would.
-        rng = np.random.default_rng([self._process_seed, self.trainer.current_epoch if self.trainer else 0])
-        for picks in torch.from_numpy(rng.integers(len(self.examples), size=(_STEPS_PER_EPOCH, size))):
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        rng = np.random.default_rng([self._process_seed, epoch])
+        n_steps = min(_STEPS_PER_EPOCH, max(0, self.steps - epoch * _STEPS_PER_EPOCH))
+        for picks in torch.from_numpy(rng.integers(len(self.examples), size=(n_steps, size))):
             targets, known = self.examples[picks].unbind(1)
             yield targets, known

@@ -151,7 +151,8 @@ def _train(conveyor: DenseConveyor, data: DistillationData, trainer_options: dic
             Student(conveyor, copy.deepcopy(data.coding.levels), data.steps),
             data,
             model.device,
-            {"max_epochs": -1, "max_steps": data.steps} | trainer_options,
+            # With `max_steps`, Lightning would resume in the middle of the epoch that it had finished.
+            {"max_epochs": data.epochs} | trainer_options,
         )
     conveyor.to(model.columns.centre).zero_grad()
 

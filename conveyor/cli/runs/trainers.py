@@ -1,0 +1,79 @@
+"""The options of a run's Lightning trainers: the config's own, with the run's log and checkpoints."""
+
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+
+from conveyor.cli.runs.folder import RunFolder
+from conveyor.exceptions import OptionError
+from conveyor.extras import require
+from conveyor.quiet import quiet
+from conveyor.tuning.training import LIGHTNING_LOGGERS, build_trainer
+
+_LOGGED = {"distil": ("train_loss",), "finetune": ("train_loss", "val_rmse", "val_mae")}
+
+
+class LastEpoch(ModelCheckpoint):
+    """Keeps the latest epoch in one file. Its own class lets it stand beside a user's `ModelCheckpoint`."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path.parent, path.stem, enable_version_counter=False)
+
+
+def trainer_options(step: str, given: dict[str, Any] | None, folder: RunFolder) -> dict[str, Any]:
+    """The arguments of a step's trainer, with the classes that the config names made into objects."""
+    options = {"default_root_dir": str(folder.path)} | _instantiate(given or {})
+    if options.get("barebones"):
+        return options
+    named_loggers = options.get("logger", True)
+    if named_loggers is not False:
+        own_logger = CSVLogger(folder.logs, name=step, flush_logs_every_n_steps=1)
+        options["logger"] = [*_as_list(named_loggers), own_logger]
+    if options.setdefault("enable_checkpointing", True):
+        options["callbacks"] = [*_as_list(options.get("callbacks")), LastEpoch(folder.checkpoint_of(step))]
+    return options
+
+
+def check_trainer(step: str, given: dict[str, Any] | None, folder: RunFolder, device: str) -> None:
+    """Raise unless Lightning takes these options, and the callbacks watch metrics that the step logs."""
+    try:
+        with quiet(*LIGHTNING_LOGGERS):
+            options = trainer_options(step, given, folder)
+            options.pop("ckpt_path", None)
+            build_trainer(torch.device(device), options)
+    # A named class may raise anything.
+    except Exception as error:
+        raise OptionError(f"The config cannot be used. In {step}.trainer: {error}") from None
+    for callback in _as_list(options.get("callbacks")):
+        monitor = getattr(callback, "monitor", None)
+        if monitor not in (None, "step", "epoch", *_LOGGED[step]):
+            raise OptionError(
+                f"The config cannot be used. In {step}.trainer: {type(callback).__name__} watches "
+                f"{monitor}, which is not logged. Choose from {', '.join(_LOGGED[step])}."
+            )
+
+
+def _instantiate(given: dict[str, Any]) -> dict[str, Any]:
+    """The options, with each `class_path` and its `init_args` replaced by the object."""
+    named = {key: value for key, value in given.items() if any(map(_names_a_class, _as_list(value)))}
+    if not named:
+        return dict(given)
+    parser = require("jsonargparse", "train").ArgumentParser(exit_on_error=False)
+    parser.add_class_arguments(lightning.Trainer, "trainer", instantiate=False)
+    with quiet():
+        objects = parser.instantiate_classes(parser.parse_object({"trainer": named})).trainer
+    return given | {key: objects[key] for key in named}
+
+
+def _names_a_class(value: Any) -> bool:
+    return isinstance(value, dict) and "class_path" in value
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None or isinstance(value, bool):
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
