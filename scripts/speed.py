@@ -1,7 +1,8 @@
 """Time `ConveyorImputer` beside one LightGBM model for each column, frame in and frame out.
 
 Both are fitted on 70% of a table with 20% gaps. They then fill new rows: a large batch, and one row at a
-time. Each figure is LightGBM's time over ours, but for the error, which is ours over LightGBM's.
+time. Ours also fills those rows as records. Each figure is LightGBM's time over ours, but for the error,
+which is ours over LightGBM's.
 """
 
 import argparse
@@ -64,6 +65,10 @@ def beside_lightgbm(case: Case) -> list[float]:
     for pair in zip(*(jobs(imputer, train, test.gappy) for imputer in imputers), strict=True):
         theirs, ours = least_seconds(*pair)
         gains.append(theirs / ours)
+    records = test.gappy[:_N_SINGLE_ROWS].to_dict("records")
+    *_, their_single_rows = jobs(imputers[0], train, test.gappy)
+    theirs, ours = least_seconds(their_single_rows, lambda: [*map(imputers[1].fill_record, records)])
+    gains.append(theirs / ours)
     their_rmse, our_rmse = (test.errors(imputer.transform(test.gappy))[0] for imputer in imputers)
     return [*gains, our_rmse / their_rmse]
 
@@ -96,7 +101,9 @@ def main() -> None:
         show([f"gain from {args.threads} threads", "fit", "batch"], with_summary(rows, [min, min]))
     else:
         rows = ([name, *beside_lightgbm(case)] for name, case in cases)
-        show(["", "fit", "batch", "one row", "RMSE"], with_summary(rows, [min, min, min, max]))
+        show(
+            ["", "fit", "batch", "one row", "record", "RMSE"], with_summary(rows, [min, min, min, min, max])
+        )
 
 
 if __name__ == "__main__":

@@ -126,3 +126,10 @@ def test_a_functional_call_on_the_meta_device_leaves_the_indices_alone():
     x = punch_mixed(mixed(5)).to("meta")
     assert torch.func.functional_call(model, tensors, x).is_meta
     assert np.isfinite(model(punch_mixed(mixed(5))).detach().numpy()).all()
+
+
+def test_numbered_columns_get_numbered_indicators_and_objects_stay_objects():
+    frame = pd.DataFrame({0: np.arange(40.0), 1: pd.Series(["a", "b", "c", None] * 10, dtype=object)})
+    filled = ConveyorImputer("linear", factors=1, add_indicator=True).fit_transform(frame)
+    assert filled.columns.tolist() == [0, 1, 2]
+    assert filled[1].dtype == object

@@ -1,6 +1,7 @@
 """A run's folder: its checkpoints, its log, resuming it, and configs that are refused."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from support import ORCHARD, measurements, same
 import conveyor
 from conveyor.cli.job import Job
 from conveyor.cli.runs import run
+from conveyor.cli.runs.folder import RunFolder
+from conveyor.cli.runs.processes import interface_towards
 
 pytestmark = pytest.mark.slow
 
@@ -123,3 +126,17 @@ def test_a_config_that_cannot_work_is_refused_before_the_fit(command, monkeypatc
     monkeypatch.setattr(Job, "model", lambda *_: pytest.fail("The fit began."))
     measurements(gaps=False).to_csv("in.csv", index=False)
     assert named in command(*write_config("in.csv", **sections), status=1).err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux is asked for its interfaces.")
+def test_the_interface_towards_this_machine_is_the_loopback():
+    assert interface_towards("127.0.0.1") == "lo"
+
+
+def test_folders_with_other_checkpoints_have_other_checksums(command):
+    command(*write_config())
+    shutil.copytree("run", "copy")
+    ours, theirs = (RunFolder({"table": ORCHARD, "out": name}) for name in ("run", "copy"))
+    assert ours.checksum() == theirs.checksum()
+    theirs.checkpoint_of("finetune").write_bytes(b"a later epoch")
+    assert ours.checksum() != theirs.checksum()

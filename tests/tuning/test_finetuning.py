@@ -100,3 +100,18 @@ def test_a_checkpoint_resumes_as_if_unbroken_and_loads_weights_only(tmp_path):
     loaded = ConveyorModule.load_from_checkpoint(tmp_path / "after1.ckpt", weights_only=True)
     assert not torch.equal(loaded(X), unbroken(X))
     same(train(loaded.model, 3, tmp_path / "after1.ckpt")(X), unbroken(X), 1e-12)
+
+
+def test_it_runs_where_torch_has_no_foreach_operations(monkeypatch):
+    monkeypatch.setattr("torch.nn.utils.clip_grad._device_has_foreach_support", lambda device: False)
+    assert conveyor.finetune(fitted("linear"), TRAIN, **SHORT)(X).isfinite().all()
+
+
+def test_a_default_device_and_a_barebones_trainer_change_nothing():
+    model = fitted("quasilinear")
+    options = SHORT | {"factors": 3}
+    expected = conveyor.finetune(model, TRAIN, **options)(X)
+    same(conveyor.finetune(model, TRAIN, **options, trainer={"barebones": True})(X), expected, 1e-6)
+    with torch.device("meta"):
+        tuned = conveyor.finetune(model, TRAIN, **options)
+    same(tuned(X), expected, 1e-6)

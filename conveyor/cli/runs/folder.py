@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +57,14 @@ class RunFolder:
         """Whether the folder holds the results of these very settings."""
         return self._read_progress() == {"settings": self._settings, "finished": True}
 
+    def checksum(self) -> int:
+        """Of all that a resumed run reads, so that machines can compare theirs."""
+        checksum = 0
+        for path in (self._progress, *self._checkpoint_paths()):
+            if path.exists():
+                checksum = zlib.crc32(path.read_bytes(), checksum)
+        return checksum
+
     def check_same_run(self) -> None:
         """Raise unless the checkpoints were made with these settings."""
         earlier = self._read_progress()["settings"]
@@ -72,9 +81,9 @@ class RunFolder:
 
     def clear(self) -> None:
         """Remove an earlier run's checkpoints and logs. Its results stay until there are new ones."""
-        for step in ("fit", *STEPS):
-            self.model_after(step).unlink(missing_ok=True)
-            self.checkpoint_of(step).unlink(missing_ok=True)
+        for path in self._checkpoint_paths():
+            path.unlink(missing_ok=True)
+        for step in STEPS:
             shutil.rmtree(self.logs / step, ignore_errors=True)
 
     def record_progress(self, *, finished: bool) -> None:
@@ -85,6 +94,9 @@ class RunFolder:
     def write(path: Path, text: str) -> None:
         with replacing(path) as scratch:
             scratch.write_text(text, "utf-8")
+
+    def _checkpoint_paths(self) -> list[Path]:
+        return [*map(self.model_after, ("fit", *STEPS)), *map(self.checkpoint_of, STEPS)]
 
     def _read_progress(self) -> dict[str, Any]:
         return json.loads(self._progress.read_text("utf-8"))

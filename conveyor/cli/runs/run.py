@@ -5,6 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 import lightning
+import torch
 
 from conveyor.cli.console import say
 from conveyor.cli.job import Job, JobOptions
@@ -14,6 +15,7 @@ from conveyor.cli.runs.processes import distributed_options, launch
 from conveyor.cli.runs.trainers import check_trainer, trainer_options
 from conveyor.cli.summary import print_summary
 from conveyor.exceptions import DataError, OptionError
+from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.inference.workers import checked_device
 from conveyor.storage import load, save
 from conveyor.tables.files import open_table
@@ -72,13 +74,12 @@ class Run:
     def can_resume(self) -> bool:
         """Whether the folder has checkpoints. It raises if they are another run's."""
         has_checkpoints = self.folder.can_resume
-        if self.fabric is not None:
-            answers = self.fabric.all_gather(int(has_checkpoints))
-            if answers.min() != answers.max():  # type: ignore[union-attr]
-                raise OptionError(
-                    f"Only some machines see the checkpoints in {self.folder.checkpoints}. "
-                    "Copy that folder to each machine, or let them share it."
-                )
+        checksums = ProcessGroup(self.fabric).gather(torch.tensor([self.folder.checksum()]))
+        if checksums.min() != checksums.max():
+            raise OptionError(
+                f"The machines have different checkpoints in {self.folder.checkpoints}. "
+                "Copy the first machine's folder to the others, or let them share it."
+            )
         if has_checkpoints:
             self.folder.check_same_run()
         return has_checkpoints

@@ -1,7 +1,8 @@
 """The options of a run's Lightning trainers: the config's own, with the run's log and checkpoints."""
 
+from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 import lightning
 import torch
@@ -63,14 +64,17 @@ def _instantiate(given: dict[str, Any]) -> dict[str, Any]:
     if not named:
         return dict(given)
     parser = require("jsonargparse", "train").ArgumentParser(exit_on_error=False)
-    parser.add_class_arguments(lightning.Trainer, "trainer", instantiate=False)
+    hints = get_type_hints(lightning.Trainer.__init__)
+    for key in named.keys() & hints.keys():
+        parser.add_argument(f"--{key}", type=hints[key])
     with quiet():
-        objects = parser.instantiate_classes(parser.parse_object({"trainer": named})).trainer
+        objects = parser.instantiate_classes(parser.parse_object(named))
     return given | {key: objects[key] for key in named}
 
 
 def _names_a_class(value: Any) -> bool:
-    return isinstance(value, dict) and "class_path" in value
+    # The config's parser makes a namespace of one that stands in a list.
+    return isinstance(value, dict | Namespace) and "class_path" in value
 
 
 def _as_list(value: Any) -> list[Any]:
