@@ -11,7 +11,7 @@ from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.imputers import Trainable, unwrap
 from conveyor.tuning.module import ConveyorModule
-from conveyor.tuning.training import train
+from conveyor.tuning.training import on_cpu_by_default, train
 from conveyor.validation import check_at_least
 
 _GROWN_FACTORS = 24
@@ -88,7 +88,7 @@ def finetune(
             else calculator.factors
         )
 
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), on_cpu_by_default():
         tuned = (
             copy.deepcopy(calculator)
             if factors == calculator.factors
