@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from conveyor.imputer import ConveyorImputer
     from conveyor.inference.batches import fill_batches
     from conveyor.model.calculator import Calculator, Repair
+    from conveyor.pooling import pool
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
 
@@ -28,6 +29,7 @@ __all__ = [
     "fit",
     "fit_neurons",
     "load",
+    "pool",
     "save",
 ]
 
@@ -43,6 +45,7 @@ _MODULE_OF = {
     "fit": "fitting.fit",
     "fit_neurons": "fitting.fit_neurons",
     "load": "storage",
+    "pool": "pooling",
     "save": "storage",
 }
 _PUBLIC_SUBMODULES = ("metrics", "nn", "plots", "tuning")

@@ -9,10 +9,12 @@ is absent or cannot be written raises Python's own `OSError`.
 __all__ = [
     "AccuracyWarning",
     "ArgumentTypeError",
+    "BrokenRuleWarning",
     "ConveyorError",
     "ConveyorWarning",
     "DataError",
     "DataWarning",
+    "ExtrapolationWarning",
     "FileFormatError",
     "MissingExtraError",
     "ModelError",
@@ -71,6 +73,14 @@ class UnreadableCellWarning(DataWarning):
 
 class SkipPatternWarning(DataWarning):
     """Blanks were filled that look deliberate, such as those of a question that does not apply."""
+
+
+class BrokenRuleWarning(DataWarning):
+    """The known cells of some rows break a rule, such as a total. They are kept."""
+
+
+class ExtrapolationWarning(DataWarning):
+    """Some rows lie beyond those of the fit, so their fills are less sure than the model's errors say."""
 
 
 class OptionWarning(ConveyorWarning):

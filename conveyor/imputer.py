@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -26,10 +26,11 @@ from conveyor.storage import reporting_damage
 from conveyor.tables.frames import frames
 from conveyor.tables.frames.layout import Layout, split_for_fit
 from conveyor.tables.frames.split import SplitTable
+from conveyor.tables.imputation.cautions import warn_of_rows, warn_of_skip_patterns
 from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.messages import summarise
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.imputation.parsing import parse, warn_of_skip_patterns
+from conveyor.tables.imputation.parsing import parse
 from conveyor.tables.imputation.repair import repair_rows
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
@@ -39,6 +40,7 @@ from conveyor.tables.serving.records import RecordFiller
 from conveyor.tables.serving.saving import SavedImputer
 
 _FIT_ARGUMENTS = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
+_CACHES = ("_record_filler", "_cached_model")
 
 
 class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -51,7 +53,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         method, factors, scale, bounds, shrinkage, robust, seed, effort: as for `conveyor.fit`.
             `scale` and each side of `bounds` may also be a dict by column name.
         types: column name or position to "number", "integer", "boolean", "category", "ordered",
-            "date", "id", "text", or a list of ordered levels. The others are inferred.
+            "date", "angle", "id", "text", or a list of ordered levels. The others are inferred.
         missing_values: a value, or a list of them, that marks a gap beside NaN, None, NA and NaT.
         add_indicator: append a column that marks the gaps of each column that had some in the fit.
         device: where to fit and fill.
@@ -59,14 +61,21 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         group, time: the column that names each row's group, and that of its time. With either, a fill also
             uses the group's other rows in the table that is being filled, the later ones too.
         distil: keep a dense student of the fit, for GPUs and ONNX. A dict holds `distil`'s options.
+        rules: those that the rows keep, such as "admitted <= discharged" or "total = a + b".
+        find_rules: whether the fit looks for further rules.
+        ignore: columns that neither predict nor change, such as the target of a later model.
+        past_only: fill each row without the later ones.
+        max_gap: leave an outage blank if it is longer than so many rows.
 
     Attributes:
         model_: the `Calculator`.
         types_: each column's type, by name.
+        rules_: the rules that were given and found, as `rules` takes them.
     """
 
     _layout: Layout
     _record_filler: RecordFiller | None = None
+    _cached_model: TableModel | None = None
 
     def __init__(
         self,
@@ -87,6 +96,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         group: str | int | None = None,
         time: str | int | None = None,
         distil: bool | Mapping[str, Any] = False,
+        rules: Sequence[str] | None = None,
+        find_rules: bool = True,
+        ignore: Sequence[str | int] | None = None,
+        past_only: bool = False,
+        max_gap: int | None = None,
     ) -> None:
         self.method = method
         self.factors = factors
@@ -104,9 +118,14 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.group = group
         self.time = time
         self.distil = distil
+        self.rules = rules
+        self.find_rules = find_rules
+        self.ignore = ignore
+        self.past_only = past_only
+        self.max_gap = max_gap
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_record_filler"}
+        return {name: value for name, value in super().__getstate__().items() if name not in _CACHES}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks the later arguments, and has its layout in pieces.
@@ -135,7 +154,9 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         encoder = self._infer_encoder(table)
         rows = parse(encoder, table.cells)
         options = {name: getattr(self, name) for name in _FIT_ARGUMENTS} | dict(self.options or {})
-        model = fit_table_model(encoder, [rows], **options)
+        model = fit_table_model(
+            encoder, [rows], rules=_as_list(self.rules), find_rules=self.find_rules, **options
+        )
         if self.distil:
             model = self._distilled(model, rows)
         indicated = np.flatnonzero(rows.gaps.any(0)).tolist() if self.add_indicator else []
@@ -148,6 +169,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """`X` with its gaps filled."""
         model, table, rows = self._prepare(X)
         fills = model.fill(rows)
+        warn_of_rows(model, rows)
         warn_of_skip_patterns(model, rows, fills)
         filled = table.with_values(fills, model.encoder)
         if len(self._indicated):
@@ -169,6 +191,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
         model, table, rows = self._prepare(X)
         values, flags, scores = repair_rows(model, rows, false_alarms)
+        warn_of_rows(model, rows, only_shifts=True)
         warn_of_skip_patterns(model, rows, values)
         spread = partial(frames.spread_over_columns, table, model.encoder)
         return Repair(table.with_values(values, model.encoder), spread(flags), spread(scores))
@@ -178,6 +201,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Two tables like `X`, between which a gap's value lies with probability `level`."""
         model, table, rows = self._prepare(X)
         low, high = model.interval(rows, level)
+        warn_of_rows(model, rows)
         return table.with_values(low, model.encoder), table.with_values(high, model.encoder)
 
     @fork_safe
@@ -190,7 +214,12 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             generator.manual_seed(seed)
         imputations = model.sample(rows, draws, generator.initial_seed() ^ 1, generator)
+        warn_of_rows(model, rows)
         return [table.with_values(values, model.encoder) for values in imputations]
+
+    @property
+    def rules_(self) -> list[str]:
+        return self._table_model().rule_texts
 
     def summary(self) -> str:
         """What was fitted, each column's type, and its expected error as a share of its mean's."""
@@ -269,7 +298,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.types_ = {column.name: column.kind for column in layout.encoder.columns}
         self._layout = layout
         self._indicated = indicated
-        self._record_filler = None
+        self._record_filler = self._cached_model = None
 
     def _infer_encoder(self, table: SplitTable) -> TableEncoder:
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
@@ -278,6 +307,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             types=dict(self.types or {}),
             group=self.group,
             time=self.time,
+            ignore=_as_list(self.ignore),
+            rules=_as_list(self.rules),
+            find_rules=self.find_rules,
+            past_only=self.past_only,
+            max_gap=self.max_gap,
         )
         encoder = infer_schema(
             frames.count_values(table), read_options, in_file=False, spot_ids=frames.is_frame(table.native)
@@ -310,12 +344,24 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _table_model(self) -> TableModel:
         if not hasattr(self, "model_"):
             check_is_fitted(self)
-        return TableModel(self.model_, self._layout.encoder)
+        model = self._cached_model
+        if model is None or model.calculator is not self.model_ or not model.is_current():
+            model = self._cached_model = TableModel(self.model_, self._layout.encoder)
+        return model
 
     def _prepare(self, X: Any) -> tuple[TableModel, SplitTable, Values]:
         """The fitted model for `X`, the columns of `X`, and its parsed rows."""
-        calculator = self._table_model().calculator
+        model = self._table_model()
         table, encoder = self._layout.split(
             X, partial(validate_data, self, reset=False, skip_check_array=True)
         )
-        return TableModel(calculator, encoder), table, parse(encoder, table.cells)
+        if encoder is not model.encoder:
+            model = TableModel(model.calculator, encoder)
+        return model, table, parse(encoder, table.cells)
+
+
+def _as_list(option: Any) -> list[Any]:
+    """An option that may be None, one item or several."""
+    if option is None:
+        return []
+    return list(option) if isinstance(option, Iterable) and not isinstance(option, str) else [option]

@@ -50,6 +50,26 @@ def _add_panel(parser: argparse.ArgumentParser) -> None:
     add("--group", metavar="COLUMN", help="names each row's group, such as a patient")
     add("--time", metavar="COLUMN", help="gives each row's time")
     add("--independent", action="store_true", help="look for neither, and fill each row on its own")
+    add("--past-only", action="store_true", default=None, help="fill each row without the later ones")
+    add("--max-gap", type=_count, metavar="ROWS", help="leave longer outages blank")
+
+
+def _add_rules(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("rules").add_argument
+    add(
+        "--rule",
+        action="append",
+        dest="rules",
+        metavar="TEXT",
+        help="one that the rows keep, as in 'start <= end'",
+    )
+    add(
+        "--no-find-rules",
+        action="store_false",
+        dest="find_rules",
+        default=None,
+        help="look for no further rules",
+    )
 
 
 def _add_scope(parser: argparse.ArgumentParser) -> None:
@@ -65,8 +85,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--not-missing", action="append", metavar="TEXT", help="a usual gap marker that is a value here")
     add(
         "--type", action="append", type=_column_type, dest="types", metavar="COLUMN=TYPE",
-        help="number, integer, boolean, category, ordered:low,mid,high, date, id or text",
+        help="number, integer, boolean, category, ordered:low,mid,high, date, angle, id or text",
     )  # fmt: skip
+    add("--ignore", action="append", metavar="COLUMN", help="it neither predicts nor changes")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--date-order", choices=["dmy", "mdy"], help="whether the day or the month comes first")
     add("--encoding", help="of a text file, such as cp1251")
@@ -124,6 +145,7 @@ def _add_table(parser: argparse.ArgumentParser, *, is_fit: bool = False) -> None
         add("--dtype", choices=_DTYPES, help="to fill in (default: the model's; float32 on an accelerator)")
     _add_reading(parser)
     _add_panel(parser)
+    _add_rules(parser)
     _add_fitting(parser)
 
 

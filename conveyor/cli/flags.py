@@ -39,4 +39,4 @@ def read_options(args: Namespace) -> dict[str, Any]:
 def edit_report(args: Namespace, model: TableModel, table_names: Sequence[str]) -> EditReport:
     """A new report of a model's edits, under the policy of `--only`, `--skip` and `--every-gap`."""
     policy = EditPolicy(model, table_names, args.only, args.skip, bool(args.every_gap))
-    return EditReport(model, table_names, policy)
+    return EditReport(model, table_names, policy, checks_range=bool(args.model))

@@ -24,6 +24,7 @@ from conveyor.tables.files.compression import decompressed
 from conveyor.tables.imputation.edits import editable_positions
 from conveyor.tables.imputation.matching import Grouping, infer_encoder
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.rules.notation.parser import parse_rules
 from conveyor.tables.schema.groups import are_contiguous, regrouped
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
@@ -61,6 +62,7 @@ class Job:
 
     def __init__(self, file: TableFile, read_options: ReadOptions, options: JobOptions) -> None:
         self.file = file
+        self._read_options = read_options
         self.quiet = options.quiet
         self.shows_progress = not options.quiet and sys.stderr.isatty()
         self.devices = [str(checked_device(name)) for name in (options.devices or "cpu").split(",")]
@@ -74,6 +76,12 @@ class Job:
         self.complaints: dict[str, str] = {}
         self._printed_remarks: set[str] = set()
         self.print_remarks()
+        # A mistyped rule should not cost a fit.
+        if parse_rules(read_options.rules, self.encoder) and self.saved_model is not None:
+            from conveyor.tables.imputation.fitting import add_rules
+
+            chunks = (rows for _, rows in self.chunks("Reading"))
+            self.saved_model = add_rules(self.saved_model, read_options.rules, chunks)
 
     @classmethod
     @contextlib.contextmanager
@@ -81,6 +89,8 @@ class Job:
         """The job that the flags describe."""
         model = getattr(args, "model", None)
         ignored = flags.given_flags(args, flags.FIT_FLAGS).keys() - {"seed"}
+        if args.find_rules is not None:
+            ignored.add("no-find-rules")
         if model and ignored:
             say(f"Warning: The model is fitted already, so it ignores --{', --'.join(sorted(ignored))}.")
         grouping: Grouping = "given" if args.command == "fit" else "found"
@@ -136,13 +146,19 @@ class Job:
 
         The function never gets a part of a group.
         """
-        if self.encoder.keys is None:
+        if self.encoder.keys is None and self.encoder.max_gap is None:
             for chunk, rows in self.chunks(activity):
                 yield chunk, rows, function(rows)
             return
         # A second reader runs ahead to the end of each group, and keeps only numbers.
         ahead = (self.encoder.read(chunk.cells) for chunk in self.file.chunks())
-        results = map(function, regrouped(ahead, self._has_contiguous_groups))
+        # Without groups, an outage may run through any chunk's end.
+        blocks = (
+            [Values.concatenate([*ahead])]
+            if self.encoder.keys is None
+            else regrouped(ahead, self._has_contiguous_groups)
+        )
+        results = map(function, blocks)
         buffered: list[np.ndarray] = []
         for chunk, rows in self.chunks(activity):
             n_rows = len(rows.values)
@@ -159,11 +175,12 @@ class Job:
         return are_contiguous(index for index in indices if index is not None)
 
     def announce_fit(self, options: dict[str, Any]) -> dict[str, Any]:
-        """Say that a fit begins, and give its options with this job's device and progress bar."""
+        """Say that a fit begins, and give its options with this job's rules, device and progress bar."""
         size = f"{counted(self.file.rows, 'row')} of {counted(len(self.encoder.fields), 'column')}"
         detail = ", without the suspect cells" if options.get("robust") else ""
         self.inform(f"Fitting on {size}{detail}...")
-        return options | {"device": self.devices[0], "progress": self.shows_progress}
+        rules = {"rules": self._read_options.rules, "find_rules": self._read_options.find_rules}
+        return options | rules | {"device": self.devices[0], "progress": self.shows_progress}
 
     def model(self, options: dict[str, Any], share: range | None = None) -> TableModel:
         """The saved model, or one that is fitted now on this share of the rows. None is all of them."""

@@ -7,7 +7,9 @@ from conveyor.cli.job import Job
 from conveyor.model.column import LEVELLED
 from conveyor.tables.cells.base import counted
 from conveyor.tables.imputation.edit_report import EditReport
-from conveyor.tables.imputation.messages import describe_expected_error, describe_panel
+from conveyor.tables.imputation.messages import describe_expected_error, describe_panel, describe_rules
+
+_MAX_LISTED_RULES = 12
 
 TypoFate = Literal["left as they are", "replaced", "not used"]
 """What became of the cells that should be numbers or dates, but are not."""
@@ -26,8 +28,9 @@ def print_summary(
     lines = [headline, *edits.describe_untouched()]
     if model.is_panel:
         lines.append(f"{describe_panel(model.encoder.keys, job.file.names)} --independent turns that off.")
-    lines += [f"Found {finding}." for finding in model.calculator.notes.get("findings", ())]
-    if with_error:
+    lines += describe_rules(model, _MAX_LISTED_RULES)
+    # The error was measured on rows like those of the fit.
+    if with_error and not edits.survey.n_rows_beyond:
         lines.append(describe_expected_error(model))
     job.inform("\n".join(filter(None, lines)))
 
@@ -43,7 +46,7 @@ def _print_warnings(job: Job, edits: EditReport, typos: TypoFate) -> None:
     notes = edits.describe_deliberate()
     if notes:
         notes[-1] += " --every-gap fills such blanks too."
-    for note in notes:
+    for note in [*notes, *edits.survey.notes(edits.filled)]:
         say(f"Note: {note}")
 
 

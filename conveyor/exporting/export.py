@@ -91,6 +91,11 @@ def _omissions(model: "TableModel") -> list[str]:
         omissions.append(
             f"It rounds {listed(coupled, last='and')} each alone, which may break an exact sum."
         )
+    rules = dict.fromkeys(rule.text for rule in model.rules if not rule.is_kept_by_calculator)
+    if rules:
+        omissions.append(f"Its fills may break these rules: {'; '.join(rules)}.")
+    if encoder.max_gap is not None:
+        omissions.append("It fills outages of any length.")
     markers = sorted(quoted(marker.cell) for marker in encoder.gaps.find_censoring_markers())
     if markers:
         omissions.append(f"It takes no detection limits from markers such as {markers[0]}.")

@@ -17,6 +17,7 @@ from conveyor.quiet import quiet
 from conveyor.tables.schema.formats.levels import LevelFormat
 
 _ENCODING_RULES = {
+    "angle": "The cosine and the sine of the angle.",
     "number": "The value itself.",
     "days": "Days since 1970-01-01, in UTC if it has a zone; for a duration, its days.",
     "index": "The level's place in `levels`, from 0. Round a fill to the nearest.",
@@ -97,6 +98,8 @@ def _describe_inputs(model: Calculator) -> list[dict[str, Any]]:
 def _encoding(column: Column) -> str:
     if column.kind == "date":
         return "days"
-    if column.width > 1:
+    if column.kind == "angle":
+        return "angle"
+    if column.is_one_hot:
         return "one-hot"
     return "index" if column.kind in LEVELLED else "number"

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.model.calculator import Calculator
+from conveyor.model.column import Column
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.serving.rounding import Rounding, roundings_of
 
@@ -19,15 +20,23 @@ class TableModule(nn.Module):
 
     field_of_column: Tensor
     level_of_column: Tensor
+    phase_of_column: Tensor
 
     def __init__(self, model: TableModel, calculator: Calculator) -> None:
         super().__init__()
         self.calculator = calculator
         self.spans = model.encoder.spans
         self.roundings = roundings_of(model)
-        widths = [field.column.width for field in model.encoder.fields]
-        fields = [j for j, width in enumerate(widths) for _ in range(width)]
-        levels = [level if width > 1 else -1 for width in widths for level in range(width)]
+        self.columns = [field.column for field in model.encoder.fields]
+        fields = [j for j, column in enumerate(self.columns) for _ in range(column.width)]
+        levels = [k if column.is_one_hot else -1 for column in self.columns for k in range(column.width)]
+        # The cosine is the sine of a quarter turn more.
+        phases = [
+            90 * (1 - k) if column.kind == "angle" else torch.nan
+            for column in self.columns
+            for k in range(column.width)
+        ]
+        self.register_buffer("phase_of_column", _as_tensor(phases))
         self.register_buffer("field_of_column", torch.tensor(fields, device="cpu"))
         self.register_buffer("level_of_column", _as_tensor(levels))
 
@@ -35,12 +44,26 @@ class TableModule(nn.Module):
         spread = values[:, self.field_of_column]
         is_indicator = (self.level_of_column >= 0) & ~spread.isnan()
         x = torch.where(is_indicator, (spread == self.level_of_column).double(), spread)
+        if any(column.kind == "angle" for column in self.columns):
+            sines = ((x + self.phase_of_column) * _as_tensor([torch.pi / 180])).sin()
+            x = torch.where(self.phase_of_column.isnan(), x, sines)
         filled = self.calculator(x)
         fills = [
-            _decoded(filled[:, span], rounding)
-            for span, rounding in zip(self.spans, self.roundings, strict=True)
+            _degrees(filled[:, span], column)
+            if column.kind == "angle"
+            else _decoded(filled[:, span], rounding)
+            for column, span, rounding in zip(self.columns, self.spans, self.roundings, strict=True)
         ]
         return torch.cat(fills, 1)
+
+
+def _degrees(numbers: Tensor, column: Column) -> Tensor:
+    """An angle's cosines and sines (rows, 2) as valid values (rows, 1)."""
+    # ONNX Runtime has the arc tangent only in float32.
+    degrees = torch.atan2(numbers[:, 1:].float(), numbers[:, :1].float()).double().rad2deg()
+    if column.places == 0:
+        degrees = degrees.round()
+    return degrees - 360 * ((degrees - column.origin) / 360).floor()
 
 
 def _decoded(numbers: Tensor, rounding: Rounding) -> Tensor:

@@ -9,6 +9,7 @@ from conveyor.fitting.base.config import ColumnSpec, FitConfig, Progress
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.bounds import read_bounds
 from conveyor.fitting.columns.coding import needs_log
+from conveyor.fitting.columns.covariance import Covariance
 from conveyor.fitting.columns.exact_relation import Relation
 from conveyor.fitting.columns.relations import find_relations, relations_module
 from conveyor.fitting.cross_fitting import CrossFitResult, cross_fit
@@ -29,6 +30,7 @@ from conveyor.fitting.selection.selection import Selection
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.units import Raw
 from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.statistics.trend import Trend
 from conveyor.nn.trees.boosted import BoostedTrees
 
 
@@ -54,7 +56,7 @@ def assemble(
 
     logarithmic = logarithmic_columns(table, spec, config)
     columns = fit_columns(table, bounds, logarithmic, spec, config)
-    relations = on_rank_zero(lambda: _find_relations(table, columns, spec, config))
+    relations, trend = on_rank_zero(lambda: _describe_linearly(table, columns, spec, config))
     progress()
 
     encoded = encode_table(table, columns, logarithmic, spec, config)
@@ -74,6 +76,7 @@ def assemble(
         relations=relations_module(relations, _errors_in_units(fitted, columns), logarithmic),
         bounds=bounds.module() if config.is_soft and spec.bounds is not None else None,
         smoother=fitted.smoother,
+        trend=trend,
         repair_parameters=config.repair_parameters,
     )
 
@@ -85,13 +88,20 @@ def _mask_gross_outliers(panel: PanelSample | None, table: RawTable) -> PanelSam
     return panel.without_gross_outliers(needs_log(table.sample))
 
 
-def _find_relations(
+def _describe_linearly(
     table: RawTable, columns: Columns, spec: ColumnSpec, config: FitConfig
-) -> list[Relation]:
-    """The exact linear relations among the cells that were really observed."""
-    if config.is_unregularised:
-        return []
-    return find_relations(table.sample.hide(table.original_gaps), columns, spec.dtype, config.mixture_dtype)
+) -> tuple[list[Relation], Trend | None]:
+    """The exact linear relations and the linear trend, among the cells that were really observed."""
+    observed = table.sample.hide(table.original_gaps)
+    covariance = (
+        None if config.is_unregularised else Covariance.estimate(observed, columns, config.mixture_dtype)
+    )
+    if covariance is None:
+        return [], None
+    relations = find_relations(observed, columns, covariance, spec.dtype) if spec.finds_relations else []
+    # A line goes on by itself.
+    moves_fills = config.method != "linear" and bool(columns.clip_range.isinf().any())
+    return relations, covariance.trend(columns, observed.rows, moves_fills=moves_fills)
 
 
 def _select(table: EncodedTable, columns: Columns, config: FitConfig, progress: Progress) -> Selection:

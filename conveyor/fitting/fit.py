@@ -31,6 +31,7 @@ class TableInput(NamedTuple):
 
     chunks: Iterable[RawRows]
     panel: Callable[[], PanelSample | None]
+    finds_relations: bool = True
 
 
 @fork_safe
@@ -105,6 +106,8 @@ def fit(
             raise OptionError(f"names has {len(names)} entries for {rows.width} columns.")
         panel = x.panel() if isinstance(x, TableInput) else None
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
+        if isinstance(x, TableInput):
+            spec = spec._replace(finds_relations=x.finds_relations)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)
         model = assemble(rows, spec, config, panel, advance)

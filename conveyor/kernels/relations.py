@@ -134,4 +134,6 @@ def project(
             _solve(coefficients, errors, gaps, n_gaps, violations, cells, reduced, steps)
 
         for a in range(n_gaps):
-            filled[i, members[gaps[a]]] = cells[_START, a] + cells[_MOVE, a]
+            column = members[gaps[a]]
+            x = cells[_START, a] + cells[_MOVE, a]
+            filled[i, column] = 0 if x < 0 <= limits[limits_row, 0, column] else x

@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-Kind = Literal["number", "integer", "boolean", "category", "ordered", "date", "id", "text", "empty"]
+Kind = Literal[
+    "number", "integer", "boolean", "category", "ordered", "date", "angle", "id", "text", "empty", "ignored"
+]
 
 LEVELLED = ("boolean", "category", "ordered")
 """The kinds whose values are indices of levels."""
@@ -33,6 +35,7 @@ class Column:
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
         median: whether such a column is filled with the median of its grades. Format 1 took the mode.
+        origin: the least value of an angle, 0 or -180 degrees.
     """
 
     name: str
@@ -45,13 +48,34 @@ class Column:
     reason: str = ""
     counts: list[int] = field(default_factory=list)
     median: bool = False
+    origin: float = 0.0
 
     @property
     def width(self) -> int:
-        """How many of the model's columns it takes. A category of three or more levels is one-hot."""
-        if self.kind in ("id", "text", "empty"):
+        """How many of the model's columns it takes. An angle takes two, for its cosine and its sine."""
+        if self.kind in ("id", "text", "empty", "ignored"):
             return 0
-        return len(self.levels) if self.kind == "category" and len(self.levels) > 2 else 1
+        if self.kind == "angle":
+            return 2
+        return len(self.levels) if self.is_one_hot else 1
+
+    @property
+    def is_one_hot(self) -> bool:
+        return self.kind == "category" and len(self.levels) > 2
+
+    @property
+    def is_dummy(self) -> bool:
+        """Whether it has only zeros and ones, or false and true."""
+        return self.levels == [0, 1]
+
+    @property
+    def resolution(self) -> float:
+        """The step between its neighbouring values, or zero if that is not known."""
+        if self.kind == "date":
+            return 1.0 if self.step == MONTH else self.step
+        if self.kind in LEVELLED or self.kind == "integer":
+            return 1.0
+        return 0.0 if self.places is None else 10.0**-self.places
 
     def is_rounded(self, rounded: bool) -> bool:
         """Whether `decode` may change a number."""
@@ -63,8 +87,10 @@ class Column:
         Args:
             rounded: whether numbers lose the decimals that the column's own cells do not have.
         """
-        if self.width > 1:
+        if self.is_one_hot:
             return numbers.argmax(1).astype(float)
+        if self.kind == "angle":
+            return self.wrapped(np.degrees(np.arctan2(numbers[:, 1], numbers[:, 0], dtype=float)), rounded)
         values = numbers[:, 0].astype(float)
         if self.kind in LEVELLED:
             return values.round().clip(0, len(self.levels) - 1)
@@ -81,6 +107,13 @@ class Column:
         if rounded and self.places is not None:
             return _round_as_python(values, self.places)
         return values
+
+    def wrapped(self, degrees: np.ndarray, rounded: bool) -> np.ndarray:
+        """Any angles as this column's values, within one turn from its origin."""
+        degrees = (degrees - self.origin) % 360 + self.origin
+        if rounded or self.places == 0:
+            degrees = _round_as_python(degrees, self.places or 0)
+        return np.where(degrees == self.origin + 360, self.origin, degrees)
 
     @property
     def grades(self) -> np.ndarray:

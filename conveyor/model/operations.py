@@ -19,7 +19,7 @@ from conveyor.nn.base.units import Raw
 from conveyor.nn.runtime.chunks import chunk_rows
 from conveyor.nn.runtime.dispatch import is_traced
 from conveyor.nn.runtime.precision import full_precision
-from conveyor.uncertainty.intervals import interval_offsets
+from conveyor.uncertainty.intervals import growth_beyond_the_fit, interval_offsets
 from conveyor.uncertainty.matching import draw_parameters
 from conveyor.uncertainty.sampling import SequentialSampler
 from conveyor.uncertainty.scores.decisions import DecisionRule
@@ -72,11 +72,11 @@ def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor
     steps = _steps_for(model, rows)
 
     def ends(block: RawRows) -> Tensor:
-        prediction = steps.predictor.predict(
-            steps.columns.to_batch(block.x), steps.columns.to_context(block)
-        )
-        below, above = interval_offsets(prediction, steps.calibration, level)
-        return steps.constraints.interval(block, prediction.mean, below, above)
+        batch, context = steps.columns.to_batch(block.x), steps.columns.to_context(block)
+        prediction = steps.predictor.predict(batch, context)
+        offsets = torch.stack(interval_offsets(prediction, steps.calibration, level), 1)
+        growth = growth_beyond_the_fit(batch, context, steps.columns, model.trend)
+        return steps.constraints.interval(block, prediction.mean, offsets, growth)
 
     low, high = _map_blocks(model, ends, rows).unbind(1)
     return low, high

@@ -26,6 +26,7 @@ from conveyor.nn.preprocessing.coding import Coding
 from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.soft import full_covariance, low_rank_covariance  # noqa: F401 (Likewise.)
 from conveyor.nn.statistics.calibration import Calibration
+from conveyor.nn.statistics.trend import Trend
 from conveyor.nn.trees.boosted import BoostedTrees
 from conveyor.uncertainty.scores.parameters import RepairParameters
 
@@ -55,6 +56,7 @@ class ModelParts(SerializableModule):
         bounds: those that were given for a soft or auto model.
         smoother: for a panel.
         repair_parameters: None takes the defaults.
+        trend: for rows beyond those of the fit. Wide tables and models of formats 1 and 2 have none.
     """
 
     columns: Columns
@@ -64,6 +66,7 @@ class ModelParts(SerializableModule):
     relations: Relations | None
     bounds: Bounds | None
     smoother: PanelSmoother | None
+    trend: Trend | None
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class ModelParts(SerializableModule):
         bounds: Bounds | None = None,
         smoother: PanelSmoother | None = None,
         repair_parameters: RepairParameters | Mapping[str, Any] | None = None,
+        trend: Trend | None = None,
     ) -> None:
         super().__init__()
         self.register_module("columns", columns)
@@ -86,6 +90,7 @@ class ModelParts(SerializableModule):
         self.register_module("relations", relations)
         self.register_module("bounds", bounds)
         self.register_module("smoother", smoother)
+        self.register_module("trend", trend)
         self.trees = module_list(trees)
         self.notes = notes or {}
         if isinstance(repair_parameters, Mapping):
@@ -115,6 +120,7 @@ class ModelParts(SerializableModule):
             self.bounds is None or self.bounds.censoring.shape == self.columns.clip_range.shape
         )
         check_consistent(self.smoother is None or len(self.smoother.column_weights) == n)
+        check_consistent(self.trend is None or self.trend.members.max() < n)
         for trees in self.trees:
             check_consistent(trees.n_features == n_features and trees.n_categories == n_categories)
             check_consistent(len(trees.mixing_weights) == n_numbers and len(trees.error_ratio) == n)

@@ -1,10 +1,10 @@
-"""What a model keeps of its table: the columns' types, the keys and the skip patterns.
+"""What a model keeps of its table: the columns' types, the keys and the rules.
 
 The schema is stored as JSON data in `notes["table"]`. This module alone knows that layout, and the names of
 the fields below are a part of the saved format.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, TypedDict, cast
 
@@ -19,6 +19,8 @@ class Conventions(TypedDict, total=False):
         missing, not_missing: further gap markers, and usual ones that were values there.
         never_negative: the columns in which a marker such as <0.5 means from 0 to 0.5. A model of format 1
             lacks this key, and takes such markers as plain gaps.
+        labels: the names of the ids and texts that lookups start from.
+        past_only, max_gap: as for `ReadOptions`.
     """
 
     decimal: Literal[".", ","] | None
@@ -26,6 +28,9 @@ class Conventions(TypedDict, total=False):
     missing: list[Any]
     not_missing: list[str]
     never_negative: list[str]
+    labels: list[str]
+    past_only: bool
+    max_gap: int
 
 
 class PanelKeys(NamedTuple):
@@ -35,24 +40,6 @@ class PanelKeys(NamedTuple):
     time: int | None
 
 
-class SkipPattern(NamedTuple):
-    """Structural missingness: a guess that a field's blanks are deliberate, and are not gaps.
-
-    Attributes:
-        field: the index, among the modelled columns, of the one that has the blanks.
-        reason: the evidence, as a clause for a message.
-        question: the index of the filter question's field, or None if every blank is deliberate.
-        answers: the filter question's values for which `field` is skipped.
-        otherwise: the most frequent of the filter question's other answers, if any were counted.
-    """
-
-    field: int
-    reason: str
-    question: int | None = None
-    answers: Sequence[float] = ()
-    otherwise: float | None = None
-
-
 @dataclass(frozen=True)
 class TableSchema:
     """The schema of a model's table.
@@ -60,12 +47,15 @@ class TableSchema:
     Attributes:
         columns: all of the table's, also the ids and texts that are not modelled.
         keys: None if the rows are independent.
+        rules: as `conveyor.tables.rules.storage` writes them. None leaves a model's own as they are.
+        rule_shares: by column name, the share of the fit's gaps that the rules determined.
     """
 
     columns: list[Column]
     conventions: Conventions
     keys: PanelKeys | None = None
-    skip_patterns: list[SkipPattern] = field(default_factory=list)
+    rules: list[Any] | None = None
+    rule_shares: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: ModelParts) -> "TableSchema":
@@ -95,7 +85,10 @@ class TableSchema:
         data["habits"] = self.conventions
         if self.keys is not None:
             data["keys"] = self.keys._asdict()
-        data["blanks"] = [pattern._asdict() for pattern in self.skip_patterns]
+        if self.rules is None:
+            data["blanks"] = stored_skip_patterns(model)
+        else:
+            data |= {"rules": self.rules, "rule_shares": self.rule_shares}
         model.notes["table"] = data
 
     @classmethod
@@ -104,14 +97,16 @@ class TableSchema:
             columns=[Column(**column) for column in data["columns"]],
             conventions=cast(Conventions, data["habits"]),
             keys=PanelKeys(**data["keys"]) if "keys" in data else None,
-            skip_patterns=_skip_patterns_in(data),
+            rules=data.get("rules"),
+            rule_shares=data.get("rule_shares", {}),
         )
 
 
-def skip_patterns_of(model: ModelParts) -> list[SkipPattern]:
-    """Those of a model's schema, without the time that reading all its columns takes."""
-    return _skip_patterns_in(model.notes.get("table", {}))
+def stored_rules(model: ModelParts) -> list[Any] | None:
+    """A model's rules as data, or None if it was fitted on a tensor or by an earlier release."""
+    return model.notes.get("table", {}).get("rules")
 
 
-def _skip_patterns_in(data: Mapping[str, Any]) -> list[SkipPattern]:
-    return [SkipPattern(**pattern) for pattern in data.get("blanks", ())]
+def stored_skip_patterns(model: ModelParts) -> list[Any]:
+    """Those of a model of format 2, each with a "field", a "reason", a "question" and its "answers"."""
+    return model.notes.get("table", {}).get("blanks", [])

@@ -54,8 +54,12 @@ def steps_of(
     coding = model.coding or IdentityCoding()
     smoother = model.smoother if panel else None
     calibration = calibration_of(model, panel=panel)
+    trend = model.trend
     predictor = build_predictor(
         RowParts(model.blend, coding, model.trees),
+        extrapolation=(trend, model.columns.profile[:2])
+        if trend is not None and trend.moves_fills
+        else None,
         smoother=smoother,
         censored_std_scale=calibration.std_scale if censored else None,
         ensemble=ensemble,

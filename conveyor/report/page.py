@@ -54,9 +54,10 @@ def render(title: str, filled: FilledRows, suspects: SuspectRows, remarks: Seque
         suspects=suspects,
         n_filled=int(edits.filled.sum()),
         n_replaced=int(suspects.edits.replaced.sum()),
-        expected_error=describe_expected_error(model),
+        expected_error="" if edits.survey.n_rows_beyond else describe_expected_error(model),
         panel=describe_panel(model.encoder.keys, edits.table_names),
         notes=model.calculator.notes,
+        rules=model.rule_texts,
         columns=columns,
         rated_columns=[column for column in columns if column.n_filled] or columns,
         spoiled_columns=_spoiled_by_wrong_cells(columns, suspects.edits),
@@ -98,7 +99,7 @@ def _verdict(relative_error: float, n_known: int) -> str:
 
 
 def _in_units(error: float, column: Column) -> str:
-    if column.kind in LEVELLED:
+    if column.kind in LEVELLED or column.kind == "angle":
         return ""
     digits = np.format_float_positional(error, 2, fractional=False, trim="-")
     return digits + (" days" if column.kind == "date" else column.unit)

@@ -43,7 +43,11 @@ def pictures(model: TableModel, n_gaps: np.ndarray) -> list[Picture]:
     found = []
     for j in np.argsort(-n_gaps, kind="stable").tolist():
         pool_index = pool_of_column.get(encoder.first_columns[j])
-        if pool_index is None or encoder.fields[j].column.kind in LEVELLED or j in encoder.key_fields:
+        if (
+            pool_index is None
+            or encoder.fields[j].column.kind in (*LEVELLED, "angle")
+            or j in encoder.key_fields
+        ):
             continue
         picture = _picture(encoder.fields[j], donors, pool_index, columns)
         if picture is not None:

@@ -3,9 +3,18 @@
 import torch
 from torch import Tensor
 
+from conveyor.kernels.panel import N_OTHERS
+from conveyor.nn.base.batch import Batch, Context
 from conveyor.nn.base.units import Standardised
 from conveyor.nn.predictors.base import Prediction
+from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.calibration import Calibration, interpolate_quantile
+from conveyor.nn.statistics.trend import Trend, excess_of
+
+# Beyond the fit, the true change is taken to differ from the linear trend's by up to this many times its
+# size, and by this many of the gap's deviations for each deviation that the row lies outside.
+_DOUBT_OF_TREND = 1.0
+_DOUBT_PER_DEVIATION = 0.5
 
 
 def interval_offsets(
@@ -30,3 +39,25 @@ def interval_offsets(
         return end - prediction.mean
 
     return offset((1 - level) / 2).clamp_max(0), offset((1 + level) / 2).clamp_min(0)
+
+
+def growth_beyond_the_fit(
+    batch: Standardised[Batch], context: Context, columns: Columns, trend: Trend | None
+) -> Standardised[Tensor]:
+    """What to add to the intervals' offsets (rows, 2, n) in rows with known cells beyond the fit's range.
+
+    No held-out cell tells the error there. An interval grows with the row's distance from the range, and
+    reaches past where the linear trend leads. It is zero for a row within the range.
+    """
+    std = columns.stats.std
+    excess = excess_of(batch, columns.profile[:2])
+    distance = (excess / std).abs().amax(1, True)
+    shifts = torch.zeros_like(excess) if trend is None else trend(excess, batch.known)
+    doubt = _DOUBT_OF_TREND * shifts.abs() + _DOUBT_PER_DEVIATION * distance * std
+    centre = 0 * shifts if trend is not None and trend.moves_fills else shifts
+    growth = torch.stack([(centre - doubt).clamp_max(0), (centre + doubt).clamp_min(0)], 1)
+    is_exempt = columns.is_binary.expand_as(excess)
+    if context.panel_features is not None:
+        # A group's own rows tell where it lies.
+        is_exempt = is_exempt | (context.panel_features[:, N_OTHERS] > 0.5)
+    return growth.masked_fill(is_exempt[:, None], 0)

@@ -23,6 +23,7 @@ def run(args: Namespace) -> None:
     with Job.of(args) as job:
         destination = Destination.of(job.file, target, args.in_place, bool(args.draws))
         report = flags.edit_report(args, job.model(flags.fit_options(args)), job.file.names)
+        report.survey.suggests_draws = not args.draws
         with (
             open_outputs(args) as outputs,
             lists.open_list(outputs, args.changes, lists.CHANGES_HEADER) as write_changes,

@@ -28,9 +28,9 @@ def run(args: Namespace) -> None:
         if args.distil:
             model = job.distil(model, seed=args.seed or 0)
         save(model.calculator, args.output)
-        for pattern in model.skip_patterns:
-            name = quoted(job.encoder.fields[pattern.field].column.name)
-            job.inform(f"Note: The model will leave blanks in {name} alone: {pattern.reason}.")
+        for rule in model.guessed_blanks:
+            name = quoted(job.encoder.fields[rule.follow_up].column.name)
+            job.inform(f"Note: The model will leave blanks in {name} alone: {rule.reason}.")
         print_summary(
             job, f"Saved the model to {args.output}.", EditReport(model, job.file.names), typos="not used"
         )

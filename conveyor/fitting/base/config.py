@@ -163,3 +163,4 @@ class ColumnSpec(NamedTuple):
     bounds: Any = None
     categories: Sequence[Sequence[int]] = ()
     names: list[str] | None = None
+    finds_relations: bool = True

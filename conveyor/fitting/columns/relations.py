@@ -1,53 +1,35 @@
 """The search for exact linear relations among a table's numbers, such as parts and their total."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from conveyor.fitting.base.rows import ChunkedData
+from conveyor.fitting.columns.covariance import Covariance
 from conveyor.fitting.columns.exact_relation import Relation, exact_relation
-from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.fitting.soft.warping import choose_warp
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.base.units import Raw
 from conveyor.nn.constraints.relations import Relations
 from conveyor.nn.preprocessing.columns import Columns
 
-_MIN_ROWS = 12
-_MAX_COLUMNS = 300
 _MAX_TERMS = 30
 # The best determined columns come first, so the search ends once so many in a row have given nothing.
 _MAX_FAILURES = 10
-_SCREENED_CELLS = 40_000
 # Only a column whose variance inflation factor is this high can be determined by the others.
 _MIN_VARIANCE_INFLATION = 10
-# Beyond this, float32's rounding may hide the smaller terms of a relation.
-_MAX_INFLATION_IN_FLOAT32 = 300
 
 
 def find_relations(
-    sample: Raw[Batch], columns: Columns, dtype: torch.dtype, mixture_dtype: torch.dtype = torch.float64
+    sample: Raw[Batch], columns: Columns, estimate: Covariance, dtype: torch.dtype
 ) -> list[Relation]:
     """The relations in a sample. The precision matrix suggests them, and the complete rows then decide.
 
     Args:
         dtype: the table's, whose rounding is excused.
-        mixture_dtype: that of the fit's mixtures, whose kernels are compiled anyway.
     """
-    numbers = (~columns.is_level).nonzero()[:, 0]
-    if not 2 <= len(numbers) <= _MAX_COLUMNS or sample.rows < _MIN_ROWS:
-        return []
-    covariance = _estimate_covariance(sample, columns, numbers, mixture_dtype)
+    numbers, covariance = estimate
     precision = np.linalg.inv(covariance)
-    if (
-        mixture_dtype != torch.float64
-        and (precision * covariance).diagonal().max() > _MAX_INFLATION_IN_FLOAT32
-    ):
-        covariance = _estimate_covariance(sample, columns, numbers, torch.float64)
-        precision = np.linalg.inv(covariance)
     table_columns = columns.active[numbers].cpu().numpy()
     x = sample.with_nan().cpu().numpy()
 
@@ -69,19 +51,6 @@ def find_relations(
             remaining.remove(j)
             precision = precision - np.outer(precision[j], precision[j]) / precision[j, j]
     return relations
-
-
-def _estimate_covariance(
-    sample: Raw[Batch], columns: Columns, numbers: Tensor, dtype: torch.dtype
-) -> np.ndarray:
-    """The covariance of some of the modelled columns, by EM on a part of the sample."""
-    stride = math.ceil(sample.rows * len(numbers) / _SCREENED_CELLS)
-    rows = columns.standardise(sample.take(slice(None, None, stride)))
-    rows = Batch(rows.values[:, numbers], rows.known[:, numbers])
-    warp = choose_warp(rows, columns.stats.take(numbers), curved=False).to(dtype)
-    solver = SoftSolver(warp, shrinkage=1e-6, df=30, max_components=1, max_groups=1, steps=9)
-    axes = next(solver(ChunkedData([rows]))).summator.covariance.double().axes()[0].cpu().numpy()
-    return np.asarray(axes.T @ axes)
 
 
 def _simplest_relation(x: np.ndarray, candidates: np.ndarray, eps: float) -> Relation | None:

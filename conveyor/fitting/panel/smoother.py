@@ -38,6 +38,7 @@ class PanelSample(NamedTuple):
         row_numbers: (rows,), in the whole table.
         key_columns: the columns that hold the group or the time.
         optional: whether the smoother is to be kept only if it helps.
+        is_past_only: as for `SortedPanel`.
     """
 
     x: Raw[Tensor]
@@ -45,6 +46,7 @@ class PanelSample(NamedTuple):
     row_numbers: Tensor
     key_columns: list[int]
     optional: bool
+    is_past_only: bool = False
 
     def without_gross_outliers(self, logarithmic: Tensor) -> "PanelSample":
         """The sample without its gross outliers, except in groups that mostly consist of them."""
@@ -66,7 +68,7 @@ def fit_panel_smoother(
     """A smoother with its calibration, or None if it is optional and does not help."""
     variable = columns.variable
     rows = columns.to_batch(sample.x.to(columns.centre))
-    panel = SortedPanel(sample.panel_index, step=None)
+    panel = SortedPanel(sample.panel_index, None, sample.is_past_only)
     cells = (folds[0].parts.coding.transform(rows.values) * rows.known).cpu().numpy()
     known = (rows.known > 0).cpu().numpy()
     regressors = columns.regressors().cpu().numpy()

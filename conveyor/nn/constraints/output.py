@@ -53,17 +53,25 @@ class OutputConstraints(NamedTuple):
         self,
         rows: RawRows,
         points: Standardised[Tensor],
-        below: Standardised[Tensor],
-        above: Standardised[Tensor],
+        offsets: Standardised[Tensor],
+        growth: Standardised[Tensor],
     ) -> Raw[Tensor]:
-        """The ends (rows, 2, N) of intervals that reach `below` and `above` the fills."""
+        """The ends (rows, 2, N) of intervals about the fills.
+
+        Args:
+            offsets: (rows, 2, n), how far they reach below and above.
+            growth: (rows, 2, n), how much further, and by as much past the fit's range.
+        """
         gaps = rows.x.isnan()
-        limits = self._limits(rows)
         filled = self.fill(rows, points)
-        if self.relations is not None:
-            points = self.columns.standardise_values(filled)
-        low = _clip(self.columns.restore(points + below, filled.dtype), limits)
-        high = _clip(self.columns.restore(points + above, filled.dtype), limits)
+        # A relation may have moved a fill, and beyond the fit clipping may have moved it far.
+        is_about_fill = (growth != 0).any(1) | (self.relations is not None)
+        points = torch.where(
+            is_about_fill, self.columns.standardise_values(filled).to(points.dtype), points
+        )
+        ends = self.columns.restore(points[:, None] + offsets + growth, filled.dtype)
+        limits = self._grown(self._limits(rows), growth, rows)
+        low, high = (_clip(end, limits) for end in ends.unbind(1))
         if self.relations is not None:
             # A gap that a relation determines is uncertain only by the rounding of the others.
             zeros = torch.zeros_like(self.columns.centre)
@@ -84,6 +92,15 @@ class OutputConstraints(NamedTuple):
         if censoring is None:
             return limits
         return censoring.where(censoring.isfinite(), limits.clamp(censoring[:, :1], censoring[:, 1:]))
+
+    def _grown(self, limits: Tensor, growth: Standardised[Tensor], rows: RawRows) -> Raw[Tensor]:
+        """Limits (rows, 2, N) moved outwards, though past neither zero nor a bound that was given."""
+        grown = limits + self.columns.scatter_active(growth) * self.columns.scale
+        grown = torch.where(limits[..., :1, :] >= 0, grown.clamp_min(0), grown)
+        for bounds in (self.hard_bounds, rows.censoring):
+            if bounds is not None:
+                grown = grown.clamp(bounds[..., :1, :], bounds[..., 1:, :])
+        return torch.where(self.columns.scatter_active(growth) == 0, limits, grown)
 
     def _widened_to_group(self, limits: Tensor, smoother: PanelSmoother, panel_features: Tensor) -> Tensor:
         """Limits (rows, 2, N) that take in each row's group, which may lie outside all that the fit saw."""

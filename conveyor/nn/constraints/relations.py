@@ -32,7 +32,8 @@ class Relations(SerializableModule):
         minimise Σ_gaps ((x_j - fill_j) / error_j)²    subject to    A x = b
 
     A fill that would leave its limits stops there, and the others make up for it. Where none can, the
-    constraint wins. A constraint without a gap in a row is ignored there.
+    constraint wins, unless it would turn a column negative that never was. A constraint without a gap in a
+    row is ignored there.
 
     Args:
         members: (k,), the table's columns that take part.
@@ -85,6 +86,7 @@ class Relations(SerializableModule):
             for constraint in self._orthogonalised(weights, gaps):
                 violation = constraint.constant - (constraint.coefficients * x).sum(1, True)
                 x = x + constraint.step * violation
+        x = torch.where(low >= 0, x.clamp_min(0), x)
         return self._with_members(filled, torch.where(gaps, x.to(filled.dtype), filled[:, self.members]))
 
     def _weights(self, cells: Tensor, gaps: Tensor) -> Tensor:

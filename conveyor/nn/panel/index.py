@@ -31,14 +31,18 @@ class SortedPanel:
 
     Args:
         step: the usual time between two visits. None takes these rows' median.
+        is_past_only: whether a row's neighbours are only those of its own and of earlier visits.
 
     Attributes:
         group, visit, has_time: (rows,): each row's group and visit, numbered from zero.
         visit_group, visit_time: (visits,), the latter in steps.
     """
 
-    def __init__(self, index: PanelIndex, step: float | None) -> None:
-        groups = np.where(index.groups < 0, -1 - np.arange(len(index.groups)), index.groups)
+    def __init__(self, index: PanelIndex, step: float | None, is_past_only: bool = False) -> None:
+        self.is_past_only = is_past_only
+        # Without a time, a row might be later than any other.
+        is_alone = (index.groups < 0) | (np.isnan(index.times) & is_past_only)
+        groups = np.where(is_alone, -1 - np.arange(len(index.groups)), index.groups)
         self.group = np.unique(groups, return_inverse=True)[1]
         self.has_time = ~np.isnan(index.times)
 

@@ -55,6 +55,8 @@ class Interpolator:
         end = observed_groups.searchsorted(panel.group, "right")
         low = self._observed.searchsorted(panel.visit - ignored[0]).clip(start, end)
         high = self._observed.searchsorted(panel.visit + ignored[1], "right").clip(start, end)
+        if panel.is_past_only:
+            high = end
         self._start = start
         self._end = np.where(panel.has_time, end, start)
         self._low = np.where(panel.has_time, low, start)

@@ -2,8 +2,9 @@
 
     Censored                 truncates the gaps that have a detection limit      only with censoring
     └─ Smoothed              averages with the group's other rows                only with panel features
-       └─ Boosted            encodes, adds the trees' corrections, decodes
-          └─ Ensemble        blends the conveyors
+       └─ Extrapolated       goes on linearly beyond the fit's range             only with infinite bounds
+          └─ Boosted         encodes, adds the trees' corrections, decodes
+             └─ Ensemble     blends the conveyors
 
 Before the predictor, `Columns` standardises the rows. After it, `OutputConstraints` restores the user's
 units, clips the fills and keeps the exact relations.
@@ -20,8 +21,10 @@ from conveyor.nn.predictors.base import Predictor
 from conveyor.nn.predictors.boosted import Boosted
 from conveyor.nn.predictors.censored import Censored
 from conveyor.nn.predictors.ensemble import Ensemble
+from conveyor.nn.predictors.extrapolated import Extrapolated
 from conveyor.nn.predictors.smoothed import Smoothed
 from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.statistics.trend import Trend
 from conveyor.nn.trees.boosted import BoostedTrees
 
 
@@ -36,6 +39,7 @@ class RowParts(NamedTuple):
 def build_predictor(
     parts: RowParts,
     *,
+    extrapolation: tuple[Trend, Tensor] | None = None,
     smoother: PanelSmoother | None = None,
     censored_std_scale: Tensor | None = None,
     ensemble: Ensemble | None = None,
@@ -43,11 +47,15 @@ def build_predictor(
     """Nest the predictors of a model's parts.
 
     Args:
+        extrapolation: a trend for the fills to follow, and the standardised range (2, n) beyond which they
+            do.
         smoother: give it for rows that have panel features.
         censored_std_scale: give the calibration's `std_scale` for rows that have censoring.
         ensemble: stands in for that of the blend, as when other devices have run the conveyors.
     """
     predictor: Predictor = Boosted(ensemble or Ensemble(parts.blend), parts.coding, parts.trees)
+    if extrapolation is not None:
+        predictor = Extrapolated(predictor, *extrapolation)
     if smoother is not None:
         predictor = Smoothed(predictor, smoother)
     if censored_std_scale is not None:

@@ -61,6 +61,10 @@ class Layout:
         stays_frame = self.is_frame and frames.is_frame(X)
         table = X if stays_frame else as_array(X)
         names = frames.column_names(table)
+        if stays_frame and len(names) < len(self.names):
+            encoder = self._encoder_without_ignored(names)
+            if encoder is not None:
+                return split_finite(table, names), encoder
         # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
         if not stays_frame or names != self.names:
             _refuse_empty(table, min_rows=0)
@@ -71,6 +75,29 @@ class Layout:
                     f"The columns must be those of the fit, in their order: {listed(self.names)}."
                 )
         return split_finite(table, names), self.encoder
+
+    def _encoder_without_ignored(self, names: list[str]) -> TableEncoder | None:
+        """The encoder for a table without the ignored columns, such as a target, or None for any other."""
+        encoder = self.encoder
+        kept = [j for j, column in enumerate(encoder.columns) if column.kind != "ignored"]
+        if names != [self.names[j] for j in kept]:
+            return None
+
+        def moved(field: Field) -> Field:
+            return field._replace(position=kept.index(field.position))
+
+        keys = encoder.keys
+        if keys is not None:
+            group = None if keys.group is None else kept.index(keys.group)
+            keys = keys._replace(group=group, time=keys.time and moved(keys.time))
+        return replace(
+            encoder,
+            columns=[encoder.columns[j] for j in kept],
+            fields=[*map(moved, encoder.fields)],
+            keys=keys,
+            recurring=frozenset((kept.index(position), cell) for position, cell in encoder.recurring),
+            label_positions={name: kept.index(at) for name, at in encoder.label_positions.items()},
+        )
 
     def for_calculator(self, calculator: Calculator, encoder: TableEncoder) -> "Layout":
         """The layout for a model that was trained from this one's, and may have lost its group and time."""

@@ -1,5 +1,7 @@
 """Between a table's parsed values and the rows that a calculator takes and gives."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +9,11 @@ import torch
 from torch import Tensor
 
 from conveyor.model.calculator import Calculator
-from conveyor.model.steps import default_censoring
+from conveyor.model.column import LEVELLED
+from conveyor.model.steps import default_censoring, steps_of
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw, Standardised
+from conveyor.tables.rules.limits import Domain
 from conveyor.tables.rules.rounding import round_to_relations
 from conveyor.tables.schema.decoding import decode, round_censored
 from conveyor.tables.schema.encoder import TableEncoder
@@ -57,7 +61,7 @@ def to_valid_values(
         limits = np.where(censoring.isfinite(), censoring, limits)
     if kind != "ends" and calculator.relations is not None:
         values = round_to_relations(values, numbers, rows.gaps, encoder, calculator.relations, limits)
-    return fill_group_constants(values, rows, _group_constant_fields(calculator, encoder), kind)
+    return fill_group_constants(values, rows, group_constant_fields(calculator, encoder), kind)
 
 
 def _censoring_of(rows: Values, calculator: Calculator, encoder: TableEncoder) -> Raw[Tensor] | None:
@@ -69,9 +73,48 @@ def _censoring_of(rows: Values, calculator: Calculator, encoder: TableEncoder) -
     return raw_rows.with_default_censoring(None if default is None else default.cpu().double()).censoring
 
 
-def _group_constant_fields(calculator: Calculator, encoder: TableEncoder) -> list[int]:
+def group_constant_fields(calculator: Calculator, encoder: TableEncoder) -> list[int]:
     """The indices of the fields that were constant within each group of a panel."""
     if calculator.smoother is None or encoder.keys is None:
         return []
     is_constant = calculator.columns.scatter_active(calculator.smoother.is_constant_in_group).tolist()
     return [j for j, span in enumerate(encoder.spans) if is_constant[span.start]]
+
+
+def domains_of(calculator: Calculator, encoder: TableEncoder) -> Callable[[int], Domain]:
+    """A function that gives each field's `Domain`."""
+    usual = calculator.columns.clip_range.numpy(force=True).astype(float)
+    possible = np.stack([np.where(usual[0] >= 0, 0, -np.inf), np.full(encoder.width, np.inf)])
+    bounds = steps_of(calculator).constraints.hard_bounds
+    if bounds is not None:
+        possible = possible.clip(*bounds.numpy(force=True))
+
+    @functools.cache
+    def domain_of(j: int) -> Domain:
+        column = encoder.fields[j].column
+        if column.kind in LEVELLED or column.kind == "angle":
+            ends = (0, len(column.levels) - 1) if column.levels else (-np.inf, np.inf)
+            return Domain(column, encoder.rounded, ends, ends)
+        first = encoder.first_columns[j]
+        return Domain(column, encoder.rounded, tuple(possible[:, first]), tuple(usual[:, first]))
+
+    return domain_of
+
+
+def to_valid_ends(
+    ends: Sequence[Raw[Tensor]], fills: np.ndarray, encoder: TableEncoder, field: int
+) -> list[np.ndarray]:
+    """An angle's interval as the arc from its first end clockwise to its second, each (rows,).
+
+    The intervals of the cosine and the sine give a width across the fill's direction, which is seen from
+    the circle's centre. The arc is the whole circle if that width reaches the centre.
+    """
+    low, high = (end.numpy(force=True)[:, encoder.spans[field]] for end in ends)
+    radians = np.radians(fills[:, field])
+    across = np.hypot(*((high - low) / 2 * np.c_[np.sin(radians), np.cos(radians)]).T)
+    radius = np.hypot(*((high + low) / 2).T)
+    half_arc = np.degrees(2 * np.arctan2(across, radius + np.sqrt((1 - across**2).clip(0)) * (radius > 0)))
+    column = encoder.fields[field].column
+    return [
+        column.wrapped(fills[:, field] + sign * half_arc.clip(max=179), encoder.rounded) for sign in (-1, 1)
+    ]

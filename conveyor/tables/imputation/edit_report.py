@@ -9,6 +9,7 @@ from conveyor.tables.cells.base import counted, listed, quoted
 from conveyor.tables.files import Chunk
 from conveyor.tables.imputation.edits import EditPolicy
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.row_survey import RowSurvey
 from conveyor.tables.schema.values import Values
 
 MIN_KNOWN_CELLS = 10
@@ -26,13 +27,19 @@ class EditReport:
     Args:
         table_names: the file's columns.
         policy: None lets every gap be filled that does not seem deliberate.
+        checks_range: whether the model was fitted on another table, beyond whose rows these may lie.
 
     Attributes:
         filled, replaced, deliberate, locked: (fields,), the counts of cells.
     """
 
     def __init__(
-        self, model: TableModel, table_names: Sequence[str], policy: EditPolicy | None = None
+        self,
+        model: TableModel,
+        table_names: Sequence[str],
+        policy: EditPolicy | None = None,
+        *,
+        checks_range: bool = False,
     ) -> None:
         self.model = model
         self.table_names = table_names
@@ -40,6 +47,7 @@ class EditReport:
         self.field_names = [field.column.name for field in model.encoder.fields]
         self.filled, self.replaced, self.deliberate, self.locked = np.zeros((4, len(self.field_names)), int)
         self.n_rows = 0
+        self.survey = RowSurvey(model, checks_range=checks_range)
         self._n_empty_rows = 0
         self._empty_row_lines: list[int] = []
 
@@ -48,6 +56,7 @@ class EditReport:
         decision = self.policy.decide(chunk, rows, new)
         is_changed = ~np.isnan(decision.values)
         self.n_rows += len(new)
+        self.survey.add(rows, new)
         self.filled += (is_changed & rows.gaps).sum(0)
         self.replaced += (is_changed & ~rows.gaps).sum(0)
         self.deliberate += decision.deliberate.sum(0)
@@ -70,8 +79,8 @@ class EditReport:
 
     def describe_deliberate(self) -> list[str]:
         """A sentence for each column in which blanks were left because they seem deliberate."""
-        # A field's first pattern has the strongest evidence.
-        reasons = {pattern.field: pattern.reason for pattern in reversed(self.policy.skip_patterns)}
+        # A field's first rule has the strongest evidence.
+        reasons = {rule.follow_up: rule.reason for rule in reversed(self.policy.blanks)}
         return [
             f"Left {counted(int(self.deliberate[j]), 'blank')} "
             f"in {quoted(self.field_names[j])} alone: {reasons[j]}."
@@ -103,6 +112,7 @@ class EditReport:
     def cautions(self) -> list[str]:
         """Sentences on the fills that deserve little trust."""
         sentences = [self._describe_empty_rows()] if self._n_empty_rows else []
+        sentences += self.survey.cautions()
         has_fills = self.filled > 0
         has_few_cells = has_fills & (self.n_known < MIN_KNOWN_CELLS)
         if has_few_cells.any():

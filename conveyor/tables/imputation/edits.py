@@ -10,7 +10,6 @@ from conveyor.exceptions import OptionError, OptionWarning
 from conveyor.tables.cells.base import find_column, listed, quoted
 from conveyor.tables.files import Chunk
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.rules.skip_patterns import apply_skip_patterns
 from conveyor.tables.schema.values import Values
 
 
@@ -66,9 +65,10 @@ class EditPolicy:
                 OptionWarning,
                 stacklevel=2,
             )
-        self.skip_patterns = [] if every_gap else model.skip_patterns
+        self._model = model
+        self.blanks = [] if every_gap else model.guessed_blanks
         if only:
-            self.skip_patterns = [pattern for pattern in self.skip_patterns if pattern.question is not None]
+            self.blanks = [rule for rule in self.blanks if rule.premises]
 
     def decide(self, chunk: Chunk, rows: Values, new: np.ndarray) -> Decision:
         """Apply the policy to new values (rows, fields), which are NaN where the model proposes nothing."""
@@ -79,8 +79,8 @@ class EditPolicy:
             locked = chunk.locked[:, self._positions] & ~np.isnan(new)
             new = np.where(locked, np.nan, new)
         deliberate = np.zeros(new.shape, bool)
-        if self.skip_patterns:
-            new, deliberate = apply_skip_patterns(self.skip_patterns, rows, new)
-            deliberate &= ~np.isnan(new)
-            new[deliberate] = np.nan
+        for rule, is_deliberate in self._model.deliberate_blanks(self.blanks, rows, new):
+            deliberate[:, rule.follow_up] |= is_deliberate
+        if self.blanks:
+            new = np.where(deliberate, np.nan, new)
         return Decision(new, deliberate, locked)

@@ -73,21 +73,32 @@ def evaluate(
     inputs = rows.hide(hidden, is_censored=censored)._replace(gaps=hidden)
     if model is None:
         model = fit_table_model(encoder, [inputs], **options)
+    # A cell that the model leaves blank, as in a long outage, has no error.
+    fills = model.fill(inputs)
+    hidden = hidden & ~np.isnan(fills)
 
     n_fields = len(encoder.fields)
     is_discrete = np.array([_is_discrete(field.column) for field in encoder.fields])
+    is_angle = np.array([field.column.kind == "angle" for field in encoder.fields])
     truth = torch.from_numpy(rows.values)
     mask = torch.from_numpy(hidden)
 
     def errors_of(fills: np.ndarray) -> np.ndarray:
+        # An angle is off by the shorter way round.
+        fills = np.where(is_angle, rows.values + (fills - rows.values + 180) % 360 - 180, fills)
         predictions = torch.from_numpy(fills).expand_as(truth)
         accuracy = CategoryAccuracy(n_fields, sync_on_compute=False)(predictions, truth, mask)
         rmse = ColumnError(n_fields, sync_on_compute=False)(predictions, truth, mask)
         return np.where(is_discrete, 1 - accuracy, rmse)
 
-    errors = errors_of(model.fill(inputs))
-    baselines = errors_of(np.array([*map(_baseline_fill, inputs.values.T, is_discrete)]))
-    low, high = map(torch.from_numpy, model.interval(inputs, 0.9))
+    errors = errors_of(fills)
+    baselines = errors_of(
+        np.array([*map(_baseline_fill, inputs.values.T, (field.column for field in encoder.fields))])
+    )
+    ends = model.interval(inputs, 0.9)
+    # An arc is turned so that it starts at or before the true angle.
+    start = rows.values - (rows.values - ends[0]) % 360
+    low, high = torch.from_numpy(np.where(is_angle, [start, start + (ends[1] - ends[0]) % 360], ends))
     coverages = np.where(
         is_discrete, np.nan, Coverage(n_fields, sync_on_compute=False)(low, high, truth, mask)
     )
@@ -148,12 +159,14 @@ def _is_discrete(column: Column) -> bool:
     return column.kind in LEVELLED or (column.kind == "integer" and bool(column.levels))
 
 
-def _baseline_fill(values: np.ndarray, is_discrete: bool) -> float:
+def _baseline_fill(values: np.ndarray, column: Column) -> float:
     """The mode or the mean of a field's known values."""
     values = values[~np.isnan(values)]
     if len(values) == 0:
         return math.nan
-    if not is_discrete:
+    if column.kind == "angle":
+        return float(np.angle(np.exp(1j * np.radians(values)).mean(), deg=True))
+    if not _is_discrete(column):
         return float(values.mean())
     distinct, counts = np.unique(values, return_counts=True)
     return float(distinct[counts.argmax()])

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from conveyor.fitting.fit import TableInput, fit
@@ -14,7 +15,15 @@ from conveyor.nn.base.batch import RawRows
 from conveyor.tables.imputation.conversion import to_raw_rows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import per_model_column
-from conveyor.tables.rules.skip_patterns import MissingnessCounts
+from conveyor.tables.rules import keeping
+from conveyor.tables.rules.base import Rule
+from conveyor.tables.rules.kinds.lookups import Lookup
+from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.notation.parser import parse_rules
+from conveyor.tables.rules.search.all_kinds import in_order_of_settling, search_rules
+from conveyor.tables.rules.search.evidence import Evidence, RowSampler
+from conveyor.tables.rules.search.skip_patterns import MissingnessCounts
+from conveyor.tables.rules.storage import sums_of, to_data
 from conveyor.tables.schema.encoder import Keys, TableEncoder
 from conveyor.tables.schema.groups import GroupSample
 from conveyor.tables.schema.values import Values
@@ -25,32 +34,89 @@ _MIN_PANEL_SAMPLE_ROWS = 2000
 
 
 def fit_table_model(
-    encoder: TableEncoder, chunks: Iterable[Values], first_row: int = 0, **options: Any
+    encoder: TableEncoder,
+    chunks: Iterable[Values],
+    first_row: int = 0,
+    *,
+    rules: Sequence[str] = (),
+    find_rules: bool = True,
+    **options: Any,
 ) -> TableModel:
     """Fit a calculator, and store the table's schema in it.
 
     Args:
         chunks: a list is held in memory. Any other iterable is read once, and kept on disk.
         first_row: the number, in the whole table, of the first of these rows.
+        rules, find_rules: as for `ReadOptions`.
         options: those of `conveyor.fit`, and `device`. A scale or a bound may be given by column name.
     """
     device = checked_device(options.pop("device", None) or "cpu")
+    given = parse_rules(rules, encoder)
     reader = _Reader(encoder, first_row, device)
     raw_chunks = reader.read(chunks)
     calculator = fit(
-        TableInput(list(raw_chunks) if isinstance(chunks, list) else raw_chunks, reader.panel_sample),
-        categories=[range(span.start, span.stop) for span in encoder.spans if span.stop > span.start + 1],
+        TableInput(
+            list(raw_chunks) if isinstance(chunks, list) else raw_chunks, reader.panel_sample, find_rules
+        ),
+        categories=[
+            range(span.start, span.stop)
+            for field, span in zip(encoder.fields, encoder.spans, strict=True)
+            if field.column.is_one_hot
+        ],
         names=[field.column.name for field in encoder.fields for _ in range(field.column.width)],
         **_resolve_column_names(options, encoder),
     )
     if calculator.smoother is None:
         encoder = replace(encoder, keys=None)
     model = TableModel(calculator, encoder)
-    skip_patterns = reader.missingness.find_patterns(model.relative_errors())
-    TableSchema(encoder.columns, encoder.conventions, _positions(encoder.keys), skip_patterns).store_in(
-        calculator
+    evidence = reader.evidence(model)
+    found = []
+    if find_rules:
+        blanks = reader.missingness.find_patterns(model.relative_errors())
+        found = search_rules(evidence, sums_of(calculator, encoder), blanks)
+    return _with_rules(model, given, found, evidence)
+
+
+def add_rules(model: TableModel, texts: Sequence[str], chunks: Iterable[Values]) -> TableModel:
+    """A fitted model with further rules, which learn what they need from these rows.
+
+    Its calculator changes.
+    """
+    given = parse_rules(texts, model.encoder)
+    reader = _Reader(model.encoder, 0, model.calculator.device)
+    for _ in reader.read(chunks):
+        pass
+    return _with_rules(model, given, model.rules, reader.evidence(model))
+
+
+def _with_rules(model: TableModel, given: list[Rule], others: list[Rule], evidence: Evidence) -> TableModel:
+    """The model with the table's schema and these rules stored in its calculator."""
+    rules = in_order_of_settling([rule.fitted(evidence) for rule in given], others)
+    labels = [rule.key for rule in rules if isinstance(rule, Lookup) and isinstance(rule.key, str)]
+    encoder = replace(
+        model.encoder,
+        conventions=model.encoder.conventions | {"labels": labels},
+        label_positions={name: at for name, at in model.encoder.label_positions.items() if name in labels},
     )
-    return model
+    shares = _shares_determined(rules, evidence)
+    schema = TableSchema(
+        encoder.columns, encoder.conventions, _positions(encoder.keys), to_data(rules), shares
+    )
+    schema.store_in(model.calculator)
+    return replace(model, encoder=encoder)
+
+
+def _shares_determined(rules: list[Rule], evidence: Evidence) -> dict[str, float]:
+    """By column name, the share of the gaps that rules determine, beyond the sums that the neurons know."""
+    rules = [rule for rule in rules if rule.is_beyond_the_neurons]
+    rows = evidence.consecutive.rows
+    limits = keeping.narrowed(rules, Limits(rows, evidence.limits.domain_of))
+    shares = {}
+    for j in {j for rule in rules for j in rule.fields}:
+        n_gaps = np.count_nonzero(rows.gaps[:, j])
+        if n_gaps > 0:
+            shares[evidence.columns[j].name] = float(1 - np.count_nonzero(limits.is_open(j)) / n_gaps)
+    return dict(sorted(shares.items()))
 
 
 def _resolve_column_names(options: dict[str, Any], encoder: TableEncoder) -> dict[str, Any]:
@@ -71,12 +137,13 @@ def _positions(keys: Keys | None) -> PanelKeys | None:
 
 
 class _Reader:
-    """Converts chunks for the fit. On the way it counts their blanks, and samples a panel's groups."""
+    """Converts chunks for the fit. On the way it counts their blanks, and samples rows and groups."""
 
     def __init__(self, encoder: TableEncoder, first_row: int, device: torch.device) -> None:
         self.encoder = encoder
         self.device = device
         self.missingness = MissingnessCounts(encoder)
+        self.sampler = RowSampler(len(encoder.fields))
         self._next_row = first_row
         self._groups: GroupSample | None = None
 
@@ -87,7 +154,15 @@ class _Reader:
                 self._groups = GroupSample.update(self._groups, rows, self._next_row, max_rows)
             self._next_row += len(rows.values)
             self.missingness.add(rows)
+            self.sampler.add(rows)
             yield to_raw_rows(self.encoder, rows, self.device)
+
+    def evidence(self, model: TableModel) -> Evidence:
+        """The samples of the chunks that were read, for a model that was fitted on them."""
+        consecutive = self.sampler.first_rows._replace(panel_index=None)
+        if model.is_panel and self._groups is not None:
+            consecutive = self._groups.rows
+        return Evidence(model.encoder, self.sampler.rows, consecutive, model.domain_of, model.estimate)
 
     def panel_sample(self) -> PanelSample | None:
         """The sample of the chunks that were read, or None if the table is no panel."""
@@ -103,4 +178,5 @@ class _Reader:
             row_numbers=torch.from_numpy(row_numbers),
             key_columns=[column for span in key_spans for column in range(span.start, span.stop)],
             optional=encoder.keys.optional,
+            is_past_only=encoder.is_past_only,
         )

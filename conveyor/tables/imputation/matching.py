@@ -8,7 +8,7 @@ from conveyor.exceptions import DataError, OptionError, OptionWarning
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import Column
 from conveyor.model.schema import PanelKeys, TableSchema
-from conveyor.tables.cells.base import Position, fold, listed, quoted
+from conveyor.tables.cells.base import Position, find_column, fold, listed, quoted
 from conveyor.tables.files import TableFile
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
@@ -40,10 +40,28 @@ def infer_encoder(
         warnings.warn(message, OptionWarning, stacklevel=2)
     schema = TableSchema.of(calculator)
     positions = match_columns(schema.columns, file.names, is_named=file.named, remarks=file.remarks)
+    _check_ignored(read_options, schema.columns, positions, file.names)
     keys = None if grouping == "none" else schema.keys
     read_options = with_fitted_keys(read_options, keys, schema.columns, positions)
-    model = (schema.columns, positions, schema.conventions)
+    conventions = schema.conventions.copy()
+    if read_options.rules:
+        # A new lookup may start from any of them.
+        conventions["labels"] = [column.name for column in schema.columns if column.kind in ("id", "text")]
+    model = (schema.columns, positions, conventions)
     return infer_schema(value_counts, read_options, in_file=True, delimiter=file.delimiter, model=model)
+
+
+def _check_ignored(
+    read_options: ReadOptions, columns: list[Column], positions: list[int | None], names: list[str]
+) -> None:
+    """Raise if a fitted model uses a column that is to be ignored."""
+    ignored = {find_column(name, names) for name in read_options.ignore}
+    for column, position in zip(columns, positions, strict=True):
+        if column.width and position in ignored:
+            raise OptionError(
+                f"The model has learnt from {quoted(column.name)}. Fit it again with --ignore, "
+                "or use --skip to keep that column unchanged."
+            )
 
 
 def with_fitted_keys(

@@ -1,8 +1,8 @@
 """Sentences about a table's model, for the summary and the report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from conveyor.tables.cells.base import quoted
+from conveyor.tables.cells.base import counted, listed, quoted
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import Keys
 
@@ -10,9 +10,8 @@ from conveyor.tables.schema.encoder import Keys
 def describe_expected_error(model: TableModel) -> str:
     """The columns' errors as shares of mean imputation's, or "" if no column has one."""
     fields = model.encoder.fields
-    never_filled = {
-        fields[pattern.field].column.name for pattern in model.skip_patterns if pattern.question is None
-    }
+    blanks = (*model.guessed_blanks, *model.given_blanks)
+    never_filled = {fields[rule.follow_up].column.name for rule in blanks if not rule.premises}
     errors = {name: error for name, error in model.relative_errors().items() if name not in never_filled}
     if not errors:
         return ""
@@ -38,11 +37,29 @@ def describe_panel(keys: Keys | None, names: Sequence[str]) -> str:
     return sentence + "."
 
 
+def describe_rules(model: TableModel, most: int | None = None) -> list[str]:
+    """A heading and a line for each rule, or no line if there are none."""
+    texts = model.rule_texts
+    lines = [f"  {text}" for text in texts[:most]]
+    if len(lines) < len(texts):
+        lines.append(f"  and {len(texts) - len(lines)} more, which conveyor report lists")
+    return ["Fills keep these rules:", *lines] if lines else []
+
+
+def describe_breaches(n_rows: int, counts: Mapping[str, int]) -> str:
+    """The warning for so many rows whose known cells break rules, given the count of each by its text."""
+    rules = [f"{text} ({counted(count, 'row')})" for text, count in counts.items()]
+    return (
+        f"The known cells of {counted(n_rows, 'row')} break a rule, and are kept unless repair replaces "
+        "them: "
+        f"{listed(rules, 3)}. Check those rows, or whether the rule is true."
+    )
+
+
 def summarise(model: TableModel) -> str:
     """What was fitted, each column's type, and its expected error as a share of its mean's."""
     encoder = model.encoder
-    notes = model.calculator.notes
-    lines = [notes["choice"], *notes.get("findings", ())]
+    lines = [model.calculator.notes["choice"], *describe_rules(model)]
     if encoder.keys is not None:
         lines.append(describe_panel(encoder.keys, [column.name for column in encoder.columns]))
     errors = model.relative_errors()

@@ -1,6 +1,6 @@
 """A calculator with a table's encoder: fills, intervals and draws for columns of mixed types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,18 +11,26 @@ from torch import Tensor
 from conveyor.inference.batches import BatchFiller
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.model.schema import SkipPattern, TableSchema, skip_patterns_of
+from conveyor.model.schema import TableSchema
 from conveyor.model.steps import calibration_of, is_censored, steps_of
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw
 from conveyor.nn.panel.index import SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
-from conveyor.tables.imputation.conversion import to_raw_rows, to_valid_values
+from conveyor.tables.imputation.conversion import domains_of, to_raw_rows, to_valid_ends, to_valid_values
+from conveyor.tables.imputation.estimator import Draw, RowEstimator
+from conveyor.tables.imputation.extrapolation import FitRange
+from conveyor.tables.rules import keeping
+from conveyor.tables.rules.base import Breaches, Rule
+from conveyor.tables.rules.kinds.conditions import Blank
+from conveyor.tables.rules.limits import Domain, Limits
+from conveyor.tables.rules.storage import rules_of
 from conveyor.tables.schema.decoding import decode
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat
 from conveyor.tables.schema.groups import Result, split_by_groups
+from conveyor.tables.schema.series import in_long_outage
 from conveyor.tables.schema.values import Values
 from conveyor.uncertainty.scores.decisions import DecisionRule
 
@@ -59,14 +67,55 @@ class TableModel:
         replace(TableSchema.of(trained), keys=None).store_in(trained)
         return replace(self, calculator=trained, encoder=replace(self.encoder, keys=None))
 
+    def __post_init__(self) -> None:
+        vars(self)["_sources"] = (self.calculator.notes, self.calculator.columns.clip_range)
+
+    def is_current(self) -> bool:
+        """Whether the caches still hold: the calculator has not been moved, cast or loaded anew."""
+        notes, clip_range = vars(self)["_sources"]
+        return (
+            notes is self.calculator.notes
+            and clip_range is self.calculator.columns.clip_range
+            and clip_range.is_cpu
+        )
+
     @property
     def is_panel(self) -> bool:
         return self.encoder.keys is not None
 
     @cached_property
-    def skip_patterns(self) -> list[SkipPattern]:
+    def rules(self) -> list[Rule]:
+        return rules_of(self.calculator, self.encoder)
+
+    @property
+    def rule_texts(self) -> list[str]:
+        """The rules as a user would give them, with those first that a user did give."""
+        return list(
+            dict.fromkeys(rule.text for rule in sorted(self.rules, key=lambda rule: not rule.is_given))
+        )
+
+    @property
+    def guessed_blanks(self) -> list[Blank]:
         """The fit's guesses at which blanks are deliberate."""
-        return skip_patterns_of(self.calculator)
+        return [rule for rule in self.rules if isinstance(rule, Blank) and not rule.is_given]
+
+    @cached_property
+    def given_blanks(self) -> list[Blank]:
+        return [rule for rule in self.rules if isinstance(rule, Blank) and rule.is_given]
+
+    @cached_property
+    def domain_of(self) -> Callable[[int], Domain]:
+        return domains_of(self.calculator, self.encoder)
+
+    @cached_property
+    def fit_range(self) -> FitRange:
+        return FitRange(self.calculator, self.encoder)
+
+    @cached_property
+    def calculator_without_trees(self) -> Calculator:
+        """A calculator that shares all its other parts with this model's."""
+        parts = {name: part for name, part in self.calculator.named_children() if name != "trees"}
+        return Calculator(**parts) if len(self.calculator.trees) else self.calculator  # type: ignore[arg-type]
 
     @property
     def calibration(self) -> Calibration:
@@ -92,11 +141,15 @@ class TableModel:
         squared_errors = self.errors().square()
         variances = self.calculator.deviation.cpu().square()
         key_fields = self.encoder.key_fields
+        rule_shares = TableSchema.of(self.calculator).rule_shares
         ratios = {}
         for j, (field, span) in enumerate(zip(self.encoder.fields, self.encoder.spans, strict=True)):
             variance = variances[span].sum()
             if variance > 0 and j not in key_fields:
-                ratios[field.column.name] = float((squared_errors[span].sum() / variance).sqrt())
+                share_left = 1 - rule_shares.get(field.column.name, 0)
+                ratios[field.column.name] = float(
+                    (share_left * squared_errors[span].sum() / variance).sqrt()
+                )
         return ratios
 
     def coupled_fields(self) -> frozenset[int]:
@@ -137,7 +190,7 @@ class TableModel:
             return raw_rows
         batch = calculator.columns.to_batch(raw_rows.x)
         transformed = steps_of(calculator).predictor.coding.transform(batch.values) * batch.known
-        panel = SortedPanel(rows.panel_index, smoother.step)
+        panel = SortedPanel(rows.panel_index, smoother.step, rows.is_past_only)
         features = smoother.features_of(
             batch._replace(values=transformed), panel, calculator.columns.variable
         )
@@ -166,12 +219,14 @@ class TableModel:
 
     def fill(self, rows: Values) -> np.ndarray:
         """The fills of the gaps."""
-        (fills,) = self.map_groups(lambda block: [self._fill_block(block)], rows)
+        (fills,) = self.map_groups(lambda block: [self._keep_rules(block, self.estimate(block))], rows)
         return fills
 
-    def _fill_block(self, rows: Values) -> np.ndarray:
+    @torch.no_grad()
+    def estimate(self, rows: Values) -> np.ndarray:
+        """The calculator's own fills for some whole groups, before any rule."""
         if rows.censoring is not None or self.is_panel:
-            return self._to_valid(self.calculator.fill_rows(self.with_context(rows)), rows, "means")
+            return self.to_valid(self.calculator.fill_rows(self.with_context(rows)), rows, "means")
         incomplete = np.flatnonzero(rows.gaps.any(1))
         # The kernels pass over a complete row quickly, so picking out the others pays only if they are few.
         if 2 * len(incomplete) > len(rows.gaps):
@@ -181,7 +236,7 @@ class TableModel:
         return fills
 
     def _fill_plain(self, rows: Values) -> np.ndarray:
-        return self._to_valid(
+        return self.to_valid(
             self._filler(torch.from_numpy(self.encoder.encode(rows.values))), rows, "means"
         )
 
@@ -193,18 +248,26 @@ class TableModel:
         return BatchFiller(self.calculator, self.devices)
 
     def interval(self, rows: Values, level: float) -> list[np.ndarray]:
-        """The low and the high ends of prediction intervals. Unordered levels have the fill at both."""
+        """The low and the high ends of prediction intervals.
 
-        def ends_of(block: Values) -> list[np.ndarray]:
-            ends = operations.interval(self.calculator, self.with_context(block), level)
-            return [self._to_valid(end, block, "ends") for end in ends]
+        Unordered levels have the fill at both. An angle's interval runs clockwise, and may pass through
+        zero.
+        """
+        return self.map_groups(lambda block: self._interval_of_block(block, level), rows)
 
-        low, high = self.map_groups(ends_of, rows)
-        fills = self.fill(rows)
-        is_unordered = np.array([field.column.kind == "category" for field in self.encoder.fields])
-        return [
-            np.where(is_unordered, fills, end) for end in (np.minimum(low, fills), np.maximum(high, fills))
-        ]
+    def _interval_of_block(self, rows: Values, level: float) -> list[np.ndarray]:
+        fills = self._keep_rules(rows, self.estimate(rows))
+        limits = keeping.narrowed(self.rules, Limits(rows, self.domain_of))
+        raw_ends = operations.interval(self.calculator, self.with_context(rows), level)
+        low, high = (self.to_valid(end, rows, "ends") for end in raw_ends)
+        keeping.keep_in_intervals(self.rules, limits, (low, high), fills, level)
+        low, high = np.minimum(low, fills), np.maximum(high, fills)
+        for j, field in enumerate(self.encoder.fields):
+            if field.column.kind == "category":
+                low[:, j] = high[:, j] = fills[:, j]
+            elif field.column.kind == "angle":
+                low[:, j], high[:, j] = to_valid_ends(raw_ends, fills, self.encoder, j)
+        return [low, high]
 
     def sample(
         self, rows: Values, draws: int, parameter_seed: int, generator: torch.Generator
@@ -221,9 +284,47 @@ class TableModel:
             tables = operations.sample(
                 self.calculator, self.with_context(block), draws, parameter_generator, generator
             )
-            return [self._to_valid(table, block, "draws") for table in tables]
+            return [
+                self._keep_rules(
+                    block, self.to_valid(table, block, "draws"), Draw(index, parameter_seed, generator)
+                )
+                for index, table in enumerate(tables)
+            ]
 
         return self.map_groups(draw, rows)
 
-    def _to_valid(self, result: Raw[Tensor], rows: Values, kind: Result) -> np.ndarray:
+    def _keep_rules(self, rows: Values, estimates: np.ndarray, draw: Draw | None = None) -> np.ndarray:
+        """Fills or draws that keep the rules, without those of the gaps that are to stay blank."""
+        values = estimates
+        if self.rules:
+            domain_of = self.domain_of
+            if draw is not None:
+                domain_of = domains_of(self.calculator, replace(self.encoder, rounded=True))
+            limits = Limits(rows, domain_of)
+            values = keeping.keep_in_estimates(
+                self.rules, limits, estimates, RowEstimator(self, limits, estimates, draw)
+            )
+        for rule, is_deliberate in list(self.deliberate_blanks(self.given_blanks, rows, values)):
+            values[is_deliberate, rule.follow_up] = np.nan
+        if self.encoder.max_gap is not None:
+            values[in_long_outage(rows, self.encoder.max_gap)] = np.nan
+        return values
+
+    def deliberate_blanks(
+        self, rules: Sequence[Blank], rows: Values, new: np.ndarray
+    ) -> Iterator[tuple[Blank, np.ndarray]]:
+        """Each rule, with a mask (rows,) of the gaps that it explains and that have a new value."""
+        if rules:
+            completed = Limits(
+                rows._replace(values=np.where(np.isnan(new), rows.values, new)), self.domain_of
+            )
+            for rule in rules:
+                j = rule.follow_up
+                yield rule, rule.applies(completed) & rows.gaps[:, j] & ~np.isnan(new[:, j])
+
+    def breaches(self, rows: Values) -> Breaches:
+        """The rows whose known cells break a rule."""
+        return keeping.find_breaches(self.rules, Limits(rows, self.domain_of))
+
+    def to_valid(self, result: Raw[Tensor], rows: Values, kind: Result) -> np.ndarray:
         return to_valid_values(result, rows, kind, self.calculator, self.encoder, self.calibration.rmse)

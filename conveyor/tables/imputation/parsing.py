@@ -4,33 +4,10 @@ import warnings
 
 import numpy as np
 
-from conveyor.exceptions import DataWarning, SkipPatternWarning, UnreadableCellWarning
+from conveyor.exceptions import DataWarning, UnreadableCellWarning
 from conveyor.tables.cells.base import Cells, quoted
-from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.rules.skip_patterns import apply_skip_patterns
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.values import Values
-
-
-def warn_of_skip_patterns(model: TableModel, rows: Values, values: np.ndarray) -> None:
-    """Warn of the blanks that seem deliberate.
-
-    They are filled too, since a pipeline's next step takes no gaps.
-    """
-    if not model.skip_patterns:
-        return
-    _, is_deliberate = apply_skip_patterns(model.skip_patterns, rows, values)
-    # A field's first pattern has the strongest evidence.
-    reasons = {pattern.field: pattern.reason for pattern in reversed(model.skip_patterns)}
-    for j, reason in reasons.items():
-        if is_deliberate[:, j].any():
-            warnings.warn(
-                f"The blanks of {quoted(model.encoder.fields[j].column.name)} were filled, "
-                f"but may be deliberate: {reason}. "
-                "To keep them, give it the type text in `types`, or restore them afterwards.",
-                SkipPatternWarning,
-                stacklevel=5,
-            )
 
 
 def parse(encoder: TableEncoder, cells: list[Cells]) -> Values:

@@ -8,14 +8,18 @@ import torch
 from conveyor.model import operations
 from conveyor.nn.base.batch import RawRows
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.values import Values
 from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 _DAYS_PER_YEAR = 365.25
 # A time that this many rows share is no slip, however far out it lies.
 _RECURRING_TIME_COUNT = 3
-# Sentinels of a smaller magnitude, such as -1 and -9, may well be times before a baseline.
-_MIN_SENTINEL_TIME = 90
+# Sentinels of a smaller magnitude, such as -1 and -9, may well be true values, or times before a baseline.
+_MIN_SENTINEL = 90
+# If more of a column's cells than this seem wrong, and so many, the table has changed since the fit.
+_MAX_WRONG_SHARE = 0.3
+_MIN_SHIFTED_CELLS = 10
 
 
 class Repaired(NamedTuple):
@@ -46,16 +50,53 @@ def repair_rows(model: TableModel, rows: Values, false_alarms: float | None) -> 
     (scores,) = model.map_groups(lambda block: [_score_block(model, block, threshold)], rows)
     if false_alarms is None and model.calibration.contamination is not None:
         scores = np.where(_are_recent_dates(model, rows), scores.clip(max=_even_odds_score(model)), scores)
+    scores = _without_shifts(model, rows, scores, threshold)
+    scores = _with_breaches(model, rows, scores, threshold)
     typos = np.zeros_like(rows.gaps) if rows.typos is None else rows.typos
     flags = (scores > threshold) | typos
 
     values = model.fill(model.hide(rows, flags)._replace(gaps=rows.gaps | flags))
-    is_unchanged = values == rows.values
+    is_unchanged = (values == rows.values) | np.isnan(values)
     return Repaired(
         values=np.where(is_unchanged, np.nan, values),
         flags=flags & ~is_unchanged,
         scores=np.where(typos, model.calculator.repair_parameters.certain_score, scores),
     )
+
+
+def _without_shifts(model: TableModel, rows: Values, scores: np.ndarray, threshold: float) -> np.ndarray:
+    """The scores, capped where many rows differ from the fit's together. The model cannot judge those."""
+    is_shifted = np.zeros(scores.shape, bool)
+    excursions = model.fit_range.excursions(rows.values)
+    if excursions is not None:
+        is_shifted[excursions.shifted.any(1)] = True
+    n_known = np.count_nonzero(~np.isnan(rows.values), 0)
+    n_wrong = np.count_nonzero(scores > max(threshold, _even_odds_score(model)), 0)
+    is_shifted[:, (n_wrong > _MAX_WRONG_SHARE * n_known) & (n_wrong >= _MIN_SHIFTED_CELLS)] = True
+    if not is_shifted.any():
+        return scores
+    is_shifted &= ~is_sentinel(torch.from_numpy(rows.values)).numpy() | (
+        np.abs(rows.values) < _MIN_SENTINEL
+    )
+    unsuspicious = float(
+        model.decision_rule.score_at(model.calculator.repair_parameters.suspect_probability / 2)
+    )
+    return np.where(is_shifted, scores.clip(max=min(threshold, unsuspicious)), scores)
+
+
+def _with_breaches(model: TableModel, rows: Values, scores: np.ndarray, threshold: float) -> np.ndarray:
+    """The scores, with the likeliest cell of each broken rule raised to that of a suspect."""
+    breaches = model.breaches(rows)
+    limits = Limits(rows, model.domain_of)
+    raised = scores.copy()
+    for rule, is_broken in breaches.by_rule:
+        suspects = rule.suspect_cells(limits)
+        fields = np.array(list(suspects))
+        may_be_wrong = np.column_stack([cells[is_broken] for cells in suspects.values()])
+        likeliest = fields[np.where(may_be_wrong, scores[is_broken][:, fields], -1).argmax(1)]
+        cells = (np.flatnonzero(is_broken), likeliest)
+        raised[cells] = raised[cells].clip(min(threshold, _even_odds_score(model)))
+    return np.where(np.isnan(rows.values), scores, raised)
 
 
 def _even_odds_score(model: TableModel) -> float:
@@ -118,7 +159,7 @@ def _find_odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndar
     _, distinct_index, counts = np.unique(times, return_inverse=True, return_counts=True)
     is_far = spans_outside > model.calculator.repair_parameters.impossible_time_spans
     is_rare = counts[distinct_index] < _RECURRING_TIME_COUNT
-    is_code = is_sentinel(torch.from_numpy(times)).numpy() & (np.abs(times) > _MIN_SENTINEL_TIME)
+    is_code = is_sentinel(torch.from_numpy(times)).numpy() & (np.abs(times) > _MIN_SENTINEL)
     return is_odd, (is_far & is_rare) | is_code
 
 

@@ -69,18 +69,22 @@ class _Expectation(NamedTuple):
 def list_suspects(model: TableModel, rows: Values, stats: SuspectStats) -> Iterator[Suspect]:
     """The suspect cells, row by row."""
     observed_range = model.observed_range()
+    breaches = model.breaches(rows).by_rule
     for row, j in np.argwhere(~np.isnan(stats.expected)).tolist():
         column, _, cell_format = model.encoder.fields[j]
         value = rows.values[row, j]
         probability, expected, low, high = (statistic[row, j] for statistic in stats)
         expectation = _Expectation(expected, min(low, expected), max(high, expected))
         expected_cell, low_cell, high_cell = cell_format.write(np.array(expectation))
+        broken = [rule.text for rule, is_broken in breaches if is_broken[row] and j in rule.fields]
         if np.isnan(value):
             reason = "It is not a date." if column.kind == "date" else "It is not a number."
-        elif column.kind in LEVELLED and value != expected:
+        elif column.kind in (*LEVELLED, "angle") and value != expected:
             reason = f"Rows like this one have {quoted(expected_cell)}."
         else:
             reason = _explain(value, expectation, observed_range[:, j], column)
+        if broken:
+            reason = f"Its row breaks the rule {broken[0]}. {reason}"
         yield Suspect(row, j, float(probability), expected_cell, low_cell, high_cell, reason)
 
 

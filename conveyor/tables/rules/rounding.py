@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import LEVELLED
 from conveyor.nn.constraints.relations import Relations
+from conveyor.tables.rules.kinds.linear import coarsest_first
 from conveyor.tables.schema.encoder import TableEncoder
 
 
@@ -26,10 +27,9 @@ def round_to_relations(
         limits: (rows, 2, N), or (2, N) for all the rows.
     """
     field_of = {column: j for j, column in enumerate(encoder.first_columns)}
-    members = sorted(
-        relations.members.tolist(), key=lambda member: _fineness(encoder.fields[field_of[member]].column)
-    )
-    member_fields = [field_of[member] for member in members]
+    fields = [field_of[member] for member in relations.members.tolist() if member in field_of]
+    member_fields = coarsest_first(fields, [field.column for field in encoder.fields])
+    members = [encoder.first_columns[j] for j in member_fields]
     # Where rounding has changed none of the members, the relations hold as they are.
     rounded_fields = [j for j in member_fields if encoder.fields[j].column.is_rounded(encoder.rounded)]
     rows = np.flatnonzero(wanted[:, rounded_fields].any(1))
@@ -69,8 +69,3 @@ def round_to_relations(
         unrounded[has_gap, member] = False
         values[rows[has_gap], j] = projected[:, member]
     return values
-
-
-def _fineness(column: Column) -> tuple[bool, int]:
-    """A sort key: columns of a few values come first, and then those with the fewest decimals."""
-    return not column.levels, (column.places or 0) + (column.kind == "number")

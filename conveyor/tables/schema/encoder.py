@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 from dataclasses import fields as dataclass_fields
 from functools import cached_property
 from itertools import accumulate
@@ -18,7 +19,7 @@ from conveyor.tables.schema.censoring import censoring_interval
 from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
-from conveyor.tables.schema.groups import group_ids
+from conveyor.tables.schema.groups import group_ids, label_hashes
 from conveyor.tables.schema.values import Values
 
 
@@ -69,6 +70,7 @@ class TableEncoder:
         conventions: what a model remembers for reading later tables, such as the decimal mark.
         keys: the group and the time, or None if the rows are independent.
         recurring: the (position, cell) pairs that are unreadable, but too frequent to be typos.
+        label_positions: those of the ids and texts that may be a lookup's key, by name.
     """
 
     columns: list[Column]
@@ -79,9 +81,10 @@ class TableEncoder:
     conventions: Conventions
     keys: Keys | None = None
     recurring: frozenset[tuple[int, Any]] = frozenset()
+    label_positions: dict[str, int] = dataclass_field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(former.renamed("TableEncoder", state))
+        vars(self).update({"label_positions": {}} | former.renamed("TableEncoder", state))
 
     def __getstate__(self) -> dict[str, Any]:
         # The cached properties are no part of the saved format.
@@ -89,7 +92,7 @@ class TableEncoder:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Each field's slice of the model's columns. Only a one-hot encoded field has more than one."""
+        """Each field's slice of the model's columns. A one-hot encoded field and an angle have several."""
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
@@ -112,8 +115,16 @@ class TableEncoder:
         return any(field.column.counts for field in self.fields)
 
     @cached_property
-    def _one_hot_fields(self) -> list[int]:
+    def _wide_fields(self) -> list[int]:
         return [j for j, field in enumerate(self.fields) if field.column.width > 1]
+
+    @property
+    def is_past_only(self) -> bool:
+        return self.conventions.get("past_only", False)
+
+    @property
+    def max_gap(self) -> int | None:
+        return self.conventions.get("max_gap")
 
     @property
     def key_fields(self) -> list[int]:
@@ -144,6 +155,8 @@ class TableEncoder:
             typos=self._find_typos(table, np.isnan(values) & ~gaps),
             censoring=self._read_censoring(table, gaps),
             panel_index=self.read_panel_index(table),
+            labels={name: label_hashes(table[at], self.gaps) for name, at in self.label_positions.items()},
+            is_past_only=self.is_past_only,
         )
 
     def read_field(self, table: Sequence[Cells], field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -254,13 +267,17 @@ class TableEncoder:
         return PanelIndex(groups, times)
 
     def encode(self, values: np.ndarray) -> np.ndarray:
-        """Convert values (rows, fields) to numbers (rows, model's columns), one-hot encoding categories."""
-        if not self._one_hot_fields:
+        """Convert values (rows, fields) to numbers (rows, model's columns)."""
+        if not self._wide_fields:
             return np.array(values, order="C")
         numbers = np.zeros((len(values), self.width))
         numbers[:, self.first_columns] = values
-        for j in self._one_hot_fields:
+        for j in self._wide_fields:
             span = self.spans[j]
+            if self.fields[j].column.kind == "angle":
+                radians = np.radians(values[:, j])
+                numbers[:, span] = np.c_[np.cos(radians), np.sin(radians)]
+                continue
             is_gap = np.isnan(values[:, j])
             (known_rows,) = (~is_gap).nonzero()
             numbers[:, span.start] = 0

@@ -9,6 +9,7 @@ import numpy as np
 from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import Cells, factorized, fold
 from conveyor.tables.schema.formats.gaps import GapMarkers
+from conveyor.tables.schema.series import Series
 from conveyor.tables.schema.values import Values
 
 Result = Literal["means", "ends", "draws"]
@@ -30,6 +31,12 @@ def group_ids(cells: Cells, gaps: GapMarkers) -> np.ndarray:
     hashes = np.frombuffer(b"".join(map(_hash_group_name, names)), "<i8")
     ids = hashes & (2**63 - 1)  # Clears the sign bit.
     return np.where(gaps.is_gap(names), -1, ids)[codes]
+
+
+def label_hashes(cells: Cells, gaps: GapMarkers) -> np.ndarray:
+    """The cells' `group_ids`, shortened to the bits that a float holds, with NaN for a gap."""
+    ids = group_ids(cells, gaps)
+    return np.where(ids < 0, np.nan, ids >> 11)
 
 
 def _hash_group_name(cell: Any) -> bytes:
@@ -138,6 +145,8 @@ def fill_group_constants(values: np.ndarray, rows: Values, constant: list[int], 
     """
     if rows.panel_index is None or not constant:
         return values
+    if rows.is_past_only:
+        return _carry_forward(values, rows, constant)
     import pandas as pd
 
     values = values.copy()
@@ -150,4 +159,17 @@ def fill_group_constants(values: np.ndarray, rows: Values, constant: list[int], 
         by_row = by_group.reindex(groups).to_numpy()
         unchanged = np.isnan(values[:, j] + by_row) | (groups < 0)
         values[:, j] = np.where(unchanged, values[:, j], by_row)
+    return values
+
+
+def _carry_forward(values: np.ndarray, rows: Values, constant: list[int]) -> np.ndarray:
+    """New values that repeat their group's last known value, or else its first new one."""
+    series = Series.in_time(rows)
+    values = values.copy()
+    for j in constant:
+        known = rows.values[series.order, j]
+        sources = np.where(series.starts_group & np.isnan(known), values[series.order, j], known)
+        previous, _ = series.neighbours(~np.isnan(sources))
+        carried = series.unsorted(series.at(sources, previous))
+        values[:, j] = np.where(np.isnan(values[:, j] + carried), values[:, j], carried)
     return values

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from conveyor.exceptions import DataError
+from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import LEVELLED, Column
 from conveyor.model.schema import Conventions
 from conveyor.tables.cells.base import GAP_MARKERS, MAX_COLUMNS, Cells, find_column, fold, listed, quoted
@@ -16,6 +16,11 @@ from conveyor.tables.schema.panel_keys import find_likely_keys, is_named_like_a_
 from conveyor.tables.schema.profile import ColumnProfile
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.type_inference import TypeInference
+from conveyor.validation import check_at_least
+
+# Ids and texts are read as keys for lookups only if they repeat, and only so many.
+_MAX_DISTINCT_SHARE_OF_KEYS = 0.9
+_MAX_LABELS = 20
 
 
 def infer_schema(
@@ -42,7 +47,7 @@ def infer_schema(
     conventions: Conventions = {}
     if model is not None:
         fitted_columns, fitted_positions, conventions = model
-    conventions = _add_marker_options(conventions, read_options)
+    conventions = _add_options(conventions, read_options)
     gaps = _build_gap_markers(conventions, in_file=in_file)
     profiles = [ColumnProfile(counts, gaps, in_file=in_file) for counts in value_counts]
     inference = TypeInference(
@@ -53,6 +58,7 @@ def infer_schema(
     if model is None:
         columns = _infer_columns(inference, spot_ids=spot_ids)
         positions = range(len(columns))
+        inference.conventions["labels"] = _possible_keys(columns, profiles, read_options)
     else:
         columns = fitted_columns
         positions = fitted_positions
@@ -76,15 +82,60 @@ def infer_schema(
         conventions=inference.conventions,
         keys=keys,
         recurring=_find_recurring_cells(fields, profiles),
+        label_positions=find_label_positions(columns, positions, inference.conventions),
     )
     if keys is None and searched is not None:
         times = _find_time_candidates(inference, columns)
-        return replace(encoder, keys=find_likely_keys(encoder, times, searched))
+        keys = find_likely_keys(encoder, times, searched)
+        if keys is not None and (encoder.max_gap is not None or encoder.is_past_only):
+            # These options speak of the order in time, so the fit must not drop that.
+            keys = None if keys.time is None else keys._replace(optional=False)
+        return replace(encoder, keys=keys)
+    if encoder.is_past_only and keys is not None and keys.time is None:
+        raise OptionError(
+            "past_only needs to know which rows are later. Name that column with time, or --time."
+        )
     return encoder
 
 
-def _add_marker_options(conventions: Conventions, read_options: ReadOptions) -> Conventions:
-    """Copy the conventions, and extend their "missing" and "not_missing" by those of the options."""
+def find_label_positions(
+    columns: Sequence[Column], positions: Sequence[int | None], conventions: Conventions
+) -> dict[str, int]:
+    """The positions in a table of the ids and texts that are read as keys for lookups, by name."""
+    labels = conventions.get("labels", [])
+    pairs = zip(columns, positions, strict=True)
+    return {
+        column.name: position
+        for column, position in pairs
+        if column.name in labels and position is not None
+    }
+
+
+def _possible_keys(
+    columns: list[Column], profiles: list[ColumnProfile], read_options: ReadOptions
+) -> list[str]:
+    """The names of the ids and texts that a lookup, found or given, may start from."""
+    is_any_given = any("->" in str(rule) for rule in read_options.rules)
+    names = [
+        column.name
+        for column, profile in zip(columns, profiles, strict=True)
+        if column.kind in ("id", "text")
+        and not profile.value_counts.nested
+        and (
+            is_any_given or len(profile.counts) < _MAX_DISTINCT_SHARE_OF_KEYS * sum(profile.counts.values())
+        )
+    ]
+    return names if is_any_given else names[: _MAX_LABELS * read_options.find_rules]
+
+
+def _add_options(conventions: Conventions, read_options: ReadOptions) -> Conventions:
+    """Copy the conventions, and add the options that a model remembers."""
+    conventions = conventions.copy()
+    if read_options.past_only:
+        conventions["past_only"] = True
+    if read_options.max_gap is not None:
+        check_at_least("max_gap", read_options.max_gap, 1)
+        conventions["max_gap"] = int(read_options.max_gap)
     missing = [*conventions.get("missing", []), *read_options.missing]
     not_missing = [*conventions.get("not_missing", []), *read_options.not_missing]
     return conventions | {
@@ -113,8 +164,15 @@ def _infer_columns(inference: TypeInference, *, spot_ids: bool) -> list[Column]:
     for name, spec in options.types.items():
         specs[find_column(name, names)] = spec
 
+    ignored = {find_column(name, names) for name in options.ignore}
+    for key in (options.group, options.time):
+        if key is not None and find_column(key, names) in ignored:
+            raise OptionError(f"{quoted(key)} cannot be ignored, since it is the group or the time.")
+
     columns = [
-        inference.infer_column(profile, specs.get(position), spot_ids=spot_ids)
+        Column(profile.name, "ignored")
+        if position in ignored
+        else inference.infer_column(profile, specs.get(position), spot_ids=spot_ids)
         for position, profile in enumerate(profiles)
     ]
     columns = [
@@ -156,7 +214,9 @@ def _find_time_candidates(inference: TypeInference, columns: list[Column]) -> li
     """Find the columns that may be a panel's time: first the dates, then those that are named like one."""
     dates = [j for j, column in enumerate(columns) if column.kind == "date"]
     others = [
-        j for j, column in enumerate(columns) if column.kind != "date" and is_named_like_a_time(column.name)
+        j
+        for j, column in enumerate(columns)
+        if column.kind not in ("date", "ignored") and is_named_like_a_time(column.name)
     ]
     fields = [inference.build_time_field(j, columns[j]) for j in dates + others]
     return [field for field in fields if field is not None]

@@ -33,6 +33,12 @@ _ID_NAME = re.compile(
 _CODE_NAME = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|code|sku|isbn|ssn)")
 _VERSION_OR_RATIO_NAME = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
 _PROSE_NAME = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
+_ANGLE_NAME = re.compile(
+    r"(.* )?((wind ?|w)?dir(ection)?|wd|bearing|heading|azimuth|aspect|angle|course|cog|orientation|hue"
+    r"|phase)( ?\d.*| .*)?"
+)
+# Numbers of such a name are taken for degrees only if they reach this far round the circle.
+_MIN_ANGLE_SPAN = 270
 
 # A column with at most this many distinct values may be discrete.
 _MAX_DISCRETE_VALUES = 10
@@ -56,7 +62,7 @@ def parse_type(name: str, spec: TypeSpec) -> tuple[Kind, list[Any] | None]:
     if isinstance(spec, Iterable) and not isinstance(spec, str):
         return "ordered", list(spec)
     kind, _, level_list = str(spec).partition(":")
-    allowed = [candidate for candidate in get_args(Kind) if candidate != "empty"]
+    allowed = [candidate for candidate in get_args(Kind) if candidate not in ("empty", "ignored")]
     if kind not in allowed or (level_list and kind not in ("ordered", "category")):
         raise OptionError(
             f"The type of {quoted(name)} must be one of {', '.join(allowed)}, or levels as in "
@@ -227,7 +233,8 @@ def build_numeric_column(
     """Build a column of numbers, integers or dates, with the precision that its values have.
 
     Args:
-        kind: None chooses between number and integer, and makes a few repeated values the column's levels.
+        kind: None chooses among number, integer and angle, and makes a few repeated values the column's
+            levels.
     """
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) == 0:
@@ -238,6 +245,12 @@ def build_numeric_column(
     if kind == "date":
         return Column(name, kind, step=_date_step(distinct))
 
+    is_angle = kind is None and _ANGLE_NAME.fullmatch(normalise_name(name)) and _span_a_circle(distinct)
+    if kind == "angle" or is_angle:
+        return Column(
+            name, "angle", places=_decimal_places(distinct), origin=-180.0 * bool(distinct[0] < 0)
+        )
+
     levels = []
     if kind is None:
         kind = "integer" if (distinct == distinct.round()).all() else "number"
@@ -246,6 +259,13 @@ def build_numeric_column(
         if len(distinct) <= max_levels and n_known >= 2 * len(distinct):
             levels = distinct.tolist()
     return Column(name, kind, levels, places=_decimal_places(distinct))
+
+
+def _span_a_circle(values: np.ndarray) -> bool:
+    """Whether many sorted values run from about 0 to 360, or from about -180 to 180."""
+    low, high = values[0], values[-1]
+    is_within = (low >= 0 and high <= 360) or (low >= -180 and high <= 180)
+    return bool(is_within and high - low >= _MIN_ANGLE_SPAN and len(values) > _MAX_DISCRETE_VALUES)
 
 
 def _decimal_places(values: np.ndarray) -> int:

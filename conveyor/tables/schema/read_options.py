@@ -21,6 +21,11 @@ class ReadOptions:
         group: the column that names each row's group, such as a patient.
         time: the column that gives each row's time.
         every_gap: whether to treat as data a mostly blank row of units, and stray cells around the table.
+        ignore: columns that neither predict nor change, such as the target of a later model.
+        rules: those that the rows keep, such as "admitted <= discharged".
+        find_rules: whether to look for further rules in the fit.
+        past_only: whether to fill each row without the later ones.
+        max_gap: the most rows in a row whose gaps are filled. Longer outages stay blank.
     """
 
     missing: list[Any] = field(default_factory=list)
@@ -35,3 +40,8 @@ class ReadOptions:
     group: str | int | None = None
     time: str | int | None = None
     every_gap: bool = False
+    ignore: list[str | int] = field(default_factory=list)
+    rules: list[str] = field(default_factory=list)
+    find_rules: bool = True
+    past_only: bool = False
+    max_gap: int | None = None

@@ -19,6 +19,8 @@ class Values(NamedTuple):
         censoring: (rows, 2, fields), the censoring interval of each gap with a marker such as <0.5, as its
             lower and upper bound. It is NaN for other cells.
         panel_index: each row's group and time, or None if the rows are independent.
+        labels: the ids and texts that may be a lookup's key, by name, as hashes (rows,) with NaN for a gap.
+        is_past_only: whether a row's new values must not depend on later rows.
     """
 
     values: np.ndarray
@@ -26,6 +28,8 @@ class Values(NamedTuple):
     typos: np.ndarray | None = None
     censoring: np.ndarray | None = None
     panel_index: PanelIndex | None = None
+    labels: dict[str, np.ndarray] | None = None
+    is_past_only: bool = False
 
     @property
     def unreadable(self) -> np.ndarray:
@@ -39,6 +43,8 @@ class Values(NamedTuple):
             typos=None if self.typos is None else self.typos[rows],
             censoring=None if self.censoring is None else self.censoring[rows],
             panel_index=None if self.panel_index is None else self.panel_index.take(rows),
+            labels=self.labels and {name: hashes[rows] for name, hashes in self.labels.items()},
+            is_past_only=self.is_past_only,
         )
 
     def hide(self, cells: np.ndarray, *, is_censored: bool) -> "Values":
@@ -59,7 +65,7 @@ class Values(NamedTuple):
     @classmethod
     def concatenate(cls, pieces: Sequence["Values"]) -> "Values":
         """Concatenate rows. Each optional attribute must be present in all pieces or in none."""
-        values, gaps, typos, censoring, panel_indices = zip(*pieces, strict=True)
+        values, gaps, typos, censoring, panel_indices, labels, is_past_only = zip(*pieces, strict=True)
         panel_index = None
         if panel_indices[0] is not None:
             groups, times = zip(*panel_indices, strict=True)
@@ -70,4 +76,7 @@ class Values(NamedTuple):
             typos=None if typos[0] is None else np.concatenate(typos),
             censoring=None if censoring[0] is None else np.concatenate(censoring),
             panel_index=panel_index,
+            labels=labels[0]
+            and {name: np.concatenate([own[name] for own in labels]) for name in labels[0]},
+            is_past_only=is_past_only[0],
         )

@@ -24,7 +24,7 @@ from conveyor.tables.schema.formats.dates import DateFormat, find_formats
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat, read_number
-from conveyor.tables.schema.inference import infer_schema
+from conveyor.tables.schema.inference import find_label_positions, infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
 
 
@@ -53,7 +53,17 @@ class AdoptedLayout(Layout):
             if time is not None:
                 time_field = Field(columns[time], time, _plain_format(columns[time], schema.conventions))
             keys = Keys(group, time_field)
-        encoder = TableEncoder(columns, fields, _gap_markers(schema), False, [], schema.conventions, keys)
+        labels = find_label_positions(columns, range(len(columns)), schema.conventions)
+        encoder = TableEncoder(
+            columns,
+            fields,
+            _gap_markers(schema),
+            False,
+            [],
+            schema.conventions,
+            keys,
+            label_positions=labels,
+        )
         names = [column.name for column in columns]
         return cls(encoder, names, names, [None] * len(fields), True, frozenset(), schema)
 

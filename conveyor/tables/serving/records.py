@@ -14,12 +14,17 @@ from conveyor.nn.runtime import dispatch
 from conveyor.nn.runtime.prepack_cache import VersionStamp
 from conveyor.tables.cells.base import find_column, quoted
 from conveyor.tables.frames.columns import to_hashable
+from conveyor.tables.imputation.cautions import warn_of_extrapolation
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
+from conveyor.tables.rules.keeping import needs_settling
+from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.encoder import Field
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat, writes_floats
+from conveyor.tables.schema.groups import label_hashes
+from conveyor.tables.schema.values import Values
 from conveyor.tables.serving.rounding import roundings_of
 
 _NO_CONTEXT = dispatch.ArrayContext()
@@ -52,9 +57,15 @@ class RecordFiller:
         self._gap_numbers = [math.nan] * encoder.width
         self._zeros = [[0.0] * field.column.width for field in encoder.fields]
         self._coupled_fields = model.coupled_fields()
+        self._rules = [
+            (rule, frozenset(rule.fields)) for rule in model.rules if not rule.is_kept_by_calculator
+        ]
+        self._label_keys = {name: labels[position] for name, position in encoder.label_positions.items()}
+        self._far_ends = model.fit_range.far_ends(n_rows=1).T.tolist()
 
         self._kernel = None
-        if not (model.is_panel or is_censored(model.calculator)):
+        has_angle = any(field.column.kind == "angle" for field in encoder.fields)
+        if not (model.is_panel or is_censored(model.calculator) or has_angle or model.given_blanks):
             with torch.no_grad():
                 self._kernel = dispatch.prepacked_for(model.calculator, model.calculator.columns.centre)
 
@@ -70,7 +81,7 @@ class RecordFiller:
         if fills is None:
             fills = self._fill_as_table(result)
         for j, value in fills.items():
-            result[self._keys[j]] = self._writers[j](value)
+            result[self._keys[j]] = None if math.isnan(value) else self._writers[j](value)
         for j, key in self._indicators.items():
             result[key] = j in fills
         return result
@@ -80,12 +91,14 @@ class RecordFiller:
         if self._kernel is None:
             return None
         numbers = self._gap_numbers.copy()
+        values = []
         gaps = []
         spans = self.model.encoder.spans
         for j, (key, read, span) in enumerate(zip(self._keys, self._readers, spans, strict=True)):
             value = read(cells[key])
-            if value is None:
+            if value is None or value < self._far_ends[j][0] or value > self._far_ends[j][1]:
                 return None
+            values.append(value)
             if value != value:
                 gaps.append(j)
             elif span.stop - span.start == 1:
@@ -108,7 +121,22 @@ class RecordFiller:
             # The row's other fills must make up for what rounding has changed.
             if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
                 return None
-        return fills
+        return fills if self._keeps_rules(cells, values, fills) else None
+
+    def _keeps_rules(self, cells: dict[Any, Any], values: list[float], fills: dict[int, float]) -> bool:
+        """Whether the rules would leave these fills as they are."""
+        rules = [rule for rule, fields in self._rules if not fields.isdisjoint(fills)]
+        if not rules:
+            return True
+        model = self.model
+        labels = {
+            name: label_hashes(_as_column(cells[key]), model.encoder.gaps)
+            for name, key in self._label_keys.items()
+        }
+        known = np.array([values], float)
+        estimates = np.array([[fills.get(j, math.nan) for j in range(len(values))]], float)
+        limits = Limits(Values(known, np.isnan(known), labels=labels), model.domain_of)
+        return not needs_settling(rules, limits, estimates)[0]
 
     def _fill_as_table(self, cells: dict[Any, Any]) -> dict[int, float]:
         for key, cell in cells.items():
@@ -117,9 +145,10 @@ class RecordFiller:
                     f"There is an infinity in {quoted(key)}. "
                     "Replace it by a finite value, or by None to have it filled."
                 )
-        table = [[None if _is_gap(cell) else to_hashable(cell)] for cell in cells.values()]
-        (fills,) = self.model.fill(parse(self.model.encoder, [*table])).tolist()
-        return {j: value for j, value in enumerate(fills) if not math.isnan(value)}
+        rows = parse(self.model.encoder, [*map(_as_column, cells.values())])
+        warn_of_extrapolation(self.model, rows)
+        (fills,) = self.model.fill(rows).tolist()
+        return {j: fills[j] for j in np.flatnonzero(rows.gaps).tolist()}
 
     def _refuse_unknown_keys(self, record: Mapping[Any, Any]) -> None:
         key = next(key for key in record if key not in self._blank)
@@ -133,6 +162,10 @@ class RecordFiller:
 
 def _is_gap(cell: Any) -> bool:
     return cell is None or pd.isna(cell) is True
+
+
+def _as_column(cell: Any) -> list[Any]:
+    return [None if _is_gap(cell) else to_hashable(cell)]
 
 
 def _reader(field: Field, markers: GapMarkers) -> Callable[[Any], float | None]:
@@ -167,7 +200,7 @@ def _writer(field: Field) -> Callable[[float], Any]:
         return lambda index: cell_format.cells[int(index)]
     if not writes_floats(cell_format):
         return lambda value: cell_format.write(np.array([value]))[0]
-    if field.column.kind == "integer":
+    if field.column.kind == "integer" or (field.column.kind == "angle" and field.column.places == 0):
         # Between close detection limits, a fill may have to be a fraction.
         return lambda value: int(value) if value % 1 == 0 else value
     return float

@@ -126,6 +126,7 @@ def _distil(
         coding=coding.stored(),
         relations=model.relations,
         bounds=model.bounds,
+        trend=model.trend,
         repair_parameters=model.repair_parameters,
     )
 

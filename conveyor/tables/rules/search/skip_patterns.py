@@ -6,14 +6,14 @@ as cigarettes a day, is deliberately blank where a filter question, such as "smo
 
 import math
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from conveyor.model.column import LEVELLED
-from conveyor.model.schema import SkipPattern
 from conveyor.tables.cells.base import counted, fold, listed, normalise_name, quoted
+from conveyor.tables.rules.kinds.conditions import Blank, Comparison
+from conveyor.tables.rules.notation.writing import RuleWriter
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.kinds import is_named_like_prose
 from conveyor.tables.schema.values import Values
@@ -46,37 +46,6 @@ _UNPREDICTABLE_ERROR = 0.9
 _MIN_CELLS_TO_TRUST_ERROR = 30
 
 
-def apply_skip_patterns(
-    patterns: Sequence[SkipPattern], rows: Values, new: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Make new values consistent with skip patterns, and find the gaps that the patterns explain.
-
-    For example, a person who gave a number of cigarettes is not filled in as a non-smoker.
-
-    Args:
-        new: (rows, fields), the proposed values, with NaN where a cell stays as it is.
-
-    Returns:
-        The corrected copy of `new`, and a mask (rows, fields) of the gaps that are deliberate.
-    """
-    new = new.copy()
-    for pattern in patterns:
-        if pattern.question is not None and pattern.otherwise is not None:
-            would_skip = np.isin(new[:, pattern.question], pattern.answers)
-            responded = ~rows.gaps[:, pattern.field]
-            new[would_skip & responded, pattern.question] = pattern.otherwise
-
-    skipped = np.zeros_like(rows.gaps)
-    for pattern in patterns:
-        if pattern.question is None:
-            skipped[:, pattern.field] = True
-        else:
-            proposed = new[:, pattern.question]
-            answers = np.where(np.isnan(proposed), rows.values[:, pattern.question], proposed)
-            skipped[:, pattern.field] |= np.isin(answers, pattern.answers)
-    return new, skipped & rows.gaps
-
-
 class _Answer(NamedTuple):
     """One value of a field that may be a filter question."""
 
@@ -97,6 +66,7 @@ class MissingnessCounts:
 
     def __init__(self, encoder: TableEncoder) -> None:
         self.fields = encoder.fields
+        self.writer = RuleWriter(encoder)
         self.n_rows = 0
         self.gap_counts = np.zeros(len(self.fields), int)
         self.answers = [
@@ -131,7 +101,7 @@ class MissingnessCounts:
                 self.blank_counts[k] += rows.gaps[has_answer].sum(0)
                 self.response_counts[k] += responded[has_answer].sum(0)
 
-    def find_patterns(self, errors: dict[str, float]) -> list[SkipPattern]:
+    def find_patterns(self, errors: dict[str, float]) -> list[Blank]:
         """Find the likely skip patterns in the rows that were counted.
 
         Args:
@@ -144,7 +114,7 @@ class MissingnessCounts:
             if self._looks_like_remarks_or_ticks(j, error):
                 cells = counted(int(self.n_rows - self.gap_counts[j]), "cell")
                 reason = f"with {cells} in {self.n_rows:,} rows, it looks like remarks or ticks"
-                patterns.append(SkipPattern(j, reason))
+                patterns.append(Blank(self.writer.blank([], j), [], j, reason))
             else:
                 patterns += self._find_filter_questions(j)
         return patterns
@@ -176,7 +146,7 @@ class MissingnessCounts:
         pairs = zip(self.answers, self.answer_counts, strict=True)
         return sum(1 for answer, count in pairs if answer.question == j and count > 0)
 
-    def _find_filter_questions(self, j: int) -> list[SkipPattern]:
+    def _find_filter_questions(self, j: int) -> list[Blank]:
         """Find the questions with answers that almost always leave field j blank, most significant first.
 
         For each question, the rows form a 2 × 2 table: with or without such an answer, and blank in field j
@@ -208,7 +178,7 @@ class MissingnessCounts:
                 significant.append((log_p, question, skip_answers))
         return [self._build_pattern(j, question, answers) for _, question, answers in sorted(significant)]
 
-    def _build_pattern(self, j: int, question: int, skip_answers: list[int]) -> SkipPattern:
+    def _build_pattern(self, j: int, question: int, skip_answers: list[int]) -> Blank:
         """Describe that field j is skipped for these answers, which are indices into `self.answers`."""
         column, _, cell_format = self.fields[question]
         values = [self.answers[k].value for k in skip_answers]
@@ -217,23 +187,14 @@ class MissingnessCounts:
         else:
             texts = [f"{value:g}" for value in values]
         reason = f"it seems not to apply where {quoted(column.name)} is {listed(texts, 4, 'or')}"
-
-        other_answers = [
-            k
-            for k, answer in enumerate(self.answers)
-            if answer.question == question and k not in skip_answers
-        ]
-        otherwise = None
-        if other_answers:
-            most_frequent = max(other_answers, key=lambda k: self.answer_counts[k])
-            otherwise = self.answers[most_frequent].value
-        return SkipPattern(j, reason, question=question, answers=values, otherwise=otherwise)
+        premises = [Comparison(question, "in", values)]
+        return Blank(self.writer.blank(premises, j), premises, j, reason, misleads_trees=True)
 
 
 def _candidate_answers(field: Field) -> list[float]:
     """A field's values that may cause another to be skipped: levels, integer codes, or a zero amount."""
     column = field.column
-    if column.kind == "date":
+    if column.kind in ("date", "angle"):
         return []
     is_yes_or_no = column.kind == "boolean" or column.levels == [0, 1]
     if _DESIGN_COLUMN_NAME.fullmatch(normalise_name(column.name)) and not is_yes_or_no:

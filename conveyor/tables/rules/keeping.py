@@ -1,0 +1,264 @@
+"""Making a model's fills, draws and intervals keep a table's rules.
+
+The model estimates all gaps first, and a row that keeps the rules stays as it is. In any other row, the
+rules narrow the gaps' limits by constraint propagation, and one gap is settled. The model then estimates
+the rest again, given that gap, until the row is possible. An estimate beyond its limits is replaced by the
+mean, or a draw, of the model's distribution within them.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from conveyor.tables.rules.base import Breaches, Rule
+from conveyor.tables.rules.limits import Limits
+
+# Inequalities in a circle could narrow each other for ever.
+_MAX_VISITS_PER_RULE = 8
+# How many valid values are tried on each side of an estimate, as for a quantity that must divide an amount.
+_NEAR_VALUES = 20
+_MIN_PROBABILITY = 1e-9
+
+
+class Estimator(Protocol):
+    """A model's estimates of the open gaps of some rows, given their known and their settled cells.
+
+    Attributes:
+        rng: for draws. It is None for fills.
+    """
+
+    rng: np.random.Generator | None
+
+    def values(self, limits: Limits, *, within: int | None = None, trees: bool = True) -> np.ndarray:
+        """Valid values (rows, fields), with the distribution of the field `within` cut at its limits."""
+
+    def means(self, limits: Limits, fields: Sequence[int]) -> np.ndarray:
+        """The expected values of these fields' columns, side by side. For levels they are probabilities."""
+
+
+def find_breaches(rules: Sequence[Rule], limits: Limits) -> Breaches:
+    """The rows whose known cells break some of the rules."""
+    by_rule = [(rule, rows) for rule in rules if (rows := rule.is_broken(limits)).any()]
+    breaks_any = np.zeros(len(limits), bool)
+    for _, rows in by_rule:
+        breaks_any |= rows
+    return Breaches(breaks_any, by_rule)
+
+
+def propagate(rules: Sequence[Rule], limits: Limits, *, only_changes: bool = False) -> None:
+    """Let the rules narrow the limits in turn, until none can.
+
+    Args:
+        only_changes: whether they had done so already, but for the fields in `limits.changed`.
+    """
+    waiting = deque(() if only_changes else range(len(rules)))
+    for _ in range(_MAX_VISITS_PER_RULE * len(rules)):
+        if limits.changed:
+            waiting.extend(
+                k
+                for k, rule in enumerate(rules)
+                if not limits.changed.isdisjoint(rule.fields) and k not in waiting
+            )
+            limits.changed.clear()
+        if not waiting:
+            return
+        rules[waiting.popleft()].narrow(limits)
+
+
+def needs_settling(rules: Sequence[Rule], limits: Limits, estimates: np.ndarray) -> np.ndarray:
+    """A mask (rows,) of the rows whose estimates (rows, fields) cannot stand as they are."""
+    is_pending = limits.contradicts(estimates)
+    rules = [rule for rule in rules if not rule.is_kept_by_calculator]
+    completed = limits.completed_by(estimates) if rules else limits
+    for rule in rules:
+        is_pending |= rule.needs_settling(limits, completed)
+    return is_pending
+
+
+def keep_in_estimates(
+    rules: Sequence[Rule], limits: Limits, estimates: np.ndarray, estimator: Estimator
+) -> np.ndarray:
+    """The model's fills or draws (rows, fields) for all the rows of some groups, made to keep the rules."""
+    for rule in rules:
+        rule.narrow_across_rows(limits)
+    for rule in rules:
+        rule.settle_across_rows(limits, estimates, estimator.rng)
+        propagate(rules, limits, only_changes=True)
+    result = limits.merged_with(estimates)
+    while len(pending := np.flatnonzero(needs_settling(rules, limits, estimates))) > 0:
+        limits = limits.take(pending)
+        estimates = estimates[pending]
+        is_settled = _Settler(rules, limits, estimates, estimator).settle_some()
+        result[limits.row_numbers] = limits.merged_with(estimates)
+
+        limits = limits.take(np.flatnonzero(is_settled & limits.remaining().gaps.any(1)))
+        if len(limits) == 0:
+            break
+        estimates = limits.merged_with(estimator.values(limits))
+        result[limits.row_numbers] = estimates
+    return result
+
+
+def keep_in_intervals(
+    rules: Sequence[Rule], limits: Limits, ends: Sequence[np.ndarray], fills: np.ndarray, level: float
+) -> None:
+    """Make the model's intervals keep the rules, in place.
+
+    Args:
+        limits: as `narrowed` gives them.
+        ends: the low and the high ones, each (rows, fields).
+    """
+    low, high = ends
+    fields = sorted({j for rule in rules for j in rule.fields})
+    for j in fields:
+        is_settled = limits.rows.gaps[:, j] & ~limits.is_open(j)
+        for end in ends:
+            end[:, j] = np.where(is_settled, limits.value(j), end[:, j]).clip(*limits.ends(j))
+    for rule in reversed(rules):
+        for j, (own_low, own_high) in rule.intervals(limits, level).items():
+            domain = limits.domain_of(j)
+            rows = limits.rows.gaps[:, j] & np.isfinite(own_low + own_high)
+            low[rows, j] = domain.nearest(own_low[rows]).clip(*domain.possible)
+            high[rows, j] = domain.nearest(own_high[rows]).clip(*domain.possible)
+
+    # An interval of levels must not end at one that is ruled out.
+    quantities = []
+    for j in fields:
+        if not limits.domain_of(j).column.levels:
+            quantities.append(j)
+            continue
+        for end in ends:
+            rows = np.flatnonzero(limits.is_open(j) & (end[:, j] != fills[:, j]))
+            ruled_out = rows[~_is_allowed(rules, limits.take(rows), j, end[rows, j])]
+            end[ruled_out, j] = fills[ruled_out, j]
+
+    # As limits, the intervals narrow each other: a stay cannot end before the earliest day of its start.
+    box = limits.take(np.arange(len(limits)))
+    for j in quantities:
+        box.restrict(j, np.minimum(low[:, j], fills[:, j]), np.maximum(high[:, j], fills[:, j]))
+    propagate(rules, box)
+    for j in quantities:
+        for end in ends:
+            end[:, j] = np.where(limits.is_open(j), end[:, j].clip(*box.ends(j)), end[:, j])
+
+
+def narrowed(rules: Sequence[Rule], limits: Limits) -> Limits:
+    """The limits of all the rows of some groups, narrowed in place by all that their known cells tell."""
+    for rule in rules:
+        rule.narrow_across_rows(limits)
+    propagate(rules, limits)
+    return limits
+
+
+def _is_allowed(rules: Sequence[Rule], limits: Limits, j: int, values: np.ndarray) -> np.ndarray:
+    """A mask (rows,) of the values of a field that break no further rule. It uses up `limits`."""
+    low, high = limits.ends(j)
+    is_allowed = (low <= values) & (values <= high)
+    own_rules = [rule for rule in rules if j in rule.fields]
+    were_broken = [rule.is_broken(limits) for rule in own_rules]
+    limits.restrict(j, values, values)
+    propagate(own_rules, limits, only_changes=True)
+    for rule, was_broken in zip(own_rules, were_broken, strict=True):
+        is_allowed &= was_broken | ~rule.is_broken(limits)
+    return is_allowed
+
+
+class _Settler:
+    """One round of settling, for rows whose estimates cannot stand. It implements `Settler`."""
+
+    def __init__(
+        self, rules: Sequence[Rule], limits: Limits, estimates: np.ndarray, estimator: Estimator
+    ) -> None:
+        self.rules = rules
+        self.limits = limits
+        self.estimates = estimates
+        self.estimator = estimator
+        self.rng = estimator.rng
+
+    def settle_some(self) -> np.ndarray:
+        """Settle what the rules determine, or else one rule's gap in each row.
+
+        It gives a mask of those rows.
+        """
+        limits = self.limits
+        propagate(self.rules, limits)
+        is_settled = limits.contradicts(self.estimates)
+        completed = limits.completed_by(self.estimates)
+        for rule in self.rules:
+            rows = rule.needs_settling(limits, completed) & ~is_settled
+            if rows.any() and not rule.is_kept_by_calculator:
+                n_open = rule.count_open(limits)
+                rule.settle(self, rows)
+                is_settled |= rule.count_open(limits) < n_open
+                propagate(self.rules, limits, only_changes=True)
+        return is_settled
+
+    def settle(self, j: int, rows: np.ndarray) -> None:
+        indices = np.flatnonzero(rows)
+        self._settle_near(j, indices, self.estimates[indices, j])
+
+    def settle_without_trees(self, j: int, rows: np.ndarray) -> None:
+        indices = np.flatnonzero(rows)
+        self._settle_near(j, indices, self.estimator.values(self.limits.take(indices), trees=False)[:, j])
+
+    def scores_of_ones(self, fields: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        return self._scores(self.estimator.means(self.limits.take(np.flatnonzero(rows)), fields))
+
+    def _scores(self, probabilities: np.ndarray) -> np.ndarray:
+        """Log probabilities. For draws, Gumbel noise makes each the greatest with its probability."""
+        scores = np.log(probabilities.clip(_MIN_PROBABILITY))
+        return scores if self.rng is None else scores + self.rng.gumbel(size=scores.shape)
+
+    def _settle_near(self, j: int, indices: np.ndarray, estimates: np.ndarray) -> None:
+        limits = self.limits.take(indices)
+        low, high = limits.ends(j)
+        outside = np.flatnonzero((estimates < low) | (estimates > high))
+        if len(outside) > 0 and not limits.domain_of(j).column.levels:
+            estimates[outside] = self.estimator.values(limits.take(outside), within=j)[:, j]
+        values = estimates.clip(low, high)
+
+        refused = np.flatnonzero(~_is_allowed(self.rules, limits.take(np.arange(len(limits))), j, values))
+        if len(refused) > 0:
+            values[refused] = self._best_allowed(limits.take(refused), j, values[refused])
+        settled = np.full(len(self.limits), np.nan)
+        settled[indices] = values
+        self.limits.settle(j, settled)
+
+    def _best_allowed(self, limits: Limits, j: int, estimates: np.ndarray) -> np.ndarray:
+        """For each row, the best of a field's other values that the rules allow, or else the estimate."""
+        values = estimates.copy()
+        waiting = np.arange(len(limits))
+        for candidates in _in_growing_batches(self._candidates(limits, j, estimates)):
+            candidates = candidates[waiting]
+            copies = limits.take(waiting.repeat(candidates.shape[1]))
+            is_allowed = _is_allowed(self.rules, copies, j, candidates.ravel()).reshape(candidates.shape)
+            has_found = is_allowed.any(1)
+            values[waiting[has_found]] = candidates[has_found, is_allowed[has_found].argmax(1)]
+            waiting = waiting[~has_found]
+            if len(waiting) == 0:
+                break
+        return values
+
+    def _candidates(self, limits: Limits, j: int, estimates: np.ndarray) -> np.ndarray:
+        """A field's values (rows, candidates), the best first. NaN stands for none."""
+        domain = limits.domain_of(j)
+        levels = domain.levels
+        if domain.column.is_one_hot:
+            return levels[np.argsort(-self._scores(self.estimator.means(limits, [j])), 1, "stable")]
+        if len(levels) > 0:
+            return levels[np.argsort(np.abs(levels - estimates[:, None]), 1, "stable")]
+        steps = np.outer(np.arange(1, _NEAR_VALUES + 1), [1, -1]).ravel()
+        near = estimates[:, None] + steps * domain.column.resolution
+        near = domain.nearest(near.ravel()).reshape(near.shape)
+        return np.where((domain.usual[0] <= near) & (near <= domain.usual[1]), near, np.nan)
+
+
+def _in_growing_batches(candidates: np.ndarray) -> Iterator[np.ndarray]:
+    """Most rows take one of their first candidates, and a few must try hundreds."""
+    start = 0
+    while start < candidates.shape[1]:
+        stop = min(4 * start + 3, start + 64)
+        yield candidates[:, start:stop]
+        start = stop

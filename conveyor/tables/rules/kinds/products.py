@@ -1,0 +1,106 @@
+"""Products and ratios, such as `amount = quantity * price`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from conveyor.tables.rules.base import Interval, Rule, Training
+from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE
+from conveyor.tables.rules.limits import Limits
+
+# A table may have been computed in float32, or printed with six digits.
+_PRECISION = 2e-6
+
+
+@dataclass(frozen=True)
+class Product(Rule):
+    """The equation Π x[members] ** powers = constant.
+
+    It is computed as Π (factors above) = constant · Π (factors below), so that a zero does no harm.
+
+    Attributes:
+        members: the column that is computed from the others comes last among equally fine ones.
+        errors: for each member, how far its cells were rounded after the product was taken.
+    """
+
+    members: list[int]
+    powers: list[float]
+    constant: float
+    errors: list[float] = field(default_factory=list)
+
+    @property
+    def fields(self) -> Sequence[int]:
+        return self.members
+
+    @property
+    def is_beyond_the_neurons(self) -> bool:
+        return True
+
+    def fitted(self, training: Training) -> "Product":
+        """The rule with the least rounding that explains the rows: that of one member, or of all."""
+        limits = training.limits
+        loosest = self.with_all_rounded(limits)
+        n_allowed = (
+            loosest.is_broken(limits).sum() + MAX_BROKEN_SHARE * (self.count_open(limits) == 0).sum()
+        )
+        for errors in np.diag(loosest.errors)[::-1]:
+            tighter = replace(self, errors=errors.tolist())
+            if tighter.is_broken(limits).sum() <= n_allowed:
+                return tighter
+        return loosest
+
+    def with_all_rounded(self, limits: Limits) -> "Product":
+        return replace(self, errors=[limits.domain_of(j).column.resolution / 2 for j in self.members])
+
+    def is_broken(self, limits: Limits) -> np.ndarray:
+        values = [limits.value(j) for j in self.members]
+        above, below = self._sides(values)
+        return np.abs(above - below) > self._tolerance(values)
+
+    def narrow(self, limits: Limits) -> None:
+        for k, j in enumerate(self.members):
+            if limits.is_open(j).any():
+                limits.settle(j, self._solution([*map(limits.value, self.members)], k))
+
+    def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
+        values = [limits.value(j) for j in self.members]
+        intervals = {}
+        for k, j in enumerate(self.members):
+            solution = self._solution(values, k)
+            margin = sum(
+                np.abs(self._solution(self._moved(values, other), k) - solution)
+                for other in range(len(values))
+            )
+            intervals[j] = (solution - margin, solution + margin)
+        return intervals
+
+    def _sides(self, values: Sequence[np.ndarray | float]) -> tuple[np.ndarray, np.ndarray]:
+        """The product of the factors with positive powers, and the constant times that of the others."""
+        sides: list = [1.0, self.constant]
+        with np.errstate(all="ignore"):
+            for value, power in zip(values, self.powers, strict=True):
+                sides[power < 0] = sides[power < 0] * np.power(value, abs(power))
+        return sides[0], sides[1]
+
+    def _tolerance(self, values: list[np.ndarray]) -> np.ndarray:
+        """How far the members' rounding may leave the two sides apart, (rows,)."""
+        magnitudes = [np.abs(value) for value in values]
+        above, below = self._sides(magnitudes)
+        largest = self._sides([size + error for size, error in zip(magnitudes, self.errors, strict=True)])
+        # A rounded cell may lie exactly half a step away.
+        rounding = 1.001 * (largest[0] - above + np.abs(largest[1] - below))
+        return rounding + _PRECISION * above
+
+    def _solution(self, values: list[np.ndarray], k: int) -> np.ndarray:
+        """Member k by the others, (rows,). It is NaN where they do not determine it."""
+        above, below = self._sides([*values[:k], 1.0, *values[k + 1 :]])
+        power = abs(self.powers[k])
+        with np.errstate(all="ignore"):
+            raised = below / above if self.powers[k] > 0 else above / below
+            root = np.sign(raised) * np.abs(raised) ** (1 / power)
+        has_root = np.isfinite(root) & ((raised >= 0) | (power % 2 == 1))
+        return np.where(has_root, root, np.nan)
+
+    def _moved(self, values: list[np.ndarray], k: int) -> list[np.ndarray]:
+        return [*values[:k], values[k] + self.errors[k], *values[k + 1 :]]

@@ -1,0 +1,164 @@
+"""The limits within which the cells of some rows lie, as rules narrow them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from conveyor.model.column import LEVELLED, MONTH, Column
+from conveyor.tables.schema.values import Values
+
+# A limit that misses a valid value by this share of a step is off only by floating-point error.
+_STEP_TOLERANCE = 1e-3
+
+
+class Domain(NamedTuple):
+    """The values that a field's gaps may take.
+
+    Attributes:
+        rounded: whether numbers get the column's decimals.
+        possible: the limits that no rule overrides, such as zero and the user's bounds.
+        usual: the range in which the model's own fills stay.
+    """
+
+    column: Column
+    rounded: bool
+    possible: tuple[float, float]
+    usual: tuple[float, float]
+
+    @property
+    def levels(self) -> np.ndarray:
+        """All the values of a field that has only a few. For any other it is empty."""
+        column = self.column
+        return np.array(range(len(column.levels)) if column.kind in LEVELLED else column.levels, float)
+
+    def nearest(self, numbers: np.ndarray) -> np.ndarray:
+        """The nearest valid values. A rule may call for a number that the column has not had."""
+        column = self.column
+        if column.kind in LEVELLED:
+            return numbers.round()
+        if column.kind == "angle":
+            return numbers
+        if column.levels:
+            column = replace(column, levels=[])
+        return column.decode(numbers[:, None], self.rounded)
+
+    def inwards(self, limit: np.ndarray, direction: int) -> np.ndarray:
+        """The first valid values from a limit on, upwards for the direction 1 and downwards for -1."""
+        column = self.column
+        if not column.is_rounded(self.rounded) or column.step == MONTH:
+            return limit
+        step = column.resolution
+        valid = direction * np.ceil(direction * limit / step - _STEP_TOLERANCE) * step
+        return (valid if column.places is None else valid.round(min(column.places, 22))) + 0.0
+
+
+class Limits:
+    """An interval for each cell of some rows. That of a known or a settled cell is one point.
+
+    Args:
+        rows: their `gaps` stay those of the table, also when a gap has been settled.
+        domain_of: gives a field's `Domain`.
+        row_numbers: (rows,), the rows' places in the block that they were taken from.
+
+    Attributes:
+        changed: the fields that have been narrowed since this set was last emptied.
+    """
+
+    def __init__(
+        self, rows: Values, domain_of: Callable[[int], Domain], row_numbers: np.ndarray | None = None
+    ) -> None:
+        self.rows = rows
+        self.domain_of = domain_of
+        self.row_numbers = np.arange(len(rows.values)) if row_numbers is None else row_numbers
+        self.changed: set[int] = set()
+        # Only the narrowed fields, each as its low ends, its high ends and its points.
+        self._narrowed: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def value(self, j: int) -> np.ndarray:
+        """A field's known and settled values (rows,), with NaN for the others."""
+        return self._narrowed[j][2] if j in self._narrowed else self.rows.values[:, j]
+
+    def ends(self, j: int) -> tuple[np.ndarray, np.ndarray]:
+        """A field's low and high limits, each (rows,)."""
+        if j in self._narrowed:
+            return self._narrowed[j][:2]
+        values = self.rows.values[:, j]
+        low, high = self.domain_of(j).possible
+        if self.rows.censoring is not None:
+            marked_low, marked_high = self.rows.censoring[:, :, j].T
+            low, high = np.fmax(low, marked_low), np.fmin(high, marked_high)
+        is_unknown = np.isnan(values)
+        return np.where(is_unknown, low, values), np.where(is_unknown, high, values)
+
+    def is_open(self, j: int) -> np.ndarray:
+        """A mask (rows,) of a field's gaps that are not yet settled."""
+        gaps = self.rows.gaps[:, j]
+        return gaps & np.isnan(self._narrowed[j][2]) if j in self._narrowed else gaps
+
+    def restrict(self, j: int, low: np.ndarray | None = None, high: np.ndarray | None = None) -> None:
+        """Narrow a field's limits to these (rows,), of which NaN says nothing.
+
+        A limit never crosses the other one. So known cells stay, and of two rules in conflict the first
+        wins.
+        """
+        domain = self.domain_of(j)
+        self._intersect(
+            j,
+            np.nan if low is None else domain.inwards(low, 1),
+            np.nan if high is None else domain.inwards(high, -1),
+        )
+
+    def settle(self, j: int, numbers: np.ndarray) -> None:
+        """Give a field's open gaps the valid values nearest to these (rows,), of which NaN says nothing."""
+        is_settled = self.is_open(j) & np.isfinite(numbers)
+        if is_settled.any():
+            values = np.full(len(self), np.nan)
+            values[is_settled] = self.domain_of(j).nearest(numbers[is_settled])
+            self._intersect(j, values, values)
+
+    def _intersect(self, j: int, low: np.ndarray | float, high: np.ndarray | float) -> None:
+        old_low, old_high = self.ends(j)
+        new_low = np.minimum(np.fmax(old_low, low), old_high)
+        new_high = np.maximum(np.fmin(old_high, high), new_low)
+        if (new_low != old_low).any() or (new_high != old_high).any():
+            is_point = (new_low == new_high) & np.isfinite(new_low)
+            self._narrowed[j] = (new_low, new_high, np.where(is_point, new_low, np.nan))
+            self.changed.add(j)
+
+    def take(self, rows: np.ndarray) -> "Limits":
+        """A copy for the rows at these indices."""
+        taken = Limits(self.rows.take(rows), self.domain_of, self.row_numbers[rows])
+        for j, (low, high, points) in self._narrowed.items():
+            taken._narrowed[j] = (low[rows], high[rows], points[rows])
+        return taken
+
+    def remaining(self) -> Values:
+        """The rows with their settled gaps taken as known."""
+        values = self.rows.values.copy("K")
+        for j, (_, _, points) in self._narrowed.items():
+            values[:, j] = points
+        return self.rows._replace(values=values, gaps=self.rows.gaps & np.isnan(values))
+
+    def merged_with(self, estimates: np.ndarray) -> np.ndarray:
+        """Estimates of the gaps (rows, fields), with the settled values in place of theirs."""
+        merged = estimates.copy("K") if self._narrowed else estimates
+        for j, (_, _, points) in self._narrowed.items():
+            merged[:, j] = np.where(self.rows.gaps[:, j] & ~np.isnan(points), points, estimates[:, j])
+        return merged
+
+    def contradicts(self, estimates: np.ndarray) -> np.ndarray:
+        """A mask (rows,) of the rows in which a gap was settled at another value than its estimate."""
+        contradicts = np.zeros(len(self), bool)
+        for j, (_, _, points) in self._narrowed.items():
+            contradicts |= np.abs(points - estimates[:, j]) > 1e-12 * np.abs(points)
+        return contradicts
+
+    def completed_by(self, estimates: np.ndarray) -> "Limits":
+        """The limits of these rows if their open gaps took the estimates (rows, fields)."""
+        values = np.where(self.rows.gaps, self.merged_with(estimates), self.rows.values)
+        return Limits(self.rows._replace(values=values), self.domain_of, self.row_numbers)

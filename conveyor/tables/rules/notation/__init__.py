@@ -1,0 +1,1 @@
+"""Rules as text: cutting it into tokens, parsing it without running it, and writing it."""

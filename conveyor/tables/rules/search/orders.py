@@ -1,0 +1,98 @@
+"""The search for orders between two numbers or two dates."""
+
+import re
+
+import numpy as np
+
+from conveyor.tables.cells.base import normalise_name
+from conveyor.tables.rules.base import Rule
+from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE, Inequality, coarsest_first
+from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
+
+_SCREENED_ROWS = 96
+_MAX_CANDIDATES = 400
+_MAX_ORDERS = 30
+# Words for a lower and an upper end.
+_ENDS = (
+    ("min", "max"),
+    ("low", "high|upp"),
+    ("start|begin|first|entry", "end|stop|finish|last|exit"),
+    ("dia|dbp", "sys|sbp"),
+)
+# A difference is near zero below this share of its median.
+_NEAR_ZERO = 0.35
+# The tail of a smooth distribution has about ten rows near zero for each one below it.
+_MIN_NEAR_ROWS = 25
+_MIN_NEAR_SHARE = 0.06
+# Of the rows that chance would have break an order, the share that may.
+_MAX_SHARE_OF_CHANCE = 0.04
+
+
+def find_orders(evidence: Evidence, known: list[Rule]) -> list[Inequality]:
+    """The orders that follow neither from each other, nor from a `known` rule about both columns."""
+    pairs: list[tuple[int, int]] = []
+    for kinds in (("date",), ("number", "integer")):
+        fields = evidence.searched_quantities(*kinds)
+        x = evidence.values(fields)
+        pairs += [
+            (fields[a], fields[b])
+            for a, b in _screen(x)
+            if _is_order(
+                x[:, a], x[:, b], len(fields) ** 2, _are_named_as_ends(evidence, fields[a], fields[b])
+            )
+        ]
+    orders = []
+    for lower, upper in pairs:
+        is_implied = any(start == lower and (middle, upper) in pairs for start, middle in pairs)
+        if not is_implied and not any({lower, upper} <= set(rule.fields) for rule in known):
+            members = coarsest_first([lower, upper], evidence.columns)
+            text = evidence.writer.linear({lower: 1, upper: -1}, 0, "<=")
+            orders.append(Inequality(text, members, [1.0 if j == lower else -1.0 for j in members], 0.0))
+    return orders[:_MAX_ORDERS]
+
+
+def _screen(x: np.ndarray) -> list[tuple[int, int]]:
+    """The pairs of columns that are in order in the first rows, but not when those rows are mismatched."""
+    x = x[:_SCREENED_ROWS]
+    n_broken = (x[:, :, None] > x[:, None, :]).sum(0)
+    n_by_chance = (x[:, :, None] > np.roll(x, 1, 0)[:, None, :]).sum(0)
+    is_candidate = (n_broken <= 3) & (n_by_chance > 2 * n_broken) & (n_broken < n_broken.T)
+    lower, upper = np.nonzero(is_candidate)
+    best = np.argsort(-n_by_chance[lower, upper], kind="stable")[:_MAX_CANDIDATES]
+    return sorted(zip(lower[best].tolist(), upper[best].tolist(), strict=True))
+
+
+def _are_named_as_ends(evidence: Evidence, lower: int, upper: int) -> bool:
+    """Whether two columns are dates, or have names such as tmin and tmax."""
+    columns = [evidence.columns[lower], evidence.columns[upper]]
+    if columns[0].kind == "date":
+        return True
+    low_name, high_name = (normalise_name(column.name) for column in columns)
+    return any(
+        re.search(low, low_name)
+        and re.sub(rf"({low})[a-z]*", "", low_name) == re.sub(rf"({high})[a-z]*", "", high_name)
+        for low, high in _ENDS
+    )
+
+
+def _is_order(lower: np.ndarray, upper: np.ndarray, n_tests: int, are_ends: bool) -> bool:
+    """Whether an order holds in these rows (rows,), and looks like a limit.
+
+    Two correlated columns with different means are in order too, but only as a rule of thumb. A real limit
+    shows as differences that crowd up to zero and stop there.
+    """
+    is_known = ~np.isnan(lower + upper)
+    differences = upper[is_known] - lower[is_known]
+    n_broken = int((differences < 0).sum())
+    if n_broken > MAX_BROKEN_SHARE * len(differences) or not (differences > 0).any():
+        return False
+    if not are_ends:
+        # Two rare counts are mostly both zero, which is no sign of a limit.
+        informative = differences[(differences >= 0) & (upper[is_known] != 0)]
+        n_near = (informative <= _NEAR_ZERO * np.median(differences[differences > 0])).sum()
+        if n_near < max(_MIN_NEAR_ROWS * (1 + n_broken), _MIN_NEAR_SHARE * len(informative)):
+            return False
+    n_by_chance = np.sort(upper[is_known]).searchsorted(lower[is_known]).mean()
+    return n_broken <= _MAX_SHARE_OF_CHANCE * n_by_chance and bool(
+        is_beyond_chance(n_broken, n_by_chance, n_tests)
+    )
