@@ -16,7 +16,7 @@ from torch import Tensor
 
 from conveyor.fitting.base.config import FitConfig, Progress, has_few_rows, is_wide
 from conveyor.fitting.base.folds import FOLDS, fold_of
-from conveyor.fitting.base.holdout import hold_out_cells
+from conveyor.fitting.base.holdout import hold_out_cells, missing_together
 from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.columns.coding import FoldCodings
@@ -89,7 +89,7 @@ def cross_fit(
     progress: Progress,
 ) -> CrossFitResult:
     """Fit the decoder and the trees, calibrate, and fit the smoother if the table is a panel."""
-    coding, trees, fold_parts = _fit_row_models(selection, sample, codings, config, progress)
+    coding, trees, fold_parts = _fit_row_models(selection, sample, codings, columns, config, progress)
     calibration = _calibrate_rows(fold_parts, sample, columns, config)
     smoother = (
         None if panel is None else _fit_smoother(panel, fold_parts, sample, columns, calibration, config)
@@ -98,7 +98,12 @@ def cross_fit(
 
 
 def _fit_row_models(
-    selection: Selection, sample: Sample, codings: FoldCodings, config: FitConfig, progress: Progress
+    selection: Selection,
+    sample: Sample,
+    codings: FoldCodings,
+    columns: Columns,
+    config: FitConfig,
+    progress: Progress,
 ) -> tuple[IdentityCoding, list[BoostedTrees], list[RowParts]]:
     """The final coding and trees, and for some folds the parts of a model that has not seen them."""
     shape = sample.encoded.values.shape
@@ -119,7 +124,7 @@ def _fit_row_models(
     trees: list[BoostedTrees] = []
     fold_trees: list[list[BoostedTrees]] = [[] for _ in range(n_models)]
     if needs_all_folds:
-        wanted = np.full(len(codings.variable.unique()), has_trees)
+        wanted = has_trees & ~_are_angles(codings, columns, config)
         if codings.whole.levels is not None:
             wanted[-codings.whole.levels.count :] = True
         out_of_fold = predict_out_of_fold(
@@ -137,6 +142,16 @@ def _fit_row_models(
         trees,
         [RowParts(blends[k], codings.folds[k], fold_trees[k]) for k in range(n_models)],
     )
+
+
+def _are_angles(codings: FoldCodings, columns: Columns, config: FitConfig) -> np.ndarray:
+    """A mask (variables,) of the cosines and sines.
+
+    Trees would learn each from the other, which a gap lacks.
+    """
+    table_columns = columns.active[codings.whole.feature_columns(len(columns.active))]
+    first_columns = table_columns[codings.variable.unique()].tolist()
+    return np.isin(first_columns, [*config.angles, *(cosine + 1 for cosine in config.angles)])
 
 
 def _may_have_trees(sample: Sample, codings: FoldCodings, config: FitConfig) -> bool:
@@ -200,10 +215,11 @@ def _calibrate_rows(
     generator = torch.Generator().manual_seed(config.seed)
     n_folds = config.preset.n_validation_folds(*sample.encoded.values.shape)
     max_rows = config.preset.max_holdout_rows(len(columns.variable)) // n_folds
+    variable = missing_together(columns, config.angles)
     fold_models = []
     for k, parts in enumerate(fold_parts[:n_folds]):
         held_out = sample.held_out(k)
-        holdout = hold_out_cells(sample.rows.take(held_out), columns.variable, max_rows, generator)
+        holdout = hold_out_cells(sample.rows.take(held_out), variable, max_rows, generator)
         fold_models.append(FoldModel(build_predictor(parts), holdout, sample.unfiltered.take(held_out)))
     contaminated = sample.unfiltered is not sample.rows
     return calibrate(fold_models, columns, config.repair_parameters, contaminated=contaminated)

@@ -32,6 +32,7 @@ class TableInput(NamedTuple):
     chunks: Iterable[RawRows]
     panel: Callable[[], PanelSample | None]
     finds_relations: bool = True
+    angles: Sequence[int] = ()
 
 
 @fork_safe
@@ -108,6 +109,7 @@ def fit(
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
         if isinstance(x, TableInput):
             spec = spec._replace(finds_relations=x.finds_relations)
+            config = replace(config, angles=x.angles)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)
         model = assemble(rows, spec, config, panel, advance)

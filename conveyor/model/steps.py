@@ -57,9 +57,7 @@ def steps_of(
     trend = model.trend
     predictor = build_predictor(
         RowParts(model.blend, coding, model.trees),
-        extrapolation=(trend, model.columns.profile[:2])
-        if trend is not None and trend.moves_fills
-        else None,
+        extrapolation=(trend, model.columns) if trend is not None and trend.moves_fills else None,
         smoother=smoother,
         censored_std_scale=calibration.std_scale if censored else None,
         ensemble=ensemble,

@@ -1,12 +1,14 @@
 """Validation for imputation: known cells are hidden, and their fills are compared with the truth."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
+from conveyor.nn.preprocessing.columns import Columns
 
 
 class Holdout(NamedTuple):
@@ -35,6 +37,17 @@ class Holdout(NamedTuple):
     def with_targets(self, fills: Tensor) -> Tensor:
         """Fills (rows, n) with the truth in the held-out cells."""
         return fills.masked_scatter(self.mask, self.targets)
+
+
+def missing_together(columns: Columns, angles: Sequence[int]) -> Tensor:
+    """The columns' variables (n,), with each angle's sine counted as one variable with its cosine.
+
+    Args:
+        angles: the table's columns that hold a cosine.
+    """
+    active = columns.active
+    is_sine = torch.isin(active - 1, active.new_tensor(angles)) & (active - 1 == active.roll(1))
+    return torch.where(is_sine, columns.variable.roll(1), columns.variable)
 
 
 def hold_out_cells(

@@ -44,6 +44,14 @@ def calibrate(
     return Calibration(rmse, std_scale, residual_quantiles, score_quantiles, donors, contamination)
 
 
+def expected_rmse(fold_models: Sequence[FoldModel], columns: Columns) -> Tensor:
+    """The `rmse` (n,) of `calibrate` alone."""
+    if not any(len(fold.holdout.targets) for fold in fold_models):
+        return columns.stats.std
+    cells = predict_held_out(fold_models)
+    return _expected_rmse(cells, cells.sum_by_column(torch.ones_like(cells.errors)), columns)
+
+
 def prior_calibration(columns: Columns) -> Calibration:
     """That of a model for which no cell could be held out: it is no better than the mean."""
     prior = Calibration.prior(columns.stats.std)

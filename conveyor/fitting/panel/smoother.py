@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.config import FitConfig
-from conveyor.fitting.base.holdout import Holdout, hold_out_cells
-from conveyor.fitting.calibration.calibrate import calibrate, prior_calibration
+from conveyor.fitting.base.holdout import Holdout, hold_out_cells, missing_together
+from conveyor.fitting.calibration.calibrate import calibrate, expected_rmse, prior_calibration
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.panel.residual_regression import ResidualRegression
 from conveyor.fitting.panel.weights import HoldoutResiduals, fit_std_weights, fit_weights
@@ -62,6 +62,13 @@ class PanelFold(NamedTuple):
     held_out: Tensor
 
 
+class _Outages(NamedTuple):
+    """The shares of the held-out cells that lie in a made-up long outage, and in a row with only its keys."""
+
+    long_share: float
+    empty_row_share: float
+
+
 def fit_panel_smoother(
     sample: PanelSample, folds: Sequence[PanelFold], columns: Columns, config: FitConfig
 ) -> PanelSmoother | None:
@@ -92,11 +99,22 @@ def fit_panel_smoother(
 
     # Each fold has slopes and weights that were fitted without it, so that its errors are out of fold.
     fold_slopes = [regression.slopes(~fold.held_out.cpu().numpy()) for fold in folds]
-    with_outages = _with_outages(interpolators, panel, np.random.default_rng(config.seed))
-    contexts = _contexts(
-        with_outages, cells, regressors, [regression.design @ s for s in fold_slopes], folds, rows
+    predictions = [regression.design @ slopes for slopes in fold_slopes]
+
+    def held_out(outages: _Outages) -> list[FoldModel]:
+        """The folds' models of single rows, with holdouts in which these outages fall."""
+        rng = np.random.default_rng(config.seed)
+        with_outages = _with_outages(interpolators, panel, outages.long_share, rng)
+        contexts = _contexts(with_outages, cells, regressors, predictions, folds, rows)
+        together = missing_together(columns, config.angles)
+        return _fold_models(
+            folds, rows, contexts, together, column_weights, outages.empty_row_share, config
+        )
+
+    real_outages = _Outages(long_share=0, empty_row_share=_empty_row_share(rows, column_weights))
+    fold_models = held_out(
+        _Outages(_LONG_OUTAGE_SHARE, max(real_outages.empty_row_share, _MIN_EMPTY_ROW_SHARE))
     )
-    fold_models = _fold_models(folds, rows, contexts, variable, column_weights, config)
     residuals = [HoldoutResiduals.measure(model, column_weights) for model in fold_models]
 
     def weights_from(parts: Sequence[HoldoutResiduals]) -> Tensor:
@@ -114,16 +132,20 @@ def fit_panel_smoother(
         return None
     std_weights = fit_std_weights(all_residuals, errors, variable)
 
-    smoothed_models = [
-        model._replace(
-            predictor=build_predictor(fold.parts, smoother=smoother(weights, std_weights, slopes))
-        )
-        for model, fold, weights, slopes in zip(fold_models, folds, fold_weights, fold_slopes, strict=True)
+    predictors = [
+        build_predictor(fold.parts, smoother=smoother(weights, std_weights, slopes))
+        for fold, weights, slopes in zip(folds, fold_weights, fold_slopes, strict=True)
     ]
+
+    def smoothed(models: list[FoldModel]) -> list[FoldModel]:
+        return [model._replace(predictor=own) for model, own in zip(models, predictors, strict=True)]
+
     final = smoother(weights_from(residuals), std_weights, regression.slopes(np.ones(rows.rows, bool)))
     final.calibration = calibrate(
-        smoothed_models, columns, config.repair_parameters, contaminated=config.robust
+        smoothed(fold_models), columns, config.repair_parameters, contaminated=config.robust
     )
+    # In a skewed panel, the few made-up outages would decide the expected error.
+    final.calibration.rmse = expected_rmse(smoothed(held_out(real_outages)), columns)
     return final
 
 
@@ -135,7 +157,7 @@ def _column_weights(columns: Columns, key_columns: list[int]) -> Tensor:
 
 
 def _with_outages(
-    interpolators: PanelInterpolators, panel: SortedPanel, rng: np.random.Generator
+    interpolators: PanelInterpolators, panel: SortedPanel, long_share: float, rng: np.random.Generator
 ) -> PanelInterpolators:
     """Interpolators that put each cell in an outage like a real gap's, or at times in a long one."""
 
@@ -145,7 +167,7 @@ def _with_outages(
         real = (
             runs[:, rng.integers(runs.shape[1], size=n_rows)] if runs.size else np.zeros((2, n_rows), int)
         )
-        long = rng.geometric(1 / _MEAN_LONG_OUTAGE, (2, n_rows)) * (rng.random(n_rows) < _LONG_OUTAGE_SHARE)
+        long = rng.geometric(1 / _MEAN_LONG_OUTAGE, (2, n_rows)) * (rng.random(n_rows) < long_share)
         return Interpolator(panel, known, ignored=real + long)
 
     return interpolators._replace(interpolators=[with_outage(i.known) for i in interpolators.interpolators])
@@ -176,12 +198,12 @@ def _fold_models(
     contexts: Sequence[Context],
     variable: Tensor,
     column_weights: Tensor,
+    empty_share: float,
     config: FitConfig,
 ) -> list[FoldModel]:
     """Each fold's model of single rows, with a holdout in which some rows have nothing but their keys."""
     generator = torch.Generator().manual_seed(config.seed)
     max_rows = 3 * config.preset.max_holdout_rows(len(variable)) // len(folds)
-    empty_share = _empty_row_share(rows, column_weights)
     fold_models = []
     for fold, context in zip(folds, contexts, strict=True):
         unseen = rows.take(fold.held_out)
@@ -192,10 +214,10 @@ def _fold_models(
 
 
 def _empty_row_share(rows: Batch, column_weights: Tensor) -> float:
-    """The share of the gaps that lie in rows with nothing but their keys, within limits."""
+    """The share of the gaps that lie in rows with nothing but their keys, up to a limit."""
     missing = 1 - rows.known @ column_weights
     share = float(missing[missing > 0.999].sum() / missing.sum().clamp_min(1))
-    return min(max(share, _MIN_EMPTY_ROW_SHARE), _MAX_EMPTY_ROW_SHARE)
+    return min(share, _MAX_EMPTY_ROW_SHARE)
 
 
 def _with_empty_rows(

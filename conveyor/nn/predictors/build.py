@@ -24,6 +24,7 @@ from conveyor.nn.predictors.ensemble import Ensemble
 from conveyor.nn.predictors.extrapolated import Extrapolated
 from conveyor.nn.predictors.smoothed import Smoothed
 from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.nn.preprocessing.columns import Columns
 from conveyor.nn.statistics.trend import Trend
 from conveyor.nn.trees.boosted import BoostedTrees
 
@@ -39,7 +40,7 @@ class RowParts(NamedTuple):
 def build_predictor(
     parts: RowParts,
     *,
-    extrapolation: tuple[Trend, Tensor] | None = None,
+    extrapolation: tuple[Trend, Columns] | None = None,
     smoother: PanelSmoother | None = None,
     censored_std_scale: Tensor | None = None,
     ensemble: Ensemble | None = None,
@@ -47,8 +48,7 @@ def build_predictor(
     """Nest the predictors of a model's parts.
 
     Args:
-        extrapolation: a trend for the fills to follow, and the standardised range (2, n) beyond which they
-            do.
+        extrapolation: a trend for the fills to follow beyond the range of these columns.
         smoother: give it for rows that have panel features.
         censored_std_scale: give the calibration's `std_scale` for rows that have censoring.
         ensemble: stands in for that of the blend, as when other devices have run the conveyors.

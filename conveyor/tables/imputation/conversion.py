@@ -101,20 +101,20 @@ def domains_of(calculator: Calculator, encoder: TableEncoder) -> Callable[[int],
     return domain_of
 
 
-def to_valid_ends(
-    ends: Sequence[Raw[Tensor]], fills: np.ndarray, encoder: TableEncoder, field: int
+def angle_interval(
+    ends: Sequence[Raw[Tensor]], fills: np.ndarray, encoder: TableEncoder, j: int
 ) -> list[np.ndarray]:
-    """An angle's interval as the arc from its first end clockwise to its second, each (rows,).
+    """The arcs about an angle's fills, which run clockwise from their first ends (rows,) to their second.
 
-    The intervals of the cosine and the sine give a width across the fill's direction, which is seen from
-    the circle's centre. The arc is the whole circle if that width reaches the centre.
+    The intervals of the cosine and the sine span a box. An arc's chord is as long as its diagonal, and the
+    largest box stands for the whole circle.
     """
-    low, high = (end.numpy(force=True)[:, encoder.spans[field]] for end in ends)
-    radians = np.radians(fills[:, field])
-    across = np.hypot(*((high - low) / 2 * np.c_[np.sin(radians), np.cos(radians)]).T)
-    radius = np.hypot(*((high + low) / 2).T)
-    half_arc = np.degrees(2 * np.arctan2(across, radius + np.sqrt((1 - across**2).clip(0)) * (radius > 0)))
-    column = encoder.fields[field].column
+    low, high = (end.numpy(force=True)[:, encoder.spans[j]] for end in ends)
+    half_diagonal = np.hypot(*(high - low).T) / 2
+    half_arc = np.degrees(2 * np.arcsin((half_diagonal / 2).clip(max=1)))
+    # Past a half circle the chord no longer grows, but the box's shorter side does.
+    half_arc += 90 * ((high - low).min(1) - 1).clip(0)
+    column = encoder.fields[j].column
     return [
-        column.wrapped(fills[:, field] + sign * half_arc.clip(max=179), encoder.rounded) for sign in (-1, 1)
+        column.wrapped(fills[:, j] + sign * half_arc.clip(max=179), encoder.rounded) for sign in (-1, 1)
     ]

@@ -54,15 +54,16 @@ def fit_table_model(
     given = parse_rules(rules, encoder)
     reader = _Reader(encoder, first_row, device)
     raw_chunks = reader.read(chunks)
+    spans = list(zip((field.column for field in encoder.fields), encoder.spans, strict=True))
+    angles = [span.start for column, span in spans if column.kind == "angle"]
     calculator = fit(
         TableInput(
-            list(raw_chunks) if isinstance(chunks, list) else raw_chunks, reader.panel_sample, find_rules
+            list(raw_chunks) if isinstance(chunks, list) else raw_chunks,
+            reader.panel_sample,
+            find_rules,
+            angles,
         ),
-        categories=[
-            range(span.start, span.stop)
-            for field, span in zip(encoder.fields, encoder.spans, strict=True)
-            if field.column.is_one_hot
-        ],
+        categories=[range(span.start, span.stop) for column, span in spans if column.is_one_hot],
         names=[field.column.name for field in encoder.fields for _ in range(field.column.width)],
         **_resolve_column_names(options, encoder),
     )

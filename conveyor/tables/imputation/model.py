@@ -17,7 +17,7 @@ from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw
 from conveyor.nn.panel.index import SortedPanel
 from conveyor.nn.statistics.calibration import Calibration
-from conveyor.tables.imputation.conversion import domains_of, to_raw_rows, to_valid_ends, to_valid_values
+from conveyor.tables.imputation.conversion import angle_interval, domains_of, to_raw_rows, to_valid_values
 from conveyor.tables.imputation.estimator import Draw, RowEstimator
 from conveyor.tables.imputation.extrapolation import FitRange
 from conveyor.tables.rules import keeping
@@ -266,7 +266,7 @@ class TableModel:
             if field.column.kind == "category":
                 low[:, j] = high[:, j] = fills[:, j]
             elif field.column.kind == "angle":
-                low[:, j], high[:, j] = to_valid_ends(raw_ends, fills, self.encoder, j)
+                low[:, j], high[:, j] = angle_interval(raw_ends, fills, self.encoder, j)
         return [low, high]
 
     def sample(

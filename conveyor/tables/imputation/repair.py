@@ -71,16 +71,15 @@ def _without_shifts(model: TableModel, rows: Values, scores: np.ndarray, thresho
     if excursions is not None:
         is_shifted[excursions.shifted.any(1)] = True
     n_known = np.count_nonzero(~np.isnan(rows.values), 0)
-    n_wrong = np.count_nonzero(scores > max(threshold, _even_odds_score(model)), 0)
+    suspect_probability = model.calculator.repair_parameters.suspect_probability
+    n_wrong = np.count_nonzero(scores > float(model.decision_rule.score_at(suspect_probability)), 0)
     is_shifted[:, (n_wrong > _MAX_WRONG_SHARE * n_known) & (n_wrong >= _MIN_SHIFTED_CELLS)] = True
     if not is_shifted.any():
         return scores
     is_shifted &= ~is_sentinel(torch.from_numpy(rows.values)).numpy() | (
         np.abs(rows.values) < _MIN_SENTINEL
     )
-    unsuspicious = float(
-        model.decision_rule.score_at(model.calculator.repair_parameters.suspect_probability / 2)
-    )
+    unsuspicious = float(model.decision_rule.score_at(suspect_probability / 2))
     return np.where(is_shifted, scores.clip(max=min(threshold, unsuspicious)), scores)
 
 

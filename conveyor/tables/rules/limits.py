@@ -75,6 +75,7 @@ class Limits:
         self.changed: set[int] = set()
         # Only the narrowed fields, each as its low ends, its high ends and its points.
         self._narrowed: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+        self._restricted: set[int] = set()
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -100,6 +101,11 @@ class Limits:
         gaps = self.rows.gaps[:, j]
         return gaps & np.isnan(self._narrowed[j][2]) if j in self._narrowed else gaps
 
+    def has_ranges(self, j: int) -> bool:
+        """Whether a field's open gaps may have limits other than zero."""
+        low, high = self.domain_of(j).possible
+        return j in self._restricted or self.rows.censoring is not None or low > 0 or high < np.inf
+
     def restrict(self, j: int, low: np.ndarray | None = None, high: np.ndarray | None = None) -> None:
         """Narrow a field's limits to these (rows,), of which NaN says nothing.
 
@@ -107,6 +113,7 @@ class Limits:
         wins.
         """
         domain = self.domain_of(j)
+        self._restricted.add(j)
         self._intersect(
             j,
             np.nan if low is None else domain.inwards(low, 1),
@@ -135,6 +142,7 @@ class Limits:
         taken = Limits(self.rows.take(rows), self.domain_of, self.row_numbers[rows])
         for j, (low, high, points) in self._narrowed.items():
             taken._narrowed[j] = (low[rows], high[rows], points[rows])
+        taken._restricted |= self._restricted
         return taken
 
     def remaining(self) -> Values:

@@ -11,8 +11,11 @@ _MIN_ROWS = 20
 _MAX_COMPARED_ROWS = 400
 # A wider difference, beside the columns' own deviation, is left to the model without a trial.
 _MAX_RELATIVE_SPREAD = 0.3
-# The difference takes over if its error is at most this share of the model's.
+# The difference takes over if its error is at most this share of the model's. A narrow one may do a little
+# worse, since the model has seen these rows, and its draws are too coarse for such a difference.
 _MAX_ERROR_RATIO = 0.9
+_MAX_ERROR_RATIO_IF_NARROW = 1.2
+_NARROW_SPREAD = 0.1
 _N_QUANTILES = 100
 _MAX_TERMS = 8
 # A term must have this t statistic. Among a few hundred columns, chance seldom reaches it.
@@ -54,7 +57,8 @@ class Difference:
         if len(rows) < _MIN_ROWS or limits.domain_of(upper).column.levels:
             return None
         excess = excess[rows].clip(0)
-        if not 0 < excess.std() < _MAX_RELATIVE_SPREAD * limits.value(upper)[rows].std():
+        spread = excess.std() / (limits.value(upper)[rows].std() or np.inf)
+        if not 0 < spread < _MAX_RELATIVE_SPREAD:
             return None
 
         offset = float(np.quantile(excess[excess > 0], 0.25))
@@ -70,7 +74,8 @@ class Difference:
         our_error, model_error = (
             np.abs(fills - truth).mean() for fills in (ours, training.predicted(upper, compared))
         )
-        return difference if our_error < _MAX_ERROR_RATIO * model_error else None
+        max_ratio = _MAX_ERROR_RATIO_IF_NARROW if spread < _NARROW_SPREAD else _MAX_ERROR_RATIO
+        return difference if our_error < max_ratio * model_error else None
 
     def settle(self, limits: Limits, rows: np.ndarray, rng: np.random.Generator | None) -> None:
         """Settle each masked row's one open member at its mean, or at a draw."""

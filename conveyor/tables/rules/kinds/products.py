@@ -62,6 +62,19 @@ class Product(Rule):
         for k, j in enumerate(self.members):
             if limits.is_open(j).any():
                 limits.settle(j, self._solution([*map(limits.value, self.members)], k))
+        if self.constant > 0 and any(map(limits.has_ranges, self.members)):
+            self._narrow_magnitudes(limits)
+
+    def _narrow_magnitudes(self, limits: Limits) -> None:
+        """Where no member is negative, each is monotone in the others, so their limits give its own."""
+        for k, j in enumerate(self.members):
+            ends = [*map(limits.ends, self.members)]
+            rows = limits.is_open(j) & np.all([low >= 0 for low, _ in ends], 0)
+            if rows.any():
+                rises = [power * self.powers[k] < 0 for power in self.powers]
+                least = self._solution([pair[not up] for pair, up in zip(ends, rises, strict=True)], k)
+                most = self._solution([pair[up] for pair, up in zip(ends, rises, strict=True)], k)
+                limits.restrict(j, np.where(rows, least, np.nan), np.where(rows, most, np.nan))
 
     def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
         values = [limits.value(j) for j in self.members]

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from conveyor.tables.rules.base import Rule
+from conveyor.tables.rules.base import Interval, Rule
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.series import Series
 
+# In steps.
+_GRID_TOLERANCE = 2e-3
 MIN_REGULAR_SHARE = 0.8
 """Rows count as regular if so many of their steps are. Some periods may be absent."""
 
@@ -144,11 +146,21 @@ class RegularStep(SeriesRule):
         before, after = series.at(origins, previous), series.at(origins, following)
         deviations = np.abs(origins - before)
         n_steps = np.count_nonzero(~np.isnan(deviations))
-        if n_steps == 0 or np.count_nonzero(deviations < 1e-3) < MIN_REGULAR_SHARE * n_steps:
+        if n_steps == 0 or np.count_nonzero(deviations < _GRID_TOLERANCE) < MIN_REGULAR_SHARE * n_steps:
             return
-        origin = np.where(np.abs(before - after) >= 1e-3, np.nan, np.fmax(before, after))
+        # A column that starts anew, as the hour does, needs both neighbours.
+        starts_anew = (origins - before < -0.5).any()
+        origin = np.maximum(before, after) if starts_anew else np.fmax(before, after)
+        origin[np.abs(before - after) >= _GRID_TOLERANCE] = np.nan
         numbers = (origin + np.arange(len(values))) * self.step
         limits.settle(self.field, series.unsorted(_from_months(numbers) if self.in_months else numbers))
+
+    def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
+        # A step such as a twelfth is known only to some digits.
+        margin = (
+            0 if limits.domain_of(self.field).column.kind == "date" else _GRID_TOLERANCE * abs(self.step)
+        )
+        return {self.field: (limits.value(self.field) - margin, limits.value(self.field) + margin)}
 
 
 def to_months(days: np.ndarray) -> np.ndarray:

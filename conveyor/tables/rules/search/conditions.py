@@ -20,12 +20,22 @@ _MAX_LEVELS = 30
 _MIN_ROWS = 20
 # An amount has a special value, such as zero, if this share of its cells have it.
 _MIN_SPECIAL_SHARE = 0.05
-# Two categories often go together without any rule, so that chance must have broken theirs this often.
+# Two categories often go together without any rule, and so do the zeros of two sparse amounts. Such weak
+# evidence needs more rows that chance would have broken, and allows fewer exceptions among them.
 _MIN_CHANCE_FOR_LEVELS = 0.35
 _MIN_EXPECTED_FOR_LEVELS = 50
+_MIN_EXPECTED_IF_SPARSE = 120
+_MAX_BROKEN_SHARE_IF_WEAK = 0.004
+# An amount is sparse if, without the premise, less than the first share of it is not zero. Below the second
+# share, nothing counts.
+_SPARSE_SHARE = 0.5
+_TOO_SPARSE_SHARE = 0.15
+_MIN_EXPECTED_FOR_THRESHOLD = 30
 # Just past a threshold, so many of the next rows must differ. A slow change is a trend, and is no rule.
 _ROWS_PAST_THRESHOLD = 20
 _MIN_DIFFERING_PAST_THRESHOLD = 8
+# A wider gap at a threshold, beside the usual step from one value to the next, only parts two clusters.
+_MAX_GAP_IN_STEPS = 15
 # So many rows before a threshold may agree with it by chance.
 _DOUBTFUL_ROWS = 3
 # What one period did not measure is missing, and is no blank.
@@ -90,18 +100,42 @@ def _indicators(evidence: Evidence, events: list[_Event]) -> tuple[np.ndarray, n
     return happens, ~happens & ~np.isnan(x)
 
 
-def _is_strong(
-    n_rows: np.ndarray, n_broken: np.ndarray, chance: np.ndarray, has_levels: np.ndarray, n_tests: int
-) -> np.ndarray:
-    """Whether conditions hold in so many rows, where a row would break them with some `chance`."""
-    n_expected = n_rows * chance
-    is_telling = (chance >= _MIN_CHANCE_FOR_LEVELS) & (n_expected >= _MIN_EXPECTED_FOR_LEVELS)
-    is_strong = (
-        (n_rows >= _MIN_ROWS) & (n_broken <= MAX_BROKEN_SHARE * n_expected) & (is_telling | ~has_levels)
-    )
-    # Where chance is high, the binomial's tail is much thinner than Poisson's.
-    as_poisson = -n_rows * np.log1p(-np.minimum(chance, 0.9))
-    return is_strong & is_beyond_chance(n_broken, as_poisson, n_tests)
+class _Counts(NamedTuple):
+    """The 2 × 2 tables of some conditions: all rows, and those that have the premise."""
+
+    n_known: np.ndarray
+    n_failing: np.ndarray
+    n_rows: np.ndarray
+    n_broken: np.ndarray
+
+    @property
+    def n_expected(self) -> np.ndarray:
+        """How many rows would break each condition by chance."""
+        return self.n_rows * self.n_failing / np.maximum(self.n_known, 1)
+
+    @property
+    def failing_elsewhere(self) -> np.ndarray:
+        """The share of the rows without the premise that lack the conclusion."""
+        return (self.n_failing - self.n_broken) / np.maximum(self.n_known - self.n_rows, 1)
+
+    def are_strong(self, has_levels: np.ndarray, n_tests: int) -> np.ndarray:
+        n_expected = self.n_expected
+        chance = self.n_failing / np.maximum(self.n_known, 1)
+        is_nearly_exact = self.n_broken <= _MAX_BROKEN_SHARE_IF_WEAK * n_expected
+        suits_levels = (
+            is_nearly_exact & (chance >= _MIN_CHANCE_FOR_LEVELS) & (n_expected >= _MIN_EXPECTED_FOR_LEVELS)
+        )
+        suits_amounts = np.where(
+            self.failing_elsewhere >= _SPARSE_SHARE,
+            self.n_broken <= MAX_BROKEN_SHARE * np.minimum(self.n_rows, 2 * n_expected),
+            is_nearly_exact
+            & (self.failing_elsewhere >= _TOO_SPARSE_SHARE)
+            & (n_expected >= _MIN_EXPECTED_IF_SPARSE),
+        )
+        # Where chance is high, the binomial's tail is much thinner than Poisson's.
+        as_poisson = -self.n_rows * np.log1p(-np.minimum(chance, 0.9))
+        is_significant = (self.n_rows >= _MIN_ROWS) & is_beyond_chance(self.n_broken, as_poisson, n_tests)
+        return np.where(has_levels, suits_levels, suits_amounts) & is_significant
 
 
 def _have_levels(evidence: Evidence, events: list[_Event]) -> np.ndarray:
@@ -119,26 +153,27 @@ def _after_answers(evidence: Evidence, events: list[_Event]) -> Iterator[_Findin
     happens, fails = (mask.astype(np.float32) for mask in _indicators(evidence, events))
     n_broken = happens.T @ fails
     n_rows = happens.T @ happens + n_broken
-    chance = fails.sum(0) / (happens + fails).sum(0)
     premises, conclusions = np.nonzero(n_broken <= MAX_BROKEN_SHARE * n_rows)
-    n_rows, n_broken, chance = (
-        n_rows[premises, conclusions],
-        n_broken[premises, conclusions],
-        chance[conclusions],
+    counts = _Counts(
+        n_known=(happens + fails).sum(0)[conclusions],
+        n_failing=fails.sum(0)[conclusions],
+        n_rows=n_rows[premises, conclusions],
+        n_broken=n_broken[premises, conclusions],
     )
-    has_levels = _have_levels(evidence, events)[conclusions]
-    for k in np.flatnonzero(_is_strong(n_rows, n_broken, chance, has_levels, len(events) ** 2)):
+    strengths = counts.n_expected.tolist()
+    for k in np.flatnonzero(
+        counts.are_strong(_have_levels(evidence, events)[conclusions], len(events) ** 2)
+    ):
         (j, answer), conclusion = events[premises[k]], events[conclusions[k]]
         if j != conclusion.field and answer is not None:
-            yield _Finding(float(n_rows[k] * chance[k]), Comparison(j, "in", [answer]), conclusion)
+            yield _Finding(strengths[k], Comparison(j, "in", [answer]), conclusion)
 
 
 def _after_thresholds(evidence: Evidence, events: list[_Event]) -> Iterator[_Finding]:
     n_gaps = evidence.limits.rows.gaps.sum(0)
     events = events + [_Event(j, None) for j in evidence.searched if n_gaps[j] >= _MIN_ROWS]
     happens, fails = _indicators(evidence, events)
-    chances = fails.sum(0) / (happens | fails).sum(0)
-    has_levels = _have_levels(evidence, events)
+    is_often_failing = fails.sum(0) > 0.25 * (happens | fails).sum(0)
     fields = [
         j for j in evidence.searched_quantities("number", "integer") if not evidence.columns[j].levels
     ]
@@ -146,19 +181,35 @@ def _after_thresholds(evidence: Evidence, events: list[_Event]) -> Iterator[_Fin
         values = evidence.limits.value(j)
         ascending = values.argsort()[: np.count_nonzero(~np.isnan(values))]
         for sign, order in ((1, ascending), (-1, ascending[::-1])):
-            first = order[: _MIN_ROWS + _DOUBTFUL_ROWS]
-            is_promising = (fails[first].sum(0) <= _DOUBTFUL_ROWS) & (chances > 0.25)
-            for k in np.flatnonzero(is_promising & (fails[first[: _MIN_ROWS // 2]].sum(0) <= 1)).tolist():
-                if events[k].field == j or (events[k].value is None and _is_period(evidence, j)):
-                    continue
-                rows = order[happens[order, k] | fails[order, k]]
-                n_rows = _rows_before_threshold(sign * values[rows], fails[rows, k])
-                n_broken = fails[rows[:n_rows], k].sum()
-                if n_rows and _is_strong(
-                    np.array(n_rows), n_broken, chances[k], has_levels[k], 2 * len(fields) * len(events)
-                ):
-                    premise = _threshold(j, sign, sign * values[rows], n_rows)
-                    yield _Finding(n_rows * chances[k], premise, events[k])
+            is_promising = is_often_failing & (fails[order[:_MIN_ROWS]].sum(0) <= 1)
+            for k in np.flatnonzero(is_promising).tolist():
+                if events[k].field != j:
+                    rows = order[happens[order, k] | fails[order, k]]
+                    course = _Course(j, sign, sign * values[rows], fails[rows, k])
+                    yield from _at_threshold(evidence, course, events[k], 2 * len(fields) * len(events))
+
+
+class _Course(NamedTuple):
+    """Whether an event fails in each row, in the order of `values`, which are sign · field."""
+
+    field: int
+    sign: int
+    values: np.ndarray
+    fails: np.ndarray
+
+
+def _at_threshold(evidence: Evidence, course: _Course, event: _Event, n_tests: int) -> Iterator[_Finding]:
+    n_rows = _rows_before_threshold(course, evidence.columns[course.field].resolution)
+    if n_rows < _MIN_ROWS or (event.value is None and _is_period(evidence, course.field)):
+        return
+    fails = course.fails
+    counts = _Counts(*map(np.array, (len(fails), fails.sum(), n_rows, fails[:n_rows].sum())))
+    is_level = _is_level(evidence, event)
+    # A level must be defined by the threshold. One that only goes with large values is a trend.
+    is_sure = counts.failing_elsewhere >= 1 - _MAX_BROKEN_SHARE_IF_WEAK / 2 or not is_level
+    is_sure &= event.value is None or counts.n_expected >= _MIN_EXPECTED_FOR_THRESHOLD
+    if is_sure and counts.are_strong(np.array(is_level), n_tests):
+        yield _Finding(float(counts.n_expected), _threshold(course, n_rows), event)
 
 
 def _is_period(evidence: Evidence, j: int) -> bool:
@@ -169,23 +220,30 @@ def _is_period(evidence: Evidence, j: int) -> bool:
     return bool(is_sorted or is_named) or j in evidence.encoder.key_fields
 
 
-def _rows_before_threshold(values: np.ndarray, fails: np.ndarray) -> int:
-    """How many of these rows, sorted by value, agree before a sharp change. It is zero if there is none."""
-    gains = np.cumsum(1 - fails / MAX_BROKEN_SHARE / 2)
-    ends = np.flatnonzero(np.diff(values) > 0)
+def _rows_before_threshold(course: _Course, resolution: float) -> int:
+    """How many of the first rows agree before a sharp change. It is zero if there is none."""
+    _, _, values, fails = course
+    steps = np.diff(values)
+    ends = np.flatnonzero(steps > 0)
     if len(ends) == 0:
         return 0
+    gains = np.cumsum(1 - fails / MAX_BROKEN_SHARE / 2)
     n_rows = int(ends[gains[ends].argmax()]) + 1
     # Rows of one value are a matter for an answer.
-    is_range = values[0] < values[n_rows - 1]
+    if values[0] == values[n_rows - 1]:
+        return 0
+    usual_step = (values[-len(values) // 10] - values[len(values) // 10]) / (0.8 * len(values))
+    if steps[n_rows - 1] > max(1.5 * resolution, _MAX_GAP_IN_STEPS * usual_step):
+        return 0
     # All the rows of the next value count, since their order is arbitrary.
     stop = values.searchsorted(values[min(n_rows + _ROWS_PAST_THRESHOLD, len(values)) - 1], "right")
     is_sharp = fails[n_rows:stop].mean() >= _MIN_DIFFERING_PAST_THRESHOLD / _ROWS_PAST_THRESHOLD
-    return n_rows if is_range and is_sharp and stop - n_rows >= _MIN_ROWS / 2 else 0
+    return n_rows if is_sharp and stop - n_rows >= _MIN_ROWS / 2 else 0
 
 
-def _threshold(j: int, sign: int, values: np.ndarray, n_rows: int) -> Comparison:
+def _threshold(course: _Course, n_rows: int) -> Comparison:
     """The comparison that holds in the first rows of sign · field, at the roundest likely number."""
+    j, sign, values, _ = course
     sure, last, beyond = values[n_rows - 1 - _DOUBTFUL_ROWS], values[n_rows - 1], values[n_rows]
     power = math.floor(math.log10(max(abs(sure), abs(beyond)))) + 1
     while True:
@@ -202,9 +260,8 @@ def _holds_in(finding: _Finding, evidence: Evidence, rows: np.ndarray) -> bool:
     """Whether a finding is still strong in a mask of the searched rows."""
     happens, fails = (mask[rows, 0] for mask in _indicators(evidence, [finding.conclusion]))
     applies = finding.premise.is_sure(evidence.limits)[rows] & (happens | fails)
-    chance = fails.sum() / max(1, (happens | fails).sum())
-    has_levels = _have_levels(evidence, [finding.conclusion])[0]
-    return bool(_is_strong(applies.sum(), fails[applies].sum(), chance, has_levels, 1))
+    counts = _Counts((happens | fails).sum(), fails.sum(), applies.sum(), fails[applies].sum())
+    return bool(counts.are_strong(np.array(_is_level(evidence, finding.conclusion)), 1))
 
 
 def _follows(finding: _Finding, accepted: list[_Finding], evidence: Evidence) -> bool:

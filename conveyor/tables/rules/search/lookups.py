@@ -55,12 +55,23 @@ def find_lookups(evidence: Evidence) -> tuple[list[Lookup], list[Cluster]]:
             rows = independent_rows(clusters, own | {j}, len(x)) if own else slice(None)
             has_levels = evidence.columns[j].kind in LEVELLED
             if j != key and _determines(keys[rows], x[rows, k], has_levels, len(candidates) * x.shape[1]):
-                targets.append(j)
+                targets += [] if _is_threshold(evidence, key, keys, x[:, k]) else [j]
         if targets:
             clusters.append(Cluster(own | set(targets), _one_row_for_each(keys, evidence.values(targets))))
             if not _is_named_group(evidence, key):
                 lookups.append(Lookup(evidence.writer.lookup(key, targets), key, targets))
     return lookups, clusters
+
+
+def _is_threshold(evidence: Evidence, key: int | str, keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a key is a quantity, along which the values change only once or twice.
+
+    That is a condition.
+    """
+    if isinstance(key, str) or evidence.columns[key].kind != "integer":
+        return False
+    majorities = Majorities.of(keys, values).values
+    return int(np.count_nonzero(np.diff(majorities[~np.isnan(majorities)]))) <= min(2, len(majorities) - 2)
 
 
 def _is_named_group(evidence: Evidence, key: int | str) -> bool:

@@ -19,11 +19,12 @@ _ENDS = (
     ("start|begin|first|entry", "end|stop|finish|last|exit"),
     ("dia|dbp", "sys|sbp"),
 )
-# A difference is near zero below this share of its median.
-_NEAR_ZERO = 0.35
-# The tail of a smooth distribution has about ten rows near zero for each one below it.
+# At a limit, the first of these quantiles of the differences is less than this share of the second. It is
+# 0.27 for a uniform distribution, and at least 0.55 for a normal one that hardly reaches zero.
+_EDGE_QUANTILES = (0.08, 0.3)
+_MAX_EDGE_RATIO = 0.46
+# The tail of a smooth distribution has a few rows near zero for each one below it, and a typo has many.
 _MIN_NEAR_ROWS = 25
-_MIN_NEAR_SHARE = 0.06
 # Of the rows that chance would have break an order, the share that may.
 _MAX_SHARE_OF_CHANCE = 0.04
 
@@ -86,13 +87,24 @@ def _is_order(lower: np.ndarray, upper: np.ndarray, n_tests: int, are_ends: bool
     n_broken = int((differences < 0).sum())
     if n_broken > MAX_BROKEN_SHARE * len(differences) or not (differences > 0).any():
         return False
-    if not are_ends:
-        # Two rare counts are mostly both zero, which is no sign of a limit.
-        informative = differences[(differences >= 0) & (upper[is_known] != 0)]
-        n_near = (informative <= _NEAR_ZERO * np.median(differences[differences > 0])).sum()
-        if n_near < max(_MIN_NEAR_ROWS * (1 + n_broken), _MIN_NEAR_SHARE * len(informative)):
-            return False
+    if not are_ends and not _has_edge(lower[is_known], upper[is_known]):
+        return False
     n_by_chance = np.sort(upper[is_known]).searchsorted(lower[is_known]).mean()
     return n_broken <= _MAX_SHARE_OF_CHANCE * n_by_chance and bool(
         is_beyond_chance(n_broken, n_by_chance, n_tests)
     )
+
+
+def _has_edge(lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Whether the differences (rows,) crowd up to zero, also beside the size of the cells."""
+    # Two rare counts are mostly both zero, which is no sign of a limit.
+    is_telling = (lower <= upper) & (upper != 0)
+    differences = (upper - lower)[is_telling]
+    if _EDGE_QUANTILES[1] * len(differences) < _MIN_NEAR_ROWS * (1 + (lower > upper).sum()):
+        return False
+    # Whole numbers may be kept a step apart.
+    if differences.min() == 1 and (differences == 1).mean() > _EDGE_QUANTILES[0]:
+        return True
+    sizes = (np.abs(lower) + np.abs(upper))[is_telling]
+    near, far = np.quantile([differences, differences / sizes], _EDGE_QUANTILES, 1)
+    return bool((near <= _MAX_EDGE_RATIO * far).all())

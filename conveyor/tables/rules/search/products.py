@@ -1,5 +1,6 @@
 """The search for products and ratios, which are sums of logarithms with small whole coefficients."""
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,11 +11,13 @@ from conveyor.tables.rules.kinds.products import Product
 from conveyor.tables.rules.search.evidence import Evidence
 
 # The screening takes time in the cube of the columns.
-_MAX_COLUMNS = 64
+_MAX_COLUMNS = 48
 _SCREENED_ROWS = 120
 _MIN_ROWS = 15
 _MAX_POWER = 3
 _CANDIDATES_PER_TARGET = 3
+# In a spectrum there are hundreds of candidates of each size, and all fail.
+_MAX_FAILURES = 25
 # How far a regression's slope may lie from a whole power, and what share of the variance it may leave.
 _MAX_POWER_ERROR = 0.2
 _MAX_UNEXPLAINED = 0.15
@@ -39,21 +42,22 @@ def find_products(evidence: Evidence, known: list[Rule]) -> list[Product]:
     products: list[Product] = []
     exponents = np.zeros((0, len(fields)))
     tried = {frozenset(rule.fields) for rule in known}
+    n_failures: Counter[int] = Counter()
     for target, powers in sorted(_candidates(logs), key=_plainest_first):
         members = frozenset(fields[k] for k in (target, *powers))
-        if members in tried:
+        if members in tried or n_failures[len(powers)] == _MAX_FAILURES:
             continue
         tried.add(members)
         exponent = np.zeros(len(fields))
         exponent[[target, *powers]] = [-1, *powers.values()]
-        if not _is_nearly_exact(logs, exponent) or np.linalg.matrix_rank(
-            np.r_[exponents, [exponent]]
-        ) == len(exponents):
+        if np.linalg.matrix_rank(np.r_[exponents, [exponent]]) == len(exponents):
             continue
-        product = _with_constant(
-            evidence, fields[target], {fields[k]: power for k, power in powers.items()}
-        )
-        if product is not None:
+        product = None
+        if _is_nearly_exact(logs, exponent):
+            product = _with_constant(evidence, fields[target], {fields[k]: powers[k] for k in powers})
+        if product is None:
+            n_failures[len(powers)] += 1
+        else:
             products.append(product)
             exponents = np.r_[exponents, [exponent]]
     return products
