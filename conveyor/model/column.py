@@ -35,7 +35,7 @@ class Column:
         reason: why an id or a text was taken for one.
         counts: how many cells each level had, where three or more share one of the model's columns.
         median: whether such a column is filled with the median of its grades. Format 1 took the mode.
-        origin: the least value of an angle, 0 or -180 degrees.
+        origin: the least value of an angle: 0, -180, or 1 where north is written as 360.
     """
 
     name: str

@@ -63,7 +63,7 @@ class PanelFold(NamedTuple):
 
 
 class _Outages(NamedTuple):
-    """The shares of the held-out cells that lie in a made-up long outage, and in a row with only its keys."""
+    """The shares of the held-out cells in a made-up long outage, and in a row with only its keys."""
 
     long_share: float
     empty_row_share: float

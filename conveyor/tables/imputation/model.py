@@ -219,7 +219,7 @@ class TableModel:
 
     def fill(self, rows: Values) -> np.ndarray:
         """The fills of the gaps."""
-        (fills,) = self.map_groups(lambda block: [self._keep_rules(block, self.estimate(block))], rows)
+        (fills,) = self.map_groups(lambda block: [self.keep_rules(block, self.estimate(block))], rows)
         return fills
 
     @torch.no_grad()
@@ -256,7 +256,7 @@ class TableModel:
         return self.map_groups(lambda block: self._interval_of_block(block, level), rows)
 
     def _interval_of_block(self, rows: Values, level: float) -> list[np.ndarray]:
-        fills = self._keep_rules(rows, self.estimate(rows))
+        fills = self.keep_rules(rows, self.estimate(rows))
         limits = keeping.narrowed(self.rules, Limits(rows, self.domain_of))
         raw_ends = operations.interval(self.calculator, self.with_context(rows), level)
         low, high = (self.to_valid(end, rows, "ends") for end in raw_ends)
@@ -266,7 +266,8 @@ class TableModel:
             if field.column.kind == "category":
                 low[:, j] = high[:, j] = fills[:, j]
             elif field.column.kind == "angle":
-                low[:, j], high[:, j] = angle_interval(raw_ends, fills, self.encoder, j)
+                arc = angle_interval(raw_ends, fills, self.encoder, j)
+                low[:, j], high[:, j] = np.where(limits.is_open(j), arc, fills[:, j])
         return [low, high]
 
     def sample(
@@ -285,7 +286,7 @@ class TableModel:
                 self.calculator, self.with_context(block), draws, parameter_generator, generator
             )
             return [
-                self._keep_rules(
+                self.keep_rules(
                     block, self.to_valid(table, block, "draws"), Draw(index, parameter_seed, generator)
                 )
                 for index, table in enumerate(tables)
@@ -293,7 +294,8 @@ class TableModel:
 
         return self.map_groups(draw, rows)
 
-    def _keep_rules(self, rows: Values, estimates: np.ndarray, draw: Draw | None = None) -> np.ndarray:
+    @torch.no_grad()
+    def keep_rules(self, rows: Values, estimates: np.ndarray, draw: Draw | None = None) -> np.ndarray:
         """Fills or draws that keep the rules, without those of the gaps that are to stay blank."""
         values = estimates
         if self.rules:

@@ -64,30 +64,44 @@ def propagate(rules: Sequence[Rule], limits: Limits, *, only_changes: bool = Fal
             limits.changed.clear()
         if not waiting:
             return
-        rules[waiting.popleft()].narrow(limits)
+        rule = rules[waiting.popleft()]
+        if not limits.open_fields().isdisjoint(rule.fields):
+            rule.narrow(limits)
 
 
-def needs_settling(rules: Sequence[Rule], limits: Limits, estimates: np.ndarray) -> np.ndarray:
+def _need_settling(rules: Sequence[Rule], limits: Limits, estimates: np.ndarray) -> np.ndarray:
     """A mask (rows,) of the rows whose estimates (rows, fields) cannot stand as they are."""
     is_pending = limits.contradicts(estimates)
-    rules = [rule for rule in rules if not rule.is_kept_by_calculator]
+    rules = _still_to_keep(rules, limits)
     completed = limits.completed_by(estimates) if rules else limits
     for rule in rules:
         is_pending |= rule.needs_settling(limits, completed)
     return is_pending
 
 
+def _still_to_keep(rules: Sequence[Rule], limits: Limits) -> list[Rule]:
+    """The rules that have an open gap in some row, and that the calculator does not keep by itself."""
+    open_fields = limits.open_fields()
+    return [
+        rule for rule in rules if not (rule.is_kept_by_calculator or open_fields.isdisjoint(rule.fields))
+    ]
+
+
 def keep_in_estimates(
     rules: Sequence[Rule], limits: Limits, estimates: np.ndarray, estimator: Estimator
 ) -> np.ndarray:
     """The model's fills or draws (rows, fields) for all the rows of some groups, made to keep the rules."""
-    for rule in rules:
+    with_gaps = _still_to_keep(rules, limits)
+    if not with_gaps:
+        return estimates
+    for rule in with_gaps:
         rule.narrow_across_rows(limits)
-    for rule in rules:
+    for rule in with_gaps:
         rule.settle_across_rows(limits, estimates, estimator.rng)
-        propagate(rules, limits, only_changes=True)
+        if limits.changed:
+            propagate(rules, limits, only_changes=True)
     result = limits.merged_with(estimates)
-    while len(pending := np.flatnonzero(needs_settling(rules, limits, estimates))) > 0:
+    while len(pending := np.flatnonzero(_need_settling(rules, limits, estimates))) > 0:
         limits = limits.take(pending)
         estimates = estimates[pending]
         is_settled = _Settler(rules, limits, estimates, estimator).settle_some()
@@ -185,10 +199,12 @@ class _Settler:
         limits = self.limits
         propagate(self.rules, limits)
         is_settled = limits.contradicts(self.estimates)
+        if is_settled.all():
+            return is_settled
         completed = limits.completed_by(self.estimates)
-        for rule in self.rules:
+        for rule in _still_to_keep(self.rules, limits):
             rows = rule.needs_settling(limits, completed) & ~is_settled
-            if rows.any() and not rule.is_kept_by_calculator:
+            if rows.any():
                 n_open = rule.count_open(limits)
                 rule.settle(self, rows)
                 is_settled |= rule.count_open(limits) < n_open
@@ -215,7 +231,8 @@ class _Settler:
         limits = self.limits.take(indices)
         low, high = limits.ends(j)
         outside = np.flatnonzero((estimates < low) | (estimates > high))
-        if len(outside) > 0 and not limits.domain_of(j).column.levels:
+        column = limits.domain_of(j).column
+        if len(outside) > 0 and not column.levels and column.kind != "angle":
             estimates[outside] = self.estimator.values(limits.take(outside), within=j)[:, j]
         values = estimates.clip(low, high)
 

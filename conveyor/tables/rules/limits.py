@@ -76,6 +76,7 @@ class Limits:
         # Only the narrowed fields, each as its low ends, its high ends and its points.
         self._narrowed: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         self._restricted: set[int] = set()
+        self._open_fields: set[int] | None = None
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -86,20 +87,28 @@ class Limits:
 
     def ends(self, j: int) -> tuple[np.ndarray, np.ndarray]:
         """A field's low and high limits, each (rows,)."""
+        return self.end(j, is_high=False), self.end(j, is_high=True)
+
+    def end(self, j: int, *, is_high: bool) -> np.ndarray:
         if j in self._narrowed:
-            return self._narrowed[j][:2]
+            return self._narrowed[j][is_high]
         values = self.rows.values[:, j]
-        low, high = self.domain_of(j).possible
+        limit: float | np.ndarray = self.domain_of(j).possible[is_high]
         if self.rows.censoring is not None:
-            marked_low, marked_high = self.rows.censoring[:, :, j].T
-            low, high = np.fmax(low, marked_low), np.fmin(high, marked_high)
-        is_unknown = np.isnan(values)
-        return np.where(is_unknown, low, values), np.where(is_unknown, high, values)
+            limit = (np.fmin if is_high else np.fmax)(limit, self.rows.censoring[:, int(is_high), j])
+        return np.where(np.isnan(values), limit, values)
 
     def is_open(self, j: int) -> np.ndarray:
         """A mask (rows,) of a field's gaps that are not yet settled."""
         gaps = self.rows.gaps[:, j]
         return gaps & np.isnan(self._narrowed[j][2]) if j in self._narrowed else gaps
+
+    def open_fields(self) -> set[int]:
+        """The fields that have an open gap in some row."""
+        if self._open_fields is None:
+            fields = np.flatnonzero(self.rows.gaps.any(0)).tolist()
+            self._open_fields = {j for j in fields if j not in self._narrowed or self.is_open(j).any()}
+        return self._open_fields
 
     def has_ranges(self, j: int) -> bool:
         """Whether a field's open gaps may have limits other than zero."""
@@ -136,6 +145,8 @@ class Limits:
             is_point = (new_low == new_high) & np.isfinite(new_low)
             self._narrowed[j] = (new_low, new_high, np.where(is_point, new_low, np.nan))
             self.changed.add(j)
+            if self._open_fields is not None and not self.is_open(j).any():
+                self._open_fields = self._open_fields - {j}
 
     def take(self, rows: np.ndarray) -> "Limits":
         """A copy for the rows at these indices."""

@@ -247,9 +247,10 @@ def build_numeric_column(
 
     is_angle = kind is None and _ANGLE_NAME.fullmatch(normalise_name(name)) and _span_a_circle(distinct)
     if kind == "angle" or is_angle:
-        return Column(
-            name, "angle", places=_decimal_places(distinct), origin=-180.0 * bool(distinct[0] < 0)
-        )
+        places = _decimal_places(distinct)
+        # Weather stations write north as 360, and keep 0 for a calm.
+        origin = -180.0 if distinct[0] < 0 else float(distinct[-1] == 360 and places == 0)
+        return Column(name, "angle", places=places, origin=origin)
 
     levels = []
     if kind is None:

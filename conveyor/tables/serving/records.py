@@ -17,8 +17,6 @@ from conveyor.tables.frames.columns import to_hashable
 from conveyor.tables.imputation.cautions import warn_of_extrapolation
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
-from conveyor.tables.rules.keeping import needs_settling
-from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.encoder import Field
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
@@ -26,6 +24,7 @@ from conveyor.tables.schema.formats.numbers import NumberFormat, writes_floats
 from conveyor.tables.schema.groups import label_hashes
 from conveyor.tables.schema.values import Values
 from conveyor.tables.serving.rounding import roundings_of
+from conveyor.tables.serving.screening import check_for
 
 _NO_CONTEXT = dispatch.ArrayContext()
 _PLAIN_TYPES = (str, bool, int, float)
@@ -57,15 +56,14 @@ class RecordFiller:
         self._gap_numbers = [math.nan] * encoder.width
         self._zeros = [[0.0] * field.column.width for field in encoder.fields]
         self._coupled_fields = model.coupled_fields()
-        self._rules = [
-            (rule, frozenset(rule.fields)) for rule in model.rules if not rule.is_kept_by_calculator
-        ]
+        rules = [rule for rule in model.rules if not rule.is_kept_by_calculator]
+        self._checks = [(frozenset(rule.fields), check_for(rule, encoder.fields)) for rule in rules]
         self._label_keys = {name: labels[position] for name, position in encoder.label_positions.items()}
         self._far_ends = model.fit_range.far_ends(n_rows=1).T.tolist()
 
         self._kernel = None
         has_angle = any(field.column.kind == "angle" for field in encoder.fields)
-        if not (model.is_panel or is_censored(model.calculator) or has_angle or model.given_blanks):
+        if not (model.is_panel or is_censored(model.calculator) or has_angle):
             with torch.no_grad():
                 self._kernel = dispatch.prepacked_for(model.calculator, model.calculator.columns.centre)
 
@@ -121,13 +119,14 @@ class RecordFiller:
             # The row's other fills must make up for what rounding has changed.
             if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
                 return None
-        return fills if self._keeps_rules(cells, values, fills) else None
+        filled_values = [fills.get(j, value) for j, value in enumerate(values)] if self._checks else values
+        if all(fields.isdisjoint(gaps) or check(filled_values, fills) for fields, check in self._checks):
+            return fills
+        return self._keep_rules(cells, values, fills)
 
-    def _keeps_rules(self, cells: dict[Any, Any], values: list[float], fills: dict[int, float]) -> bool:
-        """Whether the rules would leave these fills as they are."""
-        rules = [rule for rule, fields in self._rules if not fields.isdisjoint(fills)]
-        if not rules:
-            return True
+    def _keep_rules(
+        self, cells: dict[Any, Any], values: list[float], fills: dict[int, float]
+    ) -> dict[int, float]:
         model = self.model
         labels = {
             name: label_hashes(_as_column(cells[key]), model.encoder.gaps)
@@ -135,8 +134,8 @@ class RecordFiller:
         }
         known = np.array([values], float)
         estimates = np.array([[fills.get(j, math.nan) for j in range(len(values))]], float)
-        limits = Limits(Values(known, np.isnan(known), labels=labels), model.domain_of)
-        return not needs_settling(rules, limits, estimates)[0]
+        (kept,) = model.keep_rules(Values(known, np.isnan(known), labels=labels), estimates).tolist()
+        return {j: kept[j] for j in fills}
 
     def _fill_as_table(self, cells: dict[Any, Any]) -> dict[int, float]:
         for key, cell in cells.items():

@@ -3,13 +3,14 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from conveyor.tables.rules.base import Rule, Settler
 from conveyor.tables.rules.limits import Limits
 
-_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _NEGATIONS = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "in": "not in", "not in": "in"}
 
 
@@ -25,16 +26,19 @@ class Comparison:
     relation: str
     values: list[float]
 
-    def negated(self) -> "Comparison":
+    @cached_property
+    def negation(self) -> "Comparison":
         return Comparison(self.field, _NEGATIONS[self.relation], self.values)
 
     def is_sure(self, limits: Limits) -> np.ndarray:
         """A mask (rows,) of the rows in which it holds for any value within the limits."""
-        if self.relation in _ORDERS:
-            least_favourable = limits.ends(self.field)[self.relation.startswith("<")]
-            return _ORDERS[self.relation](least_favourable, self.values[0])
+        if self.relation in ORDERS:
+            least_favourable = limits.end(self.field, is_high=self.relation.startswith("<"))
+            return ORDERS[self.relation](least_favourable, self.values[0])
         values = limits.value(self.field)
-        is_among = values == self.values[0] if len(self.values) == 1 else np.isin(values, self.values)
+        is_among = (
+            values == self.values[0] if len(self.values) == 1 else (values[:, None] == self.values).any(1)
+        )
         return is_among if self.relation == "in" else ~(is_among | np.isnan(values))
 
     def impose(self, limits: Limits, rows: np.ndarray) -> None:
@@ -64,7 +68,7 @@ class Implication(Rule):
         """In rows that contradict the conclusion, the last premise that is left must fail."""
         for premise in self.premises:
             others = [other for other in self.premises if other is not premise]
-            premise.negated().impose(limits, rows & _all_are_sure(others, limits))
+            premise.negation.impose(limits, rows & _all_are_sure(others, limits))
 
     def _has_open_premise(self, limits: Limits) -> np.ndarray:
         is_open = np.zeros(len(limits), bool)
@@ -84,11 +88,11 @@ class Condition(Implication):
         return [*(premise.field for premise in self.premises), self.conclusion.field]
 
     def is_broken(self, limits: Limits) -> np.ndarray:
-        return self.applies(limits) & self.conclusion.negated().is_sure(limits)
+        return self.applies(limits) & self.conclusion.negation.is_sure(limits)
 
     def narrow(self, limits: Limits) -> None:
         self.conclusion.impose(limits, self.applies(limits))
-        self._refute_premises(limits, self.conclusion.negated().is_sure(limits))
+        self._refute_premises(limits, self.conclusion.negation.is_sure(limits))
 
     def needs_settling(self, limits: Limits, completed: Limits) -> np.ndarray:
         needs_settling = super().needs_settling(limits, completed)
@@ -152,7 +156,7 @@ class Blank(Implication):
 
 
 def _all_are_sure(comparisons: Sequence[Comparison], limits: Limits) -> np.ndarray:
-    are_sure = np.ones(len(limits), bool)
-    for comparison in comparisons:
+    are_sure = comparisons[0].is_sure(limits) if comparisons else np.ones(len(limits), bool)
+    for comparison in comparisons[1:]:
         are_sure &= comparison.is_sure(limits)
     return are_sure

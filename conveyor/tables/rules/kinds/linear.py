@@ -42,14 +42,18 @@ class Linear(Rule):
     def _least_terms(self, limits: Limits, sign: int) -> list[np.ndarray]:
         """The least that each term can be, with all coefficients multiplied by the sign."""
         return [
-            sign * coefficient * limits.ends(j)[sign * coefficient < 0]
+            sign * coefficient * limits.end(j, is_high=sign * coefficient < 0)
             for j, coefficient in zip(self.members, self.coefficients, strict=True)
         ]
 
-    def _least_excess(self, limits: Limits, sign: int, precision: float) -> np.ndarray:
-        """The least that sign · (sum - constant) can be, less its floating-point error."""
+    def _exceeds(self, limits: Limits, sign: int, slack: float, precision: float) -> np.ndarray:
+        """A mask of the rows in which sign · (sum - constant) must pass `slack` beyond any rounding."""
         terms = self._least_terms(limits, sign)
-        return np.asarray(sum(term - precision * np.abs(term) for term in terms) - sign * self.constant)
+        excess = sum(terms[1:], terms[0]) - (sign * self.constant + slack)
+        exceeds = excess > 0
+        if exceeds.any():
+            exceeds = excess > precision * sum(map(np.abs, terms))
+        return exceeds
 
     def _narrow_from_above(self, limits: Limits, sign: int, slack: float) -> None:
         """Narrow the limits so that sign · (sum - constant) can be at most `slack`."""
@@ -59,7 +63,7 @@ class Linear(Rule):
         room = sign * self.constant + slack - terms.sum(0)
         n_unlimited = is_unlimited.sum(0)
         for k, j in enumerate(self.members):
-            if not limits.is_open(j).any():
+            if j not in limits.open_fields():
                 continue
             coefficient = sign * self.coefficients[k]
             limit = np.where(n_unlimited > is_unlimited[k], np.nan, (room + terms[k]) / coefficient)
@@ -92,8 +96,9 @@ class Sum(Linear):
         return exact if n_only_rounded <= MAX_BROKEN_SHARE * is_complete.sum() else rounded
 
     def is_broken(self, limits: Limits) -> np.ndarray:
-        above, below = (self._least_excess(limits, sign, _SUM_PRECISION) for sign in (1, -1))
-        return np.maximum(above, below) > self.tolerance
+        return self._exceeds(limits, 1, self.tolerance, _SUM_PRECISION) | self._exceeds(
+            limits, -1, self.tolerance, _SUM_PRECISION
+        )
 
     def narrow(self, limits: Limits) -> None:
         for j, solution in self._solutions(limits).items():
@@ -157,7 +162,7 @@ class Inequality(Linear):
         return replace(self, difference=Difference.fit(*self.ordered_pair, -self.constant, training))
 
     def is_broken(self, limits: Limits) -> np.ndarray:
-        return self._least_excess(limits, 1, _ORDER_PRECISION) > 0
+        return self._exceeds(limits, 1, 0, _ORDER_PRECISION)
 
     def narrow(self, limits: Limits) -> None:
         self._narrow_from_above(limits, 1, slack=0)

@@ -112,7 +112,7 @@ class Lookup(Rule):
 
     def narrow(self, limits: Limits) -> None:
         for j in self.targets:
-            if limits.is_open(j).any():
+            if j in limits.open_fields():
                 expected = self.expected(limits, j)
                 limits.restrict(j, expected, expected)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,11 +57,16 @@ class Product(Rule):
     def is_broken(self, limits: Limits) -> np.ndarray:
         values = [limits.value(j) for j in self.members]
         above, below = self._sides(values)
-        return np.abs(above - below) > self._tolerance(values)
+        mismatch = np.abs(above - below)
+        is_broken = mismatch > _PRECISION * np.abs(above)
+        rows = np.flatnonzero(is_broken)
+        if len(rows) > 0:
+            is_broken[rows] = mismatch[rows] > self._tolerance([value[rows] for value in values])
+        return is_broken
 
     def narrow(self, limits: Limits) -> None:
         for k, j in enumerate(self.members):
-            if limits.is_open(j).any():
+            if j in limits.open_fields():
                 limits.settle(j, self._solution([*map(limits.value, self.members)], k))
         if self.constant > 0 and any(map(limits.has_ranges, self.members)):
             self._narrow_magnitudes(limits)
@@ -91,9 +97,8 @@ class Product(Rule):
     def _sides(self, values: Sequence[np.ndarray | float]) -> tuple[np.ndarray, np.ndarray]:
         """The product of the factors with positive powers, and the constant times that of the others."""
         sides: list = [1.0, self.constant]
-        with np.errstate(all="ignore"):
-            for value, power in zip(values, self.powers, strict=True):
-                sides[power < 0] = sides[power < 0] * np.power(value, abs(power))
+        for value, power in zip(values, self.powers, strict=True):
+            sides[power < 0] = sides[power < 0] * _raised(value, abs(power))
         return sides[0], sides[1]
 
     def _tolerance(self, values: list[np.ndarray]) -> np.ndarray:
@@ -107,13 +112,19 @@ class Product(Rule):
 
     def _solution(self, values: list[np.ndarray], k: int) -> np.ndarray:
         """Member k by the others, (rows,). It is NaN where they do not determine it."""
-        above, below = self._sides([*values[:k], 1.0, *values[k + 1 :]])
         power = abs(self.powers[k])
         with np.errstate(all="ignore"):
+            above, below = self._sides([*values[:k], 1.0, *values[k + 1 :]])
             raised = below / above if self.powers[k] > 0 else above / below
-            root = np.sign(raised) * np.abs(raised) ** (1 / power)
-        has_root = np.isfinite(root) & ((raised >= 0) | (power % 2 == 1))
-        return np.where(has_root, root, np.nan)
+            root = np.cbrt(raised) if power == 3 else _raised(raised, 1 / power)
+        return np.where(np.isfinite(root), root, np.nan)
 
     def _moved(self, values: list[np.ndarray], k: int) -> list[np.ndarray]:
         return [*values[:k], values[k] + self.errors[k], *values[k + 1 :]]
+
+
+def _raised(base: Any, power: float) -> Any:
+    """A power, which is NaN for the root of a negative number."""
+    if power == 1:
+        return base
+    return base**power if power % 1 == 0 else np.where(base < 0, np.nan, base) ** power

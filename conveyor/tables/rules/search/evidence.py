@@ -99,9 +99,7 @@ class Evidence:
         self.many = Limits(sample._replace(panel_index=None), domain_of)
         self.limits = self.many.take(np.arange(min(len(self.many), _MAX_SEARCHED_ROWS)))
         self.consecutive = Limits(consecutive, domain_of)
-        self.searched = [j for j, column in enumerate(self.columns) if column.kind != "angle"][
-            :_MAX_SEARCHED_FIELDS
-        ]
+        self.searched = list(range(min(len(self.columns), _MAX_SEARCHED_FIELDS)))
         self._fill = fill
 
     def searched_quantities(self, *kinds: str) -> list[int]:
