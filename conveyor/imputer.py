@@ -298,7 +298,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.types_ = {column.name: column.kind for column in layout.encoder.columns}
         self._layout = layout
         self._indicated = indicated
-        self._record_filler = self._cached_model = None
+        self._record_filler = None
+        self._cached_model = TableModel(calculator, layout.encoder)
 
     def _infer_encoder(self, table: SplitTable) -> TableEncoder:
         markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]

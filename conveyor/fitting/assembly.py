@@ -97,7 +97,7 @@ def _describe_linearly(
         None if config.is_unregularised else Covariance.estimate(observed, columns, config.mixture_dtype)
     )
     if covariance is None:
-        return [], None
+        return [], None if config.is_unregularised else Trend.flat(columns.centre)
     relations = find_relations(observed, columns, covariance, spec.dtype) if spec.finds_relations else []
     # A line goes on by itself.
     moves_fills = config.method != "linear" and bool(columns.clip_range.isinf().any())

@@ -75,7 +75,9 @@ def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor
         batch, context = steps.columns.to_batch(block.x), steps.columns.to_context(block)
         prediction = steps.predictor.predict(batch, context)
         offsets = torch.stack(interval_offsets(prediction, steps.calibration, level), 1)
-        growth = growth_beyond_the_fit(batch, context, steps.columns, model.trend)
+        growth = torch.zeros_like(offsets)
+        if model.trend is not None:
+            growth = growth_beyond_the_fit(batch, context, steps.columns, model.trend)
         return steps.constraints.interval(block, prediction.mean, offsets, growth)
 
     low, high = _map_blocks(model, ends, rows).unbind(1)

@@ -56,7 +56,8 @@ class ModelParts(SerializableModule):
         bounds: those that were given for a soft or auto model.
         smoother: for a panel.
         repair_parameters: None takes the defaults.
-        trend: for rows beyond those of the fit. Wide tables and models of formats 1 and 2 have none.
+        trend: for rows beyond those of the fit. Without one, as in formats 1 and 2, intervals do not widen
+            there.
     """
 
     columns: Columns
@@ -175,11 +176,11 @@ class ModelParts(SerializableModule):
     def gather_constants(self) -> None:
         """Bring the constants to the buffers' device. `DataParallel` and FSDP move only what they know."""
         device = self.columns.centre.device
-        if self.columns.active.device == device or device.type == "meta":
+        if self.columns.active.device == device:
             return
         for module in self.modules():
             if isinstance(module, SerializableModule):
-                module.convert_constants(lambda tensor: tensor.to(device))
+                module.lend_constants(device)
 
     def _needs_float64(self) -> bool:
         """Whether rounding some column's centre to float32 would add noticeably to its fills' error."""

@@ -12,7 +12,7 @@ from conveyor.nn.statistics.calibration import Calibration, interpolate_quantile
 from conveyor.nn.statistics.trend import Trend, excess_of
 
 # Beyond the fit, the true change is taken to differ from the linear trend's by up to this many times its
-# size, and by this many of the gap's deviations for each deviation that the row lies outside.
+# size, and by this many of the gap's deviations for each deviation that the row lies outside, at first.
 _DOUBT_OF_TREND = 1.0
 _DOUBT_PER_DEVIATION = 0.5
 
@@ -42,7 +42,7 @@ def interval_offsets(
 
 
 def growth_beyond_the_fit(
-    batch: Standardised[Batch], context: Context, columns: Columns, trend: Trend | None
+    batch: Standardised[Batch], context: Context, columns: Columns, trend: Trend
 ) -> Standardised[Tensor]:
     """What to add to the intervals' offsets (rows, 2, n) in rows with known cells beyond the fit's range.
 
@@ -52,9 +52,9 @@ def growth_beyond_the_fit(
     std = columns.stats.std
     excess = excess_of(batch, columns.profile[:2])
     distance = (excess / std).abs().amax(1, True)
-    shifts = torch.zeros_like(excess) if trend is None else trend(excess, batch.known)
-    doubt = _DOUBT_OF_TREND * shifts.abs() + _DOUBT_PER_DEVIATION * distance * std
-    centre = 0 * shifts if trend is not None and trend.moves_fills else shifts
+    shifts = trend(excess, batch.known)
+    doubt = _DOUBT_OF_TREND * shifts.abs() + _DOUBT_PER_DEVIATION * distance.asinh() * std
+    centre = 0 * shifts if trend.moves_fills else shifts
     growth = torch.stack([(centre - doubt).clamp_max(0), (centre + doubt).clamp_min(0)], 1)
     is_exempt = columns.is_binary.expand_as(excess)
     if context.panel_features is not None:

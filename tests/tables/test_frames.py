@@ -126,7 +126,7 @@ def test_times_keep_their_zone_and_unit_in_a_column_of_untyped_gaps(imputer, con
     assert (str(filled.left.dt.tz), filled.took.dt.unit) in [("Europe/Paris", "us"), ("Europe/Paris", "ns")]
 
 
-def test_a_filled_column_of_objects_gets_their_dtype_and_an_untouched_one_stays(imputer):
+def test_a_column_of_objects_stays_one_whether_it_is_filled_or_not(imputer):
     frame = deliveries(50).dropna(subset="took").astype({"left": object, "took": object})
     filled = imputer.transform(frame)
-    assert (filled.left.dtype.kind, filled.took.dtype) == ("M", object)
+    assert (filled.left.dtype, filled.took.dtype) == (object, object)

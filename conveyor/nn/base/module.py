@@ -85,8 +85,17 @@ class SerializableModule(nn.Module):
         return {name: tensor for name, tensor in tensors.items() if tensor is not None}
 
     def convert_constants(self, convert: Callable[[Tensor], Tensor]) -> None:
-        for name, tensor in self.own_constants().items():
+        constants = vars(self).pop("_constants_aside", None) or self.own_constants()
+        for name, tensor in constants.items():
             setattr(self, name, convert(tensor))
+
+    def lend_constants(self, device: torch.device) -> None:
+        """Move the constants for a call. Those that go to the meta device keep their values aside."""
+        constants = vars(self).pop("_constants_aside", None) or self.own_constants()
+        if device.type == "meta":
+            self._constants_aside = constants
+        for name, tensor in constants.items():
+            setattr(self, name, tensor.to(device))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.convert_constants(fn)
@@ -94,7 +103,7 @@ class SerializableModule(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in self.own_constants().items():
+        for name, tensor in (vars(self).get("_constants_aside") or self.own_constants()).items():
             destination[prefix + name] = tensor if keep_vars else tensor.detach()
 
     def _load_from_state_dict(

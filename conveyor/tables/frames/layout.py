@@ -126,7 +126,7 @@ def split_finite(table: Any, names: list[str]) -> SplitTable:
 
 def as_array(X: Any) -> np.ndarray:
     first_row = X[0] if isinstance(X, list | tuple) and X else X
-    if isinstance(first_row, dict):
+    if type(first_row) is dict:
         raise DataError(
             "Expected a data frame or an array, not dicts. Make a frame of them with pandas.DataFrame, "
             "or give one at a time to fill_record."

@@ -67,7 +67,7 @@ def repair_rows(model: TableModel, rows: Values, false_alarms: float | None) -> 
 def _without_shifts(model: TableModel, rows: Values, scores: np.ndarray, threshold: float) -> np.ndarray:
     """The scores, capped where many rows differ from the fit's together. The model cannot judge those."""
     is_shifted = np.zeros(scores.shape, bool)
-    excursions = model.fit_range.excursions(rows.values)
+    excursions = model.fit_range.excursions(rows)
     if excursions is not None:
         is_shifted[excursions.shifted.any(1)] = True
     n_known = np.count_nonzero(~np.isnan(rows.values), 0)

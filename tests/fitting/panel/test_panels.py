@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -125,8 +126,8 @@ def test_the_model_keeps_no_group_and_says_that_it_sees_single_rows(imputer, tmp
     assert "of the same 'patient', before and after in 'day'" in imputer.summary()
     assert "single rows" in imputer.model_.summary()
     assert b"P17" not in pickle.dumps(imputer)
-    with pytest.warns(UserWarning, match="single rows"), pytest.raises(ValueError, match="Cannot export"):
-        conveyor.export(imputer.model_, tmp_path / "m.bin")
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="single rows"):
+        conveyor.export(imputer.model_, tmp_path / "m.pt2")
     assert imputer.model_(torch.full_like(imputer.model_.deviation, torch.nan)).isfinite().all()
 
 
