@@ -18,7 +18,7 @@ from torch import Tensor
 from conveyor import former
 from conveyor.exceptions import DataWarning
 from conveyor.fitting.base.options import Effort, Method
-from conveyor.model.calculator import Calculator, Repair
+from conveyor.model.calculator import Calculator
 from conveyor.model.layer import FeatureLayer
 from conveyor.model.operations import as_rows
 from conveyor.nn.runtime.forking import fork_safe
@@ -31,7 +31,7 @@ from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.messages import summarise
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
-from conveyor.tables.imputation.repair import repair_rows
+from conveyor.tables.review.frames import TableRepair, repair_table
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
@@ -187,14 +187,17 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return filler(record)
 
     @fork_safe
-    def repair(self, X: Any, false_alarms: float | None = None) -> Repair:
-        """`.values`, `.flags` and `.scores`, each a table like `X`. See `Calculator.repair`."""
+    def repair(self, X: Any, false_alarms: float | None = None) -> TableRepair:
+        """Fill the gaps, mend misspelt words, and replace the cells that are very probably wrong.
+
+        It gives `.values`, `.flags`, `.scores` and `.reasons`, each a table like `X`. For `false_alarms`,
+        see `Calculator.repair`.
+        """
         model, table, rows = self._prepare(X)
-        values, flags, scores = repair_rows(model, rows, false_alarms)
+        repair, values = repair_table(model, table, rows, false_alarms)
         warn_of_rows(model, rows, only_shifts=True)
         warn_of_skip_patterns(model, rows, values)
-        spread = partial(frames.spread_over_columns, table, model.encoder)
-        return Repair(table.with_values(values, model.encoder), spread(flags), spread(scores))
+        return repair
 
     @fork_safe
     def interval(self, X: Any, level: float = 0.9) -> tuple[Any, Any]:

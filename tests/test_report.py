@@ -47,11 +47,11 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
     assert len({re.search(r"Expected error: \d+%", text)[0] for text in (page, *said)}) == 1
     order = [
         "9 gaps",
+        "Repair would replace 1",
         "Good:",
         "59 blanks",
-        "Repair would replace 1",
-        "The filled cells",
         "10 times too large",
+        "The filled cells",
         "<circle",
         "The model",
     ]

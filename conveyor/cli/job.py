@@ -18,11 +18,12 @@ from conveyor.cli.console import say
 from conveyor.inference.workers import checked_device
 from conveyor.model.calculator import Calculator
 from conveyor.storage import load
-from conveyor.tables.cells.base import counted
+from conveyor.tables.cells.base import counted, quoted
 from conveyor.tables.files import Chunk, TableFile, open_table
 from conveyor.tables.files.compression import decompressed
 from conveyor.tables.imputation.edits import editable_positions
 from conveyor.tables.imputation.matching import Grouping, infer_encoder
+from conveyor.tables.imputation.messages import find_name_position, row_name
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.notation.parser import parse_rules
 from conveyor.tables.schema.groups import are_contiguous, regrouped
@@ -136,7 +137,9 @@ class Job:
         self.n_unreadable += int(rows.unreadable.sum())
         for row, complaint in islice(self.encoder.complaints(chunk.cells, rows), 2 * _MAX_COMPLAINTS):
             if len(self.complaints) < _MAX_COMPLAINTS:
-                place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]})"
+                name = row_name(chunk.cells, find_name_position(self.encoder, self.file.names), row)
+                named = "" if name is None else f", {quoted(name)}"
+                place = f"Row {chunk.first + row + 1} (line {chunk.lines[row]}{named})"
                 self.complaints.setdefault(complaint, f"{place}, {complaint}.")
 
     def map_chunks(

@@ -12,8 +12,7 @@ from conveyor.atomic import Outputs
 from conveyor.tables.cells.base import Edits
 from conveyor.tables.files import Chunk
 from conveyor.tables.files.formulas import inert
-from conveyor.tables.imputation.suspects import Suspect
-from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.review.findings import Suspect
 
 CHANGES_HEADER = ("row", "line", "column", "old", "new", "score")
 SUSPECTS_HEADER = (
@@ -60,17 +59,16 @@ def change_lines(
 
 
 def suspect_lines(
-    encoder: TableEncoder, chunk: Chunk, suspects: Iterable[Suspect], is_replaced: np.ndarray
+    names: Sequence[str], chunk: Chunk, suspects: Iterable[Suspect], is_replaced: np.ndarray
 ) -> Lines:
-    """A line for each suspect cell."""
+    """A line for each suspect cell. `is_replaced` is a mask (rows, columns)."""
     for suspect in suspects:
-        column, position, _ = encoder.fields[suspect.field]
         yield [
-            *_locate(chunk, suspect.row, position, column.name),
-            "replaced" if is_replaced[suspect.row, suspect.field] else "kept",
+            *_locate(chunk, suspect.row, suspect.position, names[suspect.position]),
+            "replaced" if is_replaced[suspect.row, suspect.position] else "kept",
             f"{suspect.probability:.3f}",
             *map(inert, (suspect.expected, suspect.low, suspect.high)),
-            suspect.reason,
+            inert(suspect.reason),
         ]
 
 

@@ -31,7 +31,7 @@ def print_summary(
     lines += describe_rules(model, _MAX_LISTED_RULES)
     # The error was measured on rows like those of the fit.
     if with_error and not edits.survey.n_rows_beyond:
-        lines.append(describe_expected_error(model))
+        lines.append(describe_expected_error(model, edits.filled > 0 if edits.n_rows else None))
     job.inform("\n".join(filter(None, lines)))
 
 
@@ -56,5 +56,5 @@ def _describe_unreadable(job: Job, typos: TypoFate) -> str:
     if has_levels and job.saved_model is not None:
         text += ", and unseen levels kept"
     if typos == "replaced":
-        text += "; bounds such as <5, ranges and codes are kept"
+        text += " where their digits tell enough; bounds such as <5, ranges and codes are kept"
     return text + ". To have one filled, add --missing=TEXT. To retype a column, add --type COLUMN=TYPE."

@@ -134,7 +134,8 @@ class Column:
 
     def to_json(self) -> dict[str, Any]:
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
-        return asdict(self) | {"levels": levels}
+        data = asdict(self) | {"levels": levels}
+        return {name: value for name, value in data.items() if name != "origin" or self.kind == "angle"}
 
 
 @functools.lru_cache(maxsize=1024)

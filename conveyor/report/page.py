@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from importlib import resources
 from typing import NamedTuple
 
-import numpy as np
-
 from conveyor.extras import require
-from conveyor.model.column import LEVELLED, Column
 from conveyor.report.pictures import pictures
-from conveyor.report.rows import FilledRows, SuspectRows
+from conveyor.report.rows import FilledRows, SuspectRows, columns_to_show
 from conveyor.tables.cells.base import counted, listed
-from conveyor.tables.imputation.edit_report import MIN_KNOWN_CELLS, NO_BETTER_THAN_MEAN, EditReport
-from conveyor.tables.imputation.messages import describe_expected_error, describe_panel
+from conveyor.tables.imputation.edit_report import MIN_KNOWN_CELLS, EditReport
+from conveyor.tables.imputation.messages import (
+    NO_BETTER_THAN_MEAN,
+    describe_expected_error,
+    describe_panel,
+    typical_error,
+)
 
 jinja2 = require("jinja2", "report")
 
@@ -52,9 +54,12 @@ def render(title: str, filled: FilledRows, suspects: SuspectRows, remarks: Seque
         edits=edits,
         filled=filled,
         suspects=suspects,
+        columns_to_show=lambda rows: columns_to_show(rows, len(edits.table_names), edits.name_position),
         n_filled=int(edits.filled.sum()),
-        n_replaced=int(suspects.edits.replaced.sum()),
-        expected_error="" if edits.survey.n_rows_beyond else describe_expected_error(model),
+        n_replaced=suspects.edits.n_replaced,
+        expected_error=""
+        if edits.survey.n_rows_beyond
+        else describe_expected_error(model, edits.filled > 0),
         panel=describe_panel(model.encoder.keys, edits.table_names),
         notes=model.calculator.notes,
         rules=model.rule_texts,
@@ -70,23 +75,15 @@ def render(title: str, filled: FilledRows, suspects: SuspectRows, remarks: Seque
 def _summarise_columns(edits: EditReport) -> list[ColumnSummary]:
     model = edits.model
     relative_errors = model.relative_errors()
-    errors = model.errors()[model.encoder.first_columns].tolist()
     summaries = []
-    for field, n_filled, n_known, error in zip(
-        model.encoder.fields, edits.filled, edits.n_known, errors, strict=True
-    ):
-        column = field.column
+    for j, (column, _, _) in enumerate(model.encoder.fields):
         if column.name in relative_errors:
-            relative_error = relative_errors[column.name]
-            verdict = _verdict(relative_error, n_known)
+            error = min(1.0, relative_errors[column.name])
+            verdict = _verdict(error, edits.n_known[j])
+            n_filled = int(edits.filled[j])
             summaries.append(
                 ColumnSummary(
-                    column.name,
-                    column.kind,
-                    int(n_filled),
-                    verdict,
-                    relative_error,
-                    _in_units(error, column),
+                    column.name, column.kind, n_filled, verdict, error, typical_error(model, j, error)
                 )
             )
     return summaries
@@ -98,19 +95,12 @@ def _verdict(relative_error: float, n_known: int) -> str:
     return "rough" if relative_error > _MAX_GOOD_RELATIVE_ERROR else "good"
 
 
-def _in_units(error: float, column: Column) -> str:
-    if column.kind in LEVELLED or column.kind == "angle":
-        return ""
-    digits = np.format_float_positional(error, 2, fractional=False, trim="-")
-    return digits + (" days" if column.kind == "date" else column.unit)
-
-
 def _spoiled_by_wrong_cells(columns: Sequence[ColumnSummary], repairs: EditReport) -> list[str]:
     """The columns whose error is mostly due to wrong cells, each with its error without them."""
     robust_errors = repairs.model.relative_errors()
     n_replaced = dict(zip(repairs.field_names, repairs.replaced, strict=True))
     return [
-        f"{column.name} ({robust_errors[column.name]:.0%})"
+        f"{column.name} ({1 - robust_errors[column.name]:.0%} smaller than the average's)"
         for column in columns
         if n_replaced[column.name]
         and column.verdict != "good"

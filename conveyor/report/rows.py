@@ -2,24 +2,25 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.model.column import Column
 from conveyor.tables.files import Chunk
 from conveyor.tables.imputation.edit_report import EditReport
-from conveyor.tables.imputation.repair import Repaired
-from conveyor.tables.imputation.suspects import Suspect, SuspectStats, list_suspects
+from conveyor.tables.imputation.messages import row_name
+from conveyor.tables.review.findings import Review, Suspect
 from conveyor.tables.schema.values import Values
 
 _MAX_FILLED_ROWS = 100
 _MAX_SUSPECT_ROWS = 2000
-_CELLS_PER_ROW = 12
-_MIN_UNMARKED_CELLS = 3
-_MAX_FILLS_PER_ROW = 15
+# A row keeps its marked cells and those of the first columns. The page shows some of these columns.
+_KEPT_COLUMNS = 60
+_SHOWN_COLUMNS = 10
+_MIN_UNMARKED_COLUMNS = 2
 _MAX_TEXT_LENGTH = 80
 
 
@@ -40,17 +41,33 @@ class Row(NamedTuple):
 
     Attributes:
         number, line: its number among the rows from 1, and its line in the file.
-        n_hidden: how many of its cells are not shown.
+        name: its id or its name, or "" if it has none.
+        cells: by position.
         findings: its suspect cells.
         score: the highest of their scores.
     """
 
     number: int
     line: int
-    cells: list[Cell]
-    n_hidden: int
+    name: str
+    cells: dict[int, Cell]
     findings: Sequence[tuple[Cell, Suspect]] = ()
     score: float = 0.0
+
+    @property
+    def marked(self) -> set[int]:
+        return {position for position, cell in self.cells.items() if cell.role}
+
+
+def columns_to_show(rows: Sequence[Row], n_columns: int, name_position: int | None) -> list[int]:
+    """The positions of the columns that are marked most often, and of the first others.
+
+    Rows have a name.
+    """
+    marks = Counter(position for row in rows for position in sorted(row.marked))
+    marked = [position for position, _ in marks.most_common(_SHOWN_COLUMNS - _MIN_UNMARKED_COLUMNS)]
+    others = [position for position in range(n_columns) if position not in (*marked, name_position)]
+    return sorted([*marked, *others][:_SHOWN_COLUMNS])
 
 
 class FilledRows:
@@ -72,11 +89,12 @@ class FilledRows:
         self.count += len(filled_rows)
         for row in filled_rows[: _MAX_FILLED_ROWS - len(self.rows)].tolist():
             marked = {}
-            for j in np.flatnonzero(~np.isnan(fills[row]))[:_MAX_FILLS_PER_ROW].tolist():
+            for j in np.flatnonzero(~np.isnan(fills[row]))[:_KEPT_COLUMNS].tolist():
                 column, position, cell_format = self.edits.model.encoder.fields[j]
                 fill, *ends = cell_format.write(np.array([fills[row, j], low[row, j], high[row, j]]))
-                marked[position] = Cell(column.name, _text(fill), "filled", _interval_text(column, *ends))
-            self.rows.append(_row(self.edits.table_names, chunk, row, marked))
+                word = "or" if len(column.levels) == 2 else "to"
+                marked[position] = Cell(column.name, _text(fill), "filled", _interval_text(ends, word))
+            self.rows.append(_row(self.edits, chunk, row, marked))
 
 
 class SuspectRows:
@@ -87,48 +105,34 @@ class SuspectRows:
         self.rows: list[Row] = []
         self.n_kept = 0
 
-    def add(self, chunk: Chunk, rows: Values, repaired: Repaired, stats: SuspectStats) -> None:
-        is_replaced = repaired.flags & ~np.isnan(self.edits.record(chunk, rows, repaired.values))
-        for row, suspects in groupby(
-            list_suspects(self.edits.model, rows, stats), lambda suspect: suspect.row
-        ):
-            self.rows.append(
-                self._suspect_row(chunk, row, suspects, is_replaced[row], repaired.scores[row])
-            )
+    def add(self, chunk: Chunk, rows: Values, review: Review) -> None:
+        _, is_replaced = self.edits.record_review(chunk, rows, review)
+        for row, suspects in groupby(review.suspects, lambda suspect: suspect.row):
+            findings = [
+                self._finding(chunk, suspect, is_replaced[row, suspect.position]) for suspect in suspects
+            ]
+            marked = {suspect.position: cell for cell, suspect in findings}
+            score = max(suspect.probability + (cell.role == "replaced") for cell, suspect in findings)
+            self.rows.append(_row(self.edits, chunk, row, marked)._replace(findings=findings, score=score))
         self.rows = heapq.nsmallest(_MAX_SUSPECT_ROWS, self.rows, lambda row: (-row.score, row.number))
 
-    def _suspect_row(
-        self,
-        chunk: Chunk,
-        row: int,
-        suspects: Iterable[Suspect],
-        is_replaced: np.ndarray,
-        scores: np.ndarray,
-    ) -> Row:
-        marked = {}
-        findings = []
-        for suspect in suspects:
-            column, position, _ = self.edits.model.encoder.fields[suspect.field]
-            role = "replaced" if is_replaced[suspect.field] else "kept"
-            self.n_kept += role == "kept"
-            expected = _interval_text(column, suspect.low, suspect.high) or _text(suspect.expected)
-            marked[position] = Cell(
-                column.name, _text(chunk.cells[position][row]), role, f"expected {expected}"
-            )
-            findings.append((marked[position], suspect._replace(expected=_text(suspect.expected))))
-        score = max(float(scores[suspect.field]) for _, suspect in findings)
-        return _row(self.edits.table_names, chunk, row, marked)._replace(findings=findings, score=score)
+    def _finding(self, chunk: Chunk, suspect: Suspect, is_replaced: bool) -> tuple[Cell, Suspect]:
+        self.n_kept += not is_replaced
+        expected = _interval_text([suspect.low, suspect.high], "to") or _text(suspect.expected)
+        cell = Cell(
+            name=self.edits.table_names[suspect.position],
+            text=_text(chunk.cells[suspect.position][suspect.row]),
+            role="replaced" if is_replaced else "kept",
+            remark=f"expected {expected}",
+        )
+        return cell, suspect._replace(expected=_text(suspect.expected))
 
 
-def _row(names: Sequence[str], chunk: Chunk, row: int, marked: dict[int, Cell]) -> Row:
-    """A row with its marked cells, by position.
-
-    Of the others it shows the first, which tend to name the row.
-    """
-    unmarked = [j for j in range(len(names)) if j not in marked]
-    shown = sorted([*marked, *unmarked[: max(_MIN_UNMARKED_CELLS, _CELLS_PER_ROW - len(marked))]])
-    cells = [marked.get(j) or Cell(names[j], _text(chunk.cells[j][row])) for j in shown]
-    return Row(chunk.first + row + 1, chunk.lines[row], cells, n_hidden=len(names) - len(shown))
+def _row(edits: EditReport, chunk: Chunk, row: int, marked: dict[int, Cell]) -> Row:
+    names = edits.table_names[:_KEPT_COLUMNS]
+    cells = {position: Cell(name, _text(chunk.cells[position][row])) for position, name in enumerate(names)}
+    name = _text(row_name(chunk.cells, edits.name_position, row))
+    return Row(chunk.first + row + 1, chunk.lines[row], name, cells | marked)
 
 
 def _text(cell: Any) -> str:
@@ -138,8 +142,6 @@ def _text(cell: Any) -> str:
     return text if len(text) <= _MAX_TEXT_LENGTH else text[: _MAX_TEXT_LENGTH - 1] + "…"
 
 
-def _interval_text(column: Column, low: Any, high: Any) -> str:
-    if low == high:
-        return ""
-    word = "or" if len(column.levels) == 2 else "to"
-    return f"{_text(low)} {word} {_text(high)}"
+def _interval_text(ends: Sequence[Any], word: str) -> str:
+    low, high = ends
+    return "" if low == high else f"{_text(low)} {word} {_text(high)}"

@@ -8,8 +8,8 @@ from conveyor.cli.paths import check_outputs
 from conveyor.cli.summary import print_summary
 from conveyor.extras import require
 from conveyor.storage import save
-from conveyor.tables.cells.base import quoted
 from conveyor.tables.imputation.edit_report import EditReport
+from conveyor.tables.imputation.messages import describe_blanks
 
 
 def run(args: Namespace) -> None:
@@ -28,9 +28,8 @@ def run(args: Namespace) -> None:
         if args.distil:
             model = job.distil(model, seed=args.seed or 0)
         save(model.calculator, args.output)
-        for rule in model.guessed_blanks:
-            name = quoted(job.encoder.fields[rule.follow_up].column.name)
-            job.inform(f"Note: The model will leave blanks in {name} alone: {rule.reason}.")
+        for _, names, reason in describe_blanks(model, model.guessed_blanks):
+            job.inform(f"Note: The model will leave blanks in {names} alone: {reason}.")
         print_summary(
             job, f"Saved the model to {args.output}.", EditReport(model, job.file.names), typos="not used"
         )

@@ -16,7 +16,7 @@ from conveyor.tables.files import Chunk
 from conveyor.tables.files.writing import Destination
 from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.repair import Repaired, repair_rows
-from conveyor.tables.imputation.suspects import SuspectStats, list_suspects
+from conveyor.tables.review.findings import Reviewer, SuspectStats
 from conveyor.tables.schema.values import Values
 
 
@@ -57,32 +57,33 @@ class _RepairPass:
     n_kept: int = 0
 
     def chunks(self) -> Iterator[tuple[Chunk, Edits]]:
-        encoder = self.job.encoder
         model = self.report.model
+        names = self.job.file.names
         for chunk, rows, arrays in self.job.map_chunks("Repairing", self._repair):
-            repaired = Repaired(*arrays[:3])
-            values = self.report.record(chunk, rows, repaired.values)
-            is_replaced = repaired.flags & ~np.isnan(values)
-            self.n_kept += int((repaired.is_suspect(model) & ~is_replaced).sum())
+            reviewer = Reviewer(model, names, chunk.cells, rows, is_cautious=self.false_alarms is None)
+            review = reviewer.review(Repaired(*arrays[:3]), SuspectStats(*arrays[3:]))
+            encoder = review.encoder(model)
+            values, is_replaced = self.report.record_review(chunk, rows, review)
+            self.n_kept += sum(
+                not is_replaced[suspect.row, suspect.position] for suspect in review.suspects
+            )
             if self.write_changes is not None:
-                replacements = encoder.edits(np.where(is_replaced, values, np.nan))
-                scores = {field.position: repaired.scores[:, j] for j, field in enumerate(encoder.fields)}
-                self.write_changes(lists.change_lines(self.job.file.names, chunk, replacements, scores))
+                positions = [field.position for field in encoder.fields]
+                replacements = encoder.edits(np.where(is_replaced[:, positions], values, np.nan))
+                scores = dict(zip(positions, review.joined().scores.T, strict=True))
+                self.write_changes(lists.change_lines(names, chunk, replacements, scores))
             if self.write_suspects is not None:
-                suspects = list_suspects(model, rows, SuspectStats(*arrays[3:]))
-                self.write_suspects(lists.suspect_lines(encoder, chunk, suspects, is_replaced))
+                self.write_suspects(lists.suspect_lines(names, chunk, review.suspects, is_replaced))
             yield chunk, encoder.edits(values)
 
     def _repair(self, rows: Values) -> list[np.ndarray]:
-        """The arrays of `Repaired`, followed by those of `SuspectStats` if the suspects are listed."""
+        """The arrays of `Repaired`, followed by those of `SuspectStats`."""
         model = self.report.model
         repaired = repair_rows(model, rows, self.false_alarms)
-        if self.write_suspects is None:
-            return [*repaired]
         return [*repaired, *SuspectStats.of(model, rows, repaired)]
 
     def headline(self) -> str:
-        n_replaced = int(self.report.replaced.sum())
+        n_replaced = self.report.n_replaced
         text = f"{self.report.describe_fills()} Replaced {counted(n_replaced, 'suspect cell')}"
         text += f", and kept {self.n_kept:,}." if self.n_kept else "."
         if n_replaced + self.n_kept > 0 and self.write_suspects is None:

@@ -11,9 +11,8 @@ from conveyor.cli.paths import check_outputs, open_outputs
 from conveyor.cli.summary import print_summary
 from conveyor.report.page import render
 from conveyor.report.rows import FilledRows, SuspectRows
-from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.repair import Repaired, repair_rows
-from conveyor.tables.imputation.suspects import SuspectStats
+from conveyor.tables.review.findings import Reviewer, SuspectStats
 from conveyor.tables.schema.values import Values
 
 
@@ -36,9 +35,7 @@ def run(args: Namespace) -> None:
         )
         with open_outputs(args) as outputs:
             outputs.add(args.output).write_text(page, "utf-8", "replace")
-        print_summary(
-            job, f"Wrote the report to {args.output}.", EditReport(model, job.file.names), typos="not used"
-        )
+        print_summary(job, f"Wrote the report to {args.output}.", filled.edits, typos="not used")
 
 
 def _collect_rows(job: Job, filled: FilledRows, suspects: SuspectRows) -> None:
@@ -54,4 +51,5 @@ def _collect_rows(job: Job, filled: FilledRows, suspects: SuspectRows) -> None:
 
     for chunk, rows, arrays in job.map_chunks("Looking", fill_and_repair):
         filled.add(chunk, rows, *arrays[:3])
-        suspects.add(chunk, rows, Repaired(*arrays[3:6]), SuspectStats(*arrays[6:]))
+        reviewer = Reviewer(robust_model, job.file.names, chunk.cells, rows, is_cautious=True)
+        suspects.add(chunk, rows, reviewer.review(Repaired(*arrays[3:6]), SuspectStats(*arrays[6:])))

@@ -72,7 +72,11 @@ def _expected_rmse(cells: HeldOutPredictions, counts: Tensor, columns: Columns) 
     The ratio to the mean's error on the same cells hardly depends on which rare values they happen to hold.
     """
     std = columns.stats.std
-    squares_of_fills = cells.sum_by_column(cells.errors.square())
+    # Real fills are clipped. On a log scale, one that is not may be off by many orders of magnitude.
+    low, high = columns.standardise_values(columns.clip_range)[:, cells.columns].to(cells.errors)
+    squares_of_fills = cells.sum_by_column(
+        ((cells.targets + cells.errors).clamp(low, high) - cells.targets).square()
+    )
     squares_of_mean = cells.sum_by_column((cells.targets - columns.stats.mean[cells.columns]).square())
     min_squares = (counts + 1) * std.square() / 4
     sums = torch.stack([squares_of_fills, squares_of_mean, min_squares])

@@ -11,6 +11,7 @@ from conveyor.exceptions import DataError
 from conveyor.extras import require
 from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits
 from conveyor.tables.cells.counts import ValueCounts
+from conveyor.tables.files.stored_types import StoredType
 from conveyor.tables.schema.read_options import ReadOptions
 
 CHUNK_CELLS = 250_000
@@ -96,6 +97,10 @@ class TableFile(ABC):
         """Raise `MissingExtraError` if a library that the format requires is absent."""
         for module in cls.needs:
             require(module, "files")
+
+    def stored_types(self) -> dict[int, StoredType]:
+        """By position, the columns that need converting for a file of another format."""
+        return {}
 
     @abstractmethod
     def chunks(self) -> Iterator[Chunk]:

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -19,6 +20,7 @@ from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import DRAW_COLUMN, Chunk, Heading, TableFile
 from conveyor.tables.files.parquet_parts import ParquetPart
 from conveyor.tables.files.parquet_types import cast_array, common_type, to_arrow_array
+from conveyor.tables.files.stored_types import FLOAT32, StoredType, periods
 from conveyor.tables.schema.read_options import ReadOptions
 
 _HIVE_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -57,20 +59,37 @@ class ParquetFile(TableFile):
         """Empty value counts that record which columns are categorical or nested."""
         value_counts = super().blank_tallies()
         # A category's levels are in the data, and not in the schema.
-        first_batch = next((batch for part in self.parts for batch in part.batches()), None)
-        if first_batch:
+        batches = (batch for part in self.parts for batch in part.batches())
+        for batch in batches:
             # A folder's partition columns come last, and are in no batch.
-            for column_counts, array in zip(value_counts, first_batch.columns, strict=False):
+            for column_counts, array in zip(value_counts, batch.columns, strict=False):
                 self.arrow_cells.record_declared_type(column_counts, array)
+            # Each row group has a dictionary of its own, and only an order needs all of them.
+            if not any(counts.declared and counts.declared[0] == "ordered" for counts in value_counts):
+                break
         return value_counts
 
+    def stored_types(self) -> dict[int, StoredType]:
+        stored_types = {}
+        for j, field in enumerate(self.parts[0].schema):
+            frequency = self.arrow_cells.period_frequency(field)
+            if frequency is not None:
+                stored_types[j] = periods(partial(self.arrow_cells.start_of_period, frequency=frequency))
+            elif field.type == "float32":
+                stored_types[j] = FLOAT32
+        return stored_types
+
     def chunks(self) -> Iterator[Chunk]:
+        """Yield the rows. The columns that hold the index of a pandas frame are locked."""
+        index_names = (self.parts[0].schema.pandas_metadata or {}).get("index_columns", [])
+        is_index = np.array([name in index_names for name in self.names])
         first = 0
         for part in self.parts:
             for batch in part.batches():
                 cells = [self.arrow_cells.to_cells(array) for array in batch.columns]
                 row_numbers = range(first + 1, first + len(batch) + 1)
-                yield Chunk(cells, first, row_numbers, raw=_ChunkSource(part, batch))
+                locked = np.broadcast_to(is_index, (len(batch), len(is_index))) if is_index.any() else None
+                yield Chunk(cells, first, row_numbers, _ChunkSource(part, batch), locked)
                 first += len(batch)
 
     def _apply_edits(self, chunk: Chunk, edits: Edits) -> Any:
@@ -237,10 +256,11 @@ class ParquetFolder(ParquetFile):
             n_rows = len(chunk.lines)
             partition = self.partitions[chunk.raw.part]
             partition_cells = [[value] * n_rows for value in partition.values()]
-            locked = None
+            locked = chunk.locked
             if self.in_kind and partition:
                 is_partition_column = np.arange(len(self.names)) >= self.n_stored_columns
                 locked = np.broadcast_to(is_partition_column, (n_rows, len(self.names)))
+                locked = locked if chunk.locked is None else locked | chunk.locked
             yield chunk._replace(cells=[*chunk.cells, *partition_cells], locked=locked)
 
     def rewrite_folder(self, edited: Iterable[tuple[Chunk, Edits]], folder: Path) -> None:

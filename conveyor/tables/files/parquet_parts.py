@@ -87,6 +87,13 @@ class ParquetPart:
         options = self._writer_options()
         row_group_size = self._row_group_size()
         with self.parquet.ParquetWriter(out, schema, **options) as writer:
+            # The schema holds only the keys that the file's writer had in its own.
+            written = {b"ARROW:schema", *(schema.metadata or {})}
+            others = {
+                key: value for key, value in (self.metadata.metadata or {}).items() if key not in written
+            }
+            if others:
+                writer.add_key_value_metadata(others)
             pending: list[Any] = []
             for batch in batches:
                 pending.append(batch)

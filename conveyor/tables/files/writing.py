@@ -183,7 +183,8 @@ class Destination(NamedTuple):
         """
         if self.file_class.typed:
             self._report_dropped_units(encoder)
-        kinds = {field.position: field.column.kind for field in encoder.fields}
+        kinds: dict[int, str] = {field.position: field.column.kind for field in encoder.fields}
+        kinds |= {position: own.kind for position, own in self.source.stored_types().items() if own.kind}
         headings = []
         for position, name in enumerate(self.source.names):
             label = self.source.labels.get(name)
@@ -206,9 +207,12 @@ class Destination(NamedTuple):
             self.source.remarks.append(f"Written as plain numbers, without the {dropped}.")
 
     def _convert(self, chunk: Chunk, edits: Edits, encoder: TableEncoder) -> list[Cells]:
-        return convert_columns(
+        columns = convert_columns(
             chunk.cells, edits, encoder, from_typed=self.source.typed, to_typed=self.file_class.typed
         )
+        for position, stored_type in self.source.stored_types().items():
+            columns[position] = stored_type.convert(columns[position])
+        return columns
 
     def _create(
         self, headings: list[Heading], blocks: Iterable[list[Cells]], out: IO[bytes], delimiter: str

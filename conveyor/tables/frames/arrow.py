@@ -1,6 +1,7 @@
 """Converting Arrow arrays to cells, and editing them without changing their types."""
 
 import datetime
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -75,9 +76,41 @@ def record_declared_type(value_counts: ValueCounts, array: Any) -> None:
     """Record in a column's value counts whether its Arrow type is nested or categorical."""
     value_counts.nested = pa.types.is_nested(getattr(array.type, "storage_type", array.type))
     if pa.types.is_dictionary(array.type) and array.type.ordered:
-        value_counts.declared = ("ordered", array.dictionary.to_pylist())
+        _, earlier = value_counts.declared or (None, None)
+        value_counts.declared = ("ordered", _merge_orders(earlier or [], array.dictionary.to_pylist()))
     elif pa.types.is_dictionary(array.type):
         value_counts.declared = ("category", None)
+
+
+def _merge_orders(earlier: list[Any], later: list[Any]) -> list[Any]:
+    """Two lists of ordered levels as one. A new level comes before the known one that it precedes."""
+    merged = list(earlier)
+    place = len(merged)
+    for level in reversed(later):
+        if level in merged:
+            place = merged.index(level)
+        else:
+            merged.insert(place, level)
+    return merged
+
+
+def period_frequency(field: Any) -> str | None:
+    """The frequency of a column that pandas wrote from periods, or None for any other."""
+    if getattr(field.type, "extension_name", None) == "pandas.period":
+        return field.type.freq
+    metadata = field.metadata or {}
+    if metadata.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(metadata[b"ARROW:extension:metadata"])["freq"]
+    return None
+
+
+def start_of_period(ordinal: int, frequency: str) -> datetime.date:
+    """A period's first day, or for a period shorter than a day its first moment."""
+    import pandas as pd
+
+    period = pd.Period(ordinal=ordinal, freq=frequency)
+    is_short = period.end_time - period.start_time < pd.Timedelta(hours=23)
+    return period.start_time.to_pydatetime() if is_short else period.start_time.date()
 
 
 def replace_cells(

@@ -108,5 +108,6 @@ def wrap_like(table: Any, matrix: np.ndarray, names: list[str] | None = None) ->
         return matrix
     if isinstance(table, pd.DataFrame):
         return pd.DataFrame(matrix, index=table.index, columns=table.columns if names is None else names)
-    columns = dict(zip(names or column_names(table), matrix.T.copy(), strict=True))
+    cells = matrix.T.tolist() if matrix.dtype == object else matrix.T.copy()
+    columns = dict(zip(names or column_names(table), cells, strict=True))
     return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()

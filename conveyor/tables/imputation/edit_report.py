@@ -1,6 +1,7 @@
 """What became of a file's cells, as counts and in sentences."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -8,15 +9,21 @@ from conveyor.model.column import Column
 from conveyor.tables.cells.base import counted, listed, quoted
 from conveyor.tables.files import Chunk
 from conveyor.tables.imputation.edits import EditPolicy
+from conveyor.tables.imputation.messages import (
+    NO_BETTER_THAN_MEAN,
+    describe_blanks,
+    find_name_position,
+    row_name,
+)
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.row_survey import RowSurvey
 from conveyor.tables.schema.values import Values
 
+if TYPE_CHECKING:
+    from conveyor.tables.review.findings import Review
+
 MIN_KNOWN_CELLS = 10
 """The fills of a column with fewer known cells deserve no trust."""
-
-NO_BETTER_THAN_MEAN = 0.95
-"""Fills that leave this share of mean imputation's error are no better than it."""
 
 _MAX_LINES_NAMED = 5
 
@@ -31,6 +38,8 @@ class EditReport:
 
     Attributes:
         filled, replaced, deliberate, locked: (fields,), the counts of cells.
+        name_position: that of the column which names the rows, if there is one.
+        n_replaced: that of all the replaced cells, also in ids and texts.
     """
 
     def __init__(
@@ -46,10 +55,13 @@ class EditReport:
         self.policy = policy or EditPolicy(model, table_names)
         self.field_names = [field.column.name for field in model.encoder.fields]
         self.filled, self.replaced, self.deliberate, self.locked = np.zeros((4, len(self.field_names)), int)
+        self.name_position = find_name_position(model.encoder, table_names)
         self.n_rows = 0
         self.survey = RowSurvey(model, checks_range=checks_range)
+        self.n_replaced = 0
+        self._mended_names: set[str] = set()
         self._n_empty_rows = 0
-        self._empty_row_lines: list[int] = []
+        self._empty_row_lines: list[str] = []
 
     def record(self, chunk: Chunk, rows: Values, new: np.ndarray) -> np.ndarray:
         """Count a chunk, and give those of its new values (rows, fields) that may be written."""
@@ -66,8 +78,34 @@ class EditReport:
             empty_rows = np.flatnonzero(np.isnan(rows.values).all(1) & is_changed.any(1))
             self._n_empty_rows += len(empty_rows)
             room = _MAX_LINES_NAMED - len(self._empty_row_lines)
-            self._empty_row_lines += [chunk.lines[row] for row in empty_rows[:room]]
+            for row in empty_rows[:room]:
+                name = row_name(chunk.cells, self.name_position, row)
+                self._empty_row_lines.append(
+                    f"{chunk.lines[row]}" + ("" if name is None else f" for {quoted(name)}")
+                )
         return decision.values
+
+    def record_review(self, chunk: Chunk, rows: Values, review: "Review") -> tuple[np.ndarray, np.ndarray]:
+        """Like `record`, for a repair.
+
+        Returns:
+            The values that may be written, for `review.encoder`, and a mask (rows, columns) of the
+            replaced cells.
+        """
+        positions = [field.position for field in review.encoder(self.model).fields]
+        words = np.where(
+            self.policy.may_change(chunk, positions[len(self.field_names) :]), review.words.values, np.nan
+        )
+        values = np.hstack([self.record(chunk, rows, review.repaired.values), words])
+        is_replaced = np.zeros((len(values), len(self.table_names)), bool)
+        is_replaced[:, positions] = review.joined().flags & ~np.isnan(values)
+        self.n_replaced += int(is_replaced.sum())
+        self._mended_names |= {
+            field.column.name
+            for field, column in zip(review.word_fields, words.T, strict=True)
+            if not np.isnan(column).all()
+        }
+        return values, is_replaced
 
     @property
     def n_known(self) -> np.ndarray:
@@ -78,13 +116,11 @@ class EditReport:
         return f"Filled {counted(int(self.filled.sum()), 'gap')} in {counted(self.n_rows, 'row')}."
 
     def describe_deliberate(self) -> list[str]:
-        """A sentence for each column in which blanks were left because they seem deliberate."""
-        # A field's first rule has the strongest evidence.
-        reasons = {rule.follow_up: rule.reason for rule in reversed(self.policy.blanks)}
+        """A sentence for each reason for which blanks were left as deliberate."""
+        rules = [rule for rule in self.policy.blanks if self.deliberate[rule.follow_up]]
         return [
-            f"Left {counted(int(self.deliberate[j]), 'blank')} "
-            f"in {quoted(self.field_names[j])} alone: {reasons[j]}."
-            for j in np.flatnonzero(self.deliberate).tolist()
+            f"Left {counted(int(self.deliberate[fields].sum()), 'blank')} in {names} alone: {reason}."
+            for fields, names, reason in describe_blanks(self.model, rules)
         ]
 
     def describe_untouched(self) -> list[str]:
@@ -100,12 +136,13 @@ class EditReport:
             if not column.width and column.name != group
         ]
         if left_out:
-            sentences.append(f"Left out, and unchanged: {listed(left_out, 20)}.")
+            fate = "unchanged but for misspellings" if self._mended_names else "unchanged"
+            sentences.append(f"Left out, and {fate}: {listed(left_out, 20)}.")
         if self.locked.any():
             sentences.append(
                 f"Left {counted(int(self.locked.sum()), 'cell')} "
                 f"of {self._list_fields(self.locked > 0)} alone, "
-                "being formulas, merged, a partition's key or labelled as not applicable."
+                "being formulas, merged, an index, a partition's key or labelled as not applicable."
             )
         return sentences
 

@@ -57,6 +57,7 @@ class EditPolicy:
         self._positions = [field.position for field in model.encoder.fields]
         editable = editable_positions(names, only, skip)
         self._is_editable = np.array([position in editable for position in self._positions])
+        self._editable = editable
         not_modelled = sorted(editable - set(self._positions))
         if only and not_modelled:
             warnings.warn(
@@ -69,6 +70,15 @@ class EditPolicy:
         self.blanks = [] if every_gap else model.guessed_blanks
         if only:
             self.blanks = [rule for rule in self.blanks if rule.premises]
+
+    def may_change(self, chunk: Chunk, positions: list[int]) -> np.ndarray:
+        """A mask (rows, positions) of the cells that neither a flag nor the file protects."""
+        is_locked = (
+            np.zeros((len(chunk.lines), len(positions)), bool)
+            if chunk.locked is None
+            else chunk.locked[:, positions]
+        )
+        return np.isin(positions, list(self._editable)) & ~is_locked
 
     def decide(self, chunk: Chunk, rows: Values, new: np.ndarray) -> Decision:
         """Apply the policy to new values (rows, fields), which are NaN where the model proposes nothing."""

@@ -1,28 +1,108 @@
 """Sentences about a table's model, for the summary and the report."""
 
+import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from conveyor.tables.cells.base import counted, listed, quoted
+import numpy as np
+
+from conveyor.model.column import LEVELLED
+from conveyor.tables.cells.base import Cells, counted, is_blank, listed, normalise_name, quoted
 from conveyor.tables.imputation.model import TableModel
-from conveyor.tables.schema.encoder import Keys
+from conveyor.tables.rules.kinds.conditions import Blank
+from conveyor.tables.schema.encoder import Keys, TableEncoder
+
+NO_BETTER_THAN_MEAN = 0.95
+"""Fills that leave this share of mean imputation's error are no better than it."""
+
+# Such a column only repeats the row's number.
+_COUNTER_NAME = re.compile(r"|index|idx|row|rownames|#|no|nr|(unnamed|column) \d+")
 
 
-def describe_expected_error(model: TableModel) -> str:
-    """The columns' errors as shares of mean imputation's, or "" if no column has one."""
+def describe_expected_error(model: TableModel, has_gaps: np.ndarray | None = None) -> str:
+    """How much better the fills are than the columns' averages, or "" if no column has an error.
+
+    Args:
+        has_gaps: (fields,), a mask of the columns to speak of. None takes all that are ever filled.
+    """
     fields = model.encoder.fields
     blanks = (*model.guessed_blanks, *model.given_blanks)
-    never_filled = {fields[rule.follow_up].column.name for rule in blanks if not rule.premises}
-    errors = {name: error for name, error in model.relative_errors().items() if name not in never_filled}
+    never_filled = {rule.follow_up for rule in blanks if not rule.premises}
+    by_name = model.relative_errors()
+    errors = {
+        j: min(1.0, by_name[field.column.name])
+        for j, field in enumerate(fields)
+        if field.column.name in by_name and (j not in never_filled if has_gaps is None else has_gaps[j])
+    }
     if not errors:
         return ""
-    mean = sum(errors.values()) / len(errors)
-    sentence = f"Expected error: {mean:.0%} of that of filling with each column's mean"
-    if len(errors) > 1:
-        best, *_, worst = sorted(errors, key=errors.__getitem__)
-        sentence += (
-            f", from {errors[best]:.0%} for {quoted(best)} to {errors[worst]:.0%} for {quoted(worst)}"
+    gain = 1 - sum(errors.values()) / len(errors)
+    sentence = f"Expected error: {gain:.0%} smaller than if each gap simply got its column's average."
+    best, worst = min(errors, key=errors.__getitem__), max(errors, key=errors.__getitem__)
+    if best == worst:
+        size = typical_error(model, best, errors[best])
+        return sentence + (
+            f" A fill of {quoted(fields[best].column.name)} is typically off by {size}." if size else ""
         )
-    return sentence + "."
+    best_text, worst_text = (_describe_fills(model, j, errors[j]) for j in (best, worst))
+    return f"{sentence} The best fills are those of {best_text}, and the worst those of {worst_text}."
+
+
+def _describe_fills(model: TableModel, j: int, relative_error: float) -> str:
+    size = typical_error(model, j, relative_error)
+    gain = f"{1 - relative_error:.0%} smaller" if relative_error < NO_BETTER_THAN_MEAN else "hardly smaller"
+    details = f"{gain}, typically off by {size}" if size else gain
+    return f"{quoted(model.encoder.fields[j].column.name)} ({details})"
+
+
+def typical_error(model: TableModel, j: int, relative_error: float) -> str:
+    """A field's expected error in its own units, or "" for levels and angles."""
+    column = model.encoder.fields[j].column
+    if column.kind in (*LEVELLED, "angle") or column.is_dummy:
+        return ""
+    error = relative_error * float(model.calculator.deviation[model.encoder.first_columns[j]])
+    unit = column.unit
+    if column.kind == "date":
+        unit, error = (" days", error) if error >= 1 else (" minutes", 1440 * error)
+    return np.format_float_positional(error, 2, fractional=False, trim="-") + unit
+
+
+def find_name_position(encoder: TableEncoder, table_names: Sequence[str]) -> int | None:
+    """The position of the column that names the rows best, if any does. A name comes before an id."""
+    candidates = [
+        column
+        for column in encoder.columns
+        if column.name in table_names
+        and (column.kind == "id" or (column.kind == "text" and column.reason == "its cells hardly repeat"))
+        and not _COUNTER_NAME.fullmatch(normalise_name(column.name))
+    ]
+    named = [column for column in candidates if re.search(r"\b(name|title)\b", normalise_name(column.name))]
+    return table_names.index((named or candidates)[0].name) if candidates else None
+
+
+def row_name(table: Sequence[Cells], position: int | None, row: int) -> Any:
+    """A row's cell in the column that `find_name_position` has found, or None."""
+    cell = None if position is None else table[position][row]
+    if isinstance(cell, float):
+        return None if np.isnan(cell) else f"{cell:.15g}"
+    return None if is_blank(cell) else cell
+
+
+def describe_blanks(model: TableModel, rules: Sequence[Blank]) -> list[tuple[list[int], str, str]]:
+    """For each reason to leave blanks alone: its fields, their names, and the reason in words."""
+    # A field's first rule has the strongest evidence.
+    first_rules = {rule.follow_up: rule for rule in reversed(rules)}
+    groups: dict[str, list[int]] = {}
+    for j, rule in sorted(first_rules.items()):
+        groups.setdefault(rule.reason if rule.premises else "", []).append(j)
+    descriptions = []
+    for reason, fields in groups.items():
+        reason = (
+            first_rules[fields[0]].reason if len(fields) == 1 else reason.replace("it seems", "they seem")
+        )
+        names = listed((quoted(model.encoder.fields[j].column.name) for j in fields), 8, "and")
+        descriptions.append((fields, names, reason or "they look like remarks or ticks"))
+    return descriptions
 
 
 def describe_panel(keys: Keys | None, names: Sequence[str]) -> str:
@@ -68,7 +148,7 @@ def summarise(model: TableModel) -> str:
         if not column.width:
             remark = "left as it is"
         elif column.name in errors:
-            remark = f"error {errors[column.name]:.0%} of the mean's"
+            remark = f"error {min(1, errors[column.name]):.0%} of the mean's"
         else:
             remark = "orders the rows" if column in key_columns else "constant"
         lines.append(f"{column.name}: {column.kind}, {remark}")

@@ -11,7 +11,7 @@ from torch import Tensor
 from conveyor.inference.batches import BatchFiller
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.model.schema import TableSchema
+from conveyor.model.schema import TableSchema, stored_rules
 from conveyor.model.steps import calibration_of, is_censored, steps_of
 from conveyor.nn.base.batch import RawRows
 from conveyor.nn.base.units import Raw
@@ -257,10 +257,12 @@ class TableModel:
 
     def _interval_of_block(self, rows: Values, level: float) -> list[np.ndarray]:
         fills = self.keep_rules(rows, self.estimate(rows))
-        limits = keeping.narrowed(self.rules, Limits(rows, self.domain_of))
+        # A model of format 1 or 2 keeps the intervals that it had.
+        rules = [] if stored_rules(self.calculator) is None else self.rules
+        limits = keeping.narrowed(rules, Limits(rows, self.domain_of))
         raw_ends = operations.interval(self.calculator, self.with_context(rows), level)
         low, high = (self.to_valid(end, rows, "ends") for end in raw_ends)
-        keeping.keep_in_intervals(self.rules, limits, (low, high), fills, level)
+        keeping.keep_in_intervals(rules, limits, (low, high), fills, level)
         low, high = np.minimum(low, fills), np.maximum(high, fills)
         for j, field in enumerate(self.encoder.fields):
             if field.column.kind == "category":

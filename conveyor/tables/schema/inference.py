@@ -179,6 +179,7 @@ def _infer_columns(inference: TypeInference, *, spot_ids: bool) -> list[Column]:
         inference.add_example_and_counts(profile, column)
         for profile, column in zip(profiles, columns, strict=True)
     ]
+    inference.remark_on_non_numbers()
     _check_width(columns)
     return columns
 

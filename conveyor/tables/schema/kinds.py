@@ -31,6 +31,7 @@ _ID_NAME = re.compile(
     rf"|({_ENTITIES}) ?(id|number|num|no|nr|#)"
 )
 _CODE_NAME = re.compile(r"(.* )?(zip|zipcode|postcode|(tele)?phone|tel|mobile|fax|code|sku|isbn|ssn)")
+_NUMBERED_NAME = re.compile(r".+ (number|nr)|(.* )?(zip|postal|fips) .*|flight|(.* )?(fips|issn)")
 _VERSION_OR_RATIO_NAME = re.compile(r"(.* )?(version|release|ratio|dilution|titer|titre|score|odds)")
 _PROSE_NAME = re.compile(r"(.* )?(comment|note|remark|description|text|message|review)s?")
 _ANGLE_NAME = re.compile(
@@ -77,6 +78,13 @@ def is_named_like_version_or_ratio(name: str) -> bool:
     return _VERSION_OR_RATIO_NAME.fullmatch(normalise_name(name)) is not None
 
 
+def is_named_like_a_code(name: str) -> bool:
+    """Whether whole numbers of this name are labels, such as a branch number, whose size means nothing."""
+    normalised_name = normalise_name(name)
+    patterns = (_ID_NAME, _CODE_NAME, _NUMBERED_NAME)
+    return any(pattern.fullmatch(normalised_name) for pattern in patterns)
+
+
 def is_named_like_prose(name: str) -> bool:
     return _PROSE_NAME.fullmatch(normalise_name(name)) is not None
 
@@ -91,7 +99,7 @@ def is_mostly_readable(counts: Mapping[Any, int], values: np.ndarray, *, dates: 
     if readable.all():
         return True
     frequencies = frequencies_of(counts)
-    n_codes = sum(counts[cell] for cell in compress(counts, ~readable) if is_range_or_code(cell))
+    n_codes = sum(counts[cell] for cell in compress(counts, ~readable) if _is_code(cell))
     if not dates and n_codes >= max(2, _MIN_CODE_SHARE * frequencies.sum()):
         return False
 
@@ -102,6 +110,11 @@ def is_mostly_readable(counts: Mapping[Any, int], values: np.ndarray, *, dates: 
         has_many_values = readable.sum() > _MAX_DISCRETE_VALUES
         return bool(has_many_values or frequencies[~readable].max() == 1)
     return False
+
+
+def _is_code(cell: Any) -> bool:
+    """One number with a letter may be a typo. Many, such as the flats 12A and 7B, are labels."""
+    return is_range_or_code(cell) or re.fullmatch(r"\d+ ?[A-Za-z]", str(cell).strip()) is not None
 
 
 def find_recurring_unreadable(counts: Mapping[Any, int], cell_format: CellFormat) -> list[str]:

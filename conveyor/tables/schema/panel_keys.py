@@ -20,6 +20,9 @@ _TIME_NAME = re.compile(
     r"(.* )?(t|time|timestamp|date|second|minute|hour|day|week|month|quarter|year|visit|wave|period|round"
     r"|session|step|cycle|occasion|age)s?( ?\d*| .*)"
 )
+_DURATION_NAME = re.compile(r"\b(since|ago|until|duration|length|spent|per)\b")
+_MAX_SHARE_OUT_OF_ORDER = 0.2
+_MIN_DISTINCT_VISITS = 0.95
 _MAX_CANDIDATES = 5  # For the group, and for the time.
 _MAX_SCORED_COLUMNS = 40
 _MIN_ROWS = 30
@@ -67,6 +70,8 @@ def find_likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Seque
         if group is None and time is None:
             continue
         panel = SortedPanel(PanelIndex(ids, time_values), None)
+        if time is not None and not _orders_the_rows(panel, time_values, time):
+            continue
         excluded = [group, *time_positions]
         is_scored = [field.position not in excluded and field.column.width == 1 for field in encoder.fields]
         scored_columns = values.T[is_scored][:_MAX_SCORED_COLUMNS]
@@ -76,6 +81,28 @@ def find_likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Seque
             best_score = score
             best_keys = Keys(group, time, optional=True)
     return best_keys
+
+
+def _orders_the_rows(panel: SortedPanel, times: np.ndarray, field: Field) -> bool:
+    """Whether a column is a clock, and no duration that strangers share, such as the weeks of a pregnancy.
+
+    A clock is listed in order within each group. A date need not be, nor a time that a group's rows do not
+    share.
+    """
+    if field.column.kind == "date":
+        return True
+    order = panel.group.argsort(kind="stable")
+    steps = np.diff(times[order])[np.diff(panel.group[order]) == 0]
+    n_rises, n_falls = (steps > 0).sum(), (steps < 0).sum()
+    is_in_order = min(n_rises, n_falls) <= _MAX_SHARE_OUT_OF_ORDER * max(n_rises, n_falls)
+    has_groups = panel.group.max() > 0
+    tells_rows_apart = len(panel.visit_group) >= _MIN_DISTINCT_VISITS * len(times)
+    return bool(
+        is_in_order
+        or (
+            has_groups and tells_rows_apart and not _DURATION_NAME.search(normalise_name(field.column.name))
+        )
+    )
 
 
 def _find_group_candidates(encoder: TableEncoder, table: Sequence[Cells]) -> dict[int | None, np.ndarray]:

@@ -20,6 +20,8 @@ from conveyor.tables.schema.kinds import is_named_like_version_or_ratio
 
 MAX_SAMPLED_CELLS = 400
 
+_MIN_READ_SHARE = 0.25
+
 
 class ColumnProfile:
     """A column's known cells, and the evidence that they give of its type and format.
@@ -66,7 +68,13 @@ class ColumnProfile:
         if 2 * sum(map(looks_like_date, self.sample)) <= len(self.sample):
             return False
         is_text = isinstance(self.sample[0], str)
-        return not (is_text and is_named_like_version_or_ratio(self.name))
+        if not is_text:
+            return True
+        if is_named_like_version_or_ratio(self.name):
+            return False
+        # Cells that no format reads, such as 9:40 a.m., are no dates, and their order needs no settling.
+        is_read = np.isfinite([*self.date_formats.values()]).any(0)
+        return bool(is_read.sum() > _MIN_READ_SHARE * sum(isinstance(cell, str) for cell in self.sample))
 
     @cached_property
     def date_formats(self) -> dict[str, np.ndarray]:

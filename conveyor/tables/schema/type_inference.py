@@ -58,6 +58,7 @@ class TypeInference:
         self.in_file = in_file
         self.delimiter = delimiter
         self.remarks: list[str] = []
+        self._not_numeric: dict[str, Any] = {}
         self.fitted_decimal_mark = conventions.get("decimal")
         self.conventions = conventions.copy()
 
@@ -164,10 +165,19 @@ class TypeInference:
                     return replace(column, unit=profile.unit)
             elif not np.isnan(values).all():
                 first_unreadable = profile.cells[int(np.isnan(values).argmax())]
-                self.remarks.append(
-                    f"Column {quoted(name)} is not taken as numbers, as it has {quoted(first_unreadable)}."
-                )
+                self._not_numeric[name] = first_unreadable
         return kinds.infer_label_column(name, counts, exact=not self.in_file)
+
+    def remark_on_non_numbers(self) -> None:
+        """Add one remark on all the columns that have numbers, but too many other cells."""
+        names = listed(map(quoted, self._not_numeric), last="and")
+        cells = listed(map(quoted, dict.fromkeys(self._not_numeric.values())), 3, "and")
+        if len(self._not_numeric) == 1:
+            self.remarks.append(f"Column {names} is not taken as numbers, as it has {cells}.")
+        elif self._not_numeric:
+            self.remarks.append(
+                f"Columns {names} are not taken as numbers, as they have cells such as {cells}."
+            )
 
     def add_example_and_counts(self, profile: ColumnProfile, column: Column) -> Column:
         """Give a column its shortest valid cell as `example`, and `counts` if it has ordered levels."""

@@ -5,6 +5,7 @@ They are converted here because pyreadstat's conversion does not give every valu
 
 import datetime
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 _STATA_ORIGIN = datetime.datetime(1960, 1, 1)
@@ -64,3 +65,24 @@ def find_epoch(display_format: str | None) -> Epoch | None:
         if re.fullmatch(pattern, display_format or ""):
             return epoch
     return None
+
+
+def find_periods(display_format: str | None) -> Callable[[int], datetime.date] | None:
+    """For a display format of weeks, months, quarters or half-years, what gives a number's first day."""
+    if re.fullmatch(r"(MOYR|QYR|WKYR)\d*", display_format or ""):
+        return Epoch(_SPSS_ORIGIN, _SECOND, datetime.date).decode
+    match = re.fullmatch(r"%-?t([wmqh]).*", display_format or "")
+    if match is None:
+        return None
+    per_year = {"w": 52, "m": 12, "q": 4, "h": 2}[match[1]]
+
+    def first_day(number: int) -> datetime.date:
+        years, period = divmod(number, per_year)
+        new_year = datetime.date(_STATA_ORIGIN.year + years, 1, 1)
+        return (
+            new_year + 7 * period * _DAY
+            if match[1] == "w"
+            else new_year.replace(month=1 + 12 // per_year * period)
+        )
+
+    return first_day

@@ -145,8 +145,11 @@ class StataOrSpssFile(LabelledFile):
 
         new_labels = {}
         epoch = self.epochs[self.names.index(name)]
-        if epoch is not None:
-            cells = to_storable_cells([epoch.decode(cell) for cell in cells])
+        stored_type = self.stored_types().get(self.names.index(name))
+        if stored_type is not None:
+            cells = list(stored_type.convert(cells))
+        if epoch is not None or (stored_type is not None and stored_type.kind == "date"):
+            cells = to_storable_cells(cells if epoch is None else [epoch.decode(cell) for cell in cells])
         else:
             for code, label in labels.items():
                 new_code = new_codes.get(code, code)

@@ -13,7 +13,8 @@ from conveyor.tables.cells.base import GAP_MARKERS, Cells, fold
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import Chunk, TableFile
 from conveyor.tables.files.compression import check_growth
-from conveyor.tables.files.statistical.epochs import find_epoch
+from conveyor.tables.files.statistical.epochs import find_epoch, find_periods
+from conveyor.tables.files.stored_types import FLOAT32, StoredType, periods
 from conveyor.tables.schema.read_options import ReadOptions
 
 _BYTES_PER_CELL = 8
@@ -153,6 +154,16 @@ class LabelledFile(TableFile):
             is_ambiguous = normalized_labels.count(normalized) > 1 or normalized in GAP_MARKERS
             levels[code] = f"{labels[code]} ({code})" if is_ambiguous else labels[code]
         return levels
+
+    def stored_types(self) -> dict[int, StoredType]:
+        stored_types = {}
+        for j, name in enumerate(self.names):
+            first_day = find_periods(self.metadata.original_variable_types.get(name))
+            if first_day is not None:
+                stored_types[j] = periods(first_day)
+            elif self.metadata.readstat_variable_types[name] == "float":
+                stored_types[j] = FLOAT32
+        return stored_types
 
     def blank_tallies(self) -> list[ValueCounts]:
         """Empty value counts that record the levels of the categorical columns."""

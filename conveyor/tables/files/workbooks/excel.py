@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,6 +27,10 @@ Grid = Mapping[int, Row]
 # A column is stray if it has so few cells, and so many columns lie between it and the table.
 _MAX_STRAY_CELLS = 2
 _MIN_STRAY_DISTANCE = 20
+_NO_RESULT_REMARK = (
+    "Some formulas have no stored result, and stay blank. To have them calculated, save the workbook in a "
+    "spreadsheet first."
+)
 _MAX_XLS_DATE = 2_957_000  # Just short of the year 10000, if days are counted from 1904.
 
 
@@ -35,7 +39,10 @@ class _Workbook(TableFile):
 
     Attributes:
         sheet_name: the name of the sheet that holds the table.
+        hidden_sheets: the names of those that a spreadsheet does not show.
     """
+
+    hidden_sheets: Collection[str] = ()
 
     def __init__(self, path: Path, read_options: ReadOptions) -> None:
         super().__init__(path, read_options)
@@ -57,7 +64,9 @@ class _Workbook(TableFile):
             name: sum(not is_blank(cell) for row in grid.values() for cell in row)
             for name, grid in grids.items()
         }
-        fullest = max(sizes, key=lambda name: sizes[name])
+        fullest = max(
+            sizes, key=lambda name: (sizes[name] > 0 and name not in self.hidden_sheets, sizes[name])
+        )
         if sum(size > 0 for size in sizes.values()) > 1:
             self.remarks.append(f"Read the fullest sheet, {quoted(fullest)}. For another, give --sheet.")
         return fullest
@@ -182,8 +191,30 @@ class ExcelFile(_Workbook):
             raise FileFormatError(
                 f"The file is not a sound .xlsx workbook ({error}). Save it again."
             ) from None
+        if not grids:
+            raise FileFormatError(
+                "The workbook has no sheet that can be read. If it is in the format Strict Open XML, "
+                "open it in a spreadsheet and choose Save As, Excel Workbook."
+            )
         self.epoch = workbook.epoch
-        return grids
+        self.hidden_sheets = {
+            sheet.title for sheet in workbook.worksheets if sheet.sheet_state != "visible"
+        }
+        for name, grid in grids.items():
+            self._restore_impossible_dates(name, grid)
+        return {**grids}
+
+    def _restore_impossible_dates(self, name: str, grid: dict[int, Row]) -> None:
+        """Put back each number that has the format of a date and is none, which openpyxl makes an error."""
+        for i, row in grid.items():
+            if "#VALUE!" in row:
+                sheet = self.package.sheet(name)
+                numbers = [
+                    sheet.number(i + 1, j + 1) if cell == "#VALUE!" else None for j, cell in enumerate(row)
+                ]
+                grid[i] = [
+                    cell if number is None else number for cell, number in zip(row, numbers, strict=True)
+                ]
 
     def suits(self, suffix: str) -> bool:
         if suffix == ".xlsx" and self.package.has_macros:
@@ -193,13 +224,20 @@ class ExcelFile(_Workbook):
         return True
 
     def chunks(self) -> Iterator[Chunk]:
-        """Yield the table, with formulas and merged cells locked if it is to be written as a workbook."""
+        """Yield the table.
+
+        Formulas and merged cells are locked, or for another format only empty formulas.
+        """
         row_numbers = np.array(self.chunk.lines)
         locked = np.zeros((len(row_numbers), len(self.names)), bool)
-        if self.in_kind:
-            for area in self.package.sheet(self.sheet_name).locked_areas:
-                start, stop = row_numbers.searchsorted([area.top, area.bottom + 1])
-                locked[start:stop, area.left - 1 : area.right] = True
+        sheet = self.package.sheet(self.sheet_name)
+        for area in sheet.locked_areas if self.in_kind else (formula.area for formula in sheet.formulas):
+            start, stop = row_numbers.searchsorted([area.top, area.bottom + 1])
+            locked[start:stop, area.left - 1 : area.right] = True
+        if not self.in_kind and locked.any():
+            locked &= np.array([[cell is None for cell in cells] for cells in self.chunk.cells]).T
+            if locked.any() and _NO_RESULT_REMARK not in self.remarks:
+                self.remarks.append(_NO_RESULT_REMARK)
         yield self.chunk._replace(locked=locked if locked.any() else None)
 
     def rewrite(self, edited: Iterable[tuple[Chunk, Edits]], out: IO[bytes], suffix: str) -> None:
@@ -268,7 +306,7 @@ def _find_typical_row(chunk: Chunk, position: int) -> int:
     return row
 
 
-def _read_grid(worksheet: Any) -> Grid:
+def _read_grid(worksheet: Any) -> dict[int, Row]:
     """Read the values of an openpyxl worksheet."""
     worksheet.reset_dimensions()  # Some programs write a wrong size.
     return {

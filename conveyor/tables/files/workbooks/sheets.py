@@ -177,6 +177,15 @@ class Sheet:
             return None
         return int(_attribute(cell, "s") or 0)
 
+    def number(self, row: int, column: int) -> int | float | None:
+        """The number that a cell stores, or None if it stores something else."""
+        cell = self.cells(row).get(column)
+        if cell is None or _attribute(cell, "t") not in (None, "", "n"):
+            return None
+        match = re.search(r"<(?:\w+:)?v>([^<]+)<", cell["content"] or "")
+        number = None if match is None else float(match[1])
+        return int(number) if number is not None and number.is_integer() else number
+
     def _formula_elements(self) -> Iterator[tuple[int, int, re.Match[str]]]:
         """Yield the row, the column and the <f> element of each cell that has one."""
         for row, row_element in self.rows.items():

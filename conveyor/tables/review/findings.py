@@ -1,0 +1,244 @@
+"""The review of some rows' repair: what is replaced in the end, and each suspect cell with its reason."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from conveyor.model.column import LEVELLED
+from conveyor.tables.cells.base import Cells, quoted
+from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.imputation.repair import Repaired
+from conveyor.tables.review.digits import Expectation, read_compact_date, read_mistyped
+from conveyor.tables.review.reasons import Explanation, explain
+from conveyor.tables.review.spelling import Correction, find_misspellings
+from conveyor.tables.review.support import find_borne_out
+from conveyor.tables.review.vocabulary import Vocabularies
+from conveyor.tables.schema.encoder import Field, TableEncoder
+from conveyor.tables.schema.formats.levels import LevelFormat
+from conveyor.tables.schema.formats.numbers import NumberFormat
+from conveyor.tables.schema.kinds import is_named_like_a_code
+from conveyor.tables.schema.values import Values
+from conveyor.uncertainty.scores.error_patterns import is_sentinel
+
+# Where a row tells a column only loosely, odd values are its nature, and a surprise alone replaces none.
+_MAX_RELATIVE_ERROR = 0.35
+# A level is replaced only if it is all but impossible. Real labels contradict their rows now and then.
+_MIN_PROBABILITY_FOR_LEVELS = 0.99
+
+
+class SuspectStats(NamedTuple):
+    """What the model expects of some rows' suspect cells. Each field is (rows, fields).
+
+    Attributes:
+        expected: a suspect's expected value, and NaN for any other cell.
+        low, high: the ends of its 90% interval.
+    """
+
+    expected: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, model: TableModel, rows: Values, repaired: Repaired) -> "SuspectStats":
+        is_suspect = repaired.is_suspect(model)
+        stats = np.full((3, *is_suspect.shape), np.nan)
+        # A panel's rows need their neighbours.
+        taken = np.flatnonzero(is_suspect.any(1) | (model.is_panel and is_suspect.any()))
+        if len(taken) > 0:
+            hidden = model.hide(rows.take(taken), is_suspect[taken])._replace(gaps=is_suspect[taken])
+            stats[:, taken] = [model.fill(hidden), *model.interval(hidden, 0.9)]
+        return cls(np.where(repaired.flags, repaired.values, stats[0]), stats[1], stats[2])
+
+
+class Suspect(NamedTuple):
+    """One suspect cell.
+
+    `row` counts within the reviewed rows, and the three values are written as cells.
+    """
+
+    row: int
+    position: int
+    probability: float
+    expected: Any
+    low: Any
+    high: Any
+    reason: str
+
+
+class Review(NamedTuple):
+    """The repair of some rows as it is to be written.
+
+    Attributes:
+        repaired: that of the model's fields.
+        words: the same for the ids and texts in which words were mended, whose fields are `word_fields`.
+        suspects: row by row.
+    """
+
+    repaired: Repaired
+    words: Repaired
+    word_fields: list[Field]
+    suspects: list[Suspect]
+
+    def encoder(self, model: TableModel) -> TableEncoder:
+        """An encoder that writes the model's fields, followed by those of the words."""
+        return replace(model.encoder, fields=[*model.encoder.fields, *self.word_fields])
+
+    def joined(self) -> Repaired:
+        """Both repairs side by side, as `encoder` takes them."""
+        return Repaired._make(map(np.hstack, zip(self.repaired, self.words, strict=True)))
+
+
+class Reviewer:
+    """Reviews the model's repair of some rows.
+
+    Args:
+        names, table: all the columns of the table.
+        is_cautious: whether to keep the cells that only surprise the model. Without it, the scores alone
+            decide, as they must for a given rate of false alarms.
+    """
+
+    def __init__(
+        self,
+        model: TableModel,
+        names: Sequence[str],
+        table: Sequence[Cells],
+        rows: Values,
+        *,
+        is_cautious: bool,
+    ) -> None:
+        self.model = model
+        self.table = table
+        self.rows = rows
+        self.is_cautious = is_cautious
+        self.vocabularies = Vocabularies(model, names, table, rows)
+        self._breaches = model.breaches(rows).by_rule
+        self._observed_range = model.observed_range()
+        self._deviations = model.calculator.deviation.numpy(force=True)[model.encoder.first_columns]
+        self._relative_errors = model.relative_errors()
+
+    def review(self, repaired: Repaired, stats: SuspectStats) -> Review:
+        repaired = Repaired._make(array.copy() for array in repaired)
+        is_cleared = self._find_cleared(stats)
+        repaired.flags[is_cleared] = False
+        repaired.values[is_cleared] = np.nan
+        repaired.scores[is_cleared] = 0
+
+        corrections = list(find_misspellings(self.vocabularies))
+        corrected = {(correction.row, correction.position) for correction in corrections}
+        suspects = [
+            Suspect(row, position, probability, cell, cell, cell, reason)
+            for row, position, cell, probability, reason in corrections
+        ]
+        probabilities = repaired.error_probabilities(self.model)
+        for row, j in np.argwhere(~np.isnan(stats.expected) & ~is_cleared).tolist():
+            if (row, self.model.encoder.fields[j].position) not in corrected:
+                expectation = Expectation(*(float(statistic[row, j]) for statistic in stats))
+                suspects.append(self._judge(repaired, row, j, float(probabilities[row, j]), expectation))
+        word_fields = list(self._word_fields(corrections))
+        words = Repaired(
+            *(np.full((len(self.rows.values), len(word_fields)), fill) for fill in (np.nan, False, 0.0))
+        )
+        self._write(corrections, repaired, self.model.encoder.fields)
+        self._write(corrections, words, word_fields)
+        return Review(repaired, words, word_fields, sorted(suspects, key=lambda suspect: suspect[:2]))
+
+    def _find_cleared(self, stats: SuspectStats) -> np.ndarray:
+        """A mask of the suspects that are codes, or that other rows bear out."""
+        values = self.rows.values
+        columns = [field.column for field in self.model.encoder.fields]
+        is_suspect = ~np.isnan(stats.expected + values)
+        rows, fields = is_suspect.nonzero()
+        is_suspect[rows, fields] = ~is_sentinel(torch.from_numpy(values[rows, fields])).numpy()
+        for rule, is_broken in self._breaches:
+            is_suspect[np.ix_(is_broken, np.array(rule.fields))] = False
+        is_code = np.array(
+            [column.kind == "integer" and is_named_like_a_code(column.name) for column in columns]
+        )
+        is_quantity = np.array([column.kind in ("number", "integer", "date") for column in columns])
+        if not self.is_cautious:
+            return is_suspect & is_code
+        return is_suspect & is_code | find_borne_out(
+            self.vocabularies, is_suspect & is_quantity & ~is_code, stats.expected
+        )
+
+    def _judge(
+        self, repaired: Repaired, row: int, j: int, probability: float, expectation: Expectation
+    ) -> Suspect:
+        """A cell's entry among the suspects. Its repair changes in place, if the model's does not stand."""
+        _, position, cell_format = self.model.encoder.fields[j]
+        value = self.rows.values[row, j]
+        expected, low, high = expectation
+        expectation = Expectation(expected, min(low, expected), max(high, expected))
+        if np.isnan(value):
+            expected, (reason, is_replaced) = self._read_typo(self.table[position][row], j, expectation)
+        else:
+            reason, is_replaced = self._explain(value, j, probability, expectation)
+            is_replaced |= not self.is_cautious
+        broken = [rule.text for rule, is_broken in self._breaches if is_broken[row] and j in rule.fields]
+        if broken:
+            reason = f"Its row breaks the rule {broken[0]}. {reason}"
+        repaired.flags[row, j] &= is_replaced or bool(broken)
+        repaired.values[row, j] = expected if repaired.flags[row, j] else np.nan
+        cells = cell_format.write(np.array([expected, min(low, expected), max(high, expected)]))
+        return Suspect(row, position, probability, cells[0], cells[1], cells[2], reason)
+
+    def _explain(self, value: float, j: int, probability: float, expectation: Expectation) -> Explanation:
+        column, _, cell_format = self.model.encoder.fields[j]
+        if column.kind in (*LEVELLED, "angle") and value != expectation.value:
+            (cell,) = cell_format.write(np.array([expectation.value]))
+            return Explanation(
+                f"Rows like this one have {quoted(cell)}.", probability >= _MIN_PROBABILITY_FOR_LEVELS
+            )
+        reason, is_evident = explain(value, expectation, self._observed_range[:, j], column)
+        is_told_well = self._relative_errors.get(column.name, 0) <= _MAX_RELATIVE_ERROR
+        is_label = len(column.levels) == 2 and value in column.levels
+        return Explanation(
+            reason, is_evident or (probability >= _MIN_PROBABILITY_FOR_LEVELS if is_label else is_told_well)
+        )
+
+    def _read_typo(self, cell: Any, j: int, expectation: Expectation) -> tuple[float, Explanation]:
+        """The value for a cell that cannot be read, and whether it may be written."""
+        column, _, cell_format = self.model.encoder.fields[j]
+        if not isinstance(cell_format, NumberFormat):
+            day = read_compact_date(cell)
+            if day is not None:
+                return day, Explanation("It is a date without its dashes.", is_evident=True)
+            return expectation.value, Explanation("It is not a date.", is_evident=True)
+        reading = read_mistyped(str(cell), cell_format, expectation, self._deviations[j])
+        if reading is None:
+            has_digits = any(sign.isdigit() for sign in str(cell))
+            return expectation.value, Explanation("It is not a number.", is_evident=not has_digits)
+        is_guessed_code = is_named_like_a_code(column.name) and column.kind == "integer"
+        is_valid = column.kind != "integer" or reading.value % 1 == 0
+        return reading.value, Explanation(
+            reading.reason, reading.is_sure and is_valid and not is_guessed_code
+        )
+
+    def _word_fields(self, corrections: list[Correction]) -> Iterator[Field]:
+        """A field for each id or text that has corrections, whose levels are those."""
+        for vocabulary in self.vocabularies.all if corrections else ():
+            cells = [
+                correction.cell for correction in corrections if correction.position == vocabulary.position
+            ]
+            if vocabulary.field is None and cells:
+                yield Field(
+                    vocabulary.column,
+                    vocabulary.position,
+                    LevelFormat([*dict.fromkeys(cells)], {}, boolean=False),
+                )
+
+    def _write(self, corrections: list[Correction], repaired: Repaired, fields: Sequence[Field]) -> None:
+        """Enter those corrections that concern these fields in their repair."""
+        index_of = {field.position: j for j, field in enumerate(fields)}
+        rule = self.model.decision_rule
+        for row, position, cell, probability, _ in corrections:
+            if position in index_of:
+                j = index_of[position]
+                repaired.values[row, j] = fields[j].cell_format.read([cell])[0]
+                repaired.flags[row, j] = True
+                repaired.scores[row, j] = max(
+                    repaired.scores[row, j], float(rule.score_at(min(probability, 0.999)))
+                )

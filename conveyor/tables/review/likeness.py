@@ -1,0 +1,68 @@
+"""When one word may be a misspelling of another."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from rapidfuzz.distance import OSA
+from rapidfuzz.process import cdist
+
+_BLOCK_WORDS = 4000
+# Such signs change a word's meaning, as in A+ and A-, or <5 and >5.
+_MEANINGFUL_SIGNS = re.compile(r"[+<>=≤≥%]|-$")
+# Where a key has shown what is meant, a word of so many letters may have one more slip.
+_LETTERS_PER_SLIP = 3
+
+
+def near_pairs(words: Sequence[str], others: Sequence[str]) -> list[tuple[int, int]]:
+    """The indices of the pairs that `is_near` may hold for."""
+    pairs = []
+    for start in range(0, len(words), _BLOCK_WORDS):
+        block = words[start : start + _BLOCK_WORDS]
+        distances = cdist(
+            block, others, scorer=OSA.normalized_distance, score_cutoff=0.67, dtype=np.float32
+        )
+        pairs += [(start + a, b) for a, b in np.argwhere(distances < 1).tolist()]
+    return pairs
+
+
+def is_one_slip(word: str, meant: str) -> bool:
+    """Whether a word is another with one letter dropped, added, swapped or wrong, and no digit."""
+    if _MEANINGFUL_SIGNS.findall(word) != _MEANINGFUL_SIGNS.findall(meant) or len(meant) < 2:
+        return False
+    if _digits(word) != _digits(meant) or _differ_in_a_code(word, meant):
+        return False
+    return OSA.distance(word, meant, score_cutoff=1) == 1 or has_one_wrong_key(word, meant)
+
+
+def is_near(word: str, meant: str) -> bool:
+    """Whether a word is near enough to what its key's other rows have. It must have no digit of its own."""
+    if has_one_wrong_key(word, meant):
+        return True
+    has_own_digits = _digits(word) != _digits(meant)
+    limit = max(1, min(len(meant) // _LETTERS_PER_SLIP, 2 + len(meant) // 12))
+    return not has_own_digits and OSA.distance(word, meant, score_cutoff=limit) <= limit
+
+
+def has_one_wrong_key(word: str, meant: str) -> bool:
+    """Whether one letter stands for one sign wherever they differ, as after a stuck key."""
+    if len(word) != len(meant):
+        return False
+    substitutions = {pair for pair in zip(word, meant, strict=True) if pair[0] != pair[1]}
+    return len(substitutions) == 1 and not next(iter(substitutions))[0].isdigit()
+
+
+def _digits(word: str) -> list[str]:
+    return re.findall(r"\d", word)
+
+
+def _differ_in_a_code(word: str, meant: str) -> bool:
+    """Whether a capital differs in a token that has digits, as in the models 737-7H4 and 737-7B4."""
+
+    def capitals_of_codes(text: str) -> list[str]:
+        return re.findall(r"[A-Z]", " ".join(re.findall(r"[A-Z\d/-]*\d[A-Z\d/-]*", text)))
+
+    return (
+        set(capitals_of_codes(word)) - set(meant) != set()
+        or set(capitals_of_codes(meant)) - set(word) != set()
+    )

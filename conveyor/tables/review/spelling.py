@@ -1,0 +1,267 @@
+"""Mending misspelt words: rare cells that are near a common one, in rows that do not speak against it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from conveyor.tables.cells.base import counted, fold, quoted
+from conveyor.tables.imputation.conversion import to_raw_rows
+from conveyor.tables.review import likeness
+from conveyor.tables.review.vocabulary import Vocabularies, Vocabulary
+from conveyor.tables.rules.kinds.lookups import Majorities, look_up
+
+_MAX_COMMON_WORDS = 2000
+# What is meant must be so common, and so many times as common as its misspelling.
+_MIN_COUNT = 3
+_MIN_COUNT_RATIO = 3
+
+# A key tells a column if so many of its rows agree, and if it leaves this share of the disagreement.
+_MIN_AGREEMENT = 0.8
+_MAX_DISAGREEMENT_LEFT = 0.25
+_MIN_CHECKS = 10
+
+# The share of a column's rare true words that lie one slip from a common one, unless its words show more.
+_CHANCE_OF_LOOKALIKE = 0.02
+_CHANCE_AMONG_ABBREVIATIONS = 0.5
+_MAX_ABBREVIATION_LENGTH = 3
+_MIN_ABBREVIATIONS = 8
+_MIN_PROBABILITY = 0.85
+_MIN_TYPO_RATE = 0.005
+
+# A row speaks against a word if it makes it this much less likely, or lacks what so many of its rows share.
+_MIN_LIKELIHOOD_RATIO = 0.02
+_MIN_TELLING_SHARE = 0.97
+_MIN_TELLING_ROWS = 5
+
+
+class Correction(NamedTuple):
+    """A cell's right spelling, the probability that it is one, and the reason in words."""
+
+    row: int
+    position: int
+    cell: Any
+    probability: float
+    reason: str
+
+
+def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
+    """The corrections for all the columns that may be mended."""
+    keys = vocabularies.model.encoder.keys
+    for vocabulary in vocabularies.all:
+        is_group = keys is not None and vocabulary.position == keys.group and not keys.optional
+        if vocabulary.column.reason == "as asked" or is_group:
+            continue
+        pairs = _candidate_pairs(vocabulary, in_file=vocabularies.model.encoder.rounded)
+        if not pairs:
+            continue
+        by_key = dict(_by_keys(vocabularies, vocabulary, pairs))
+        yield from by_key.values()
+        # Ids and sentences often differ by a letter.
+        column = vocabulary.column
+        if vocabulary.holds_words and column.kind != "id" and column.reason != "free text":
+            yield from (
+                found for found in _by_rarity(vocabularies, vocabulary, pairs) if found.row not in by_key
+            )
+
+
+def _candidate_pairs(vocabulary: Vocabulary, *, in_file: bool) -> set[tuple[int, int]]:
+    """The codes of each cell that occurs here, and of each commoner one that it is near."""
+    cells, counts = vocabulary.cells, vocabulary.counts
+    is_text = np.array([isinstance(cell, str) for cell in cells], bool)
+    occurs = np.isin(np.arange(len(cells)), vocabulary.codes)
+    may_be_wrong = is_text & occurs & (2 * counts <= counts.max(initial=0))
+    may_be_meant = is_text & (counts >= 2)
+    if not vocabulary.holds_words:
+        may_be_wrong &= np.isnan(vocabulary.values)
+        may_be_meant &= ~np.isnan(vocabulary.values)
+    wrong = np.flatnonzero(may_be_wrong).tolist()
+    meant = sorted(np.flatnonzero(may_be_meant).tolist(), key=lambda code: -counts[code])[
+        :_MAX_COMMON_WORDS
+    ]
+    if not wrong or not meant:
+        return set()
+    pairs = likeness.near_pairs([cells[code] for code in wrong], [cells[code] for code in meant])
+    return {
+        (v, u)
+        for v, u in ((wrong[a], meant[b]) for a, b in pairs)
+        # A file's cells are the same whatever their case and spaces.
+        if 2 * counts[v] <= counts[u]
+        and likeness.is_near(cells[v], cells[u])
+        and not (in_file and fold(cells[v]) == fold(cells[u]))
+    }
+
+
+def _by_keys(
+    vocabularies: Vocabularies, vocabulary: Vocabulary, pairs: set[tuple[int, int]]
+) -> Iterator[tuple[int, Correction]]:
+    """Corrections, by row, to what most other rows of a key have. The best supported comes last."""
+    codes = vocabulary.codes
+    rows = np.flatnonzero(np.isin(codes, [v for v, _ in pairs]))
+    known_codes = codes[~np.isnan(codes)].astype(int)
+    disagreement = 1 - np.bincount(known_codes).max() / len(known_codes)
+    support = np.zeros(len(rows))
+    for key in vocabularies.keys:
+        if key.position == vocabulary.position:
+            continue
+        majorities = Majorities.of(key.codes, codes)
+        n_checks = (majorities.totals - 1).sum()
+        left = (majorities.totals - majorities.counts).sum() / max(1, n_checks)
+        if n_checks < _MIN_CHECKS or left > min(1 - _MIN_AGREEMENT, _MAX_DISAGREEMENT_LEFT * disagreement):
+            continue
+        meant = look_up(majorities.keys, majorities.values, key.codes[rows])
+        counts = look_up(majorities.keys, majorities.counts, key.codes[rows])
+        for k in np.flatnonzero(
+            (counts > np.maximum(1, support)) & (np.abs(meant - codes[rows]) > 0)
+        ).tolist():
+            row, v, u = int(rows[k]), int(codes[rows[k]]), int(meant[k])
+            if (v, u) in pairs and (
+                vocabulary.counts[v] < _MIN_COUNT or not _is_borne_out(vocabularies, vocabulary, row)
+            ):
+                support[k] = counts[k]
+                cell = vocabulary.cells[u]
+                reason = (
+                    f"It looks like a misspelling of {quoted(cell)}, which "
+                    f"{counted(int(counts[k]), 'other row')} "
+                    f"with the same {quoted(key.column.name)} have."
+                )
+                yield row, Correction(row, vocabulary.position, cell, 1 - 0.1 ** min(counts[k], 3), reason)
+
+
+def _by_rarity(
+    vocabularies: Vocabularies, vocabulary: Vocabulary, pairs: set[tuple[int, int]]
+) -> Iterator[Correction]:
+    """Corrections of the rare words that lie one slip from a common one."""
+    cells, counts = vocabulary.cells, vocabulary.counts
+    slips = [
+        (v, u)
+        for v, u in sorted(pairs)
+        if counts[u] >= max(_MIN_COUNT, _MIN_COUNT_RATIO * counts[v])
+        and likeness.is_one_slip(cells[v], cells[u])
+    ]
+    meant_by = _rare_enough(vocabulary, slips)
+    probability = _probability_of_slips(vocabulary, set(meant_by))
+    if probability < _MIN_PROBABILITY:
+        return
+    rows = np.flatnonzero(np.isin(vocabulary.codes, list(meant_by)))
+    ratios = _likelihood_ratios(vocabularies, vocabulary, rows)
+    companions = _Companions(vocabularies, vocabulary)
+    for row, row_ratios in zip(rows.tolist(), ratios, strict=True):
+        v = int(vocabulary.codes[row])
+        weights = {
+            u: counts[u] * row_ratios[u]
+            for u in meant_by[v]
+            if row_ratios[u] >= _MIN_LIKELIHOOD_RATIO and not companions.are_lacking(row, u)
+        }
+        u = max(weights, key=weights.__getitem__, default=None)
+        if u is None or weights[u] < _MIN_PROBABILITY * sum(weights.values()):
+            continue
+        if counts[v] == 1 or not _is_borne_out(vocabularies, vocabulary, row):
+            n_rows = counted(int(counts[u]), "row")
+            reason = f"It looks like a misspelling of {quoted(cells[u])}, which {n_rows} have."
+            yield Correction(row, vocabulary.position, cells[u], probability, reason)
+
+
+def _rare_enough(vocabulary: Vocabulary, slips: list[tuple[int, int]]) -> dict[int, list[int]]:
+    """For each word that is no commoner than one slip would be, the words that it may stand for."""
+    counts = vocabulary.counts
+    rate = max(
+        _MIN_TYPO_RATE, sum(counts[v] for v in {v for v, _ in slips} if counts[v] <= 2) / counts.sum()
+    )
+    # In a column of two or three short words, every slip is made more than once.
+    for _ in range(3):
+        meant_by = defaultdict(list)
+        for v, u in slips:
+            if counts[v] <= 2 + 3 * rate * counts[u] / len(vocabulary.cells[u]):
+                meant_by[v].append(u)
+        rate = max(rate, counts[list(meant_by)].sum() / counts.sum())
+    return meant_by
+
+
+def _probability_of_slips(vocabulary: Vocabulary, suspects: set[int]) -> float:
+    """The share of the suspects that are slips, given how many true lookalikes the other words promise."""
+    if not suspects:
+        return 0.0
+    others = [
+        code
+        for code, cell in enumerate(vocabulary.cells)
+        if isinstance(cell, str) and vocabulary.counts[code] and code not in suspects
+    ]
+    common = [vocabulary.cells[code] for code in others if vocabulary.counts[code] >= _MIN_COUNT][
+        :_MAX_COMMON_WORDS
+    ]
+    lookalikes = {
+        a
+        for a, b in likeness.near_pairs(common, common)
+        if a != b and likeness.is_one_slip(common[a], common[b])
+    }
+    chance = _CHANCE_OF_LOOKALIKE + len(lookalikes) / max(1, len(common))
+    if len(common) >= _MIN_ABBREVIATIONS and np.median([*map(len, common)]) <= _MAX_ABBREVIATION_LENGTH:
+        chance = max(chance, _CHANCE_AMONG_ABBREVIATIONS)
+    n_rare = len(others) - len(common)
+    return max(0.0, 1 - min(chance, 1) * (n_rare + 1) / len(suspects))
+
+
+def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
+    """By how much its row makes each word more likely, (rows, cells). It is one without a model."""
+    ratios = np.ones((len(rows), len(vocabulary.cells)))
+    j, column = vocabulary.field, vocabulary.column
+    if j is None or not (column.is_one_hot or len(column.levels) == 2):
+        return ratios
+    model = vocabularies.model
+    taken = vocabularies.rows.take(rows)._replace(censoring=None)
+    taken.values[:, j] = np.nan
+    filled = model.calculator(to_raw_rows(model.encoder, taken, model.calculator.device).x)
+    probabilities = filled.numpy(force=True)[:, model.encoder.spans[j]]
+    if not column.is_one_hot:
+        probabilities = np.c_[1 - probabilities, probabilities]
+    n_levels = len(column.levels)
+    ratios[:, :n_levels] = probabilities / (vocabulary.counts[:n_levels].clip(1) / vocabulary.counts.sum())
+    return ratios
+
+
+def _is_borne_out(vocabularies: Vocabularies, vocabulary: Vocabulary, row: int) -> bool:
+    """Whether most rows of one of its keys have a row's word, as a real town's rows share a county."""
+    has_word = vocabulary.codes == vocabulary.codes[row]
+    for key in vocabularies.keys:
+        if key.position != vocabulary.position and key.holds_words:
+            is_peer = key.codes == key.codes[row]
+            n_alike = np.count_nonzero(is_peer & has_word)
+            if n_alike > 1 and 2 * n_alike > np.count_nonzero(is_peer):
+                return True
+    return False
+
+
+class _Companions:
+    """What nearly all the rows of a word have in other columns, as those of a town have its county."""
+
+    def __init__(self, vocabularies: Vocabularies, vocabulary: Vocabulary) -> None:
+        self._by_column = []
+        for other in vocabularies.keys:
+            if other.position != vocabulary.position:
+                majorities = Majorities.of(vocabulary.codes, other.codes)
+                is_telling = (majorities.counts >= _MIN_TELLING_SHARE * majorities.totals) & (
+                    majorities.counts >= _MIN_TELLING_ROWS
+                )
+                companions = dict(
+                    zip(
+                        majorities.keys[is_telling].tolist(),
+                        majorities.values[is_telling].tolist(),
+                        strict=True,
+                    )
+                )
+                self._by_column.append((other, companions))
+
+    def are_lacking(self, row: int, word: int) -> bool:
+        """Whether a row has something else than one of a word's companions, and no mere misspelling of it."""
+        for other, companions in self._by_column:
+            own, usual = other.codes[row], companions.get(word, np.nan)
+            if (
+                abs(own - usual) > 0
+                and 2 * other.counts[int(usual)] < other.counts.sum() + other.counts[int(own)]
+            ):
+                cells = (other.cells[int(own)], other.cells[int(usual)])
+                if not (all(isinstance(cell, str) for cell in cells) and likeness.is_near(*cells)):
+                    return True
+        return False
