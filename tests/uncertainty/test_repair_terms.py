@@ -205,11 +205,11 @@ def test_a_sound_cell_that_was_hidden_is_let_back_in():
 
 
 def test_a_wrong_level_is_blamed_before_the_number_that_it_determines():
-    wrong_level = torch.tensor([1.0, 0.0, 1.0, 0.0, 1.0, 0.0, 5.0]).double()
+    wrong_level = torch.tensor([0.3, 0.0, 0.3, 0.0, 0.3, 0.0, 5.0]).double()
     model = model_with_a_sum_and_a_dose()
     *_, level, dose = model.scores(wrong_level)
     assert level > 5 > 1 > dose
-    assert with_parameters(model, level_priority=0.0).scores(wrong_level)[-1] > dose + 0.3
+    assert with_parameters(model, level_priority=0.0).scores(wrong_level)[-1] > 5
 
 
 def test_a_cell_is_replaced_where_it_is_wrong_with_the_replace_probability():

@@ -14,7 +14,7 @@ from conveyor.tables.imputation.repair import Repaired
 from conveyor.tables.review.digits import Expectation, read_compact_date, read_mistyped
 from conveyor.tables.review.reasons import Explanation, explain
 from conveyor.tables.review.spelling import Correction, find_misspellings
-from conveyor.tables.review.support import find_borne_out
+from conveyor.tables.review.support import find_borne_out, has_company
 from conveyor.tables.review.vocabulary import Vocabularies
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.levels import LevelFormat
@@ -25,6 +25,11 @@ from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 # Where a row tells a column only loosely, odd values are its nature, and a surprise alone replaces none.
 _MAX_RELATIVE_ERROR = 0.35
+# A column whose range spans so many deviations has a long tail.
+_LONG_TAIL = 7.5
+# A value belongs to it if so many others are at most so many times smaller.
+_MIN_CELLS_IN_TAIL = 3
+_MAX_STEP_IN_TAIL = 3
 # A level is replaced only if it is all but impossible. Real labels contradict their rows now and then.
 _MIN_PROBABILITY_FOR_LEVELS = 0.99
 
@@ -126,8 +131,8 @@ class Reviewer:
         repaired.values[is_cleared] = np.nan
         repaired.scores[is_cleared] = 0
 
-        corrections = list(find_misspellings(self.vocabularies))
-        corrected = {(correction.row, correction.position) for correction in corrections}
+        corrected = {correction[:2]: correction for correction in find_misspellings(self.vocabularies)}
+        corrections = list(corrected.values())
         suspects = [
             Suspect(row, position, probability, cell, cell, cell, reason)
             for row, position, cell, probability, reason in corrections
@@ -136,7 +141,10 @@ class Reviewer:
         for row, j in np.argwhere(~np.isnan(stats.expected) & ~is_cleared).tolist():
             if (row, self.model.encoder.fields[j].position) not in corrected:
                 expectation = Expectation(*(float(statistic[row, j]) for statistic in stats))
-                suspects.append(self._judge(repaired, row, j, float(probabilities[row, j]), expectation))
+                is_alone = not has_company(self.rows.values[:, j], stats.expected[:, j], row)
+                suspects.append(
+                    self._judge(repaired, (row, j), float(probabilities[row, j]), expectation, is_alone)
+                )
         word_fields = list(self._word_fields(corrections))
         words = Repaired(
             *(np.full((len(self.rows.values), len(word_fields)), fill) for fill in (np.nan, False, 0.0))
@@ -165,9 +173,15 @@ class Reviewer:
         )
 
     def _judge(
-        self, repaired: Repaired, row: int, j: int, probability: float, expectation: Expectation
+        self,
+        repaired: Repaired,
+        cell: tuple[int, int],
+        probability: float,
+        expectation: Expectation,
+        is_alone: bool,
     ) -> Suspect:
         """A cell's entry among the suspects. Its repair changes in place, if the model's does not stand."""
+        row, j = cell
         _, position, cell_format = self.model.encoder.fields[j]
         value = self.rows.values[row, j]
         expected, low, high = expectation
@@ -175,7 +189,7 @@ class Reviewer:
         if np.isnan(value):
             expected, (reason, is_replaced) = self._read_typo(self.table[position][row], j, expectation)
         else:
-            reason, is_replaced = self._explain(value, j, probability, expectation)
+            reason, is_replaced = self._explain(value, j, probability, expectation, is_alone)
             is_replaced |= not self.is_cautious
         broken = [rule.text for rule, is_broken in self._breaches if is_broken[row] and j in rule.fields]
         if broken:
@@ -185,18 +199,28 @@ class Reviewer:
         cells = cell_format.write(np.array([expected, min(low, expected), max(high, expected)]))
         return Suspect(row, position, probability, cells[0], cells[1], cells[2], reason)
 
-    def _explain(self, value: float, j: int, probability: float, expectation: Expectation) -> Explanation:
+    def _explain(
+        self, value: float, j: int, probability: float, expectation: Expectation, is_alone: bool
+    ) -> Explanation:
         column, _, cell_format = self.model.encoder.fields[j]
         if column.kind in (*LEVELLED, "angle") and value != expectation.value:
             (cell,) = cell_format.write(np.array([expectation.value]))
             return Explanation(
                 f"Rows like this one have {quoted(cell)}.", probability >= _MIN_PROBABILITY_FOR_LEVELS
             )
-        reason, is_evident = explain(value, expectation, self._observed_range[:, j], column)
         is_told_well = self._relative_errors.get(column.name, 0) <= _MAX_RELATIVE_ERROR
+        low, high = self._observed_range[:, j]
+        has_long_tail = high - low > _LONG_TAIL * self._deviations[j]
+        reason, is_evident = explain(value, expectation, self._observed_range[:, j], column)
+        n_as_large = np.count_nonzero(self.rows.values[:, j] > value / _MAX_STEP_IN_TAIL)
+        if has_long_tail and not is_told_well and value > 0 and n_as_large > _MIN_CELLS_IN_TAIL:
+            # Among large incomes, some seem ten times too large by chance.
+            is_evident = bool(is_sentinel(torch.tensor(value)))
         is_label = len(column.levels) == 2 and value in column.levels
         return Explanation(
-            reason, is_evident or (probability >= _MIN_PROBABILITY_FOR_LEVELS if is_label else is_told_well)
+            reason,
+            is_evident
+            or (probability >= _MIN_PROBABILITY_FOR_LEVELS if is_label else is_told_well and is_alone),
         )
 
     def _read_typo(self, cell: Any, j: int, expectation: Expectation) -> tuple[float, Explanation]:

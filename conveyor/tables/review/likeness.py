@@ -12,6 +12,7 @@ _BLOCK_WORDS = 4000
 _MEANINGFUL_SIGNS = re.compile(r"[+<>=≤≥%]|-$")
 # Where a key has shown what is meant, a word of so many letters may have one more slip.
 _LETTERS_PER_SLIP = 3
+_MIN_LONG_WORD = 4
 
 
 def near_pairs(words: Sequence[str], others: Sequence[str]) -> list[tuple[int, int]]:
@@ -39,17 +40,33 @@ def is_near(word: str, meant: str) -> bool:
     """Whether a word is near enough to what its key's other rows have. It must have no digit of its own."""
     if has_one_wrong_key(word, meant):
         return True
-    has_own_digits = _digits(word) != _digits(meant)
+    if _digits(word) != _digits(meant) or abs(len(word) - len(meant)) > 1:
+        return False
     limit = max(1, min(len(meant) // _LETTERS_PER_SLIP, 2 + len(meant) // 12))
-    return not has_own_digits and OSA.distance(word, meant, score_cutoff=limit) <= limit
+    return OSA.distance(word, meant, score_cutoff=limit) <= limit
 
 
 def has_one_wrong_key(word: str, meant: str) -> bool:
     """Whether one letter stands for one sign wherever they differ, as after a stuck key."""
+    signs = substitution(word, meant)
+    return signs is not None and not signs[0].isdigit()
+
+
+def substitution(word: str, meant: str) -> tuple[str, str] | None:
+    """The wrong sign and the right one, if two texts differ only by that pair."""
     if len(word) != len(meant):
-        return False
-    substitutions = {pair for pair in zip(word, meant, strict=True) if pair[0] != pair[1]}
-    return len(substitutions) == 1 and not next(iter(substitutions))[0].isdigit()
+        return None
+    pairs = {pair for pair in zip(word, meant, strict=True) if pair[0] != pair[1]}
+    return pairs.pop() if len(pairs) == 1 else None
+
+
+def slips_in_a_long_word(word: str, meant: str) -> bool:
+    """Whether two texts first differ within a long run of letters. Short runs are often codes."""
+    place = next(
+        (k for k, pair in enumerate(zip(word, meant, strict=False)) if pair[0] != pair[1]), len(meant) - 1
+    )
+    runs = re.finditer(rf"[^\W\d_]{{{_MIN_LONG_WORD},}}", meant)
+    return any(run.start() <= place <= run.end() for run in runs)
 
 
 def _digits(word: str) -> list[str]:

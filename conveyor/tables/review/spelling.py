@@ -1,6 +1,7 @@
 """Mending misspelt words: rare cells that are near a common one, in rows that do not speak against it."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from conveyor.tables.review.vocabulary import Vocabularies, Vocabulary
 from conveyor.tables.rules.kinds.lookups import Majorities, look_up
 
 _MAX_COMMON_WORDS = 2000
+_MIN_UNIT_LENGTH = 5
 # What is meant must be so common, and so many times as common as its misspelling.
 _MIN_COUNT = 3
 _MIN_COUNT_RATIO = 3
@@ -29,6 +31,9 @@ _MAX_ABBREVIATION_LENGTH = 3
 _MIN_ABBREVIATIONS = 8
 _MIN_PROBABILITY = 0.85
 _MIN_TYPO_RATE = 0.005
+_MAX_STUCK_SHARE = 0.03
+# As evidence of slips in a column, a word counts for its rows, up to so many.
+_MAX_ROWS_AS_EVIDENCE = 5
 
 # A row speaks against a word if it makes it this much less likely, or lacks what so many of its rows share.
 _MIN_LIKELIHOOD_RATIO = 0.02
@@ -48,6 +53,7 @@ class Correction(NamedTuple):
 
 def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
     """The corrections for all the columns that may be mended."""
+    yield from _mistyped_units(vocabularies)
     keys = vocabularies.model.encoder.keys
     for vocabulary in vocabularies.all:
         is_group = keys is not None and vocabulary.position == keys.group and not keys.optional
@@ -56,14 +62,48 @@ def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
         pairs = _candidate_pairs(vocabulary, in_file=vocabularies.model.encoder.rounded)
         if not pairs:
             continue
-        by_key = dict(_by_keys(vocabularies, vocabulary, pairs))
-        yield from by_key.values()
+        by_row = {}
         # Ids and sentences often differ by a letter.
         column = vocabulary.column
         if vocabulary.holds_words and column.kind != "id" and column.reason != "free text":
-            yield from (
-                found for found in _by_rarity(vocabularies, vocabulary, pairs) if found.row not in by_key
-            )
+            by_row = {
+                correction.row: correction for correction in _by_rarity(vocabularies, vocabulary, pairs)
+            }
+        by_row |= _by_keys(vocabularies, vocabulary, pairs)
+        rows = np.array(list(by_row), int)
+        yield from (by_row[row] for row in rows[~_are_a_habit(vocabularies, vocabulary, rows)].tolist())
+
+
+def _mistyped_units(vocabularies: Vocabularies) -> Iterator[Correction]:
+    """Corrections of a long unit, as in "12 patxents". A short one that differs may be another unit."""
+    for row, j in np.argwhere(vocabularies.rows.unreadable).tolist():
+        column, position, cell_format = vocabularies.model.encoder.fields[j]
+        unit = column.unit.strip()
+        match = re.fullmatch(r"(.*\d )(\D+)", str(vocabularies.table[position][row]).strip())
+        if (
+            match
+            and len(unit) >= _MIN_UNIT_LENGTH
+            and len(match[2]) == len(unit)
+            and likeness.is_near(match[2], unit)
+        ):
+            cell = match[1] + unit
+            if not np.isnan(cell_format.read([cell])[0]):
+                yield Correction(
+                    row, position, cell, 0.99, f"Its unit looks like a misspelling of {quoted(unit)}."
+                )
+
+
+def _are_a_habit(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
+    """A mask of the rows whose key has mostly such rows. Slips are scattered, so these words are meant."""
+    is_habit = np.zeros(len(rows), bool)
+    for key in vocabularies.keys:
+        if key.holds_words and key.position != vocabulary.position:
+            codes = np.nan_to_num(key.codes, nan=len(key.cells)).astype(int)
+            n_odd = np.bincount(codes[rows], minlength=len(key.cells) + 1)
+            is_habit |= ((n_odd >= _MIN_COUNT) & (2 * n_odd > np.bincount(codes, minlength=len(n_odd))))[
+                codes[rows]
+            ]
+    return is_habit
 
 
 def _candidate_pairs(vocabulary: Vocabulary, *, in_file: bool) -> set[tuple[int, int]]:
@@ -141,10 +181,12 @@ def _by_rarity(
         and likeness.is_one_slip(cells[v], cells[u])
     ]
     meant_by = _rare_enough(vocabulary, slips)
-    probability = _probability_of_slips(vocabulary, set(meant_by))
-    if probability < _MIN_PROBABILITY:
+    probabilities = _probabilities_of_slips(vocabulary, meant_by)
+    rows = np.flatnonzero(
+        np.isin(vocabulary.codes, [v for v in meant_by if probabilities[v] >= _MIN_PROBABILITY])
+    )
+    if len(rows) == 0:
         return
-    rows = np.flatnonzero(np.isin(vocabulary.codes, list(meant_by)))
     ratios = _likelihood_ratios(vocabularies, vocabulary, rows)
     companions = _Companions(vocabularies, vocabulary)
     for row, row_ratios in zip(rows.tolist(), ratios, strict=True):
@@ -160,47 +202,60 @@ def _by_rarity(
         if counts[v] == 1 or not _is_borne_out(vocabularies, vocabulary, row):
             n_rows = counted(int(counts[u]), "row")
             reason = f"It looks like a misspelling of {quoted(cells[u])}, which {n_rows} have."
-            yield Correction(row, vocabulary.position, cells[u], probability, reason)
+            yield Correction(row, vocabulary.position, cells[u], probabilities[v], reason)
 
 
 def _rare_enough(vocabulary: Vocabulary, slips: list[tuple[int, int]]) -> dict[int, list[int]]:
     """For each word that is no commoner than one slip would be, the words that it may stand for."""
-    counts = vocabulary.counts
+    cells, counts = vocabulary.cells, vocabulary.counts
     rate = max(
         _MIN_TYPO_RATE, sum(counts[v] for v in {v for v, _ in slips} if counts[v] <= 2) / counts.sum()
     )
+    substitutions = {(v, u): likeness.substitution(cells[v], cells[u]) for v, u in slips}
+    wrong_letters = Counter(pair[0] for pair in set(substitutions.values()) if pair is not None)
     # In a column of two or three short words, every slip is made more than once.
     for _ in range(3):
         meant_by = defaultdict(list)
-        for v, u in slips:
-            if counts[v] <= 2 + 3 * rate * counts[u] / len(vocabulary.cells[u]):
+        for (v, u), substitution in substitutions.items():
+            limit = 2 + 2 * rate * counts[u] / len(cells[u]) ** 0.5
+            if substitution is not None:
+                # Of all the wrong letters, the same seldom comes twice, unless it stands for several.
+                is_stuck_key = wrong_letters[substitution[0]] > 1
+                limit = max(limit, _MAX_STUCK_SHARE * counts[u]) if is_stuck_key else 1 + limit / 8
+            if counts[v] <= limit:
                 meant_by[v].append(u)
         rate = max(rate, counts[list(meant_by)].sum() / counts.sum())
     return meant_by
 
 
-def _probability_of_slips(vocabulary: Vocabulary, suspects: set[int]) -> float:
-    """The share of the suspects that are slips, given how many true lookalikes the other words promise."""
-    if not suspects:
-        return 0.0
+def _probabilities_of_slips(vocabulary: Vocabulary, meant_by: dict[int, list[int]]) -> dict[int, float]:
+    """For each suspect word, the share of its kind that are slips and not true lookalikes."""
+    cells, counts = vocabulary.cells, vocabulary.counts
     others = [
         code
-        for code, cell in enumerate(vocabulary.cells)
-        if isinstance(cell, str) and vocabulary.counts[code] and code not in suspects
+        for code, cell in enumerate(cells)
+        if isinstance(cell, str) and counts[code] and code not in meant_by
     ]
-    common = [vocabulary.cells[code] for code in others if vocabulary.counts[code] >= _MIN_COUNT][
-        :_MAX_COMMON_WORDS
-    ]
-    lookalikes = {
-        a
-        for a, b in likeness.near_pairs(common, common)
+    common = [cells[code] for code in others if counts[code] >= _MIN_COUNT][:_MAX_COMMON_WORDS]
+    lookalikes = [
+        (common[a], common[b])
+        for a, b in (likeness.near_pairs(common, common) if meant_by else ())
         if a != b and likeness.is_one_slip(common[a], common[b])
-    }
-    chance = _CHANCE_OF_LOOKALIKE + len(lookalikes) / max(1, len(common))
-    if len(common) >= _MIN_ABBREVIATIONS and np.median([*map(len, common)]) <= _MAX_ABBREVIATION_LENGTH:
-        chance = max(chance, _CHANCE_AMONG_ABBREVIATIONS)
-    n_rare = len(others) - len(common)
-    return max(0.0, 1 - min(chance, 1) * (n_rare + 1) / len(suspects))
+    ]
+    is_long = {v: likeness.slips_in_a_long_word(cells[v], cells[meant[0]]) for v, meant in meant_by.items()}
+    n_suspects = sum(min(counts[v], _MAX_ROWS_AS_EVIDENCE) for v in meant_by)
+    are_abbreviations = (
+        len(common) >= _MIN_ABBREVIATIONS and np.median([*map(len, common)]) <= _MAX_ABBREVIATION_LENGTH
+    )
+    by_kind = {}
+    for in_long_word in (False, True):
+        alike = {
+            word for word, other in lookalikes if likeness.slips_in_a_long_word(word, other) == in_long_word
+        }
+        chance = _CHANCE_OF_LOOKALIKE + len(alike) / max(1, len(common))
+        chance = max(chance, _CHANCE_AMONG_ABBREVIATIONS * are_abbreviations)
+        by_kind[in_long_word] = 1 - min(chance, 1) * (len(others) - len(common) + 1) / max(1, n_suspects)
+    return {v: by_kind[in_long_word] for v, in_long_word in is_long.items()}
 
 
 def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
@@ -222,7 +277,7 @@ def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows:
 
 
 def _is_borne_out(vocabularies: Vocabularies, vocabulary: Vocabulary, row: int) -> bool:
-    """Whether most rows of one of its keys have a row's word, as a real town's rows share a county."""
+    """Whether most rows of one of a row's keys have its word too, as for a real town."""
     has_word = vocabulary.codes == vocabulary.codes[row]
     for key in vocabularies.keys:
         if key.position != vocabulary.position and key.holds_words:

@@ -8,6 +8,9 @@ from conveyor.tables.review.vocabulary import Vocabularies
 _MAX_GROUP_SHARE = 0.1
 _MAX_SMALL_GROUP = 30
 _MIN_AGREEING_SHARE = 0.6
+# So many other suspects, within this share of a cell's miss, keep it company.
+_MIN_COMPANY = 2
+_COMPANY_REACH = 0.5
 
 
 def find_borne_out(vocabularies: Vocabularies, cells: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -37,3 +40,13 @@ def find_borne_out(vocabularies: Vocabularies, cells: np.ndarray, expected: np.n
             is_enough = n_agreeing >= 2 or (others == values[row, j]).any()
             is_borne_out[row, j] = is_enough and n_agreeing >= _MIN_AGREEING_SHARE * len(others)
     return is_borne_out
+
+
+def has_company(values: np.ndarray, expected: np.ndarray, row: int) -> bool:
+    """Whether a few other suspects of a column (rows,) miss their expectation in the same way as this one.
+
+    Errors scatter. Such a group is a corner of the table that the model has not learnt.
+    """
+    reach = _COMPANY_REACH * abs(values[row] - expected[row])
+    is_alike = (np.abs(values - values[row]) <= reach) & (np.abs(expected - expected[row]) <= reach)
+    return int(np.count_nonzero(is_alike)) > _MIN_COMPANY

@@ -79,6 +79,9 @@ def error_posterior(
 def estimate_contamination(scores: Tensor, known: Tensor, columns: Columns) -> Tensor:
     """The share of wrong cells among the known ones, from their scores (rows, n): a winsorised mean."""
     known = known & columns.is_first
+    # Where most cells seem more likely wrong than sound, it is the model that is wrong, as with postcodes.
+    is_judged = 2 * (known & (scores > math.log(2))).sum(0) <= known.sum(0)
+    known = known & is_judged if (known & is_judged).any() else known
     posterior = torch.zeros_like(scores).masked_scatter(known, error_posterior(scores[known]))
     rates = (posterior.sum(0) / known.sum(0))[known.any(0)]
     rate = rates.minimum(_MAX_RATE_OVER_MEDIAN * rates.median()).mean()

@@ -1,0 +1,116 @@
+"""Misspelt words are mended, and true words that look alike stay."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from ruled_tables import fast, quick
+from support import QUICKLY, as_text
+
+COUNTIES = {"Ashford": "Kent", "Bedford": "Bedfordshire", "Carlisle": "Cumbria", "Dorking": "Surrey"}
+
+pytestmark = pytest.mark.filterwarnings("ignore::conveyor.exceptions.DataWarning")
+
+
+def depots(rows=400):
+    rng = np.random.default_rng(0)
+    town = rng.choice(list(COUNTIES), rows)
+    frame = pd.DataFrame({"town": town, "county": [COUNTIES[name] for name in town]}, dtype=object)
+    return frame.assign(
+        insured=rng.choice(["yes", "no"], rows).astype(object), load=rng.normal(50, 5, rows).round(1)
+    )
+
+
+def mistyped(frame):
+    dirty = frame.copy()
+    slips = [lambda w: w[1:], lambda w: w[0] + w, lambda w: w[1] + w[0] + w[2:], lambda w: w[:-1] + "q"]
+    for k, row in enumerate(range(3, len(frame), 17)):
+        dirty.iloc[row, k % 3] = slips[k % 4](frame.iloc[row, k % 3])
+    return dirty
+
+
+@pytest.mark.parametrize(
+    "convert", [pd.DataFrame, lambda frame: frame.astype({"town": "category"}), pl.from_pandas]
+)
+@pytest.mark.parametrize("fitted_on_dirty", [True, False])
+def test_each_kind_of_slip_is_mended_with_a_reason(convert, fitted_on_dirty):
+    truth = depots()
+    dirty = mistyped(truth)
+    repair = quick().fit(convert(dirty if fitted_on_dirty else truth)).repair(convert(dirty))
+    values, flags, _ = (table.to_numpy() for table in repair)
+    assert (values == truth.to_numpy()).all()
+    assert (flags == (dirty != truth).to_numpy()).all()
+    assert all("misspelling of" in reason for reason in repair.reasons.to_numpy()[flags])
+
+
+def test_one_new_row_is_mended_by_the_fits_levels():
+    row = depots()[:1].assign(town="Bedfrod", county="Bedfordshire")
+    assert quick().fit(depots()).repair(row).values.town[0] == "Bedford"
+
+
+def test_a_real_town_that_looks_alike_stays():
+    frame = mistyped(depots())
+    frame.loc[0, ["town", "county"]] = ["Redford", "Sussex"]
+    frame.loc[[1, 2], ["town", "county"]] = ["Ashfold", "Norfolk"]
+    assert quick().fit(frame).repair(frame).values.town[:3].tolist() == ["Redford", "Ashfold", "Ashfold"]
+
+
+@pytest.mark.parametrize(
+    ("common", "rare"),
+    [
+        (["A320-211", "A319-114", "MD-88"], ["A320-212", "A319-115"]),
+        (["737-7H4", "757-222"], ["737-7B4"]),
+        (["S", "M", "L", "XL"], ["XXL", "XS"]),
+        (["grade A+", "grade B"], ["grade A-", "grade B+"]),
+        (["auto(l4)", "auto(l6)", "auto(s6)"], ["auto(s4)"] * 3),
+        (["CA", "TX", "NY", "FL", "WA", "OH", "MI", "GA", "NC"], ["MA", "ND"]),
+    ],
+)
+def test_codes_that_look_alike_stay(common, rare):
+    frame = pd.DataFrame(
+        {"code": np.resize(common, 300).astype(object), "x": np.random.default_rng(0).normal(size=300)}
+    )
+    frame.loc[: len(rare) - 1, "code"] = rare
+    assert quick().fit(frame).repair(frame).values.code.equals(frame.code)
+
+
+def clinics():
+    """Twenty clinics with twelve measures each. The last lies in another state."""
+    clinic, measure = np.divmod(np.arange(240), 12)
+    state = np.where(clinic == 19, "ak", "al")
+    sentence = "patients who were told at discharge what to do at home, and in whose record that was written down {}."
+    return pd.DataFrame(
+        {
+            "clinic": [f"clinic {chr(97 + k) * 4}" for k in clinic],
+            "branch_number": (10_100 + 7 * clinic).astype(str),
+            "measure": [f"hf-{k}" for k in measure],
+            "description": [sentence.format(k) for k in measure],
+            "benchmark": [f"{own}_hf-{k}" for own, k in zip(state, measure, strict=True)],
+            "sample": [f"{k} patients" for k in np.random.default_rng(0).integers(5, 300, 240)],
+        }
+    )
+
+
+def test_a_key_mends_numbers_codes_and_text_and_spares_a_habit(command):
+    truth = clinics()
+    dirty = truth.copy()
+    dirty.loc[5, "branch_number"] = "1x1xx"
+    dirty.loc[30, "measure"] = "hf-x"
+    dirty.loc[50, "description"] = truth.description[50].replace("h", "x")
+    dirty.loc[70, "sample"] = truth["sample"][70].replace("t", "x")
+    dirty.to_csv("in.csv", index=False)
+    said = command(
+        "repair", "in.csv", "-o", "out.csv", "--suspects", "s.csv", "--changes", "c.csv", *QUICKLY
+    ).err
+    pd.testing.assert_frame_equal(as_text("out.csv"), truth, check_dtype=False)
+    assert "Replaced 4 suspect cells" in said
+    assert pd.read_csv("c.csv").row.tolist() == [6, 31, 51, 71]
+    assert "with the same 'clinic'" in pd.read_csv("s.csv").query("row == 6").reason.item()
+
+    command("repair", "in.csv", "-o", "out.csv", "--skip", "description", *QUICKLY)
+    assert as_text("out.csv").description.equals(as_text("in.csv").description)
+
+
+def test_text_that_was_asked_for_passes_through():
+    dirty = mistyped(depots())
+    assert fast(types={"town": "text"}).fit(dirty).repair(dirty).values.town.equals(dirty.town)
