@@ -34,6 +34,15 @@ SUITES = {
         "bfi": Source("psych", "bfi"),
         "ames": Source("modeldata", "ames", rows=1500),
     },
+    # No default may be tuned on these.
+    "unseen": {
+        "house_prices": Source("AER", "HousePrices"),
+        "credit_card": Source("AER", "CreditCard"),
+        "teaching": Source("AER", "TeachingRatings"),
+        "computers": Source("Ecdat", "Computers"),
+        "athletes": Source("DAAG", "ais"),
+        "college": Source("ISLR", "College"),
+    },
     "panel": {
         "gapminder": Source("gapminder", "gapminder", group="country", time="year"),
         "txhousing": Source("ggplot2", "txhousing", "year month", group="city", time="date"),

@@ -21,6 +21,7 @@ from conveyor import ConveyorImputer
 
 _PEERS_BY_SUITE = {
     "mixed": ("missforest", "lightgbm"),
+    "unseen": ("missforest", "lightgbm"),
     "large": ("lightgbm",),
     "wide": ("softimpute",),
     "panel": ("missforest", "lightgbm", "interpolation"),

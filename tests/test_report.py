@@ -32,6 +32,8 @@ def browser():
 def table(width):
     frame = measurements().assign(kind=[MARKUP, "plain"] * 30, remarks=pd.Series({2: "mouldy"}))
     frame.loc[0, "a"] *= 10
+    # A wide table shows only the columns with the most fills.
+    frame.loc[40:, "kind"] = None
     noise = np.random.default_rng(0).normal(size=(60, width - 5)) + measurements().a.to_numpy()[:, None]
     more = pd.DataFrame(noise.round(1)).add_prefix("sensor ").mask(noise % 1 < 0.03)
     return frame.rename(columns=NAMES).join(more)
@@ -46,6 +48,7 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
     page = Path("r.html").read_text("utf-8")
     assert len({re.search(r"Expected error: \d+%", text)[0] for text in (page, *said)}) == 1
     order = [
+        "<h1>in.csv</h1>",
         "9 gaps",
         "Repair would replace 1",
         "Good:",

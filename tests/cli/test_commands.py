@@ -80,7 +80,7 @@ def test_a_model_from_python_fills_by_position(command):
 
 
 def test_repair_lists_exactly_what_it_replaced(command, saved):
-    Path("in.csv").write_text(TEXT.replace(",3.86,", ",=3.8(),"))
+    Path("in.csv").write_text(TEXT.replace(",3.86,", ",=3.8,"))
     printed = command("repair", "in.csv", "--model", saved, "--changes", "changes.csv")
     before, changes = (
         cells(Path("in.csv").read_text()),
@@ -88,7 +88,7 @@ def test_repair_lists_exactly_what_it_replaced(command, saved):
     )
     assert ((cells(printed.out) != before) & (before != "")).to_numpy().sum() == len(changes) < 50
     assert {(12, "height_m"), (48, "sugar_brix"), (203, "girth_cm")} <= set(changes.index)
-    assert changes.loc[(2, "height_m"), "old"] == "'=3.8()"
+    assert changes.loc[(2, "height_m"), "old"] == "'=3.8"
 
 
 def test_repair_keeps_a_bound(command, saved):
@@ -105,7 +105,7 @@ def test_a_row_of_gaps_is_spelt_as_the_models_table_was(command, saved):
 def test_a_typo_is_reported_and_kept(command):
     Path("in.csv").write_text(TEXT.replace(",3.86,", ",3.8b,"))
     printed = command("fill", "in.csv", *QUICKLY)
-    assert "Row 2 (line 3), column 'height_m': '3.8b' is not a number" in printed.err
+    assert "Row 2 (line 3, 'T002'), column 'height_m': '3.8b' is not a number" in printed.err
     assert_filled(cells(Path("in.csv").read_text()), cells(printed.out))
 
 

@@ -149,7 +149,7 @@ def test_doubtful_fills_are_warned_of(command):
     frame["rare"] = frame.a[:4]
     frame.loc[9, ["a", "b", "c", "noise"]] = np.nan
     _, printed = run(command, "fill", frame, *FAST)
-    assert "Nothing was known in 1 row (line 11)" in printed
+    assert "Nothing was known in 1 row (line 11 with the id '9')" in printed
     assert "Too few cells are known in 'rare'" in printed
     assert "The fills of 'noise' are no better" in printed
     assert not re.search("warp|node|neuron|factor", printed)
@@ -202,7 +202,7 @@ def test_codes_and_ranges_are_no_typos(command, odd, every):
 
 @pytest.mark.parametrize(
     ("odd", "times", "stays"),
-    [("1OT", 4, True), ("trace", 5, True), ("00:34.9", 1, True), ("1OT", 1, False), ("error", 5, False)],
+    [("1OT", 4, True), ("trace", 5, True), ("00:34.9", 1, True), ("1O", 1, False), ("error", 5, False)],
 )
 def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
     cells = [odd] * times + [str(10 + k * 7 % 50) for k in range(60 - times)]
@@ -213,10 +213,10 @@ def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
 
 @pytest.mark.parametrize(("common", "rare"), [("207a", "79b"), ("C", "U")])
 def test_a_cell_shaped_like_a_recurring_one_is_no_typo_either(command, common, rare):
-    cells = [common] * 4 + [rare, "1o4"] + [str(10 + k * 7 % 50) for k in range(94)]
+    cells = [common] * 4 + [rare, "l4"] + [str(10 + k * 7 % 50) for k in range(94)]
     after, _ = run(command, "repair", measurements(100).assign(x=cells), *QUICKLY)
     assert [*after.x[:5]] == cells[:5]
-    assert after.x[5].isdigit()
+    assert after.x[5] == "14"
 
 
 def test_a_typo_is_named_after_many_like_cells(command):

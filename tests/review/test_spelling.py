@@ -17,7 +17,7 @@ def depots(rows=400):
     town = rng.choice(list(COUNTIES), rows)
     frame = pd.DataFrame({"town": town, "county": [COUNTIES[name] for name in town]}, dtype=object)
     return frame.assign(
-        insured=rng.choice(["yes", "no"], rows).astype(object), load=rng.normal(50, 5, rows).round(1)
+        insured=rng.choice(["yes", "not yet"], rows).astype(object), load=rng.normal(50, 5, rows).round(1)
     )
 
 
@@ -78,7 +78,7 @@ def clinics():
     """Twenty clinics with twelve measures each. The last lies in another state."""
     clinic, measure = np.divmod(np.arange(240), 12)
     state = np.where(clinic == 19, "ak", "al")
-    sentence = "patients who were told at discharge what to do at home, and in whose record that was written down {}."
+    sentence = "patients who were told at discharge what to do at home, and whose record shows that {}."
     return pd.DataFrame(
         {
             "clinic": [f"clinic {chr(97 + k) * 4}" for k in clinic],

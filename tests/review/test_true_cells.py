@@ -8,6 +8,8 @@ import pytest
 from ruled_tables import fast, hide
 from support import QUICKLY, as_text, measurements
 
+from conveyor.tables.review.support import find_recurring
+
 
 def repaired(command, frame, *flags):
     frame.to_csv("in.csv", index=False)
@@ -120,3 +122,10 @@ def test_one_wild_fill_on_a_log_scale_does_not_ruin_the_expected_error():
     frame["count"] = (rng.lognormal(3, 1.5, 40)[site] * rng.lognormal(0, 1, 1000)).round()
     model = fast(robust=True).fit(frame).model_
     assert (model.expected_error < 5 * model.deviation).all()
+
+
+def test_a_doubtful_value_that_recurs_is_not_listed():
+    values = np.r_[np.full(12, 250.0), 1, 2, 3, 250][:, None]
+    is_doubtful = np.arange(16)[:, None] < 15
+    assert np.flatnonzero(find_recurring(values, is_doubtful)).tolist() == list(range(12))
+    assert not find_recurring(values[3:], is_doubtful[3:]).any()

@@ -81,7 +81,7 @@ class EditReport:
             for row in empty_rows[:room]:
                 name = row_name(chunk.cells, self.name_position, row)
                 self._empty_row_lines.append(
-                    f"{chunk.lines[row]}" + ("" if name is None else f" for {quoted(name)}")
+                    f"{chunk.lines[row]}" + ("" if name is None else f" with the id {quoted(name)}")
                 )
         return decision.values
 

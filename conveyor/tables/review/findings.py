@@ -14,7 +14,7 @@ from conveyor.tables.imputation.repair import Repaired
 from conveyor.tables.review.digits import Expectation, read_compact_date, read_mistyped
 from conveyor.tables.review.reasons import Explanation, explain
 from conveyor.tables.review.spelling import Correction, find_misspellings
-from conveyor.tables.review.support import find_borne_out, has_company
+from conveyor.tables.review.support import find_borne_out, find_recurring, has_company
 from conveyor.tables.review.vocabulary import Vocabularies
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.levels import LevelFormat
@@ -126,7 +126,7 @@ class Reviewer:
 
     def review(self, repaired: Repaired, stats: SuspectStats) -> Review:
         repaired = Repaired._make(array.copy() for array in repaired)
-        is_cleared = self._find_cleared(stats)
+        is_cleared = self._find_cleared(stats, repaired.flags)
         repaired.flags[is_cleared] = False
         repaired.values[is_cleared] = np.nan
         repaired.scores[is_cleared] = 0
@@ -153,7 +153,7 @@ class Reviewer:
         self._write(corrections, words, word_fields)
         return Review(repaired, words, word_fields, sorted(suspects, key=lambda suspect: suspect[:2]))
 
-    def _find_cleared(self, stats: SuspectStats) -> np.ndarray:
+    def _find_cleared(self, stats: SuspectStats, flags: np.ndarray) -> np.ndarray:
         """A mask of the suspects that are codes, or that other rows bear out."""
         values = self.rows.values
         columns = [field.column for field in self.model.encoder.fields]
@@ -168,9 +168,10 @@ class Reviewer:
         is_quantity = np.array([column.kind in ("number", "integer", "date") for column in columns])
         if not self.is_cautious:
             return is_suspect & is_code
-        return is_suspect & is_code | find_borne_out(
+        is_borne_out = find_borne_out(
             self.vocabularies, is_suspect & is_quantity & ~is_code, stats.expected
         )
+        return is_suspect & is_code | is_borne_out | find_recurring(values, is_suspect & ~flags)
 
     def _judge(
         self,

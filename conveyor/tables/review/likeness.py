@@ -74,7 +74,10 @@ def _digits(word: str) -> list[str]:
 
 
 def _differ_in_a_code(word: str, meant: str) -> bool:
-    """Whether a capital differs in a token that has digits, as in the models 737-7H4 and 737-7B4."""
+    """Whether a capital differs that stands alone or among digits, as in "wing B" or the model 737-7B4."""
+    lone, lone_meant = (re.findall(r"\b[A-Z]\b", text) for text in (word, meant))
+    if len(lone) == len(lone_meant) and lone != lone_meant:
+        return True
 
     def capitals_of_codes(text: str) -> list[str]:
         return re.findall(r"[A-Z]", " ".join(re.findall(r"[A-Z\d/-]*\d[A-Z\d/-]*", text)))

@@ -244,18 +244,21 @@ def _probabilities_of_slips(vocabulary: Vocabulary, meant_by: dict[int, list[int
     ]
     is_long = {v: likeness.slips_in_a_long_word(cells[v], cells[meant[0]]) for v, meant in meant_by.items()}
     n_suspects = sum(min(counts[v], _MAX_ROWS_AS_EVIDENCE) for v in meant_by)
-    are_abbreviations = (
-        len(common) >= _MIN_ABBREVIATIONS and np.median([*map(len, common)]) <= _MAX_ABBREVIATION_LENGTH
-    )
     by_kind = {}
     for in_long_word in (False, True):
         alike = {
             word for word, other in lookalikes if likeness.slips_in_a_long_word(word, other) == in_long_word
         }
         chance = _CHANCE_OF_LOOKALIKE + len(alike) / max(1, len(common))
-        chance = max(chance, _CHANCE_AMONG_ABBREVIATIONS * are_abbreviations)
+        chance = max(chance, _CHANCE_AMONG_ABBREVIATIONS * _are_abbreviations(common))
         by_kind[in_long_word] = 1 - min(chance, 1) * (len(others) - len(common) + 1) / max(1, n_suspects)
     return {v: by_kind[in_long_word] for v, in_long_word in is_long.items()}
+
+
+def _are_abbreviations(words: list[str]) -> bool:
+    """Whether a column's words are short and either many, as states are, or in capitals, as sizes are."""
+    is_short = bool(words) and np.median([*map(len, words)]) <= _MAX_ABBREVIATION_LENGTH
+    return bool(is_short and (len(words) >= _MIN_ABBREVIATIONS or all(map(str.isupper, words))))
 
 
 def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
@@ -295,7 +298,9 @@ class _Companions:
         self._by_column = []
         for other in vocabularies.keys:
             if other.position != vocabulary.position:
-                majorities = Majorities.of(vocabulary.codes, other.codes)
+                # The other column's rare cells may be slips themselves.
+                is_common = np.isin(other.codes, np.flatnonzero(other.counts >= _MIN_COUNT))
+                majorities = Majorities.of(vocabulary.codes, np.where(is_common, other.codes, np.nan))
                 is_telling = (majorities.counts >= _MIN_TELLING_SHARE * majorities.totals) & (
                     majorities.counts >= _MIN_TELLING_ROWS
                 )
@@ -309,7 +314,7 @@ class _Companions:
                 self._by_column.append((other, companions))
 
     def are_lacking(self, row: int, word: int) -> bool:
-        """Whether a row has something else than one of a word's companions, and no mere misspelling of it."""
+        """Whether a row lacks one of a word's companions, and has no mere misspelling of it either."""
         for other, companions in self._by_column:
             own, usual = other.codes[row], companions.get(word, np.nan)
             if (

@@ -11,6 +11,8 @@ _MIN_AGREEING_SHARE = 0.6
 # So many other suspects, within this share of a cell's miss, keep it company.
 _MIN_COMPANY = 2
 _COMPANY_REACH = 0.5
+# So many doubtful cells with the very same value show that the model misjudges it.
+_MIN_RECURRENCES = 10
 
 
 def find_borne_out(vocabularies: Vocabularies, cells: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -40,6 +42,15 @@ def find_borne_out(vocabularies: Vocabularies, cells: np.ndarray, expected: np.n
             is_enough = n_agreeing >= 2 or (others == values[row, j]).any()
             is_borne_out[row, j] = is_enough and n_agreeing >= _MIN_AGREEING_SHARE * len(others)
     return is_borne_out
+
+
+def find_recurring(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Those of some cells (rows, fields) whose value many of the others in their column have too."""
+    is_recurring = np.zeros_like(cells)
+    for j in np.flatnonzero(cells.sum(0) >= _MIN_RECURRENCES).tolist():
+        _, indices, counts = np.unique(values[cells[:, j], j], return_inverse=True, return_counts=True)
+        is_recurring[cells[:, j], j] = counts[indices] >= _MIN_RECURRENCES
+    return is_recurring
 
 
 def has_company(values: np.ndarray, expected: np.ndarray, row: int) -> bool:
