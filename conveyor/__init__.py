@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Calculator",
     "ConveyorImputer",

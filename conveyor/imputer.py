@@ -71,6 +71,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model_: the `Calculator`.
         types_: each column's type, by name.
         rules_: the rules that were given and found, as `rules` takes them.
+
+    Example:
+        >>> filled = conveyor.ConveyorImputer(effort="fast").fit_transform(trees)
+        >>> int(trees.isna().sum().sum()), int(filled.isna().sum().sum())
+        (163, 0)
     """
 
     _layout: Layout

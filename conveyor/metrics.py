@@ -46,7 +46,13 @@ class _MaskedMean(Metric):
 
 
 class RMSE(_MaskedMean):
-    """The root mean square error, √(mean of (fill - truth)²)."""
+    """The root mean square error, √(mean of (fill - truth)²).
+
+    Example:
+        >>> truth, mask = torch.tensor([0.0, 0, 0]), torch.tensor([True, True, False])
+        >>> conveyor.metrics.RMSE()(torch.tensor([1.0, 7, 100]), truth, mask).item()
+        5.0
+    """
 
     higher_is_better = False
 
@@ -58,14 +64,26 @@ class RMSE(_MaskedMean):
 
 
 class ColumnError(RMSE):
-    """The RMSE in each column, (columns,). NaN where the mask has no cell."""
+    """The RMSE in each column, (columns,). NaN where the mask has no cell.
+
+    Example:
+        >>> truth, mask = torch.zeros(2, 2), torch.ones(2, 2, dtype=torch.bool)
+        >>> conveyor.metrics.ColumnError(2)(torch.tensor([[1.0, 2], [7, 2]]), truth, mask).tolist()
+        [5.0, 2.0]
+    """
 
     def __init__(self, columns: int, **options: Any) -> None:
         super().__init__(columns, **options)
 
 
 class MAE(_MaskedMean):
-    """The mean absolute error, the mean of |fill - truth|."""
+    """The mean absolute error, the mean of |fill - truth|.
+
+    Example:
+        >>> truth, mask = torch.tensor([0.0, 0, 0]), torch.tensor([True, True, False])
+        >>> conveyor.metrics.MAE()(torch.tensor([1.0, 7, 100]), truth, mask).item()
+        4.0
+    """
 
     higher_is_better = False
 
@@ -74,7 +92,13 @@ class MAE(_MaskedMean):
 
 
 class Approximation(MAE):
-    """The paper's percentage of approximation: 100 · (1 - mean |residual|), on a table of ±1."""
+    """The paper's percentage of approximation: 100 · (1 - mean |residual|), on a table of ±1.
+
+    Example:
+        >>> truth, mask = torch.tensor([1.0, -1, 1]), torch.tensor([True, True, False])
+        >>> conveyor.metrics.Approximation()(torch.tensor([0.5, -1, -1]), truth, mask).item()
+        75.0
+    """
 
     higher_is_better = True
 
@@ -83,7 +107,13 @@ class Approximation(MAE):
 
 
 class CategoryAccuracy(_MaskedMean):
-    """The share of cells whose level's number is the true one."""
+    """The share of cells whose level's number is the true one.
+
+    Example:
+        >>> truth, mask = torch.tensor([2, 0, 1]), torch.tensor([True, True, False])
+        >>> conveyor.metrics.CategoryAccuracy()(torch.tensor([2, 1, 1]), truth, mask).item()
+        0.5
+    """
 
     higher_is_better = True
 
@@ -92,7 +122,13 @@ class CategoryAccuracy(_MaskedMean):
 
 
 class Coverage(_MaskedMean):
-    """The share of true values that lie in their intervals."""
+    """The share of true values that lie in their intervals.
+
+    Example:
+        >>> truth, mask = torch.tensor([0.5, 3]), torch.tensor([True, True])
+        >>> conveyor.metrics.Coverage()(torch.zeros(2), torch.ones(2), truth, mask).item()
+        0.5
+    """
 
     def update(self, low: Tensor, high: Tensor, truth: Tensor, mask: Tensor) -> None:
         self.add((low <= truth) & (truth <= high), mask)

@@ -36,7 +36,11 @@ _PAIRS_OF_RANKS = ((0, 1), (0, 2), (1, 2), (2, 3), (4, 5), (0, 5))
 
 
 def gap_map(model: Any, table: Any) -> Any:
-    """Where the gaps are. Each stripe is some consecutive rows, darker for more gaps."""
+    """Where the gaps are. Each stripe is some consecutive rows, darker for more gaps.
+
+    Example:
+        >>> conveyor.plots.gap_map(imputer, trees).savefig("gap_map.png")
+    """
     table_model, rows = _bind(model, table)
     names = [_label(field.column.name) for field in table_model.encoder.fields]
     n_rows = len(rows.gaps)
@@ -60,6 +64,9 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
     """Each column's error on hidden cells, as a share of that of the mean or the commonest level.
 
     On rows that the model was fitted on, the errors are too small.
+
+    Example:
+        >>> conveyor.plots.column_errors(imputer, trees).savefig("column_errors.png")
     """
     if scores is None:
         table_model, rows = _bind(model, table)
@@ -81,7 +88,11 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
 
 
 def factor_errors(model: Any) -> Any:
-    """Validation curves: the held-out error, in allowances, against the factors or the nodes."""
+    """Validation curves: the held-out error, in allowances, against the factors or the nodes.
+
+    Example:
+        >>> conveyor.plots.factor_errors(imputer).savefig("factor_errors.png")
+    """
     all_curves = getattr(model, "model_", model).notes["trials"]
     units = sorted({curve["unit"] for curve in all_curves})
     figure, panels = _figure(1, len(units), height=3, sharey=True)
@@ -113,7 +124,11 @@ def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndar
 
 
 def curves(model: Any, table: Any) -> Any:
-    """The first fitted curve through the known cells, in the pairs of columns that are predicted best."""
+    """The first fitted curve through the known cells, in the pairs of columns that are predicted best.
+
+    Example:
+        >>> conveyor.plots.curves(imputer, trees).savefig("curves.png")
+    """
     table_model, rows = _bind(model, table)
     encoder = table_model.encoder
     values = rows.values[:: math.ceil(len(rows.values) / _MAX_POINTS)]
@@ -149,7 +164,11 @@ def _best_pairs(model: TableModel, values: np.ndarray) -> list[tuple[int, int]]:
 
 
 def distributions(model: Any, table: Any) -> Any:
-    """Histograms of the known and the filled values, in the twelve columns with the most gaps."""
+    """Histograms of the known and the filled values, in the twelve columns with the most gaps.
+
+    Example:
+        >>> conveyor.plots.distributions(imputer, trees).savefig("distributions.png")
+    """
     table_model, rows = _bind(model, table)
     fills = table_model.fill(rows)
     n_gaps = rows.gaps.sum(0)

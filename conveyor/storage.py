@@ -34,7 +34,11 @@ _READING_ERRORS = (
 
 @fork_safe
 def save(model: Calculator, path: str | os.PathLike[str]) -> None:
-    """Write `model` to `path`. If that fails, what was there before is kept."""
+    """Write `model` to `path`. If that fails, what was there before is kept.
+
+    Example:
+        >>> conveyor.save(model, "model.safetensors")
+    """
     if not isinstance(model, Calculator):
         raise ArgumentTypeError(
             f"Expected what conveyor.fit returns, not {type(model).__name__}. A ConveyorImputer has its "
@@ -53,7 +57,13 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
 
 @fork_safe
 def load(path: str | os.PathLike[str]) -> Calculator:
-    """The model saved at `path`, on the CPU. Nothing in the file is run as code."""
+    """The model saved at `path`, on the CPU. Nothing in the file is run as code.
+
+    Example:
+        >>> conveyor.save(model, "model.safetensors")
+        >>> torch.allclose(conveyor.load("model.safetensors")(x), model(x))
+        True
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no model file at {path}.")
     with reporting_damage(path), safetensors.safe_open(path, "pt") as file:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from frame_cases import SUITES, Case
 from frame_peers import DRAWS, PEERS
-from trial import show
+from trial import show, with_summary
 
 from conveyor import ConveyorImputer
 
@@ -52,7 +52,6 @@ def measure(fill: Callable[[Case], Any], case: Case) -> list[float]:
 def compare(suite: str, names: list[str], cache: Path | None, distil: bool) -> Iterator[list[Any]]:
     """For each frame, Conveyor's errors as ratios to the best peer's, and its time to each peer's."""
     peer_results = json.loads(cache.read_text()) if cache and cache.exists() else {}
-    ratios = []
     for name, source in SUITES[suite].items():
         if names and name not in names:
             continue
@@ -70,9 +69,8 @@ def compare(suite: str, names: list[str], cache: Path | None, distil: bool) -> I
             baseline_seconds = np.array(measure(partial(ours, drawn=False, grouped=False), case)[2:])
         else:
             baseline_seconds = peers[:, 2]
-        ratios.append([*errors / peers[:, :2].min(0), *seconds / baseline_seconds])
-        yield [name, "{:,} × {}".format(*case.gappy.shape), *ratios[-1], f"{seconds:.1f}"]
-    yield ["geometric mean", "", *np.exp(np.nanmean(np.log(ratios), 0)), ""]
+        label = "{}, {:,} × {}".format(name, *case.gappy.shape)
+        yield [label, *errors / peers[:, :2].min(0), *seconds / baseline_seconds]
 
 
 def main() -> None:
@@ -85,8 +83,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     errors = ["energy distance", "energy score"] if args.suite == "draws" else ["numbers", "wrong levels"]
     times = ["independent rows"] if args.suite == "panel" else _PEERS_BY_SUITE[args.suite]
-    header = [args.suite, "size", *errors, *(f"time / {peer}" for peer in times), "seconds"]
-    show(header, compare(args.suite, args.frames, args.peers, args.distil), 3)
+    header = [args.suite, *errors, *(f"time / {peer}" for peer in times)]
+    rows = compare(args.suite, args.frames, args.peers, args.distil)
+    show(header, with_summary(rows, [np.nanmax] * (len(header) - 1)))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ which is ours over LightGBM's.
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,12 @@ from trial import TRIAL_ROWS, add_table_arguments, least_seconds, show, shuffled
 
 from conveyor import ConveyorImputer
 
-_FRAMES = ("credit_data", "attrition", "mlc_churn", "sacramento")
+TABLES = ("breast_cancer", "diabetes", "digits", "credit_data", "attrition", "mlc_churn", "sacramento")
 _BATCH_CELLS = 600_000
 _N_SINGLE_ROWS = 20
 
 
-def load_cases(sources: list[str], ignore: list[str]) -> Iterator[tuple[str, Case]]:
+def load_cases(sources: Sequence[str], ignore: list[str]) -> Iterator[tuple[str, Case]]:
     """The frames of the mixed suite by name, and tables of numbers as `trial.tables` takes them."""
     for source in sources:
         if source in SUITES["mixed"]:
@@ -90,7 +90,7 @@ def gain_from_threads(case: Case, threads: int) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    add_table_arguments(parser, default=["breast_cancer", "diabetes", "digits", *_FRAMES])
+    add_table_arguments(parser, default=TABLES)
     parser.add_argument("--threads", type=int, help="compare so many threads with one instead")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

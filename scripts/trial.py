@@ -118,7 +118,7 @@ def with_summary(rows: Iterable[list[Any]], worst: Sequence[Callable[..., Any]])
     for row in rows:
         ratios.append(row[1:])
         yield row
-    yield ["geometric mean", *np.exp(np.log(ratios).mean(0))]
+    yield ["geometric mean", *np.exp(np.nanmean(np.log(ratios), 0))]
     yield ["worst", *(pick(column) for pick, column in zip(worst, zip(*ratios, strict=True), strict=True))]
 
 

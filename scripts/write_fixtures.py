@@ -4,7 +4,7 @@
     python scripts/write_fixtures.py dist/neural_conveyor-*.whl
 
 The files go to tests/saved/VERSION, which must not exist yet: a release's fixtures are never written
-again. Only public names are used here, so the script runs against any release from 0.2.0 on.
+again. Only public names are used here, so the script needs nothing but the wheel.
 """
 
 import argparse
@@ -193,6 +193,28 @@ def survey_frame(rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
+def orders_frame(rng: np.random.Generator) -> pd.DataFrame:
+    """A product, an order, a lookup, a condition and an angle."""
+    shop = rng.integers(8, size=200)
+    quantity = rng.integers(1, 30, 200)
+    price = rng.uniform(2, 20, 200).round(2)
+    ordered = rng.integers(1, 300, 200)
+    frame = pd.DataFrame(
+        {
+            "shop": np.array(list("abcdefgh"))[shop],
+            "town": np.array(["Ely", "Hull", "Bath", "York"])[shop // 2],
+            "quantity": quantity,
+            "price": price,
+            "amount": (quantity * price).round(2),
+            "ordered": ordered,
+            "shipped": ordered + rng.poisson(2, 200),
+            "postage": np.where(quantity > 20, 0, rng.uniform(2, 9, 200).round(1)),
+            "heading": (45 * shop + rng.normal(0, 20, 200)).round() % 360,
+        }
+    )
+    return frame.mask(rng.random(frame.shape) < 0.1)
+
+
 def write_imputers(folder: Path) -> None:
     """Each imputer as a pickle, and its model as a file for the command."""
     rng = np.random.default_rng(1)
@@ -200,6 +222,7 @@ def write_imputers(folder: Path) -> None:
         "orchard": (pd.read_csv(ROOT / "examples" / "orchard.csv", nrows=70), {"robust": True}),
         "panel": (panel_frame(rng), {"method": "soft", "group": "patient", "time": "week", "robust": True}),
         "survey": (survey_frame(rng), {"method": "soft", "missing_values": ["<0.5"]}),
+        "orders": (orders_frame(rng), {"method": "soft", "rules": ["quantity > 20 => postage = 0"]}),
     }
     for name, (frame, options) in frames.items():
         imputer = conveyor.ConveyorImputer(effort="fast", options={"nodes": 2}, **options).fit(frame)

@@ -1,6 +1,13 @@
+import contextlib
+import copy
+import doctest
 import inspect
+import pydoc
 import re
+import shlex
+import warnings
 
+import pandas as pd
 import pytest
 import torch
 from support import ROOT
@@ -8,7 +15,18 @@ from support import ROOT
 import conveyor
 from conveyor.fitting.base.options import NeuronOptions
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+REFERENCE = ROOT / "docs" / "reference.md"
+ENTRIES = re.findall(r"^::: (.*)", REFERENCE.read_text("utf-8"), re.MULTILINE)
+
+
+@pytest.fixture
+def beside_the_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        yield
 
 
 def examples(page):
@@ -17,12 +35,9 @@ def examples(page):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order_and_their_assertions_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        exec("\n".join(examples(page)), {})
+@pytest.mark.usefixtures("beside_the_examples")
+def test_a_pages_examples_run_in_order_and_their_assertions_hold(page):
+    exec("\n".join(examples(page)), {})
 
 
 def anchors(page):
@@ -45,7 +60,7 @@ def test_links_lead_to_files_and_headings_that_exist():
     assert broken == []
 
 
-def test_the_references_tables_have_an_entry_for_every_public_name_and_option():
+def test_the_reference_has_every_public_name_and_the_options_page_every_option():
     modules = (
         conveyor,
         conveyor.exceptions,
@@ -54,13 +69,46 @@ def test_the_references_tables_have_an_entry_for_every_public_name_and_option():
         conveyor.plots,
         conveyor.tuning,
     )
-    names = {name for module in modules for name in module.__all__}
-    names |= {*inspect.signature(conveyor.fit).parameters, *inspect.signature(NeuronOptions).parameters}
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    first_cells = " ".join(re.findall(r"^\|(.*?)\|", text, re.MULTILINE))
-    entries = set(re.findall(r"`(?:\w+\.)*(\w+)", first_cells))
-    # These have a section of their own, or are the type of a result.
-    assert names - entries == {"fit", "options", "Repair"}
+    public = {getattr(module, name) for module in modules for name in module.__all__}
+    assert {pydoc.locate(name) for name in ENTRIES} == public
+    rows = re.findall(r"^\|(.*?)\|", (ROOT / "docs" / "options.md").read_text("utf-8"), re.MULTILINE)
+    options = {*inspect.signature(NeuronOptions).parameters} - {*inspect.signature(conveyor.fit).parameters}
+    assert set(re.findall(r"`(\w+)`", " ".join(rows))) == options
+
+
+@pytest.fixture(scope="module")
+def given_names():
+    """The names that the reference defines for its examples."""
+    names = {}
+    with contextlib.chdir(ROOT), torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec(examples(REFERENCE)[0], names)
+    return names
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("beside_the_examples")
+@pytest.mark.parametrize("name", ENTRIES)
+def test_a_public_name_has_an_example_that_holds(name, given_names):
+    public = pydoc.locate(name)
+    names = vars(inspect.getmodule(public)) | given_names | {"model": copy.deepcopy(given_names["model"])}
+    example = doctest.DocTestParser().get_doctest(public.__doc__, names, name, None, None)
+    with warnings.catch_warnings():
+        result = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS).run(example)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.usefixtures("beside_the_examples")
+def test_the_spreadsheet_tutorial_prints_what_it_says(command):
+    text = (ROOT / "docs" / "tutorials" / "spreadsheet.md").read_text("utf-8")
+    lines = re.findall(r"^conveyor (.*)", text, re.MULTILINE)
+    said = "".join(command(*shlex.split(line)).err for line in lines)
+    assert "Filled 163 gaps" in said
+    suspects = pd.read_csv("suspects.csv").query("action == 'replaced'")
+    assert suspects.row.tolist() == [12, 48, 203]
+    assert suspects.reason.iloc[0] in text
+    assert pd.read_excel("clean.xlsx").height_m.between(1, 10).all()
 
 
 def test_the_architecture_names_only_files_that_exist():

@@ -34,6 +34,12 @@ def export(model: "Calculator | ConveyorImputer", path: str | os.PathLike[str]) 
     An imputer's graph takes each of the table's columns under its name, as (rows,) doubles with NaN for a
     gap, or as strings with "" for one. It gives each as NAME_filled. The metadata `conveyor.columns`
     describes them, and `conveyor.omitted` lists what `transform` does and the graph does not.
+
+    Example:
+        >>> conveyor.export(model, "model.pt2")
+        >>> program = torch.export.load("model.pt2").module()
+        >>> torch.allclose(program(x), model(x), atol=1e-4)
+        True
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".pt2", ".onnx"):

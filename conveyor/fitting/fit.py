@@ -75,7 +75,12 @@ def fit(
         names: the columns' names, for warnings, the summary and `weights`.
         progress: show a progress bar on standard error.
         fabric: a launched `lightning.Fabric`. Each process then gives its own shard as `x`.
-        options: the fields of `NeuronOptions`, which the reference lists.
+        options: further options of the neurons, which the manual's page "Options" lists.
+
+    Example:
+        >>> fitted = conveyor.fit(x, "quasilinear", factors=2)
+        >>> fitted(x).isnan().any()
+        tensor(False)
     """
     neuron_options = _neuron_options(options)
     check_choice("method", method, Method)

@@ -38,6 +38,11 @@ def fill_batches(
         batch_size: the most rows that a worker takes at once. None suits it to the device. It is
             halved whenever the device runs out of memory.
         pipeline: give each worker some consecutive neurons, and not some of the rows.
+
+    Example:
+        >>> stream = conveyor.fill_batches(model, iter(x.split(100)))
+        >>> torch.allclose(torch.cat(list(stream)), model(x), atol=1e-4)
+        True
     """
     filler = BatchFiller(model, devices, batch_size, pipeline=pipeline)
     if is_stream(x):

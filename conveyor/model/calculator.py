@@ -27,6 +27,11 @@ class Repair(NamedTuple):
         values: the table with its gaps filled and its flagged cells replaced.
         flags: true for the known cells that were replaced.
         scores: how suspect each known cell is, from zero up. They are zero in the gaps.
+
+    Example:
+        >>> values, flags, scores = model.repair(torch.tensor([0.5, -999, 0.84]))
+        >>> flags
+        tensor([False,  True, False])
     """
 
     values: Any
@@ -44,6 +49,14 @@ class Calculator(ModelParts):
 
     Attributes:
         notes: plain data about the fit: the method, what was chosen, a table's column types.
+
+    Example:
+        >>> row = torch.tensor([0.8, torch.nan, 1.0])
+        >>> low, high = model.interval(row, level=0.99)
+        >>> bool(low[1] < 0.8**2 < high[1])
+        True
+        >>> model.sample(row, draws=5).shape
+        torch.Size([5, 3])
     """
 
     @fork_safe

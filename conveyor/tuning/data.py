@@ -98,6 +98,13 @@ class GapsDataModule(lightning.LightningDataModule):
     Attributes:
         validation_rows: the rows that are kept from training.
         validation_inputs, validation_targets: copies of them, in which each known cell is hidden once.
+
+    Example:
+        >>> data = conveyor.tuning.GapsDataModule(model, x, batch_size=32, synthetic=0)
+        >>> data.setup("fit")
+        >>> inputs, targets = next(iter(data.train_dataloader()))
+        >>> bool(inputs.isnan().sum() > targets.isnan().sum())
+        True
     """
 
     def __init__(

@@ -69,6 +69,10 @@ def finetune(
         seed: the same seed gives the same model.
         progress: show a progress bar.
         trainer: arguments for `lightning.Trainer`, such as devices and strategy, and its `ckpt_path`.
+
+    Example:
+        >>> conveyor.finetune(model, x, factors=4, epochs=1, steps_per_epoch=10, synthetic=0)(x).shape
+        torch.Size([300, 3])
     """
     check_schedule(epochs, learning_rate, patience, seed)
     calculator, x, wrap = unwrap(model, x)

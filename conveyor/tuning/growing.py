@@ -35,6 +35,10 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
 
     The new ones are Carleman neurons. Their summators point at random, their nodes span the residual
     of `x`, and their converters start at zero.
+
+    Example:
+        >>> conveyor.tuning.add_neurons(model, x, factors=5).factors
+        5
     """
     if not is_stack(model) or factors < model.factors:
         raise OptionError(

@@ -47,6 +47,14 @@ class ConveyorModule(lightning.LightningModule):
         model: trained in place. None is for `load_from_checkpoint`, which rebuilds it.
         learning_rate: Adam's, at its peak.
         epochs: over which the rate falls to a twentieth.
+
+    Example:
+        >>> import lightning
+        >>> module = conveyor.tuning.ConveyorModule(model, learning_rate=0.01, epochs=1)
+        >>> trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+        >>> trainer.fit(module, conveyor.tuning.GapsDataModule(model, x, steps_per_epoch=5, synthetic=0))
+        >>> trainer.global_step
+        5
     """
 
     def __init__(

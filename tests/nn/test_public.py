@@ -1,8 +1,6 @@
 """`conveyor.nn` as a user meets it: neurons that are built from sizes, trained, fitted and extended."""
 
 import copy
-import doctest
-import importlib
 import subprocess
 import sys
 
@@ -268,13 +266,6 @@ def test_mistakes_are_named(call, kind, message):
 
 def test_a_bare_import_is_enough():
     subprocess.run([sys.executable, "-c", "import conveyor; conveyor.nn.CarlemanNeuron(3)"], check=True)
-
-
-@pytest.mark.parametrize("name", ["nn.neuron", "nn.conveyor", "nn.paper.neurons", "fitting.fit_neurons"])
-def test_the_docstrings_examples(name):
-    result = doctest.testmod(importlib.import_module(f"conveyor.{name}"))
-    assert result.attempted > 0
-    assert result.failed == 0
 
 
 class Halved(CarlemanNeuron):

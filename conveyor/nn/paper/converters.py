@@ -31,6 +31,10 @@ class LinearConverters(SerializableModule):
     Attributes:
         slopes: Y, (dimensions, n).
         offsets: b, (n,).
+
+    Example:
+        >>> conveyor.nn.LinearConverters(4, dimensions=2)(torch.randn(10, 2)).shape
+        torch.Size([10, 4])
     """
 
     feature_weights: ClassVar[tuple[str, ...]] = ("slopes", "offsets")
@@ -195,6 +199,10 @@ class CarlemanConverters(CurveConverters):
         slopes, offsets: Y, (dimensions, n), and b, (n,).
         coefficients: f_k, (nodes ** dimensions, n). They start at zero.
         middle, radius: buffers of shape (dimensions,). The nodes span middle ± radius.
+
+    Example:
+        >>> conveyor.nn.CarlemanConverters(4, nodes=5)(torch.randn(10, 1)).shape
+        torch.Size([10, 4])
     """
 
     def __init__(

@@ -75,6 +75,10 @@ class LinearSummator(Summator):
     Attributes:
         weights: Y, (dimensions, n).
         thresholds: b, (n,).
+
+    Example:
+        >>> conveyor.nn.LinearSummator(3)(x).shape
+        torch.Size([300, 1])
     """
 
     feature_weights = ("weights", "thresholds")

@@ -68,6 +68,11 @@ def distil(
         seed: the same seed gives the same model.
         progress: show a progress bar.
         trainer: arguments for `lightning.Trainer`, such as devices and strategy, and its `ckpt_path`.
+
+    Example:
+        >>> student = conveyor.distil(model, x, factors=1, dimensions=8, steps=50)
+        >>> student(x).isnan().any()
+        tensor(False)
     """
     check_student(factors, dimensions, steps, seed)
     calculator, x, wrap = unwrap(model, x)
