@@ -69,6 +69,11 @@ def replace_in_pandas_array(array: Any, new: NewCells) -> Any:
         if chunked_array:
             return pd.arrays.ArrowExtensionArray(chunked_array)
     elif _is_of_kind(new.cells, dtype):
+        if isinstance(array, pd.arrays.ArrowStringArray):
+            # Before version 3, pandas would make an object of each new cell to check it.
+            chunked_array = _replace_in_chunked_array(array.__arrow_array__(), new)
+            if chunked_array:
+                return dtype.__from_arrow__(chunked_array)
         # A cell may still not fit, as 300 does not fit eight bits.
         with contextlib.suppress(TypeError, ValueError):
             return _replace_in_kind(array, new)
