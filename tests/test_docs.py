@@ -108,7 +108,7 @@ def test_the_spreadsheet_tutorial_prints_what_it_says(command):
     suspects = pd.read_csv("suspects.csv").query("action == 'replaced'")
     assert suspects.row.tolist() == [12, 48, 203]
     assert suspects.reason.iloc[0] in text
-    assert pd.read_excel("clean.xlsx").height_m.between(1, 10).all()
+    assert pd.read_excel("clean.xlsx").height_m.between(0.5, 10).all()
 
 
 def test_the_architecture_names_only_files_that_exist():

@@ -123,7 +123,8 @@ class NarwhalsColumn(ColumnBuffer):
 
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
         dtype = self.series.dtype
-        if len(self) <= 1 or dtype.is_nested() or dtype in (nw.Object, nw.Unknown):
+        # Older versions of polars cannot join on numbers of 128 bits.
+        if len(self) <= 1 or dtype.is_nested() or dtype in (nw.Object, nw.Unknown, nw.Decimal, nw.Int128):
             return factorized(self.tolist())
         is_categorical = dtype in (nw.Categorical, nw.Enum)
         series = self.series.cast(nw.String) if is_categorical else self.series
