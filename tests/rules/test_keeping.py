@@ -268,3 +268,16 @@ def test_a_saved_model_takes_a_further_rule(command):
     command("report", "in.csv", "--rule", "wage < 1000", "-o", "page.html", *QUICKLY)
     with open("page.html", encoding="utf-8") as page:
         assert "<code>wage &lt; 1000</code>" in page.read()
+
+
+def test_the_model_is_given_what_a_chain_of_products_determines():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.lognormal(size=(300, 3)), columns=["length", "width", "height"])
+    truth["area"] = truth.length * truth.width
+    truth["volume"] = truth.area * truth.height
+    truth["price"] = truth.volume + rng.normal(size=300)
+    # The first rule has two gaps until the second is solved.
+    imputer = quick(rules=["volume = area * height", "area = length * width"], find_rules=False).fit(truth)
+    rows = truth[:20].assign(price=np.nan)
+    filled = imputer.transform(rows.assign(area=np.nan, volume=np.nan))
+    pd.testing.assert_frame_equal(filled, imputer.transform(rows))

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 from conveyor import ConveyorImputer
+from conveyor.tables.frames import pandas_arrays
 
 LIBRARIES = {
     "pandas": lambda frame: frame,
@@ -130,3 +131,29 @@ def test_a_column_of_objects_stays_one_whether_it_is_filled_or_not(imputer):
     frame = deliveries(50).dropna(subset="took").astype({"left": object, "took": object})
     filled = imputer.transform(frame)
     assert (filled.left.dtype, filled.took.dtype) == (object, object)
+
+
+@pytest.mark.parametrize("library", ["pandas", "pandas, nullable", "pandas on Arrow"])
+@pytest.mark.parametrize("n_rows", [1, 30])
+def test_pandas_quick_access_gives_what_its_public_ways_give(imputer, library, n_rows, monkeypatch):
+    table = LIBRARIES[library](deliveries(30))[-n_rows:].astype({"by": object})
+    quick = imputer.transform(table)
+    monkeypatch.setattr(pandas_arrays, "HAS_QUICK_ACCESS", False)
+    pd.testing.assert_frame_equal(quick, imputer.transform(table))
+    assert quick.dtypes.equals(table.dtypes)
+
+
+def test_a_filled_frame_shares_no_memory_with_the_given_one(imputer):
+    complete = imputer.transform(deliveries(30))
+    original = complete.copy()
+    filled = imputer.transform(complete)
+    for position in range(filled.shape[1]):
+        filled.iloc[:, position] = filled.iloc[::-1, position].array
+    pd.testing.assert_frame_equal(complete, original)
+    assert not filled.equals(original)
+
+
+def test_single_rows_get_the_fills_of_their_batch(imputer):
+    table = deliveries(20)
+    singles = pd.concat([imputer.transform(table[row : row + 1]) for row in range(len(table))])
+    pd.testing.assert_frame_equal(singles, imputer.transform(table))

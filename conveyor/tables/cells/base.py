@@ -100,6 +100,8 @@ def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
     """
     if isinstance(cells, ColumnBuffer):
         return cells.factorize()
+    if isinstance(cells, list) and len(cells) == 1:
+        return cells, np.zeros(1, np.intp)
     if isinstance(cells, np.ndarray):
         distinct, first_rows, sorted_codes = np.unique(cells, return_index=True, return_inverse=True)
         order = first_rows.argsort()

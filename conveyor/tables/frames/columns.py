@@ -16,6 +16,10 @@ from conveyor.tables.schema.formats.dates import DateFormat, to_days
 def pandas_cells(array: Any) -> Cells:
     """The cells of a pandas array: floats if that loses nothing, and else a buffer."""
     dtype = array.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and len(array) == 1:
+        # One cell is quicker to look up than all the levels are to convert.
+        code = array.codes.item()
+        return [None if code < 0 else to_hashable(dtype.categories.array[code])]
     if isinstance(dtype, pd.CategoricalDtype):
         return CodedColumn(_to_objects(dtype.categories.array), array.codes)
     if isinstance(dtype, pd.SparseDtype):
@@ -64,8 +68,6 @@ class CodedColumn(ColumnBuffer):
         return [None if code < 0 else self.levels[code] for code in self.codes.tolist()]
 
     def factorize(self) -> tuple[Sequence[Any], np.ndarray]:
-        if len(self) == 1:
-            return self, np.zeros(1, np.intp)
         codes, distinct = pd.factorize(self.codes)
         return CodedColumn(self.levels, distinct), codes
 

@@ -39,7 +39,7 @@ class NewCells(NamedTuple):
             return cls(rows, values, np.arange(len(rows)))
         if isinstance(cell_format, DateFormat) and cell_format.writes_times:
             return cls(rows, cell_format.times(values), np.arange(len(rows)))
-        codes, distinct = pd.factorize(values)
+        codes, distinct = pd.factorize(values) if len(rows) > 1 else (np.arange(len(rows)), values)
         return cls(rows, list(cell_format.write(distinct)), codes)
 
     def tolist(self) -> list[Any]:

@@ -12,6 +12,7 @@ from conveyor.exceptions import DataError
 from conveyor.tables.cells.base import Cells, quoted
 from conveyor.tables.frames.columns import narwhals_cells, pandas_cells
 from conveyor.tables.frames.editing import NewCells, replace_in_narwhals_series, replace_in_pandas_array
+from conveyor.tables.frames.pandas_arrays import as_extension_array, column_arrays, frame_like
 from conveyor.tables.schema.encoder import Field, TableEncoder
 
 _NUMERIC_OR_TIME_KINDS = "biufmM"  # Values of `np.dtype.kind`.
@@ -47,7 +48,7 @@ class SplitTable:
             dtype = None if table.dtype.kind in _NUMERIC_OR_TIME_KINDS else object
             return [pd.Series(column, dtype=dtype).array for column in table.T]
         if isinstance(table, pd.DataFrame):
-            return [series.array for _, series in table.items()]
+            return [*map(as_extension_array, column_arrays(table))]
         return list(nw.from_native(table, eager_only=True).iter_columns())
 
     def refuse_infinity(self, names: Sequence[str]) -> None:
@@ -66,7 +67,10 @@ class SplitTable:
         is_new = ~np.isnan(values)
         if self._matrix is not None and encoder.writes_only_floats and values.shape == table.shape:
             matrix = np.where(is_new, values, self._matrix).astype(self._matrix.dtype, copy=False)
-            return matrix if isinstance(table, np.ndarray) else _frame_like(table, matrix)
+            if isinstance(table, np.ndarray):
+                return matrix
+            frame = pd.DataFrame(matrix, table.index.view(), table.columns.view(), copy=False)
+            return _with_class_of(table, frame)
 
         edited = np.flatnonzero(is_new.any(0)).tolist()
         edits = dict(_edit(encoder.fields[j], values[:, j], is_new[:, j]) for j in edited)
@@ -74,12 +78,11 @@ class SplitTable:
             return _edit_array(table, edits)
         columns = self.columns
         if isinstance(table, pd.DataFrame):
-            data = {j: _without_inference(column, table.index) for j, column in enumerate(columns)}
-            for position, new in edits.items():
-                data[position] = _without_inference(
-                    replace_in_pandas_array(columns[position], new), table.index
-                )
-            return _frame_like(table, data)
+            arrays = [
+                replace_in_pandas_array(column, edits[position]) if position in edits else column.copy()
+                for position, column in enumerate(columns)
+            ]
+            return _with_class_of(table, frame_like(table, arrays))
         new_columns = [
             replace_in_narwhals_series(columns[position], new) for position, new in edits.items()
         ]
@@ -94,9 +97,9 @@ def _as_float_matrix(table: Any) -> np.ndarray | None:
         return None
     dtypes = table.dtypes.to_numpy()
     first = dtypes[0]
-    is_uniform = all(
-        isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype == first for dtype in dtypes
-    )
+    if not isinstance(first, np.dtype) or first.kind != "f":
+        return None
+    is_uniform = all(isinstance(dtype, np.dtype) and dtype == first for dtype in dtypes)
     return table.to_numpy() if is_uniform else None
 
 
@@ -113,20 +116,8 @@ def _edit_array(table: np.ndarray, edits: dict[int, NewCells]) -> np.ndarray:
     return copy
 
 
-def _without_inference(array: Any, index: pd.Index) -> Any:
-    """A column for a frame's constructor, which gives bare objects a narrower dtype."""
-    if not isinstance(array, pd.arrays.NumpyExtensionArray) or isinstance(array.dtype, pd.StringDtype):
-        return array
-    return pd.Series(array, index, dtype=object) if array.dtype.kind == "O" else np.asarray(array)
-
-
-def _frame_like(table: pd.DataFrame, data: np.ndarray | dict[int, Any]) -> pd.DataFrame:
-    """A frame of these columns, with the labels, the class and the metadata of `table`."""
-    if isinstance(data, np.ndarray):
-        frame = pd.DataFrame(data, table.index.view(), table.columns.view(), copy=False)
-    else:
-        frame = pd.DataFrame(data, table.index.view(), copy=True)
-        frame.columns = table.columns.view()
+def _with_class_of(table: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with the class and the metadata of `table`."""
     if type(table) is not pd.DataFrame:
         frame = table._constructor(frame)
     return frame.__finalize__(table)

@@ -23,6 +23,7 @@ from conveyor.tables.imputation.extrapolation import FitRange
 from conveyor.tables.rules import keeping
 from conveyor.tables.rules.base import Breaches, Rule
 from conveyor.tables.rules.kinds.conditions import Blank
+from conveyor.tables.rules.kinds.products import Product, solve_products
 from conveyor.tables.rules.limits import Domain, Limits
 from conveyor.tables.rules.storage import rules_of
 from conveyor.tables.schema.decoding import decode
@@ -102,6 +103,10 @@ class TableModel:
     @cached_property
     def given_blanks(self) -> list[Blank]:
         return [rule for rule in self.rules if isinstance(rule, Blank) and rule.is_given]
+
+    @cached_property
+    def products(self) -> list[Product]:
+        return [rule for rule in self.rules if isinstance(rule, Product)]
 
     @cached_property
     def domain_of(self) -> Callable[[int], Domain]:
@@ -224,7 +229,12 @@ class TableModel:
 
     @torch.no_grad()
     def estimate(self, rows: Values) -> np.ndarray:
-        """The calculator's own fills for some whole groups, before any rule."""
+        """The first fills for some whole groups, which may still break a rule."""
+        solved = solve_products(self.products, rows, self.domain_of)
+        fills = self._calculator_fills(solved)
+        return fills if solved is rows else np.where(rows.gaps & ~solved.gaps, solved.values, fills)
+
+    def _calculator_fills(self, rows: Values) -> np.ndarray:
         if rows.censoring is not None or self.is_panel:
             return self.to_valid(self.calculator.fill_rows(self.with_context(rows)), rows, "means")
         incomplete = np.flatnonzero(rows.gaps.any(1))

@@ -97,7 +97,7 @@ class Rule(ABC):
     def needs_settling(self, limits: Limits, completed: Limits) -> np.ndarray:
         """A mask (rows,) of the rows whose estimates, which `completed` holds, cannot all stand."""
         is_broken = self.is_broken(completed)
-        return is_broken & (self.count_open(limits) > 0) if is_broken.any() else is_broken
+        return is_broken & (self.count_open(limits) > 0) if np.count_nonzero(is_broken) else is_broken
 
     def settle(self, settler: Settler, rows: np.ndarray) -> None:
         """Settle at least one gap in each masked row. The row's other gaps are then estimated again."""

@@ -1,6 +1,6 @@
 """Making a model's fills, draws and intervals keep a table's rules.
 
-The model estimates all gaps first, and a row that keeps the rules stays as it is. In any other row, the
+The model estimates the gaps first, and a row that keeps the rules stays as it is. In any other row, the
 rules narrow the gaps' limits by constraint propagation, and one gap is settled. The model then estimates
 the rest again, given that gap, until the row is possible. An estimate beyond its limits is replaced by the
 mean, or a draw, of the model's distribution within them.
@@ -40,7 +40,7 @@ class Estimator(Protocol):
 
 def find_breaches(rules: Sequence[Rule], limits: Limits) -> Breaches:
     """The rows whose known cells break some of the rules."""
-    by_rule = [(rule, rows) for rule in rules if (rows := rule.is_broken(limits)).any()]
+    by_rule = [(rule, rows) for rule in rules if np.count_nonzero(rows := rule.is_broken(limits))]
     breaks_any = np.zeros(len(limits), bool)
     for _, rows in by_rule:
         breaks_any |= rows

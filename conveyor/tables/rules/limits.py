@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,11 @@ class Limits:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
+    @cached_property
+    def _is_complete(self) -> list[bool]:
+        """For each field, whether all its cells are known."""
+        return list((~np.isnan(self.rows.values).any(0)).tolist())
+
     def value(self, j: int) -> np.ndarray:
         """A field's known and settled values (rows,), with NaN for the others."""
         return self._narrowed[j][2] if j in self._narrowed else self.rows.values[:, j]
@@ -93,6 +99,8 @@ class Limits:
         if j in self._narrowed:
             return self._narrowed[j][is_high]
         values = self.rows.values[:, j]
+        if self._is_complete[j]:
+            return values
         limit: float | np.ndarray = self.domain_of(j).possible[is_high]
         if self.rows.censoring is not None:
             limit = (np.fmin if is_high else np.fmax)(limit, self.rows.censoring[:, int(is_high), j])

@@ -16,6 +16,7 @@ from conveyor.model.schema import Conventions
 from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval
+from conveyor.tables.schema.encoding import Expansion
 from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
@@ -115,8 +116,8 @@ class TableEncoder:
         return any(field.column.counts for field in self.fields)
 
     @cached_property
-    def _wide_fields(self) -> list[int]:
-        return [j for j, field in enumerate(self.fields) if field.column.width > 1]
+    def _expansion(self) -> Expansion:
+        return Expansion([field.column for field in self.fields])
 
     @property
     def is_past_only(self) -> bool:
@@ -218,11 +219,12 @@ class TableEncoder:
         """Narrow a mask (rows, fields) of unreadable cells, in place, to those that repair may replace."""
         if not unreadable.any():
             return unreadable
+        unreadable[:, [field.column.kind in LEVELLED for field in self.fields]] = False
         for row, j in zip(*unreadable.nonzero(), strict=True):
             column, position, _ = self.fields[j]
             cell = table[position][row]
             # Among a few numbers, as among 4, 6 and 8 cylinders, a word is one more level.
-            is_level = column.kind in LEVELLED or (len(column.levels) > 2 and str(cell).isalpha())
+            is_level = len(column.levels) > 2 and str(cell).isalpha()
             if is_level or is_intentional(cell, column.unit) or (position, cell) in self.recurring:
                 unreadable[row, j] = False
         return unreadable
@@ -268,22 +270,7 @@ class TableEncoder:
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Convert values (rows, fields) to numbers (rows, model's columns)."""
-        if not self._wide_fields:
-            return np.array(values, order="C")
-        numbers = np.zeros((len(values), self.width))
-        numbers[:, self.first_columns] = values
-        for j in self._wide_fields:
-            span = self.spans[j]
-            if self.fields[j].column.kind == "angle":
-                radians = np.radians(values[:, j])
-                numbers[:, span] = np.c_[np.cos(radians), np.sin(radians)]
-                continue
-            is_gap = np.isnan(values[:, j])
-            (known_rows,) = (~is_gap).nonzero()
-            numbers[:, span.start] = 0
-            numbers[known_rows, span.start + values[known_rows, j].astype(int)] = 1
-            numbers[is_gap, span] = np.nan
-        return numbers
+        return self._expansion(values)
 
     def edits(self, values: np.ndarray) -> Edits:
         """Format as new cells all the values (rows, fields) that are not NaN."""

@@ -17,6 +17,7 @@ from conveyor.tables.frames.columns import to_hashable
 from conveyor.tables.imputation.cautions import warn_of_extrapolation
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
+from conveyor.tables.rules.kinds.products import solve_products
 from conveyor.tables.schema.encoder import Field
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
@@ -53,8 +54,11 @@ class RecordFiller:
         self._readers = [_reader(field, encoder.gaps) for field in encoder.fields]
         self._writers = [*map(_writer, encoder.fields)]
         self._roundings = roundings_of(model)
-        self._gap_numbers = [math.nan] * encoder.width
-        self._zeros = [[0.0] * field.column.width for field in encoder.fields]
+        # The last comes first, so that expanding a field does not move those that are still to come.
+        self._one_hot_widths = [
+            (j, field.column.width) for j, field in enumerate(encoder.fields) if field.column.is_one_hot
+        ][::-1]
+        self._product_fields = frozenset(j for rule in model.products for j in rule.members)
         self._coupled_fields = model.coupled_fields()
         rules = [rule for rule in model.rules if not rule.is_kept_by_calculator]
         self._checks = [(frozenset(rule.fields), check_for(rule, encoder.fields)) for rule in rules]
@@ -86,30 +90,49 @@ class RecordFiller:
 
     def _fill_in_kernel(self, cells: dict[Any, Any]) -> dict[int, float] | None:
         """The value of each gap by its field, or None if the record needs the general way."""
-        if self._kernel is None:
+        values = self._read(cells)
+        if values is None:
             return None
-        numbers = self._gap_numbers.copy()
+        gaps = [j for j, value in enumerate(values) if value != value]
+        solved = {} if self._product_fields.isdisjoint(gaps) else self._solve_products(values)
+        fills = self._estimate(_completed(values, solved), [j for j in gaps if j not in solved])
+        if fills is None:
+            return None
+        fills |= solved
+        checks = [check for fields, check in self._checks if not fields.isdisjoint(gaps)]
+        completed = _completed(values, fills) if checks else values
+        if all(check(completed, fills) for check in checks):
+            return fills
+        return self._keep_rules(cells, values, fills)
+
+    def _read(self, cells: dict[Any, Any]) -> list[float] | None:
+        """Each field's value, or None if a cell is not plain, or lies far beyond the fit."""
         values = []
-        gaps = []
-        spans = self.model.encoder.spans
-        for j, (key, read, span) in enumerate(zip(self._keys, self._readers, spans, strict=True)):
+        for key, read, (low, high) in zip(self._keys, self._readers, self._far_ends, strict=True):
             value = read(cells[key])
-            if value is None or value < self._far_ends[j][0] or value > self._far_ends[j][1]:
+            if value is None or value < low or value > high:
                 return None
             values.append(value)
-            if value != value:
-                gaps.append(j)
-            elif span.stop - span.start == 1:
-                numbers[span.start] = value
-            else:
-                numbers[span] = self._zeros[j]
-                numbers[span.start + int(value)] = 1.0
+        return values
 
-        x = np.array([numbers], float)
+    def _solve_products(self, values: list[float]) -> dict[int, float]:
+        known = np.array([values], float)
+        rows = Values(known, np.isnan(known))
+        solved = solve_products(self.model.products, rows, self.model.domain_of)
+        return {j: solved.values.item(j) for j in np.flatnonzero(rows.gaps & ~solved.gaps).tolist()}
+
+    def _estimate(self, values: list[float], gaps: list[int]) -> dict[int, float] | None:
+        """The model's rounded fills, or None if its kernel cannot give them."""
+        if self._kernel is None:
+            return None
+        if not gaps and math.isfinite(sum(values)):
+            return {}
+        x = np.array([self._to_numbers(values)], float)
         filled = np.empty_like(x)
         if not self._kernel.fill(x, _NO_CONTEXT, filled):
             return None
         (numbers,) = filled.tolist()
+        spans = self.model.encoder.spans
         fills = {}
         for j in gaps:
             estimates = numbers[spans[j]]
@@ -119,10 +142,19 @@ class RecordFiller:
             # The row's other fills must make up for what rounding has changed.
             if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
                 return None
-        filled_values = [fills.get(j, value) for j, value in enumerate(values)] if self._checks else values
-        if all(fields.isdisjoint(gaps) or check(filled_values, fills) for fields, check in self._checks):
-            return fills
-        return self._keep_rules(cells, values, fills)
+        return fills
+
+    def _to_numbers(self, values: list[float]) -> list[float]:
+        """The model's N numbers, in which a one-hot encoded field has one for each level."""
+        numbers = values.copy()
+        for j, width in self._one_hot_widths:
+            if values[j] == values[j]:
+                indicators = [0.0] * width
+                indicators[int(values[j])] = 1.0
+            else:
+                indicators = [math.nan] * width
+            numbers[j : j + 1] = indicators
+        return numbers
 
     def _keep_rules(
         self, cells: dict[Any, Any], values: list[float], fills: dict[int, float]
@@ -133,7 +165,7 @@ class RecordFiller:
             for name, key in self._label_keys.items()
         }
         known = np.array([values], float)
-        estimates = np.array([[fills.get(j, math.nan) for j in range(len(values))]], float)
+        estimates = np.array([_completed([math.nan] * len(values), fills)], float)
         (kept,) = model.keep_rules(Values(known, np.isnan(known), labels=labels), estimates).tolist()
         return {j: kept[j] for j in fills}
 
@@ -157,6 +189,13 @@ class RecordFiller:
         except OptionError as error:
             raise DataError(str(error)) from None
         raise DataError(f"There is no column {key!r}. Did you mean {labels[position]!r}?")
+
+
+def _completed(values: list[float], fills: dict[int, float]) -> list[float]:
+    completed = values.copy()
+    for j, value in fills.items():
+        completed[j] = value
+    return completed
 
 
 def _is_gap(cell: Any) -> bool:

@@ -7,10 +7,13 @@ A check may refuse a record that is fine, which then only takes longer. It must 
 import operator
 from collections.abc import Callable, Container, Sequence
 
+import numpy as np
+
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.conditions import ORDERS, Comparison, Condition
 from conveyor.tables.rules.kinds.linear import Inequality
 from conveyor.tables.rules.kinds.lookups import Lookup
+from conveyor.tables.rules.kinds.products import Product
 from conveyor.tables.rules.kinds.series import SeriesRule
 from conveyor.tables.schema.encoder import Field
 
@@ -26,6 +29,8 @@ def check_for(rule: Rule, fields: Sequence[Field]) -> Check:
         return lambda values, gaps: (
             sum(map(operator.mul, coefficients, map(values.__getitem__, members))) <= rule.constant
         )
+    if isinstance(rule, Product):
+        return lambda values, gaps: not rule.is_missed_by([np.float64(values[j]) for j in rule.members])
     if isinstance(rule, Condition):
         return _check_for_condition(rule, fields)
     if isinstance(rule, Lookup) and isinstance(rule.key, int):

@@ -51,7 +51,7 @@ class Linear(Rule):
         terms = self._least_terms(limits, sign)
         excess = sum(terms[1:], terms[0]) - (sign * self.constant + slack)
         exceeds = excess > 0
-        if exceeds.any():
+        if np.count_nonzero(exceeds):
             exceeds = excess > precision * sum(map(np.abs, terms))
         return exceeds
 

@@ -1,6 +1,6 @@
 """Products and ratios, such as `amount = quantity * price`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from conveyor.tables.rules.base import Interval, Rule, Training
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE
-from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.limits import Domain, Limits
+from conveyor.tables.schema.values import Values
 
 # A table may have been computed in float32, or printed with six digits.
 _PRECISION = 2e-6
@@ -56,18 +57,22 @@ class Product(Rule):
 
     def is_broken(self, limits: Limits) -> np.ndarray:
         values = [limits.value(j) for j in self.members]
+        if len(limits) == 1:
+            # Arithmetic on numbers takes a fraction of the time that it takes on arrays.
+            return np.array([self.is_missed_by([value[0] for value in values])])
+        return np.asarray(self.is_missed_by(values))
+
+    def is_missed_by(self, values: Sequence[Any]) -> Any:
+        """Whether the members' values miss it by more than their rounding. They are arrays or numbers."""
         above, below = self._sides(values)
-        mismatch = np.abs(above - below)
-        is_broken = mismatch > _PRECISION * np.abs(above)
-        rows = np.flatnonzero(is_broken)
-        if len(rows) > 0:
-            is_broken[rows] = mismatch[rows] > self._tolerance([value[rows] for value in values])
-        return is_broken
+        mismatch = abs(above - below)
+        is_inexact = mismatch > _PRECISION * abs(above)
+        return mismatch > self._tolerance(values) if np.count_nonzero(is_inexact) else is_inexact
 
     def narrow(self, limits: Limits) -> None:
         for k, j in enumerate(self.members):
             if j in limits.open_fields():
-                limits.settle(j, self._solution([*map(limits.value, self.members)], k))
+                limits.settle(j, self.solution([*map(limits.value, self.members)], k))
         if self.constant > 0 and any(map(limits.has_ranges, self.members)):
             self._narrow_magnitudes(limits)
 
@@ -78,17 +83,17 @@ class Product(Rule):
             rows = limits.is_open(j) & np.all([low >= 0 for low, _ in ends], 0)
             if rows.any():
                 rises = [power * self.powers[k] < 0 for power in self.powers]
-                least = self._solution([pair[not up] for pair, up in zip(ends, rises, strict=True)], k)
-                most = self._solution([pair[up] for pair, up in zip(ends, rises, strict=True)], k)
+                least = self.solution([pair[not up] for pair, up in zip(ends, rises, strict=True)], k)
+                most = self.solution([pair[up] for pair, up in zip(ends, rises, strict=True)], k)
                 limits.restrict(j, np.where(rows, least, np.nan), np.where(rows, most, np.nan))
 
     def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
         values = [limits.value(j) for j in self.members]
         intervals = {}
         for k, j in enumerate(self.members):
-            solution = self._solution(values, k)
+            solution = self.solution(values, k)
             margin = sum(
-                np.abs(self._solution(self._moved(values, other), k) - solution)
+                np.abs(self.solution(self._moved(values, other), k) - solution)
                 for other in range(len(values))
             )
             intervals[j] = (solution - margin, solution + margin)
@@ -101,16 +106,16 @@ class Product(Rule):
             sides[power < 0] = sides[power < 0] * _raised(value, abs(power))
         return sides[0], sides[1]
 
-    def _tolerance(self, values: list[np.ndarray]) -> np.ndarray:
+    def _tolerance(self, values: Sequence[np.ndarray]) -> np.ndarray:
         """How far the members' rounding may leave the two sides apart, (rows,)."""
-        magnitudes = [np.abs(value) for value in values]
+        magnitudes = [abs(value) for value in values]
         above, below = self._sides(magnitudes)
         largest = self._sides([size + error for size, error in zip(magnitudes, self.errors, strict=True)])
         # A rounded cell may lie exactly half a step away.
-        rounding = 1.001 * (largest[0] - above + np.abs(largest[1] - below))
+        rounding = 1.001 * (largest[0] - above + abs(largest[1] - below))
         return rounding + _PRECISION * above
 
-    def _solution(self, values: list[np.ndarray], k: int) -> np.ndarray:
+    def solution(self, values: list[np.ndarray], k: int) -> np.ndarray:
         """Member k by the others, (rows,). It is NaN where they do not determine it."""
         power = abs(self.powers[k])
         with np.errstate(all="ignore"):
@@ -121,6 +126,49 @@ class Product(Rule):
 
     def _moved(self, values: list[np.ndarray], k: int) -> list[np.ndarray]:
         return [*values[:k], values[k] + self.errors[k], *values[k + 1 :]]
+
+
+def solve_products(products: Sequence[Product], rows: Values, domain_of: Callable[[int], Domain]) -> Values:
+    """The rows, with each gap that is the only one in some product solved for, and taken as known.
+
+    A model's estimate of such a gap would hardly ever keep the rule, so it is not worth making.
+    """
+    if not products or rows.censoring is not None:
+        return rows
+    values = rows.values.T.copy()
+    gaps = rows.gaps.T.copy()
+    # A solved gap may leave a single one in an earlier product.
+    unchecked = set(np.flatnonzero(gaps.any(1)).tolist())
+    while unchecked:
+        solved: set[int] = set()
+        for rule in products:
+            if not unchecked.isdisjoint(rule.members):
+                solved.update(_solve_single_gaps(rule, values, gaps, domain_of))
+        unchecked = solved
+    return rows._replace(values=values.T, gaps=gaps.T)
+
+
+def _solve_single_gaps(
+    rule: Product, values: np.ndarray, gaps: np.ndarray, domain_of: Callable[[int], Domain]
+) -> list[int]:
+    """Solve one product in place, in arrays (fields, rows). It gives the fields that have changed."""
+    member_gaps = gaps[rule.members]
+    has_single_gap = member_gaps.sum(0, dtype=np.int16) == 1
+    if not np.count_nonzero(has_single_gap):
+        return []
+    changed = []
+    for k, j in enumerate(rule.members):
+        (rows,) = (member_gaps[k] & has_single_gap).nonzero()
+        if len(rows) == 0:
+            continue
+        solutions = rule.solution([values[member, rows] for member in rule.members], k)
+        is_solved = ~np.isnan(solutions)
+        if np.count_nonzero(is_solved):
+            domain = domain_of(j)
+            values[j, rows[is_solved]] = domain.nearest(solutions[is_solved]).clip(*domain.possible)
+            gaps[j, rows[is_solved]] = False
+            changed.append(j)
+    return changed
 
 
 def _raised(base: Any, power: float) -> Any:
