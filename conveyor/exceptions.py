@@ -72,6 +72,8 @@ class DataError(ConveyorError, ValueError):
 class FileFormatError(DataError):
     """A file cannot be read as a table, or a table cannot be written in the format that was asked for.
 
+    Only the command and YAML runs read files. They print its message, and end with the status 1.
+
     Example:
         >>> issubclass(conveyor.exceptions.FileFormatError, ValueError)
         True
@@ -113,7 +115,10 @@ class ConveyorWarning(UserWarning):
     """The base class of Conveyor's warnings.
 
     Example:
-        >>> warnings.simplefilter("ignore", conveyor.exceptions.ConveyorWarning)  # Silences all of them.
+        >>> warnings.simplefilter("error", conveyor.exceptions.ConveyorWarning)  # Or "ignore".
+        >>> imputer.transform(trees.assign(variety="Quince"))
+        Traceback (most recent call last):
+        conveyor.exceptions.UnreadableCellWarning: ...
     """
 
 

@@ -137,11 +137,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         state = vars(ConveyorImputer()) | former.renamed("ConveyorImputer", state)
         if "_encoder" in state:
             encoder, names, is_frame = map(state.pop, ("_encoder", "_names", "_fitted_on_frame"))
-            is_numbered = "feature_names_in_" not in state and all(map(str.isdecimal, names))
-            labels = [*map(int, names)] if is_numbered else names
-            state["_layout"] = Layout(
-                encoder, names, labels, [None] * len(encoder.fields), is_frame, frozenset()
-            )
+            has_string_labels = "feature_names_in_" in state
+            state["_layout"] = Layout.of_former_pickle(encoder, names, is_frame, has_string_labels)
         super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Tags:
@@ -178,7 +175,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         warn_of_skip_patterns(model, rows, fills)
         filled = table.with_values(fills, model.encoder)
         if len(self._indicated):
-            filled = frames.append_columns(filled, self._indicator_labels(), rows.gaps[:, self._indicated])
+            labels = self._layout.indicator_labels(self._indicated)
+            filled = frames.append_columns(filled, labels, rows.gaps[:, self._indicated])
         return frames.to_library(filled, self._chosen_output() or get_config()["transform_output"])
 
     @fork_safe
@@ -187,7 +185,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         filler = self._record_filler
         if filler is None or filler.model.calculator is not self.model_ or not filler.stamp.is_current():
             model = self._table_model()
-            indicators = dict(zip(self._indicated, self._indicator_labels(), strict=True))
+            labels = self._layout.indicator_labels(self._indicated)
+            indicators = dict(zip(self._indicated, labels, strict=True))
             filler = self._record_filler = RecordFiller(model, self._layout.labels, indicators)
         return filler(record)
 
@@ -282,7 +281,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         # scikit-learn knows repeated names only with their numbers.
         if len(set(names)) == len(names):
             names = super().get_feature_names_out(input_features)
-        return np.array([*names, *self._indicator_names(names)], object)
+        return np.array([*names, *self._layout.indicator_names(self._indicated, names)], object)
 
     def _with_model(self, calculator: Calculator) -> Self:
         """A new imputer for the same columns, around a model that was trained from this one's."""
@@ -338,17 +337,6 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     def _chosen_output(self) -> str | None:
         return getattr(self, "_sklearn_output_config", {}).get("transform")
-
-    def _indicator_names(self, names: Any) -> list[str]:
-        fields = self._layout.encoder.fields
-        return [f"missingindicator_{names[fields[j].position]}" for j in self._indicated]
-
-    def _indicator_labels(self) -> list[Any]:
-        """Their names, or further numbers beside numbered columns, since scikit-learn refuses a mixture."""
-        labels = self._layout.labels
-        if all(isinstance(label, int) for label in labels):
-            return [max(labels) + 1 + k for k in range(len(self._indicated))]
-        return self._indicator_names(self._layout.names)
 
     def _table_model(self) -> TableModel:
         if not hasattr(self, "model_"):

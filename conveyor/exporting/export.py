@@ -78,7 +78,9 @@ def _export_imputer(imputer: "ConveyorImputer", omissions: list[str], path: str 
     calculator = programs.frozen_copy(model.calculator).cpu()
     example = programs.example_rows(calculator)[:, model.encoder.first_columns].double()
     core = programs.to_onnx(TableModule(model, calculator).eval(), example)
-    indicators = dict(zip(imputer._indicated, imputer._indicator_names(layout.names), strict=True))
+    indicators = dict(
+        zip(imputer._indicated, layout.indicator_names(imputer._indicated, layout.names), strict=True)
+    )
     metadata: dict[str, Any] = {
         "conveyor": calculator.notes,
         "conveyor.columns": table_graph.describe_columns(layout),

@@ -125,7 +125,7 @@ def fit(
 def _neuron_options(options: dict[str, Any]) -> NeuronOptions:
     unknown = sorted(options.keys() - {field.name for field in fields(NeuronOptions)})
     if unknown:
-        raise ArgumentTypeError(f"fit() has no option {', '.join(unknown)}. See docs/reference.md.")
+        raise ArgumentTypeError(f"fit() has no option {', '.join(unknown)}. See docs/options.md.")
     return NeuronOptions(**{name: _as_python(value) for name, value in options.items()})
 
 

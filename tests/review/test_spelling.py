@@ -114,3 +114,13 @@ def test_a_key_mends_numbers_codes_and_text_and_spares_a_habit(command):
 def test_text_that_was_asked_for_passes_through():
     dirty = mistyped(depots())
     assert fast(types={"town": "text"}).fit(dirty).repair(dirty).values.town.equals(dirty.town)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_on_among_yes_and_no_is_a_slip_for_no():
+    size = np.linspace(-1, 1, 200)
+    frame = pd.DataFrame({"size": size, "is_large": np.where(size > 0, "yes", "no")})
+    frame.loc[20, "is_large"] = "on"
+    repair = ConveyorImputer(robust=True, effort="fast").fit(frame).repair(frame)
+    assert repair.values.is_large[20] == "no"
+    assert "misspelling" in repair.reasons.is_large[20]

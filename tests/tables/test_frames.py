@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 from conveyor import ConveyorImputer
+from conveyor.exceptions import DataWarning
 from conveyor.tables.frames import pandas_arrays
 
 LIBRARIES = {
@@ -157,3 +158,23 @@ def test_single_rows_get_the_fills_of_their_batch(imputer):
     table = deliveries(20)
     singles = pd.concat([imputer.transform(table[row : row + 1]) for row in range(len(table))])
     pd.testing.assert_frame_equal(singles, imputer.transform(table))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "cells"), [(pl.Object, ["low", "high"]), (pl.Int128, [3, 8])], ids=["objects", "128 bits"]
+)
+def test_polars_types_that_numpy_lacks_are_filled(dtype, cells):
+    size = np.linspace(-1, 1, 60)
+    truth = [cells[int(value > 0)] for value in size]
+    table = pl.DataFrame({"size": size, "kind": pl.Series([None, *truth[1:-1], None], dtype=dtype)})
+    filled = ConveyorImputer("linear", factors=1, shrinkage=0.1).fit_transform(table)
+    assert filled["kind"].to_list() == truth
+    assert filled["kind"].dtype == dtype
+
+
+def test_an_empty_arrow_dictionary_is_filled_like_any_empty_column():
+    empty = pa.array([None] * 30, pa.dictionary(pa.int8(), pa.string()))
+    table = deliveries(30).assign(note=pd.arrays.ArrowExtensionArray(empty))
+    with pytest.warns(DataWarning, match="empty"):
+        filled = ConveyorImputer("linear", factors=1, shrinkage=0.1).fit_transform(table)
+    assert filled.note.tolist() == [0] * 30

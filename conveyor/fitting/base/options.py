@@ -24,14 +24,14 @@ class NeuronOptions:
             soc neuron unsmoothed.
         extrapolation: how polynomial and spline converters go on past the data.
         nodes: the functions in a converter, the vertices of a broken line, or the most nodes of a
-            soft curve, where 1 is the joint linear neuron. None suits them to the table.
+            mixture, where 1 gives a linear regression. None suits them to the table.
         smoothing: α, the weight of a converter's roughness in (2.5).
         stretching: λ in (4.6), for a curve of unit length in t, whatever its number of vertices.
         bending: μ in (4.6), likewise.
         annealing: how many times stiffer a broken line starts than it ends (§4.3).
         split: whether a broken line is refined in all its segments, or only in the long ones (§4.4).
         closed: whether a soc or soft curve is a loop.
-        warp: whether soft curves even out skewed columns. None tries both.
+        warp: whether mixtures even out skewed columns. None tries both.
     """
 
     dimensions: int = 1

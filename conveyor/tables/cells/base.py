@@ -21,6 +21,7 @@ Edits = dict[int, tuple[np.ndarray, Sequence[Any]]]
 MAX_COLUMNS = 50_000
 MOST_LEVELS = 1000
 LONGEST_CELL = 10_000_000
+MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 
 _SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!"})
 GAP_MARKERS = frozenset(
@@ -31,7 +32,6 @@ GAP_MARKERS = frozenset(
 NO_VALUE = ("-", "--", ".", "none", "n.d.", "missing", "unknown", "tbd", "err", "error")
 """Cells that often mean a gap, but not reliably enough to be gaps by default."""
 
-_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 _MAX_QUOTED_LENGTH = 60
 _MAX_SUGGESTIONS = 3
 
@@ -113,7 +113,7 @@ def factorized(cells: Cells) -> tuple[Sequence[Any], np.ndarray]:
 
 def are_exact_floats(integers: np.ndarray) -> bool:
     """Whether integers were cast to floats without rounding, which could make different ids equal."""
-    return not (np.abs(integers) >= _MAX_EXACT_INTEGER).any()
+    return not (np.abs(integers) >= MAX_EXACT_INTEGER).any()
 
 
 def as_list(cells: Cells) -> list[Any]:

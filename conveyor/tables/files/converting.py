@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from conveyor.tables.cells.base import Cells, Edits, as_list, fold
+from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, Edits, as_list, fold
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
-
-_EXACT_INTEGER_LIMIT = 2**53  # From here on, neighbouring integers may round to the same float64.
 
 _Replacements = tuple[np.ndarray, Sequence[Any]]
 """A mask over a column's rows, and a new cell for each row in the mask."""
@@ -75,12 +73,12 @@ def _convert_column(table: Sequence[Cells], field: Field, encoder: TableEncoder,
     as_numbers = isinstance(cell_format, NumberFormat) and _writes_plain_numbers(cell_format, to_typed)
     if as_numbers:
         if not is_float:
-            readable &= np.abs(values) < _EXACT_INTEGER_LIMIT
+            readable &= np.abs(values) < MAX_EXACT_INTEGER
         if (readable | gaps).all():
             return values
 
     cells = _object_array(as_list(table[position]))
-    if column.kind == "integer" and (np.abs(values) >= _EXACT_INTEGER_LIMIT).any():
+    if column.kind == "integer" and (np.abs(values) >= MAX_EXACT_INTEGER).any():
         cells = _object_array([int(cell) if isinstance(cell, float) else cell for cell in cells])
 
     replacements: _Replacements | None = None

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from conveyor.extras import require
-from conveyor.tables.cells.base import Cells, as_list, as_text
+from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, as_list, as_text
 from conveyor.tables.files.base import Heading
-
-_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 
 
 def to_arrow_array(cells: Cells, heading: Heading) -> Any:
@@ -53,7 +51,7 @@ def cast_array(array: Any, arrow_type: Any) -> Any:
 def _are_exact_integers(numbers: np.ndarray) -> bool:
     """Whether the floats, apart from NaN, are whole and small enough not to have been rounded."""
     is_whole = np.array_equal(numbers, numbers.round(), equal_nan=True)
-    return is_whole and not (np.abs(numbers) > _MAX_EXACT_INTEGER).any()
+    return is_whole and not (np.abs(numbers) > MAX_EXACT_INTEGER).any()
 
 
 def _have_one_type(values: list[Any]) -> bool:

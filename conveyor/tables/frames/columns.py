@@ -45,7 +45,9 @@ def narwhals_cells(series: nw.Series[Any]) -> Cells:
 
         return arrow.to_cells(series.to_native().combine_chunks())
     if series.dtype.is_float() or series.dtype.is_integer():
-        numbers = np.array(series.to_numpy(), float)
+        # NumPy has no integers of 128 bits.
+        is_too_wide = series.dtype in (nw.Int128, nw.UInt128)
+        numbers = np.array((series.cast(nw.Float64) if is_too_wide else series).to_numpy(), float)
         if series.dtype.is_float() or are_exact_floats(numbers):
             return numbers
     return NarwhalsColumn(series)

@@ -68,6 +68,9 @@ def replace_in_pandas_array(array: Any, new: NewCells) -> Any:
         chunked_array = _replace_in_chunked_array(array.__arrow_array__(), new)
         if chunked_array:
             return pd.arrays.ArrowExtensionArray(chunked_array)
+        if len(new.rows) == len(array):
+            # The type of a column that had only gaps may have nothing to do with its values.
+            return pd.Series(new.tolist()).array
     elif _is_of_kind(new.cells, dtype):
         if isinstance(array, pd.arrays.ArrowStringArray):
             # Before version 3, pandas would make an object of each new cell to check it.
@@ -146,6 +149,8 @@ def replace_in_narwhals_series(series: nw.Series[Any], new: NewCells) -> nw.Seri
             return nw.from_native(array, series_only=True).alias(series.name)
 
     dtype = series.dtype
+    if backend.is_polars() and dtype == nw.Object:
+        return _replace_polars_objects(series, new)
     source_index = np.zeros(len(series), np.int64)
     source_index[new.rows] = new.codes
     cells = _to_narwhals_series(new.cells, series)[source_index]
@@ -160,6 +165,14 @@ def replace_in_narwhals_series(series: nw.Series[Any], new: NewCells) -> nw.Seri
     is_kept = np.ones(len(series), bool)
     is_kept[new.rows] = False
     return series.zip_with(nw.new_series("", is_kept, backend=backend), cells.cast(dtype))
+
+
+def _replace_polars_objects(series: nw.Series[Any], new: NewCells) -> nw.Series[Any]:
+    """polars cannot cast to its objects, so such a column is built anew."""
+    cells = series.to_list()
+    for row, cell in zip(new.rows.tolist(), new.tolist(), strict=True):
+        cells[row] = cell
+    return nw.new_series(series.name, cells, nw.Object, backend=series.implementation)
 
 
 def _to_narwhals_series(cells: Any, like: nw.Series[Any]) -> nw.Series[Any]:

@@ -56,6 +56,25 @@ class Layout:
         dtypes = [_describe_dtype(all_dtypes[field.position]) for field in encoder.fields]
         return cls(encoder, names, native.columns.tolist(), dtypes, True, numeric)
 
+    @classmethod
+    def of_former_pickle(
+        cls, encoder: TableEncoder, names: list[str], is_frame: bool, has_string_labels: bool
+    ) -> "Layout":
+        """The layout from the pickle of a format 1 or 2 imputer, which has no labels or dtypes."""
+        is_numbered = not has_string_labels and all(map(str.isdecimal, names))
+        labels = [*map(int, names)] if is_numbered else names
+        return cls(encoder, names, labels, [None] * len(encoder.fields), is_frame, frozenset())
+
+    def indicator_names(self, fields: list[int], names: Any) -> list[str]:
+        """The names of the columns that mark these fields' gaps, in a table with these column names."""
+        return [f"missingindicator_{names[self.encoder.fields[j].position]}" for j in fields]
+
+    def indicator_labels(self, fields: list[int]) -> list[Any]:
+        """Those names, or further numbers beside numbered columns, since scikit-learn refuses a mixture."""
+        if all(isinstance(label, int) for label in self.labels):
+            return [max(self.labels) + 1 + k for k in range(len(fields))]
+        return self.indicator_names(fields, self.names)
+
     def split(self, X: Any, check_names: NameCheck) -> tuple[SplitTable, TableEncoder]:
         """A later table's columns, and the encoder that reads and writes them."""
         stays_frame = self.is_frame and frames.is_frame(X)

@@ -13,9 +13,8 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import as_text, listed, quoted
+from conveyor.tables.cells.base import MAX_EXACT_INTEGER, as_text, listed, quoted
 
-_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 _MAX_STATA_LONG = 2**31 - 28  # The 27 values above it are Stata's missing values.
 _MAX_LABEL_LENGTH = 80
 _MAX_STATA_NAME_LENGTH = 32
@@ -48,7 +47,7 @@ def to_storable_cells(cells: list[Any]) -> list[Any]:
 
 
 def _has_long_integer(cells: list[Any]) -> bool:
-    return any(isinstance(cell, int | Decimal) and abs(int(cell)) > _MAX_EXACT_INTEGER for cell in cells)
+    return any(isinstance(cell, int | Decimal) and abs(int(cell)) > MAX_EXACT_INTEGER for cell in cells)
 
 
 def unify_number_type(column: Any, *, prefer_integers: bool) -> Any:

@@ -13,12 +13,10 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
-from conveyor.tables.cells.base import Cells, as_list
+from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, as_list
 from conveyor.tables.files.base import Heading
 from conveyor.tables.files.workbooks.package import Package
 from conveyor.tables.files.workbooks.sheets import MAX_ROWS, cell_xml
-
-_MAX_EXACT_INTEGER = 2**53  # A float64 holds every integer up to this one.
 
 
 def create_workbook(
@@ -67,7 +65,7 @@ def _to_values(cells: Cells, heading: Heading) -> list[Any]:
 
 
 def _is_exact_integer(value: float | None) -> bool:
-    return value is not None and value.is_integer() and abs(value) < _MAX_EXACT_INTEGER
+    return value is not None and value.is_integer() and abs(value) < MAX_EXACT_INTEGER
 
 
 def _sheet_xml(

@@ -89,6 +89,9 @@ class LevelFormat:
         self.cells = list(levels)
         if boolean:
             self.folded |= {word: int(truth) for word, truth in _BOOLEAN_WORDS.items()}
+            if {*map(fold, counts)} & {"no", "on", "off"} == {"no", "on"}:
+                # Here "on" is likelier a slip for "no" than a word for yes.
+                del self.folded["on"]
 
         # More frequent spellings come later, and overwrite the rarer ones.
         rarest_first = sorted(counts, key=counts.__getitem__)
