@@ -121,6 +121,6 @@ def test_on_among_yes_and_no_is_a_slip_for_no():
     size = np.linspace(-1, 1, 200)
     frame = pd.DataFrame({"size": size, "is_large": np.where(size > 0, "yes", "no")})
     frame.loc[20, "is_large"] = "on"
-    repair = ConveyorImputer(robust=True, effort="fast").fit(frame).repair(frame)
+    repair = fast(robust=True).fit(frame).repair(frame)
     assert repair.values.is_large[20] == "no"
     assert "misspelling" in repair.reasons.is_large[20]
