@@ -12,6 +12,6 @@ def require(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"This needs {module}, which cannot be imported ({error}). Install Conveyor with its "
-            f'"{extra}" extra; in a clone: pip install ".[{extra}]"'
+            f"This needs {module}, which cannot be imported ({error}). It comes with Conveyor's "
+            f'"{extra}" extra: pip install "neural-conveyor[{extra}]"'
         ) from error

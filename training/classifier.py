@@ -127,12 +127,13 @@ def main() -> None:
     config = parser.parse_args()
     config.pop("config")
     config.table = Path_fr(config.table.absolute)
-    metrics = json.dumps(cross_validate(**config.as_dict()), indent=2)
+    metrics = cross_validate(**config.as_dict())
     folder = Path(config.out)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(parser.dump(config))
-    (folder / "metrics.json").write_text(metrics + "\n")
-    print(metrics)
+    (folder / "metrics.json").write_text(json.dumps(metrics, indent=2) + "\n")
+    print(pd.DataFrame(metrics).T.rename({"mean": "mean filling"}).round(3))
+    print(f"Saved the resolved config and these metrics in {folder}.")
 
 
 if __name__ == "__main__":

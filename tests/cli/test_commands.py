@@ -237,3 +237,16 @@ conveyor.fit(torch.eye(3), "linear")
 assert not {"lightning", "sklearn", "pandas", "matplotlib"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_summary_says_when_extreme_cells_make_a_column_look_unpredictable(command):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(300, 1)) + rng.normal(0, 0.3, (300, 3)), columns=[*"abc"])
+    frame = frame.round(2).mask(np.eye(300, 3, dtype=bool))
+    frame.to_csv("sound.csv", index=False)
+    assert "extreme" not in command("fill", "sound.csv", "--effort=fast").err
+    frame.loc[7, "b"] = 80
+    frame.to_csv("spoilt.csv", index=False)
+    assert (
+        "error of 'b' comes from a few extreme cells" in command("fill", "spoilt.csv", "--effort=fast").err
+    )

@@ -30,6 +30,12 @@ def test_each_config_runs_as_it_stands(command, name):
     assert "Filled 1" in command("fill", ORCHARD, "--model", f"runs/{name}/model.safetensors").err
 
 
+def test_a_run_says_what_fine_tuning_gained(command):
+    said = command("fit", "--config", CONFIGS / "finetune.yaml", "--finetune.epochs=1").err
+    errors = json.loads(Path("runs/finetune/metrics.json").read_text())["validation_rmse"]
+    assert f"from {errors['before']:.3f} to {errors['after']:.3f}" in said
+
+
 def test_two_processes_fit_and_fine_tune(tmp_path):
     errors = run_script("train.py", "distributed.yaml", tmp_path)["validation_rmse"]
     assert errors["after"] < errors["before"]

@@ -54,6 +54,11 @@ def run_config(args: Namespace) -> None:
     folder.write(folder.path / "metrics.json", json.dumps(_metrics(model), indent=2) + "\n")
     folder.record_progress(finished=True)
     headline = f"Saved the model, the resolved config and the metrics in {folder.path}."
+    errors = model.calculator.notes.get("validation")
+    if config["finetune"]["enabled"] and errors:
+        headline += (
+            f" Fine-tuning took the validation error from {errors['before']:.3f} to {errors['after']:.3f}."
+        )
     print_summary(job, headline, EditReport(model, job.file.names), typos="not used")
 
 

@@ -1,5 +1,6 @@
 """Sentences about a table's model, for the summary and the report."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -39,13 +40,34 @@ def describe_expected_error(model: TableModel, has_gaps: np.ndarray | None = Non
     gain = 1 - sum(errors.values()) / len(errors)
     sentence = f"Expected error: {gain:.0%} smaller than if each gap simply got its column's average."
     best, worst = min(errors, key=errors.__getitem__), max(errors, key=errors.__getitem__)
-    if best == worst:
-        size = typical_error(model, best, errors[best])
-        return sentence + (
-            f" A fill of {quoted(fields[best].column.name)} is typically off by {size}." if size else ""
+    worst_name = quoted(fields[worst].column.name)
+    if best != worst:
+        best_text, worst_text = (_describe_fills(model, j, errors[j]) for j in (best, worst))
+        sentence += f" The best fills are those of {best_text}, and the worst those of {worst_text}."
+    elif size := typical_error(model, worst, errors[worst]):
+        sentence += f" A fill of {worst_name} is typically off by {size}."
+    if _is_due_to_extremes(model, worst):
+        sentence += (
+            f" Nearly all the error of {worst_name} comes from a few extreme cells, so most of its fills "
+            "are better than that. Repair can tell whether those cells are wrong."
         )
-    best_text, worst_text = (_describe_fills(model, j, errors[j]) for j in (best, worst))
-    return f"{sentence} The best fills are those of {best_text}, and the worst those of {worst_text}."
+    return sentence
+
+
+def _is_due_to_extremes(model: TableModel, j: int) -> bool:
+    """Whether the worst hundredth of a quantity's cells account for nine tenths of its squared error."""
+    donors = model.calibration.donors
+    if donors is None or model.encoder.fields[j].column.levels:
+        return False
+    pooled_columns = model.calculator.columns.active[donors.columns].tolist()
+    column = model.encoder.first_columns[j]
+    if column not in pooled_columns:
+        return False
+    k = pooled_columns.index(column)
+    fills, _, truth = donors.pool[:, k, : donors.counts[k]]
+    squared_errors = (fills - truth).square()
+    ordinary = squared_errors.sort().values[: math.ceil(0.99 * len(squared_errors))]
+    return bool(ordinary.mean() < 0.1 * model.calibration.rmse[donors.columns[k]].square())
 
 
 def _describe_fills(model: TableModel, j: int, relative_error: float) -> str:
