@@ -31,9 +31,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.keep or Path(scratch)
         constraints = Path(scratch) / "lowest.txt"
-        venv.create(folder, with_pip=True)
         constraints.write_text("\n".join(pins()))
         python = folder.resolve() / "bin" / "python"
+        if not python.exists():
+            venv.create(folder, with_pip=True)
         subprocess.run(
             [python, "-m", "pip", "install", "-q", "-c", constraints, "-e", f"{ROOT}[dev]"], check=True
         )

@@ -281,3 +281,14 @@ def test_the_model_is_given_what_a_chain_of_products_determines():
     rows = truth[:20].assign(price=np.nan)
     filled = imputer.transform(rows.assign(area=np.nan, volume=np.nan))
     pd.testing.assert_frame_equal(filled, imputer.transform(rows))
+
+
+def test_an_exact_sum_is_not_spoilt_by_a_rounded_product():
+    rng = np.random.default_rng(0)
+    truth = pd.DataFrame(rng.uniform(1, 9, (300, 3)).round(2), columns=["kilos", "price", "shipping"])
+    truth["amount"] = (truth.kilos * truth.price).round(2)
+    truth["total"] = (truth.amount + truth.shipping).round(2)
+    imputer = fast().fit(truth)
+    assert len(imputer.rules_) == 2
+    filled = imputer.transform(truth.assign(amount=np.nan))
+    np.testing.assert_allclose(filled.amount, truth.amount, atol=1e-5)

@@ -106,7 +106,12 @@ class TableModel:
 
     @cached_property
     def products(self) -> list[Product]:
-        return [rule for rule in self.rules if isinstance(rule, Product)]
+        """The products to solve before the calculator fills the other gaps.
+
+        Those that share a field with its sums must wait, since a sum may tell that field more exactly.
+        """
+        summed = {j for rule in self.rules if rule.is_kept_by_calculator for j in rule.fields}
+        return [rule for rule in self.rules if isinstance(rule, Product) and summed.isdisjoint(rule.fields)]
 
     @cached_property
     def domain_of(self) -> Callable[[int], Domain]:

@@ -85,7 +85,8 @@ class Limits:
     @cached_property
     def _is_complete(self) -> list[bool]:
         """For each field, whether all its cells are known."""
-        return list((~np.isnan(self.rows.values).any(0)).tolist())
+        has_unknown = np.isnan(self.rows.values).any(0)
+        return list(np.logical_not(has_unknown).tolist())
 
     def value(self, j: int) -> np.ndarray:
         """A field's known and settled values (rows,), with NaN for the others."""
