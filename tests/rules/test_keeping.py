@@ -292,3 +292,14 @@ def test_an_exact_sum_is_not_spoilt_by_a_rounded_product():
     assert len(imputer.rules_) == 2
     filled = imputer.transform(truth.assign(amount=np.nan))
     np.testing.assert_allclose(filled.amount, truth.amount, atol=1e-5)
+
+
+def test_a_row_that_keeps_a_condition_on_two_amounts_stays_as_the_model_filled_it():
+    rng = np.random.default_rng(0)
+    size = rng.normal(size=300)
+    rain = np.where(size > -0.5, np.exp(size), 0)
+    truth = pd.DataFrame({"cloud": size, "rain": rain, "runoff": rain * rng.uniform(size=300)})
+    imputer = fast(rules=["rain == 0 => runoff = 0"], find_rules=False).fit(truth)
+    rows = truth[truth.cloud > 0].assign(rain=np.nan, runoff=np.nan)
+    unruled = imputer.to_frame(imputer.model_(imputer.to_tensor(rows)))
+    np.testing.assert_allclose(imputer.transform(rows), unruled, rtol=1e-4)

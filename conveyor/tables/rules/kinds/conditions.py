@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from conveyor.model.column import Column
 from conveyor.tables.rules.base import Rule, Settler
 from conveyor.tables.rules.limits import Limits
 
@@ -29,6 +30,10 @@ class Comparison:
     @cached_property
     def negation(self) -> "Comparison":
         return Comparison(self.field, _NEGATIONS[self.relation], self.values)
+
+    def is_answer(self, column: Column) -> bool:
+        """Whether a fill of its field decides it. A mean of amounts says little of an exact zero."""
+        return self.relation in ORDERS or bool(column.levels)
 
     def is_sure(self, limits: Limits) -> np.ndarray:
         """A mask (rows,) of the rows in which it holds for any value within the limits."""
@@ -100,7 +105,10 @@ class Condition(Implication):
         if self.conclusion.relation != "in" or limits.domain_of(amount).column.levels:
             return needs_settling
         # The mean over both answers suits neither: the employed would get 22 hours, and not 37.
-        return needs_settling | (self._has_open_premise(limits) & limits.is_open(amount))
+        for premise in self.premises:
+            if premise.is_answer(limits.domain_of(premise.field).column):
+                needs_settling = needs_settling | (limits.is_open(premise.field) & limits.is_open(amount))
+        return needs_settling
 
 
 @dataclass(frozen=True)
