@@ -21,10 +21,15 @@ from trial import show
 _SUITES = {
     "unseen": ("mixed frames, not used in development", "MissForest, LightGBM"),
     "mixed": ("mixed frames", "MissForest, LightGBM"),
-    "panel": ("panels with outages", "those two, interpolation"),
+    "panel": ("panels of time series, with runs of gaps", "those two, interpolation"),
     "wide": ("wide tables", "SoftImpute"),
 }
-_JOBS = ("The fit", "A batch, frame in and frame out", "One row as a frame", "One row as a dict")
+_JOBS = (
+    "The fit",
+    "A batch, frame in and frame out",
+    "One row as a frame",
+    "One row as a dict, beside LightGBM's frame",
+)
 
 
 def summarise(ratios: np.ndarray, worst: float) -> str:
@@ -55,10 +60,13 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     show(
-        ["Error, as a ratio to the best peer's", "Peers", "Numbers", "Categories"],
+        ["Error, as a ratio to the best peer's (lower is better)", "Peers", "Numbers", "Categories"],
         accuracy_rows(args.peers),
     )
-    show(["Speed, as a multiple of LightGBM's", f"{len(speed.TABLES)} tables"], speed_rows())
+    show(
+        ["Speed, as a multiple of LightGBM's (higher is faster)", f"{len(speed.TABLES)} tables"],
+        speed_rows(),
+    )
 
 
 if __name__ == "__main__":
