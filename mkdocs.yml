@@ -42,6 +42,8 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+extra_css: [site.css]
+
 hooks: [scripts/site_hooks.py]
 
 markdown_extensions:
