@@ -41,12 +41,14 @@ def check_for(rule: Rule, fields: Sequence[Field]) -> Check:
 def _check_for_condition(rule: Condition, fields: Sequence[Field]) -> Check:
     amount = rule.conclusion.field
     is_amount = not fields[amount].column.levels
-    answers = [
-        premise.field for premise in rule.premises if premise.is_answer(fields[premise.field].column)
+    deciding_fields = [
+        premise.field
+        for premise in rule.premises
+        if premise.is_decided_by_fill(fields[premise.field].column)
     ]
 
     def check(values: Sequence[float], gaps: Container[int]) -> bool:
-        if is_amount and amount in gaps and any(j in gaps for j in answers):
+        if is_amount and amount in gaps and any(j in gaps for j in deciding_fields):
             return False
         return _holds(rule.conclusion, values) or not all(
             _holds(premise, values) for premise in rule.premises

@@ -31,8 +31,8 @@ class Comparison:
     def negation(self) -> "Comparison":
         return Comparison(self.field, _NEGATIONS[self.relation], self.values)
 
-    def is_answer(self, column: Column) -> bool:
-        """Whether a fill of its field decides it. A mean of amounts says little of an exact zero."""
+    def is_decided_by_fill(self, column: Column) -> bool:
+        """Whether its field's fill tells if it holds. A quantity's mean hardly ever equals a constant."""
         return self.relation in ORDERS or bool(column.levels)
 
     def is_sure(self, limits: Limits) -> np.ndarray:
@@ -75,12 +75,6 @@ class Implication(Rule):
             others = [other for other in self.premises if other is not premise]
             premise.negation.impose(limits, rows & _all_are_sure(others, limits))
 
-    def _has_open_premise(self, limits: Limits) -> np.ndarray:
-        is_open = np.zeros(len(limits), bool)
-        for premise in self.premises:
-            is_open |= limits.is_open(premise.field)
-        return is_open
-
 
 @dataclass(frozen=True)
 class Condition(Implication):
@@ -106,7 +100,7 @@ class Condition(Implication):
             return needs_settling
         # The mean over both answers suits neither: the employed would get 22 hours, and not 37.
         for premise in self.premises:
-            if premise.is_answer(limits.domain_of(premise.field).column):
+            if premise.is_decided_by_fill(limits.domain_of(premise.field).column):
                 needs_settling = needs_settling | (limits.is_open(premise.field) & limits.is_open(amount))
         return needs_settling
 
@@ -154,6 +148,12 @@ class Blank(Implication):
             has_gap = rows & is_blank & settler.limits.is_open(premise.field)
             if has_gap.any():
                 settler.settle_without_trees(premise.field, has_gap)
+
+    def _has_open_premise(self, limits: Limits) -> np.ndarray:
+        is_open = np.zeros(len(limits), bool)
+        for premise in self.premises:
+            is_open |= limits.is_open(premise.field)
+        return is_open
 
     def _has_response(self, limits: Limits) -> np.ndarray:
         """A zero amount is no response, since some people enter it where a question does not apply."""
