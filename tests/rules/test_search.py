@@ -59,6 +59,16 @@ def test_dummies_without_their_first_level():
     assert quick().fit(gappy(frame)).rules_ == ["region_1 + region_2 + region_3 <= 1"]
 
 
+@pytest.mark.parametrize("answer", ["no", "yes"])
+@pytest.mark.parametrize("position", [0, 2, 4])
+def test_a_question_with_one_answer_joins_no_set_of_dummies(answer, position):
+    frame = regions().filter(like="region")
+    frame.insert(position, "pregnant", answer)
+    frame["smoker"] = np.where(np.arange(len(frame)) % 3, "no", "yes")
+    frame["is_blind"] = 0
+    assert quick().fit(frame).rules_ == ["region_0 + region_1 + region_2 + region_3 = 1"]
+
+
 def test_a_few_typos_hide_no_rule():
     frame = sales(600)
     frame.loc[[3, 200, 411], "quantity"] += 5

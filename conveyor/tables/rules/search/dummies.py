@@ -20,7 +20,8 @@ def find_dummies(evidence: Evidence) -> list[Linear]:
     are_exclusive = n_together <= MAX_BROKEN_SHARE * np.minimum.outer(n_ones, n_ones)
 
     rules: list[Linear] = []
-    is_free = np.ones(len(fields), bool)
+    # A column that is never set excludes every other one, which shows nothing.
+    is_free = n_ones > 0
     for first in range(len(fields)):
         if not is_free[first]:
             continue
@@ -28,7 +29,7 @@ def find_dummies(evidence: Evidence) -> list[Linear]:
         can_join = are_exclusive[first] & is_free & (np.arange(len(fields)) > first)
         while can_join.any() and not _always_has_a_one(x[:, members]):
             members.append(int(can_join.argmax()))
-            can_join &= are_exclusive[members[-1]]
+            can_join &= are_exclusive[members[-1]] & (np.arange(len(fields)) > members[-1])
         rule = _rule_for(evidence, [fields[k] for k in members], len(fields) ** 2)
         if rule is not None:
             rules.append(rule)
