@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from seeds import numpy_generator
 
 DETECTION_LIMIT = 8.5
 N_VISITS = 8
@@ -13,7 +14,7 @@ def visits(n_patients, seed):
     `total` is `a` + `b`, `step` needs trees, `load` needs a logarithm, `ward` is a category, `assay` will
     be censored, and only the patient's other visits predict `weight`.
     """
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     n_rows = n_patients * N_VISITS
     a, b, *noise = rng.normal(size=(6, n_rows))
     drift = rng.normal(0, 0.5, (n_patients, N_VISITS)).cumsum(1)
@@ -35,5 +36,5 @@ def visits(n_patients, seed):
 
 def with_gaps(truth, seed):
     """The assay is missing below its detection limit, and the other measurements at random."""
-    gaps = pd.DataFrame(np.random.default_rng(seed).random(truth.shape) < 0.15, columns=truth.columns)
+    gaps = pd.DataFrame(numpy_generator(seed).random(truth.shape) < 0.15, columns=truth.columns)
     return truth.mask(gaps.assign(patient=False, day=False, assay=truth.assay < DETECTION_LIMIT))

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from seeds import numpy_generator
 
 from conveyor import ConveyorImputer
 
 
 def hide(frame, columns, share=0.15, seed=1):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     return frame.assign(**{name: frame[name].mask(rng.random(len(frame)) < share) for name in columns})
 
 
@@ -21,7 +22,7 @@ def fast(**options):
 
 def stays(rows=600, seed=0):
     """Admissions over five years. A stay lasts about 3 days, or 12 in intensive care."""
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     ward = rng.choice(["general", "surgery", "intensive"], rows)
     admitted = pd.Timestamp("2018-01-01") + pd.to_timedelta(rng.integers(0, 1800, rows), "D")
     days = rng.poisson(rng.gamma(3, np.where(ward == "intensive", 4, 1)))
@@ -30,7 +31,7 @@ def stays(rows=600, seed=0):
 
 
 def sales(rows=400, seed=0):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     frame = pd.DataFrame(
         {"quantity": rng.integers(1, 30, rows), "unit price": rng.lognormal(2, 0.6, rows).round(2)}
     )
@@ -40,14 +41,14 @@ def sales(rows=400, seed=0):
 
 
 def bodies(rows=300, seed=0):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     height = rng.normal(171, 9, rows).round()
     weight = (rng.lognormal(3.2, 0.15, rows) * height**2 / 10_000).round(1)
     return pd.DataFrame({"height": height, "weight": weight, "bmi": (10_000 * weight / height**2).round(1)})
 
 
 def regions(rows=400, seed=0):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     region = rng.choice(4, rows, p=[0.4, 0.25, 0.2, 0.15])
     frame = pd.DataFrame(
         {"x": (0.5 * region + rng.normal(size=rows)).round(2), "z": rng.normal(size=rows).round(2)}
@@ -57,7 +58,7 @@ def regions(rows=400, seed=0):
 
 def workers(rows=700, seed=0):
     """Children have no wage. The jobless have no hours, and are not asked for their commute."""
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     age = rng.integers(5, 70, rows)
     works = rng.random(rows) < np.where(age < 45, 0.8, 0.4)
     return pd.DataFrame(
@@ -72,7 +73,7 @@ def workers(rows=700, seed=0):
 
 
 def beers(rows=600, seed=0, first_brewery=0):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     brewery = rng.integers(0, 120, rows)
     state = rng.choice(["CO", "CA", "MI", "OR", "TX", "PA"], 120)
     abv = rng.normal(6, 1, rows).round(1)
@@ -84,7 +85,7 @@ def beers(rows=600, seed=0, first_brewery=0):
 
 def cars(seed=0):
     """Six cars on 80 days. They stand still on many."""
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     distances = (rng.gamma(0.5, 60, (6, 80)) * (rng.random((6, 80)) < 0.6)).round()
     return pd.DataFrame(
         {

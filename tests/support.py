@@ -4,9 +4,9 @@ import copy
 import functools
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import torch
+from seeds import generator, numpy_generator
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -24,10 +24,6 @@ QUICK = {
     "soft": {"nodes": 8, "warp": True},
     "auto": {"nodes": 8, "factors": 2},
 }
-
-
-def generator(seed=0):
-    return torch.Generator().manual_seed(seed)
 
 
 def normal(*shape, seed=0):
@@ -119,7 +115,7 @@ QUICKLY = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
 
 def measurements(rows=60, seed=0, gaps=True):
     """Three columns that tell each other well, with a gap in every seventh row."""
-    size = np.random.default_rng(seed).normal([[10], [0], [0]], [[2], [0.2], [0.1]], (3, rows))
+    size = numpy_generator(seed).normal([[10], [0], [0]], [[2], [0.2], [0.1]], (3, rows))
     frame = pd.DataFrame({"a": size[0], "b": 2 * size[0] + size[1], "c": 20 - size[0] + size[2]}).round(2)
     return frame.assign(b=frame.b.mask((frame.index % 7 == 3) & gaps))
 

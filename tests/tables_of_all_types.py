@@ -5,12 +5,13 @@ import functools
 
 import numpy as np
 import pandas as pd
+from seeds import numpy_generator
 
 from conveyor import ConveyorImputer
 
 
 def all_types(rows, seed=0):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     size, *noise = rng.normal(size=(10, rows))
 
     def grade(noise, *labels):

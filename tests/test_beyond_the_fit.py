@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from ruled_tables import fast, hide, quick
+from seeds import numpy_generator
 from sklearn.linear_model import LinearRegression
 from support import QUICKLY, normal, same
 
@@ -18,7 +19,7 @@ from conveyor.nn.statistics.trend import Trend
 
 def months(first, last, seed=0):
     """A population, spending that grows a little faster than it, and a rate without a trend."""
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     people = 200 + 0.2 * np.arange(first, last) + rng.normal(0, 0.1, last - first)
     spending = 30 * people + 0.05 * (people - 200) ** 2 + rng.normal(0, 40, last - first)
     return pd.DataFrame({"people": people, "spending": spending, "rate": rng.normal(5, 1, last - first)})
@@ -45,7 +46,7 @@ def test_a_single_far_record_gets_a_warning():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_ordinary_new_rows_get_no_warning_and_keep_their_coverage(seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     size = rng.normal(size=(3500, 1))
     frame = pd.DataFrame(
         np.c_[size + rng.normal(size=(3500, 3)), np.exp(size + rng.normal(size=(3500, 2)))]
@@ -83,7 +84,8 @@ def test_repair_keeps_a_column_whose_relation_has_changed_within_its_range():
 @pytest.mark.filterwarnings("ignore::conveyor.exceptions.ExtrapolationWarning")
 @pytest.mark.parametrize("method", ["auto", "quasilinear"])
 def test_with_infinite_bounds_fills_follow_the_trend_as_a_linear_model_does(method):
-    early, later = months(0, 400), months(400, 700, seed=1)
+    # Just past the fitted rows, the model hands over to the line.
+    early, later = months(0, 400), months(440, 700, seed=1)
     imputer = conveyor.ConveyorImputer(method, effort="fast", bounds=(-np.inf, np.inf)).fit(early)
     new = later.assign(spending=np.nan)
     linear = (

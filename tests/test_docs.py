@@ -10,6 +10,7 @@ import warnings
 import pandas as pd
 import pytest
 import torch
+from seeds import SEED
 from support import ROOT
 
 import conveyor
@@ -25,7 +26,7 @@ def beside_the_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     with torch.random.fork_rng():
-        torch.manual_seed(0)
+        torch.manual_seed(SEED)
         yield
 
 
@@ -81,7 +82,7 @@ def given_names():
     """The names that the reference defines for its examples."""
     names = {}
     with contextlib.chdir(ROOT), torch.random.fork_rng():
-        torch.manual_seed(0)
+        torch.manual_seed(SEED)
         exec(examples(REFERENCE)[0], names)
     return names
 

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from seeds import numpy_generator
 from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
@@ -23,7 +24,7 @@ def quick(**options):
 
 @pytest.fixture(scope="module")
 def truth():
-    t = np.random.default_rng(0).random(150)
+    t = numpy_generator(0).random(150)
     third = (3 * t).astype(int)
     start = pd.Timestamp("2020-01-01")
     return pd.DataFrame(
@@ -47,7 +48,7 @@ def truth():
 
 @pytest.fixture(scope="module")
 def frame(truth):
-    return truth.mask(np.random.default_rng(1).random(truth.shape) < 0.15)
+    return truth.mask(numpy_generator(1).random(truth.shape) < 0.15)
 
 
 @pytest.fixture(scope="module")
@@ -216,7 +217,7 @@ def test_in_a_grid_search_over_a_pipeline():
 
 
 def test_a_few_whole_numbers_get_the_likeliest_and_not_a_rare_one_between():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     doors = rng.choice([2, 3, 4], 600, p=[0.35, 0.03, 0.62]).astype(float)
     frame = pd.DataFrame({"doors": doors, "length": doors + 2 * rng.normal(size=600)})
     frame.loc[:199, "doors"] = np.nan

@@ -4,10 +4,10 @@ import re
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
+from seeds import numpy_generator
 from support import QUICKLY, measurements
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
@@ -34,7 +34,7 @@ def table(width):
     frame.loc[0, "a"] *= 10
     # A wide table shows only the columns with the most fills.
     frame.loc[40:, "kind"] = None
-    noise = np.random.default_rng(0).normal(size=(60, width - 5)) + measurements().a.to_numpy()[:, None]
+    noise = numpy_generator(0).normal(size=(60, width - 5)) + measurements().a.to_numpy()[:, None]
     more = pd.DataFrame(noise.round(1)).add_prefix("sensor ").mask(noise % 1 < 0.03)
     return frame.rename(columns=NAMES).join(more)
 

@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import METHODS, ORCHARD, curve, fitted, generator, punch, same
+from seeds import generator
+from support import METHODS, ORCHARD, curve, fitted, punch, same
 
 import conveyor
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from ruled_tables import cars, fast, hide, quick, with_outages, workers
 from scipy import stats
+from seeds import numpy_generator
 from support import QUICKLY
 
 import conveyor
@@ -77,7 +78,7 @@ def test_the_command_notes_long_outages_absent_periods_and_zeros(command):
 
 def winds(rows=900):
     """A wind that wanders round the whole compass."""
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     direction = rng.normal(2, 9, rows).cumsum().round() % 360
     frame = pd.DataFrame(
         {"time": pd.date_range("2022-01-01", periods=rows, freq="h"), "wind_dir": direction}
@@ -103,7 +104,7 @@ def test_an_angle_is_filled_the_short_way_round():
 
 
 def test_an_angle_is_told_by_its_row_and_keeps_its_convention():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     radians = rng.uniform(-np.pi, np.pi, 500)
     frame = pd.DataFrame({"east": np.sin(radians), "north": np.cos(radians)}) + rng.normal(0, 0.1, (500, 2))
     frame["x"] = np.degrees(radians).round(1)

@@ -29,7 +29,7 @@ from conveyor.fitting.selection.search import select_model
 from conveyor.fitting.selection.selection import Selection
 from conveyor.model.calculator import Calculator
 from conveyor.nn.base.units import Raw
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.nn.preprocessing.columns import Columns, ColumnStats
 from conveyor.nn.statistics.trend import Trend
 from conveyor.nn.trees.boosted import BoostedTrees
 
@@ -107,7 +107,7 @@ def _describe_linearly(
 def _select(table: EncodedTable, columns: Columns, config: FitConfig, progress: Progress) -> Selection:
     """Model selection on a subset of the sample."""
     sample = table.sample
-    stats = table.codings.feature_stats(table.rows, columns)
+    stats = _widened_where_unbounded(table.codings.feature_stats(table.rows, columns), table, columns)
     subset = random_subset(sample.encoded, config.preset.racing_size(table.rows.width))
     return table.rows.process_group.on_rank_zero(
         lambda: select_model(
@@ -119,6 +119,14 @@ def _select(table: EncodedTable, columns: Columns, config: FitConfig, progress: 
             progress,
         )
     )
+
+
+def _widened_where_unbounded(stats: ColumnStats, table: EncodedTable, columns: Columns) -> ColumnStats:
+    """The features' statistics, with room beyond the observed range where the user's bounds allow fills."""
+    feature_columns = table.codings.whole.feature_columns(len(columns.active))
+    below, above = columns.select_active(columns.clip_range.isinf())[:, feature_columns]
+    span = stats.maximum - stats.minimum
+    return stats._replace(minimum=stats.minimum - below * span, maximum=stats.maximum + above * span)
 
 
 def _errors_in_units(fitted: CrossFitResult, columns: Columns) -> Raw[Tensor]:

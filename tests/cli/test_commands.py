@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from seeds import numpy_generator
 from sklearn.datasets import load_breast_cancer, load_wine
 from support import ORCHARD, QUICKLY, curve, fitted
 
@@ -189,7 +190,7 @@ def error_ratio(filled, truth, gaps):
 def test_a_real_table_as_a_spreadsheet_saved_it(command):
     """It has semicolons, decimal commas, -200 for a gap, dates and times, and empty columns and rows."""
     truth = load_breast_cancer(as_frame=True).data.iloc[:, :10]
-    gaps = np.random.default_rng(0).random(truth.shape) < 0.15
+    gaps = numpy_generator(0).random(truth.shape) < 0.15
     hours = pd.date_range("2004-03-10 18:00", periods=len(truth), freq="h")
     table = truth.mask(gaps, -200)
     table.insert(0, "Date", hours.strftime("%d/%m/%Y"))
@@ -213,7 +214,7 @@ def test_a_real_table_with_an_id_whole_numbers_and_a_mostly_missing_column(comma
     truth = load_wine(as_frame=True).frame
     truth["strong"] = (truth.alcohol > 13).astype(int)
     missing_share = np.where(truth.columns == "hue", 0.7, 0.1)
-    gaps = np.random.default_rng(0).random(truth.shape) < missing_share
+    gaps = numpy_generator(0).random(truth.shape) < missing_share
     table = truth.mask(gaps).set_axis(range(1, len(truth) + 1))
     table.to_csv("in.csv", index_label="ID", float_format="%g")
 
@@ -240,7 +241,7 @@ assert not {"lightning", "sklearn", "pandas", "matplotlib"} & sys.modules.keys()
 
 
 def test_the_summary_says_when_extreme_cells_make_a_column_look_unpredictable(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     frame = pd.DataFrame(rng.normal(size=(300, 1)) + rng.normal(0, 0.3, (300, 3)), columns=[*"abc"])
     frame = frame.round(2).mask(np.eye(300, 3, dtype=bool))
     frame.to_csv("sound.csv", index=False)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from seeds import numpy_generator
 from sklearn import datasets
 from support import QUICKLY, as_text, measurements
 
@@ -31,7 +32,7 @@ def changed(after):
 
 
 def survey():
-    frame, rng = measurements(200), np.random.default_rng(1)
+    frame, rng = measurements(200), numpy_generator(1)
     smokes = rng.random(200) < 0.3
     cigarettes = np.where(smokes & (rng.random(200) < 0.85), rng.integers(1, 30, 200), np.nan)
     return frame.assign(smokes=np.where(smokes, "yes", "no"), cigarettes=cigarettes)
@@ -138,14 +139,15 @@ def test_only_and_skip_choose_what_changes_and_the_list_has_each_fill(command):
     for flags in (["--only", "B"], ["--skip", "a"]):
         after, _ = run(command, "fill", frame, *flags, "--changes", "changes.csv", *QUICKLY)
         assert [*after.a[:2]] == ["", ""]
-        np.testing.assert_allclose(after.b.astype(float)[2:], 2 * frame.a[2:], atol=1)
+        expected = (2 * frame.a[2:]).clip(frame.b.min(), frame.b.max())
+        np.testing.assert_allclose(after.b.astype(float)[2:], expected, atol=1)
         changes = as_text("changes.csv")
         assert [*changes] == ["row", "line", "column", "old", "new", "score"]
         assert [*changes.new] == [*after.b[frame.b.isna()]]
 
 
 def test_doubtful_fills_are_warned_of(command):
-    frame = measurements().assign(id=range(60), noise=np.random.default_rng(5).normal(size=60).round(2))
+    frame = measurements().assign(id=range(60), noise=numpy_generator(5).normal(size=60).round(2))
     frame["rare"] = frame.a[:4]
     frame.loc[9, ["a", "b", "c", "noise"]] = np.nan
     _, printed = run(command, "fill", frame, *FAST)
@@ -165,7 +167,7 @@ def test_a_likely_marker_is_pointed_out(command, marker, scale):
 
 
 def test_repair_replaces_unit_errors_and_sentinels_keeps_true_extremes_and_says_why(command):
-    frame, rng = measurements(300, gaps=False), np.random.default_rng(2)
+    frame, rng = measurements(300, gaps=False), numpy_generator(2)
     frame = frame.assign(won=rng.choice(["yes", "no"], 300), kind=["rare"] * 3 + ["usual"] * 297)
     frame["wealth"] = np.exp(2.5 * rng.normal(size=300)).round(3)
     frame.loc[7, ["a", "b", "c"]] = [19.5, 39.1, 0.4]

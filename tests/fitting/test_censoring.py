@@ -3,12 +3,13 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from support import generator, normal, punch, quick_fit, same
+from seeds import generator
+from support import normal, punch, quick_fit, same
 
 import conveyor
 from conveyor.nn.base.distributions import TruncatedNormal
 
-SHARED = 0.8 * normal(400, 1) + 0.6 * normal(400, 4, seed=1)
+SHARED = 0.8 * normal(1500, 1) + 0.6 * normal(1500, 4, seed=1)
 ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "negative": 3 * SHARED - 5}
 
 
@@ -102,7 +103,7 @@ def test_whole_numbers_stay_whole_and_reach_both_bounds(command, tmp_path):
     gaps = frame.a.between(1, 3) & (frame.index % 2 == 0)
     frame.assign(a=frame.a.mask(gaps)).to_csv(tmp_path / "t.csv", index=False, float_format="%.0f")
     command("fill", "t.csv", "--bounds", "a=1:3", "--draws", 1, "-o", "o.csv", "--effort", "fast")
-    assert set(pd.read_csv(tmp_path / "o.csv").a[400:][gaps.to_numpy()]) == {1, 2, 3}
+    assert set(pd.read_csv(tmp_path / "o.csv").a[len(frame) :][gaps.to_numpy()]) == {1, 2, 3}
 
 
 def test_a_total_is_kept_beside_a_marker(command, tmp_path):

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.spatial import KDTree
+from seeds import numpy_generator
 from support import CATEGORIES, mixed, punch_mixed, quick_fit, same
 
 import conveyor
@@ -9,7 +11,7 @@ from conveyor import ConveyorImputer
 
 
 def towns(count, rows):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     town, places = np.arange(rows) % count, rng.random((count, 3))
     frame = pd.DataFrame(places[town] + 0.002 * rng.normal(size=(rows, 3)), columns=[*"xyz"])
     return frame.assign(town=[f"T{k}" for k in town]), rng.random(rows) < 0.1
@@ -27,13 +29,20 @@ def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
 
 def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_were_never_held_out():
     frame, gaps = towns(300, 1800)
-    imputer = ConveyorImputer(effort="fast").fit(gappy := frame.assign(town=frame.town.mask(gaps)))
-    assert (imputer.transform(gappy).town == frame.town).all()
+    gappy = frame.assign(town=frame.town.mask(gaps))
+    imputer = ConveyorImputer(effort="fast").fit(gappy)
+    is_right = imputer.transform(gappy).town == frame.town
+    # Two of 300 random places may lie closer together than their rows' noise can tell apart.
+    places = frame.groupby("town")[[*"xyz"]].mean()
+    distances, _ = KDTree(places).query(places, k=2)
+    stands_apart = frame.town.isin(places.index[distances[:, 1] > 0.02])
+    has_known_row = frame.town.isin(gappy.town)
+    assert is_right[stands_apart & has_known_row].all()
     assert imputer.model_.expected_error[3:].norm() < 0.3 * imputer.model_.deviation[3:].norm()
 
 
 def test_small_animals_get_small_brains():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     body = np.exp(rng.uniform(2, 15, 120))
     brain = 0.06 * body**0.75 * np.exp(0.2 * rng.normal(size=120))
     x = torch.from_numpy(np.stack([body, np.where(np.arange(120) % 3, brain, np.nan)], 1))
@@ -52,14 +61,14 @@ def test_a_stream_gives_the_same_model():
 
 
 def test_the_papers_neurons_take_a_category_as_one_variable_too():
-    truth = mixed(400)
+    truth = mixed(2000)
     model = quick_fit(x := punch_mixed(truth), "linear", factors=6, categories=CATEGORIES)
     assert model.blend.conveyors[0].in_features < 13
     assert (model(x)[:, 9:].argmax(1) == truth[:, 9:].argmax(1))[x[:, 9].isnan()].double().mean() > 0.3
 
 
 def test_categories_that_the_curves_tell_without_any_error():
-    k, noise = np.arange(800) % 8, 0.01 * np.random.default_rng(0).normal(size=(2, 800))
+    k, noise = np.arange(800) % 8, 0.01 * numpy_generator(0).normal(size=(2, 800))
     frame = pd.DataFrame({"name": [f"n{level}" for level in k], "code": [f"c{level}" for level in k]})
     frame = frame.assign(x=k + noise[0], y=np.sin(k) + noise[1])
     imputer = ConveyorImputer(effort="fast").fit(frame)

@@ -1,7 +1,7 @@
-import numpy as np
 import pandas as pd
 import pytest
 import torch
+from seeds import numpy_generator
 from support import normal, punch, quick_fit, same
 
 from conveyor import ConveyorImputer
@@ -13,7 +13,7 @@ def findings(frame):
 
 
 def test_relations_are_found_and_named():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     frame = pd.DataFrame(100 * rng.dirichlet([3, 2, 4], 300), columns=["sand", "silt", "clay"]).round(1)
     frame = frame.assign(celsius=rng.normal(15, 8, 300).round(1), other=rng.random(300))
     frame["fahrenheit"] = 1.8 * frame.celsius + 32
@@ -23,7 +23,7 @@ def test_relations_are_found_and_named():
 
 
 def test_a_few_typos_do_not_hide_a_relation():
-    frame = pd.DataFrame(np.random.default_rng(0).integers(0, 90, (600, 2)), columns=["a", "b"])
+    frame = pd.DataFrame(numpy_generator(0).integers(0, 90, (600, 2)), columns=["a", "b"])
     frame["total"] = frame.a + frame.b
     frame.loc[[5, 77], "total"] += 50
     assert findings(frame) == ["total = a + b"]
@@ -46,7 +46,7 @@ def test_two_relations_that_share_columns_both_hold_for_any_gaps(seed):
 
 @pytest.mark.parametrize("places", [0, 2])
 def test_a_files_rows_add_up_after_rounding_and_no_part_is_negative(command, tmp_path, places):
-    rng = np.random.default_rng(places)
+    rng = numpy_generator(places)
     frame = pd.DataFrame(rng.gamma(1, [30, 5, 1], (300, 3)).round(places), columns=[*"abc"])
     frame["total"] = frame.sum(axis=1).round(places)
     gappy = frame.mask(rng.random(frame.shape) < 0.3).dropna(how="all")
@@ -84,5 +84,5 @@ def test_a_relation_that_a_row_meets_bears_its_cells_out_within_the_known_range(
 def test_a_long_relation_needs_round_coefficients():
     frame = pd.DataFrame(normal(300, 5).numpy(), columns=[*"abcde"])
     weighted = frame.assign(mark=frame @ [0.1, 0.15, 0.2, 0.25, 0.3])
-    arbitrary = frame.assign(mark=frame @ np.random.default_rng(0).uniform(0.1, 0.3, 5))
+    arbitrary = frame.assign(mark=frame @ numpy_generator(0).uniform(0.1, 0.3, 5))
     assert (len(findings(weighted)), findings(arbitrary)) == (1, [])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from seeds import numpy_generator
 from support import curve, normal, punch
 
 import conveyor
@@ -31,10 +32,11 @@ def test_a_higher_price_of_time_gives_a_cheaper_model(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_column_of_noise_does_not_blur_a_precise_one(seed):
-    rng = np.random.default_rng(seed)
-    seconds = rng.uniform(0, 3600, 300).round()
-    x = np.c_[seconds * 3.3 + rng.normal(0, 3, 300), seconds, rng.normal(size=300)]
+    rng = numpy_generator(seed)
+    seconds = rng.uniform(0, 3600, 1000).round()
+    x = np.c_[seconds * 3.3 + rng.normal(0, 3, 1000), seconds, rng.normal(size=1000)]
     x[::10, 1] = np.nan
     fills = conveyor.fit(x, effort="fast")(x).detach().numpy()[::10, 1]
     # The noise of the first column leaves 0.9 seconds.
-    assert np.sqrt(np.mean((fills - seconds[::10]) ** 2)) < 2
+    within_range = seconds[::10].clip(np.nanmin(x[:, 1]), np.nanmax(x[:, 1]))
+    assert np.sqrt(np.mean((fills - within_range) ** 2)) < 2

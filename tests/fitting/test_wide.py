@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.sparse.csgraph import connected_components
-from support import error, generator, normal, punch, same
+from seeds import generator
+from support import error, normal, punch, same
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 

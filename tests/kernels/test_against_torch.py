@@ -1,9 +1,9 @@
 """Every kernel against its plain torch twin, on seeded random parts."""
 
-import numpy as np
 import pytest
 import torch
-from support import OneDevice, curve, fitted, generator, normal, punch, quick_fit, same
+from seeds import generator, numpy_generator
+from support import OneDevice, curve, fitted, normal, punch, quick_fit, same
 
 from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
@@ -45,7 +45,7 @@ def boxed(batch, seed):
 
 
 def soft_neuron(seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     n, stretches = [1, 2, 7, 16, 17, 33][seed % 6], [1, 2, 3, 4, 8, 16, 19, 32][seed % 8]
     m, curved = int(rng.choice([1, 2, 5])), seed % 3 > 0
     roots = normal(stretches, n, n, seed=seed) * 0.3 / n**0.5 + 1.5 * torch.eye(n)
@@ -75,7 +75,7 @@ def test_the_soft_neuron(seed, dtype, tolerance):
 
 
 def paper_neuron(n, seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     if seed % 3 == 0:
         d, summator = 1, BrokenLineSummator(normal(rng.integers(3, 9), n, seed=seed), seed % 2 == 0, 0.05)
     else:

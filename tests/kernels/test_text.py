@@ -7,6 +7,7 @@ import random
 
 import numpy as np
 import pytest
+from seeds import numpy_generator
 
 from conveyor.kernels import compiling
 from conveyor.model.column import Column
@@ -69,7 +70,7 @@ def test_new_lines_are_those_of_the_csv_module():
 
 
 def test_floats_are_read_to_the_last_bit():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     values = rng.normal(size=30_000) * 10.0 ** rng.integers(-30, 30, 30_000)
     texts = [*map(repr, values.tolist()), *(f"{value:.{k % 18}e}" for k, value in enumerate(values))]
     read = NumberFormat().read_plain(StringColumn.of(texts))
@@ -89,7 +90,7 @@ def test_the_kernel_reads_cells_as_the_python_parser_does(cell_format):
 
 @pytest.mark.parametrize("cell_format", FORMATS)
 def test_the_kernel_writes_numbers_as_the_python_formatter_does(cell_format):
-    rng = np.random.default_rng(2)
+    rng = numpy_generator(2)
     values = rng.normal(size=3000) * 10.0 ** rng.integers(-12, 20, 3000)
     values = np.array([0, *(round(value, k % 12) for k, value in enumerate(values.tolist())), *values])
     assert [*cell_format.write(values)] == [*map(cell_format._text, values.tolist())]
@@ -97,12 +98,12 @@ def test_the_kernel_writes_numbers_as_the_python_formatter_does(cell_format):
 
 
 def test_fills_are_rounded_as_by_python():
-    values = np.r_[np.arange(2000) / 1000 + 0.005, np.random.default_rng(0).normal(size=2000) * 1e14]
+    values = np.r_[np.arange(2000) / 1000 + 0.005, numpy_generator(0).normal(size=2000) * 1e14]
     rounded = Column("x", "number", places=2).decode(values[:, None], rounded=True)
     assert rounded.tolist() == [round(value, 2) for value in values.tolist()]
 
 
 def test_cells_are_numbered_as_a_dict_would():
-    texts = [str(k) * (k % 3) for k in np.random.default_rng(0).integers(500, size=3000).tolist()]
+    texts = [str(k) * (k % 3) for k in numpy_generator(0).integers(500, size=3000).tolist()]
     (distinct, which), expected = factorized(StringColumn.of(texts)), factorized(texts)
     assert ([*distinct], [*which]) == (expected[0], [*expected[1]])

@@ -6,16 +6,8 @@
 import onnxruntime
 import pytest
 import torch
-from support import (
-    CATEGORIES,
-    OneDevice,
-    fitted_on_mixed,
-    generator,
-    mixed,
-    punch_mixed,
-    quick_fit,
-    same,
-)
+from seeds import generator
+from support import CATEGORIES, OneDevice, fitted_on_mixed, mixed, punch_mixed, quick_fit, same
 
 import conveyor
 
@@ -95,7 +87,8 @@ def test_draws_have_one_level_each_keep_the_relation_and_centre_on_the_fills(mod
     assert (draws.mean(0) - model(X[:60]))[:, :5][GAPS[:60, :5]].abs().mean() < 0.25
 
 
-def test_repair_sees_what_only_trees_can(model):
+def test_repair_sees_what_only_trees_can():
+    model = conveyor.fit(punch_mixed(mixed(2500)), effort="fast", nodes=4, categories=CATEGORIES)
     dirty = TRUTH.clone()
     dirty[::10, 3] = 3 - dirty[::10, 3]
     flags = model.repair(dirty, false_alarms=0.01).flags

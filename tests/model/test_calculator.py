@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from support import curve, error, fitted, generator, normal, punch, quick_fit, same
+from seeds import generator
+from support import curve, error, fitted, normal, punch, quick_fit, same
 
 import conveyor
 from conveyor.uncertainty.scores.error_patterns import is_sentinel
@@ -107,7 +108,9 @@ def test_more_factors_reconstruct_better():
 def test_the_summary_tells_the_choice_and_the_errors():
     model = fitted("auto")
     assert "soft curve" in model.summary()
-    actual = ((model(X) - TRUTH).square().sum(0) / X.isnan().sum(0)).sqrt()
+    truth = curve(5000, seed=8)
+    x = punch(truth, seed=8)
+    actual = ((model(x) - truth).square().sum(0) / x.isnan().sum(0)).sqrt()
     assert ((model.expected_error / actual).log().abs() < 1).all()
 
 
@@ -133,10 +136,14 @@ def test_an_empty_calculator_says_so():
 
 
 def test_draws_scatter_as_much_as_the_truth_does():
-    x = normal(3000, 2) @ torch.tensor([[1, 0.8], [0, 0.6]]).double()
-    model = conveyor.fit(x, "soft", nodes=1, warp=False, shrinkage=0, effort="thorough")
-    draws = model.sample(x[:300].index_fill(1, torch.tensor(1), torch.nan), 50, generator())
-    assert draws[..., 1].var(0).mean().item() == pytest.approx(0.6**2, rel=0.08)
+    variances = []
+    # A model draws from a small pool of its residuals, so the variance of one model is itself noisy.
+    for seed in range(8):
+        x = normal(1500, 2, seed=seed) @ torch.tensor([[1, 0.8], [0, 0.6]]).double()
+        model = conveyor.fit(x, "soft", nodes=1, warp=False, shrinkage=0, effort="thorough")
+        draws = model.sample(x[:300].index_fill(1, torch.tensor(1), torch.nan), 20, generator(seed))
+        variances.append(draws[..., 1].var(0).mean())
+    assert torch.stack(variances).mean().item() == pytest.approx(0.6**2, rel=0.08)
 
 
 def test_a_stack_gives_the_same_with_and_without_gradients():

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 from scipy.special import softmax
+from seeds import numpy_generator
 
 from conveyor.model.column import Column
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_likeliest_grade_is_that_of_a_search_over_all_tilts(seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     grades, counts = np.sort(rng.choice(12, 5, replace=False)), rng.integers(1, 20, 5) ** 2
     variance, share = np.cov(grades, fweights=2 * counts + 1, ddof=0), rng.uniform(0.4, 1)
     tilts = rng.uniform(-5, 10, (500, 1))

@@ -1,9 +1,9 @@
 """Which parts of a model are float32, and what keeps float64."""
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
+from seeds import numpy_generator
 from support import curve, measurements, punch, quick_fit, same
 
 import conveyor
@@ -15,7 +15,7 @@ def dtypes(module):
 
 
 def an_hour_of_a_run():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     seconds = rng.uniform(0, 3600, 300).round()
     metres = (3.3 * seconds + rng.normal(0, 3, 300)).round(1)
     times = pd.Timestamp("2024-05-01") + pd.to_timedelta(seconds, "s")

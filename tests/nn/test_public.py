@@ -7,7 +7,8 @@ import sys
 import pandas as pd
 import pytest
 import torch
-from support import ORCHARD, OneDevice, curve, error, fitted, generator, normal, punch, quick_fit, same
+from seeds import SEED, generator
+from support import ORCHARD, OneDevice, curve, error, fitted, normal, punch, quick_fit, same
 from torch import nn
 
 import conveyor
@@ -37,7 +38,7 @@ NEURONS = {
 @pytest.fixture(autouse=True)
 def seeded():
     with torch.random.fork_rng():
-        torch.manual_seed(0)
+        torch.manual_seed(SEED)
         yield
 
 
@@ -141,6 +142,16 @@ def test_a_conveyor_trains_from_scratch_to_beat_any_line(optimiser):
     train(net, optimiser(net.parameters()), 600)
     line = conveyor.fit_neurons(Conveyor([LinearNeuron(5)]), X)
     assert error(net(X), X, TRUTH) < 0.85 * error(line(X), X, TRUTH)
+
+
+def test_training_from_scratch_finds_the_main_curve_from_any_start():
+    errors = []
+    for _ in range(8):
+        net = Conveyor([CarlemanNeuron(5)])
+        train(net, torch.optim.Adam(net.parameters(), 0.02), 60)
+        errors.append(error(net(X), X, TRUTH))
+    # The curve along the main axis has an error near 0.3, and one across it near 0.8.
+    assert max(errors) < 0.55
 
 
 def test_fit_neurons_without_gaps_is_the_truncated_svd():

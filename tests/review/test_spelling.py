@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from ruled_tables import fast, quick
+from seeds import numpy_generator
 from support import QUICKLY, as_text
 
 COUNTIES = {"Ashford": "Kent", "Bedford": "Bedfordshire", "Carlisle": "Cumbria", "Dorking": "Surrey"}
@@ -13,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::conveyor.exceptions.DataWarning
 
 
 def depots(rows=400):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     town = rng.choice(list(COUNTIES), rows)
     frame = pd.DataFrame({"town": town, "county": [COUNTIES[name] for name in town]}, dtype=object)
     return frame.assign(
@@ -23,7 +24,14 @@ def depots(rows=400):
 
 def mistyped(frame):
     dirty = frame.copy()
-    slips = [lambda w: w[1:], lambda w: w[0] + w, lambda w: w[1] + w[0] + w[2:], lambda w: w[:-1] + "q"]
+    # A wrong letter that came twice in one word would be taken for a word of its own.
+    wrong_letters = iter("qzxjvk")
+    slips = [
+        lambda word: word[1:],
+        lambda word: word[0] + word,
+        lambda word: word[1] + word[0] + word[2:],
+        lambda word: word[:-1] + next(wrong_letters),
+    ]
     for k, row in enumerate(range(3, len(frame), 17)):
         dirty.iloc[row, k % 3] = slips[k % 4](frame.iloc[row, k % 3])
     return dirty
@@ -68,7 +76,7 @@ def test_a_real_town_that_looks_alike_stays():
 )
 def test_codes_that_look_alike_stay(common, rare):
     frame = pd.DataFrame(
-        {"code": np.resize(common, 300).astype(object), "x": np.random.default_rng(0).normal(size=300)}
+        {"code": np.resize(common, 300).astype(object), "x": numpy_generator(0).normal(size=300)}
     )
     frame.loc[: len(rare) - 1, "code"] = rare
     assert quick().fit(frame).repair(frame).values.code.equals(frame.code)
@@ -86,7 +94,7 @@ def clinics():
             "measure": [f"hf-{k}" for k in measure],
             "description": [sentence.format(k) for k in measure],
             "benchmark": [f"{own}_hf-{k}" for own, k in zip(state, measure, strict=True)],
-            "sample": [f"{k} patients" for k in np.random.default_rng(0).integers(5, 300, 240)],
+            "sample": [f"{k} patients" for k in numpy_generator(0).integers(5, 300, 240)],
         }
     )
 

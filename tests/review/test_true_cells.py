@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from ruled_tables import fast, hide
+from seeds import numpy_generator
 from support import QUICKLY, as_text, measurements
 
 from conveyor.tables.review.support import find_recurring
@@ -19,7 +20,7 @@ def repaired(command, frame, *flags):
 
 def test_a_mistyped_number_keeps_its_digits(command):
     frame = measurements(200, gaps=False).astype(str)
-    frame["score"] = [f"{k}%" for k in np.random.default_rng(0).integers(40, 100, 200)]
+    frame["score"] = [f"{k}%" for k in numpy_generator(0).integers(40, 100, 200)]
     frame.loc[[10, 20, 30], "score"] = ["93x", "4x%", "7O%"]
     frame.loc[40, "b"] = frame.b[40].replace(".", "..")
     frame.loc[50, "b"] = "broken"
@@ -31,13 +32,13 @@ def test_a_mistyped_number_keeps_its_digits(command):
 
 
 def test_flat_numbers_stay(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     flats = [f"{k}{rng.choice([*'ABC']) if rng.random() < 0.2 else ''}" for k in rng.integers(1, 90, 200)]
     assert repaired(command, measurements(200, gaps=False).assign(flat=flats)).flat.tolist() == flats
 
 
 def test_a_code_is_no_quantity_and_a_small_group_bears_its_values_out(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     frame = measurements(400, gaps=False).assign(
         branch_number=rng.integers(100, 140, 400), issue=rng.integers(1, 13, 400)
     )
@@ -51,11 +52,11 @@ def test_a_code_is_no_quantity_and_a_small_group_bears_its_values_out(command):
 
 
 def test_a_surprise_in_a_loosely_told_column_is_only_a_suspect():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     style = rng.integers(0, 12, 600)
     frame = pd.DataFrame({"style": [f"style {k}" for k in style]})
     frame["strength"] = (
-        (np.linspace(4.5, 8, 12)[style] + 0.4 * rng.standard_t(3, 600)).clip(2.5, 11).round(1)
+        (np.linspace(4.5, 8, 12)[style] + 0.4 * rng.standard_t(3, 600)).clip(2.5, 11).round(3)
     )
     frame["income"] = rng.lognormal(10, 1.2, 600).round()
     frame.loc[5, "strength"] *= 10
@@ -66,7 +67,7 @@ def test_a_surprise_in_a_loosely_told_column_is_only_a_suspect():
 
 
 def test_postcodes_do_not_flood_the_list(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     which = rng.integers(0, 150, 700)
     frame = pd.DataFrame(
         {"postcode": [f"0{1000 + 37 * k}" for k in which], "state": np.array([*"abcdef"])[which % 6]}
@@ -83,7 +84,7 @@ def fill(command, frame):
 
 
 def test_clock_times_are_no_ambiguous_dates_and_a_duration_is_no_time(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     weeks = rng.integers(30, 43, 200)
     frame = pd.DataFrame(
         {"weeks": weeks, "premature": weeks < 37, "pounds": (weeks / 5 + rng.normal(size=200)).round(1)}
@@ -94,7 +95,7 @@ def test_clock_times_are_no_ambiguous_dates_and_a_duration_is_no_time(command):
 
 
 def test_blanks_that_depend_on_another_column_get_a_note(command):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     months = pd.Series(rng.integers(1, 80, 300)).mask(rng.random(300) < 0.55)
     frame = measurements(300).assign(late=(months < 24).astype(int), months_since_late=months)
     assert "in 'months_since_late' on 'late'" in fill(command, frame)
@@ -114,7 +115,7 @@ def test_the_summary_speaks_of_columns_with_gaps_names_rows_and_says_a_note_once
 
 
 def test_one_wild_fill_on_a_log_scale_does_not_ruin_the_expected_error():
-    rng = np.random.default_rng(3)
+    rng = numpy_generator(3)
     site = np.arange(1000) // 25
     frame = pd.DataFrame(
         {"branch": np.where(site == 17, 20_017, 10_001 + site), "x": rng.normal(size=1000)}

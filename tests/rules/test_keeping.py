@@ -19,6 +19,7 @@ from ruled_tables import (
     workers,
 )
 from scipy import stats
+from seeds import numpy_generator
 from support import QUICKLY
 
 from conveyor import ConveyorImputer
@@ -56,7 +57,7 @@ def test_filled_stays_look_like_real_ones():
 
 
 def test_a_date_between_two_others_piles_up_on_neither():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     ordered = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 900, 500), "D")
     shipped = ordered + pd.to_timedelta(rng.poisson(5, 500), "D")
     truth = pd.DataFrame(
@@ -74,7 +75,7 @@ def test_a_date_between_two_others_piles_up_on_neither():
 
 
 def test_a_given_bound_by_another_column_cuts_the_distribution():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     train = pd.DataFrame(rng.normal(50, 10, (400, 2)), columns=["limit", "spent"])
     imputer = fast(rules=["spent <= limit"]).fit(train)
     new = pd.DataFrame({"limit": [40.0, 45.0, 90.0], "spent": np.nan})
@@ -176,7 +177,7 @@ def test_a_key_tells_its_value_in_the_fits_rows_in_new_ones_and_after_saving(tmp
 
 
 def test_a_level_is_one_that_its_key_allows():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     model = rng.integers(0, 30, 500)
     frame = pd.DataFrame(
         {
@@ -213,7 +214,7 @@ def test_a_lost_time_is_that_of_its_row_unless_periods_are_absent(frequency):
 
 
 def staff():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     frame = pd.DataFrame(rng.integers(0, 60, (300, 3)), columns=["full", "part", "seasonal"]).astype(float)
     frame["staff"] = frame.sum(axis=1)
     frame.loc[4] = [30, 20, np.nan, 41]
@@ -238,7 +239,7 @@ def test_a_row_that_breaks_a_rule_is_kept_counted_and_suspect(command):
 
 
 def test_rules_in_conflict_end_and_leave_no_gap():
-    frame = hide(pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=[*"abc"]), "abc", 0.4)
+    frame = hide(pd.DataFrame(numpy_generator(0).normal(size=(60, 3)), columns=[*"abc"]), "abc", 0.4)
     imputer = quick(rules=["a < b", "b < a", "a + b = c", "c = a * b"]).fit(frame)
     with pytest.warns(BrokenRuleWarning):
         tables = [*fills_and_draws(imputer, frame), *imputer.interval(frame)]
@@ -271,7 +272,7 @@ def test_a_saved_model_takes_a_further_rule(command):
 
 
 def test_the_model_is_given_what_a_chain_of_products_determines():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     truth = pd.DataFrame(rng.lognormal(size=(300, 3)), columns=["length", "width", "height"])
     truth["area"] = truth.length * truth.width
     truth["volume"] = truth.area * truth.height
@@ -284,7 +285,7 @@ def test_the_model_is_given_what_a_chain_of_products_determines():
 
 
 def test_an_exact_sum_is_not_spoilt_by_a_rounded_product():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     truth = pd.DataFrame(rng.uniform(1, 9, (300, 3)).round(2), columns=["kilos", "price", "shipping"])
     truth["amount"] = (truth.kilos * truth.price).round(2)
     truth["total"] = (truth.amount + truth.shipping).round(2)
@@ -295,7 +296,7 @@ def test_an_exact_sum_is_not_spoilt_by_a_rounded_product():
 
 
 def test_a_row_that_keeps_a_condition_on_two_amounts_stays_as_the_model_filled_it():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     size = rng.normal(size=300)
     rain = np.where(size > -0.5, np.exp(size), 0)
     truth = pd.DataFrame({"cloud": size, "rain": rain, "runoff": rain * rng.uniform(size=300)})

@@ -1,15 +1,15 @@
 """Rules as text."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from ruled_tables import hide, quick
+from seeds import numpy_generator
 from support import QUICKLY
 
 from conveyor.exceptions import ArgumentTypeError, OptionError
 from conveyor.tables.rules.notation.parser import parse_rules
 
-RNG = np.random.default_rng(0)
+RNG = numpy_generator(0)
 FRAME = pd.DataFrame(
     {
         "a": RNG.uniform(1, 9, 60),
@@ -115,7 +115,7 @@ def test_any_text_is_a_rule_or_an_option_error():
     ]
     imputer = quick().fit(FRAME)
     encoder = imputer._table_model().encoder
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     texts = [" ".join(rng.choice(words, rng.integers(0, 7))) for _ in range(6000)]
     n_parsed = 0
     for text in [*texts, "(" * 400 + "a" + ")" * 400 + " = 1", "-" * 900 + "a = 1", "a" + " + a" * 900]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from ruled_tables import beers, bodies, cars, hide, quick, regions, sales, stays, workers
+from seeds import numpy_generator
 
 pytestmark = pytest.mark.filterwarnings("ignore::conveyor.exceptions.DataWarning")
 
@@ -46,7 +47,7 @@ def test_conditions_on_answers_and_on_thresholds():
 
 
 def test_blanks_past_a_threshold():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     frame = pd.DataFrame({"survived": rng.uniform(0, 6, 400).round(1), "age": rng.integers(50, 90, 400)})
     frame["pressure_at_2"] = pd.Series(rng.normal(130, 15, 400)).round().mask(frame.survived < 2)
     assert quick().fit(hide(frame, ["pressure_at_2"], 0.08)).rules_ == [
@@ -77,7 +78,7 @@ def test_a_few_typos_hide_no_rule():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_independent_columns_give_no_rule(seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     rows = [40, 150, 1200][seed % 3]
     makers = [
         lambda: rng.normal(rng.uniform(-5, 50), rng.uniform(0.1, 10), rows).round(1),
@@ -93,11 +94,12 @@ def test_independent_columns_give_no_rule(seed):
     ]
     frame = pd.DataFrame({f"c{j}": makers[j % len(makers)]() for j in range(42)})
     frame["shop_id"] = rng.integers(0, rows // 4, rows)
-    assert quick().fit(hide(frame, frame.columns[:-1], 0.1 * (seed % 2))).rules_ == []
+    gappy = hide(frame, frame.columns[:-1], 0.1 * (seed % 2), seed=100 + seed)
+    assert quick().fit(gappy).rules_ == []
 
 
 def test_trends_are_no_rules():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     size = rng.normal(50, 10, 1500)
     frame = pd.DataFrame({"size": size, "larger": size + rng.normal(12, 3, 1500)})
     frame["nearly_a_product"] = frame["size"] * frame.larger * rng.lognormal(0, 0.02, 1500)
@@ -107,7 +109,7 @@ def test_trends_are_no_rules():
 
 
 def test_rows_that_repeat_a_unit_count_once():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     units = pd.DataFrame(
         {"clinic_id": range(12), "owner": [*"aabbbcccccdd"], "beds": [0, 0, *rng.integers(5, 90, 10)]}
     )

@@ -8,6 +8,7 @@ import onnxruntime
 import pandas as pd
 import pytest
 from clinic import visits
+from seeds import numpy_generator
 from support import ORCHARD, QUICKLY, measurements
 from tables_of_all_types import all_types, imputer_of_all_types
 
@@ -90,7 +91,7 @@ def test_what_the_graph_leaves_out_is_named_first(tmp_path):
 
 
 def test_an_export_of_minutes_says_so_first(tmp_path):
-    wide = np.random.default_rng(0).normal(size=(200, 40))
+    wide = numpy_generator(0).normal(size=(200, 40))
     imputer = ConveyorImputer("soft", factors=4, effort="fast").fit(wide)
     warning = first_warning(imputer, tmp_path / "m.onnx")
     assert isinstance(warning, PerformanceWarning)

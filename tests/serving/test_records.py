@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import torch
 from clinic import visits, with_gaps
+from seeds import numpy_generator
 from support import ROOT, measurements
 from tables_of_all_types import all_types, imputer_of_all_types
 
@@ -38,7 +39,7 @@ def test_so_do_panels_and_detection_limits(options):
 
 
 def test_so_do_whole_numbers_with_a_total_and_markers_and_indicators():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     parts = pd.DataFrame(rng.integers(0, 40, (200, 3)), columns=[*"abc"], dtype=float)
     frame = parts.assign(total=parts.sum(axis=1)).mask(rng.random((200, 4)) < 0.25)
     frame["a"] = frame.a.fillna(-9)

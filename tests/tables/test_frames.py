@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from seeds import numpy_generator
 
 from conveyor import ConveyorImputer
 from conveyor.exceptions import DataWarning
@@ -22,7 +23,7 @@ LIBRARIES = {
 
 
 def deliveries(n_rows):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     size = rng.normal(size=n_rows)
     noisy = size + rng.normal(0, 0.3, (7, n_rows))
     words = np.array(["van", "lorry", "train"])
@@ -137,7 +138,9 @@ def test_a_column_of_objects_stays_one_whether_it_is_filled_or_not(imputer):
 @pytest.mark.parametrize("library", ["pandas", "pandas, nullable", "pandas on Arrow"])
 @pytest.mark.parametrize("n_rows", [1, 30])
 def test_pandas_quick_access_gives_what_its_public_ways_give(imputer, library, n_rows, monkeypatch):
-    table = LIBRARIES[library](deliveries(30))[-n_rows:].astype({"by": object})
+    # The last row has a word in "by", since objects that are all gaps take the dtype of their fills.
+    frame = deliveries(30).sort_values("by", na_position="first")
+    table = LIBRARIES[library](frame)[-n_rows:].astype({"by": object})
     quick = imputer.transform(table)
     monkeypatch.setattr(pandas_arrays, "HAS_QUICK_ACCESS", False)
     pd.testing.assert_frame_equal(quick, imputer.transform(table))

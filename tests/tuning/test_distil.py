@@ -7,6 +7,7 @@ import lightning
 import onnxruntime
 import pytest
 import torch
+from seeds import generator
 from support import (
     CATEGORIES,
     OneDevice,
@@ -14,7 +15,6 @@ from support import (
     error,
     fitted,
     fitted_on_mixed,
-    generator,
     mixed,
     normal,
     punch,

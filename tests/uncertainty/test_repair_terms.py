@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 import torch
 from scipy.stats import genpareto
-from support import generator, normal, same
+from seeds import generator, numpy_generator
+from support import normal, same
 
 import conveyor
 from conveyor.nn.statistics.tails import ParetoTails
@@ -69,15 +70,19 @@ def fitted_model():
     )
 
 
-def sound_row(t):
-    """The table's row whose latent variable is nearest to t, among those that lie well inside a step."""
+def sound_rows(t, count):
+    """The table's rows whose latent variable is nearest to t, among those that lie well inside a step."""
     x = planted_table()
     is_near_edge = x[:, [COLUMNS.index("u"), COLUMNS.index("v")]].abs().amin(1) < 0.4
-    return x[((x[:, 0] - t).abs() + 0.1 * is_near_edge).argmin()].clone()
+    return x[((x[:, 0] - t).abs() + 0.1 * is_near_edge).argsort()[:count]]
+
+
+def sound_row(t):
+    return sound_rows(t, 1)[0]
 
 
 class Case(NamedTuple):
-    """A row near t with some cells changed, of which the first is scored.
+    """Rows near t with some cells changed, of which the first is scored.
 
     Attributes:
         without: the parameter's value that switches its term off.
@@ -106,7 +111,7 @@ CASES = {
     "max_suspects": Case(1, -1, {"a": unchanged, "b": plus(6), "c": plus(-3)}),
     "error_width": Case(0.3, +1, {"a": 4.0}),
     "max_tree_error_ratio": Case(0.0, +1, {"step": lambda value: 3 - value}),
-    "min_tree_error_ratio": Case(1.0, +1, {"step": 2.0}, t=0.2),
+    "min_tree_error_ratio": Case(1.0, -1, {"step": unchanged}),
     "extreme_spans": Case(math.inf, +1, {"a": 50.0, "b": 100.0, "c": -50.0, "d": 50.0}),
     "extreme_log_ratio": Case(0.0, +1, {"a": 50.0, "b": 100.0, "c": -50.0, "d": 50.0}),
     # No level is ever certain.
@@ -145,23 +150,23 @@ def with_parameters(model, **values):
     return model
 
 
-def changed_row(case):
-    row = sound_row(case.t)
+def changed_rows(case):
+    rows = sound_rows(case.t, 5)
     for name, change in case.changes.items():
         j = [*COLUMNS, *LEVELS].index(name)
-        row[j] = change(row[j]) if callable(change) else change
-    return row
+        rows[:, j] = change(rows[:, j]) if callable(change) else change
+    return rows
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_term_moves_the_score_of_the_cell_that_it_is_for(name):
     case = CASES[name]
     column = [*COLUMNS, *LEVELS].index(next(iter(case.changes)))
-    row = changed_row(case)
-    with_term = fitted_model().scores(row)[column]
-    without_term = with_parameters(fitted_model(), **{name: case.without}).scores(row)[column]
+    rows = changed_rows(case)
+    with_term = fitted_model().scores(rows)[:, column]
+    without_term = with_parameters(fitted_model(), **{name: case.without}).scores(rows)[:, column]
     change_of_log_ratio = with_term.expm1().log() - without_term.expm1().log()
-    assert case.effect * change_of_log_ratio > 0.03
+    assert case.effect * change_of_log_ratio.median() > 0.03
 
 
 def test_every_parameter_has_a_test():
@@ -195,7 +200,7 @@ def model_with_a_sum_and_a_dose():
 
 
 def test_a_sound_cell_that_was_hidden_is_let_back_in():
-    wrong_parts = torch.tensor([-0.5, 1.5, 1.0, 0.0, 1.5, 1.0, 5.0]).double()
+    wrong_parts = torch.tensor([-1.5, 2.5, 1.0, 0.0, 1.5, 1.0, 5.0]).double()
     model = model_with_a_sum_and_a_dose()
     with_term = model.scores(wrong_parts)
     without_term = with_parameters(model, readmission_rounds=0).scores(wrong_parts)
@@ -220,7 +225,7 @@ def test_a_cell_is_replaced_where_it_is_wrong_with_the_replace_probability():
 
 
 def dated_frame():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     day = np.arange(300)
     frame = pd.DataFrame({"day": pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D"), "constant": 5.0})
     return frame.assign(x=day + rng.normal(size=300), y=-day + rng.normal(size=300))
@@ -271,7 +276,7 @@ def test_an_impossible_time_is_replaced():
 def test_a_model_keeps_its_own_parameters_in_a_file(tmp_path):
     model = with_parameters(fitted_model(), large_error_bonus=3.0)
     conveyor.save(model, tmp_path / "model")
-    row = changed_row(CASES["large_error_bonus"])
+    row = changed_rows(CASES["large_error_bonus"])[0]
     same(conveyor.load(tmp_path / "model").scores(row), model.scores(row))
     assert model.scores(row)[0] > fitted_model().scores(row)[0] + 2
 

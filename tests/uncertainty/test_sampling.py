@@ -3,11 +3,12 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from support import ORCHARD, generator, normal, punch, quick_fit
+from seeds import generator
+from support import ORCHARD, normal, punch, quick_fit
 
 
 def test_draws_look_like_their_columns():
-    base = normal(900, 1) + 0.7 * normal(900, 4, seed=1)
+    base = normal(2500, 1) + 0.7 * normal(2500, 4, seed=1)
     truth = torch.stack([base[:, 0], base[:, 1].relu(), (2 * base[:, 2]).round() / 2, base[:, 3].exp()], 1)
     x = punch(truth, 0.3)
     drawn, gaps = quick_fit(x, "auto", effort="balanced", nodes=4).sample(x, 1, generator())[0], x.isnan()

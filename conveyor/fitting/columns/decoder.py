@@ -11,6 +11,8 @@ from conveyor.nn.preprocessing.levels import DECODER_DF, TargetEncoding
 MAX_DUMMY_LEVELS = 6
 """A category with up to so many levels is dummy-coded, and one with more is target-encoded."""
 
+_EM_STEPS = 6
+
 
 class DecoderData(NamedTuple):
     """One category's features in held-out cells, as filled and as they truly are. Each is (cells, k)."""
@@ -73,15 +75,22 @@ def _dummy_decoder(prior: Tensor) -> _Decoder:
 def _discriminant_decoder(points: Tensor, prior: Tensor, data: DecoderData) -> _Decoder:
     """Linear discriminant analysis under the model fill = truth A + noise.
 
+    The noise is Student's t, fitted by EM. A level whose rows all lie in one fold has no point there, and
+    under least squares its few cells would blur all the other levels.
+
     Two pseudo-cells stand for a fill that is half right, so that it also works without any data.
     """
     fills, truth = data
     k = points.shape[1]
     pseudo_gram = 2 * (points.T * prior) @ points + 1e-6 * points.new_ones(k).diag()
-    slope = torch.linalg.solve(truth.T @ truth + pseudo_gram, truth.T @ fills + pseudo_gram / 2)
-    residuals = fills - truth @ slope
-    noise_covariance = (residuals.T @ residuals + pseudo_gram / 4) / (len(truth) + 2)
-    whitening = torch.linalg.cholesky(noise_covariance * (DECODER_DF - 2) / DECODER_DF).inverse().T
+    weights = torch.ones_like(fills[:, :1])
+    for _ in range(_EM_STEPS):
+        weighted = (weights * truth).T
+        slope = torch.linalg.solve(weighted @ truth + pseudo_gram, weighted @ fills + pseudo_gram / 2)
+        residuals = fills - truth @ slope
+        scatter = ((weights * residuals).T @ residuals + pseudo_gram / 4) / (len(truth) + 2)
+        whitening = torch.linalg.cholesky(scatter).inverse().T
+        weights = (DECODER_DF + k) / (DECODER_DF + (residuals @ whitening).square().sum(1, True))
     centres = points @ slope @ whitening
     exponents = torch.full_like(prior, (DECODER_DF + k) / 2)
     return _Decoder(whitening, -2 * whitening @ centres.T, centres.square().sum(1), exponents)

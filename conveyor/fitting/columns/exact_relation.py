@@ -145,6 +145,9 @@ def _is_significant(terms: np.ndarray, residuals: np.ndarray, coefficients: np.n
     all_matter = stds.min() > _MIN_RELATIVE_TERM * stds.max()
     is_plain_sum = (np.abs(coefficients) == 1).all() and len(coefficients) > 2
     max_error = (_MAX_ERROR_IN_SUM if is_plain_sum else _MAX_ERROR) * np.sort(stds)[len(coefficients) // 3]
+    if not is_plain_sum:
+        # A term that varies less than the error is fitted to that error, and cannot be solved for.
+        max_error = min(max_error, stds.min())
     return bool(all_vary and all_matter and np.sqrt(np.mean(residuals.clip(0) ** 2)) <= max_error)
 
 

@@ -27,7 +27,11 @@ class _Transforms(NamedTuple):
 
 
 def choose_warp(sample: Batch, stats: ColumnStats, *, curved: bool) -> WarpConverters:
-    """The converters under which each column of `sample` is likeliest to be normal."""
+    """The converters under which each column of `sample` is likeliest to be normal.
+
+    Args:
+        stats: its minima and maxima become the converters' limits.
+    """
     limits = torch.stack([stats.minimum, stats.maximum])
     if not curved or sample.rows == 0:
         return WarpConverters(
@@ -39,7 +43,8 @@ def choose_warp(sample: Batch, stats: ColumnStats, *, curved: bool) -> WarpConve
     weights = sample.known / sample.known.sum(0).clamp_min(1)
     pivots = sample.with_nan().nanquantile(x.new_tensor(_PIVOT_QUANTILES), 0).nan_to_num()
     # Two values are as normal under one transform as under any other.
-    has_inner_values = (((x > stats.minimum) & (x < stats.maximum)) * sample.known).sum(0) > 0
+    least, *_, greatest = pivots
+    has_inner_values = (((x > least) & (x < greatest)) * sample.known).sum(0) > 0
 
     parameters, best = _try_transform(x, weights, stats.mean, stats.std, _LINEAR_WIDTH)
     best = best + _MIN_GAIN

@@ -16,6 +16,9 @@ from conveyor.nn.runtime import dispatch
 
 S = TypeVar("S", bound=Summator, covariant=True)
 
+# Short weights turn towards the main axis as they grow. Long ones often stay near their random start.
+_INITIAL_LENGTH = 0.05
+
 
 class PaperNeuron(Neuron, Generic[S]):
     """A neuron made of one of the paper's summators and of its converters.
@@ -152,5 +155,6 @@ def neuron_class(summator: Summator, converters: LinearConverters) -> type[Paper
 
 @torch.no_grad()
 def _start_as_projection(neuron: PaperNeuron[LinearSummator]) -> None:
-    """Point the converters along the summator's weights, so that a new neuron shrinks the residual."""
+    """Shorten the summator's weights, and point the converters along them."""
+    neuron.summator.weights.mul_(_INITIAL_LENGTH)
     neuron.converters.slopes.copy_(neuron.summator.weights)

@@ -10,10 +10,10 @@ from conveyor.tables.review.digits import Expectation
 from conveyor.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNIT_FACTORS, is_sentinel
 
 # Some unit factor fits a wide interval by chance. So one is blamed only if the interval is narrower than
-# this share of the expected value: the first for a value within its column's range, the second for one
-# outside.
-_MAX_RELATIVE_WIDTH_INSIDE = 0.1
-_MAX_RELATIVE_WIDTH_OUTSIDE = 0.35
+# this share of the expected value: the first as a rule, and the second for a value that is far out.
+# A value just outside the range is often true, since a robust fit has left the tails out of that range.
+_MAX_RELATIVE_WIDTH = 0.1
+_MAX_RELATIVE_WIDTH_FAR_OUT = 0.35
 # A value is far out if it passes the fitted range by this share of that range.
 _FAR_OUT = 0.5
 
@@ -36,8 +36,9 @@ def explain(
         return Explanation("It looks like a code for a missing value.", is_evident=True)
     if expectation.low <= value <= expectation.high:
         return Explanation("It is rare among rows like this one.")
+    is_far_out = max(low - value, value - high) > _FAR_OUT * (high - low)
     if not is_date and not column.levels:
-        unit_error = _explain_as_unit_error(value, expectation, is_outside)
+        unit_error = _explain_as_unit_error(value, expectation, is_far_out)
         if unit_error:
             return Explanation(unit_error, is_evident=True)
 
@@ -45,13 +46,13 @@ def explain(
     side = above if value > expectation.high else below
     if not is_outside:
         return Explanation(f"It is {side} than the rest of its row suggests.")
-    is_far_out = max(low - value, value - high) > _FAR_OUT * (high - low) or value < 0 <= low or value == 0
+    is_evident = is_far_out or value < 0 <= low or value == 0
     return Explanation(
-        f"It is {side} than the column's other values, and its row does not explain that.", is_far_out
+        f"It is {side} than the column's other values, and its row does not explain that.", is_evident
     )
 
 
-def _explain_as_unit_error(value: float, expectation: Expectation, is_outside: bool) -> str:
+def _explain_as_unit_error(value: float, expectation: Expectation, is_far_out: bool) -> str:
     """The shifted decimal point or other unit that explains a value best, or "" if none does."""
     expected = expectation.value
     width = expectation.high - expectation.low
@@ -64,7 +65,7 @@ def _explain_as_unit_error(value: float, expectation: Expectation, is_outside: b
     for factor in DECIMAL_SHIFTS:
         reason = f"It is about {factor:,.0f} times too {size} for its row, as if the point had slipped."
         undone[reason] = value * factor**power
-    if width < (_MAX_RELATIVE_WIDTH_OUTSIDE if is_outside else _MAX_RELATIVE_WIDTH_INSIDE) * abs(expected):
+    if width < (_MAX_RELATIVE_WIDTH_FAR_OUT if is_far_out else _MAX_RELATIVE_WIDTH) * abs(expected):
         for factor in UNIT_FACTORS:
             reason = (
                 f"It is about {factor:.2g} times too {size} for its row, as if it were in another unit."

@@ -9,6 +9,7 @@ import numpy as np
 
 from conveyor.tables.cells.base import counted, fold, quoted
 from conveyor.tables.imputation.conversion import to_raw_rows
+from conveyor.tables.imputation.messages import NO_BETTER_THAN_MEAN
 from conveyor.tables.review import likeness
 from conveyor.tables.review.vocabulary import Vocabularies, Vocabulary
 from conveyor.tables.rules.kinds.lookups import Majorities, look_up
@@ -262,12 +263,14 @@ def _are_abbreviations(words: list[str]) -> bool:
 
 
 def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
-    """By how much its row makes each word more likely, (rows, cells). It is one without a model."""
+    """By how much its row makes each word more likely, (rows, cells). It is one where no model tells."""
     ratios = np.ones((len(rows), len(vocabulary.cells)))
     j, column = vocabulary.field, vocabulary.column
     if j is None or not (column.is_one_hot or len(column.levels) == 2):
         return ratios
     model = vocabularies.model
+    if model.relative_errors().get(column.name, 1) >= NO_BETTER_THAN_MEAN:
+        return ratios
     taken = vocabularies.rows.take(rows)._replace(censoring=None)
     taken.values[:, j] = np.nan
     filled = model.calculator(to_raw_rows(model.encoder, taken, model.calculator.device).x)

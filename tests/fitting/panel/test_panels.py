@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from seeds import numpy_generator
 from sklearn.base import clone
 
 import conveyor
@@ -16,7 +17,7 @@ QUICK = {"effort": "fast", "options": {"nodes": 2}}
 
 def patients(count=60, seed=0, name="P"):
     """Uneven visits. Weight drifts, a ward seldom changes, and height and town never do."""
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     group, days = np.arange(count).repeat(10), rng.integers(1, 9, (count, 10)).cumsum(1)
     weight = (rng.normal(75, 12, (count, 1)) + rng.normal(0, 0.5, (count, 10)).cumsum(1)).ravel()
     ward = (rng.integers(0, 3, (count, 1)) + (rng.random((count, 10)) < 0.04).cumsum(1)).ravel() % 3
@@ -34,7 +35,7 @@ def patients(count=60, seed=0, name="P"):
 
 
 def punched(frame, share=0.2):
-    hidden = np.random.default_rng(1).random(frame.shape) < share
+    hidden = numpy_generator(1).random(frame.shape) < share
     hidden[:, :2] = False
     return frame.mask(hidden)
 
@@ -109,7 +110,7 @@ def test_draws_stay_with_their_group(imputer):
 
 
 def test_a_time_alone_does_as_well_as_a_straight_line():
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     hours = pd.date_range("2024-03-01", periods=400, freq="h")
     truth = pd.DataFrame(
         {"at": hours, "level": rng.normal(size=400).cumsum(), "noise": rng.normal(size=400)}
@@ -159,7 +160,7 @@ def test_the_command_finds_the_keys_where_they_help(command, tmp_path):
     assert "same" not in command("fit", "t.csv", "-o", "m", "--effort", "fast").err
     assert "without a group" in command("fill", "t.csv", "--model", "m", "--group", "patient", status=1).err
     assert "of the same 'patient'" in command("evaluate", "t.csv", "--effort", "fast").err
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     punched(
         truth.assign(patient=rng.permutation(truth.patient))[["patient", "day", "weight", "pulse"]]
     ).to_csv(tmp_path / "t.csv", index=False)
@@ -216,7 +217,7 @@ def test_evaluation_hides_runs_like_the_real_ones(imputer, monkeypatch):
 
 
 def test_a_long_outage_gets_its_daily_cycle():
-    hours, rng = np.arange(720.0), np.random.default_rng(0)
+    hours, rng = np.arange(720.0), numpy_generator(0)
     warmth = 5 * np.sin(hours * np.pi / 12) + 0.2 * rng.normal(size=720).cumsum()
     frame = pd.DataFrame({"hour": hours, "warmth": np.where(hours % 100 < 14, np.nan, warmth)})
     imputer = ConveyorImputer(time="hour", **QUICK)
@@ -262,7 +263,7 @@ def test_ids_that_are_nearly_alike_are_two_groups(imputer, names):
 
 
 def test_a_category_is_no_group_just_because_it_tells_itself(command, tmp_path):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     kind = rng.integers(0, 10, 400)
     frame = pd.DataFrame(rng.normal(size=(10, 3))[kind] + rng.normal(size=(400, 3)), columns=[*"xyz"])
     frame.mask(rng.random(frame.shape) < 0.1).assign(kind=[f"k{k}" for k in kind]).to_csv(

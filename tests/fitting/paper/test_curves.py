@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import torch
 from scipy.interpolate import make_lsq_spline
-from support import curve, error, generator, normal, punch, rows_of, same
+from seeds import generator
+from support import curve, error, normal, punch, rows_of, same
 
 import conveyor
 from conveyor.fitting.base.elastic import Elasticity
@@ -66,7 +67,8 @@ def test_roughness_is_the_integral_of_the_squared_second_derivative(basis):
 @pytest.mark.parametrize("extrapolation", ["tangent", "carleman"])
 @pytest.mark.parametrize("converters", ["polynomial", "spline"])
 def test_every_kind_of_converter_beats_the_line(converters, extrapolation):
-    truth, x = curve(300), punch(curve(300))
+    truth = curve(3000)
+    x = punch(truth)
     line = conveyor.fit(x, "linear", 1, shrinkage=0.01)
     model = conveyor.fit(
         x, "quasilinear", 1, shrinkage=0.01, converters=converters, extrapolation=extrapolation

@@ -47,11 +47,13 @@ def test_both_halting_rules(options, last):
 
 
 def test_a_planted_plane_is_recovered_with_the_fewest_factors():
-    truth = normal(300, 2) @ normal(2, 12, seed=1) + 0.01 * normal(300, 12, seed=2)
+    # The loadings point all around the plane, so that any few known cells place a row.
+    angles = torch.arange(12).double()
+    truth = normal(1000, 2) @ torch.stack([angles.cos(), angles.sin()]) + 0.03 * normal(1000, 12, seed=2)
     x = punch(truth)
     model = conveyor.fit(x, "linear", dimensions=2)
     assert model.factors == 1
-    assert error(model(x), x, truth) < 0.05
+    assert error(model(x), x, truth.clamp(*model.columns.observed_range)) < 0.05
 
 
 def test_refitting_on_the_filled_table_makes_the_factors_orthogonal():

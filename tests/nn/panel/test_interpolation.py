@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+from seeds import numpy_generator
 
 from conveyor.nn.panel.index import PanelIndex, SortedPanel
 from conveyor.nn.panel.interpolation import Interpolator
 
 
 def planted(seed):
-    rng = np.random.default_rng(seed)
+    rng = numpy_generator(seed)
     index = PanelIndex(rng.integers(-1, 6, 120), rng.integers(0, 25, 120) ** 1.5)
     index.times[rng.random(120) < 0.05] = np.nan
     known = rng.random(120) < 0.7
@@ -34,7 +35,7 @@ def test_the_line_and_the_mean_are_those_of_a_loop_over_the_rows(seed):
 def test_no_estimate_depends_on_the_cell_itself(seed):
     index, known, cells = planted(seed)
     interpolator = Interpolator(
-        SortedPanel(index, None), known, np.random.default_rng(seed).integers(0, 3, (2, 120))
+        SortedPanel(index, None), known, numpy_generator(seed).integers(0, 3, (2, 120))
     )
     before = interpolator.estimates(cells[:, None])
     for i in np.flatnonzero(known)[:20]:

@@ -2,6 +2,7 @@ import datetime
 
 import numpy as np
 import pytest
+from seeds import numpy_generator
 
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.formulas import inert
@@ -44,7 +45,7 @@ def test_numbers_are_read(text, mark, value):
     "cell_format", [NumberFormat(), NumberFormat(",", ".", "€", "", 2), NumberFormat(".", " ", "", "%")]
 )
 def test_any_number_survives_being_written(cell_format):
-    rng = np.random.default_rng(0)
+    rng = numpy_generator(0)
     values = rng.normal(size=300) * 10.0 ** rng.integers(-25, 25, 300)
     np.testing.assert_array_equal(cell_format.read(cell_format.write(values)), values)
 
