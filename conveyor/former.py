@@ -20,32 +20,32 @@ MOVED_CLASSES = {
         "Polynomial": "nn.paper.bases.Polynomial",
         "Spline": "nn.paper.bases.Spline",
     },
-    "nn.bounds": {"Bounds": "nn.constraints.bounds.Bounds"},
+    "nn.bounds": {"Bounds": "model.constraints.bounds.Bounds"},
     "nn.calculator": {"Calculator": "model.calculator.Calculator", "Repair": "model.calculator.Repair"},
-    "nn.calibration": {"Calibration": "nn.statistics.calibration.Calibration"},
-    "nn.coding": {"Coding": "nn.preprocessing.coding.Coding"},
-    "nn.columns": {"Columns": "nn.preprocessing.columns.Columns"},
+    "nn.calibration": {"Calibration": "model.statistics.calibration.Calibration"},
+    "nn.coding": {"Coding": "model.preprocessing.coding.Coding"},
+    "nn.columns": {"Columns": "model.preprocessing.columns.Columns"},
     "nn.converters": {
         "CurveConverters": "nn.paper.converters.CurveConverters",
         "LineConverters": "nn.paper.converters.LinearConverters",
     },
-    "nn.donors": {"Donors": "nn.statistics.donors.Donors"},
+    "nn.donors": {"Donors": "model.statistics.donors.Donors"},
     "nn.levels": {
-        "Indicators": "nn.preprocessing.levels.OneHotEncoding",
-        "Levels": "nn.preprocessing.levels.TargetEncoding",
+        "Indicators": "model.preprocessing.levels.OneHotEncoding",
+        "Levels": "model.preprocessing.levels.TargetEncoding",
     },
     "nn.neuron": {"Conveyor": "nn.conveyor.Conveyor"},
     "nn.paper.converters": {"LineConverters": "nn.paper.converters.LinearConverters"},
     "nn.paper.neuron": {"PaperNeuron": "nn.paper.neurons.PaperNeuron"},
-    "nn.relations": {"Relations": "nn.constraints.relations.Relations"},
-    "nn.repair.tails": {"Tails": "nn.statistics.tails.ParetoTails"},
-    "nn.repair.usual": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
+    "nn.relations": {"Relations": "model.constraints.relations.Relations"},
+    "nn.repair.tails": {"Tails": "model.statistics.tails.ParetoTails"},
+    "nn.repair.usual": {"Sparse": "model.statistics.zero_inflation.ZeroInflation"},
     "nn.soft": {"SoftNeuron": "nn.soft.neuron.SoftNeuron", "SoftSummator": "nn.soft.summator.SoftSummator"},
     "nn.soft.spreads": {
         "FullSpread": "nn.soft.full_covariance.FullCovariance",
         "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
     },
-    "nn.sparse": {"Sparse": "nn.statistics.zero_inflation.ZeroInflation"},
+    "nn.sparse": {"Sparse": "model.statistics.zero_inflation.ZeroInflation"},
     "nn.spreads": {
         "FullSpread": "nn.soft.full_covariance.FullCovariance",
         "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
@@ -54,8 +54,8 @@ MOVED_CLASSES = {
         "BrokenLineSummator": "nn.paper.summators.BrokenLineSummator",
         "LinearSummator": "nn.paper.summators.LinearSummator",
     },
-    "nn.trees.neurons": {"TreeNeurons": "nn.trees.boosted.BoostedTrees"},
-    "nn.units.neighbours": {"Neighbours": "nn.panel.smoother.PanelSmoother"},
+    "nn.trees.neurons": {"TreeNeurons": "model.trees.boosted.BoostedTrees"},
+    "nn.units.neighbours": {"Neighbours": "model.panel.smoother.PanelSmoother"},
     "nn.warp": {"WarpConverters": "nn.soft.converters.WarpConverters"},
     "tables.codec": {
         "Codec": "tables.schema.encoder.TableEncoder",
@@ -72,10 +72,38 @@ MOVED_CLASSES = {
     "tables.spellings.levels": {"LevelSpelling": "tables.schema.formats.levels.LevelFormat"},
     "tables.spellings.numbers": {"NumberSpelling": "tables.schema.formats.numbers.NumberFormat"},
     "tuning.keeping": {"KeepBest": "tuning.best_weights.KeepBest"},
+    # The modules of format 3.
+    "nn.blend": {"Blend": "model.blend.Blend"},
+    "nn.constraints.bounds": {"Bounds": "model.constraints.bounds.Bounds"},
+    "nn.constraints.relations": {"Relations": "model.constraints.relations.Relations"},
+    "nn.dense.conveyor": {"DenseConveyor": "model.dense.conveyor.DenseConveyor"},
+    "nn.dense.neuron": {
+        "WideSummator": "model.dense.neuron.WideSummator",
+        "WideConverters": "model.dense.neuron.WideConverters",
+        "DenseNeuron": "model.dense.neuron.DenseNeuron",
+    },
+    "nn.panel.smoother": {"PanelSmoother": "model.panel.smoother.PanelSmoother"},
+    "nn.preprocessing.coding": {"Coding": "model.preprocessing.coding.Coding"},
+    "nn.preprocessing.columns": {"Columns": "model.preprocessing.columns.Columns"},
+    "nn.preprocessing.levels": {
+        "OneHotEncoding": "model.preprocessing.levels.OneHotEncoding",
+        "TargetEncoding": "model.preprocessing.levels.TargetEncoding",
+    },
+    "nn.statistics.calibration": {"Calibration": "model.statistics.calibration.Calibration"},
+    "nn.statistics.donors": {"Donors": "model.statistics.donors.Donors"},
+    "nn.statistics.tails": {"ParetoTails": "model.statistics.tails.ParetoTails"},
+    "nn.statistics.trend": {"Trend": "model.statistics.trend.Trend"},
+    "nn.statistics.zero_inflation": {"ZeroInflation": "model.statistics.zero_inflation.ZeroInflation"},
+    "nn.trees.boosted": {"BoostedTrees": "model.trees.boosted.BoostedTrees"},
+    "uncertainty.scores.parameters": {
+        "RepairParameters": "model.uncertainty.scores.parameters.RepairParameters"
+    },
 }
 
 # These modules still exist, but have lost or renamed a class.
 _SURVIVING_MODULES = {"nn.neuron", "nn.paper.converters", "nn.soft"}
+
+_SURVIVING_PACKAGES = {"nn", "nn.paper", "nn.soft", "tables", "tuning"}
 
 # The class names in saved structures of formats 1 and 2 that have changed.
 RENAMED_CLASSES = {
@@ -160,7 +188,8 @@ def _resolver(module: str) -> Callable[[str], object]:
 def register() -> None:
     """Make the modules that are gone importable. None loads anything until a class is asked for."""
     gone = MOVED_CLASSES.keys() - _SURVIVING_MODULES
-    for module in gone | {"nn.repair", "nn.units", "tables.spellings"}:
+    packages = {module.rsplit(".", depth)[0] for module in gone for depth in (1, 2)}
+    for module in gone | packages - _SURVIVING_PACKAGES:
         name = f"conveyor.{module}"
         vars(sys.modules.setdefault(name, ModuleType(name)))["__getattr__"] = _resolver(module)
 

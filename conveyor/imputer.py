@@ -21,7 +21,7 @@ from conveyor.fitting.base.options import Effort, Method
 from conveyor.model.calculator import Calculator
 from conveyor.model.layer import FeatureLayer
 from conveyor.model.operations import as_rows
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.forking import fork_safe
 from conveyor.storage import reporting_damage
 from conveyor.tables.frames import frames
 from conveyor.tables.frames.layout import Layout, split_for_fit

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
+from conveyor.core.module import check_all, check_consistent, find_nan_weights, is_built_in
 from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
 from conveyor.model.schema import TableSchema
-from conveyor.nn.base.module import check_all, check_consistent, find_nan_weights, is_built_in
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.forking import fork_safe
 
 _READING_ERRORS = (
     safetensors.SafetensorError,

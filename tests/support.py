@@ -11,8 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import conveyor
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
 
 ROOT = Path(__file__).resolve().parent.parent
 ORCHARD = ROOT / "examples" / "orchard.csv"

@@ -14,7 +14,7 @@ from support import QUICKLY, normal, same
 
 import conveyor
 from conveyor.exceptions import ExtrapolationWarning
-from conveyor.nn.statistics.trend import Trend
+from conveyor.model.statistics.trend import Trend
 
 
 def months(first, last, seed=0):

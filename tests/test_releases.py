@@ -14,7 +14,7 @@ from support import same
 from torch import nn
 
 import conveyor
-from conveyor.nn.base.module import SerializableModule
+from conveyor.core.module import SerializableModule
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
 SAVED = Path(__file__).with_name("saved")

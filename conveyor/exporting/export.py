@@ -12,7 +12,7 @@ from conveyor.exporting import programs
 from conveyor.extras import require
 from conveyor.model.calculator import Calculator
 from conveyor.model.steps import is_censored
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.forking import fork_safe
 from conveyor.tables.cells.base import listed, quoted
 
 if TYPE_CHECKING:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from conveyor.core.units import Raw
 from conveyor.fitting.base.config import ColumnSpec, FitConfig, Progress
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.bounds import read_bounds
@@ -28,10 +29,9 @@ from conveyor.fitting.preparation import (
 from conveyor.fitting.selection.search import select_model
 from conveyor.fitting.selection.selection import Selection
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.units import Raw
-from conveyor.nn.preprocessing.columns import Columns, ColumnStats
-from conveyor.nn.statistics.trend import Trend
-from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.model.preprocessing.columns import Columns, ColumnStats
+from conveyor.model.statistics.trend import Trend
+from conveyor.model.trees.boosted import BoostedTrees
 
 
 def assemble(

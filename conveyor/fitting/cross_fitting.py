@@ -14,6 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded, Standardised
 from conveyor.fitting.base.config import FitConfig, Progress, has_few_rows, is_wide
 from conveyor.fitting.base.folds import FOLDS, fold_of
 from conveyor.fitting.base.holdout import hold_out_cells, missing_together
@@ -26,15 +28,13 @@ from conveyor.fitting.selection.selection import Selection
 from conveyor.fitting.trees.bagging import fit_bagged_trees
 from conveyor.fitting.trees.out_of_fold import OutOfFold, predict_out_of_fold
 from conveyor.fitting.trees.params import MANY_CELLS
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded, Standardised
-from conveyor.nn.blend import Blend
-from conveyor.nn.panel.smoother import PanelSmoother
-from conveyor.nn.predictors.build import RowParts, build_predictor
-from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import Calibration
-from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.model.blend import Blend
+from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.predictors.build import RowParts, build_predictor
+from conveyor.model.preprocessing.coding import IdentityCoding
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.calibration import Calibration
+from conveyor.model.trees.boosted import BoostedTrees
 
 _MIN_ROWS_FOR_TREES = 30
 _N_PROBED_VARIABLES = 24

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from tqdm.auto import tqdm
 
+from conveyor.core.batch import RawRows
 from conveyor.exceptions import ArgumentTypeError, OptionError
 from conveyor.fitting.assembly import assemble
 from conveyor.fitting.base.config import EFFORT_PRESETS, ColumnSpec, FitConfig
@@ -15,9 +16,8 @@ from conveyor.fitting.base.options import Effort, Method, NeuronOptions
 from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.batch import RawRows
 from conveyor.nn.paper.converters import MAX_CURVED_DIMENSIONS
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.forking import fork_safe
 from conveyor.validation import check_at_least, check_choice
 
 PerColumn = float | Sequence[float | None] | None

@@ -9,6 +9,9 @@ import torch
 from torch import nn
 from torch.nn.utils.parametrize import is_parametrized
 
+from conveyor.core.batch import Batch
+from conveyor.core.inputs import as_table, check_width
+from conveyor.core.module import is_built_in
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError, OptionWarning
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import NeuronOptions
@@ -16,15 +19,12 @@ from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import fit_line
 from conveyor.fitting.paper.quasilinear import fit_curve
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import as_table, check_width
-from conveyor.nn.base.module import is_built_in
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.summators import LinearSummator
-from conveyor.nn.runtime.forking import fork_safe
-from conveyor.nn.runtime.precision import full_precision
+from conveyor.runtime.forking import fork_safe
+from conveyor.runtime.precision import full_precision
 
 M = TypeVar("M", bound=nn.Module)
 

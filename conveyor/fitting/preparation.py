@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded, Raw
 from conveyor.exceptions import DataError
 from conveyor.fitting.base.config import ColumnSpec, FitConfig
 from conveyor.fitting.base.folds import FOLDS, fold_of
@@ -16,9 +18,7 @@ from conveyor.fitting.columns.marginals import fit_pareto_tails
 from conveyor.fitting.columns.statistics import fit_column_stats, variables_of, warn_of_shape
 from conveyor.fitting.cross_fitting import Sample
 from conveyor.fitting.robust.prefilter import prefilter
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded, Raw
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.model.preprocessing.columns import Columns
 
 _MIN_ROWS_TO_FILTER = 12
 _CELLS_FOR_TAILS = 50_000

@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.inputs import is_stream
 from conveyor.exceptions import OptionError
 from conveyor.inference.pipeline import Pipeline, can_be_pipelined
 from conveyor.inference.workers import Device, Worker, checked_device, record_stream
 from conveyor.model.calculator import Calculator
 from conveyor.model.operations import as_finite_input
-from conveyor.nn.base.inputs import is_stream
-from conveyor.nn.runtime.chunks import chunk_rows
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.chunks import chunk_rows
+from conveyor.runtime.forking import fork_safe
 
 
 @fork_safe

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import NO_CONTEXT, Batch, Context, RawRows
+from conveyor.core.units import Encoded, Raw
 from conveyor.inference.workers import Worker
+from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
+from conveyor.model.predictors.ensemble import Ensemble
 from conveyor.model.steps import is_censored, steps_of
-from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context, RawRows
-from conveyor.nn.base.units import Encoded, Raw
-from conveyor.nn.blend import Blend
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.predictors.ensemble import Ensemble
 
 
 class _NeuronIndex(NamedTuple):

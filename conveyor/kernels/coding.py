@@ -1,7 +1,7 @@
 """The kernels of `Coding`, between a table's standardised columns and the neurons' features.
 
-`nn.preprocessing.coding` describes the layouts: n columns, d features and n outputs, of which the first p
-features and outputs are numbers. The kernels share these arguments:
+`model.preprocessing.coding` describes the layouts: n columns, d features and n outputs, of which the
+first p features and outputs are numbers. The kernels share these arguments:
 
     order: (n,), the column of each output.
     log_parameters: (3, p), the scale, shift and gain of each number.

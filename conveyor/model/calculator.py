@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
 from conveyor.exceptions import OptionError, StateError
 from conveyor.model import inspection, operations
 from conveyor.model.parts import ModelParts
 from conveyor.model.steps import PrepackedModel, is_censored, prepack_steps
-from conveyor.nn.base.batch import RawRows
 from conveyor.nn.neuron import Neuron
-from conveyor.nn.runtime import dispatch
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime import dispatch
+from conveyor.runtime.forking import fork_safe
 from conveyor.validation import check_probability
 
 if TYPE_CHECKING:

@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
+from conveyor.core.inputs import as_table, check_width, refuse_infinity
+from conveyor.core.units import Raw
 from conveyor.exceptions import OptionError, StateError
 from conveyor.model.parts import ModelParts
 from conveyor.model.steps import Steps, default_censoring, is_censored, steps_of
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.inputs import as_table, check_width, refuse_infinity
-from conveyor.nn.base.units import Raw
-from conveyor.nn.runtime.chunks import chunk_rows
-from conveyor.nn.runtime.dispatch import is_traced
-from conveyor.nn.runtime.precision import full_precision
-from conveyor.uncertainty.intervals import growth_beyond_the_fit, interval_offsets
-from conveyor.uncertainty.matching import draw_parameters
-from conveyor.uncertainty.sampling import SequentialSampler
-from conveyor.uncertainty.scores.decisions import DecisionRule
-from conveyor.uncertainty.scores.scorer import CellScorer
+from conveyor.model.uncertainty.intervals import growth_beyond_the_fit, interval_offsets
+from conveyor.model.uncertainty.matching import draw_parameters
+from conveyor.model.uncertainty.sampling import SequentialSampler
+from conveyor.model.uncertainty.scores.decisions import DecisionRule
+from conveyor.model.uncertainty.scores.scorer import CellScorer
+from conveyor.runtime.chunks import chunk_rows
+from conveyor.runtime.dispatch import is_traced
+from conveyor.runtime.precision import full_precision
 from conveyor.validation import check_probability
 
 # Imputations of a small table are drawn together, up to about this many cells. Seeded draws depend on it.

@@ -7,28 +7,28 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from conveyor.exceptions import ModelError, StateError
-from conveyor.model import migration
-from conveyor.nn.base.module import (
+from conveyor.core.module import (
     SerializableModule,
     check_consistent,
     is_built_in,
     module_list,
     share_one_dtype,
 )
-from conveyor.nn.base.structure import build, describe_arguments
-from conveyor.nn.blend import Blend
-from conveyor.nn.constraints.bounds import Bounds
-from conveyor.nn.constraints.relations import Relations
-from conveyor.nn.dense import conveyor  # noqa: F401 (A class can be loaded once its module is imported.)
-from conveyor.nn.panel.smoother import PanelSmoother
-from conveyor.nn.preprocessing.coding import Coding
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.core.structure import build, describe_arguments
+from conveyor.exceptions import ModelError, StateError
+from conveyor.model import migration
+from conveyor.model.blend import Blend
+from conveyor.model.constraints.bounds import Bounds
+from conveyor.model.constraints.relations import Relations
+from conveyor.model.dense import conveyor  # noqa: F401 (A class can be loaded once its module is imported.)
+from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.preprocessing.coding import Coding
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.calibration import Calibration
+from conveyor.model.statistics.trend import Trend
+from conveyor.model.trees.boosted import BoostedTrees
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
 from conveyor.nn.soft import full_covariance, low_rank_covariance  # noqa: F401 (Likewise.)
-from conveyor.nn.statistics.calibration import Calibration
-from conveyor.nn.statistics.trend import Trend
-from conveyor.nn.trees.boosted import BoostedTrees
-from conveyor.uncertainty.scores.parameters import RepairParameters
 
 FORMAT_VERSION = 3
 

@@ -5,22 +5,22 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
+from conveyor.core.module import check_consistent
+from conveyor.core.units import Raw
 from conveyor.kernels import scaling
+from conveyor.model.constraints.output import OutputConstraints
+from conveyor.model.constraints.prepacked import PrepackedConstraints
+from conveyor.model.panel.features import N_FEATURES
 from conveyor.model.parts import ModelParts
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.module import check_consistent
-from conveyor.nn.base.units import Raw
-from conveyor.nn.constraints.output import OutputConstraints
-from conveyor.nn.constraints.prepacked import PrepackedConstraints
-from conveyor.nn.panel.features import N_FEATURES
-from conveyor.nn.predictors.base import Predictor, PrepackedPredictor
-from conveyor.nn.predictors.build import RowParts, build_predictor
-from conveyor.nn.predictors.ensemble import Ensemble
-from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.preprocessing.columns import MAX_STANDARDISED, Columns
-from conveyor.nn.runtime.dispatch import ArrayContext
-from conveyor.nn.runtime.prepack_cache import to_array
-from conveyor.nn.statistics.calibration import Calibration
+from conveyor.model.predictors.base import Predictor, PrepackedPredictor
+from conveyor.model.predictors.build import RowParts, build_predictor
+from conveyor.model.predictors.ensemble import Ensemble
+from conveyor.model.preprocessing.coding import IdentityCoding
+from conveyor.model.preprocessing.columns import MAX_STANDARDISED, Columns
+from conveyor.model.statistics.calibration import Calibration
+from conveyor.runtime.dispatch import ArrayContext
+from conveyor.runtime.prepack_cache import to_array
 
 
 class Steps(NamedTuple):

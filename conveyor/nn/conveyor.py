@@ -6,12 +6,12 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.inputs import check_width, refuse_infinity
+from conveyor.core.module import module_list
 from conveyor.exceptions import ArgumentTypeError, ModelError, OptionError
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import check_width, refuse_infinity
-from conveyor.nn.base.module import module_list
 from conveyor.nn.neuron import Neuron, in_features_of
-from conveyor.nn.runtime import dispatch
+from conveyor.runtime import dispatch
 
 N = TypeVar("N", bound=Neuron, covariant=True)
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from conveyor.core.batch import Batch
 from conveyor.exceptions import ModelError
 from conveyor.kernels.paper.stack import PINNING_ROUNDS
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.runtime import dispatch
+from conveyor.runtime import dispatch
 
 _OUTLINE_POINTS = 200
 

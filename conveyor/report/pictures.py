@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from conveyor.model.column import LEVELLED
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.donors import Donors
-from conveyor.nn.statistics.tails import comparison_scale
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.donors import Donors
+from conveyor.model.statistics.tails import comparison_scale
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import Field
 

@@ -9,6 +9,7 @@ import lightning
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
 from conveyor.exceptions import AccuracyWarning
 from conveyor.fitting.base.holdout import Holdout
 from conveyor.fitting.calibration.calibrate import calibrate
@@ -16,9 +17,8 @@ from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.metrics import RMSE
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
+from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import is_censored, steps_of
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.statistics.calibration import Calibration
 from conveyor.tuning.data import GapsDataModule, data_module_of
 
 # A few validation rows cannot tell errors this close apart, and later weights have settled further.

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw
 from conveyor.exceptions import DataError, OptionError
 from conveyor.fitting.base.holdout import hold_out_cells
 from conveyor.model.calculator import Calculator
 from conveyor.model.operations import as_rows
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw
 from conveyor.tuning.synthetic import synthetic_rows
 from conveyor.validation import check_at_least, check_choice
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
-from conveyor.nn.runtime.forking import fork_safe
+from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
 from conveyor.tuning.imputers import Trainable, unwrap

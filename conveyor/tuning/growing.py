@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.exceptions import OptionError
 from conveyor.model.calculator import Calculator
 from conveyor.model.operations import as_rows
 from conveyor.model.steps import steps_of
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import DEFAULT_NODES, DEFAULT_SMOOTHING, CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron

@@ -6,15 +6,15 @@ import lightning
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
+from conveyor.core.units import Standardised
 from conveyor.exceptions import OptionError
 from conveyor.fitting.paper.quasilinear import roughness
 from conveyor.metrics import MAE, RMSE
 from conveyor.model.calculator import Calculator
 from conveyor.model.steps import steps_of
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.units import Standardised
 from conveyor.nn.paper.converters import CurveConverters
-from conveyor.nn.runtime.precision import full_precision
+from conveyor.runtime.precision import full_precision
 from conveyor.tuning.best_weights import KeepBest
 from conveyor.tuning.data import Pair
 

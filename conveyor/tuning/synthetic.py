@@ -6,9 +6,9 @@ Two dozen neurons would learn a small table by heart unless it is varied.
 import torch
 from torch import Tensor
 
+from conveyor.core.units import Raw
 from conveyor.fitting.fit import fit
-from conveyor.nn.base.units import Raw
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.model.preprocessing.columns import Columns
 from conveyor.quiet import quiet
 
 _MAX_FITTED_ROWS = 4000

@@ -7,7 +7,7 @@ from seeds import generator
 from support import normal, punch, quick_fit, same
 
 import conveyor
-from conveyor.nn.base.distributions import TruncatedNormal
+from conveyor.core.distributions import TruncatedNormal
 
 SHARED = 0.8 * normal(1500, 1) + 0.6 * normal(1500, 4, seed=1)
 ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "negative": 3 * SHARED - 5}

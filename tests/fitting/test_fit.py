@@ -4,15 +4,15 @@ import torch
 from support import curve, error, normal, punch, quick_fit, rows_of, same
 
 import conveyor
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.base.rows import DiskCache
 from conveyor.fitting.robust.prefilter import prefilter
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.columns import ColumnStats
-from conveyor.uncertainty.scores.parameters import RepairParameters
+from conveyor.model.preprocessing.columns import ColumnStats
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
 
 NAN = torch.nan
 SMALL = curve(30)

@@ -5,7 +5,7 @@ import torch
 from seeds import generator, numpy_generator
 from support import OneDevice, curve, fitted, normal, punch, quick_fit, same
 
-from conveyor.nn.base.batch import Batch
+from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.paper.bases import Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters

@@ -17,10 +17,10 @@ from conveyor.model.steps import Steps
 ABILITIES = {
     "categories": (["ward"], "conveyor.kernels.coding.to_outputs"),
     "logarithms": (["load"], "conveyor.kernels.coding.encode"),
-    "sums": (["total"], "conveyor.nn.constraints.relations.project"),
+    "sums": (["total"], "conveyor.model.constraints.relations.project"),
     "bounds": ([], "conveyor.kernels.scaling.restore"),
-    "detection limits": (["assay"], "conveyor.nn.predictors.censored.truncated_means"),
-    "neighbours": (["patient", "day", "weight"], "conveyor.nn.panel.prepacked.PrepackedSmoother.smooth"),
+    "detection limits": (["assay"], "conveyor.model.predictors.censored.truncated_means"),
+    "neighbours": (["patient", "day", "weight"], "conveyor.model.panel.prepacked.PrepackedSmoother.smooth"),
 }
 CASES = [
     *(("auto", (ability,)) for ability in ABILITIES),

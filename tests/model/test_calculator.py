@@ -7,7 +7,7 @@ from seeds import generator
 from support import curve, error, fitted, normal, punch, quick_fit, same
 
 import conveyor
-from conveyor.uncertainty.scores.error_patterns import is_sentinel
+from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 
 TRUTH = curve(400, seed=7)
 X = punch(TRUTH, seed=7)

@@ -13,9 +13,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader
 
 import conveyor
+from conveyor.core.module import own_tensors
 from conveyor.kernels.soft import fill
 from conveyor.kernels.threads import in_pieces
-from conveyor.nn.base.module import own_tensors
 from conveyor.nn.soft.summator import SoftSummator
 
 X = punch(curve(50, seed=3))

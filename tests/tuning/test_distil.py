@@ -26,7 +26,7 @@ from torch.export.passes import move_to_device_pass
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conveyor
-from conveyor.nn.dense.neuron import WideConverters
+from conveyor.model.dense.neuron import WideConverters
 from conveyor.nn.paper.bases import Carleman
 from conveyor.tuning.distilling.soap import Soap
 

@@ -15,9 +15,9 @@ from seeds import generator, numpy_generator
 from support import normal, same
 
 import conveyor
-from conveyor.nn.statistics.tails import ParetoTails
+from conveyor.model.statistics.tails import ParetoTails
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
 from conveyor.tables.imputation.repair import repair_rows
-from conveyor.uncertainty.scores.parameters import RepairParameters
 
 COLUMNS = [
     "a",

@@ -9,7 +9,7 @@ import torch
 
 from conveyor.fitting.base.folds import FOLDS
 from conveyor.fitting.base.options import NeuronOptions
-from conveyor.uncertainty.scores.parameters import RepairParameters
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
 
 Progress = Callable[[], Any]
 """Called after each piece of work, to advance a progress bar."""

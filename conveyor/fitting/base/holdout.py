@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.core.batch import NO_CONTEXT, Batch, Context
+from conveyor.model.preprocessing.columns import Columns
 
 
 class Holdout(NamedTuple):

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch, RawRows
+from conveyor.core.inputs import as_table, is_stream, refuse_infinity
+from conveyor.core.units import Raw
 from conveyor.exceptions import DataError
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.rows import ChunkedData, DiskCache
-from conveyor.nn.base.batch import Batch, RawRows
-from conveyor.nn.base.inputs import as_table, is_stream, refuse_infinity
-from conveyor.nn.base.units import Raw
 
 _BLOCK_CELLS = 2**19
 

@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
+from conveyor.core.batch import Batch
 
 
 def regression_sums(features: Tensor, batch: Batch) -> list[Tensor]:

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.distributed import ProcessGroup
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.runtime.chunks import MemoryPerRow, split
-from conveyor.nn.runtime.dispatch import add_elementwise
+from conveyor.runtime.chunks import MemoryPerRow, split
+from conveyor.runtime.dispatch import add_elementwise
 
 
 class _CachedBatch(NamedTuple):

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from conveyor.fitting.calibration.donors import fit_donors
 from conveyor.fitting.calibration.residuals import FoldModel, HeldOutPredictions, predict_held_out
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.calibration import Calibration, stored_probabilities
-from conveyor.uncertainty.scores.decisions import MIN_CONTAMINATION, error_posterior, estimate_contamination
-from conveyor.uncertainty.scores.parameters import RepairParameters
-from conveyor.uncertainty.scores.scorer import CellScorer
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.calibration import Calibration, stored_probabilities
+from conveyor.model.uncertainty.scores.decisions import (
+    MIN_CONTAMINATION,
+    error_posterior,
+    estimate_contamination,
+)
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
+from conveyor.model.uncertainty.scores.scorer import CellScorer
 
 # An estimate from few cells is shrunk towards its prior as if by this many more.
 _PRIOR_CELLS = 20

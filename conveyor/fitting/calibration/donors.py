@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.calibration.residuals import HeldOutPredictions
-from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.donors import Donors, design_matrix, polynomial_terms
+from conveyor.model.preprocessing.coding import IdentityCoding
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.donors import Donors, design_matrix, polynomial_terms
 
 _MIN_POOL = 10
 _MAX_POOL = 1000

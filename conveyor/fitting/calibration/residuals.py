@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import NO_CONTEXT, Batch, Context
+from conveyor.core.units import Standardised, Transformed
 from conveyor.fitting.base.holdout import Holdout
-from conveyor.nn.base.batch import NO_CONTEXT, Batch, Context
-from conveyor.nn.base.units import Standardised, Transformed
-from conveyor.nn.predictors.base import Predictor
+from conveyor.model.predictors.base import Predictor
 
 
 class FoldModel(NamedTuple):

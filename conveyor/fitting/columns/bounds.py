@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw
 from conveyor.exceptions import OptionError
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.statistics import per_column
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw
-from conveyor.nn.constraints.bounds import Bounds
+from conveyor.model.constraints.bounds import Bounds
 
 # A column's gaps are drawn for the fit if less than this share of its known cells lie within its bounds.
 _MAX_SHARE_WITHIN = 0.5

@@ -14,12 +14,12 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.distributions import TruncatedNormal
+from conveyor.core.units import Raw
 from conveyor.fitting.base.folds import uniform_by_row
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.distributions import TruncatedNormal
-from conveyor.nn.base.units import Raw
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.neuron import SoftNeuron

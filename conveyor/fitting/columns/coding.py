@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded, Raw, Standardised
 from conveyor.fitting.base.folds import FOLDS
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.decoder import MAX_DUMMY_LEVELS, DecoderData, build_encoding, dummy_points
 from conveyor.fitting.columns.statistics import first_occurrences
 from conveyor.fitting.columns.target_encoding import embed_levels
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded, Raw, Standardised
-from conveyor.nn.preprocessing.coding import Coding, IdentityCoding
-from conveyor.nn.preprocessing.columns import Columns, ColumnStats
-from conveyor.nn.preprocessing.levels import TargetEncoding
+from conveyor.model.preprocessing.coding import Coding, IdentityCoding
+from conveyor.model.preprocessing.columns import Columns, ColumnStats
+from conveyor.model.preprocessing.levels import TargetEncoding
 
 # A column is log-transformed if its positive cells' 95% quantile is so many times their 5% quantile, their
 # mean so many times their median, and if they are this share of its cells and at least this many.

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.nn.statistics.trend import Trend
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.statistics.trend import Trend
 
 _MIN_ROWS = 12
 _MAX_COLUMNS = 300

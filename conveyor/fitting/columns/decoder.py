@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.preprocessing.levels import DECODER_DF, TargetEncoding
+from conveyor.model.preprocessing.levels import DECODER_DF, TargetEncoding
 
 MAX_DUMMY_LEVELS = 6
 """A category with up to so many levels is dummy-coded, and one with more is target-encoded."""

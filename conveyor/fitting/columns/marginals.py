@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Standardised
-from conveyor.nn.preprocessing.columns import Columns, ColumnStats
-from conveyor.nn.statistics.tails import ParetoTails, comparison_scale
-from conveyor.nn.statistics.zero_inflation import ZeroInflation
+from conveyor.core.batch import Batch
+from conveyor.core.units import Standardised
+from conveyor.model.preprocessing.columns import Columns, ColumnStats
+from conveyor.model.statistics.tails import ParetoTails, comparison_scale
+from conveyor.model.statistics.zero_inflation import ZeroInflation
 
 _MAX_FREQUENT_VALUES = 10
 _MIN_FREQUENT_SHARE = 0.004

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw
 from conveyor.fitting.columns.covariance import Covariance
 from conveyor.fitting.columns.exact_relation import Relation, exact_relation
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw
-from conveyor.nn.constraints.relations import Relations
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.model.constraints.relations import Relations
+from conveyor.model.preprocessing.columns import Columns
 
 _MAX_TERMS = 30
 # The best determined columns come first, so the search ends once so many in a row have given nothing.

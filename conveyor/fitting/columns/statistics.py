@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw, Standardised
 from conveyor.exceptions import DataWarning, OptionError
 from conveyor.fitting.base.config import ColumnSpec
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.marginals import fit_zero_inflation
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw, Standardised
-from conveyor.nn.preprocessing.columns import Columns, ColumnStats
+from conveyor.model.preprocessing.columns import Columns, ColumnStats
 
 
 class _Summary(NamedTuple):

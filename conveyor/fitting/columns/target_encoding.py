@@ -9,12 +9,12 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Standardised
 from conveyor.fitting.base.folds import FOLDS, fold_of
 from conveyor.fitting.base.regression import with_fixed_signs
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Standardised
-from conveyor.nn.preprocessing.coding import Coding
+from conveyor.model.preprocessing.coding import Coding
 
 _MAX_FEATURES = 4
 # An axis is kept if its singular value is at least this share of the first.

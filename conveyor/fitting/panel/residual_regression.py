@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.kernels.panel import DISTANCE, N_OTHERS
-from conveyor.nn.panel.features import PanelInterpolators
-from conveyor.nn.panel.index import N_SEASONAL_TERMS, SortedPanel
-from conveyor.nn.panel.interpolation import LINEAR, Interpolator
+from conveyor.model.panel.features import PanelInterpolators
+from conveyor.model.panel.index import N_SEASONAL_TERMS, SortedPanel
+from conveyor.model.panel.interpolation import LINEAR, Interpolator
 
 # The calendar's cycles, in whatever unit the time has. The first five are also tried as numbers of steps.
 _PERIODS = (4, 7, 12, 24, 52, 1, 365.25)

@@ -7,21 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch, Context
+from conveyor.core.units import Raw, Standardised
 from conveyor.fitting.base.config import FitConfig
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells, missing_together
 from conveyor.fitting.calibration.calibrate import calibrate, expected_rmse, prior_calibration
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.panel.residual_regression import ResidualRegression
 from conveyor.fitting.panel.weights import HoldoutResiduals, fit_std_weights, fit_weights
-from conveyor.nn.base.batch import Batch, Context
-from conveyor.nn.base.units import Raw, Standardised
-from conveyor.nn.panel.features import ADJUSTED_FROM, PanelInterpolators
-from conveyor.nn.panel.index import PanelIndex, SortedPanel
-from conveyor.nn.panel.interpolation import Interpolator
-from conveyor.nn.panel.smoother import PanelSmoother
-from conveyor.nn.predictors.build import RowParts, build_predictor
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.uncertainty.scores.error_patterns import find_gross_outliers
+from conveyor.model.panel.features import ADJUSTED_FROM, PanelInterpolators
+from conveyor.model.panel.index import PanelIndex, SortedPanel
+from conveyor.model.panel.interpolation import Interpolator
+from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.predictors.build import RowParts, build_predictor
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.uncertainty.scores.error_patterns import find_gross_outliers
 
 # Whatever the table's own gaps are like, new rows may have long outages, and may be wholly missing.
 _LONG_OUTAGE_SHARE = 0.06

@@ -8,12 +8,12 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from conveyor.core.units import Transformed
 from conveyor.fitting.base.regression import simplex_weights
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.kernels.panel import N_ESTIMATES
-from conveyor.nn.base.units import Transformed
-from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR
-from conveyor.nn.panel.smoother import (
+from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR
+from conveyor.model.panel.smoother import (
     N_BASIS_FUNCTIONS,
     N_STD_FEATURES,
     distance_basis,

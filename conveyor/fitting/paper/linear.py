@@ -8,10 +8,10 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns, with_fixed_signs
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.converters import LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator, Summator

@@ -6,11 +6,11 @@ import itertools
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.exceptions import OptionError
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Basis, Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import DEFAULT_NODES, CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron

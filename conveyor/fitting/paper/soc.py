@@ -8,12 +8,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import principal_axes, until_converged
 from conveyor.fitting.paper.quasilinear import basis_for, smooth, straight_converters
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Hats
 from conveyor.nn.paper.converters import CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.greedy import ModelSize, grow
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import fit_line
 from conveyor.fitting.paper.quasilinear import fit_quasilinear
 from conveyor.fitting.paper.soc import self_organise
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import Summator

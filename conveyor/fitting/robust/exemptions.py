@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw, Standardised
-from conveyor.nn.preprocessing.columns import Columns
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw, Standardised
+from conveyor.model.preprocessing.columns import Columns
 
 # A value or a level is not blamed if more than this share of the cells that have it are suspect.
 _MAX_SUSPECT_SHARE = 0.2

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Raw, Standardised
 from conveyor.fitting.base.config import ColumnSpec
 from conveyor.fitting.base.folds import fold_of
 from conveyor.fitting.base.greedy import grow
@@ -17,15 +19,13 @@ from conveyor.fitting.columns.coding import fit_codings, needs_log
 from conveyor.fitting.columns.statistics import fit_column_stats, variables_of
 from conveyor.fitting.robust import exemptions
 from conveyor.fitting.soft.presets import ROUGH_RANK, soft_solvers
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Raw, Standardised
-from conveyor.nn.blend import Blend
-from conveyor.nn.predictors.build import RowParts, build_predictor
-from conveyor.nn.preprocessing.columns import Columns
-from conveyor.uncertainty.scores.decisions import estimate_contamination
-from conveyor.uncertainty.scores.error_patterns import find_gross_outliers, find_sentinels
-from conveyor.uncertainty.scores.parameters import RepairParameters
-from conveyor.uncertainty.scores.scorer import CellScorer
+from conveyor.model.blend import Blend
+from conveyor.model.predictors.build import RowParts, build_predictor
+from conveyor.model.preprocessing.columns import Columns
+from conveyor.model.uncertainty.scores.decisions import estimate_contamination
+from conveyor.model.uncertainty.scores.error_patterns import find_gross_outliers, find_sentinels
+from conveyor.model.uncertainty.scores.parameters import RepairParameters
+from conveyor.model.uncertainty.scores.scorer import CellScorer
 
 _COMPONENTS_BY_ROUND = (1, 4, 16)
 _N_FOLDS = 3

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import EffortPreset
 from conveyor.fitting.base.greedy import ModelSize, Solver, grow
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.solver import PaperSolver
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.neuron import Neuron
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import FitConfig, Progress
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.fitting.selection.candidates import (
@@ -20,10 +22,8 @@ from conveyor.fitting.selection.racing import MixturePath, race, validate_in_all
 from conveyor.fitting.selection.selection import Selected, Selection
 from conveyor.fitting.selection.stacking import emphasise_precise_cells, select_members, weights_by_column
 from conveyor.fitting.soft.presets import soft_solvers, variance_model_solver
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
+from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.preprocessing.columns import ColumnStats
 from conveyor.nn.soft.neuron import SoftNeuron
 
 _SHRINKAGES = (0.6, 0.2, 0.06, 0.015, 0.002)

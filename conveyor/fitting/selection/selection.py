@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import Progress
 from conveyor.fitting.base.greedy import Solver
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
-from conveyor.nn.blend import Blend
+from conveyor.model.blend import Blend
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.neuron import SoftNeuron
 

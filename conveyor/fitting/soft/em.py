@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.soft.covariance import Covariance
 from conveyor.nn.soft.full_covariance import FullCovariance
 from conveyor.nn.soft.neuron import SoftNeuron

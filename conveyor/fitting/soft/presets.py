@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import torch
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import has_few_rows, is_wide
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.fitting.soft.warping import choose_warp
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
-from conveyor.nn.preprocessing.columns import ColumnStats
+from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.nn.soft.converters import WarpConverters
 
 _MAX_RANK = 96

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.columns import ColumnStats
+from conveyor.core.batch import Batch
+from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.nn.soft.converters import WarpConverters
 
 # Widths, in standard deviations. At the first, the asinh is as good as linear.

@@ -16,7 +16,7 @@ from conveyor.fitting.trees.losses import CrossEntropy, SquaredError
 from conveyor.fitting.trees.out_of_fold import HeldOutCells, OutOfFold
 from conveyor.fitting.trees.params import MANY_CELLS, boosting_params, category_params, forest_params
 from conveyor.kernels.threads import shared
-from conveyor.nn.trees.boosted import BoostedTrees
+from conveyor.model.trees.boosted import BoostedTrees
 
 # With more features, a forest for each column would take most of a fit's time.
 _MAX_FEATURES_FOR_FORESTS = 100

@@ -10,7 +10,7 @@ from conveyor.fitting.trees.binning import Bins
 from conveyor.fitting.trees.grower import Tree
 from conveyor.kernels.trees import grow
 from conveyor.kernels.trees.walk import FILLED, GAP_HIGH, GAP_LOW
-from conveyor.nn.trees.boosted import FEATURE, LEAF, LEFT, SET, BoostedTrees
+from conveyor.model.trees.boosted import FEATURE, LEAF, LEFT, SET, BoostedTrees
 
 # As a threshold, this parts the gaps from all the known cells.
 _BEYOND_ALL_VALUES = 1e30

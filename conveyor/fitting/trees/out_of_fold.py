@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded
 from conveyor.fitting.columns.decoder import DecoderData
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded
-from conveyor.nn.blend import Blend
+from conveyor.model.blend import Blend
 
 # Even where the table has no gaps, trees must meet some, since new rows will have them.
 _MIN_GAP_SHARE = 0.08

@@ -8,8 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.kernels.paper import bases
-from conveyor.nn.base.module import SerializableModule, check_consistent
 
 # λh, for nodes h apart. A smaller product interpolates better, but swings widely outside the nodes.
 _BAND_TIMES_SPACING = 1.5

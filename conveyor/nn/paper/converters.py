@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from conveyor.core.module import SerializableModule, as_parameter, check_consistent
 from conveyor.exceptions import OptionError
-from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.paper.bases import Basis, Carleman
 from conveyor.nn.paper.prepacked import PrepackedConverters
 from conveyor.validation import check_at_least

@@ -6,13 +6,13 @@ from typing import Generic, TypeVar, cast
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import check_consistent
+from conveyor.core.batch import Batch
+from conveyor.core.module import check_consistent
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.converters import DEFAULT_NODES, CarlemanConverters, LinearConverters
 from conveyor.nn.paper.prepacked import PrepackedStack
 from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator, Summator
-from conveyor.nn.runtime import dispatch
+from conveyor.runtime import dispatch
 
 S = TypeVar("S", bound=Summator, covariant=True)
 

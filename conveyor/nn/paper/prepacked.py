@@ -9,7 +9,7 @@ from torch import Tensor
 
 from conveyor.kernels.paper import stack
 from conveyor.kernels.paper.bases import NO_BASIS
-from conveyor.nn.runtime.prepack_cache import to_array
+from conveyor.runtime.prepack_cache import to_array
 
 
 class PrepackedSummator(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from conveyor.core.batch import Batch
+from conveyor.core.inputs import check_width
+from conveyor.core.linalg import invert, min_ridge
+from conveyor.core.module import SerializableModule, as_parameter, check_consistent
 from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.inputs import check_width
-from conveyor.nn.base.linalg import invert, min_ridge
-from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.paper.prepacked import PrepackedSummator
 from conveyor.validation import check_at_least
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.linalg import asinh
-from conveyor.nn.base.module import SerializableModule, check_consistent
+from conveyor.core.batch import Batch
+from conveyor.core.linalg import asinh
+from conveyor.core.module import SerializableModule, check_consistent
 
 
 class WarpConverters(SerializableModule):

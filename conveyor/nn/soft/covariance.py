@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule
+from conveyor.core.batch import Batch
+from conveyor.core.module import SerializableModule
 
 
 @dataclass

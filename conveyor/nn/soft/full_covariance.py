@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.linalg import invert
-from conveyor.nn.base.module import as_parameter, check_consistent
+from conveyor.core.batch import Batch
+from conveyor.core.linalg import invert
+from conveyor.core.module import as_parameter, check_consistent
 from conveyor.nn.soft.covariance import Conditional, Covariance
 
 

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.distributions import student_log_density
-from conveyor.nn.base.inputs import check_width
-from conveyor.nn.base.module import check_consistent
+from conveyor.core.batch import Batch
+from conveyor.core.distributions import student_log_density
+from conveyor.core.inputs import check_width
+from conveyor.core.module import check_consistent
 from conveyor.nn.neuron import Neuron
-from conveyor.nn.runtime import dispatch
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
 from conveyor.nn.soft.summator import Posterior, SoftSummator, component_logsumexp, component_softmax
+from conveyor.runtime import dispatch
 
 _AXIS_POINTS = 50
 

@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from conveyor.kernels import simd
 from conveyor.kernels.soft import fill, leave_one_out, sums
 from conveyor.kernels.soft.solve import Curve
-from conveyor.nn.runtime.prepack_cache import to_array
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.summator import SoftSummator
+from conveyor.runtime.prepack_cache import to_array
 
 _LOG_PRIOR_OF_PADDING = -1e30
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.module import SerializableModule, as_parameter, check_consistent
 from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.module import SerializableModule, as_parameter, check_consistent
 from conveyor.nn.soft.covariance import Conditional, Covariance
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
+from conveyor.core.units import Raw, Standardised
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import LEVELLED
 from conveyor.model.steps import default_censoring, steps_of
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.units import Raw, Standardised
 from conveyor.tables.rules.limits import Domain
 from conveyor.tables.rules.rounding import round_to_relations
 from conveyor.tables.schema.decoding import decode, round_censored

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.batch import RawRows
+from conveyor.model.uncertainty.matching import draw_parameters
 from conveyor.tables.imputation.conversion import group_constant_fields, to_raw_rows
 from conveyor.tables.rules.limits import Limits
-from conveyor.uncertainty.matching import draw_parameters
 
 if TYPE_CHECKING:
     from conveyor.tables.imputation.model import TableModel

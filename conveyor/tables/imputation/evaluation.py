@@ -9,8 +9,8 @@ import torch
 
 from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
 from conveyor.model.column import LEVELLED, Column
+from conveyor.model.panel.index import PanelIndex
 from conveyor.model.steps import is_censored
-from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import TableEncoder

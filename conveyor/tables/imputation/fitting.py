@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from conveyor.core.batch import RawRows
 from conveyor.fitting.fit import TableInput, fit
 from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.inference.workers import checked_device
 from conveyor.model.schema import PanelKeys, TableSchema
-from conveyor.nn.base.batch import RawRows
 from conveyor.tables.imputation.conversion import to_raw_rows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import per_model_column

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import RawRows
+from conveyor.core.units import Raw
 from conveyor.inference.batches import BatchFiller
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
+from conveyor.model.panel.index import SortedPanel
 from conveyor.model.schema import TableSchema, stored_rules
+from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import calibration_of, is_censored, steps_of
-from conveyor.nn.base.batch import RawRows
-from conveyor.nn.base.units import Raw
-from conveyor.nn.panel.index import SortedPanel
-from conveyor.nn.statistics.calibration import Calibration
+from conveyor.model.uncertainty.scores.decisions import DecisionRule
 from conveyor.tables.imputation.conversion import angle_interval, domains_of, to_raw_rows, to_valid_values
 from conveyor.tables.imputation.estimator import Draw, RowEstimator
 from conveyor.tables.imputation.extrapolation import FitRange
@@ -33,7 +34,6 @@ from conveyor.tables.schema.formats.numbers import NumberFormat
 from conveyor.tables.schema.groups import Result, split_by_groups
 from conveyor.tables.schema.series import in_long_outage
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.decisions import DecisionRule
 
 
 @dataclass(frozen=True)

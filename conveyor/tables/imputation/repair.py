@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from conveyor.core.batch import RawRows
 from conveyor.model import operations
-from conveyor.nn.base.batch import RawRows
+from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 _DAYS_PER_YEAR = 365.25
 # A time that this many rows share is no slip, however far out it lies.

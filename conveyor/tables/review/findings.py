@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from conveyor.model.column import LEVELLED
+from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 from conveyor.tables.cells.base import Cells, quoted
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.repair import Repaired
@@ -21,7 +22,6 @@ from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
 from conveyor.tables.schema.kinds import is_named_like_a_code
 from conveyor.tables.schema.values import Values
-from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 # Where a row tells a column only loosely, odd values are its nature, and a surprise alone replaces none.
 _MAX_RELATIVE_ERROR = 0.35

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from conveyor.model.column import Column
+from conveyor.model.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNIT_FACTORS, is_sentinel
 from conveyor.tables.review.digits import Expectation
-from conveyor.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNIT_FACTORS, is_sentinel
 
 # Some unit factor fits a wide interval by chance. So one is blamed only if the interval is narrower than
 # this share of the expected value: the first as a rule, and the second for a value that is far out.

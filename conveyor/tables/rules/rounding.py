@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from conveyor.model.column import LEVELLED
-from conveyor.nn.constraints.relations import Relations
+from conveyor.model.constraints.relations import Relations
 from conveyor.tables.rules.kinds.linear import coarsest_first
 from conveyor.tables.schema.encoder import TableEncoder
 

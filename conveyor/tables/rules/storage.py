@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from conveyor.core.module import check_consistent
 from conveyor.exceptions import ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.schema import stored_rules, stored_skip_patterns
-from conveyor.nn.base.module import check_consistent
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
 from conveyor.tables.rules.kinds.differences import Difference

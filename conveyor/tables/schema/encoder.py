@@ -12,8 +12,8 @@ import numpy as np
 
 from conveyor import former
 from conveyor.model.column import LEVELLED, Column
+from conveyor.model.panel.index import PanelIndex
 from conveyor.model.schema import Conventions
-from conveyor.nn.panel.index import PanelIndex
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval
 from conveyor.tables.schema.encoding import Expansion

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.index import PanelIndex
+from conveyor.model.panel.index import PanelIndex
 from conveyor.tables.cells.base import Cells, factorized, fold
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.series import Series

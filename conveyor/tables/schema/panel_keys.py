@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from conveyor.nn.panel.index import PanelIndex, SortedPanel
-from conveyor.nn.panel.interpolation import GROUP_MEAN, LINEAR, Interpolator
+from conveyor.model.panel.index import PanelIndex, SortedPanel
+from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR, Interpolator
 from conveyor.tables.cells.base import Cells, normalise_name
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.groups import group_ids

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.nn.panel.index import PanelIndex
+from conveyor.model.panel.index import PanelIndex
 
 
 class Values(NamedTuple):

@@ -10,8 +10,8 @@ import torch
 
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError
 from conveyor.model.steps import is_censored
-from conveyor.nn.runtime import dispatch
-from conveyor.nn.runtime.prepack_cache import VersionStamp
+from conveyor.runtime import dispatch
+from conveyor.runtime.prepack_cache import VersionStamp
 from conveyor.tables.cells.base import find_column, quoted
 from conveyor.tables.frames.columns import to_hashable
 from conveyor.tables.imputation.cautions import warn_of_extrapolation

@@ -5,8 +5,8 @@ import os
 from typing import Any, NamedTuple
 
 from conveyor import storage
+from conveyor.core.module import check_consistent
 from conveyor.model.calculator import Calculator
-from conveyor.nn.base.module import check_consistent
 from conveyor.tables.frames.layout import Layout
 from conveyor.tables.serving.adopted import AdoptedLayout
 from conveyor.tables.serving.tagged_json import from_json, to_json

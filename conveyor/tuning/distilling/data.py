@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.preprocessing.coding import IdentityCoding
+from conveyor.core.batch import Batch
+from conveyor.model.preprocessing.coding import IdentityCoding
 from conveyor.tuning.data import Batches, Pair
 from conveyor.tuning.distilling.teacher import Teacher
 

@@ -7,25 +7,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import Batch
+from conveyor.core.units import Encoded, Standardised
 from conveyor.exceptions import AccuracyWarning, OptionWarning
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.soft.presets import variance_model_solver
+from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
+from conveyor.model.dense.conveyor import DenseConveyor
+from conveyor.model.predictors.base import Predictor
+from conveyor.model.predictors.build import RowParts, build_predictor
+from conveyor.model.preprocessing.coding import IdentityCoding
+from conveyor.model.preprocessing.columns import ColumnStats
+from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import steps_of
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.base.units import Encoded, Standardised
-from conveyor.nn.blend import Blend
-from conveyor.nn.dense.conveyor import DenseConveyor
-from conveyor.nn.predictors.base import Predictor
-from conveyor.nn.predictors.build import RowParts, build_predictor
-from conveyor.nn.preprocessing.coding import IdentityCoding
-from conveyor.nn.preprocessing.columns import ColumnStats
-from conveyor.nn.runtime.forking import fork_safe
 from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.statistics.calibration import Calibration
+from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import rows_with_known_cells
 from conveyor.tuning.distilling.data import DistillationData
 from conveyor.tuning.distilling.student import Student, untrained_conveyor

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import huber_loss
 
-from conveyor.nn.base.batch import Batch
-from conveyor.nn.dense.conveyor import DenseConveyor
-from conveyor.nn.dense.neuron import DenseNeuron, WideConverters, WideSummator
+from conveyor.core.batch import Batch
+from conveyor.model.dense.conveyor import DenseConveyor
+from conveyor.model.dense.neuron import DenseNeuron, WideConverters, WideSummator
+from conveyor.model.preprocessing.levels import OneHotEncoding
 from conveyor.nn.paper.bases import Carleman
-from conveyor.nn.preprocessing.levels import OneHotEncoding
 from conveyor.tuning.data import Pair
 from conveyor.tuning.distilling.soap import Soap
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.core.batch import NO_CONTEXT, Batch
+from conveyor.core.units import Standardised
 from conveyor.model.calculator import Calculator
 from conveyor.model.steps import steps_of
-from conveyor.nn.base.batch import NO_CONTEXT, Batch
-from conveyor.nn.base.units import Standardised
-from conveyor.uncertainty.sampling import SequentialSampler
+from conveyor.model.uncertainty.sampling import SequentialSampler
 
 _BLOCK_CELLS = 2**16
 # A new row is a real one with this share of its variables drawn anew, up to so many times over.

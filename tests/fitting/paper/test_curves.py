@@ -10,12 +10,12 @@ from seeds import generator
 from support import curve, error, normal, punch, rows_of, same
 
 import conveyor
+from conveyor.core.batch import Batch
 from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps
 from conveyor.fitting.paper.quasilinear import fit_quasilinear, roughness
 from conveyor.fitting.paper.soc import elastic_steps, refine
-from conveyor.nn.base.batch import Batch
 from conveyor.nn.paper.bases import Carleman, Polynomial, Spline
 
 STANDARD = (curve(200) - curve(200).mean(0)) / curve(200).std(0)

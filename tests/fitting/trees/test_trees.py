@@ -7,6 +7,7 @@ from sklearn.tree import DecisionTreeRegressor
 from support import error, normal, punch, same
 
 import conveyor
+from conveyor.core.batch import Batch
 from conveyor.fitting.trees.binning import Bins
 from conveyor.fitting.trees.boosting import boost
 from conveyor.fitting.trees.flattening import VariableTrees, to_module
@@ -15,7 +16,6 @@ from conveyor.fitting.trees.losses import CrossEntropy, SquaredError
 from conveyor.fitting.trees.out_of_fold import OutOfFold
 from conveyor.fitting.trees.params import TreeParams
 from conveyor.kernels.trees import grow
-from conveyor.nn.base.batch import Batch
 
 EXACT = TreeParams(
     max_leaves=9,

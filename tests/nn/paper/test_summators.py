@@ -2,7 +2,7 @@ import pytest
 import torch
 from support import normal, punch, same
 
-from conveyor.nn.base.linalg import _sweep, invert
+from conveyor.core.linalg import _sweep, invert
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 
 

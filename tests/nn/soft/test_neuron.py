@@ -6,7 +6,7 @@ import torch
 from scipy.stats import multivariate_t
 from support import normal, punch, same
 
-from conveyor.nn.base.batch import Batch
+from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.soft.converters import WarpConverters
 from conveyor.nn.soft.full_covariance import FullCovariance

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 from conveyor.tables.cells.base import fold
 from conveyor.tables.cells.counts import frequencies_of
 from conveyor.tables.schema.formats.numbers import read_number
-from conveyor.uncertainty.scores.error_patterns import is_sentinel
 
 # Either a comparison, as in <0.5, or a trailing plus, as in 90+.
 _CENSORING_MARKER = re.compile(r"(?P<sign>[<>]=?|[≤≥]) ?(?P<after>.*\d.*)|(?P<before>[\d.,]*\d)\+")

@@ -1,0 +1,194 @@
+"""A stacked ensemble of conveyors."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from conveyor.core.batch import Batch
+from conveyor.core.module import as_parameter, check_consistent, module_list
+from conveyor.core.units import Encoded
+from conveyor.kernels import scaling
+from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.neuron import Neuron
+from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
+from conveyor.runtime import dispatch
+from conveyor.runtime.prepack_cache import to_array
+
+_MIN_VARIANCE = 1e-10
+
+
+class Blend(dispatch.RowModule):
+    """A stacked ensemble: a convex combination of B conveyors' fills, with weights for each feature.
+
+        fill_j = Σ_b softmax(logits)_bj · conveyor_b(x)_j
+
+    Args:
+        conveyors: B of them, in the order of falling weight.
+        logits: (B, d).
+        variance_model: the paper's neurons give a point and no variance. Where the blend has no others,
+            this joint linear neuron tells how the fills' errors vary and go together. It never fills.
+    """
+
+    def __init__(
+        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, variance_model: SoftNeuron | None
+    ) -> None:
+        super().__init__()
+        self.conveyors = module_list(conveyors)
+        self.variance_model = variance_model
+        self.logits = as_parameter(logits)
+        if len(logits) == 1:
+            _parameters_to_buffers([self])
+        if variance_model is not None:
+            _parameters_to_buffers(variance_model.modules())
+
+    @property
+    def in_features(self) -> int:
+        return self.logits.shape[1]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """That of the weights, which may be narrower than that of the model's other parts."""
+        return self.logits.dtype
+
+    @property
+    def neurons(self) -> list[Neuron]:
+        """Those of all the conveyors in turn."""
+        return [neuron for conveyor in self.conveyors for neuron in conveyor.neurons]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.conveyors[0].is_dense
+
+    @dispatch.in_own_dtype
+    @dispatch.with_kernel(dispatch.points_kernel)
+    def forward(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
+        """The fills, (rows, d). The known cells' entries mean nothing."""
+        x = batch.with_nan()
+        if batch.box is None:
+            return self.average([conveyor(x) for conveyor in self.conveyors])
+        return self.average([conveyor(x, batch.box) for conveyor in self.conveyors])
+
+    @dispatch.in_own_dtype
+    def reconstruction(self, batch: Encoded[Batch], factors: int) -> Encoded[Tensor]:
+        """Every cell from the first `factors` neurons, counted through the conveyors in turn."""
+        estimates = []
+        for conveyor in self.conveyors:
+            if factors > 0:
+                estimates.append(conveyor.reconstruction(batch, factors))
+            factors -= len(conveyor.neurons)
+        return self.average(estimates)
+
+    @dispatch.in_own_dtype
+    def positions(self, batch: Encoded[Batch]) -> Tensor:
+        """All neurons' positions side by side."""
+        return torch.cat([conveyor.positions(batch) for conveyor in self.conveyors], 1)
+
+    def average(self, points: list[Tensor]) -> Tensor:
+        """The weighted mean of the first conveyors' points, each (rows, d)."""
+        if len(points) == 1:
+            return points[0]
+        weights = self.logits[: len(points)].softmax(0)
+        return (torch.stack(points) * weights[:, None]).sum(0)
+
+    def mixtures(self) -> tuple[list[SoftNeuron], Tensor]:
+        """The neurons that have a distribution, and their weights, which add up to one."""
+        if self.variance_model is not None:
+            return [self.variance_model], self.logits.new_ones(1)
+        mixtures = []
+        indices = []
+        for index, conveyor in enumerate(self.conveyors):
+            first = conveyor.neurons[0]
+            if isinstance(first, SoftNeuron):
+                mixtures.append(first)
+                indices.append(index)
+        return mixtures, self.logits[indices].softmax(0).mean(1)
+
+    @dispatch.in_own_dtype
+    @dispatch.with_kernel(lambda prepacked, values, known: prepacked.std(values, known))
+    def std(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
+        """The gaps' standard deviations (rows, d) under the mixtures, by the law of total variance."""
+        mixtures, weights = self.mixtures()
+        moments = torch.stack([mixture.moments(batch.without_box()) for mixture in mixtures])
+        means, variances = moments.unbind(2)
+        weights = weights[:, None, None]
+        mean = (means * weights).sum(0)
+        variance = ((variances + (means - mean).square()) * weights).sum(0)
+        return variance.clamp_min(_MIN_VARIANCE).sqrt()
+
+    @dispatch.in_own_dtype
+    def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> Encoded[Tensor]:
+        """The weighted mean of the mixtures' `SoftNeuron.leave_one_out`, (rows, 4, d).
+
+        It averages log densities, so a cell looks sound only if it surprises none of the mixtures much.
+        """
+        mixtures, weights = self.mixtures()
+        results = torch.stack([mixture.leave_one_out(batch, cells) for mixture in mixtures], 3)
+        return (results * weights).sum(3)
+
+    def check(self) -> None:
+        mixtures, _ = self.mixtures()
+        check_consistent(self.logits.ndim == 2 and len(self.logits) == len(self.conveyors) and mixtures)
+        widths = {part.in_features for part in (*self.conveyors, *mixtures)}
+        check_consistent(widths <= {self.in_features, None})
+
+    def prepack(self, box: Encoded[Tensor] | None = None) -> "PrepackedBlend | None":
+        """The kernel, for rows that all have this box (2, d) or none."""
+        conveyors = [conveyor.prepack(box) for conveyor in self.conveyors]
+        mixtures, mixture_weights = self.mixtures()
+        if None in conveyors:
+            return None
+        if self.variance_model is None:
+            mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedSoftNeuron)]
+        else:
+            mixture_kernels = [*filter(None, [self.variance_model.prepack()])]
+        if len(mixture_kernels) < len(mixtures):
+            return None
+        weights = to_array(self.logits.softmax(0))
+        return PrepackedBlend(
+            [*filter(None, conveyors)], weights, mixture_kernels, to_array(mixture_weights)
+        )
+
+
+class PrepackedBlend:
+    """The kernel of `Blend`, with `weights` (B, d) for the conveyors and one weight for each mixture."""
+
+    def __init__(
+        self,
+        conveyors: list[dispatch.PointKernel],
+        weights: np.ndarray,
+        mixtures: list[PrepackedSoftNeuron],
+        mixture_weights: np.ndarray,
+    ) -> None:
+        self.conveyors = conveyors
+        self.weights = weights
+        self.mixtures = mixtures
+        self.mixture_weights = mixture_weights[:, None, None]
+        self.dtype = conveyors[0].dtype
+        self.in_features = conveyors[0].in_features
+        self.cost = sum(conveyor.cost for conveyor in conveyors)
+
+    def std(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        moments = np.stack([mixture.moments(values, known) for mixture in self.mixtures])
+        means = moments[:, :, 0]
+        mean = (means * self.mixture_weights).sum(0)
+        variance = ((moments[:, :, 1] + np.square(means - mean)) * self.mixture_weights).sum(0)
+        return np.asarray(np.sqrt(np.maximum(variance, _MIN_VARIANCE)))
+
+    def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        if len(self.conveyors) == 1:
+            return self.conveyors[0].points(values, known)
+        total = np.zeros_like(values)
+        for conveyor, weights in zip(self.conveyors, self.weights, strict=True):
+            scaling.add_weighted(total, conveyor.points(values, known), weights)
+        return total
+
+
+def _parameters_to_buffers(modules: Iterable[nn.Module]) -> None:
+    """Turn parameters that no fill depends on into buffers, so that optimisers and DDP pass them by."""
+    for module in modules:
+        for name, parameter in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, parameter.detach())
