@@ -40,15 +40,18 @@ MOVED_CLASSES = {
     "nn.relations": {"Relations": "model.constraints.relations.Relations"},
     "nn.repair.tails": {"Tails": "model.statistics.tails.ParetoTails"},
     "nn.repair.usual": {"Sparse": "model.statistics.zero_inflation.ZeroInflation"},
-    "nn.soft": {"SoftNeuron": "nn.soft.neuron.SoftNeuron", "SoftSummator": "nn.soft.summator.SoftSummator"},
+    "nn.soft": {
+        "SoftNeuron": "nn.mixture.neuron.MixtureNeuron",
+        "SoftSummator": "nn.mixture.summator.MixtureSummator",
+    },
     "nn.soft.spreads": {
-        "FullSpread": "nn.soft.full_covariance.FullCovariance",
-        "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
+        "FullSpread": "nn.mixture.full_covariance.FullCovariance",
+        "LowRankSpread": "nn.mixture.low_rank_covariance.LowRankCovariance",
     },
     "nn.sparse": {"Sparse": "model.statistics.zero_inflation.ZeroInflation"},
     "nn.spreads": {
-        "FullSpread": "nn.soft.full_covariance.FullCovariance",
-        "LowRankSpread": "nn.soft.low_rank_covariance.LowRankCovariance",
+        "FullSpread": "nn.mixture.full_covariance.FullCovariance",
+        "LowRankSpread": "nn.mixture.low_rank_covariance.LowRankCovariance",
     },
     "nn.summators": {
         "BrokenLineSummator": "nn.paper.summators.BrokenLineSummator",
@@ -56,7 +59,7 @@ MOVED_CLASSES = {
     },
     "nn.trees.neurons": {"TreeNeurons": "model.trees.boosted.BoostedTrees"},
     "nn.units.neighbours": {"Neighbours": "model.panel.smoother.PanelSmoother"},
-    "nn.warp": {"WarpConverters": "nn.soft.converters.WarpConverters"},
+    "nn.warp": {"WarpConverters": "nn.mixture.converters.WarpConverters"},
     "tables.codec": {
         "Codec": "tables.schema.encoder.TableEncoder",
         "Field": "tables.schema.encoder.Field",
@@ -89,6 +92,13 @@ MOVED_CLASSES = {
         "OneHotEncoding": "model.preprocessing.levels.OneHotEncoding",
         "TargetEncoding": "model.preprocessing.levels.TargetEncoding",
     },
+    "nn.soft.converters": {"WarpConverters": "nn.mixture.converters.WarpConverters"},
+    "nn.soft.full_covariance": {"FullCovariance": "nn.mixture.full_covariance.FullCovariance"},
+    "nn.soft.low_rank_covariance": {
+        "LowRankCovariance": "nn.mixture.low_rank_covariance.LowRankCovariance"
+    },
+    "nn.soft.neuron": {"SoftNeuron": "nn.mixture.neuron.MixtureNeuron"},
+    "nn.soft.summator": {"SoftSummator": "nn.mixture.summator.MixtureSummator"},
     "nn.statistics.calibration": {"Calibration": "model.statistics.calibration.Calibration"},
     "nn.statistics.donors": {"Donors": "model.statistics.donors.Donors"},
     "nn.statistics.tails": {"ParetoTails": "model.statistics.tails.ParetoTails"},
@@ -101,12 +111,15 @@ MOVED_CLASSES = {
 }
 
 # These modules still exist, but have lost or renamed a class.
-_SURVIVING_MODULES = {"nn.neuron", "nn.paper.converters", "nn.soft"}
+_SURVIVING_MODULES = {"nn.neuron", "nn.paper.converters"}
 
-_SURVIVING_PACKAGES = {"nn", "nn.paper", "nn.soft", "tables", "tuning"}
+_SURVIVING_PACKAGES = {"nn", "nn.paper", "tables", "tuning"}
 
-# The class names in saved structures of formats 1 and 2 that have changed.
-RENAMED_CLASSES = {
+# The class names in saved structures that changed with format 4.
+RENAMED_IN_FORMAT_4 = {"SoftNeuron": "MixtureNeuron", "SoftSummator": "MixtureSummator"}
+
+# Those that changed with format 3.
+RENAMED_IN_FORMAT_3 = {
     "Sparse": "ZeroInflation",
     "Tails": "ParetoTails",
     "Neighbours": "PanelSmoother",
@@ -119,7 +132,7 @@ RENAMED_CLASSES = {
     "Neuron": "PaperNeuron",
 }
 
-# Each class's renamed attributes, as {former name: today's name}.
+# The attributes that format 3 renamed, by each class's present name, as {former name: today's name}.
 RENAMED_ATTRIBUTES = {
     "Calculator": {"neighbours": "smoother"},
     "Blend": {"guide": "variance_model"},
@@ -160,7 +173,7 @@ RENAMED_ATTRIBUTES = {
         "coordinates": "n_features",
         "categories": "n_categories",
     },
-    "SoftSummator": {"nodes": "means", "spread": "covariance", "tails": "df"},
+    "MixtureSummator": {"nodes": "means", "spread": "covariance", "tails": "df"},
     "WideSummator": {"relays": "recurrent_weights", "middle": "bias"},
     "ConveyorImputer": {"_codec": "_encoder"},
     "TableEncoder": {"habits": "conventions"},

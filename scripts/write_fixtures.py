@@ -53,7 +53,7 @@ def curve_table(rng: np.random.Generator) -> Tensor:
 
 
 def wide_table(rng: np.random.Generator) -> Tensor:
-    """More columns than rows, which makes a soft neuron's covariance low-rank."""
+    """More columns than rows, which makes a mixture neuron's covariance low-rank."""
     x = rng.normal(size=(8, 2)) @ rng.normal(size=(2, 302))
     return with_gaps(x + 0.1 * rng.normal(size=x.shape), rng)
 

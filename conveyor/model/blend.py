@@ -11,9 +11,9 @@ from conveyor.core.module import as_parameter, check_consistent, module_list
 from conveyor.core.units import Encoded
 from conveyor.kernels import scaling
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.prepacked import PrepackedMixture
 from conveyor.nn.neuron import Neuron
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
 from conveyor.runtime import dispatch
 from conveyor.runtime.prepack_cache import to_array
 
@@ -33,7 +33,7 @@ class Blend(dispatch.RowModule):
     """
 
     def __init__(
-        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, variance_model: SoftNeuron | None
+        self, conveyors: Iterable[Conveyor[Neuron]], logits: Tensor, variance_model: MixtureNeuron | None
     ) -> None:
         super().__init__()
         self.conveyors = module_list(conveyors)
@@ -93,7 +93,7 @@ class Blend(dispatch.RowModule):
         weights = self.logits[: len(points)].softmax(0)
         return (torch.stack(points) * weights[:, None]).sum(0)
 
-    def mixtures(self) -> tuple[list[SoftNeuron], Tensor]:
+    def mixtures(self) -> tuple[list[MixtureNeuron], Tensor]:
         """The neurons that have a distribution, and their weights, which add up to one."""
         if self.variance_model is not None:
             return [self.variance_model], self.logits.new_ones(1)
@@ -101,7 +101,7 @@ class Blend(dispatch.RowModule):
         indices = []
         for index, conveyor in enumerate(self.conveyors):
             first = conveyor.neurons[0]
-            if isinstance(first, SoftNeuron):
+            if isinstance(first, MixtureNeuron):
                 mixtures.append(first)
                 indices.append(index)
         return mixtures, self.logits[indices].softmax(0).mean(1)
@@ -120,7 +120,7 @@ class Blend(dispatch.RowModule):
 
     @dispatch.in_own_dtype
     def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> Encoded[Tensor]:
-        """The weighted mean of the mixtures' `SoftNeuron.leave_one_out`, (rows, 4, d).
+        """The weighted mean of the mixtures' `MixtureNeuron.leave_one_out`, (rows, 4, d).
 
         It averages log densities, so a cell looks sound only if it surprises none of the mixtures much.
         """
@@ -141,7 +141,7 @@ class Blend(dispatch.RowModule):
         if None in conveyors:
             return None
         if self.variance_model is None:
-            mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedSoftNeuron)]
+            mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedMixture)]
         else:
             mixture_kernels = [*filter(None, [self.variance_model.prepack()])]
         if len(mixture_kernels) < len(mixtures):
@@ -159,7 +159,7 @@ class PrepackedBlend:
         self,
         conveyors: list[dispatch.PointKernel],
         weights: np.ndarray,
-        mixtures: list[PrepackedSoftNeuron],
+        mixtures: list[PrepackedMixture],
         mixture_weights: np.ndarray,
     ) -> None:
         self.conveyors = conveyors

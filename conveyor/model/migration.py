@@ -1,6 +1,7 @@
-"""Upgrading what was stored in format 1 or 2 to the current format.
+"""Upgrading what was stored in an earlier format to the current one.
 
 Format 3 renamed classes and attributes, as `conveyor.former` lists, and added the repair parameters.
+Format 4 renamed two classes.
 """
 
 from typing import Any
@@ -71,13 +72,31 @@ def former_repair_parameters(has_tails: bool) -> dict[str, Any]:
     return _FORMAT_2_REPAIR if has_tails else _FORMAT_1_REPAIR
 
 
-def upgrade_state_dict(structure: dict[str, Any], tensors: dict[str, Any], prefix: str) -> dict[str, Any]:
+def upgrade_state_dict(
+    structure: dict[str, Any], version: int, tensors: dict[str, Any], prefix: str
+) -> dict[str, Any]:
     """A calculator's structure in the current format. The keys of its `tensors` are renamed in place."""
+    structure = _with_classes_of_format_4(structure)
+    if version >= 3:
+        return structure
     structure = _renamed(structure, tensors, prefix, prefix)
     arguments = structure["arguments"]
     has_tails = "part" in arguments["columns"]["arguments"].get("tails", {})
     arguments["repair_parameters"] = {"plain": former_repair_parameters(has_tails)}
     return structure
+
+
+def _with_classes_of_format_4(structure: Any) -> Any:
+    if isinstance(structure, list):
+        return [*map(_with_classes_of_format_4, structure)]
+    if "part" not in structure:
+        return structure
+    return {
+        "part": former.RENAMED_IN_FORMAT_4.get(structure["part"], structure["part"]),
+        "arguments": {
+            name: _with_classes_of_format_4(part) for name, part in structure["arguments"].items()
+        },
+    }
 
 
 def _renamed(structure: Any, tensors: dict[str, Any], old_prefix: str, new_prefix: str) -> Any:
@@ -92,7 +111,7 @@ def _renamed(structure: Any, tensors: dict[str, Any], old_prefix: str, new_prefi
         tensors[new_prefix.removesuffix(".")] = tensors.pop(old_key)
     if "part" not in structure:
         return structure
-    class_name = former.RENAMED_CLASSES.get(structure["part"], structure["part"])
+    class_name = former.RENAMED_IN_FORMAT_3.get(structure["part"], structure["part"])
     new_names = former.RENAMED_ATTRIBUTES.get(class_name, {})
     arguments = {}
     for old_name, value in structure["arguments"].items():

@@ -28,9 +28,9 @@ from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.statistics.trend import Trend
 from conveyor.model.trees.boosted import BoostedTrees
 from conveyor.model.uncertainty.scores.parameters import RepairParameters
-from conveyor.nn.soft import full_covariance, low_rank_covariance  # noqa: F401 (Likewise.)
+from conveyor.nn.mixture import full_covariance, low_rank_covariance  # noqa: F401 (Likewise.)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _STRUCTURE_KEY = "structure"
 
@@ -221,7 +221,7 @@ class ModelParts(SerializableModule):
         refuse_newer_format(saved["version"])
         structure = saved["model"]
         if saved["version"] < FORMAT_VERSION:
-            structure = migration.upgrade_state_dict(structure, state_dict, prefix)
+            structure = migration.upgrade_state_dict(structure, saved["version"], state_dict, prefix)
         self.notes = structure["arguments"]["notes"]["plain"]
         self.repair_parameters = RepairParameters.from_json(
             structure["arguments"]["repair_parameters"]["plain"]

@@ -8,9 +8,9 @@ from conveyor.core.batch import Batch
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.base.rows import DiskCache
+from conveyor.fitting.mixture.solver import MixtureSolver
+from conveyor.fitting.mixture.warping import choose_warp
 from conveyor.fitting.robust.prefilter import prefilter
-from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.fitting.soft.warping import choose_warp
 from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.model.uncertainty.scores.parameters import RepairParameters
 
@@ -111,7 +111,7 @@ def test_soft_updates_raise_the_likelihood(rank):
     rows = rows_of(punch((curve(400) - curve(400).mean(0)) / curve(400).std(0)))
     batch, profile = rows.blocks[0], torch.tensor([-9.0, 9, 0, 1]).double()[:, None].repeat(1, 5)
     with torch.no_grad():
-        neurons = SoftSolver(
+        neurons = MixtureSolver(
             choose_warp(batch, ColumnStats(*profile), curved=False),
             1e-4,
             12,

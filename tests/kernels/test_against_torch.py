@@ -7,14 +7,14 @@ from support import OneDevice, curve, fitted, normal, punch, quick_fit, same
 
 from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.full_covariance import FullCovariance
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.summator import MixtureSummator
 from conveyor.nn.paper.bases import Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.full_covariance import FullCovariance
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.summator import SoftSummator
 
 precisions = pytest.mark.parametrize(
     ("dtype", "tolerance"), [(torch.float64, 1e-8), (torch.float32, 2e-3)], ids=["float64", "float32"]
@@ -54,7 +54,7 @@ def soft_neuron(seed):
     pivot, width, shift, gain = 0.3 * normal(4, n, seed=seed + 3)
     limits = torch.stack([pivot - 5, pivot + 5])
     warp = WarpConverters(pivot, width.exp(), shift, gain.exp(), limits, curved)
-    return SoftNeuron(SoftSummator(nodes, log_prior, FullCovariance(roots), heat, 5 + seed), warp)
+    return MixtureNeuron(MixtureSummator(nodes, log_prior, FullCovariance(roots), heat, 5 + seed), warp)
 
 
 @precisions

@@ -14,9 +14,9 @@ from torch.utils.data import DataLoader
 
 import conveyor
 from conveyor.core.module import own_tensors
-from conveyor.kernels.soft import fill
+from conveyor.kernels.mixture import fill
 from conveyor.kernels.threads import in_pieces
-from conveyor.nn.soft.summator import SoftSummator
+from conveyor.nn.mixture.summator import MixtureSummator
 
 X = punch(curve(50, seed=3))
 MANY = punch(curve(20_000, seed=4))
@@ -60,7 +60,7 @@ def test_a_whole_fill_runs_in_kernels_with_no_torch_arithmetic(model, no_gradien
 
 def test_the_mixtures_run_in_kernels_in_every_job_without_gradients(monkeypatch, command):
     model = fitted("soft")
-    monkeypatch.setattr(SoftSummator, "forward", None)
+    monkeypatch.setattr(MixtureSummator, "forward", None)
     with torch.no_grad():
         model(X), model.interval(X), model.repair(X), model.reconstruct(X)
     conveyor.fill_batches(model, X)
@@ -80,7 +80,7 @@ def test_transforms_and_hooks_get_the_plain_form(monkeypatch):
     same(model(X), expected, 1e-9)
     assert seen
     hook.remove()
-    monkeypatch.setattr(SoftSummator, "forward", None)
+    monkeypatch.setattr(MixtureSummator, "forward", None)
     same(model(X), expected)
 
 

@@ -19,10 +19,10 @@ from conveyor.core.distributions import TruncatedNormal
 from conveyor.core.units import Raw
 from conveyor.fitting.base.folds import uniform_by_row
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.soft.solver import SoftSolver
+from conveyor.fitting.mixture.solver import MixtureSolver
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 _EM_ROUNDS = 15
 _GIBBS_SWEEPS = 4
@@ -58,7 +58,7 @@ class Tobit:
     logarithmic: Tensor
     centre: Tensor
     scale: Tensor
-    neuron: SoftNeuron | None = None
+    neuron: MixtureNeuron | None = None
 
     def to(self, device: torch.device) -> "Tobit":
         return Tobit(
@@ -135,7 +135,9 @@ def fit_tobit(sample: Raw[Batch], is_number: Tensor, seed: int) -> Tobit:
     ones = torch.ones_like(tobit.scale)
     identity = WarpConverters(zeros, ones, zeros, ones, _MAX_Z * torch.stack([-ones, ones]), curved=False)
     rank = None if m <= _MAX_FULL_WIDTH else _LOW_RANK
-    solver = SoftSolver(identity, shrinkage=1e-4, df=60, max_components=1, max_groups=1, steps=1, rank=rank)
+    solver = MixtureSolver(
+        identity, shrinkage=1e-4, df=60, max_components=1, max_groups=1, steps=1, rank=rank
+    )
     for round_ in range(_EM_ROUNDS):
         z = tobit.gibbs_sweep(z, is_censored, uniform_by_row(row_numbers, m, seed + _GIBBS_SWEEPS + round_))
         drawn = ChunkedData([z.without_box()])

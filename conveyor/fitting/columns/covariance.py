@@ -10,8 +10,8 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.core.units import Raw
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.fitting.soft.warping import choose_warp
+from conveyor.fitting.mixture.solver import MixtureSolver
+from conveyor.fitting.mixture.warping import choose_warp
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.trend import Trend
 
@@ -61,6 +61,6 @@ def _by_em(sample: Raw[Batch], columns: Columns, numbers: Tensor, dtype: torch.d
     rows = columns.standardise(sample.take(slice(None, None, stride)))
     rows = Batch(rows.values[:, numbers], rows.known[:, numbers])
     warp = choose_warp(rows, columns.stats.take(numbers), curved=False).to(dtype)
-    solver = SoftSolver(warp, shrinkage=1e-6, df=30, max_components=1, max_groups=1, steps=9)
+    solver = MixtureSolver(warp, shrinkage=1e-6, df=30, max_components=1, max_groups=1, steps=9)
     axes = next(solver(ChunkedData([rows]))).summator.covariance.double().axes()[0].cpu().numpy()
     return np.asarray(axes.T @ axes)

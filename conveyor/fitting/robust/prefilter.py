@@ -17,8 +17,8 @@ from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.columns.coding import fit_codings, needs_log
 from conveyor.fitting.columns.statistics import fit_column_stats, variables_of
+from conveyor.fitting.mixture.presets import ROUGH_RANK, mixture_solvers
 from conveyor.fitting.robust import exemptions
-from conveyor.fitting.soft.presets import ROUGH_RANK, soft_solvers
 from conveyor.model.blend import Blend
 from conveyor.model.predictors.build import RowParts, build_predictor
 from conveyor.model.preprocessing.columns import Columns
@@ -163,7 +163,7 @@ def _out_of_fold_scores(
     codings = fit_codings(ChunkedData([cleaned]), cleaned, columns, logarithmic, seed)
     encoded = codings.encode(cleaned, fold_of(torch.arange(rows.rows, device=device), seed))
     stats = codings.feature_stats(ChunkedData([encoded]), columns)
-    solvers = soft_solvers(
+    solvers = mixture_solvers(
         encoded, stats, NeuronOptions(), shrinkage=None, size_factor=1, seed=seed + n_components
     )
     # One plain mixture and one warped.

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from conveyor.fitting.mixture.presets import MANY_ROWS
+from conveyor.fitting.mixture.solver import MixtureSolver
 from conveyor.fitting.selection.candidates import Candidate, Fold, best_rmse
-from conveyor.fitting.soft.presets import MANY_ROWS
-from conveyor.fitting.soft.solver import SoftSolver
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 _TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
 
@@ -36,13 +36,13 @@ _LENIENT = _Leniency(4, 1.5)
 class MixturePath:
     """One solver's mixtures of 1, 2, 4, ... components in each fold, fitted when first needed."""
 
-    def __init__(self, solver: SoftSolver, folds: Sequence[Fold]) -> None:
+    def __init__(self, solver: MixtureSolver, folds: Sequence[Fold]) -> None:
         self.solver = solver
         self._folds = folds
         self._growing = [
             replace(solver, seed=8 * solver.seed + k)(fold.train) for k, fold in enumerate(folds)
         ]
-        self._neurons: list[list[SoftNeuron]] = [[] for _ in folds]
+        self._neurons: list[list[MixtureNeuron]] = [[] for _ in folds]
         self._errors: dict[tuple[int, int], Tensor] = {}
 
     def candidates(self, n_splits: int, n_folds: int) -> list[Candidate]:
@@ -58,7 +58,7 @@ class MixturePath:
             for t, cell_errors in zip(temperatures, errors, strict=True)
         ]
 
-    def _neuron(self, k: int, n_splits: int) -> SoftNeuron:
+    def _neuron(self, k: int, n_splits: int) -> MixtureNeuron:
         while len(self._neurons[k]) <= n_splits:
             self._neurons[k].append(next(self._growing[k]))
         return self._neurons[k][n_splits]

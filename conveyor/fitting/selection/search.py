@@ -10,6 +10,7 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import FitConfig, Progress
+from conveyor.fitting.mixture.presets import mixture_solvers, variance_model_solver
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.fitting.selection.candidates import (
     Candidate,
@@ -21,10 +22,9 @@ from conveyor.fitting.selection.candidates import (
 from conveyor.fitting.selection.racing import MixturePath, race, validate_in_all_folds
 from conveyor.fitting.selection.selection import Selected, Selection
 from conveyor.fitting.selection.stacking import emphasise_precise_cells, select_members, weights_by_column
-from conveyor.fitting.soft.presets import soft_solvers, variance_model_solver
 from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 _SHRINKAGES = (0.6, 0.2, 0.06, 0.015, 0.002)
 _MAX_FACTORS = 40
@@ -49,7 +49,7 @@ def select_model(
     size_factor = config.preset.size_factor
     folds = make_folds(sample, fold, variable, config.preset, config.seed)
     if config.is_soft:
-        solvers = soft_solvers(
+        solvers = mixture_solvers(
             sample, stats, config.options, config.shrinkage, size_factor, config.seed, config.mixture_dtype
         )
         paths = [MixturePath(solver, folds) for solver in solvers]
@@ -85,7 +85,7 @@ def _select_blend(candidates: list[Candidate], folds: Sequence[Fold], config: Fi
 
     def cost(candidate: Candidate) -> float:
         (neuron,) = candidate.conveyors[0].neurons
-        assert isinstance(neuron, SoftNeuron)
+        assert isinstance(neuron, MixtureNeuron)
         operations = neuron.operations_per_row(gaps) * _n_fits(candidate, len(folds), config) / width
         return operations / _OPERATIONS_PER_PERCENT / 100 / config.preset.size_factor**2
 

@@ -16,7 +16,7 @@ from conveyor.fitting.base.greedy import Solver
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.model.blend import Blend
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 
 class Selected(NamedTuple):
@@ -85,6 +85,6 @@ class Selection:
         return _blend(conveyors, self.logits, variance_model)
 
 
-def _blend(conveyors: list[Conveyor[Any]], logits: Tensor, variance_model: SoftNeuron | None) -> Blend:
+def _blend(conveyors: list[Conveyor[Any]], logits: Tensor, variance_model: MixtureNeuron | None) -> Blend:
     """The blend in its conveyors' dtype."""
     return Blend(conveyors, logits.to(next(conveyors[0].parameters()).dtype), variance_model)

@@ -79,7 +79,7 @@ class IdentityCoding:
     def decode_leave_one_out(
         self, batch: Standardised[Batch], results: Encoded[Tensor]
     ) -> Standardised[Tensor]:
-        """`SoftNeuron.leave_one_out` (rows, 4, d) as (rows, 4, n). The levels' entries mean nothing."""
+        """`MixtureNeuron.leave_one_out` (rows, 4, d) as (rows, 4, n). The levels' entries mean nothing."""
         return results
 
     def unpermute(self, outputs: Tensor) -> Tensor:

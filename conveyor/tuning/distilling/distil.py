@@ -14,7 +14,7 @@ from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
-from conveyor.fitting.soft.presets import variance_model_solver
+from conveyor.fitting.mixture.presets import variance_model_solver
 from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
 from conveyor.model.dense.conveyor import DenseConveyor
@@ -24,7 +24,7 @@ from conveyor.model.preprocessing.coding import IdentityCoding
 from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import steps_of
-from conveyor.nn.soft.neuron import SoftNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron
 from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import rows_with_known_cells
 from conveyor.tuning.distilling.data import DistillationData
@@ -163,7 +163,7 @@ def _train(conveyor: DenseConveyor, data: DistillationData, trainer_options: dic
     conveyor.to(model.columns.centre).zero_grad()
 
 
-def _fit_variance_model(rows: Encoded[Batch]) -> SoftNeuron:
+def _fit_variance_model(rows: Encoded[Batch]) -> MixtureNeuron:
     """A joint linear neuron for complete rows, which tells the variances of the student's fills."""
     x = rows.values.cpu().double()
     batch = Batch.complete(x)

@@ -1,4 +1,4 @@
-"""The kernel of `SoftNeuron` that accumulates the sufficient statistics of an EM step.
+"""The kernel of `MixtureNeuron` that accumulates the sufficient statistics of an EM step.
 
 For each row and component, w is the responsibility, and u = w (ν + n - G) / (ν + distance) is the *robust
 weight*, by which Student's t discounts distant rows. The statistics are
@@ -12,15 +12,15 @@ from its mean, and the components' deviations from that mean are added in the ga
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
-from conveyor.kernels.soft.solve import (
+from conveyor.kernels.mixture.solve import (
     Curve,
     condition_row,
     gap_covariance,
     select_blocks,
     softmax_weights,
 )
-from conveyor.kernels.soft.workspace import Workspace, allocate_workspace, tile_slot
+from conveyor.kernels.mixture.workspace import Workspace, allocate_workspace, tile_slot
+from conveyor.kernels.simd import Lanes, add_to, as_lanes, as_numbers, empty, splat, store
 
 
 @step

@@ -1,4 +1,4 @@
-"""The soft summator: a row with gaps goes in, and a posterior over a mixture's components comes out."""
+"""The mixture summator: a row with gaps goes in, and a posterior over a mixture's components comes out."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from conveyor.core.batch import Batch
 from conveyor.core.module import SerializableModule, as_parameter, check_consistent
-from conveyor.kernels.soft.solve import LEAST_LOG_WEIGHT
-from conveyor.nn.soft.covariance import Conditional, Covariance
+from conveyor.kernels.mixture.solve import LEAST_LOG_WEIGHT
+from conveyor.nn.mixture.covariance import Conditional, Covariance
 
 
 class Posterior(NamedTuple):
@@ -43,7 +43,7 @@ class Posterior(NamedTuple):
         return broadcastable(rows.values) + (1 - broadcastable(rows.known)) * gap_values
 
 
-class SoftSummator(SerializableModule):
+class MixtureSummator(SerializableModule):
     """The E step of a mixture of Student-t distributions, on the known cells o of each row.
 
         w_k ∝ (π_k · t_ν(z_o; μ_k, S_k))^(1/T)

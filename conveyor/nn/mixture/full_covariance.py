@@ -8,7 +8,7 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.core.linalg import invert
 from conveyor.core.module import as_parameter, check_consistent
-from conveyor.nn.soft.covariance import Conditional, Covariance
+from conveyor.nn.mixture.covariance import Conditional, Covariance
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""The scratch memory of the soft neuron's kernels, and the order in which they visit the rows.
+"""The scratch memory of the mixture neuron's kernels, and the order in which they visit the rows.
 
 Rows are warped and multiplied by the precision matrices a *tile* at a time. A tile consists of *quads* of
 four rows, and a row's *slot* is its index in its tile.

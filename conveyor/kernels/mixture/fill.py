@@ -1,18 +1,18 @@
-"""The kernel of `SoftNeuron` that computes the gaps' means and variances."""
+"""The kernel of `MixtureNeuron` that computes the gaps' means and variances."""
 
 import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
-from conveyor.kernels.simd import Lanes, splat, sqrt, total
-from conveyor.kernels.soft.solve import (
+from conveyor.kernels.mixture.solve import (
     Curve,
     condition_row,
     gap_covariance,
     select_blocks,
     softmax_weights,
 )
-from conveyor.kernels.soft.warp import expected_x
-from conveyor.kernels.soft.workspace import Workspace, allocate_workspace
+from conveyor.kernels.mixture.warp import expected_x
+from conveyor.kernels.mixture.workspace import Workspace, allocate_workspace
+from conveyor.kernels.simd import Lanes, splat, sqrt, total
 
 _VARIANCE_JITTER = 1e-12
 

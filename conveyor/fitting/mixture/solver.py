@@ -11,15 +11,15 @@ from torch import Tensor
 
 from conveyor.fitting.base.greedy import ModelSize
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.fitting.soft.em import MStep, em_step, full_m_step
-from conveyor.fitting.soft.factor_analysis import low_rank_m_step
+from conveyor.fitting.mixture.em import MStep, em_step, full_m_step
+from conveyor.fitting.mixture.factor_analysis import low_rank_m_step
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.covariance import Covariance
-from conveyor.nn.soft.full_covariance import FullCovariance
-from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.summator import SoftSummator
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.covariance import Covariance
+from conveyor.nn.mixture.full_covariance import FullCovariance
+from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.summator import MixtureSummator
 
 # How far the halves of a split component start from its mean, in standard deviations.
 _SPLIT_DISTANCE = 0.8
@@ -29,12 +29,12 @@ _INITIAL_NOISE = 0.01
 _WARM_UP_REGULARISATION = 0.01
 _WARM_UP_STEPS = 3
 
-Mixture = Conveyor[SoftNeuron]
+Mixture = Conveyor[MixtureNeuron]
 
 
 @dataclass(frozen=True)
-class SoftSolver:
-    """Fits soft neurons of 1, 2, 4, ... components.
+class MixtureSolver:
+    """Fits mixture neurons of 1, 2, 4, ... components.
 
     Each starts from the one before, with every component split.
 
@@ -68,7 +68,7 @@ class SoftSolver:
         """That of the neurons and of the E step, which is the warp's. The M step is always float64."""
         return self.warp.pivot.dtype
 
-    def __call__(self, rows: ChunkedData) -> Iterator[SoftNeuron]:
+    def __call__(self, rows: ChunkedData) -> Iterator[MixtureNeuron]:
         generator = torch.Generator().manual_seed(self.seed)
         neuron = self._initial_neuron(generator)
         if self.rank is not None:
@@ -111,7 +111,7 @@ class SoftSolver:
             qualifiers.append("less regularised")
         return qualifiers
 
-    def _run_em(self, neuron: SoftNeuron, rows: ChunkedData, steps: int) -> SoftNeuron:
+    def _run_em(self, neuron: MixtureNeuron, rows: ChunkedData, steps: int) -> MixtureNeuron:
         shrinkage = max(self.shrinkage, 1e-9)
         m_step: MStep
         if self.rank is None:
@@ -126,7 +126,7 @@ class SoftSolver:
         drawn = torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
         return drawn.to(self.warp.pivot)
 
-    def _initial_neuron(self, generator: torch.Generator) -> SoftNeuron:
+    def _initial_neuron(self, generator: torch.Generator) -> MixtureNeuron:
         """One component at the origin, with about unit variances."""
         zeros = torch.zeros_like(self.warp.pivot)
         covariance: Covariance
@@ -137,16 +137,16 @@ class SoftSolver:
                 0.1 * self._normal(generator, self.rank, len(zeros)),
                 log_noise=zeros + math.log(_INITIAL_NOISE),
             )
-        summator = SoftSummator(
+        summator = MixtureSummator(
             means=zeros[None, None],
             log_prior=zeros[None, :1],
             covariance=covariance,
             log_temperature=zeros[0],
             df=self.df,
         )
-        return SoftNeuron(summator, self.warp)
+        return MixtureNeuron(summator, self.warp)
 
-    def _split(self, neuron: SoftNeuron, generator: torch.Generator) -> SoftNeuron:
+    def _split(self, neuron: MixtureNeuron, generator: torch.Generator) -> MixtureNeuron:
         """The neuron with two components in the place of each, still in their order along the curve."""
         old = neuron.summator
         n = old.in_features
@@ -156,16 +156,16 @@ class SoftSolver:
         offsets = torch.where((offsets * tangents).sum(1, True) < -1e-9, -offsets, offsets)
 
         n_groups = min(2 * neuron.n_components, self.max_groups)
-        summator = SoftSummator(
+        summator = MixtureSummator(
             means=torch.stack([means - offsets, means + offsets], 1).reshape(n_groups, -1, n),
             log_prior=old.log_prior.flatten().repeat_interleave(2).reshape(n_groups, -1),
             covariance=old.covariance.repeated(n_groups // len(old.means)),
             log_temperature=old.log_temperature,
             df=old.df,
         )
-        return SoftNeuron(summator, self.warp)
+        return MixtureNeuron(summator, self.warp)
 
-    def _random_offsets(self, summator: SoftSummator, generator: torch.Generator) -> Tensor:
+    def _random_offsets(self, summator: MixtureSummator, generator: torch.Generator) -> Tensor:
         """For each component, a step (C, m, n) of one standard deviation in a random direction.
 
         One round of power iteration leans it towards the component's widest axes.

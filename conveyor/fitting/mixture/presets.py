@@ -8,10 +8,10 @@ from conveyor.core.batch import Batch
 from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import has_few_rows, is_wide
 from conveyor.fitting.base.options import NeuronOptions
-from conveyor.fitting.soft.solver import SoftSolver
-from conveyor.fitting.soft.warping import choose_warp
+from conveyor.fitting.mixture.solver import MixtureSolver
+from conveyor.fitting.mixture.warping import choose_warp
 from conveyor.model.preprocessing.columns import ColumnStats
-from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.mixture.converters import WarpConverters
 
 _MAX_RANK = 96
 _LOW_RANK = 16
@@ -22,7 +22,7 @@ MANY_ROWS = 5000
 """With more rows, mixtures may be twice as fine, and take more steps."""
 
 
-def soft_solvers(
+def mixture_solvers(
     sample: Encoded[Batch],
     stats: Encoded[ColumnStats],
     options: NeuronOptions,
@@ -30,7 +30,7 @@ def soft_solvers(
     size_factor: float,
     seed: int,
     dtype: torch.dtype = torch.float64,
-) -> list[SoftSolver]:
+) -> list[MixtureSolver]:
     """Solvers whose mixtures err in different ways, so that a few of them blend well.
 
     Args:
@@ -53,7 +53,7 @@ def soft_solvers(
     mean_solve_cost = float((n - sample.known.sum(1)).pow(3).mean()) if rows else 0
     affordable_groups = size_factor * min(2**18 / n**2, 2**17 / (mean_solve_cost + 1))
 
-    def sized(solver: SoftSolver, index: int) -> SoftSolver:
+    def sized(solver: MixtureSolver, index: int) -> MixtureSolver:
         components = options.nodes or int(min(solver.max_components * size_factor, rows / 2))
         groups = int(max(1, min(solver.max_groups * size_factor, affordable_groups)))
         return replace(
@@ -75,32 +75,34 @@ def variance_model_solver(
     shrinkage: float | None,
     size_factor: float,
     seed: int,
-) -> SoftSolver:
+) -> MixtureSolver:
     """The solver of a joint linear neuron, which tells variances for neurons that have none."""
-    solvers = soft_solvers(sample, stats, NeuronOptions(warp=False, nodes=1), shrinkage, size_factor, seed)
+    solvers = mixture_solvers(
+        sample, stats, NeuronOptions(warp=False, nodes=1), shrinkage, size_factor, seed
+    )
     return solvers[0].with_rank_at_most(ROUGH_RANK)
 
 
-def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[SoftSolver]:
+def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[MixtureSolver]:
     return [
         # In the table's own units, with a covariance for every component.
-        SoftSolver(plain, shrinkage=1e-4, df=12, max_components=64, max_groups=64, steps=4),
+        MixtureSolver(plain, shrinkage=1e-4, df=12, max_components=64, max_groups=64, steps=4),
         # Warped, with several components to a covariance.
-        SoftSolver(warped, shrinkage=1e-4, df=12, max_components=128, max_groups=16, steps=3),
+        MixtureSolver(warped, shrinkage=1e-4, df=12, max_components=128, max_groups=16, steps=3),
         # Broad, which suits noisy columns and those with few values.
-        SoftSolver(warped, shrinkage=0.05, df=30, max_components=256, max_groups=32, steps=2),
+        MixtureSolver(warped, shrinkage=0.05, df=30, max_components=256, max_groups=32, steps=2),
         # Ridge regression.
-        SoftSolver(plain, shrinkage=0.3, df=30, max_components=1, max_groups=1, steps=2),
+        MixtureSolver(plain, shrinkage=0.3, df=30, max_components=1, max_groups=1, steps=2),
     ]
 
 
 def _low_rank_solvers(
     plain: WarpConverters, warped: WarpConverters, rows: int, size_factor: float
-) -> list[SoftSolver]:
+) -> list[MixtureSolver]:
     """Factor analysis at a high rank, plain and warped, and a third solver by the number of rows."""
     n = len(plain.pivot)
     rank = max(1, min(int(_MAX_RANK * size_factor**0.5), rows * 2 // 3, n // 3))
-    flat = SoftSolver(
+    flat = MixtureSolver(
         plain,
         shrinkage=1e-6,
         df=12,

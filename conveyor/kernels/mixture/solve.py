@@ -1,6 +1,6 @@
 """Conditioning every component of the mixture on a row's known cells, which all the soft kernels do first.
 
-This is the kernel of `FullCovariance` and `SoftSummator`. It works with the precision matrix, so that a
+This is the kernel of `FullCovariance` and `MixtureSummator`. It works with the precision matrix, so that a
 row costs a solve the size of its number of gaps. For each component:
 
     h = (P y - P z)_g
@@ -15,6 +15,8 @@ import numpy as np
 
 from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import exp, log
+from conveyor.kernels.mixture.warp import warp_tile
+from conveyor.kernels.mixture.workspace import Workspace, tile_slot
 from conveyor.kernels.simd import (
     Lanes,
     as_lanes,
@@ -26,8 +28,6 @@ from conveyor.kernels.simd import (
     splat,
     total,
 )
-from conveyor.kernels.soft.warp import warp_tile
-from conveyor.kernels.soft.workspace import Workspace, tile_slot
 
 LEAST_LOG_WEIGHT = -30
 """The floor of a log weight relative to the largest. It prevents subnormal numbers, which are very slow."""
@@ -38,7 +38,7 @@ _PIVOTS_PER_LOG = 4  # A product of this few pivots does not overflow, so they c
 
 
 class Curve(NamedTuple):
-    """The parameters of a `SoftNeuron`, packed for its kernels.
+    """The parameters of a `MixtureNeuron`, packed for its kernels.
 
     Attributes:
         table: (B, n, line). Line j of a block has n + m entries and then padding: row j of P, followed by

@@ -11,8 +11,8 @@ import numpy as np
 
 from conveyor.kernels.compiling import step
 from conveyor.kernels.elementary import clamp, exp, log
+from conveyor.kernels.mixture.workspace import Workspace
 from conveyor.kernels.simd import Lanes, absolute, as_lanes, if_less, minimum, splat, sqrt
-from conveyor.kernels.soft.workspace import Workspace
 
 _PIVOT = 0
 _WIDTH = 1

@@ -1,4 +1,4 @@
-"""One step of EM for a soft neuron: sums over the rows, and then an M step in closed form."""
+"""One step of EM for a mixture neuron: sums over the rows, and then an M step in closed form."""
 
 import functools
 from collections.abc import Callable
@@ -10,10 +10,10 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.fitting.base.elastic import Elasticity
 from conveyor.fitting.base.rows import ChunkedData
-from conveyor.nn.soft.covariance import Covariance
-from conveyor.nn.soft.full_covariance import FullCovariance
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.summator import SoftSummator
+from conveyor.nn.mixture.covariance import Covariance
+from conveyor.nn.mixture.full_covariance import FullCovariance
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.summator import MixtureSummator
 
 # Both in pseudo-rows: what ties a mean to its neighbours, and what keeps the pooled covariance above zero.
 _STRETCHING = 0.02
@@ -27,7 +27,7 @@ MStep = Callable[[Tensor, list[Tensor], Any], tuple[Tensor, Covariance]]
 """Gives the means (C, m, n) and the covariances, from the sufficient statistics and the former ones."""
 
 
-def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
+def em_step(neuron: MixtureNeuron, rows: ChunkedData, m_step: MStep) -> MixtureNeuron:
     """The neuron after one pass over the rows."""
     dtype = neuron.summator.means.dtype
 
@@ -38,14 +38,14 @@ def em_step(neuron: SoftNeuron, rows: ChunkedData, m_step: MStep) -> SoftNeuron:
     means, covariance = m_step(counts, sums, neuron.summator.covariance)
     # Half a pseudo-row keeps an empty component alive.
     log_prior = ((counts + 0.5) / (counts + 0.5).sum()).log()
-    summator = SoftSummator(
+    summator = MixtureSummator(
         means.to(dtype),
         log_prior.to(dtype),
         covariance,
         neuron.summator.log_temperature,
         neuron.summator.df,
     )
-    return SoftNeuron(summator, neuron.converters)
+    return MixtureNeuron(summator, neuron.converters)
 
 
 def full_m_step(

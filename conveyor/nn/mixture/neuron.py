@@ -1,4 +1,4 @@
-"""The soft neuron: conditional means, variances and leave-one-out densities under a Student-t mixture."""
+"""The mixture neuron: conditional means and densities under a mixture of Student-t distributions."""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +10,16 @@ from conveyor.core.batch import Batch
 from conveyor.core.distributions import student_log_density
 from conveyor.core.inputs import check_width
 from conveyor.core.module import check_consistent
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.prepacked import PrepackedMixture
+from conveyor.nn.mixture.summator import MixtureSummator, Posterior, component_logsumexp, component_softmax
 from conveyor.nn.neuron import Neuron
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.prepacked import PrepackedSoftNeuron
-from conveyor.nn.soft.summator import Posterior, SoftSummator, component_logsumexp, component_softmax
 from conveyor.runtime import dispatch
 
 _AXIS_POINTS = 50
 
 
-class SoftNeuron(Neuron):
+class MixtureNeuron(Neuron):
     """A mixture of Student-t distributions along a curve, which fills gaps by their conditional means.
 
         fill_g = Σ_k w_k · f(μ_k,g + S_k,go S_k,oo⁻¹ (z_o - μ_k,o)),    z = f⁻¹(x)
@@ -29,10 +29,10 @@ class SoftNeuron(Neuron):
     the known cells as they are, so it leaves no residual for a further neuron.
     """
 
-    summator: SoftSummator
+    summator: MixtureSummator
     converters: WarpConverters
 
-    def __init__(self, summator: SoftSummator, converters: WarpConverters) -> None:
+    def __init__(self, summator: MixtureSummator, converters: WarpConverters) -> None:
         super().__init__(summator, converters)
 
     @property
@@ -77,7 +77,7 @@ class SoftNeuron(Neuron):
         )
         return (converted * group_weights).sum(1)
 
-    @dispatch.with_kernel(PrepackedSoftNeuron.points_at_temperatures)
+    @dispatch.with_kernel(PrepackedMixture.points_at_temperatures)
     @dispatch.in_chunks()
     def points_at_temperatures(self, batch: Batch, temperatures: Sequence[float]) -> Tensor:
         """The filled rows at several temperatures, (rows, temperatures, n), for the price of one."""
@@ -85,14 +85,14 @@ class SoftNeuron(Neuron):
         means = [self._gap_means(posterior, posterior.responsibilities(t)) for t in temperatures]
         return posterior.fill(batch, torch.stack(means, 1))
 
-    def with_temperature(self, temperature: float) -> "SoftNeuron":
+    def with_temperature(self, temperature: float) -> "MixtureNeuron":
         """The same mixture at another temperature."""
         old = self.summator
         log_temperature = torch.full_like(old.log_temperature, math.log(temperature))
-        summator = SoftSummator(old.means, old.log_prior, old.covariance, log_temperature, old.df)
-        return SoftNeuron(summator, self.converters)
+        summator = MixtureSummator(old.means, old.log_prior, old.covariance, log_temperature, old.df)
+        return MixtureNeuron(summator, self.converters)
 
-    @dispatch.with_kernel(PrepackedSoftNeuron.moments)
+    @dispatch.with_kernel(PrepackedMixture.moments)
     @dispatch.in_chunks()
     def moments(self, batch: Batch) -> Tensor:
         """The gaps' conditional means and variances, (rows, 2, n)."""
@@ -109,7 +109,7 @@ class SoftNeuron(Neuron):
         variances = ((above.square() + below.square()) / 2 * responsibilities[..., None]).sum((1, 2))
         return posterior.fill(batch, torch.stack([means, variances], 1))
 
-    @dispatch.with_kernel(PrepackedSoftNeuron.leave_one_out)
+    @dispatch.with_kernel(PrepackedMixture.leave_one_out)
     @dispatch.in_chunks(extra_memory=lambda neuron: 2 * neuron.summator.means.numel())
     def leave_one_out(self, batch: Batch, cells: Tensor) -> Tensor:
         """The distribution of each known cell given its row's other known cells, in closed form.
@@ -162,9 +162,7 @@ class SoftNeuron(Neuron):
         log_prior = summator.log_prior[None, ..., None]
         return component_logsumexp(log_prior + log_densities) - component_logsumexp(log_prior)
 
-    @dispatch.summed_over_rows(
-        PrepackedSoftNeuron.sufficient_statistics, PrepackedSoftNeuron.unpack_statistics
-    )
+    @dispatch.summed_over_rows(PrepackedMixture.sufficient_statistics, PrepackedMixture.unpack_statistics)
     def sufficient_statistics(self, batch: Batch) -> list[Tensor]:
         """The E step of EM: Σ w (C, m), followed by `Conditional.sufficient_statistics`."""
         posterior = self._posterior(batch)
@@ -223,6 +221,6 @@ class SoftNeuron(Neuron):
     def check(self) -> None:
         check_consistent(len(self.converters.pivot) == self.in_features)
 
-    def prepack(self) -> PrepackedSoftNeuron | None:
+    def prepack(self) -> PrepackedMixture | None:
         roots = self.summator.covariance.precision_roots()
-        return None if roots is None else PrepackedSoftNeuron(self.summator, self.converters, roots)
+        return None if roots is None else PrepackedMixture(self.summator, self.converters, roots)

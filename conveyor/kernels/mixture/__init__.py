@@ -1,4 +1,4 @@
-"""The kernels of `SoftNeuron`, a mixture of Student-t components in tied-covariance groups.
+"""The kernels of `MixtureNeuron`, a mixture of Student-t components in tied-covariance groups.
 
 Rows are processed one at a time, and each SIMD lane holds one group. The groups are divided into blocks,
 each of which fits into one vector. All modules here use this notation:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from conveyor.core.batch import Batch
 from conveyor.model.preprocessing.columns import ColumnStats
-from conveyor.nn.soft.converters import WarpConverters
+from conveyor.nn.mixture.converters import WarpConverters
 
 # Widths, in standard deviations. At the first, the asinh is as good as linear.
 _LINEAR_WIDTH = 100

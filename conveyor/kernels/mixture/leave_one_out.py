@@ -1,4 +1,4 @@
-"""The kernel of `SoftNeuron` that predicts each known cell from the other known cells of its row.
+"""The kernel of `MixtureNeuron` that predicts each known cell from the other known cells of its row.
 
 Leaving out cell j needs no new solve. With Q = S_oo⁻¹ and the innovation e = Q (z - y)_o, a component has
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from conveyor.kernels.compiling import kernel, step
 from conveyor.kernels.elementary import log
+from conveyor.kernels.mixture.solve import Curve, condition_row, load_entry, positive_pivot, softmax_weights
+from conveyor.kernels.mixture.warp import expected_x, warp_derivative
+from conveyor.kernels.mixture.workspace import Workspace, allocate_workspace, tile_slot
 from conveyor.kernels.simd import Lanes, as_lanes, empty, maximum, splat, total
-from conveyor.kernels.soft.solve import Curve, condition_row, load_entry, positive_pivot, softmax_weights
-from conveyor.kernels.soft.warp import expected_x, warp_derivative
-from conveyor.kernels.soft.workspace import Workspace, allocate_workspace, tile_slot
 
 # The second axis of the kernel's results.
 _MEAN = 0

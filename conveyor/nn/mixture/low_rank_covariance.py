@@ -9,7 +9,7 @@ from torch.nn.functional import embedding
 from conveyor.core.batch import Batch
 from conveyor.core.linalg import invert
 from conveyor.core.module import as_parameter, check_consistent
-from conveyor.nn.soft.covariance import Conditional, Covariance
+from conveyor.nn.mixture.covariance import Conditional, Covariance
 
 # Every cell's variance takes r numbers, so the columns are taken in blocks.
 _BLOCK_COLUMNS = 512

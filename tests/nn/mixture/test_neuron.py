@@ -1,4 +1,4 @@
-"""The soft neuron against a slow reference that takes one row and one node at a time."""
+"""The mixture neuron against a slow reference that takes one row and one node at a time."""
 
 import numpy as np
 import pytest
@@ -8,11 +8,11 @@ from support import normal, punch, same
 
 from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.full_covariance import FullCovariance
-from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
-from conveyor.nn.soft.neuron import SoftNeuron
-from conveyor.nn.soft.summator import SoftSummator
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.full_covariance import FullCovariance
+from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.summator import MixtureSummator
 
 N, DF = 6, 5
 
@@ -34,7 +34,7 @@ def planted(request):
     straight = WarpConverters(
         zeros, zeros + 1, zeros, zeros + 1, torch.stack([zeros - 99, zeros + 99]), False
     )
-    neuron = SoftNeuron(SoftSummator(nodes, log_prior, covariance, zeros[0], DF), straight)
+    neuron = MixtureNeuron(MixtureSummator(nodes, log_prior, covariance, zeros[0], DF), straight)
     parts = (nodes.flatten(0, 1), covariances.repeat_interleave(3, 0), log_prior.flatten().softmax(0))
     return neuron.requires_grad_(False), list(zip(*(part.numpy() for part in parts), strict=True))
 

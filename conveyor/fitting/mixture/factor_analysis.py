@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from conveyor.fitting.base.regression import with_fixed_signs
-from conveyor.nn.soft.low_rank_covariance import LowRankCovariance
+from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
 
 # In pseudo-rows: what keeps a component's mean, and a column's noise, defined where there are no cells.
 _RIDGE = 1e-3

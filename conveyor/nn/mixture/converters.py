@@ -1,4 +1,4 @@
-"""The soft neuron's converters: a monotone map for each column, which makes skewed columns near normal."""
+"""A mixture's converters: a monotone map for each column, which makes skewed columns near normal."""
 
 import torch
 from torch import Tensor

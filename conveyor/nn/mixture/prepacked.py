@@ -1,4 +1,4 @@
-"""A soft neuron in the layout that its kernels read."""
+"""A mixture neuron in the layout that its kernels read."""
 
 import functools
 from collections.abc import Sequence
@@ -9,26 +9,26 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from conveyor.kernels import simd
-from conveyor.kernels.soft import fill, leave_one_out, sums
-from conveyor.kernels.soft.solve import Curve
-from conveyor.nn.soft.converters import WarpConverters
-from conveyor.nn.soft.summator import SoftSummator
+from conveyor.kernels.mixture import fill, leave_one_out, sums
+from conveyor.kernels.mixture.solve import Curve
+from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.summator import MixtureSummator
 from conveyor.runtime.prepack_cache import to_array
 
 _LOG_PRIOR_OF_PADDING = -1e30
 
 
-class PrepackedSoftNeuron:
-    """The kernels of a `SoftNeuron` with full covariances. Each method matches the neuron's of that name.
+class PrepackedMixture:
+    """The kernels of a `MixtureNeuron` with full covariances. Each has a torch twin of its name.
 
     The C groups lie side by side in the lanes of SIMD vectors, in as many blocks as they fill. Spare
-    lanes hold components of no weight. `kernels.soft.solve` describes the arrays.
+    lanes hold components of no weight. `kernels.mixture.solve` describes the arrays.
 
     Args:
         roots: (C, n, n), the Cholesky factors of the groups' precision matrices.
     """
 
-    def __init__(self, summator: SoftSummator, converters: WarpConverters, roots: Tensor) -> None:
+    def __init__(self, summator: MixtureSummator, converters: WarpConverters, roots: Tensor) -> None:
         n_groups, group_size, n = summator.means.shape
         self.dtype = roots.dtype
         self.in_features = n
@@ -122,7 +122,7 @@ class PrepackedSoftNeuron:
         return list(sums.sums(*self.mixture, values, known))
 
     def unpack_statistics(self, totals: list[np.ndarray]) -> list[Tensor]:
-        """Statistics in the kernel's layout as `SoftNeuron.sufficient_statistics` gives them."""
+        """Statistics in the kernel's layout as `MixtureNeuron.sufficient_statistics` gives them."""
         n_groups, group_size, n = self.means.shape
         weights, products = map(torch.from_numpy, totals)
         weights = weights.unflatten(2, (group_size, self.lanes))[..., : self.block_size]

@@ -1,1 +1,0 @@
-"""Fitting soft neurons: EM for a mixture, whose components are split again and again."""

@@ -1,1 +1,0 @@
-"""The soft neuron: a mixture of Student-t distributions whose components lie along a curve."""
