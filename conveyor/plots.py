@@ -14,6 +14,7 @@ from conveyor.extras import require
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import LEVELLED
 from conveyor.model.operations import as_rows
+from conveyor.model.outlines import outline
 from conveyor.model.steps import steps_of
 from conveyor.tables.imputation.edit_report import NO_BETTER_THAN_MEAN
 from conveyor.tables.imputation.evaluation import Score, evaluate
@@ -115,10 +116,8 @@ def factor_errors(model: Any) -> Any:
 @torch.no_grad()
 def first_curve(model: Calculator, x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Points (m, N) along the first curved neuron that heads a conveyor, and their weights (m,)."""
-    first_neurons = [conveyor.neurons[0] for conveyor in model.blend.conveyors]
-    neuron = next((neuron for neuron in first_neurons if not neuron.is_flat), first_neurons[0])
     coding = steps_of(model).predictor.coding
-    points, weights = neuron.outline(coding.encode(model.columns.to_batch(x)).cast(model.blend.dtype))
+    points, weights = outline(model.blend, coding.encode(model.columns.to_batch(x)).cast(model.blend.dtype))
     points = points.to(model.columns.centre.dtype)
     return model.columns.restore(coding.decode(points), torch.float32).cpu().numpy(), weights.cpu().numpy()
 

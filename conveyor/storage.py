@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
-from conveyor.core.module import check_all, check_consistent, find_nan_weights, is_built_in
+from conveyor.core.module import check_all, check_consistent, find_nan_weights, has_one_dtype, is_built_in
 from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
@@ -46,7 +46,7 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
         )
     _refuse_custom_modules(model)
     _refuse_nan_weights(model, "The model")
-    if model.columns is not None and not model.has_one_dtype():
+    if model.columns is not None and not has_one_dtype(model):
         # A part was replaced by one of another dtype, and loading gives all the neurons the same.
         model = copy.deepcopy(model).double()
     tensors = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}

@@ -14,7 +14,7 @@ from support import same
 from torch import nn
 
 import conveyor
-from conveyor.core.module import SerializableModule
+from conveyor.core.module import BUILT_IN_CLASSES
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
 SAVED = Path(__file__).with_name("saved")
@@ -146,4 +146,4 @@ def test_every_stored_class_is_in_a_file_and_in_a_pickle():
     pickles += [pickle.loads(path.read_bytes()).model_ for path in stored(".pickle")]
     for models in (files, pickles):
         present = {base for model in models for module in model.modules() for base in type(module).__mro__}
-        assert set(SerializableModule.classes.values()) - present == set()
+        assert set(BUILT_IN_CLASSES.values()) - present == set()

@@ -11,6 +11,9 @@ from conveyor.exceptions import ModelError
 
 M = TypeVar("M", bound=nn.Module)
 
+BUILT_IN_CLASSES: dict[str, type["SerializableModule"]] = {}
+"""Conveyor's own subclasses of `SerializableModule`, by name. A saved model can name no others."""
+
 
 class SerializableModule(nn.Module):
     """A module that keeps each constructor argument in an attribute of the same name.
@@ -19,26 +22,27 @@ class SerializableModule(nn.Module):
     the class and of its arguments a part of the saved format. A public class is constructed from sizes
     instead, and has a class method `from_weights` that follows the convention.
 
+    Users meet these modules, so what is not meant for them starts with an underscore, or is a function.
+
     Attributes:
-        classes: Conveyor's own subclasses, by name. A saved model can name no others.
-        feature_weights: the names of the parameters whose last axis runs over the features.
-        integer_tensors: the dtype of each tensor that holds indices or counts. All others hold floats.
-        limit_tensors: the names of the tensors that may hold infinities.
+        _feature_weights: the names of the parameters whose last axis runs over the features.
+        _integer_tensors: the dtype of each tensor that holds indices or counts. All others hold floats.
+        _limit_tensors: the names of the tensors that may hold infinities.
 
     Tensors of those two kinds are *constants*. They move with the module and are in its `state_dict`, but
     they are no buffers: weight averaging interpolates buffers, which truncates an index and makes NaN of an
     infinity.
     """
 
-    classes: ClassVar[dict[str, type["SerializableModule"]]] = {}
-    feature_weights: ClassVar[tuple[str, ...]] = ()
-    integer_tensors: ClassVar[dict[str, torch.dtype]] = {}
-    limit_tensors: ClassVar[tuple[str, ...]] = ()
+    _constants_aside: dict[str, Tensor]
+    _feature_weights: ClassVar[tuple[str, ...]] = ()
+    _integer_tensors: ClassVar[dict[str, torch.dtype]] = {}
+    _limit_tensors: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if cls.__module__.startswith("conveyor."):
-            SerializableModule.classes[cls.__name__] = cls
+            BUILT_IN_CLASSES[cls.__name__] = cls
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, also under the attribute names of an earlier release."""
@@ -59,14 +63,14 @@ class SerializableModule(nn.Module):
         nn.Module.__init__(module)
         return module
 
-    def check(self) -> None:
+    def _check(self) -> None:
         """Raise unless the module's own shapes and indices fit together. Kernels rely on that."""
 
-    def has_one_dtype(self) -> bool:
-        """Whether the floating-point tensors that a kernel combines all have the same dtype."""
-        return share_one_dtype([self])
+    def _parts_by_dtype(self) -> list[list[nn.Module]]:
+        """The groups of modules whose floating-point tensors a kernel combines."""
+        return [[self]]
 
-    def register_buffers(self, **buffers: Tensor | None) -> None:
+    def _register_buffers(self, **buffers: Tensor | None) -> None:
         """Register copies of tensors that training leaves alone."""
         for name, tensor in buffers.items():
             copy = None if tensor is None else _owned_copy(tensor)
@@ -77,33 +81,25 @@ class SerializableModule(nn.Module):
 
     @classmethod
     def _constant_names(cls) -> tuple[str, ...]:
-        return (*cls.integer_tensors, *cls.limit_tensors)
+        return (*cls._integer_tensors, *cls._limit_tensors)
 
-    def own_constants(self) -> dict[str, Tensor]:
+    def _own_constants(self) -> dict[str, Tensor]:
         """The module's own indices and limits, by name."""
         tensors = {name: getattr(self, name, None) for name in self._constant_names()}
         return {name: tensor for name, tensor in tensors.items() if tensor is not None}
 
-    def convert_constants(self, convert: Callable[[Tensor], Tensor]) -> None:
-        constants = vars(self).pop("_constants_aside", None) or self.own_constants()
-        for name, tensor in constants.items():
-            setattr(self, name, convert(tensor))
-
-    def lend_constants(self, device: torch.device) -> None:
-        """Move the constants for a call. Those that go to the meta device keep their values aside."""
-        constants = vars(self).pop("_constants_aside", None) or self.own_constants()
-        if device.type == "meta":
-            self._constants_aside = constants
-        for name, tensor in constants.items():
-            setattr(self, name, tensor.to(device))
+    def _take_constants(self) -> dict[str, Tensor]:
+        """The constants, also if their values were kept aside."""
+        return vars(self).pop("_constants_aside", None) or self._own_constants()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self.convert_constants(fn)
+        for name, tensor in self._take_constants().items():
+            setattr(self, name, fn(tensor))
         return super()._apply(fn, recurse)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, tensor in (vars(self).get("_constants_aside") or self.own_constants()).items():
+        for name, tensor in (vars(self).get("_constants_aside") or self._own_constants()).items():
             destination[prefix + name] = tensor if keep_vars else tensor.detach()
 
     def _load_from_state_dict(
@@ -116,7 +112,7 @@ class SerializableModule(nn.Module):
         unexpected_keys: list[str],
         error_msgs: list[str],
     ) -> None:
-        for name, tensor in self.own_constants().items():
+        for name, tensor in self._own_constants().items():
             key = prefix + name
             stored = state_dict.pop(key, None)
             if stored is None:
@@ -134,7 +130,7 @@ class SerializableModule(nn.Module):
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     """The parameters, buffers and constants of a module, without those of its children."""
-    constants = module.own_constants() if isinstance(module, SerializableModule) else {}
+    constants = module._own_constants() if isinstance(module, SerializableModule) else {}
     tensors = module._parameters | module._buffers | constants
     return {name: tensor for name, tensor in tensors.items() if tensor is not None}
 
@@ -142,10 +138,26 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor]:
 def is_built_in(module: nn.Module) -> bool:
     """Whether a module's class is one of Conveyor's own, and not a user's class or subclass."""
     kind = type(module)
-    return kind is nn.ModuleList or SerializableModule.classes.get(kind.__name__) is kind
+    return kind is nn.ModuleList or BUILT_IN_CLASSES.get(kind.__name__) is kind
 
 
-def share_one_dtype(modules: Iterable[nn.Module]) -> bool:
+def lend_constants(model: nn.Module, device: torch.device) -> None:
+    """Move a model's constants for a call. Those that go to the meta device keep their values aside."""
+    for module in model.modules():
+        if isinstance(module, SerializableModule):
+            constants = module._take_constants()
+            if device.type == "meta":
+                module._constants_aside = constants
+            for name, tensor in constants.items():
+                setattr(module, name, tensor.to(device))
+
+
+def has_one_dtype(module: SerializableModule) -> bool:
+    """Whether the floating-point tensors that a kernel combines all have the same dtype."""
+    return all(map(_share_one_dtype, module._parts_by_dtype()))
+
+
+def _share_one_dtype(modules: Iterable[nn.Module]) -> bool:
     parts = [part for module in modules for part in module.modules()]
     tensors = [tensor for part in parts for tensor in own_tensors(part).values()]
     return len({tensor.dtype for tensor in tensors if tensor.is_floating_point()}) == 1
@@ -159,16 +171,16 @@ def check_consistent(condition: object) -> None:
 
 
 def check_all(modules: Iterable[nn.Module]) -> None:
-    """Call `check` on all of a model's `modules()`, the innermost first."""
+    """Call `_check` on all of a model's `modules()`, the innermost first."""
     for module in reversed(list(modules)):
         if isinstance(module, SerializableModule):
             _check_dtypes(module)
-            module.check()
+            module._check()
 
 
 def _check_dtypes(module: SerializableModule) -> None:
     for name, tensor in own_tensors(module).items():
-        expected = module.integer_tensors.get(name)
+        expected = module._integer_tensors.get(name)
         check_consistent(tensor.is_floating_point() if expected is None else tensor.dtype == expected)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from conveyor.core.module import SerializableModule, check_consistent, is_built_in
+from conveyor.core.module import BUILT_IN_CLASSES, SerializableModule, check_consistent, is_built_in
 from conveyor.exceptions import StateError
 
 _NARROW_INTEGERS = {"int32": torch.int32, "uint8": torch.uint8}
@@ -52,7 +52,7 @@ def build(structure: Any) -> Any:
         dtype = _NARROW_INTEGERS.get(structure.get("dtype"), dtype)
         return torch.empty(structure["shape"], dtype=dtype, device="meta")
     arguments = {name: build(value) for name, value in structure["arguments"].items()}
-    constructor = _constructor(SerializableModule.classes[structure["part"]])
+    constructor = _constructor(BUILT_IN_CLASSES[structure["part"]])
     for name, parameter in inspect.signature(constructor).parameters.items():
         if name in arguments and parameter.annotation in _ACCEPTED_TYPES:
             check_consistent(isinstance(arguments[name], _ACCEPTED_TYPES[parameter.annotation]))

@@ -20,7 +20,7 @@ from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import fit_line
 from conveyor.fitting.paper.quasilinear import fit_curve
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.neuron import Neuron
+from conveyor.nn.neuron import Neuron, points_of
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.summators import LinearSummator
 from conveyor.runtime.forking import fork_safe
@@ -163,7 +163,7 @@ def _residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
 
     def subtract(block: Batch) -> Batch:
         inputs = block if like is None else Batch(block.values.to(like), block.known.to(like))
-        points = neuron.points(inputs)
+        points = points_of(neuron, inputs)
         if not points.isfinite().all():
             raise DataError(
                 f"A {type(neuron).__name__} gave NaN or an infinity. A neuron's input has NaN for a gap, "

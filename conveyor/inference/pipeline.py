@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import partial
-from itertools import groupby, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -17,6 +17,7 @@ from conveyor.model.calculator import Calculator
 from conveyor.model.predictors.ensemble import Ensemble
 from conveyor.model.steps import is_censored, steps_of
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.neuron import points_of
 
 
 class _NeuronIndex(NamedTuple):
@@ -25,7 +26,7 @@ class _NeuronIndex(NamedTuple):
 
 
 def can_be_pipelined(model: Calculator) -> bool:
-    """Whether residuals are all that its neurons pass on.
+    """Whether residuals and sums are all that its neurons pass on.
 
     Censoring and other kinds of conveyor need more.
     """
@@ -76,9 +77,8 @@ class _PartialEnsemble(Ensemble):
             if self.sums is None
             else [*self.sums.to(self.blend.dtype).unbind(1)]
         )
-        for c, indices in groupby(self.neurons, key=lambda index: index.conveyor):
-            section = Conveyor(conveyors[c].neurons[index.neuron] for index in indices)
-            sums[c] = sums[c] + section.points(batch.minus(sums[c]))
+        for c, q in self.neurons:
+            sums[c] = sums[c] + points_of(conveyors[c].neurons[q], batch.minus(sums[c]), sums[c])
         return sums
 
     def predict_mean(self, batch: Encoded[Batch], context: Context = NO_CONTEXT) -> Encoded[Tensor]:

@@ -10,11 +10,13 @@ from conveyor.core.batch import Batch
 from conveyor.core.module import as_parameter, check_consistent, module_list
 from conveyor.core.units import Encoded
 from conveyor.kernels import scaling
+from conveyor.model.dense.neuron import DenseNeuron
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.mixture.neuron import MixtureNeuron
-from conveyor.nn.mixture.prepacked import PrepackedMixture
+from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
+from conveyor.nn.mixture.statistics import moments
 from conveyor.nn.neuron import Neuron
-from conveyor.runtime import dispatch
+from conveyor.prepacked.mixture import PrepackedMixture
+from conveyor.runtime import dispatch, registry
 from conveyor.runtime.prepack_cache import to_array
 
 _MIN_VARIANCE = 1e-10
@@ -60,10 +62,11 @@ class Blend(dispatch.RowModule):
 
     @property
     def is_dense(self) -> bool:
-        return self.conveyors[0].is_dense
+        """Whether the fills need only dense products, and so can be computed in 16 bits."""
+        return all(isinstance(neuron, DenseNeuron) for neuron in self.neurons)
 
     @dispatch.in_own_dtype
-    @dispatch.with_kernel(dispatch.points_kernel)
+    @dispatch.with_kernel("points")
     def forward(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
         """The fills, (rows, d). The known cells' entries mean nothing."""
         x = batch.with_nan()
@@ -77,14 +80,16 @@ class Blend(dispatch.RowModule):
         estimates = []
         for conveyor in self.conveyors:
             if factors > 0:
-                estimates.append(conveyor.reconstruction(batch, factors))
+                estimates.append(
+                    conveyor.reconstruct(batch.with_nan(), min(factors, len(conveyor.neurons)), batch.box)
+                )
             factors -= len(conveyor.neurons)
         return self.average(estimates)
 
     @dispatch.in_own_dtype
     def positions(self, batch: Encoded[Batch]) -> Tensor:
         """All neurons' positions side by side."""
-        return torch.cat([conveyor.positions(batch) for conveyor in self.conveyors], 1)
+        return torch.cat([conveyor.encode(batch.with_nan(), batch.box) for conveyor in self.conveyors], 1)
 
     def average(self, points: list[Tensor]) -> Tensor:
         """The weighted mean of the first conveyors' points, each (rows, d)."""
@@ -107,12 +112,13 @@ class Blend(dispatch.RowModule):
         return mixtures, self.logits[indices].softmax(0).mean(1)
 
     @dispatch.in_own_dtype
-    @dispatch.with_kernel(lambda prepacked, values, known: prepacked.std(values, known))
+    @dispatch.with_kernel("std")
     def std(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
         """The gaps' standard deviations (rows, d) under the mixtures, by the law of total variance."""
         mixtures, weights = self.mixtures()
-        moments = torch.stack([mixture.moments(batch.without_box()) for mixture in mixtures])
-        means, variances = moments.unbind(2)
+        means, variances = torch.stack(
+            [moments(mixture, batch.without_box()) for mixture in mixtures]
+        ).unbind(2)
         weights = weights[:, None, None]
         mean = (means * weights).sum(0)
         variance = ((variances + (means - mean).square()) * weights).sum(0)
@@ -120,36 +126,19 @@ class Blend(dispatch.RowModule):
 
     @dispatch.in_own_dtype
     def leave_one_out(self, batch: Encoded[Batch], cells: Tensor) -> Encoded[Tensor]:
-        """The weighted mean of the mixtures' `MixtureNeuron.leave_one_out`, (rows, 4, d).
+        """The weighted mean of the mixtures' `leave_one_out`, (rows, 4, d).
 
         It averages log densities, so a cell looks sound only if it surprises none of the mixtures much.
         """
         mixtures, weights = self.mixtures()
-        results = torch.stack([mixture.leave_one_out(batch, cells) for mixture in mixtures], 3)
+        results = torch.stack([leave_one_out(mixture, batch, cells) for mixture in mixtures], 3)
         return (results * weights).sum(3)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         mixtures, _ = self.mixtures()
         check_consistent(self.logits.ndim == 2 and len(self.logits) == len(self.conveyors) and mixtures)
         widths = {part.in_features for part in (*self.conveyors, *mixtures)}
         check_consistent(widths <= {self.in_features, None})
-
-    def prepack(self, box: Encoded[Tensor] | None = None) -> "PrepackedBlend | None":
-        """The kernel, for rows that all have this box (2, d) or none."""
-        conveyors = [conveyor.prepack(box) for conveyor in self.conveyors]
-        mixtures, mixture_weights = self.mixtures()
-        if None in conveyors:
-            return None
-        if self.variance_model is None:
-            mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedMixture)]
-        else:
-            mixture_kernels = [*filter(None, [self.variance_model.prepack()])]
-        if len(mixture_kernels) < len(mixtures):
-            return None
-        weights = to_array(self.logits.softmax(0))
-        return PrepackedBlend(
-            [*filter(None, conveyors)], weights, mixture_kernels, to_array(mixture_weights)
-        )
 
 
 class PrepackedBlend:
@@ -171,10 +160,10 @@ class PrepackedBlend:
         self.cost = sum(conveyor.cost for conveyor in conveyors)
 
     def std(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        moments = np.stack([mixture.moments(values, known) for mixture in self.mixtures])
-        means = moments[:, :, 0]
+        of_mixtures = np.stack([mixture.moments(values, known) for mixture in self.mixtures])
+        means = of_mixtures[:, :, 0]
         mean = (means * self.mixture_weights).sum(0)
-        variance = ((moments[:, :, 1] + np.square(means - mean)) * self.mixture_weights).sum(0)
+        variance = ((of_mixtures[:, :, 1] + np.square(means - mean)) * self.mixture_weights).sum(0)
         return np.asarray(np.sqrt(np.maximum(variance, _MIN_VARIANCE)))
 
     def points(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -184,6 +173,21 @@ class PrepackedBlend:
         for conveyor, weights in zip(self.conveyors, self.weights, strict=True):
             scaling.add_weighted(total, conveyor.points(values, known), weights)
         return total
+
+
+@registry.register
+def _prepack(blend: Blend, box: Encoded[Tensor] | None) -> PrepackedBlend | None:
+    conveyors = [registry.prepack(conveyor, box) for conveyor in blend.conveyors]
+    mixtures, mixture_weights = blend.mixtures()
+    if blend.variance_model is None:
+        mixture_kernels = [kernel for kernel in conveyors if isinstance(kernel, PrepackedMixture)]
+    else:
+        mixture_kernels = [registry.prepack(blend.variance_model)]
+    if None in conveyors or None in mixture_kernels or len(mixture_kernels) < len(mixtures):
+        return None
+    return PrepackedBlend(
+        conveyors, to_array(blend.logits.softmax(0)), mixture_kernels, to_array(mixture_weights)
+    )
 
 
 def _parameters_to_buffers(modules: Iterable[nn.Module]) -> None:

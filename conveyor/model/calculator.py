@@ -10,7 +10,7 @@ from conveyor.core.batch import RawRows
 from conveyor.exceptions import OptionError, StateError
 from conveyor.model import inspection, operations
 from conveyor.model.parts import ModelParts
-from conveyor.model.steps import PrepackedModel, is_censored, prepack_steps
+from conveyor.model.steps import is_censored
 from conveyor.nn.neuron import Neuron
 from conveyor.runtime import dispatch
 from conveyor.runtime.forking import fork_safe
@@ -190,10 +190,6 @@ class Calculator(ModelParts):
 
     def extra_repr(self) -> str:
         return str(self.notes.get("choice", "empty"))
-
-    def prepack(self) -> PrepackedModel | None:
-        """The kernel of `forward`, for `dispatch`."""
-        return prepack_steps(self)
 
     def _apply_to_rows(self, operation: Callable[[ModelParts, RawRows], Tensor], x: Any) -> Tensor:
         """Apply an operation that gives (rows, k) to an input with any leading dimensions."""

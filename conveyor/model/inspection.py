@@ -54,7 +54,7 @@ def weights_frame(neuron: Neuron, labels: list[str | int]) -> "pd.DataFrame":
 
     rows = {}
     for path, module in neuron.named_modules():
-        for name in getattr(module, "feature_weights", ()):
+        for name in getattr(module, "_feature_weights", ()):
             weights = getattr(module, name).numpy(force=True)
             for index in product(*map(range, weights.shape[:-1])):
                 suffix = f"[{', '.join(map(str, index))}]" if index else ""

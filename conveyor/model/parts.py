@@ -11,8 +11,8 @@ from conveyor.core.module import (
     SerializableModule,
     check_consistent,
     is_built_in,
+    lend_constants,
     module_list,
-    share_one_dtype,
 )
 from conveyor.core.structure import build, describe_arguments
 from conveyor.exceptions import ModelError, StateError
@@ -108,7 +108,7 @@ class ModelParts(SerializableModule):
         self.repair_parameters = RepairParameters.from_json(migration.former_repair_parameters(has_tails))
         migration.upgrade_unpickled_neurons(self)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         (n,) = self.columns.active.shape
         coding = self.coding
         n_features = coding.n_features if coding else n
@@ -126,8 +126,8 @@ class ModelParts(SerializableModule):
             check_consistent(trees.n_features == n_features and trees.n_categories == n_categories)
             check_consistent(len(trees.mixing_weights) == n_numbers and len(trees.error_ratio) == n)
 
-    def has_one_dtype(self) -> bool:
-        return share_one_dtype(self._neuron_parts()) and share_one_dtype(self._column_parts())
+    def _parts_by_dtype(self) -> list[list[nn.Module]]:
+        return [self._neuron_parts(), self._column_parts()]
 
     def cast(self, dtype: torch.dtype, neuron_dtype: torch.dtype) -> Self:
         """Cast the conveyors and the trees to `neuron_dtype`, and all other parts to `dtype`, in place.
@@ -176,11 +176,8 @@ class ModelParts(SerializableModule):
     def gather_constants(self) -> None:
         """Bring the constants to the buffers' device. `DataParallel` and FSDP move only what they know."""
         device = self.columns.centre.device
-        if self.columns.active.device == device:
-            return
-        for module in self.modules():
-            if isinstance(module, SerializableModule):
-                module.lend_constants(device)
+        if self.columns.active.device != device:
+            lend_constants(self, device)
 
     def _needs_float64(self) -> bool:
         """Whether rounding some column's centre to float32 would add noticeably to its fills' error."""

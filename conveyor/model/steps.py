@@ -19,6 +19,7 @@ from conveyor.model.predictors.ensemble import Ensemble
 from conveyor.model.preprocessing.coding import IdentityCoding
 from conveyor.model.preprocessing.columns import MAX_STANDARDISED, Columns
 from conveyor.model.statistics.calibration import Calibration
+from conveyor.runtime import registry
 from conveyor.runtime.dispatch import ArrayContext
 from conveyor.runtime.prepack_cache import to_array
 
@@ -84,7 +85,8 @@ def is_censored(model: ModelParts) -> bool:
     return default_censoring(model) is not None
 
 
-def prepack_steps(model: ModelParts) -> "PrepackedModel | None":
+@registry.register(ModelParts)
+def _prepack(model: ModelParts, _: None) -> "PrepackedModel | None":
     """The kernel of the model's fills, or None if its neurons or its coding have none."""
     columns = model.columns
     box = None if columns.box is None else columns.standardise_values(columns.box)

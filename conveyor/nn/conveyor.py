@@ -10,7 +10,7 @@ from conveyor.core.batch import Batch
 from conveyor.core.inputs import check_width, refuse_infinity
 from conveyor.core.module import module_list
 from conveyor.exceptions import ArgumentTypeError, ModelError, OptionError
-from conveyor.nn.neuron import Neuron, in_features_of
+from conveyor.nn.neuron import Neuron, in_features_of, points_of, positions_of, reconstruction_of
 from conveyor.runtime import dispatch
 
 N = TypeVar("N", bound=Neuron, covariant=True)
@@ -35,9 +35,6 @@ class Conveyor(dispatch.RowModule, Generic[N]):
         tensor([False, False, False])
     """
 
-    is_dense = False
-    """Whether the stack needs only dense products, and so can compute in 16 bits."""
-
     def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
         self.neurons = module_list(_checked_neurons(neurons))
@@ -57,21 +54,21 @@ class Conveyor(dispatch.RowModule, Generic[N]):
 
     def forward(self, x: Tensor, box: Tensor | None = None) -> Tensor:
         """`x` with its gaps filled. `box` (rows, 2, n) holds a priori limits for the projection of rows."""
-        points = self._apply_to_rows(lambda batch: self.points(batch._replace(box=box)), x)
-        return torch.where(x.isnan(), points.to(x.dtype), x)
+        points = self._apply_to_rows(self._points, x, box)
+        return torch.where(x.isnan(), points, x)
 
-    def reconstruct(self, x: Tensor, factors: int | None = None) -> Tensor:
+    def reconstruct(self, x: Tensor, factors: int | None = None, box: Tensor | None = None) -> Tensor:
         """Every cell of `x`, known or not, from the first `factors` neurons. None takes all."""
         count = len(self.neurons) if factors is None else factors
         if not 1 <= count <= len(self.neurons):
             raise OptionError(f"factors must be from 1 to the conveyor's {len(self.neurons)}, not {count}.")
-        return self._apply_to_rows(lambda batch: self.reconstruction(batch, count), x).to(x.dtype)
+        return self._apply_to_rows(lambda batch: self._reconstruction(batch, count), x, box)
 
-    def encode(self, x: Tensor) -> Tensor:
+    def encode(self, x: Tensor, box: Tensor | None = None) -> Tensor:
         """The positions t that the summators give, side by side, as (..., Σ dimensions)."""
-        return self._apply_to_rows(self.positions, x).to(x.dtype)
+        return self._apply_to_rows(self._positions, x, box)
 
-    def _apply_to_rows(self, function: Callable[[Batch], Tensor], x: Tensor) -> Tensor:
+    def _apply_to_rows(self, function: Callable[[Batch], Tensor], x: Tensor, box: Tensor | None) -> Tensor:
         """Apply a function of a batch to a tensor with any leading dimensions."""
         if not isinstance(x, Tensor) or not x.is_floating_point():
             kind = x.dtype if isinstance(x, Tensor) else type(x).__name__
@@ -83,42 +80,40 @@ class Conveyor(dispatch.RowModule, Generic[N]):
             check_width(x, self.in_features)
         if x.is_cpu and not dispatch.is_traced(x) and not dispatch.is_intercepted():
             refuse_infinity(x)
-        result = function(Batch.from_nan(x.reshape(-1, x.shape[-1])))
-        return result.reshape(*x.shape[:-1], result.shape[-1])
+        result = function(Batch.from_nan(x.reshape(-1, x.shape[-1]))._replace(box=box))
+        return result.reshape(*x.shape[:-1], result.shape[-1]).to(x.dtype)
 
-    # The methods below are the same operations on a `Batch`, for the model and the fit.
-
-    @dispatch.with_kernel(dispatch.points_kernel)
-    def points(self, batch: Batch) -> Tensor:
-        """The sum of the neurons' points, (rows, n)."""
+    @dispatch.with_kernel("points")
+    def _points(self, batch: Batch) -> Tensor:
         total = torch.zeros_like(batch.values)
         for neuron in self.neurons:
-            point = neuron.points(batch)
+            point = points_of(neuron, batch, total)
             batch = batch.minus(point)
             total = total + point
         return total
 
-    def reconstruction(self, batch: Batch, factors: int) -> Tensor:
-        """The sum of the first neurons' estimates of every cell, (rows, n)."""
+    def _reconstruction(self, batch: Batch, factors: int) -> Tensor:
         total = torch.zeros_like(batch.values)
         for neuron in list(self.neurons)[:factors]:
-            estimate = neuron.reconstruction(batch)
+            estimate = reconstruction_of(neuron, batch, total)
             batch = batch.minus(estimate)
             total = total + estimate
         return total
 
-    def positions(self, batch: Batch) -> Tensor:
-        """All neurons' positions side by side, (rows, Σ dimensions)."""
+    def _positions(self, batch: Batch) -> Tensor:
         positions = []
+        total = torch.zeros_like(batch.values)
         for neuron in self.neurons:
-            positions.append(neuron.positions(batch))
-            batch = batch.minus(neuron.points(batch))
+            positions.append(positions_of(neuron, batch, total))
+            point = points_of(neuron, batch, total)
+            batch = batch.minus(point)
+            total = total + point
         return torch.cat(positions, 1)
 
-    def memory_per_row(self, gaps: int) -> int:
-        return max(neuron.memory_per_row(gaps) for neuron in self.neurons)
+    def _memory_per_row(self, gaps: int) -> int:
+        return max(dispatch.memory_per_row(neuron)(gaps) for neuron in self.neurons)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         if not (self.neurons and all(isinstance(neuron, Neuron) for neuron in self.neurons)):
             raise ModelError("A conveyor must hold one or more neurons, and nothing else. Undo the edit.")
         if len(self._widths()) > 1:
@@ -126,10 +121,6 @@ class Conveyor(dispatch.RowModule, Generic[N]):
                 f"A conveyor's neurons do not fit together: they take {sorted(self._widths())} features. "
                 "Give all of them the same number."
             )
-
-    def prepack(self, box: Tensor | None = None) -> dispatch.PointKernel | None:
-        """The kernel of `points`, for rows that all have this box (2, n) or none."""
-        return self.neurons[0].prepack_stack(self.neurons, box)
 
     def _widths(self) -> set[int]:
         return {width for width in map(in_features_of, self.neurons) if width is not None}

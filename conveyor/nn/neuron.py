@@ -1,7 +1,5 @@
 """The paper's neuron (§3): a summator that places a row, and converters that give a point for the place."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
 
@@ -9,8 +7,6 @@ from conveyor.core.batch import Batch
 from conveyor.exceptions import ModelError
 from conveyor.kernels.paper.stack import PINNING_ROUNDS
 from conveyor.runtime import dispatch
-
-_OUTLINE_POINTS = 200
 
 
 class Neuron(dispatch.RowModule):
@@ -47,13 +43,12 @@ class Neuron(dispatch.RowModule):
     def forward(self, x: Tensor) -> Tensor:
         return self.converters(self.summator(x))
 
-    # The methods below are what a conveyor and the fit call. They take a `Batch`, and heed its box.
+    # The methods below take a `Batch`. The functions of this module call them, and subclasses adapt them.
 
-    def points(self, batch: Batch) -> Tensor:
-        """The point (rows, n) of this factor that is nearest to each row."""
-        return self._points_without_box(self.pin(batch))
+    def _points(self, residual: Batch, total: Tensor | None) -> Tensor:
+        return self._points_without_box(pin(self, residual))
 
-    @dispatch.with_kernel(dispatch.points_kernel)
+    @dispatch.with_kernel("points")
     def _points_without_box(self, batch: Batch) -> Tensor:
         points = self(batch.with_nan())
         if points.shape[1:] != batch.values.shape[1:]:
@@ -63,54 +58,56 @@ class Neuron(dispatch.RowModule):
             )
         return points
 
-    def positions(self, batch: Batch) -> Tensor:
-        """The coordinates t (rows, dimensions) of those points. A neuron without a summator has none."""
+    def _positions(self, residual: Batch, total: Tensor | None) -> Tensor:
+        return self._positions_without_box(pin(self, residual))
+
+    def _positions_without_box(self, batch: Batch) -> Tensor:
         if not hasattr(self, "summator"):
             return batch.values[:, :0]
-        return self.summator(self.pin(batch).with_nan())
+        return self.summator(batch.with_nan())
 
-    def reconstruction(self, batch: Batch) -> Tensor:
-        """This factor's estimate (rows, n) of every cell, the known ones too."""
-        return self.points(batch)
+    def _reconstruction(self, residual: Batch, total: Tensor | None) -> Tensor:
+        return self._points(residual, total)
 
-    def pin(self, batch: Batch) -> Batch:
-        """The batch without its box: gaps whose points leave it are clamped, and then count as known.
 
-        This lets the a priori limits of §1 enter the projection: the nearest point of the box then has
-        that cell on the limit. For a line, each round is a Newton step on the distance to the box.
-        """
-        if batch.box is None:
-            return batch
-        low, high = batch.box.unbind(1)
-        gaps = batch.known == 0
-        pinned = batch.without_box()
-        for _ in range(PINNING_ROUNDS):
-            point = self._points_without_box(pinned).detach()
-            below = gaps & (point <= low)
-            above = gaps & (point >= high)
-            values = torch.where(below, low, torch.where(above, high, batch.values))
-            pinned = Batch(values, batch.known + (below | above))
-        return pinned
+def points_of(neuron: Neuron, residual: Batch, total: Tensor | None = None) -> Tensor:
+    """What a neuron adds to the conveyor's sum, (rows, n): its nearest point to each row.
 
-    @property
-    def is_flat(self) -> bool:
-        """Whether the factor has no curve to draw, so that its outline is only a main axis."""
-        return False
+    Args:
+        residual: what the neurons before it left of the known cells.
+        total: (rows, n), the sum of their points. None stands for zeros.
+    """
+    return neuron._points(residual, total)
 
-    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Points (m, n) along the factor where it passes these rows, and their weights (m,) or zeros."""
-        t = self.positions(batch)
-        path = t.median(0).values.repeat(_OUTLINE_POINTS, 1)
-        path[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), _OUTLINE_POINTS)
-        return self.converters(path), torch.zeros_like(path[:, 0])
 
-    def prepack(self) -> dispatch.PointKernel | None:
-        return None
+def positions_of(neuron: Neuron, residual: Batch, total: Tensor | None = None) -> Tensor:
+    """The coordinates t (rows, dimensions) of those points. A neuron without a summator has none."""
+    return neuron._positions(residual, total)
 
-    @classmethod
-    def prepack_stack(cls, neurons: Sequence["Neuron"], box: Tensor | None) -> dispatch.PointKernel | None:
-        """The kernel of a stack whose first neuron has this class, if there is one for the whole stack."""
-        return neurons[0].prepack() if len(neurons) == 1 and box is None else None
+
+def reconstruction_of(neuron: Neuron, residual: Batch, total: Tensor | None = None) -> Tensor:
+    """A neuron's estimate (rows, n) of every cell, the known ones too."""
+    return neuron._reconstruction(residual, total)
+
+
+def pin(neuron: Neuron, batch: Batch) -> Batch:
+    """The batch without its box: gaps whose points leave it are clamped, and then count as known.
+
+    This lets the a priori limits of §1 enter the projection: the nearest point of the box then has
+    that cell on the limit. For a line, each round is a Newton step on the distance to the box.
+    """
+    if batch.box is None:
+        return batch
+    low, high = batch.box.unbind(1)
+    gaps = batch.known == 0
+    pinned = batch.without_box()
+    for _ in range(PINNING_ROUNDS):
+        point = neuron._points_without_box(pinned).detach()
+        below = gaps & (point <= low)
+        above = gaps & (point >= high)
+        values = torch.where(below, low, torch.where(above, high, batch.values))
+        pinned = Batch(values, batch.known + (below | above))
+    return pinned
 
 
 def in_features_of(neuron: Neuron) -> int | None:

@@ -21,7 +21,7 @@ from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.kernels import availability
 from conveyor.kernels.threads import in_pieces
 from conveyor.runtime import chunks, prepack_cache
-from conveyor.runtime.prepack_cache import Prepackable, to_array
+from conveyor.runtime.prepack_cache import to_array
 
 
 class Prepacked(Protocol):
@@ -66,22 +66,22 @@ class RowModule(SerializableModule):
     """A module that maps each row of a batch on its own, so that the rows can be cut up in any way."""
 
     @property
-    def groups_by_gaps(self) -> bool:
+    def _groups_by_gaps(self) -> bool:
         """Whether a row's cost grows with its number of gaps, so that sorting the rows pays."""
         return False
 
-    def memory_per_row(self, gaps: int) -> int:
+    def _memory_per_row(self, gaps: int) -> int:
         """How many numbers the torch form holds at once for a row with so many gaps."""
         return 1
 
-    def prepack(self) -> Prepacked | None:
-        """The weights as a kernel reads them, or None if the module has no kernel."""
-        return None
+
+def memory_per_row(module: RowModule) -> chunks.MemoryPerRow:
+    """How many numbers a module's torch form holds at once for a row, by its number of gaps."""
+    return module._memory_per_row
 
 
 P = ParamSpec("P")
 R = TypeVar("R", bound=RowModule)
-T = TypeVar("T")
 RowMethod = Callable[Concatenate[R, Batch, P], Tensor]
 SumMethod = Callable[[R, Batch], list[Tensor]]
 
@@ -94,7 +94,7 @@ def is_traced(x: Tensor) -> bool:
     return torch.compiler.is_compiling() and type(x) not in (Tensor, torch.nn.Parameter)
 
 
-def prepacked_for(module: Prepackable[T], x: Tensor) -> T | None:
+def prepacked_for(module: SerializableModule, x: Tensor) -> Any:
     """The module's prepacked weights, if a kernel may run on `x`."""
     if is_traced(x) or not prepack_cache.is_kernel_readable(x):
         return None
@@ -119,10 +119,6 @@ def is_intercepted() -> bool:
         return True
 
 
-def points_kernel(prepacked: PointKernel, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    return prepacked.points(values, known)
-
-
 def in_own_dtype(method: RowMethod[R, P]) -> RowMethod[R, P]:
     """Decorate a method of a batch to compute in its module's `dtype`, and to answer in the batch's."""
 
@@ -139,11 +135,11 @@ def _is_floating(value: object) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.is_floating_point()
 
 
-def with_kernel(kernel: Callable[..., np.ndarray]) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
+def with_kernel(name: str) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
     """Decorate a method that maps a batch to (rows, ...), so that a kernel runs instead where it may.
 
     Args:
-        kernel: takes the prepacked weights, the values, the mask, and the method's further arguments.
+        name: of the prepacked form's method, which takes the values, the mask, and the further arguments.
             Any tensors among those must have the batch's rows too.
     """
 
@@ -153,7 +149,7 @@ def with_kernel(kernel: Callable[..., np.ndarray]) -> Callable[[RowMethod[R, P]]
             prepacked = _prepacked_for_batch(module, batch, args)
             if prepacked is None:
                 return method(module, batch, *args, **kwargs)
-            pieces = _run_kernel(kernel, prepacked, batch, args)
+            pieces = _run_kernel(name, prepacked, batch, args)
             return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
 
         return run
@@ -167,7 +163,7 @@ def in_chunks(
     """Decorate a method that maps a batch to (rows, ...), so that it takes a chunk of rows at a time.
 
     Args:
-        extra_memory: of the module: what the method needs for a row beyond `memory_per_row`.
+        extra_memory: of the module: what the method needs for a row beyond `_memory_per_row`.
     """
 
     def decorate(method: RowMethod[R, P]) -> RowMethod[R, P]:
@@ -178,8 +174,8 @@ def in_chunks(
             return chunks.map_chunks(
                 lambda rows, chunk: method(module, chunk, *_take_rows(args, rows), **kwargs),
                 batch,
-                lambda gaps: module.memory_per_row(gaps) + extra_memory(module),
-                by_gaps=module.groups_by_gaps,
+                lambda gaps: module._memory_per_row(gaps) + extra_memory(module),
+                by_gaps=module._groups_by_gaps,
             )
 
         return run
@@ -187,14 +183,12 @@ def in_chunks(
     return decorate
 
 
-def summed_over_rows(
-    kernel: Callable[..., list[np.ndarray]], unpack: Callable[..., list[Tensor]]
-) -> Callable[[SumMethod[R]], SumMethod[R]]:
+def summed_over_rows(name: str) -> Callable[[SumMethod[R]], SumMethod[R]]:
     """Decorate a method that gives sums over a batch's rows, to run in a kernel or else in chunks.
 
     Args:
-        kernel: gives the sums for some of the rows, in its own layout.
-        unpack: takes the prepacked weights and the total of those sums, and gives the method's layout.
+        name: of the prepacked form's method, which gives the sums for some of the rows in its own layout.
+            The form's `unpack_sums` turns their total into the layout of the decorated method.
     """
 
     def decorate(method: SumMethod[R]) -> SumMethod[R]:
@@ -202,10 +196,10 @@ def summed_over_rows(
         def run(module: R, batch: Batch) -> list[Tensor]:
             prepacked = _prepacked_for_batch(module, batch, ())
             if prepacked is not None:
-                pieces = _run_kernel(kernel, prepacked, batch, ())
-                return unpack(prepacked, functools.reduce(add_elementwise, pieces))
-            split = chunks.split_by_gaps if module.groups_by_gaps else chunks.split
-            sums = (method(module, chunk) for _, chunk in split(batch, module.memory_per_row))
+                pieces = _run_kernel(name, prepacked, batch, ())
+                return prepacked.unpack_sums(functools.reduce(add_elementwise, pieces))
+            split = chunks.split_by_gaps if module._groups_by_gaps else chunks.split
+            sums = (method(module, chunk) for _, chunk in split(batch, module._memory_per_row))
             return functools.reduce(add_elementwise, sums)
 
         return run
@@ -217,12 +211,12 @@ def add_elementwise(totals: list[Any], terms: list[Any]) -> list[Any]:
     return [total + term for total, term in zip(totals, terms, strict=True)]
 
 
-def fill_table(model: Prepackable[TableKernel], rows: RawRows) -> Tensor | None:
+def fill_table(model: SerializableModule, rows: RawRows) -> Tensor | None:
     """Rows (..., N) filled by the whole model's kernel, with no torch arithmetic.
 
     It gives None if the kernel may not run, or has met an infinity. Rows with a context must be (rows, N).
     """
-    kernel = prepacked_for(model, rows.x)
+    kernel: TableKernel | None = prepacked_for(model, rows.x)
     if kernel is None:
         return None
     x = to_array(rows.x).reshape(-1, rows.x.shape[-1])
@@ -237,7 +231,7 @@ def fill_table(model: Prepackable[TableKernel], rows: RawRows) -> Tensor | None:
     return torch.from_numpy(filled.reshape(rows.x.shape))
 
 
-def _prepacked_for_batch(module: RowModule, batch: Batch, args: Iterable[object]) -> Prepacked | None:
+def _prepacked_for_batch(module: RowModule, batch: Batch, args: Iterable[object]) -> Any:
     """The prepacked weights, if a kernel may run on the batch and on these further arguments."""
     if is_traced(batch.values) or batch.box is not None or batch.rows == 0:
         return None
@@ -250,16 +244,15 @@ def _take_rows(args: Iterable[Any], rows: Tensor | slice) -> Any:
     return [arg[rows] if isinstance(arg, Tensor | np.ndarray) else arg for arg in args]
 
 
-def _run_kernel(
-    kernel: Callable[..., T], prepacked: Prepacked, batch: Batch, args: Iterable[Any]
-) -> list[T]:
-    """The kernel's results for consecutive pieces of the rows."""
+def _run_kernel(name: str, prepacked: Prepacked, batch: Batch, args: Iterable[Any]) -> list[Any]:
+    """The results of the kernel of this name for consecutive pieces of the rows."""
+    kernel = getattr(prepacked, name)
     check_consistent(batch.values.shape == batch.known.shape == (batch.rows, prepacked.in_features))
     values = to_array(batch.values.to(prepacked.dtype))
     known = to_array(batch.known.to(prepacked.dtype))
     arrays = [to_array(arg) if isinstance(arg, Tensor) else arg for arg in args]
 
-    def run_piece(rows: slice) -> T:
-        return kernel(prepacked, values[rows], known[rows], *_take_rows(arrays, rows))
+    def run_piece(rows: slice) -> Any:
+        return kernel(values[rows], known[rows], *_take_rows(arrays, rows))
 
     return in_pieces(run_piece, batch.rows, prepacked.cost, torch.get_num_threads())

@@ -7,30 +7,19 @@ and the plain attributes. That takes microseconds, where packing anew takes a mi
 
 import operator
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import chain, repeat
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from conveyor.core.module import check_all, is_built_in, own_tensors
-
-T = TypeVar("T", covariant=True)
+from conveyor.core.module import SerializableModule, check_all, has_one_dtype, is_built_in, own_tensors
+from conveyor.runtime import registry
 
 _TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
 _version_of = operator.attrgetter("_version")
-
-
-class Prepackable(Protocol[T]):
-    """A module that may have a kernel."""
-
-    def modules(self) -> Iterator[nn.Module]: ...
-
-    def has_one_dtype(self) -> bool: ...
-
-    def prepack(self) -> T | None: ...
 
 
 def is_kernel_readable(x: Tensor) -> bool:
@@ -50,7 +39,7 @@ class _Snapshot:
         is_customised: whether a hook, a subclass or a replaced method may change what `forward` does.
     """
 
-    def __init__(self, root: Prepackable[Any]) -> None:
+    def __init__(self, root: SerializableModule) -> None:
         modules = list(root.modules())
         tensor_dicts = [group for module in modules for group in (module._parameters, module._buffers)]
         hook_dicts = [group for m in modules for group in (m._forward_hooks, m._forward_pre_hooks)]
@@ -80,7 +69,7 @@ class _Snapshot:
             or any(map(callable, self._attribute_values))
         )
 
-    def matches(self, root: Prepackable[Any]) -> bool:
+    def matches(self, root: SerializableModule) -> bool:
         """Whether the module still consists of the very same objects."""
         members = [*chain.from_iterable(self._views)]
         attribute_values = map(dict.get, self._attribute_owners, self._attribute_names, repeat(self))
@@ -101,17 +90,17 @@ class _Snapshot:
         )
 
 
-class _Entry(Generic[T]):
+class _Entry:
     """A module's snapshot and, once they were asked for, its prepacked weights and its tensors' bytes."""
 
     def __init__(self, snapshot: _Snapshot) -> None:
         self.snapshot = snapshot
-        self.prepacked: T | None = None
+        self.prepacked: Any = None
         self._addresses: list[int] = []
         self._arrays: list[Any] = []
         self._bytes: list[bytes] = []
 
-    def prepack(self, module: Prepackable[T]) -> None:
+    def prepack(self, module: SerializableModule) -> None:
         # Kernels check no bounds.
         check_all(module.modules())
         tensors = self.snapshot.tensors
@@ -119,10 +108,10 @@ class _Entry(Generic[T]):
         self._arrays = [tensor.numpy(force=True).reshape(-1) for tensor in tensors]
         self._bytes = [*map(bytes, self._arrays)]
         # A kernel's comparisons would hide a NaN, which the torch form passes on.
-        if not module.has_one_dtype() or any(np.isnan(array).any() for array in self._arrays):
+        if not has_one_dtype(module) or any(np.isnan(array).any() for array in self._arrays):
             return
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            self.prepacked = module.prepack()
+            self.prepacked = registry.prepack(module)
 
     def is_current(self) -> bool:
         """Whether the tensors still hold the values that were prepacked."""
@@ -152,10 +141,10 @@ class VersionStamp:
         return has_same_children and [*map(_version_of, self._tensors)] == self._versions
 
 
-_ENTRIES: "weakref.WeakKeyDictionary[Prepackable[Any], _Entry[Any]]" = weakref.WeakKeyDictionary()
+_ENTRIES: "weakref.WeakKeyDictionary[SerializableModule, _Entry]" = weakref.WeakKeyDictionary()
 
 
-def get(module: Prepackable[T], *, grad_enabled: bool) -> T | None:
+def get(module: SerializableModule, *, grad_enabled: bool) -> Any:
     """The module's prepacked weights, or None if it needs a gradient, is customised or is not on a CPU."""
     entry = _ENTRIES.get(module)
     if entry is None or not entry.snapshot.matches(module):

@@ -52,7 +52,7 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
     rows = as_rows(model, x)
     rows = rows[:: -(-len(rows) // _MAX_ROWS)].to(model.columns.centre)
     batch = steps_of(model).predictor.coding.encode(model.columns.to_batch(rows))
-    residual = batch.minus(stack.points(batch))
+    residual = batch.minus(stack.reconstruct(batch.with_nan(), box=batch.box))
     # The last neuron may be a user's own, without a summator.
     shrinkage = getattr(getattr(stack.neurons[-1], "summator", None), "shrinkage", DEFAULT_SHRINKAGE)
 

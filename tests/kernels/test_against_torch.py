@@ -9,8 +9,10 @@ from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.mixture.converters import WarpConverters
 from conveyor.nn.mixture.full_covariance import FullCovariance
-from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
+from conveyor.nn.mixture.statistics import moments, points_at_temperatures, sufficient_statistics
 from conveyor.nn.mixture.summator import MixtureSummator
+from conveyor.nn.neuron import points_of
 from conveyor.nn.paper.bases import Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
@@ -63,15 +65,15 @@ def test_the_soft_neuron(seed, dtype, tolerance):
     neuron = soft_neuron(seed).to(dtype)
     batch = every_gap_count(neuron.in_features, seed, dtype)
     for job in (
-        neuron.points,
-        neuron.moments,
-        lambda rows: neuron.leave_one_out(rows, rows.values > -1),
-        lambda rows: neuron.points_at_temperatures(rows, (1, 2.5)),
+        lambda rows: points_of(neuron, rows),
+        lambda rows: moments(neuron, rows),
+        lambda rows: leave_one_out(neuron, rows, rows.values > -1),
+        lambda rows: points_at_temperatures(neuron, rows, (1, 2.5)),
     ):
         same(*both(job, batch), tolerance)
-    for kernels, plain in zip(*both(neuron.sufficient_statistics, batch), strict=True):
+    for kernels, plain in zip(*both(sufficient_statistics, neuron, batch), strict=True):
         same(kernels / plain.abs().max(), plain / plain.abs().max(), tolerance)
-    same(*both(Conveyor([neuron]).points, boxed(batch, seed)), tolerance)
+    same(*both(Conveyor([neuron])._points, boxed(batch, seed)), tolerance)
 
 
 def paper_neuron(n, seed):
@@ -101,7 +103,7 @@ def test_a_stack_of_the_papers_neurons(seed, dtype, tolerance):
     stack = Conveyor(paper_neuron(n, seed + 7 * q) for q in range(1 + seed % 4 // 2)).to(dtype)
     batch = every_gap_count(n, seed, dtype)
     for rows in (batch, boxed(batch, seed)):
-        kernels, plain = both(stack.points, rows)
+        kernels, plain = both(stack._points, rows)
         size = plain.abs().amax(1, True).clamp_min(1)
         same(kernels / size, plain / size, tolerance)
 
@@ -111,7 +113,7 @@ def test_carlemans_functions_are_cardinal_in_the_kernel_too():
     heights = normal(7, 1)
     curved = CurveConverters.from_weights(0 * one, 0 * one[0], heights, 0 * one[0], one[0], basis, 0.0)
     neuron = PaperNeuron.from_weights(LinearSummator.from_weights(one, 0 * one[0], 0.0), curved)
-    same(neuron.points(Batch.from_nan(basis.nodes[:, None])), heights, 1e-10)
+    same(points_of(neuron, Batch.from_nan(basis.nodes[:, None])), heights, 1e-10)
 
 
 @pytest.mark.parametrize("rows", [torch.float32, torch.float64])

@@ -16,6 +16,7 @@ import conveyor
 from conveyor.core.module import own_tensors
 from conveyor.kernels.mixture import fill
 from conveyor.kernels.threads import in_pieces
+from conveyor.nn.mixture.statistics import sufficient_statistics
 from conveyor.nn.mixture.summator import MixtureSummator
 
 X = punch(curve(50, seed=3))
@@ -157,7 +158,10 @@ def test_the_number_of_threads_changes_no_bit(model, threads, no_gradients):
     for count in (1, 3):
         threads(count)
         results.append(
-            [model(MANY), *model.blend.mixtures()[0][0].sufficient_statistics(model.columns.to_batch(MANY))]
+            [
+                model(MANY),
+                *sufficient_statistics(model.blend.mixtures()[0][0], model.columns.to_batch(MANY)),
+            ]
         )
     same(*results)
 

@@ -125,6 +125,11 @@ def test_a_conveyor_keeps_the_known_cells_and_sums_its_neurons_points():
         same(filled[~GAPS], X[~GAPS])
 
 
+def test_a_neuron_shows_only_what_is_meant_for_a_user(neuron):
+    shown = {name for name in dir(neuron) if not name.startswith("_")} - set(dir(nn.Module()))
+    assert shown <= {"summator", "converters", "in_features", "from_weights"}
+
+
 def test_modules_print_their_sizes():
     text = repr(Conveyor([CarlemanNeuron(12, nodes=9), LinearNeuron(12, dimensions=3)]))
     assert "LinearSummator(in_features=12, dimensions=1, shrinkage=0.05)" in text

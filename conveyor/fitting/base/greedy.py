@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.neuron import Neuron
+from conveyor.nn.neuron import Neuron, points_of
 
 N = TypeVar("N", bound=Neuron)
 
@@ -60,4 +60,4 @@ def grow(rows: ChunkedData, solver: Solver[N], factors: int) -> Iterator[Conveyo
 
 def residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
     """What a neuron leaves of the known cells."""
-    return rows.map(lambda block: block.minus(neuron.points(block)))
+    return rows.map(lambda block: block.minus(points_of(neuron, block)))

@@ -23,6 +23,7 @@ from conveyor.fitting.mixture.solver import MixtureSolver
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.mixture.converters import WarpConverters
 from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.statistics import moments
 
 _EM_ROUNDS = 15
 _GIBBS_SWEEPS = 4
@@ -114,7 +115,7 @@ class Tobit:
         rows = cells.any(1)
         if self.neuron is None or not rows.any():
             return torch.zeros_like(z.values[cells]), torch.ones_like(z.values[cells])
-        means, variances = self.neuron.moments(z.hide(cells).take(rows)).mT[cells[rows]].unbind(1)
+        means, variances = moments(self.neuron, z.hide(cells).take(rows)).mT[cells[rows]].unbind(1)
         return means, variances
 
 

@@ -13,7 +13,9 @@ from conveyor.fitting.base.rows import ChunkedData
 from conveyor.nn.mixture.covariance import Covariance
 from conveyor.nn.mixture.full_covariance import FullCovariance
 from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.statistics import sufficient_statistics
 from conveyor.nn.mixture.summator import MixtureSummator
+from conveyor.nn.neuron import pin
 
 # Both in pseudo-rows: what ties a mean to its neighbours, and what keeps the pooled covariance above zero.
 _STRETCHING = 0.02
@@ -32,7 +34,7 @@ def em_step(neuron: MixtureNeuron, rows: ChunkedData, m_step: MStep) -> MixtureN
     dtype = neuron.summator.means.dtype
 
     def statistics(chunk: Batch) -> list[Tensor]:
-        return [term.double() for term in neuron.sufficient_statistics(neuron.pin(chunk.cast(dtype)))]
+        return [term.double() for term in sufficient_statistics(neuron, pin(neuron, chunk.cast(dtype)))]
 
     counts, *sums = rows.sum(statistics)
     means, covariance = m_step(counts, sums, neuron.summator.covariance)

@@ -77,7 +77,7 @@ class MixtureSolver:
             )
         neuron = self._run_em(neuron, rows, self.steps + self.extra_first_steps)
         yield neuron
-        while 2 * neuron.n_components <= self.max_components:
+        while 2 * neuron.components <= self.max_components:
             neuron = self._run_em(self._split(neuron, generator), rows, self.steps)
             yield neuron
 
@@ -92,16 +92,16 @@ class MixtureSolver:
         return self if self.rank is None else replace(self, rank=min(self.rank, rank))
 
     def benefits_from_bagging(self, conveyor: Mixture) -> bool:
-        return not conveyor.neurons[0].is_flat
+        return conveyor.neurons[0].components > 1
 
     def describe(self, conveyor: Mixture) -> str:
-        count = conveyor.neurons[0].n_components
+        count = conveyor.neurons[0].components
         name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
         return ", ".join([name, *self._qualifiers()])
 
     def size_of(self, conveyor: Mixture) -> ModelSize:
         name = ", ".join(["soft", *self._qualifiers(), f"shrinkage {self.shrinkage:g}"])
-        return ModelSize(name, "nodes", conveyor.neurons[0].n_components)
+        return ModelSize(name, "nodes", conveyor.neurons[0].components)
 
     def _qualifiers(self) -> list[str]:
         qualifiers = ["warped"] if self.warp.curved else []
@@ -155,7 +155,7 @@ class MixtureSolver:
         tangents = torch.cat([means[1:], means[-1:]]) - torch.cat([means[:1], means[:-1]])
         offsets = torch.where((offsets * tangents).sum(1, True) < -1e-9, -offsets, offsets)
 
-        n_groups = min(2 * neuron.n_components, self.max_groups)
+        n_groups = min(2 * neuron.components, self.max_groups)
         summator = MixtureSummator(
             means=torch.stack([means - offsets, means + offsets], 1).reshape(n_groups, -1, n),
             log_prior=old.log_prior.flatten().repeat_interleave(2).reshape(n_groups, -1),

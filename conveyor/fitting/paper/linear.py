@@ -12,6 +12,7 @@ from conveyor.core.batch import Batch
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns, with_fixed_signs
 from conveyor.fitting.base.rows import ChunkedData
+from conveyor.nn.neuron import pin
 from conveyor.nn.paper.converters import LinearConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator, Summator
@@ -77,7 +78,7 @@ def line_steps(
 
 def _normal_equations(neuron: PaperNeuron[LinearSummator], chunk: Batch) -> list[Tensor]:
     """The sums for each column's regression on (t, 1), followed by Σ t tᵀ and Σ a²."""
-    chunk = neuron.pin(chunk)
+    chunk = pin(neuron, chunk)
     t = neuron.summator.project(chunk)
     regressors = torch.cat([t, torch.ones_like(t[:, :1])], 1)
     return [*regression_sums(regressors, chunk), t.T @ t, chunk.values.square().sum()]

@@ -11,10 +11,12 @@ from conveyor.exceptions import OptionError
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.regression import regression_sums, solve_columns
 from conveyor.fitting.base.rows import ChunkedData
+from conveyor.nn.neuron import pin, positions_of
 from conveyor.nn.paper.bases import Basis, Carleman, Hats, Polynomial, Spline
 from conveyor.nn.paper.converters import DEFAULT_NODES, CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import Summator
+from conveyor.runtime.dispatch import memory_per_row
 
 _BASES: dict[str, type[Basis]] = {
     "carleman": Carleman,
@@ -84,11 +86,11 @@ def smooth(
     size = len(straight.coefficients)
 
     def normal_equations(chunk: Batch) -> list[Tensor]:
-        chunk = neuron.pin(chunk)
+        chunk = pin(neuron, chunk)
         t = neuron.summator.project(chunk)
         return regression_sums(straight.basis_values(t).T, chunk.minus(straight(t)))
 
-    grams, moments = rows.sum(normal_equations, lambda gaps: neuron.memory_per_row(gaps) + size * size)
+    grams, moments = rows.sum(normal_equations, lambda gaps: memory_per_row(neuron)(gaps) + size * size)
     penalty = options.smoothing * roughness(straight.basis, straight.dimensions).to(grams.device)
     # The small ridge keeps a column with one or two known cells near the line.
     penalty = penalty + 1e-9 * torch.eye(size, dtype=grams.dtype, device=grams.device)
@@ -146,11 +148,11 @@ def _position_range(rows: ChunkedData, line: PaperNeuron[Summator]) -> tuple[Ten
     """The middle and the radius of the rows' positions, each (dimensions,)."""
 
     def all_positions(block: Batch) -> tuple[Tensor, Tensor]:
-        t = line.positions(block)
+        t = positions_of(line, block)
         return t, torch.ones_like(t, dtype=torch.bool)
 
     def moments(chunk: Batch) -> list[Tensor]:
-        t = line.positions(chunk)
+        t = positions_of(line, chunk)
         return [torch.ones_like(t).sum(0), t.sum(0), t.square().sum(0)]
 
     count, total, squares = rows.sum(moments)

@@ -14,10 +14,12 @@ from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.linear import principal_axes, until_converged
 from conveyor.fitting.paper.quasilinear import basis_for, smooth, straight_converters
+from conveyor.nn.neuron import pin
 from conveyor.nn.paper.bases import Hats
 from conveyor.nn.paper.converters import CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import BrokenLineSummator
+from conveyor.runtime.dispatch import memory_per_row
 
 BrokenLine = PaperNeuron[BrokenLineSummator]
 
@@ -71,7 +73,7 @@ def elastic_steps(
     while True:
         neuron = broken_line(nodes, options.closed, shrinkage)
         weights, sums, squared_error, n_rows = rows.sum(
-            partial(_cluster_sums, neuron), neuron.memory_per_row
+            partial(_cluster_sums, neuron), memory_per_row(neuron)
         )
         n_rows = n_rows.clamp_min(1)
         yield neuron, float(squared_error / n_rows + elasticity.energy(nodes))
@@ -105,7 +107,7 @@ def _default_nodes(rows: ChunkedData, closed: bool) -> int:
 
 def _cluster_sums(neuron: BrokenLine, chunk: Batch) -> list[Tensor]:
     """The weights and sums (m, n) of each node's nearest rows, their squared error and count."""
-    chunk = neuron.pin(chunk)
+    chunk = pin(neuron, chunk)
     nearest, distances = neuron.summator.nearest(chunk)
     zeros = torch.zeros_like(neuron.summator.nodes)
     return [

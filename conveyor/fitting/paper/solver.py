@@ -39,7 +39,7 @@ class PaperSolver:
             return conveyor
 
         # On a table without gaps the factors come out orthogonal (§1.3).
-        filled_rows = rows.map(lambda block: Batch.complete(block.fill(conveyor.points(block))))
+        filled_rows = rows.map(lambda block: Batch.complete(conveyor(block.with_nan(), block.box)))
         *_, conveyor = grow(filled_rows, self, len(template.neurons))
         return conveyor
 

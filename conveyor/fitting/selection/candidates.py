@@ -16,7 +16,7 @@ from conveyor.fitting.base.holdout import Holdout, hold_out_cells
 from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.paper.solver import PaperSolver
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.neuron import Neuron
+from conveyor.nn.neuron import Neuron, points_of
 
 _PATIENCE = 4
 
@@ -80,7 +80,7 @@ def stack_candidates(
     for conveyors in zip(*(grow(fold.train, solver, max_factors) for fold in folds), strict=True):
         errors = []
         for k, conveyor in enumerate(conveyors):
-            point = conveyor.neurons[-1].points(residuals[k])
+            point = points_of(conveyor.neurons[-1], residuals[k], fills[k])
             residuals[k] = residuals[k].minus(point)
             fills[k] = fills[k] + point
             errors.append(folds[k].holdout.errors(fills[k]))

@@ -12,6 +12,8 @@ from conveyor.fitting.mixture.solver import MixtureSolver
 from conveyor.fitting.selection.candidates import Candidate, Fold, best_rmse
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.statistics import points_at_temperatures, with_temperature
+from conveyor.nn.neuron import pin
 
 _TEMPERATURES = (1.0, 1.5, 2.5, 5.0)
 
@@ -53,7 +55,7 @@ class MixturePath:
         neurons = [self._neuron(k, n_splits) for k in range(n_folds)]
         return [
             Candidate(
-                self.solver, [Conveyor([neuron.with_temperature(t)]) for neuron in neurons], cell_errors
+                self.solver, [Conveyor([with_temperature(neuron, t)]) for neuron in neurons], cell_errors
             )
             for t, cell_errors in zip(temperatures, errors, strict=True)
         ]
@@ -68,8 +70,8 @@ class MixturePath:
         if (k, n_splits) not in self._errors:
             neuron = self._neuron(k, n_splits)
             holdout = self._folds[k].holdout
-            fills = neuron.points_at_temperatures(
-                neuron.pin(holdout.inputs.cast(self.solver.dtype)), temperatures
+            fills = points_at_temperatures(
+                neuron, pin(neuron, holdout.inputs.cast(self.solver.dtype)), temperatures
             )
             self._errors[k, n_splits] = holdout.errors(fills.transpose(0, 1))
         return self._errors[k, n_splits]

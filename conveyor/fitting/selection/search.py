@@ -86,7 +86,8 @@ def _select_blend(candidates: list[Candidate], folds: Sequence[Fold], config: Fi
     def cost(candidate: Candidate) -> float:
         (neuron,) = candidate.conveyors[0].neurons
         assert isinstance(neuron, MixtureNeuron)
-        operations = neuron.operations_per_row(gaps) * _n_fits(candidate, len(folds), config) / width
+        per_row = neuron.summator.covariance.operations_per_row(gaps, neuron.components)
+        operations = per_row * _n_fits(candidate, len(folds), config) / width
         return operations / _OPERATIONS_PER_PERCENT / 100 / config.preset.size_factor**2
 
     errors = torch.stack([candidate.errors for candidate in candidates])

@@ -77,7 +77,7 @@ def _apply_converters(
 
 @step
 def _pin(weights: np.ndarray, features: Lanes, box: np.ndarray, batch: Lanes) -> bool:
-    """Pin the gaps in which the point `features @ weights` leaves the box, as `Neuron.pin` does.
+    """Pin the gaps in which the point `features @ weights` leaves the box, as `nn.neuron.pin` does.
 
     Returns:
         Whether that has changed the pinned rows.

@@ -18,12 +18,12 @@ class Bounds(SerializableModule):
     censoring: Tensor
     hard_bounds: Tensor
 
-    limit_tensors = ("censoring", "hard_bounds")
+    _limit_tensors = ("censoring", "hard_bounds")
 
     def __init__(self, censoring: Tensor, hard_bounds: Tensor, is_censored: bool) -> None:
         super().__init__()
-        self.register_buffers(censoring=censoring, hard_bounds=hard_bounds)
+        self._register_buffers(censoring=censoring, hard_bounds=hard_bounds)
         self.is_censored = is_censored
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.censoring.shape == self.hard_bounds.shape and len(self.censoring) == 2)

@@ -5,6 +5,7 @@ import torch
 
 from conveyor.kernels import scaling
 from conveyor.model.constraints.output import OutputConstraints
+from conveyor.model.constraints.relations import PrepackedRelations
 from conveyor.model.panel.prepacked import PrepackedSmoother
 from conveyor.model.preprocessing.prepacked import PrepackedIdentityCoding
 from conveyor.runtime.dispatch import ArrayContext
@@ -24,7 +25,7 @@ class PrepackedConstraints:
 
         _, _, smoother, relations, hard_bounds = constraints
         self.smoother = None if smoother is None else PrepackedSmoother(smoother, coding.dtype)
-        self.relations = None if relations is None else relations.prepack()
+        self.relations = None if relations is None else PrepackedRelations(relations)
         self.hard_bounds = None if hard_bounds is None else to_array(hard_bounds)[None]
 
     def fill(self, x: np.ndarray, context: ArrayContext, points: np.ndarray, filled: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.core.units import Raw
 from conveyor.kernels.relations import ACTIVE_SET_ROUNDS, MIN_INDEPENDENT_SHARE, WEIGHT_AT_LIMIT, project
-from conveyor.runtime import dispatch
+from conveyor.runtime import dispatch, registry
 from conveyor.runtime.prepack_cache import to_array
 
 
@@ -48,13 +48,13 @@ class Relations(SerializableModule):
     errors: Tensor
     tolerance: Tensor
 
-    integer_tensors: ClassVar = {"members": torch.int64}
+    _integer_tensors: ClassVar = {"members": torch.int64}
 
     def __init__(
         self, members: Tensor, coefficients: Tensor, constants: Tensor, errors: Tensor, tolerance: Tensor
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             members=members,
             coefficients=coefficients,
             constants=constants,
@@ -145,13 +145,10 @@ class Relations(SerializableModule):
     def extra_repr(self) -> str:
         return f"relations={len(self.constants)}, columns={len(self.members)}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.coefficients.shape == (*self.constants.shape, *self.members.shape))
         check_consistent(self.errors.shape == (2, *self.members.shape) and self.members.min() >= 0)
         check_consistent(self.tolerance.shape == self.members.shape)
-
-    def prepack(self) -> "PrepackedRelations":
-        return PrepackedRelations(self)
 
 
 class PrepackedRelations:
@@ -167,3 +164,8 @@ class PrepackedRelations:
     def project(self, filled: np.ndarray, gaps: np.ndarray, limits: np.ndarray) -> None:
         """Move the gaps of `filled` in place. `limits` is (rows, 2, N), or (1, 2, N) for all the rows."""
         project(self.members, self.coefficients, self.constants, self.errors, gaps, limits, filled)
+
+
+@registry.register
+def _prepack(relations: Relations, box: Tensor | None) -> PrepackedRelations:
+    return PrepackedRelations(relations)

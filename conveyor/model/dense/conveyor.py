@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.model.dense.neuron import DenseNeuron, DenseStep
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.neuron import Neuron
+from conveyor.nn.neuron import Neuron, points_of, positions_of
 from conveyor.runtime import dispatch
 
 
@@ -18,8 +18,6 @@ class DenseConveyor(Conveyor[Neuron]):
 
     It has no kernel, since torch's matrix products are as fast.
     """
-
-    is_dense = True
 
     def _steps(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
         """Each neuron's positions, and the sum of the points so far."""
@@ -31,22 +29,19 @@ class DenseConveyor(Conveyor[Neuron]):
                 step = neuron(x - total, activations, return_step=True)
             else:
                 residual = batch.minus(total)
-                step = DenseStep(neuron.points(residual), neuron.positions(residual), activations)
+                step = DenseStep(points_of(neuron, residual), positions_of(neuron, residual), activations)
             activations = step.activations
             total = total + step.point
             yield step.positions, total
 
     @dispatch.in_chunks()
-    def points(self, batch: Batch) -> Tensor:
-        return self.reconstruction(batch, len(self.neurons))
+    def _points(self, batch: Batch) -> Tensor:
+        return self._reconstruction(batch, len(self.neurons))
 
-    def reconstruction(self, batch: Batch, factors: int) -> Tensor:
+    def _reconstruction(self, batch: Batch, factors: int) -> Tensor:
         totals = [total for _, total in islice(self._steps(batch), factors)]
         return totals[-1]
 
     @dispatch.in_chunks()
-    def positions(self, batch: Batch) -> Tensor:
+    def _positions(self, batch: Batch) -> Tensor:
         return torch.cat([positions for positions, _ in self._steps(batch)], 1)
-
-    def prepack(self, box: Tensor | None = None) -> None:
-        return None

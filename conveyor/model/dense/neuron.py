@@ -14,7 +14,6 @@ from conveyor.nn.paper.bases import Carleman
 
 # Closer to a node than this, tanh u / u is taken as constant.
 _MIN_ARGUMENT = 1e-3
-_OUTLINE_POINTS = 50
 
 
 class WideSummator(SerializableModule):
@@ -29,7 +28,7 @@ class WideSummator(SerializableModule):
         shrinkage: s.
     """
 
-    feature_weights = ("weights", "thresholds")
+    _feature_weights = ("weights", "thresholds")
 
     def __init__(
         self,
@@ -69,7 +68,7 @@ class WideSummator(SerializableModule):
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, dimensions={self.dimensions}, shrinkage={self.shrinkage:g}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         d = self.dimensions
         check_consistent(self.weights.ndim == 2 and self.thresholds.shape == self.weights.shape)
         check_consistent(self.bias.shape == (d,) and self.shrinkage > 0)
@@ -86,7 +85,7 @@ class WideConverters(SerializableModule):
         coefficients: f, (2, d, n).
     """
 
-    feature_weights = ("slopes", "offsets", "coefficients")
+    _feature_weights = ("slopes", "offsets", "coefficients")
 
     def __init__(self, slopes: Tensor, offsets: Tensor, coefficients: Tensor, basis: Carleman) -> None:
         super().__init__()
@@ -115,7 +114,7 @@ class WideConverters(SerializableModule):
     def extra_repr(self) -> str:
         return f"out_features={self.slopes.shape[1]}, dimensions={self.slopes.shape[0]}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
         check_consistent(self.coefficients.shape == (2, *self.slopes.shape) and self.basis.size == 2)
 
@@ -156,18 +155,8 @@ class DenseNeuron(Neuron):
         point = self.converters(t, activations).to(x.dtype)
         return DenseStep(point, t, activations) if return_step else point
 
-    @property
-    def is_flat(self) -> bool:
-        return True
-
-    def outline(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The rows' main axis, since this neuron has no one curve."""
-        _, singular_values, axes = torch.linalg.svd(batch.values, full_matrices=False)
-        steps = torch.linspace(-2.5, 2.5, _OUTLINE_POINTS).to(axes)
-        return steps[:, None] * singular_values[0] / batch.rows**0.5 * axes[0], torch.zeros_like(steps)
-
-    def memory_per_row(self, gaps: int) -> int:
+    def _memory_per_row(self, gaps: int) -> int:
         return 8 * self.summator.dimensions + 4 * self.in_features
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.summator.weights.shape == self.converters.slopes.shape)

@@ -51,7 +51,7 @@ class PanelSmoother(SerializableModule):
     slopes: Tensor
     column_weights: Tensor
 
-    integer_tensors: ClassVar = {"regressors": torch.int64}
+    _integer_tensors: ClassVar = {"regressors": torch.int64}
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class PanelSmoother(SerializableModule):
         calibration: Calibration,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             weights=weights,
             std_weights=std_weights,
             regressors=regressors,
@@ -121,7 +121,7 @@ class PanelSmoother(SerializableModule):
     def extra_repr(self) -> str:
         return f"step={self.step:g}, period={self.period:g}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         (n,) = self.column_weights.shape
         regressors = self.regressors.tolist()
         check_consistent(self.weights.shape == (N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, n))

@@ -10,7 +10,7 @@ from conveyor.core.batch import NO_CONTEXT, Batch, Context
 from conveyor.core.units import Encoded, Standardised
 from conveyor.model.predictors.base import LeaveOneOut, Prediction, Predictor, PrepackedPredictor, Wrapper
 from conveyor.model.preprocessing.coding import IdentityCoding
-from conveyor.model.preprocessing.prepacked import EncodedArrays, PrepackedIdentityCoding
+from conveyor.model.preprocessing.prepacked import EncodedArrays, PrepackedIdentityCoding, prepack_coding
 from conveyor.model.trees.boosted import BoostedTrees
 from conveyor.model.trees.prepacked import PrepackedTrees
 from conveyor.runtime.dispatch import ArrayContext
@@ -68,10 +68,10 @@ class Boosted(Wrapper):
             encoded_box = self.coding.encode(Batch(row, row, box[None])).box
             box = None if encoded_box is None else encoded_box[0]
         inner = self.inner.prepack(box)
-        coding = None if inner is None else self.coding.prepack(inner.coding)
+        coding = None if inner is None else prepack_coding(self.coding, inner.coding)
         if inner is None or coding is None:
             return None
-        return PrepackedBoosted(inner, coding, [trees.prepack() for trees in self.trees])
+        return PrepackedBoosted(inner, coding, [PrepackedTrees(trees) for trees in self.trees])
 
 
 class PrepackedBoosted:

@@ -9,6 +9,7 @@ from conveyor.model.blend import Blend, PrepackedBlend
 from conveyor.model.predictors.base import LeaveOneOut, Prediction, Predictor
 from conveyor.model.preprocessing.coding import IdentityCoding
 from conveyor.model.preprocessing.prepacked import PrepackedIdentityCoding
+from conveyor.runtime import registry
 from conveyor.runtime.dispatch import ArrayContext
 
 
@@ -33,7 +34,7 @@ class Ensemble(Predictor):
         return self.blend.variance_model is None
 
     def prepack(self, box: Encoded[Tensor] | None) -> "PrepackedEnsemble | None":
-        blend = self.blend.prepack(box)
+        blend = registry.prepack(self.blend, box)
         return None if blend is None else PrepackedEnsemble(blend)
 
 

@@ -18,8 +18,7 @@ from conveyor.core.linalg import asinh
 from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.core.units import Encoded, Outputs, Standardised, Transformed
 from conveyor.kernels.coding import MAX_EXPONENT
-from conveyor.model.preprocessing.levels import OneHotEncoding, TargetEncoding
-from conveyor.model.preprocessing.prepacked import PrepackedCoding, PrepackedIdentityCoding
+from conveyor.model.preprocessing.levels import OneHotEncoding
 
 
 class IdentityCoding:
@@ -79,7 +78,7 @@ class IdentityCoding:
     def decode_leave_one_out(
         self, batch: Standardised[Batch], results: Encoded[Tensor]
     ) -> Standardised[Tensor]:
-        """`MixtureNeuron.leave_one_out` (rows, 4, d) as (rows, 4, n). The levels' entries mean nothing."""
+        """A mixture's `leave_one_out` (rows, 4, d) as (rows, 4, n). The levels' entries mean nothing."""
         return results
 
     def unpermute(self, outputs: Tensor) -> Tensor:
@@ -89,10 +88,6 @@ class IdentityCoding:
     def feature_columns(self, n_columns: int) -> list[int]:
         """For each feature, its column, or the first column of its category."""
         return list(range(n_columns))
-
-    def prepack(self, of_features: PrepackedIdentityCoding) -> PrepackedIdentityCoding | None:
-        """This coding on arrays, or None if it has no kernel. The features' coding tells their dtype."""
-        return of_features
 
 
 class Coding(SerializableModule, IdentityCoding):
@@ -114,7 +109,7 @@ class Coding(SerializableModule, IdentityCoding):
     log_parameters: Tensor
     indicator_scaling: Tensor
 
-    integer_tensors: ClassVar = {"order": torch.int64}
+    _integer_tensors: ClassVar = {"order": torch.int64}
 
     def __init__(
         self,
@@ -124,7 +119,7 @@ class Coding(SerializableModule, IdentityCoding):
         levels: OneHotEncoding | None,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             order=order, log_parameters=log_parameters, indicator_scaling=indicator_scaling
         )
         self.levels = levels
@@ -252,15 +247,10 @@ class Coding(SerializableModule, IdentityCoding):
         first_levels = torch.searchsorted(self.levels.level_category, self.levels.feature_categories())
         return columns + self.order[self.n_numbers + first_levels].tolist()
 
-    def prepack(self, of_features: PrepackedIdentityCoding) -> PrepackedCoding | None:
-        if self.levels is None or isinstance(self.levels, TargetEncoding):
-            return PrepackedCoding(self, self.levels, of_features.dtype)
-        return None
-
     def extra_repr(self) -> str:
         return f"columns={len(self.order)}, features={self.n_features}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         n_levels = len(self.levels.level_category) if self.levels else 0
         check_consistent(self.log_parameters.shape == (3, self.n_numbers))
         check_consistent(self.indicator_scaling.shape == (2, n_levels))

@@ -58,8 +58,8 @@ class Columns(SerializableModule):
     variable: Tensor
     tails: ParetoTails | None
 
-    integer_tensors: ClassVar = dict.fromkeys(("counts", "active", "variable"), torch.int64)
-    limit_tensors = ("clip_range", "box")
+    _integer_tensors: ClassVar = dict.fromkeys(("counts", "active", "variable"), torch.int64)
+    _limit_tensors = ("clip_range", "box")
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class Columns(SerializableModule):
         tails: ParetoTails | None = None,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             centre=centre,
             scale=scale,
             clip_range=clip_range,
@@ -198,7 +198,7 @@ class Columns(SerializableModule):
     def extra_repr(self) -> str:
         return f"columns={len(self.centre)}, modelled={len(self.active)}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         (width,) = self.centre.shape
         (n,) = self.active.shape
         check_consistent(self.scale.shape == self.counts.shape == (width,))

@@ -25,11 +25,11 @@ class OneHotEncoding(SerializableModule):
 
     level_category: Tensor
 
-    integer_tensors: ClassVar = {"level_category": torch.int64, "feature_category": torch.int64}
+    _integer_tensors: ClassVar = {"level_category": torch.int64, "feature_category": torch.int64}
 
     def __init__(self, level_category: Tensor, count: int) -> None:
         super().__init__()
-        self.register_buffers(level_category=level_category)
+        self._register_buffers(level_category=level_category)
         self.count = count
 
     def feature_categories(self) -> Tensor:
@@ -68,7 +68,7 @@ class OneHotEncoding(SerializableModule):
     def extra_repr(self) -> str:
         return f"categories={self.count}, levels={len(self.level_category)}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         self._check_categories(self.level_category)
 
     def _check_categories(self, categories: Tensor) -> None:
@@ -118,7 +118,7 @@ class TargetEncoding(OneHotEncoding):
         count: int,
     ) -> None:
         super().__init__(level_category, count)
-        self.register_buffers(
+        self._register_buffers(
             feature_category=feature_category,
             embedding=embedding,
             whitening=whitening,
@@ -145,7 +145,7 @@ class TargetEncoding(OneHotEncoding):
         of_embedded = priors.log() - exponents * (distances / DECODER_DF + 1).log()
         return torch.where(exponents > 0, of_embedded, of_indicators)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         (n_levels,) = self.level_category.shape
         (n_features,) = self.feature_category.shape
         check_consistent(self.embedding.shape == self.readout.mT.shape == (n_levels, n_features))

@@ -1,17 +1,15 @@
 """The codings on arrays, for the whole model's kernel. Each method matches the coding's of that name."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from conveyor.kernels import coding as kernels
+from conveyor.model.preprocessing.coding import Coding, IdentityCoding
 from conveyor.model.preprocessing.levels import DECODER_DF, PROBABILITY_FLOOR, TargetEncoding
 from conveyor.runtime.prepack_cache import to_array
-
-if TYPE_CHECKING:
-    from conveyor.model.preprocessing.coding import Coding
 
 
 class EncodedArrays(NamedTuple):
@@ -65,7 +63,7 @@ class PrepackedIdentityCoding:
 class PrepackedCoding(PrepackedIdentityCoding):
     """`Coding` on arrays of this dtype. `kernels.coding` describes the arrays."""
 
-    def __init__(self, coding: "Coding", levels: TargetEncoding | None, dtype: torch.dtype) -> None:
+    def __init__(self, coding: Coding, levels: TargetEncoding | None, dtype: torch.dtype) -> None:
         def packed(tensor: Tensor) -> np.ndarray:
             return to_array(tensor.to(dtype))
 
@@ -146,6 +144,17 @@ class PrepackedCoding(PrepackedIdentityCoding):
         result[:, numbers] *= std[:, : len(numbers)]
         result[:, levels] = step * np.sqrt(np.maximum(probabilities * (1 - probabilities), 1e-6))
         return result
+
+
+def prepack_coding(
+    coding: IdentityCoding, of_features: PrepackedIdentityCoding
+) -> PrepackedIdentityCoding | None:
+    """A coding on arrays, or None if it has no kernel. The features' coding tells their dtype."""
+    if not isinstance(coding, Coding):
+        return of_features
+    if coding.levels is None or isinstance(coding.levels, TargetEncoding):
+        return PrepackedCoding(coding, coding.levels, of_features.dtype)
+    return None
 
 
 def _starts(categories: Tensor) -> np.ndarray:

@@ -60,7 +60,7 @@ class Calibration(SerializableModule):
     ) -> None:
         super().__init__()
         self.register_module("donors", donors)
-        self.register_buffers(
+        self._register_buffers(
             contamination=contamination,
             rmse=rmse,
             std_scale=std_scale,
@@ -90,7 +90,7 @@ class Calibration(SerializableModule):
         upper = self.residual_quantiles.gather(0, below + 1)
         return lower.lerp(upper, position - below)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.donors is None or self.donors.std_error.shape == self.rmse.shape)
         check_consistent(self.contamination is None or self.contamination.ndim == 0)
         check_consistent(self.rmse.shape == self.std_scale.shape == self.residual_quantiles.shape[1:])

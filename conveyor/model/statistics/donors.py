@@ -54,7 +54,7 @@ class Donors(SerializableModule):
     slopes: Tensor
     std_error: Tensor
 
-    integer_tensors: ClassVar = dict.fromkeys(("columns", "counts", "regressors"), torch.int64)
+    _integer_tensors: ClassVar = dict.fromkeys(("columns", "counts", "regressors"), torch.int64)
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class Donors(SerializableModule):
         std_error: Tensor,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             columns=columns,
             counts=counts,
             pool=pool,
@@ -77,7 +77,7 @@ class Donors(SerializableModule):
             std_error=std_error,
         )
 
-    def check(self) -> None:
+    def _check(self) -> None:
         (k,) = self.columns.shape
         (n,) = self.std_error.shape
         _, t = polynomial_terms(self.regressors[None]).shape

@@ -31,7 +31,7 @@ class ParetoTails(SerializableModule):
     excess_outlier_rate: Tensor
     is_discrete: Tensor
 
-    limit_tensors = ("floor",)
+    _limit_tensors = ("floor",)
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class ParetoTails(SerializableModule):
         is_discrete: Tensor,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             median=median,
             sides=sides,
             floor=floor,
@@ -63,7 +63,7 @@ class ParetoTails(SerializableModule):
         log_density = (share / scale).log() - (1 + 1 / shape) * (shape * offset.abs() / scale).log1p()
         return log_density.masked_fill(values < self.floor, -torch.inf)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         by_column = (self.floor, self.asinh_scale, self.std, self.excess_outlier_rate, self.is_discrete)
         check_consistent(all(tensor.shape == self.median.shape for tensor in by_column))
         check_consistent(self.sides.shape == (2, 3, *self.median.shape))

@@ -30,11 +30,11 @@ class Trend(SerializableModule):
     members: Tensor
     precision: Tensor
 
-    integer_tensors: ClassVar = {"members": torch.int64}
+    _integer_tensors: ClassVar = {"members": torch.int64}
 
     def __init__(self, members: Tensor, precision: Tensor, moves_fills: bool) -> None:
         super().__init__()
-        self.register_buffers(members=members, precision=precision)
+        self._register_buffers(members=members, precision=precision)
         self.moves_fills = moves_fills
 
     @classmethod
@@ -64,7 +64,7 @@ class Trend(SerializableModule):
             )
         return torch.zeros_like(excess).scatter(1, self.members.expand_as(shifts), shifts)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.precision.shape == 2 * self.members.shape and self.members.min() >= 0)
 
 

@@ -29,7 +29,7 @@ class ZeroInflation(SerializableModule):
         self, frequent_values: Tensor, ceiling: Tensor, share: Tensor, mean_excess: Tensor
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             frequent_values=frequent_values, ceiling=ceiling, share=share, mean_excess=mean_excess
         )
 
@@ -57,7 +57,7 @@ class ZeroInflation(SerializableModule):
         """The probability of lying above the base, for cells with these expected values."""
         return ((means - self._base) / self.mean_excess.clamp_min(1e-12)).clamp(0, 1)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         shapes = {
             self.frequent_values.shape[1:],
             self.ceiling.shape,

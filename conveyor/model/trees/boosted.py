@@ -10,7 +10,6 @@ from conveyor.core.batch import Batch
 from conveyor.core.module import as_parameter, check_consistent
 from conveyor.core.units import Encoded
 from conveyor.kernels.trees.walk import FILLED, GAP_HIGH, GAP_LOW
-from conveyor.model.trees.prepacked import PrepackedTrees
 from conveyor.runtime import dispatch
 
 # The columns of `nodes`.
@@ -51,14 +50,14 @@ class BoostedTrees(dispatch.RowModule):
     mixing_weights: Tensor
     error_ratio: Tensor
 
-    integer_tensors: ClassVar = {
+    _integer_tensors: ClassVar = {
         "roots": torch.int32,
         "target_features": torch.int32,
         "nodes": torch.int32,
         "sets": torch.uint8,
         "leaf_outputs": torch.int32,
     }
-    limit_tensors = ("thresholds",)
+    _limit_tensors = ("thresholds",)
 
     def __init__(
         self,
@@ -76,7 +75,7 @@ class BoostedTrees(dispatch.RowModule):
         depth: int,
     ) -> None:
         super().__init__()
-        self.register_buffers(
+        self._register_buffers(
             roots=roots,
             target_features=target_features,
             nodes=nodes,
@@ -96,7 +95,7 @@ class BoostedTrees(dispatch.RowModule):
         return self.leaf_values.dtype
 
     @dispatch.in_own_dtype
-    @dispatch.with_kernel(PrepackedTrees.corrections)
+    @dispatch.with_kernel("corrections")
     @dispatch.in_chunks()
     def forward(self, batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
         """The corrections (rows, n), given the curves' fills (rows, d) and the level codes (rows, C)."""
@@ -127,13 +126,13 @@ class BoostedTrees(dispatch.RowModule):
         """The four columns of `nodes`."""
         return [self.nodes[:, column].long() for column in (FEATURE, LEFT, SET, LEAF)]
 
-    def memory_per_row(self, gaps: int) -> int:
+    def _memory_per_row(self, gaps: int) -> int:
         return len(self.roots) * (4 + 2 * self.leaf_values.shape[1]) + 4 * self.n_features
 
     def extra_repr(self) -> str:
         return f"trees={len(self.roots)}, leaves={len(self.leaf_values)}, depth={self.depth}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         n_nodes = len(self.nodes)
         (n_outputs,) = self.error_ratio.shape
         sizes = (self.n_features, self.n_categories, self.depth)
@@ -158,9 +157,6 @@ class BoostedTrees(dispatch.RowModule):
         _check_indices(set_start + 1, len(self.sets) + 1)
         _check_indices(leaf, len(self.leaf_values))
         check_consistent((self.thresholds[is_leaf] == torch.inf).all() and (set_start[is_leaf] < 0).all())
-
-    def prepack(self) -> PrepackedTrees:
-        return PrepackedTrees(self)
 
 
 def _tree_inputs(batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:

@@ -1,16 +1,15 @@
 """Boosted trees in the layout that their kernel reads."""
 
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
+from torch import Tensor
 
 from conveyor.core.module import check_consistent
 from conveyor.kernels.trees import walk
+from conveyor.model.trees.boosted import BoostedTrees
+from conveyor.runtime import registry
 from conveyor.runtime.prepack_cache import to_array
-
-if TYPE_CHECKING:
-    from conveyor.model.trees.boosted import BoostedTrees
 
 
 class PrepackedTrees:
@@ -19,7 +18,7 @@ class PrepackedTrees:
     It holds copies, so that no index can change after it was checked.
     """
 
-    def __init__(self, module: "BoostedTrees") -> None:
+    def __init__(self, module: BoostedTrees) -> None:
         self.dtype = module.leaf_values.dtype
         self.in_features = module.n_features
         self.n_categories = module.n_categories
@@ -114,3 +113,8 @@ def _words_of_sets(set_starts: np.ndarray, sets: np.ndarray) -> tuple[np.ndarray
     positions = (set_starts[split] + word_bytes * word)[:, None] + np.arange(word_bytes)
     word_contents = sets.take(positions, mode="clip") * (positions < set_ends[split, None])
     return split, np.where(set_starts[split] < 0, -1, word), word_contents.view("<i4")[:, 0]
+
+
+@registry.register
+def _prepack(trees: BoostedTrees, box: Tensor | None) -> PrepackedTrees:
+    return PrepackedTrees(trees)

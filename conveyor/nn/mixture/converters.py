@@ -29,7 +29,7 @@ class WarpConverters(SerializableModule):
         self, pivot: Tensor, width: Tensor, shift: Tensor, gain: Tensor, limits: Tensor, curved: bool
     ) -> None:
         super().__init__()
-        self.register_buffers(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
+        self._register_buffers(pivot=pivot, width=width, shift=shift, gain=gain, limits=limits)
         self.curved = curved
 
     def forward(self, z: Tensor, columns: Tensor, variances: Tensor | None = None) -> Tensor:
@@ -66,6 +66,6 @@ class WarpConverters(SerializableModule):
     def extra_repr(self) -> str:
         return f"out_features={len(self.pivot)}, curved={self.curved}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         shapes = {tensor.shape for tensor in (self.pivot, self.width, self.shift, self.gain, *self.limits)}
         check_consistent(len(shapes) == 1 and self.limits.shape == (2, len(self.pivot)))

@@ -137,7 +137,7 @@ class FullCovariance(Covariance):
     def extra_repr(self) -> str:
         return f"groups={self.n_groups}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.roots.ndim == 3 and self.roots.shape[1] == self.roots.shape[2])
 
 

@@ -98,7 +98,7 @@ class LowRankCovariance(Covariance):
     """
 
     groups_by_gaps = True
-    feature_weights = ("loadings", "log_noise")
+    _feature_weights = ("loadings", "log_noise")
 
     def __init__(self, loadings: Tensor, log_noise: Tensor) -> None:
         super().__init__()
@@ -164,7 +164,7 @@ class LowRankCovariance(Covariance):
     def extra_repr(self) -> str:
         return f"rank={len(self.loadings)}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.loadings.shape[1:] == self.log_noise.shape)
 
 

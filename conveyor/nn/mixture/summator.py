@@ -58,7 +58,7 @@ class MixtureSummator(SerializableModule):
         df: ν, the degrees of freedom.
     """
 
-    feature_weights = ("means",)
+    _feature_weights = ("means",)
 
     def __init__(
         self, means: Tensor, log_prior: Tensor, covariance: Covariance, log_temperature: Tensor, df: int
@@ -86,7 +86,7 @@ class MixtureSummator(SerializableModule):
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, components={self.log_prior.numel()}, df={self.df}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         components = (self.covariance.n_groups, self.log_prior.shape[-1])
         check_consistent(self.means.shape == (*components, self.covariance.in_features))
         check_consistent(self.log_prior.shape == components and self.log_temperature.ndim == 0)

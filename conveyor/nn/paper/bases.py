@@ -42,7 +42,7 @@ class Basis(SerializableModule):
     def extra_repr(self) -> str:
         return f"size={self.size}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(type(self.size) is int and self.size >= self.min_size)
 
     def kernel_constants(self) -> list[float]:
@@ -71,7 +71,7 @@ class Carleman(Basis):
 
     def __init__(self, nodes: Tensor, norms: Tensor, band: float) -> None:
         super().__init__(len(nodes))
-        self.register_buffers(nodes=nodes, norms=norms)
+        self._register_buffers(nodes=nodes, norms=norms)
         self.band = band
 
     @classmethod
@@ -94,7 +94,7 @@ class Carleman(Basis):
         near_tanh = torch.where(is_near.any(0), near_u * near_ratio, 1)
         return torch.where(is_near, near_ratio, near_tanh / far_u) * far_product * self.norms[:, None]
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.nodes.shape == self.norms.shape == (self.size,))
 
     def kernel_constants(self) -> list[float]:

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from conveyor.core.module import SerializableModule, as_parameter, check_consistent
 from conveyor.exceptions import OptionError
 from conveyor.nn.paper.bases import Basis, Carleman
-from conveyor.nn.paper.prepacked import PrepackedConverters
 from conveyor.validation import check_at_least
 
 DEFAULT_NODES = 7
@@ -37,7 +36,7 @@ class LinearConverters(SerializableModule):
         torch.Size([10, 4])
     """
 
-    feature_weights: ClassVar[tuple[str, ...]] = ("slopes", "offsets")
+    _feature_weights: ClassVar[tuple[str, ...]] = ("slopes", "offsets")
 
     def __init__(
         self,
@@ -88,14 +87,11 @@ class LinearConverters(SerializableModule):
         return f"out_features={self.out_features}, dimensions={self.dimensions}"
 
     @property
-    def memory_per_row(self) -> int:
+    def _memory_per_row(self) -> int:
         return 4 * self.out_features
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
-
-    def prepack(self) -> PrepackedConverters:
-        return PrepackedConverters(torch.cat([self.slopes, self.offsets[None]]), self.dimensions)
 
 
 class CurveConverters(LinearConverters):
@@ -111,7 +107,7 @@ class CurveConverters(LinearConverters):
         smoothing: α, the weight of the roughness penalty that the fit used, for fine-tuning to keep.
     """
 
-    feature_weights = ("slopes", "offsets", "coefficients")
+    _feature_weights = ("slopes", "offsets", "coefficients")
     coefficients: nn.Parameter
     middle: Tensor
     radius: Tensor
@@ -133,7 +129,7 @@ class CurveConverters(LinearConverters):
         converters = converters_class(basis)._without_weights()
         converters._set_line(slopes, offsets)
         converters.coefficients = as_parameter(coefficients)
-        converters.register_buffers(middle=middle, radius=radius)
+        converters._register_buffers(middle=middle, radius=radius)
         converters.basis = basis
         converters.smoothing = smoothing
         return converters
@@ -163,22 +159,13 @@ class CurveConverters(LinearConverters):
         return f"{super().extra_repr()}, nodes={self.basis.size}"
 
     @property
-    def memory_per_row(self) -> int:
-        return super().memory_per_row + 3 * len(self.coefficients)
+    def _memory_per_row(self) -> int:
+        return super()._memory_per_row + 3 * len(self.coefficients)
 
-    def check(self) -> None:
-        super().check()
+    def _check(self) -> None:
+        super()._check()
         check_consistent(self.middle.shape == self.radius.shape == (self.dimensions,))
         check_consistent(self.coefficients.shape == (self.basis.size**self.dimensions, self.out_features))
-
-    def prepack(self) -> PrepackedConverters:
-        return PrepackedConverters(
-            weights=torch.cat([self.coefficients, super().prepack().weights]),
-            dimensions=self.dimensions,
-            basis_code=self.basis.kernel_code,
-            basis_size=self.basis.size,
-            constants=[*self.middle.tolist(), *self.radius.tolist(), *self.basis.kernel_constants()],
-        )
 
 
 class CarlemanConverters(CurveConverters):

@@ -1,6 +1,5 @@
 """The paper's neurons: one position for each row, and the point there."""
 
-from collections.abc import Sequence
 from typing import Generic, TypeVar, cast
 
 import torch
@@ -10,7 +9,6 @@ from conveyor.core.batch import Batch
 from conveyor.core.module import check_consistent
 from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.converters import DEFAULT_NODES, CarlemanConverters, LinearConverters
-from conveyor.nn.paper.prepacked import PrepackedStack
 from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator, Summator
 from conveyor.runtime import dispatch
 
@@ -41,33 +39,21 @@ class PaperNeuron(Neuron, Generic[S]):
     def in_features(self) -> int:
         return self.summator.in_features
 
-    @dispatch.with_kernel(dispatch.points_kernel)
+    @dispatch.with_kernel("points")
     @dispatch.in_chunks()
     def _points_without_box(self, batch: Batch) -> Tensor:
         return self(batch.with_nan())
 
     @dispatch.in_chunks()
-    def positions(self, batch: Batch) -> Tensor:
-        return super().positions(batch)
+    def _positions_without_box(self, batch: Batch) -> Tensor:
+        return super()._positions_without_box(batch)
 
-    def memory_per_row(self, gaps: int) -> int:
+    def _memory_per_row(self, gaps: int) -> int:
         # A user may have put any module in the place of either.
-        return sum(getattr(part, "memory_per_row", 1) for part in (self.summator, self.converters))
+        return sum(getattr(part, "_memory_per_row", 1) for part in (self.summator, self.converters))
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.converters.slopes.shape == (self.summator.dimensions, self.in_features))
-
-    def prepack(self) -> PrepackedStack | None:
-        return self.prepack_stack([self], None)
-
-    @classmethod
-    def prepack_stack(cls, neurons: Sequence[Neuron], box: Tensor | None) -> PrepackedStack | None:
-        parts = []
-        for neuron in neurons:
-            if not isinstance(neuron, PaperNeuron):
-                return None
-            parts.append((neuron.summator.prepack(), neuron.converters.prepack()))
-        return PrepackedStack(parts, box)
 
 
 class LinearNeuron(PaperNeuron[LinearSummator]):

@@ -10,8 +10,6 @@ from conveyor.core.batch import Batch
 from conveyor.core.inputs import check_width
 from conveyor.core.linalg import invert, min_ridge
 from conveyor.core.module import SerializableModule, as_parameter, check_consistent
-from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
-from conveyor.nn.paper.prepacked import PrepackedSummator
 from conveyor.validation import check_at_least
 
 DEFAULT_SHRINKAGE = 0.05
@@ -31,7 +29,7 @@ class Summator(SerializableModule):
         raise NotImplementedError
 
     @property
-    def memory_per_row(self) -> int:
+    def _memory_per_row(self) -> int:
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
@@ -46,17 +44,14 @@ class Summator(SerializableModule):
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, dimensions={self.dimensions}, shrinkage={self.shrinkage:g}"
 
-    def prepack(self) -> PrepackedSummator:
-        raise NotImplementedError
-
     @property
     def _dtype(self) -> torch.dtype:
         raise NotImplementedError
 
-    @property
-    def _ridge(self) -> float:
-        """The shrinkage, or just enough to give a row without known cells a position."""
-        return max(self.shrinkage, min_ridge(self._dtype))
+
+def ridge_of(summator: Summator) -> float:
+    """The shrinkage, or just enough to give a row without known cells a position."""
+    return max(summator.shrinkage, min_ridge(summator._dtype))
 
 
 class LinearSummator(Summator):
@@ -81,7 +76,7 @@ class LinearSummator(Summator):
         torch.Size([300, 1])
     """
 
-    feature_weights = ("weights", "thresholds")
+    _feature_weights = ("weights", "thresholds")
 
     def __init__(
         self,
@@ -124,7 +119,7 @@ class LinearSummator(Summator):
         return self.weights.shape[0]
 
     @property
-    def memory_per_row(self) -> int:
+    def _memory_per_row(self) -> int:
         return 3 * self.dimensions**2
 
     @property
@@ -135,18 +130,15 @@ class LinearSummator(Summator):
         y = self.weights
         products = batch.values @ y.T - batch.known @ (y * self.thresholds).T
         if self.dimensions == 1:
-            return products / (batch.known @ y.square().T + self._ridge)
+            return products / (batch.known @ y.square().T + ridge_of(self))
         gram = torch.einsum("...j,abj->...ab", batch.known, y[:, None] * y)
         identity = torch.eye(self.dimensions, dtype=y.dtype, device=y.device)
-        inverse, _ = invert(gram + self._ridge * identity)
+        inverse, _ = invert(gram + ridge_of(self) * identity)
         return (inverse * products[..., None, :]).sum(-1)
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.weights.ndim == 2 and self.weights.numel() > 0)
         check_consistent(self.weights.shape[1:] == self.thresholds.shape)
-
-    def prepack(self) -> PrepackedSummator:
-        return PrepackedSummator(LINE, torch.cat([self.weights, self.thresholds[None]]), self._ridge)
 
 
 class BrokenLineSummator(Summator):
@@ -167,7 +159,7 @@ class BrokenLineSummator(Summator):
             the table or of its residual. It is the ridge of (1.6) for a curve.
     """
 
-    feature_weights = ("nodes",)
+    _feature_weights = ("nodes",)
 
     def __init__(self, nodes: Tensor, closed: bool, shrinkage: float) -> None:
         super().__init__()
@@ -184,7 +176,7 @@ class BrokenLineSummator(Summator):
         return 1
 
     @property
-    def memory_per_row(self) -> int:
+    def _memory_per_row(self) -> int:
         return 2 * len(self.nodes) + 8 * self.in_features
 
     @property
@@ -193,7 +185,7 @@ class BrokenLineSummator(Summator):
 
     def cell_weights(self, batch: Batch) -> Tensor:
         """The weight of each cell in a distance, (..., n)."""
-        return batch.known + self._ridge
+        return batch.known + ridge_of(self)
 
     def nearest(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Each row's nearest vertex (4.1*), and its squared distance from there less |x|², each (...)."""
@@ -208,7 +200,7 @@ class BrokenLineSummator(Summator):
         vertex = self.nodes[k]
 
         # Index 0 is the segment that leads back from the vertex, and index 1 the one that leads ahead.
-        padded = self._padded_vertices()
+        padded = self.padded_vertices()
         segments = torch.stack([padded[k] - vertex, padded[k + 2] - vertex])
         lengths = ((segments.square() * weights).sum(-1) + tiny).sqrt()
         projections = (segments * (batch.values - weights * vertex)).sum(-1) / lengths
@@ -231,7 +223,7 @@ class BrokenLineSummator(Summator):
         t = torch.where(t < 0, t + 2, t) if self.closed else t.clamp(-1, 3)
         return (t - 1)[..., None]
 
-    def _padded_vertices(self) -> Tensor:
+    def padded_vertices(self) -> Tensor:
         """The vertices with a neighbour at each end, (m + 2, n)."""
         y = self.nodes
         if self.closed:
@@ -241,9 +233,5 @@ class BrokenLineSummator(Summator):
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, nodes={len(self.nodes)}, closed={self.closed}"
 
-    def check(self) -> None:
+    def _check(self) -> None:
         check_consistent(self.nodes.ndim == 2 and len(self.nodes) > 1 and self.nodes.numel() > 0)
-
-    def prepack(self) -> PrepackedSummator:
-        code = CLOSED_CURVE if self.closed else OPEN_CURVE
-        return PrepackedSummator(code, self._padded_vertices(), self._ridge)

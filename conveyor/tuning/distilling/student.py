@@ -59,7 +59,7 @@ class Student(lightning.LightningModule):
 
     def training_step(self, pair: Pair, index: int) -> Tensor:
         targets, known = pair
-        points = self.conveyor.reconstruction(Batch(targets * known, known), len(self.conveyor.neurons))
+        points = self.conveyor.reconstruct(Batch(targets, known).with_nan())
         p = targets.shape[1] - (0 if self.levels is None else len(self.levels.level_category))
         losses = 2 * huber_loss(points[:, :p], targets[:, :p], "none", _HUBER_DELTA)
         if self.levels is not None:

@@ -16,6 +16,7 @@ from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps
 from conveyor.fitting.paper.quasilinear import fit_quasilinear, roughness
 from conveyor.fitting.paper.soc import elastic_steps, refine
+from conveyor.nn.neuron import points_of, positions_of
 from conveyor.nn.paper.bases import Carleman, Polynomial, Spline
 
 STANDARD = (curve(200) - curve(200).mean(0)) / curve(200).std(0)
@@ -30,14 +31,14 @@ def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
     neuron = bent(STANDARD, NeuronOptions(converters="spline", nodes=8, smoothing=0))
     batch, converters = Batch.from_nan(STANDARD), neuron.converters
     t, order = (
-        ((neuron.positions(batch) - converters.middle) / converters.radius)[:, 0]
+        ((positions_of(neuron, batch) - converters.middle) / converters.radius)[:, 0]
         .detach()
         .clamp(-1, 1)
         .sort()
     )
     knots = np.r_[[-1] * 3, np.linspace(-1, 1, 6), [1] * 3]
     np.testing.assert_allclose(
-        neuron.points(batch).detach()[order], make_lsq_spline(t, STANDARD[order], knots)(t), atol=1e-6
+        points_of(neuron, batch).detach()[order], make_lsq_spline(t, STANDARD[order], knots)(t), atol=1e-6
     )
 
 
@@ -47,7 +48,9 @@ def test_the_converters_minimise_their_functional(converters):
     neuron, batch = bent(x, NeuronOptions(converters=converters, smoothing=0.5)), Batch.from_nan(x)
     f = neuron.converters.coefficients
     penalty = 0.5 * (f * (roughness(neuron.converters.basis, 1) @ f)).sum()
-    (gradient,) = torch.autograd.grad(batch.minus(neuron.points(batch)).values.square().sum() + penalty, f)
+    (gradient,) = torch.autograd.grad(
+        batch.minus(points_of(neuron, batch)).values.square().sum() + penalty, f
+    )
     assert gradient.abs().max() < 1e-6 < penalty
 
 

@@ -7,6 +7,7 @@ from support import error, normal, punch, rows_of, same
 import conveyor
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.paper.linear import line_steps, until_converged
+from conveyor.nn.neuron import positions_of
 
 TABLE = normal(60, 6) * torch.tensor([5, 3, 2, 1, 0.5, 0.2]) @ normal(6, 6, seed=1) + 4
 
@@ -32,7 +33,9 @@ def test_each_update_lowers_the_functional(dimensions, shrinkage):
     ):
         batch = rows_of(x).blocks[0]
         values.append(
-            ((x - neuron(x)).square().nansum() + shrinkage * neuron.positions(batch).square().sum()).item()
+            (
+                (x - neuron(x)).square().nansum() + shrinkage * positions_of(neuron, batch).square().sum()
+            ).item()
         )
         assert reported == pytest.approx(values[-1])
     assert all(after <= before + 1e-9 for before, after in pairwise(values))

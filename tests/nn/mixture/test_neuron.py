@@ -11,7 +11,7 @@ from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.mixture.converters import WarpConverters
 from conveyor.nn.mixture.full_covariance import FullCovariance
 from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
-from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
 from conveyor.nn.mixture.summator import MixtureSummator
 
 N, DF = 6, 5
@@ -63,7 +63,7 @@ def test_fills_are_the_mixtures_conditional_means(planted):
 def test_a_cell_is_scored_as_if_it_were_hidden(planted):
     neuron, nodes = planted
     x = gappy_rows()[:4]
-    means, _, log_density, _ = neuron.leave_one_out(Batch.from_nan(x), ~x.isnan()).unbind(1)
+    means, _, log_density, _ = leave_one_out(neuron, Batch.from_nan(x), ~x.isnan()).unbind(1)
     for i, j in (~x.isnan()).nonzero().tolist():
         without = x[i].numpy().copy()
         without[j] = np.nan

@@ -121,8 +121,8 @@ class PrepackedMixture:
         """The statistics in the kernel's layout, in which those of several pieces can be added."""
         return list(sums.sums(*self.mixture, values, known))
 
-    def unpack_statistics(self, totals: list[np.ndarray]) -> list[Tensor]:
-        """Statistics in the kernel's layout as `MixtureNeuron.sufficient_statistics` gives them."""
+    def unpack_sums(self, totals: list[np.ndarray]) -> list[Tensor]:
+        """Statistics in the kernel's layout as `sufficient_statistics` in torch gives them."""
         n_groups, group_size, n = self.means.shape
         weights, products = map(torch.from_numpy, totals)
         weights = weights.unflatten(2, (group_size, self.lanes))[..., : self.block_size]

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from conveyor.kernels.paper import stack
 from conveyor.kernels.paper.bases import NO_BASIS
+from conveyor.kernels.paper.summators import CLOSED_CURVE, LINE, OPEN_CURVE
+from conveyor.nn.paper.converters import CurveConverters, LinearConverters
+from conveyor.nn.paper.neurons import PaperNeuron
+from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator, Summator, ridge_of
 from conveyor.runtime.prepack_cache import to_array
 
 
@@ -44,9 +48,8 @@ class PrepackedConverters(NamedTuple):
 class PrepackedStack:
     """The kernel of a `Conveyor` of the paper's neurons. See `kernels.paper.stack` for the arrays."""
 
-    def __init__(
-        self, neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]], box: Tensor | None
-    ) -> None:
+    def __init__(self, modules: Sequence[PaperNeuron[Summator]], box: Tensor | None) -> None:
+        neurons = [(_summator(neuron.summator), _converters(neuron.converters)) for neuron in modules]
         weights = torch.cat([part.weights for neuron in neurons for part in neuron])
         self.dtype = weights.dtype
         self.in_features = weights.shape[1]
@@ -66,6 +69,30 @@ class PrepackedStack:
         points = np.empty_like(values)
         stack.run(self.layout, self.weights, self.constants, self.box, values, known, points)
         return points
+
+
+def _summator(summator: Summator) -> PrepackedSummator:
+    if isinstance(summator, BrokenLineSummator):
+        code = CLOSED_CURVE if summator.closed else OPEN_CURVE
+        return PrepackedSummator(code, summator.padded_vertices(), ridge_of(summator))
+    assert isinstance(summator, LinearSummator)
+    return PrepackedSummator(
+        LINE, torch.cat([summator.weights, summator.thresholds[None]]), ridge_of(summator)
+    )
+
+
+def _converters(converters: LinearConverters) -> PrepackedConverters:
+    line = torch.cat([converters.slopes, converters.offsets[None]])
+    if not isinstance(converters, CurveConverters):
+        return PrepackedConverters(line, converters.dimensions)
+    basis = converters.basis
+    return PrepackedConverters(
+        weights=torch.cat([converters.coefficients, line]),
+        dimensions=converters.dimensions,
+        basis_code=basis.kernel_code,
+        basis_size=basis.size,
+        constants=[*converters.middle.tolist(), *converters.radius.tolist(), *basis.kernel_constants()],
+    )
 
 
 def _layout(neurons: Sequence[tuple[PrepackedSummator, PrepackedConverters]]) -> np.ndarray:
