@@ -23,7 +23,8 @@ def test_a_higher_price_of_time_gives_a_cheaper_model(monkeypatch):
     x = punch(curve(400)).float()
 
     def operations():
-        return sum(neuron.operations_per_row(1) for neuron in conveyor.fit(x, "soft").neurons)
+        mixtures = conveyor.fit(x, "soft").neurons
+        return sum(each.summator.covariance.operations_per_row(1, each.components) for each in mixtures)
 
     usual = operations()
     monkeypatch.setattr(search, "_OPERATIONS_PER_PERCENT", 30)
