@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from conveyor.exporting.export import export
     from conveyor.fitting.fit import fit
     from conveyor.fitting.fit_neurons import fit_neurons
+    from conveyor.fitting.recalibration import calibrate
     from conveyor.imputer import ConveyorImputer
     from conveyor.inference.batches import fill_batches
     from conveyor.model.calculator import Calculator, Repair
@@ -22,6 +23,7 @@ __all__ = [
     "Calculator",
     "ConveyorImputer",
     "Repair",
+    "calibrate",
     "distil",
     "export",
     "fill_batches",
@@ -38,6 +40,7 @@ _MODULE_OF = {
     "Calculator": "model.calculator",
     "ConveyorImputer": "imputer",
     "Repair": "model.calculator",
+    "calibrate": "fitting.recalibration",
     "distil": "tuning",
     "export": "exporting.export",
     "fill_batches": "inference.batches",

@@ -60,7 +60,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options: further keyword options for `conveyor.fit`.
         group, time: the column that names each row's group, and that of its time. With either, a fill also
             uses the group's other rows in the table that is being filled, the later ones too.
-        distil: keep a dense student of the fit, for GPUs and ONNX. A dict holds `distil`'s options.
+        distil: keep a student of Carleman layers, for GPUs and ONNX. A dict holds `distil`'s options.
         rules: those that the rows keep, such as "admitted <= discharged" or "total = a + b".
         find_rules: whether the fit looks for further rules.
         ignore: columns that neither predict nor change, such as the target of a later model.

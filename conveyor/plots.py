@@ -1,6 +1,7 @@
 """Pictures of a model and its table, as matplotlib figures.
 
-`model` is a fitted `ConveyorImputer` with a table that it takes, or a `Calculator` with a tensor or array.
+`model` is a fitted `ConveyorImputer` with a table that it takes, or a `Calculator` or a
+`conveyor.nn.Conveyor` with a tensor or array.
 """
 
 import math
@@ -10,12 +11,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from conveyor.exceptions import ArgumentTypeError
 from conveyor.extras import require
+from conveyor.fitting.recalibration import calculator_around, hold_out, measure
+from conveyor.model.bare import as_calculator, rows_for
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import LEVELLED
-from conveyor.model.operations import as_rows
+from conveyor.model.operations import as_rows, rows_with_known_cells
 from conveyor.model.outlines import outline
 from conveyor.model.steps import steps_of
+from conveyor.nn.conveyor import Conveyor
 from conveyor.tables.imputation.edit_report import NO_BETTER_THAN_MEAN
 from conveyor.tables.imputation.evaluation import Score, evaluate
 from conveyor.tables.imputation.model import TableModel
@@ -88,13 +93,15 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
     return figure
 
 
-def factor_errors(model: Any) -> Any:
+def factor_errors(model: Any, table: Any = None) -> Any:
     """Validation curves: the held-out error, in allowances, against the factors or the nodes.
+
+    A model from a fit has its curves. For a conveyor of your own, give a `table` to measure one on.
 
     Example:
         >>> conveyor.plots.factor_errors(imputer).savefig("factor_errors.png")
     """
-    all_curves = getattr(model, "model_", model).notes["trials"]
+    all_curves = _validation_curves(model, table)
     units = sorted({curve["unit"] for curve in all_curves})
     figure, panels = _figure(1, len(units), height=3, sharey=True)
     for panel, unit in zip(panels, units, strict=True):
@@ -111,6 +118,24 @@ def factor_errors(model: Any) -> Any:
         panel.legend(frameon=False, fontsize=8)
     panels[0].set_ylabel("RMSE on hidden cells")
     return figure
+
+
+@torch.no_grad()
+def _validation_curves(model: Any, table: Any) -> list[dict[str, Any]]:
+    """The fit's curves, or else the error on hidden cells of the table after each neuron."""
+    notes = getattr(getattr(model, "model_", model), "notes", {})
+    if "trials" in notes:
+        return notes["trials"]
+    if table is None:
+        raise ArgumentTypeError("This model was not made by a fit. Give factor_errors a table as well.")
+    calculator = as_calculator(model, table)
+    x = rows_with_known_cells(calculator, table, "A validation curve").to(calculator.device)
+    holdout = hold_out(calculator, calculator.columns.to_batch(x), torch.Generator().manual_seed(0))
+    errors = {}
+    for factors in range(1, calculator.factors + 1):
+        fills = calculator.blend.reconstruction(holdout.inputs, factors)
+        errors[str(factors)] = float(holdout.errors(fills).square().mean().sqrt())
+    return [{"name": "conveyor", "unit": "factors", "errors": errors}]
 
 
 @torch.no_grad()
@@ -204,7 +229,11 @@ def _bin_edges(values: np.ndarray, field: Field) -> np.ndarray:
 
 
 def _bind(model: Any, table: Any) -> tuple[TableModel, Values]:
-    """Either kind of model as a `TableModel`, and its table as parsed rows."""
+    """Any kind of model as a `TableModel`, and its table as parsed rows."""
+    if isinstance(model, Conveyor):
+        with torch.no_grad():
+            model, x = calculator_around(model, rows_for(model, table))
+            model.calibration = measure(model, x, yardsticks=[], seed=0)
     if isinstance(model, Calculator):
         values = as_rows(model, table).detach().cpu().double().numpy()
         return TableModel.of_numbers(model), Values(values, np.isnan(values))

@@ -15,7 +15,14 @@ import torch
 from torch import Tensor
 
 from conveyor.atomic import replacing
-from conveyor.core.module import check_all, check_consistent, find_nan_weights, has_one_dtype, is_built_in
+from conveyor.core.module import (
+    check_all,
+    check_consistent,
+    find_nan_weights,
+    has_one_dtype,
+    is_built_in,
+    without_options,
+)
 from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.parts import FORMAT_VERSION, refuse_newer_format
@@ -42,7 +49,7 @@ def save(model: Calculator, path: str | os.PathLike[str]) -> None:
     if not isinstance(model, Calculator):
         raise ArgumentTypeError(
             f"Expected what conveyor.fit returns, not {type(model).__name__}. A ConveyorImputer has its "
-            "own `save`, and that model as `model_`. Store any other module through its state_dict."
+            "own `save`. conveyor.calibrate(net, x) makes such a model of a conveyor."
         )
     _refuse_custom_modules(model)
     _refuse_nan_weights(model, "The model")
@@ -96,8 +103,8 @@ def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
 def _refuse_casts(model: Calculator, stored: dict[str, Tensor]) -> None:
     """Raise if loading has cast a stored tensor, which torch does without a word."""
     # An earlier format has other names, so the dtypes are only counted.
-    loaded_dtypes = Counter(tensor.dtype for tensor in model.state_dict().values())
-    check_consistent(loaded_dtypes == Counter(tensor.dtype for tensor in stored.values()))
+    loaded_dtypes = Counter(tensor.dtype for tensor in without_options(model.state_dict()).values())
+    check_consistent(loaded_dtypes == Counter(tensor.dtype for tensor in without_options(stored).values()))
     check_consistent(model.columns.centre.dtype in (torch.float32, torch.float64))
 
 

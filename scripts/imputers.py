@@ -119,7 +119,10 @@ IMPUTERS: dict[str, Callable[[], Any]] = {
     "distilled": partial(Ours, distilled=True),
     "default-tuned": partial(Ours, tuned=True),
     **{effort: partial(Ours, effort=effort) for effort in ("fast", "thorough")},
-    **{method: partial(Ours, method=method) for method in ("linear", "quasilinear", "soc", "soft")},
+    **{
+        method: partial(Ours, method=method)
+        for method in ("carleman", "linear", "quasilinear", "soc", "soft")
+    },
     "quasilinear-8": partial(Ours, method="quasilinear", factors=8),
     "quasilinear-tuned": partial(Ours, tuned=True, method="quasilinear"),
     "missforest": _missforest,

@@ -15,7 +15,7 @@ from trial import Split, add_table_arguments, least_seconds, show, tables
 
 import conveyor
 
-_USUAL = ("default", "fast", "soft", "linear", "quasilinear-8", "soc")
+_USUAL = ("default", "fast", "soft", "carleman", "linear", "quasilinear-8", "soc")
 
 
 def fitted(name: str, split: Split, device: str) -> Any:

@@ -93,6 +93,7 @@ def fit_calculators() -> dict[str, tuple[Any, Tensor]]:
         "soc": (curve, "soc", {**paper, "nodes": 5}),
         "broken-line": (curve, "soc", {**paper, "nodes": 6, "converters": "broken_line", "closed": True}),
         "soft": (curve, "soft", {"nodes": 8, "warp": True, "factors": 2, "robust": True}),
+        "layers": (mixed, "carleman", {"nodes": 2, "factors": 2, "width": 4, "categories": categories}),
         "low-rank": (wide, "soft", {"nodes": 1, "factors": 1}),
         "trees": (mixed, "auto", {"nodes": 2, "categories": categories, "robust": True}),
         "censored": (censored, "soft", {"nodes": 2, "bounds": (None, 0.5)}),

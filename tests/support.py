@@ -13,16 +13,18 @@ from torch.utils._pytree import tree_leaves
 import conveyor
 from conveyor.core.batch import Batch
 from conveyor.fitting.base.rows import ChunkedData
+from conveyor.nn import CarlemanLayer, Conveyor
 
 ROOT = Path(__file__).resolve().parent.parent
 ORCHARD = ROOT / "examples" / "orchard.csv"
-METHODS = ("linear", "quasilinear", "soc", "soft", "auto")
+METHODS = ("linear", "quasilinear", "soc", "soft", "auto", "carleman")
 QUICK = {
     "linear": {"factors": 2, "shrinkage": 0.02},
     "quasilinear": {"factors": 2, "shrinkage": 0.02},
     "soc": {"factors": 2, "shrinkage": 0.002, "nodes": 5, "annealing": 1},
     "soft": {"nodes": 8, "warp": True},
     "auto": {"nodes": 8, "factors": 2},
+    "carleman": {"nodes": 8, "factors": 2, "width": 24},
 }
 
 
@@ -94,6 +96,15 @@ def _fitted(method):
 def fitted(method):
     """A model of `curve`, in float64, that the caller may change."""
     return copy.deepcopy(_fitted(method))
+
+
+def random_layers(n, widths, seed=0):
+    """A float64 conveyor of Carleman layers in which no weight is zero."""
+    with torch.random.fork_rng():
+        net = Conveyor(CarlemanLayer(n, width, shrinkage=0.5) for width in widths).double()
+    for index, parameter in enumerate(net.parameters()):
+        parameter.data = 0.5 * normal(*parameter.shape, seed=100 * seed + index) / n**0.5
+    return net
 
 
 def same(a, b, tolerance=0.0):

@@ -182,7 +182,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     fit = _add_command(commands, "fit", "Fit a model, and save it for new rows.", "the model")
     _add_table(fit, is_fit=True)
-    fit.add_argument("--distil", action="store_true", help="save a dense student, for GPUs and ONNX")
+    fit.add_argument(
+        "--distil", action="store_true", help="save a student of Carleman layers, for GPUs and ONNX"
+    )
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
     fit.add_argument("--resume", action="store_true", help="go on from the config's last checkpoint")
 

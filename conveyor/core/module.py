@@ -1,8 +1,9 @@
 """The base class of the model's modules, which lets a greedily grown model be rebuilt from plain data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +11,9 @@ from conveyor import former
 from conveyor.exceptions import ModelError
 
 M = TypeVar("M", bound=nn.Module)
+
+# torch's name for the entry of `get_extra_state`.
+_OPTIONS_KEY = "_extra_state"
 
 BUILT_IN_CLASSES: dict[str, type["SerializableModule"]] = {}
 """Conveyor's own subclasses of `SerializableModule`, by name. A saved model can name no others."""
@@ -126,6 +130,43 @@ class SerializableModule(nn.Module):
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
         )
+
+
+class ModuleWithOptions(SerializableModule):
+    """A module whose `state_dict` also holds some plain attributes, on which its output depends.
+
+    Attributes:
+        _options: their names. Each is a float, an int or a bool.
+    """
+
+    _options: ClassVar[tuple[str, ...]] = ()
+
+    def get_extra_state(self) -> Tensor:
+        values = [float(getattr(self, name)) for name in self._options]
+        return torch.tensor(values, dtype=torch.float32, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        for name, stored in zip(self._options, state.float().numpy(force=True), strict=True):
+            current = getattr(self, name)
+            # Where the two agree, the attribute keeps its digits beyond float32.
+            if stored != np.float32(current):
+                setattr(self, name, bool(stored) if isinstance(current, bool) else _shortest(stored))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # A state dict from before format 4 has no options.
+        state_dict.setdefault(prefix + _OPTIONS_KEY, self.get_extra_state())
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _shortest(number: np.float32) -> float:
+    """The number of the fewest digits that rounds to this one, as 0.05 does to its float32."""
+    value = float(str(number))
+    return int(value) if value.is_integer() else value
+
+
+def without_options(state_dict: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The entries that a `state_dict` has in every format."""
+    return {key: tensor for key, tensor in state_dict.items() if not key.endswith(_OPTIONS_KEY)}
 
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:

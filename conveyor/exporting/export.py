@@ -132,7 +132,7 @@ def _warn_of_slowness(model: Calculator, suffix: str) -> None:
         n_steps += len(model.relations.constants) ** 2
     takes_minutes = suffix == ".onnx" and n_steps > _SOLVE_STEPS_PER_MINUTE
     cost = "take minutes, and will be slow to run" if takes_minutes else "be slow to run"
-    remedy = "conveyor.distil(model, table), or conveyor fit --distil, gives a fast one."
+    remedy = "The method carleman, conveyor.distil or conveyor fit --distil gives a fast one."
     if blend.is_dense:
         remedy = "Its bounds cause that."
     message = f"This model solves a system for each row, so its export will {cost}. {remedy}"

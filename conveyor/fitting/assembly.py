@@ -14,6 +14,7 @@ from conveyor.fitting.columns.covariance import Covariance
 from conveyor.fitting.columns.exact_relation import Relation
 from conveyor.fitting.columns.relations import find_relations, relations_module
 from conveyor.fitting.cross_fitting import CrossFitResult, cross_fit
+from conveyor.fitting.layers.students import refuse_too_many_features
 from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.fitting.preparation import (
     EncodedTable,
@@ -31,7 +32,6 @@ from conveyor.fitting.selection.selection import Selection
 from conveyor.model.calculator import Calculator
 from conveyor.model.preprocessing.columns import Columns, ColumnStats
 from conveyor.model.statistics.trend import Trend
-from conveyor.model.trees.boosted import BoostedTrees
 
 
 def assemble(
@@ -60,19 +60,23 @@ def assemble(
     progress()
 
     encoded = encode_table(table, columns, logarithmic, spec, config)
-    selection = _select(encoded, columns, config, progress)
-    fitted = on_rank_zero(
-        lambda: cross_fit(selection, encoded.sample, encoded.codings, columns, config, panel, progress)
-    )
+    if config.has_layers:
+        refuse_too_many_features(encoded.rows.width)
+    selection = _select(encoded, columns, config.for_selection(), progress)
     blend = selection.refit(encoded.rows, table.n_rows, progress)
+    fitted = on_rank_zero(
+        lambda: cross_fit(
+            selection, blend, encoded.sample, encoded.codings, columns, config, panel, progress
+        )
+    )
 
     return Calculator(
         columns=columns,
-        blend=blend,
+        blend=fitted.parts.blend,
         calibration=fitted.calibration,
-        notes=_notes(selection, fitted.trees, relations, spec.names),
-        coding=fitted.coding.stored(),
-        trees=fitted.trees,
+        notes=_notes(fitted, relations, spec.names),
+        coding=fitted.parts.coding.stored(),
+        trees=fitted.parts.trees,
         relations=relations_module(relations, _errors_in_units(fitted, columns), logarithmic),
         bounds=bounds.module() if config.is_soft and spec.bounds is not None else None,
         smoother=fitted.smoother,
@@ -136,13 +140,11 @@ def _errors_in_units(fitted: CrossFitResult, columns: Columns) -> Raw[Tensor]:
 
 
 def _notes(
-    selection: Selection,
-    trees: Sequence[BoostedTrees],
-    relations: Sequence[Relation],
-    names: list[str] | None,
+    fitted: CrossFitResult, relations: Sequence[Relation], names: list[str] | None
 ) -> dict[str, Any]:
     """The model's `notes`."""
-    notes = dict(selection.notes)
+    notes = dict(fitted.notes)
+    trees = fitted.parts.trees
     if names is not None:
         notes["names"] = names
     if trees:

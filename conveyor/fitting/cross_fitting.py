@@ -8,7 +8,7 @@ import functools
 import math
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,11 +18,12 @@ from conveyor.core.batch import Batch
 from conveyor.core.units import Encoded, Standardised
 from conveyor.fitting.base.config import FitConfig, Progress, has_few_rows, is_wide
 from conveyor.fitting.base.folds import FOLDS, fold_of
-from conveyor.fitting.base.holdout import hold_out_cells, missing_together
+from conveyor.fitting.base.holdout import Holdout, hold_out_cells, missing_together
 from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.columns.coding import FoldCodings
 from conveyor.fitting.columns.decoder import DecoderData
+from conveyor.fitting.layers.students import TeacherFold, fit_students
 from conveyor.fitting.panel.smoother import PanelFold, PanelSample, fit_panel_smoother
 from conveyor.fitting.selection.selection import Selection
 from conveyor.fitting.trees.bagging import fit_bagged_trees
@@ -73,14 +74,15 @@ class Sample:
 class CrossFitResult(NamedTuple):
     """The parts of the final model that cross-fitting gives."""
 
-    coding: IdentityCoding
-    trees: list[BoostedTrees]
+    parts: RowParts
     calibration: Calibration
     smoother: PanelSmoother | None
+    notes: dict[str, Any]
 
 
 def cross_fit(
     selection: Selection,
+    blend: Blend,
     sample: Sample,
     codings: FoldCodings,
     columns: Columns,
@@ -88,13 +90,29 @@ def cross_fit(
     panel: PanelSample | None,
     progress: Progress,
 ) -> CrossFitResult:
-    """Fit the decoder and the trees, calibrate, and fit the smoother if the table is a panel."""
+    """Fit the decoder, the trees and any layers, calibrate, and fit the smoother if the table is a panel.
+
+    Args:
+        blend: the selected conveyors, fitted on all rows.
+    """
     coding, trees, fold_parts = _fit_row_models(selection, sample, codings, columns, config, progress)
-    calibration = _calibrate_rows(fold_parts, sample, columns, config)
+    parts = RowParts(blend, coding, trees)
+    notes = selection.notes
+    holdouts = _holdouts(sample, columns, config)
+    calibration = _calibrate_rows(fold_parts, holdouts, sample, columns, config)
+    if config.has_layers:
+        folds = [
+            TeacherFold(fold_parts[k], sample.rows.take(sample.fold != k), holdout)
+            for k, holdout in enumerate(holdouts)
+        ]
+        parts, fold_parts, notes = fit_students(
+            parts, folds, sample.rows, calibration, columns, config, progress
+        )
+        calibration = _calibrate_rows(fold_parts, holdouts, sample, columns, config)
     smoother = (
         None if panel is None else _fit_smoother(panel, fold_parts, sample, columns, calibration, config)
     )
-    return CrossFitResult(coding, trees, calibration, smoother)
+    return CrossFitResult(parts, calibration, smoother, notes)
 
 
 def _fit_row_models(
@@ -208,19 +226,26 @@ def _fit_trees(
     return modules([*range(n_bags)]), [modules([k]) for k in range(n_bags)]
 
 
-def _calibrate_rows(
-    fold_parts: list[RowParts], sample: Sample, columns: Columns, config: FitConfig
-) -> Calibration:
-    """The calibration for single rows, on the validation folds."""
+def _holdouts(sample: Sample, columns: Columns, config: FitConfig) -> list[Holdout]:
+    """For each validation fold, its rows with cells held out."""
     generator = torch.Generator().manual_seed(config.seed)
     n_folds = config.preset.n_validation_folds(*sample.encoded.values.shape)
     max_rows = config.preset.max_holdout_rows(len(columns.variable)) // n_folds
     variable = missing_together(columns, config.angles)
-    fold_models = []
-    for k, parts in enumerate(fold_parts[:n_folds]):
-        held_out = sample.held_out(k)
-        holdout = hold_out_cells(sample.rows.take(held_out), variable, max_rows, generator)
-        fold_models.append(FoldModel(build_predictor(parts), holdout, sample.unfiltered.take(held_out)))
+    return [
+        hold_out_cells(sample.rows.take(sample.held_out(k)), variable, max_rows, generator)
+        for k in range(n_folds)
+    ]
+
+
+def _calibrate_rows(
+    fold_parts: list[RowParts], holdouts: list[Holdout], sample: Sample, columns: Columns, config: FitConfig
+) -> Calibration:
+    """The calibration for single rows, on the validation folds."""
+    fold_models = [
+        FoldModel(build_predictor(fold_parts[k]), holdout, sample.unfiltered.take(sample.held_out(k)))
+        for k, holdout in enumerate(holdouts)
+    ]
     contaminated = sample.unfiltered is not sample.rows
     return calibrate(fold_models, columns, config.repair_parameters, contaminated=contaminated)
 

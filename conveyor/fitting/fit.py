@@ -59,9 +59,10 @@ def fit(
         x: a tensor or array (rows, N), with NaN for a gap, or an iterable of such chunks, which
             may be larger than memory. The model takes its dtype and device.
         method: "auto" is an ensemble of Student-t mixtures with boosted trees, and "soft" the same without
-            the trees. "linear", "quasilinear" and "soc" are the paper's conveyors.
-        factors: the number of neurons: stacked for the paper's methods, side by side for "soft"
-            and "auto". None takes the fewest that do about as well as any number.
+            the trees. "carleman" is a conveyor of Carleman layers, fitted in closed form. "linear",
+            "quasilinear" and "soc" are the paper's conveyors.
+        factors: the number of neurons: stacked for the paper's methods and for layers, side by side for
+            "soft" and "auto". None takes the fewest that do about as well as any number.
         scale: what each column is divided by, the paper's allowance. None is the standard deviation.
         bounds: (low, high), where the missing values lie, each one number or one per column. Where a
             side is None, fills stay in the observed range; an infinity lifts that. So does a bound

@@ -1,4 +1,4 @@
-"""`conveyor.fit_neurons`: the paper's greedy, closed-form fit, for neurons that a user has built."""
+"""`conveyor.fit_neurons`: the greedy fit without a gradient, for neurons that a user has built."""
 
 import copy
 import warnings
@@ -6,25 +6,33 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from conveyor.core.batch import Batch
-from conveyor.core.inputs import as_table, check_width
 from conveyor.core.module import is_built_in
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError, OptionWarning
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import NeuronOptions
 from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.base.rows import ChunkedData
+from conveyor.fitting.default_teacher import fit_default
+from conveyor.fitting.layers.solver import LayerSolver
+from conveyor.fitting.layers.students import refuse_too_many_features
+from conveyor.fitting.layers.teacher import Teacher, example_count
+from conveyor.fitting.mixture.given_size import fit_mixture_like
 from conveyor.fitting.paper.linear import fit_line
 from conveyor.fitting.paper.quasilinear import fit_curve
+from conveyor.model.bare import rows_for, warn_unless_standardised
 from conveyor.nn.conveyor import Conveyor
-from conveyor.nn.neuron import Neuron, points_of
+from conveyor.nn.layers import CarlemanLayer, LayerConverters, LayerSummator
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.neuron import Neuron, points_anywhere
 from conveyor.nn.paper.converters import CurveConverters, LinearConverters
 from conveyor.nn.paper.summators import LinearSummator
 from conveyor.runtime.forking import fork_safe
 from conveyor.runtime.precision import full_precision
+from conveyor.validation import check_at_least
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -34,14 +42,17 @@ def fit_neurons(
     net: M,
     x: Any,
     *,
+    start: int = 0,
+    seed: int = 0,
     smoothing: float = NeuronOptions.smoothing,
     tolerance: float = NeuronOptions.tolerance,
     max_steps: int = NeuronOptions.max_steps,
 ) -> M:
     """Fit a conveyor's neurons in place, one after another, each to what those before it left over.
 
-    A neuron's line is found by alternating least squares (§1.3). Carleman converters then follow from one
-    penalised regression for each column (2.5). No gradient is taken, and the result does not depend on the
+    A `CarlemanLayer` takes one ridge regression for each column, on rows that the default model of `x` has
+    varied and filled. The paper's neurons take alternating least squares (§1.3) and a penalised regression
+    (2.5), and a `MixtureNeuron` takes EM. No gradient is taken, and the result does not depend on the
     weights that the neurons had. They keep their sizes, shrinkage, dtype, device and parameter objects.
     Frozen neurons are fitted too.
 
@@ -51,7 +62,9 @@ def fit_neurons(
 
     Args:
         net: a `conveyor.nn.Conveyor`, or one neuron.
-        x: (..., n), standardised, with NaN for a gap. The shrinkage assumes unit variances.
+        x: (..., n), standardised, with NaN for a gap. Rows that are not standardised get a warning.
+        start: the index of the first neuron to fit. Those before it stay as they are.
+        seed: the same seed gives the same weights.
         smoothing: α, the weight of the curves' roughness.
         tolerance, max_steps: a line's iterations stop when its loss falls by less than this share, or after
             so many steps.
@@ -72,38 +85,60 @@ def fit_neurons(
             "To fit a whole Calculator again, call conveyor.fit."
         )
     stack = net if isinstance(net, Conveyor) else Conveyor([net])
+    check_at_least("seed", seed, 0)
+    check_at_least("start", start, 0)
+    if start >= len(stack):
+        raise OptionError(
+            f"start is {start}, but the last neuron has the index {len(stack) - 1}. Append one."
+        )
     options = NeuronOptions(smoothing=smoothing, tolerance=tolerance, max_steps=max_steps)
     with torch.inference_mode(False), torch.no_grad():
-        rows = _training_rows(x, stack)
-        _check_neurons(stack, rows.width)
-        with full_precision(rows.device):
-            for neuron in stack.neurons:
-                if _has_closed_form(neuron):
-                    _fit_neuron(neuron, rows, options)
-                rows = _residual(rows, neuron)
+        x = rows_for(stack, x)
+        _check_neurons(stack, start, x.shape[1])
+        if not all(isinstance(neuron, MixtureNeuron) for neuron in stack):
+            warn_unless_standardised(x)
+        with full_precision(x.device):
+            _fit_in_turn(stack, x, start, options, int(seed))
     return net
 
 
-def _training_rows(x: Any, stack: Conveyor[Neuron]) -> ChunkedData:
-    """The rows of `x` that have a known cell, in float64."""
-    x = as_table(x, torch.float64)
-    if stack.in_features is not None:
-        check_width(x, stack.in_features)
-    x = x.reshape(-1, x.shape[-1])
-    if x.isnan().all():
-        raise DataError("The table has no known cell. Give rows of numbers, with NaN for a gap.")
+def _fit_in_turn(stack: Conveyor[Any], x: Tensor, start: int, options: NeuronOptions, seed: int) -> None:
     rows, _ = read_table(x, ProcessGroup())
-    return rows.map(lambda block: block.take(block.known.any(1)))
+    totals = [torch.zeros_like(block.values) for block in rows.blocks]
+    has_layers = any(isinstance(neuron, CarlemanLayer) for neuron in stack[start:])
+    # A later call gets other examples than the layers before it have seen.
+    solver = _layer_solver(x, seed + start) if has_layers else None
+
+    for index, neuron in enumerate(stack):
+        is_fitted = index >= start and _has_closed_form(neuron)
+        residuals = [block.minus(total) for block, total in zip(rows.blocks, totals, strict=True)]
+        if is_fitted and solver is not None and isinstance(neuron, CarlemanLayer):
+            fitted = solver.fit_next(neuron.width, neuron.summator.shrinkage, len(neuron.linear_steps))
+            _copy_weights(fitted, neuron)
+        else:
+            if is_fitted:
+                _fit_to_residual(neuron, ChunkedData(residuals), options, seed)
+            if solver is not None:
+                solver.pass_through(neuron)
+        for residual, total in zip(residuals, totals, strict=True):
+            total += _finite_points(neuron, residual, total)
+
+
+def _layer_solver(x: Tensor, seed: int) -> LayerSolver:
+    generator = torch.Generator().manual_seed(seed)
+    teacher = Teacher.of_model(fit_default(x, seed), x)
+    return LayerSolver(teacher.examples_in_units(example_count(*x.shape), generator), generator)
 
 
 def _has_closed_form(neuron: Neuron) -> bool:
     summator = getattr(neuron, "summator", None)
     converters = getattr(neuron, "converters", None)
-    return (
-        isinstance(summator, LinearSummator)
-        and isinstance(converters, LinearConverters)
-        and not any(map(is_parametrized, neuron.modules()))
-    )
+    if any(map(is_parametrized, neuron.modules())):
+        return False
+    if isinstance(neuron, CarlemanLayer):
+        return isinstance(summator, LayerSummator) and isinstance(converters, LayerConverters)
+    is_of_paper = isinstance(summator, LinearSummator) and isinstance(converters, LinearConverters)
+    return is_of_paper or isinstance(neuron, MixtureNeuron)
 
 
 def _overrides_equation(module: nn.Module) -> bool:
@@ -114,32 +149,38 @@ def _overrides_equation(module: nn.Module) -> bool:
     return not all(method.__module__.startswith("conveyor.") for method in methods)
 
 
-def _check_neurons(stack: Conveyor[Neuron], width: int) -> None:
+def _check_neurons(stack: Conveyor[Any], start: int, width: int) -> None:
     """Raise or warn before any weight has changed."""
-    for index, neuron in enumerate(stack.neurons):
+    for index, neuron in enumerate(stack[start:], start):
         if not _has_closed_form(neuron):
             warnings.warn(
                 f"Neuron {index}, a {type(neuron).__name__}, has no closed-form fit, "
                 "and keeps its weights. Train it with an optimiser.",
                 OptionWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        elif neuron.summator.dimensions > width:  # type: ignore[operator]
+            continue
+        if isinstance(neuron, CarlemanLayer):
+            refuse_too_many_features(width)
+        if isinstance(neuron.summator, LinearSummator) and neuron.summator.dimensions > width:
             raise OptionError(
                 f"Neuron {index} has {neuron.summator.dimensions} dimensions, "
                 f"but the rows have only {width} columns. Give it fewer dimensions."
             )
-        elif any(map(_overrides_equation, (neuron, neuron.summator, neuron.converters))):
+        if any(map(_overrides_equation, (neuron, neuron.summator, neuron.converters))):
             warnings.warn(
                 f"Neuron {index}, a {type(neuron).__name__}, overrides its equation, but is fitted by that "
                 "of its base class. Train it further with an optimiser.",
                 OptionWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
 
-def _fit_neuron(neuron: Any, rows: ChunkedData, options: NeuronOptions) -> None:
-    """Fit a neuron of the same sizes as `conveyor.fit` would, and copy its weights."""
+def _fit_to_residual(neuron: Any, rows: ChunkedData, options: NeuronOptions, seed: int) -> None:
+    """Fit a mixture, or one of the paper's neurons, of the same sizes, and copy its weights."""
+    if isinstance(neuron, MixtureNeuron):
+        _copy_weights(fit_mixture_like(neuron, rows, seed), neuron)
+        return
     summator = neuron.summator
     converters = neuron.converters
     fitted = fit_line(rows, replace(options, dimensions=summator.dimensions), summator.shrinkage)
@@ -147,28 +188,22 @@ def _fit_neuron(neuron: Any, rows: ChunkedData, options: NeuronOptions) -> None:
         basis = copy.deepcopy(converters.basis).to(rows.device).double()
         fitted = fit_curve(rows, fitted, basis, options)
         converters.smoothing = options.smoothing
-    _copy_weights(fitted.summator, summator)
-    _copy_weights(fitted.converters, converters)
+    _copy_weights(fitted, neuron)
 
 
 def _copy_weights(source: nn.Module, target: nn.Module) -> None:
-    """Copy a module's own parameters and buffers. A subclass keeps any further ones."""
-    for name, tensor in (*source.named_parameters(recurse=False), *source.named_buffers(recurse=False)):
-        getattr(target, name).copy_(tensor)
+    """Copy a module's parameters and buffers. A subclass keeps any further ones."""
+    for name, parameter in source.named_parameters():
+        target.get_parameter(name).copy_(parameter)
+    for name, buffer in source.named_buffers():
+        target.get_buffer(name).copy_(buffer)
 
 
-def _residual(rows: ChunkedData, neuron: Neuron) -> ChunkedData:
-    """What the neuron's `forward` leaves of the known cells, whatever its dtype and device."""
-    like = next(neuron.parameters(), None)
-
-    def subtract(block: Batch) -> Batch:
-        inputs = block if like is None else Batch(block.values.to(like), block.known.to(like))
-        points = points_of(neuron, inputs)
-        if not points.isfinite().all():
-            raise DataError(
-                f"A {type(neuron).__name__} gave NaN or an infinity. A neuron's input has NaN for a gap, "
-                "which its summator must leave out, as LinearSummator does."
-            )
-        return block.minus(points.to(rows.device).double())
-
-    return rows.map(subtract)
+def _finite_points(neuron: Neuron, residual: Batch, total: Tensor) -> Tensor:
+    points = points_anywhere(neuron, residual, total)
+    if not points.isfinite().all():
+        raise DataError(
+            f"A {type(neuron).__name__} gave NaN or an infinity. A neuron's input has NaN for a gap, "
+            "which its summator must leave out, as LinearSummator does."
+        )
+    return points

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import partial
-from itertools import cycle
+from itertools import chain, cycle
 from typing import Any
 
 import torch
@@ -14,15 +14,17 @@ from conveyor.core.inputs import is_stream
 from conveyor.exceptions import OptionError
 from conveyor.inference.pipeline import Pipeline, can_be_pipelined
 from conveyor.inference.workers import Device, Worker, checked_device, record_stream
+from conveyor.model.bare import as_calculator
 from conveyor.model.calculator import Calculator
 from conveyor.model.operations import as_finite_input
+from conveyor.nn.conveyor import Conveyor
 from conveyor.runtime.chunks import chunk_rows
 from conveyor.runtime.forking import fork_safe
 
 
 @fork_safe
 def fill_batches(
-    model: Calculator,
+    model: Calculator | Conveyor[Any],
     x: Any,
     *,
     devices: Device | Sequence[Device] | None = None,
@@ -32,6 +34,7 @@ def fill_batches(
     """Fill rows batch by batch, without gradients. Results lie where their rows did, in their order.
 
     Args:
+        model: a `Calculator`, or a `conveyor.nn.Conveyor`, which takes standardised rows.
         x: a tensor or array (..., N), which gives a tensor; or an iterable of them, which gives an
             iterator with a tensor for each, and is read only a little ahead.
         devices: a worker runs on each, and one may be named twice. None is the model's own.
@@ -44,11 +47,17 @@ def fill_batches(
         >>> torch.allclose(torch.cat(list(stream)), model(x), atol=1e-4)
         True
     """
-    filler = BatchFiller(model, devices, batch_size, pipeline=pipeline)
-    if is_stream(x):
-        # A reader may reuse its buffer while the workers are still at the last chunk.
-        return filler.stream(chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
-    return filler(x)
+    if not is_stream(x):
+        return BatchFiller(as_calculator(model, x), devices, batch_size, pipeline=pipeline)(x)
+    # A reader may reuse its buffer while the workers are still at the last chunk.
+    chunks: Iterator[Any] = (chunk.clone() if isinstance(chunk, Tensor) else chunk for chunk in x)
+    if isinstance(model, Conveyor):
+        first = next(chunks, None)
+        if first is None:
+            return iter(())
+        model = as_calculator(model, first)
+        chunks = chain([first], chunks)
+    return BatchFiller(model, devices, batch_size, pipeline=pipeline).stream(chunks)
 
 
 class BatchFiller:

@@ -1,6 +1,8 @@
 """A stacked ensemble of conveyors."""
 
 from collections.abc import Iterable
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +14,7 @@ from conveyor.core.units import Encoded
 from conveyor.kernels import scaling
 from conveyor.model.dense.neuron import DenseNeuron
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.layers import CarlemanLayer
 from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
 from conveyor.nn.mixture.statistics import moments
 from conveyor.nn.neuron import Neuron
@@ -30,8 +33,9 @@ class Blend(dispatch.RowModule):
     Args:
         conveyors: B of them, in the order of falling weight.
         logits: (B, d).
-        variance_model: the paper's neurons give a point and no variance. Where the blend has no others,
-            this joint linear neuron tells how the fills' errors vary and go together. It never fills.
+        variance_model: layers and the paper's neurons give a point and no variance. Where the blend has
+            no others, this joint linear neuron tells how the fills' errors vary and go together.
+            It never fills.
     """
 
     def __init__(
@@ -45,6 +49,12 @@ class Blend(dispatch.RowModule):
             _parameters_to_buffers([self])
         if variance_model is not None:
             _parameters_to_buffers(variance_model.modules())
+
+    @classmethod
+    def of_one(cls, conveyor: Conveyor[Any], variance_model: MixtureNeuron) -> "Blend":
+        """The blend of this very conveyor. The variance model is moved to its dtype and device."""
+        like = next(chain(conveyor.parameters(), variance_model.parameters())).detach()
+        return cls([conveyor], like.new_zeros(1, variance_model.in_features), variance_model.to(like))
 
     @property
     def in_features(self) -> int:
@@ -63,7 +73,7 @@ class Blend(dispatch.RowModule):
     @property
     def is_dense(self) -> bool:
         """Whether the fills need only dense products, and so can be computed in 16 bits."""
-        return all(isinstance(neuron, DenseNeuron) for neuron in self.neurons)
+        return all(isinstance(neuron, CarlemanLayer | DenseNeuron) for neuron in self.neurons)
 
     @dispatch.in_own_dtype
     @dispatch.with_kernel("points")

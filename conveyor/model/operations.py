@@ -13,7 +13,7 @@ from torch import Tensor
 from conveyor.core.batch import RawRows
 from conveyor.core.inputs import as_table, check_width, refuse_infinity
 from conveyor.core.units import Raw
-from conveyor.exceptions import OptionError, StateError
+from conveyor.exceptions import DataError, OptionError, StateError
 from conveyor.model.parts import ModelParts
 from conveyor.model.steps import Steps, default_censoring, is_censored, steps_of
 from conveyor.model.uncertainty.intervals import growth_beyond_the_fit, interval_offsets
@@ -28,6 +28,7 @@ from conveyor.validation import check_probability
 
 # Imputations of a small table are drawn together, up to about this many cells. Seeded draws depend on it.
 _CELLS_DRAWN_TOGETHER = 100_000
+_MIN_ROWS = 5
 
 
 def refuse_empty(model: ModelParts) -> None:
@@ -57,6 +58,15 @@ def as_rows(model: ModelParts, x: Any) -> Raw[Tensor]:
     """Like `as_finite_input`, with the leading dimensions flattened: (rows, N)."""
     x = as_finite_input(model, x)
     return x.reshape(-1, x.shape[-1])
+
+
+def rows_with_known_cells(model: ModelParts, x: Any, task: str) -> Raw[Tensor]:
+    """The rows (rows, N) of `x` that are not all gaps, or an error if they are too few for the task."""
+    rows = as_rows(model, x).detach()
+    rows = rows[~rows.isnan().all(1)]
+    if len(rows) < _MIN_ROWS:
+        raise DataError(f"{task} needs at least {_MIN_ROWS} rows with known cells, not {len(rows)}.")
+    return rows
 
 
 def fill(model: ModelParts, rows: RawRows) -> Raw[Tensor]:

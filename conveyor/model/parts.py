@@ -13,6 +13,7 @@ from conveyor.core.module import (
     is_built_in,
     lend_constants,
     module_list,
+    without_options,
 )
 from conveyor.core.structure import build, describe_arguments
 from conveyor.exceptions import ModelError, StateError
@@ -240,7 +241,8 @@ class ModelParts(SerializableModule):
                     f"The state_dict is of a model with other modules, and would remove your "
                     f"{type(module).__name__} at {name}. Load it first, and then add your module."
                 )
-        shapes = {name: tensor.shape for name, tensor in skeleton.state_dict(prefix=prefix).items()}
+        expected = without_options(skeleton.state_dict(prefix=prefix))
+        shapes = {name: tensor.shape for name, tensor in expected.items()}
         del shapes[prefix + _STRUCTURE_KEY]
         absent = shapes.keys() - state_dict.keys()
         if absent:

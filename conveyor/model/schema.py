@@ -6,6 +6,7 @@ the fields below are a part of the saved format.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 from conveyor.model.column import Column
@@ -79,6 +80,13 @@ class TableSchema:
                 name for name, low in zip(names, minima, strict=True) if low >= 0
             ]
         return cls([Column(name, "number") for name in names], conventions)
+
+    def angles(self) -> list[int]:
+        """The model's columns that hold an angle's cosine. The next holds its sine."""
+        starts = accumulate((column.width for column in self.columns), initial=0)
+        return [
+            start for column, start in zip(self.columns, starts, strict=False) if column.kind == "angle"
+        ]
 
     def store_in(self, model: ModelParts) -> None:
         data: dict[str, Any] = {"columns": [column.to_json() for column in self.columns]}

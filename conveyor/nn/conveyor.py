@@ -1,7 +1,8 @@
 """The paper's conveyor (§3): a stack of neurons, each of which explains what those before it left over."""
 
-from collections.abc import Callable, Iterable
-from typing import Generic, TypeVar
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Generic, Self, TypeVar, overload
 
 import torch
 from torch import Tensor
@@ -19,11 +20,14 @@ N = TypeVar("N", bound=Neuron, covariant=True)
 class Conveyor(dispatch.RowModule, Generic[N]):
     """A residual stack of neurons that fills the gaps of its input.
 
-        r₀ = x,    r_q = r_(q-1) - neuron_q(r_(q-1)),    fill = Σ_q neuron_q(r_(q-1))    (2.7)
+        s₀ = 0,    s_q = s_(q-1) + neuron_q(x - s_(q-1)),    fill = s_last    (2.7)
 
     `x` is (..., n), standardised, with NaN for a gap. Each neuron gets the residual as (rows, n), with NaN
-    in the same gaps. The known cells come back bit for bit, so a loss must be taken on cells that were
-    hidden from the input, or on `reconstruct`.
+    in the same gaps, and a `CarlemanLayer` gets the sum s too. The known cells come back bit for bit, so a
+    loss must be taken on cells that were hidden from the input, or on `reconstruct`.
+
+    Like `nn.Sequential`, it has a length, can be indexed, sliced and iterated over, and has `append`,
+    `extend`, `insert` and `pop`. A slice is a conveyor of the same neurons.
 
     Args:
         neurons: in the order in which they act. They may be of different classes.
@@ -33,16 +37,64 @@ class Conveyor(dispatch.RowModule, Generic[N]):
         >>> net = Conveyor([CarlemanNeuron(3), LinearNeuron(3)])
         >>> net(torch.tensor([0.5, torch.nan, -1.0])).isnan()
         tensor([False, False, False])
+        >>> len(net.append(LinearNeuron(3))[1:])
+        2
     """
 
     def __init__(self, neurons: Iterable[N]) -> None:
         super().__init__()
         self.neurons = module_list(_checked_neurons(neurons))
-        if len(self._widths()) > 1:
-            raise OptionError(
-                "A conveyor's neurons must all take the same number of features, "
-                f"not {sorted(self._widths())}."
-            )
+
+    def __len__(self) -> int:
+        return len(self.neurons)
+
+    def __iter__(self) -> Iterator[N]:
+        return iter(self.neurons)
+
+    @overload
+    def __getitem__(self, index: int) -> N: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Conveyor[N]": ...
+
+    def __getitem__(self, index: int | slice) -> "N | Conveyor[N]":
+        return Conveyor(self.neurons[index]) if isinstance(index, slice) else self.neurons[index]
+
+    def __setitem__(self, index: int, neuron: Neuron) -> None:
+        self._edit(lambda neurons: operator.setitem(neurons, index, neuron))
+
+    def __delitem__(self, index: int | slice) -> None:
+        self._edit(lambda neurons: neurons.__delitem__(index))
+
+    def __add__(self, other: Iterable[Neuron]) -> "Conveyor[Neuron]":
+        return Conveyor([*self, *other])
+
+    def append(self, neuron: Neuron) -> Self:
+        """Add a neuron at the end, and return this conveyor."""
+        return self.extend([neuron])
+
+    def extend(self, neurons: Iterable[Neuron]) -> Self:
+        """Add neurons at the end, and return this conveyor."""
+        return self._edit(lambda own: own.extend(neurons))
+
+    def insert(self, index: int, neuron: Neuron) -> Self:
+        """Add a neuron before the one at `index`, and return this conveyor."""
+        return self._edit(lambda neurons: neurons.insert(index, neuron))
+
+    def pop(self, index: int = -1) -> N:
+        """Remove a neuron, and return it."""
+        neuron = self[index]
+        del self[index]
+        return neuron
+
+    def _edit(self, change: Callable[[list[Any]], None]) -> Self:
+        """Change the list of neurons, or raise and leave it as it is."""
+        neurons = list(self.neurons)
+        change(neurons)
+        _checked_neurons(neurons)
+        del self.neurons[:]
+        self.neurons.extend(neurons)
+        return self
 
     @property
     def in_features(self) -> int | None:
@@ -116,14 +168,15 @@ class Conveyor(dispatch.RowModule, Generic[N]):
     def _check(self) -> None:
         if not (self.neurons and all(isinstance(neuron, Neuron) for neuron in self.neurons)):
             raise ModelError("A conveyor must hold one or more neurons, and nothing else. Undo the edit.")
-        if len(self._widths()) > 1:
+        if len(_widths(self.neurons)) > 1:
             raise ModelError(
-                f"A conveyor's neurons do not fit together: they take {sorted(self._widths())} features. "
+                f"A conveyor's neurons do not fit together: they take {sorted(_widths(self))} features. "
                 "Give all of them the same number."
             )
 
-    def _widths(self) -> set[int]:
-        return {width for width in map(in_features_of, self.neurons) if width is not None}
+
+def _widths(neurons: Iterable[Neuron]) -> set[int]:
+    return {width for width in map(in_features_of, neurons) if width is not None}
 
 
 def _checked_neurons(neurons: Iterable[N]) -> list[N]:
@@ -138,4 +191,9 @@ def _checked_neurons(neurons: Iterable[N]) -> list[N]:
             raise ArgumentTypeError(
                 f"{type(neuron).__name__} is not a neuron. Make it a subclass of conveyor.nn.Neuron."
             )
+    if len(_widths(neurons)) > 1:
+        raise OptionError(
+            "A conveyor's neurons must all take the same number of features, "
+            f"not {sorted(_widths(neurons))}."
+        )
     return neurons

@@ -80,6 +80,12 @@ def points_of(neuron: Neuron, residual: Batch, total: Tensor | None = None) -> T
     return neuron._points(residual, total)
 
 
+def points_anywhere(neuron: Neuron, residual: Batch, total: Tensor) -> Tensor:
+    """Like `points_of`, in the dtype and on the device of `total`, whatever the neuron's own."""
+    like = next(neuron.parameters(), total)
+    return points_of(neuron, residual.cast(like.dtype).to(like.device), total.to(like)).to(total)
+
+
 def positions_of(neuron: Neuron, residual: Batch, total: Tensor | None = None) -> Tensor:
     """The coordinates t (rows, dimensions) of those points. A neuron without a summator has none."""
     return neuron._positions(residual, total)

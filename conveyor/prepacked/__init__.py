@@ -3,8 +3,10 @@
 from torch import Tensor
 
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.layers import CarlemanLayer
 from conveyor.nn.mixture.neuron import MixtureNeuron
 from conveyor.nn.paper.neurons import PaperNeuron
+from conveyor.prepacked.layers import PrepackedLayers, has_kernel
 from conveyor.prepacked.mixture import PrepackedMixture
 from conveyor.prepacked.paper import PrepackedStack
 from conveyor.runtime import registry
@@ -30,4 +32,6 @@ def _conveyor(conveyor: Conveyor, box: Tensor | None) -> PointKernel | None:
     neurons = list(conveyor.neurons)
     if all(isinstance(neuron, PaperNeuron) for neuron in neurons):
         return PrepackedStack(neurons, box)
+    if all(isinstance(neuron, CarlemanLayer) and has_kernel(neuron) for neuron in neurons):
+        return PrepackedLayers(neurons)
     return registry.prepack(neurons[0], box) if len(neurons) == 1 else None

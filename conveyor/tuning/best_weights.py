@@ -16,9 +16,11 @@ from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.metrics import RMSE
 from conveyor.model import operations
+from conveyor.model.bare import is_bare
 from conveyor.model.calculator import Calculator
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import is_censored, steps_of
+from conveyor.nn.conveyor import Conveyor
 from conveyor.tuning.data import GapsDataModule, data_module_of
 
 # A few validation rows cannot tell errors this close apart, and later weights have settled further.
@@ -58,7 +60,7 @@ class KeepBest(lightning.Callback):
                 stacklevel=2,
             )
         elif not self.errors:
-            self.errors = [validation_error(pl_module.model, self.data)]
+            self.errors = [validation_error(pl_module.calculator(self.data.rows), self.data)]
             self.first = copy.deepcopy(pl_module.model.state_dict())
             self.best = self.first
 
@@ -68,7 +70,8 @@ class KeepBest(lightning.Callback):
         assert self.data is not None
         # A barebones trainer logs nothing.
         logged = trainer.callback_metrics.get("val_rmse")
-        error = validation_error(pl_module.model, self.data) if logged is None else float(logged)
+        calculator = pl_module.calculator(self.data.rows)
+        error = validation_error(calculator, self.data) if logged is None else float(logged)
         if error < min(self.errors[0], _TOLERATED_ERROR_RATIO * min(self.errors)):
             self.best = copy.deepcopy(pl_module.model.state_dict())
             self.kept = len(self.errors)
@@ -83,9 +86,15 @@ class KeepBest(lightning.Callback):
         if self.data is None and self.errors and (data := data_module_of(trainer)) is not None:
             self._restore_best(pl_module.model, data)
 
-    def _restore_best(self, model: Calculator, data: GapsDataModule) -> None:
+    def _restore_best(self, model: Calculator | Conveyor[Any], data: GapsDataModule) -> None:
+        if isinstance(model, Conveyor):
+            model.load_state_dict(self.best)
+            return
         model.load_state_dict(self.first)
-        if self.kept:
+        if self.kept and (is_bare(model) or not data.n_real):
+            # Neither a bare conveyor nor a teacher's fills tell anything of intervals.
+            model.load_state_dict(self.best)
+        elif self.kept:
             before = _calibrate_on_validation(model, data)
             model.load_state_dict(self.best)
             after = _calibrate_on_validation(model, data)

@@ -1,4 +1,4 @@
-"""The data for fine-tuning: rows in which some known cells are hidden."""
+"""The data for training: rows in which some cells are hidden, and what those should be filled with."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
@@ -9,20 +9,25 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from conveyor.core.batch import Batch
+from conveyor.core.batch import Batch, RawRows
 from conveyor.core.units import Raw
 from conveyor.exceptions import DataError, OptionError
-from conveyor.fitting.base.holdout import hold_out_cells
+from conveyor.fitting.base.holdout import hold_out_cells, missing_together
+from conveyor.fitting.default_teacher import categories_of, fit_default
+from conveyor.fitting.layers.teacher import Teacher
+from conveyor.model.bare import as_calculator
 from conveyor.model.calculator import Calculator
-from conveyor.model.operations import as_rows
-from conveyor.tuning.synthetic import synthetic_rows
+from conveyor.model.operations import rows_with_known_cells
+from conveyor.model.schema import TableSchema
+from conveyor.model.steps import steps_of
+from conveyor.nn.conveyor import Conveyor
 from conveyor.validation import check_at_least, check_choice
 
 Pattern = Literal["random", "gaps"]
 Pair = tuple[Tensor, Tensor]
 
 _MAX_VALIDATION_ROWS = 2000
-_MIN_ROWS = 5
+_MAX_SYNTHETIC_CELLS = 2**23
 
 
 class Batches(IterableDataset[Pair]):
@@ -54,15 +59,6 @@ class Batches(IterableDataset[Pair]):
         return DataLoader(self, batch_size=None, generator=torch.Generator())
 
 
-def rows_with_known_cells(model: Calculator, x: Any, task: str) -> Raw[Tensor]:
-    """The rows (rows, N) of `x` that are not all gaps, or an error if they are too few for the task."""
-    rows = as_rows(model, x).detach()
-    rows = rows[~rows.isnan().all(1)]
-    if len(rows) < _MIN_ROWS:
-        raise DataError(f"{task} needs at least {_MIN_ROWS} rows with known cells, not {len(rows)}.")
-    return rows
-
-
 def check_data_options(
     batch_size: int | None,
     steps_per_epoch: int,
@@ -86,17 +82,22 @@ class GapsDataModule(lightning.LightningDataModule):
     Under DDP every process is given the whole table, and takes its share of each batch.
 
     Args:
-        model: tells which columns are one category, and so are hidden together.
+        model: a `Calculator`, which tells which columns are one category and so are hidden together, or a
+            `conveyor.nn.Conveyor`.
         x: (rows, N), with NaN for a gap.
         batch_size: the rows of a step, over all processes.
         steps_per_epoch: the steps between validations.
         hide: the probability that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
-        synthetic: how many partly redrawn copies of the training rows join them.
+        synthetic: how many examples join the training rows. Each is one of those rows, partly redrawn, with
+            gaps of its own whose targets are a teacher's fills.
+        teacher: a model to imitate, whose fills are then the only targets, in validation too. Without one,
+            the default model of `x` teaches.
 
     Attributes:
-        validation_rows: the rows that are kept from training.
+        rows: all of `x` that have a known cell.
+        validation_rows: those that are kept from training.
         validation_inputs, validation_targets: copies of them, in which each known cell is hidden once.
 
     Example:
@@ -109,7 +110,7 @@ class GapsDataModule(lightning.LightningDataModule):
 
     def __init__(
         self,
-        model: Calculator,
+        model: Calculator | Conveyor[Any],
         x: Any,
         batch_size: int = 512,
         steps_per_epoch: int = 50,
@@ -118,9 +119,14 @@ class GapsDataModule(lightning.LightningDataModule):
         validation: float = 0.1,
         synthetic: int = 0,
         seed: int = 0,
+        *,
+        teacher: Calculator | None = None,
     ) -> None:
         super().__init__()
         check_data_options(batch_size, steps_per_epoch, hide, pattern, validation, synthetic)
+        if teacher is not None:
+            check_at_least("With a teacher, synthetic", synthetic, 1)
+        model = as_calculator(model, x)
         self.batch_size = batch_size
         self.steps_per_epoch = steps_per_epoch
         self.hide = hide
@@ -128,22 +134,28 @@ class GapsDataModule(lightning.LightningDataModule):
         self.variable = _variable_of_columns(model)
 
         generator = torch.Generator().manual_seed(seed)
-        rows = rows_with_known_cells(model, x, "Fine-tuning").cpu().to(model.columns.centre.dtype)
-        rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
-        self.gap_patterns = _gap_patterns(rows) if pattern == "gaps" else None
+        rows = rows_with_known_cells(model, x, "Training").cpu().to(model.columns.centre.dtype)
+        self.rows = rows[torch.randperm(len(rows), generator=generator, device="cpu")]
+        self.gap_patterns = _gap_patterns(self.rows) if pattern == "gaps" else None
         n_validation = min(max(1, round(validation * len(rows))), len(rows) - 1, _MAX_VALIDATION_ROWS)
-        self.validation_rows = rows[:n_validation]
+        self.validation_rows, self.train_rows = self.rows[:n_validation], self.rows[n_validation:]
 
-        self.train_inputs = rows[n_validation:]
-        self.train_targets = self.train_inputs
+        real = self.train_rows if teacher is None else self.train_rows[:0]
+        self.n_real = len(real)
+        self.train_inputs = self.train_targets = real
         if synthetic:
-            inputs, targets = synthetic_rows(rows, self.train_inputs, synthetic, model.columns, generator)
-            self.train_inputs = torch.cat([self.train_inputs, inputs])
-            self.train_targets = torch.cat([self.train_targets, targets])
+            source = (
+                fit_default(self.rows, seed, categories_of(model.columns)) if teacher is None else teacher
+            )
+            inputs, targets = _synthetic_pair(source, self.train_rows, synthetic, self.variable, generator)
+            self.train_inputs = torch.cat([real, inputs])
+            self.train_targets = torch.cat([real, targets])
 
         holdout = hold_out_cells(
             Batch.from_nan(self.validation_rows), self.variable, 4 * _MAX_VALIDATION_ROWS, generator
         )
+        if teacher is not None:
+            holdout = holdout._replace(targets=_fills(teacher, holdout.inputs.with_nan())[holdout.mask])
         self.validation_inputs = holdout.inputs.with_nan()
         self.validation_targets = holdout.with_targets(self.validation_inputs)
 
@@ -164,6 +176,7 @@ class GapsDataModule(lightning.LightningDataModule):
                 hidden = torch.from_numpy(rng.random(rows.shape) < self.hide)[:, self.variable]
             else:
                 hidden = self.gap_patterns[rng.integers(len(self.gap_patterns), size=self.batch_size)]
+            hidden = hidden & torch.from_numpy(picks < self.n_real)[:, None]
             yield rows.masked_fill(hidden, torch.nan)[share], self.train_targets[picks][share]
 
     def _validation_batches(self) -> Iterator[Pair]:
@@ -186,11 +199,28 @@ def data_module_of(trainer: Any) -> GapsDataModule | None:
 
 
 def _variable_of_columns(model: Calculator) -> Tensor:
-    """For each of the N columns, the first column of its variable."""
+    """For each of the N columns, the first of those that go missing together with it."""
     variable = torch.arange(len(model.columns.centre), device="cpu")
     active = model.columns.active.cpu()
-    variable[active] = active[model.columns.variable.cpu()]
+    variable[active] = active[missing_together(model.columns, TableSchema.of(model).angles()).cpu()]
     return variable
+
+
+@torch.no_grad()
+def _synthetic_pair(
+    model: Calculator, rows: Raw[Tensor], count: int, variable: Tensor, generator: torch.Generator
+) -> Pair:
+    """Examples near some rows, with their gaps and with the model's fills of those, each (count, N)."""
+    count = min(count, max(1, _MAX_SYNTHETIC_CELLS // rows.shape[1]))
+    teacher = Teacher.of_model(model, rows, together=variable)
+    examples = teacher.examples_in_units(count, generator, grouped=False)
+    return examples.inputs.with_nan().to(rows), examples.filled.flatten(0, 1).to(rows)
+
+
+@torch.no_grad()
+def _fills(model: Calculator, rows: Raw[Tensor]) -> Raw[Tensor]:
+    """The model's fills without any censoring, since a hidden cell was measured."""
+    return steps_of(model).fill(RawRows(rows.to(model.device))).to(rows)
 
 
 def _gap_patterns(rows: Tensor) -> Tensor:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
+from conveyor.model.unwrapping import Trainable, unwrap
 from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
-from conveyor.tuning.imputers import Trainable, unwrap
-from conveyor.tuning.module import ConveyorModule
+from conveyor.tuning.module import SOAP_LEARNING_RATE, ConveyorModule
+from conveyor.tuning.soap import has_layers
 from conveyor.tuning.training import on_cpu_by_default, train
 from conveyor.validation import check_at_least
 
@@ -25,6 +26,9 @@ class _Hyperparameters(NamedTuple):
 
 
 _FOR_STACKS = _Hyperparameters(epochs=32, batch_size=512, learning_rate=0.015, synthetic=20_000)
+_FOR_LAYERS = _Hyperparameters(
+    epochs=16, batch_size=512, learning_rate=SOAP_LEARNING_RATE, synthetic=150_000
+)
 # A mixture starts near its best, and costs far more for each row.
 _FOR_BLENDS = _Hyperparameters(epochs=8, batch_size=128, learning_rate=0.002, synthetic=0)
 
@@ -53,18 +57,18 @@ def finetune(
     Where an option is None, it suits the method: soft and auto models train briefly and gently.
 
     Args:
-        model: a `Calculator`, or a fitted `ConveyorImputer`, which gives a new imputer.
+        model: a `Calculator`, a fitted `ConveyorImputer` or a `conveyor.nn.Conveyor`.
         x: (rows, N), with NaN for a gap. For an imputer it is a table as `transform` takes it.
-        factors: how many neurons a linear, quasilinear or soc model is grown to first. None is 24 for
-            a quasilinear one, and adds none to the others.
+        factors: how many neurons a carleman, linear, quasilinear or soc model is grown to first. None is
+            24 for a quasilinear one, and adds none to the others.
         epochs: the most rounds of training, each followed by a validation.
         steps_per_epoch: the steps in a round.
         batch_size: the rows of a step.
-        learning_rate: Adam's, at its peak.
+        learning_rate: the optimiser's, at its peak.
         hide: the probability that a known cell is hidden, for the pattern "random".
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
-        synthetic: how many partly redrawn copies of the training rows join them.
+        synthetic: how many examples from a teacher join the training rows.
         patience: stop after so many epochs without a better validation.
         seed: the same seed gives the same model.
         progress: show a progress bar.
@@ -78,13 +82,24 @@ def finetune(
     calculator, x, wrap = unwrap(model, x)
     seed = int(seed)
     given = (epochs, batch_size, learning_rate, synthetic)
-    defaults = _FOR_STACKS if is_stack(calculator) else _FOR_BLENDS
+    defaults = (
+        _FOR_LAYERS if has_layers(calculator) else _FOR_STACKS if is_stack(calculator) else _FOR_BLENDS
+    )
     chosen = _Hyperparameters._make(
         default if value is None else value for value, default in zip(given, defaults, strict=True)
     )
-    data = GapsDataModule(
-        calculator, x, chosen.batch_size, steps_per_epoch, hide, pattern, validation, chosen.synthetic, seed
-    )
+    with on_cpu_by_default():
+        data = GapsDataModule(
+            calculator,
+            x,
+            chosen.batch_size,
+            steps_per_epoch,
+            hide,
+            pattern,
+            validation,
+            chosen.synthetic,
+            seed,
+        )
     if factors is None:
         factors = (
             max(calculator.factors, _GROWN_FACTORS)

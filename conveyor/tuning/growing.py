@@ -1,6 +1,8 @@
 """Adding neurons to a conveyor, for training to use."""
 
 import copy
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import torch
@@ -10,14 +12,18 @@ from conveyor.core.batch import Batch
 from conveyor.core.units import Encoded
 from conveyor.exceptions import OptionError
 from conveyor.model.calculator import Calculator
+from conveyor.model.dense.conveyor import DenseConveyor
 from conveyor.model.operations import as_rows
 from conveyor.model.steps import steps_of
+from conveyor.nn.layers import CarlemanLayer, new_parts
+from conveyor.nn.mixture.neuron import MixtureNeuron
+from conveyor.nn.neuron import Neuron
 from conveyor.nn.paper.bases import Carleman
 from conveyor.nn.paper.converters import DEFAULT_NODES, DEFAULT_SMOOTHING, CurveConverters
 from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import DEFAULT_SHRINKAGE, LinearSummator
 
-STACKED_METHODS = ("linear", "quasilinear", "soc")
+STACKED_METHODS = ("carleman", "linear", "quasilinear", "soc")
 
 _MAX_ROWS = 4000
 # The residual grows as training shares the work out, and a new curve must have room for it.
@@ -25,16 +31,17 @@ _MIN_RADIUS = 0.7
 
 
 def is_stack(model: Calculator) -> bool:
-    """Whether the model is one conveyor of the paper's neurons, to which more can be added."""
-    return model.notes["method"] in STACKED_METHODS
+    """Whether the model is one conveyor that leaves a residual, so that more neurons can be added."""
+    first, *others = model.blend.conveyors
+    return not others and type(first) is not DenseConveyor and not isinstance(first[0], MixtureNeuron)
 
 
 @torch.no_grad()
 def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calculator:
-    """A copy of a linear, quasilinear or soc model with `factors` neurons, which fills as the model does.
+    """A copy of a carleman, linear, quasilinear or soc model with `factors` neurons and the same fills.
 
-    The new ones are Carleman neurons. Their summators point at random, their nodes span the residual
-    of `x`, and their converters start at zero.
+    The new ones are Carleman layers if the last is one, and otherwise Carleman neurons whose nodes span the
+    residual of `x`. Their summators point at random, and their converters start at zero.
 
     Example:
         >>> conveyor.tuning.add_neurons(model, x, factors=5).factors
@@ -42,26 +49,43 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
     """
     if not is_stack(model) or factors < model.factors:
         raise OptionError(
-            f"Neurons can be added to the {model.factors} of a linear, quasilinear or soc model. "
+            f"Neurons can be added to the {model.factors} of a carleman, linear, quasilinear or soc model. "
             f"This one is {model.notes['method']}, and {factors} were asked for."
         )
     grown = copy.deepcopy(model)
     if factors == model.factors:
         return grown
     stack = grown.blend.conveyors[0]
+    generator = torch.Generator().manual_seed(seed)
+    last = stack[-1]
+    new = (
+        _zero_layers(last, generator)
+        if isinstance(last, CarlemanLayer)
+        else _zero_neurons(model, x, generator)
+    )
+    stack.extend(islice(new, factors - model.factors))
+    grown.notes["choice"] += f", grown to {factors}"
+    return grown
+
+
+def _zero_layers(last: CarlemanLayer, generator: torch.Generator) -> Iterator[Neuron]:
+    like = last.shortcut.offsets
+    while True:
+        parts = new_parts(last.in_features, last.width, last.summator.shrinkage, like, generator)
+        yield CarlemanLayer.from_weights(*parts)
+
+
+def _zero_neurons(model: Calculator, x: Any, generator: torch.Generator) -> Iterator[Neuron]:
+    stack = model.blend.conveyors[0]
     rows = as_rows(model, x)
     rows = rows[:: -(-len(rows) // _MAX_ROWS)].to(model.columns.centre)
     batch = steps_of(model).predictor.coding.encode(model.columns.to_batch(rows))
     residual = batch.minus(stack.reconstruct(batch.with_nan(), box=batch.box))
     # The last neuron may be a user's own, without a summator.
-    shrinkage = getattr(getattr(stack.neurons[-1], "summator", None), "shrinkage", DEFAULT_SHRINKAGE)
-
-    generator = torch.Generator().manual_seed(seed)
-    for _ in range(factors - model.factors):
+    shrinkage = getattr(getattr(stack[-1], "summator", None), "shrinkage", DEFAULT_SHRINKAGE)
+    while True:
         direction = torch.randn(1, batch.values.shape[1], generator=generator, device="cpu")
-        stack.neurons.append(_zero_neuron(residual, direction.to(batch.values), shrinkage))
-    grown.notes["choice"] += f", grown to {factors}"
-    return grown
+        yield _zero_neuron(residual, direction.to(batch.values), shrinkage)
 
 
 def _zero_neuron(

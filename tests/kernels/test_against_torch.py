@@ -3,10 +3,11 @@
 import pytest
 import torch
 from seeds import generator, numpy_generator
-from support import OneDevice, curve, fitted, normal, punch, quick_fit, same
+from support import OneDevice, curve, fitted, normal, punch, quick_fit, random_layers, same
 
 from conveyor.core.batch import Batch
 from conveyor.nn.conveyor import Conveyor
+from conveyor.nn.layers import NODE
 from conveyor.nn.mixture.converters import WarpConverters
 from conveyor.nn.mixture.full_covariance import FullCovariance
 from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
@@ -56,7 +57,9 @@ def soft_neuron(seed):
     pivot, width, shift, gain = 0.3 * normal(4, n, seed=seed + 3)
     limits = torch.stack([pivot - 5, pivot + 5])
     warp = WarpConverters(pivot, width.exp(), shift, gain.exp(), limits, curved)
-    return MixtureNeuron(MixtureSummator(nodes, log_prior, FullCovariance(roots), heat, 5 + seed), warp)
+    return MixtureNeuron.from_weights(
+        MixtureSummator(nodes, log_prior, FullCovariance(roots), heat, 5 + seed), warp
+    )
 
 
 @precisions
@@ -106,6 +109,25 @@ def test_a_stack_of_the_papers_neurons(seed, dtype, tolerance):
         kernels, plain = both(stack._points, rows)
         size = plain.abs().amax(1, True).clamp_min(1)
         same(kernels / size, plain / size, tolerance)
+
+
+@precisions
+@pytest.mark.parametrize("seed", range(10))
+def test_a_stack_of_layers(seed, dtype, tolerance):
+    n = [1, 2, 7, 16, 33][seed % 5]
+    stack = random_layers(n, widths=[[1], [5, 2], [33, 8, 4]][seed % 3], seed=seed).to(dtype)
+    kernels, plain = both(stack._points, every_gap_count(n, seed, dtype))
+    size = plain.abs().amax(1, True).clamp_min(1)
+    same(kernels / size, plain / size, tolerance)
+
+
+def test_the_kernel_of_layers_is_exact_at_the_nodes():
+    stack = random_layers(1, widths=[2])
+    (layer,) = stack
+    layer.summator.weights.zero_()
+    layer.summator.total_weights.zero_()
+    layer.summator.bias.copy_(torch.tensor([-NODE, NODE]))
+    same(*both(stack, torch.tensor([[torch.nan]]).double()), 1e-8)
 
 
 def test_carlemans_functions_are_cardinal_in_the_kernel_too():

@@ -26,9 +26,7 @@ from torch.export.passes import move_to_device_pass
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conveyor
-from conveyor.model.dense.neuron import WideConverters
-from conveyor.nn.paper.bases import Carleman
-from conveyor.tuning.distilling.soap import Soap
+from conveyor.tuning.soap import Soap
 
 TRUTH = mixed(400, seed=5).float()
 X = punch_mixed(TRUTH, seed=5)
@@ -89,12 +87,6 @@ def host_waits(model, x, monkeypatch):
         if name == "index" and torch.bool in [getattr(index, "dtype", None) for index in args[1]]
     ]
     return len(listed) + len(masks) + sum(name in waiting for name, *_ in operations.seen)
-
-
-def test_the_pair_of_converters_is_carlemans():
-    basis, t = Carleman.uniform(2), torch.linspace(-30, 30, 4001).double()
-    converters = WideConverters(torch.ones(1, 1), torch.ones(1), torch.ones(2, 1, 1), basis)
-    same(torch.stack(converters.activations(t * basis.band / 2)) * basis.norms[:, None], basis(t), 1e-3)
 
 
 def test_it_comes_close_to_its_teacher_and_says_how_close(student):

@@ -15,7 +15,7 @@ from conveyor.tables.imputation.options import ByName
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tuning import distil, finetune
 from conveyor.tuning.data import check_data_options
-from conveyor.tuning.distilling.distil import check_student
+from conveyor.tuning.distilling import check_student
 from conveyor.tuning.finetuning import check_schedule
 from conveyor.tuning.growing import STACKED_METHODS
 from conveyor.validation import check_at_least
@@ -105,5 +105,7 @@ def _check_finetuning(options: Namespace, config: dict[str, Any]) -> None:
     if options.factors in (None, factors):
         return
     if is_distilled or config["fit"]["method"] not in STACKED_METHODS:
-        raise OptionError("only a linear, quasilinear or soc model can be grown. Leave factors out.")
+        raise OptionError(
+            "only a carleman, linear, quasilinear or soc model can be grown. Leave factors out."
+        )
     check_at_least("factors", options.factors, factors or 1)

@@ -15,7 +15,7 @@ from conveyor.extras import require
 from conveyor.quiet import quiet
 from conveyor.tuning.training import LIGHTNING_LOGGERS, build_trainer
 
-_LOGGED = {"distil": ("train_loss",), "finetune": ("train_loss", "val_rmse", "val_mae")}
+_LOGGED = ("train_loss", "val_rmse", "val_mae")
 
 
 class LastEpoch(ModelCheckpoint):
@@ -51,10 +51,10 @@ def check_trainer(step: str, given: dict[str, Any] | None, folder: RunFolder, de
         raise OptionError(f"The config cannot be used. In {step}.trainer: {error}") from None
     for callback in _as_list(options.get("callbacks")):
         monitor = getattr(callback, "monitor", None)
-        if monitor not in (None, "step", "epoch", *_LOGGED[step]):
+        if monitor not in (None, "step", "epoch", *_LOGGED):
             raise OptionError(
                 f"The config cannot be used. In {step}.trainer: {type(callback).__name__} watches "
-                f"{monitor}, which is not logged. Choose from {', '.join(_LOGGED[step])}."
+                f"{monitor}, which is not logged. Choose from {', '.join(_LOGGED)}."
             )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -144,8 +144,8 @@ class FitConfig:
 
     @property
     def is_soft(self) -> bool:
-        """Whether the neurons are mixtures, and not the paper's."""
-        return self.method in ("auto", "soft")
+        """Whether the neurons are mixtures or learn from them, and are not the paper's."""
+        return self.method in ("auto", "carleman", "soft")
 
     @property
     def is_unregularised(self) -> bool:
@@ -154,7 +154,16 @@ class FitConfig:
 
     @property
     def has_trees(self) -> bool:
-        return self.method == "auto"
+        return self.method in ("auto", "carleman")
+
+    @property
+    def has_layers(self) -> bool:
+        """Whether the selected conveyors only teach Carleman layers, which then take their place."""
+        return self.method == "carleman"
+
+    def for_selection(self) -> "FitConfig":
+        """The config of the selected conveyors. The sizes that were given for layers are not theirs."""
+        return replace(self, factors=None, shrinkage=None) if self.has_layers else self
 
 
 class ColumnSpec(NamedTuple):

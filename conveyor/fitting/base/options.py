@@ -5,7 +5,7 @@ from typing import Literal, get_origin, get_type_hints
 
 from conveyor.validation import check_at_least, check_choice
 
-Method = Literal["auto", "linear", "quasilinear", "soc", "soft"]
+Method = Literal["auto", "carleman", "linear", "quasilinear", "soc", "soft"]
 Effort = Literal["fast", "balanced", "thorough"]
 
 
@@ -14,6 +14,7 @@ class NeuronOptions:
     """Further keyword options of `conveyor.fit`. A method ignores those that are not its own.
 
     Args:
+        width: the neurons in each Carleman layer. None is 128, or 64 at fast effort.
         dimensions: of a linear (any) or quasilinear (up to 3) neuron.
         offset: whether a linear neuron has the offset b.
         orthogonalise: refit the paper's factors on the filled table (§1.3).
@@ -50,6 +51,7 @@ class NeuronOptions:
     split: Literal["all", "long"] = "all"
     closed: bool = False
     warp: bool | None = None
+    width: int | None = None
 
     def __post_init__(self) -> None:
         for name, kind in get_type_hints(NeuronOptions).items():
@@ -58,5 +60,5 @@ class NeuronOptions:
         for name in ("tolerance", "target", "smoothing", "stretching", "bending"):
             check_at_least(name, getattr(self, name), 0.0)
         check_at_least("annealing", self.annealing, 1.0)
-        for name in ("dimensions", "max_steps", "nodes"):
+        for name in ("dimensions", "max_steps", "nodes", "width"):
             check_at_least(name, getattr(self, name), 1)

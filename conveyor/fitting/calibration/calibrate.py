@@ -26,16 +26,22 @@ _MEAN_ABSOLUTE_NORMAL = 0.8
 
 
 def calibrate(
-    fold_models: Sequence[FoldModel], columns: Columns, parameters: RepairParameters, *, contaminated: bool
+    fold_models: Sequence[FoldModel],
+    columns: Columns,
+    parameters: RepairParameters,
+    *,
+    contaminated: bool,
+    optimism: float = 1,
 ) -> Calibration:
     """The `Calibration` of a kind of model, from its fits without some folds.
 
     Args:
         contaminated: whether the folds' rows hold wrong cells, which must not count as false alarms.
+        optimism: the factor by which the errors are too small, if the models have seen the rows after all.
     """
     if not any(len(fold.holdout.targets) for fold in fold_models):
         return prior_calibration(columns)
-    cells = predict_held_out(fold_models)
+    cells = predict_held_out(fold_models).with_errors_times(optimism)
     counts = cells.sum_by_column(torch.ones_like(cells.errors))
     rmse = _expected_rmse(cells, counts, columns)
     std_scale = _std_scale(cells, counts, columns)

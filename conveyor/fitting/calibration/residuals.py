@@ -46,6 +46,15 @@ class HeldOutPredictions(NamedTuple):
     columns: Tensor
     filled_rows: Standardised[Tensor]
 
+    def with_errors_times(self, factor: float) -> "HeldOutPredictions":
+        """These cells, with each fill so many times as far from its truth."""
+        shifts = (factor - 1) * self.errors
+        return self._replace(
+            errors=factor * self.errors,
+            absolute_errors=factor * self.absolute_errors,
+            filled_rows=self.filled_rows.index_put((self.rows, self.columns), shifts, accumulate=True),
+        )
+
     def sum_by_column(self, terms: Tensor) -> Tensor:
         """The sums (n,) of a term for each cell."""
         return torch.zeros_like(self.filled_rows[0]).index_add(0, self.columns, terms)

@@ -1,6 +1,6 @@
 """Fitting the decoder that turns a category's filled features into its levels' logits."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import torch
@@ -46,6 +46,34 @@ def build_encoding(
         else:
             no_cells = DecoderData(category_points[:0], category_points[:0])
             decoders.append(_discriminant_decoder(category_points, prior, data[c] if data else no_cells))
+    return _joined(points, priors, decoders)
+
+
+def with_dummies(encoding: TargetEncoding, categories: Collection[int]) -> TargetEncoding:
+    """The encoding with these categories dummy-coded, and the others as they were."""
+    points = []
+    priors = []
+    decoders = []
+    for c in range(encoding.count):
+        levels = encoding.level_category == c
+        features = encoding.feature_category == c
+        priors.append(encoding.priors[levels])
+        if c in categories:
+            points.append(dummy_points(priors[c]))
+            decoders.append(_dummy_decoder(priors[c]))
+        else:
+            points.append(encoding.embedding[levels][:, features])
+            whitening = encoding.whitening[features][:, features]
+            readout = encoding.readout[features][:, levels]
+            decoders.append(
+                _Decoder(whitening, readout, encoding.offsets[levels], encoding.exponents[levels])
+            )
+    return _joined(points, priors, decoders)
+
+
+def _joined(
+    points: Sequence[Tensor], priors: Sequence[Tensor], decoders: Sequence[_Decoder]
+) -> TargetEncoding:
     whitenings, readouts, offsets, exponents = zip(*decoders, strict=True)
     categories = torch.arange(len(points), device="cpu")
     n_levels, n_features = torch.tensor(

@@ -29,7 +29,7 @@ def fit_column_stats(
     rows: Raw[ChunkedData],
     spec: ColumnSpec,
     *,
-    centred: bool,
+    centred: bool | Tensor,
     clipped: bool,
     logarithmic: Tensor,
     bounds: Raw[Tensor] | None = None,
@@ -38,7 +38,8 @@ def fit_column_stats(
     """The `Columns` of a table, as yet without their tails.
 
     Args:
-        centred: false for a model through the origin.
+        centred: false for a model through the origin. A centre (N,) is taken as it is, for neurons that
+            exist already, and then every column is modelled.
         clipped: whether fills are kept in the observed range on the sides that have no bound.
         logarithmic: (N,), the columns that stay uncentred, since a centre would round their small cells
             away.
@@ -47,11 +48,15 @@ def fit_column_stats(
     """
     stats, counts, is_binary = _summarise(rows)
     variable = variables_of(spec.categories, rows.width).to(rows.device)
-    is_modelled = stats.maximum > stats.minimum if centred else counts > 0
+    if isinstance(centred, Tensor):
+        centre = centred
+        is_modelled = torch.ones_like(is_binary)
+    else:
+        centre = stats.mean.masked_fill(logarithmic, 0) if centred else torch.zeros_like(stats.mean)
+        is_modelled = stats.maximum > stats.minimum if centred else counts > 0
     active = (is_modelled if is_modelled.any() else ~is_modelled).nonzero()[:, 0]
 
     # Both are rounded as the model will keep them.
-    centre = stats.mean.masked_fill(logarithmic, 0) if centred else torch.zeros_like(stats.mean)
     centre = centre.to(spec.dtype).double()
     scale = _choose_scale(stats, variable, spec.scale).to(spec.dtype).double()
     standardised = ColumnStats(

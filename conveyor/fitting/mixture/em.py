@@ -47,7 +47,7 @@ def em_step(neuron: MixtureNeuron, rows: ChunkedData, m_step: MStep) -> MixtureN
         neuron.summator.log_temperature,
         neuron.summator.df,
     )
-    return MixtureNeuron(summator, neuron.converters)
+    return MixtureNeuron.from_weights(summator, neuron.converters)
 
 
 def full_m_step(

@@ -8,14 +8,17 @@ from conveyor.core.batch import Batch
 from conveyor.core.units import Encoded
 from conveyor.fitting.base.config import has_few_rows, is_wide
 from conveyor.fitting.base.options import NeuronOptions
+from conveyor.fitting.base.rows import ChunkedData
 from conveyor.fitting.mixture.solver import MixtureSolver
 from conveyor.fitting.mixture.warping import choose_warp
 from conveyor.model.preprocessing.columns import ColumnStats
 from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 _MAX_RANK = 96
 _LOW_RANK = 16
 _FAST_FINAL_STEPS = 3
+_ROUNDING = 1e-12
 ROUGH_RANK = 24
 """The rank for a model that only tells variances, or finds gross errors."""
 MANY_ROWS = 5000
@@ -81,6 +84,22 @@ def variance_model_solver(
         sample, stats, NeuronOptions(warp=False, nodes=1), shrinkage, size_factor, seed
     )
     return solvers[0].with_rank_at_most(ROUGH_RANK)
+
+
+def fit_variance_model(rows: Encoded[Batch], seed: int) -> MixtureNeuron:
+    """That neuron in float64, for some rows in memory."""
+    rows = rows.without_box().take(slice(None, None, 1 + rows.rows // MANY_ROWS)).cast(torch.float64)
+    return next(variance_model_solver(rows, stats_of(rows), None, 1, seed)(ChunkedData([rows])))
+
+
+def stats_of(rows: Batch) -> ColumnStats:
+    """The statistics of some rows' known cells. A constant or empty column gets a deviation of one."""
+    x = rows.with_nan()
+    mean = x.nanmean(0).nan_to_num()
+    std = (x - mean).square().nanmean(0).sqrt()
+    filled = torch.cat([rows.fill(mean), mean[None]])
+    is_constant = filled.amax(0) - filled.amin(0) <= _ROUNDING * mean.abs()
+    return ColumnStats(filled.amin(0), filled.amax(0), mean, std.masked_fill(is_constant, 1))
 
 
 def _full_solvers(plain: WarpConverters, warped: WarpConverters) -> list[MixtureSolver]:

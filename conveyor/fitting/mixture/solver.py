@@ -144,7 +144,7 @@ class MixtureSolver:
             log_temperature=zeros[0],
             df=self.df,
         )
-        return MixtureNeuron(summator, self.warp)
+        return MixtureNeuron.from_weights(summator, self.warp)
 
     def _split(self, neuron: MixtureNeuron, generator: torch.Generator) -> MixtureNeuron:
         """The neuron with two components in the place of each, still in their order along the curve."""
@@ -163,7 +163,7 @@ class MixtureSolver:
             log_temperature=old.log_temperature,
             df=old.df,
         )
-        return MixtureNeuron(summator, self.warp)
+        return MixtureNeuron.from_weights(summator, self.warp)
 
     def _random_offsets(self, summator: MixtureSummator, generator: torch.Generator) -> Tensor:
         """For each component, a step (C, m, n) of one standard deviation in a random direction.

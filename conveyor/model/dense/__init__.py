@@ -1,1 +1,1 @@
-"""Wide neurons that need only dense products, which suits GPUs, ONNX and larger networks."""
+"""The distilled students of formats 2 and 3, which must still open. New students are Carleman layers."""

@@ -134,7 +134,7 @@ class DenseStep(NamedTuple):
 
 
 class DenseNeuron(Neuron):
-    """A `WideSummator` and `WideConverters`: one layer of the residual network that distillation trains."""
+    """A `WideSummator` and `WideConverters`: one layer of a stored student."""
 
     summator: WideSummator
     converters: WideConverters

@@ -143,12 +143,6 @@ class Coding(SerializableModule, IdentityCoding):
         """This coding with another encoding of the categories."""
         return Coding(self.order, self.log_parameters, self.indicator_scaling, levels)
 
-    def with_one_hot_levels(self) -> "Coding":
-        """This coding with a feature for each level."""
-        if self.levels is None:
-            return self.with_levels(None)
-        return self.with_levels(OneHotEncoding(self.levels.level_category, self.levels.count))
-
     def transform(self, x: Standardised[Tensor]) -> Transformed[Tensor]:
         numbers = self.order[: self.n_numbers]
         return x.index_copy(-1, numbers, _log_transform(x[..., numbers], self.log_parameters))

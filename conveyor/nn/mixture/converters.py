@@ -5,10 +5,12 @@ from torch import Tensor
 
 from conveyor.core.batch import Batch
 from conveyor.core.linalg import asinh
-from conveyor.core.module import SerializableModule, check_consistent
+from conveyor.core.module import ModuleWithOptions, check_consistent
+
+_MAX_STANDARDISED = 100
 
 
-class WarpConverters(SerializableModule):
+class WarpConverters(ModuleWithOptions):
     """The warp: Johnson's SU transform between a feature x and the variable z that the mixture models.
 
         x = pivot + width · sinh(shift + gain · z)
@@ -24,6 +26,8 @@ class WarpConverters(SerializableModule):
     shift: Tensor
     gain: Tensor
     limits: Tensor
+
+    _options = ("curved",)
 
     def __init__(
         self, pivot: Tensor, width: Tensor, shift: Tensor, gain: Tensor, limits: Tensor, curved: bool
@@ -69,3 +73,10 @@ class WarpConverters(SerializableModule):
     def _check(self) -> None:
         shapes = {tensor.shape for tensor in (self.pivot, self.width, self.shift, self.gain, *self.limits)}
         check_consistent(len(shapes) == 1 and self.limits.shape == (2, len(self.pivot)))
+
+
+def unit_converters(like: Tensor, *, curved: bool) -> WarpConverters:
+    """Converters for standardised columns `like` (n,): x = z, or x = sinh z."""
+    zeros = torch.zeros_like(like)
+    limits = torch.stack([zeros - _MAX_STANDARDISED, zeros + _MAX_STANDARDISED])
+    return WarpConverters(zeros, zeros + 1, zeros, zeros + 1, limits, curved)

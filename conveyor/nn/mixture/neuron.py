@@ -1,6 +1,7 @@
 """The mixture neuron: conditional means and densities under a mixture of Student-t distributions."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,27 +10,73 @@ from conveyor.core.batch import Batch
 from conveyor.core.distributions import student_log_density
 from conveyor.core.inputs import check_width
 from conveyor.core.module import check_consistent
-from conveyor.nn.mixture.converters import WarpConverters
+from conveyor.nn.mixture.converters import WarpConverters, unit_converters
+from conveyor.nn.mixture.full_covariance import FullCovariance
 from conveyor.nn.mixture.summator import MixtureSummator, Posterior, component_logsumexp, component_softmax
 from conveyor.nn.neuron import Neuron
 from conveyor.runtime import dispatch
+from conveyor.runtime.precision import full_precision
+from conveyor.validation import check_at_least
+
+# In standard deviations. The components of a new neuron must differ, or training would keep them alike.
+_INITIAL_SPREAD = 0.5
 
 
 class MixtureNeuron(Neuron):
-    """A mixture of Student-t distributions along a curve, which fills gaps by their conditional means.
+    """A mixture of Student-t distributions, which fills gaps by their conditional means.
 
         fill_g = Σ_k w_k · f(μ_k,g + S_k,go S_k,oo⁻¹ (z_o - μ_k,o)),    z = f⁻¹(x)
 
-    The summator gives the weights w_k and the converters are f. With one component, this is linear
-    regression on whichever cells o are known, which the manual calls the joint linear neuron. It returns
-    the known cells as they are, so it leaves no residual for a further neuron.
+    The summator gives the weights w_k, the components' probabilities given the known cells o. The
+    converters are f. With one component, this is linear regression on whichever cells are known. The neuron
+    returns the known cells as they are, so it leaves no residual for a further neuron of the paper's.
+
+    The default model is a blend of these. `conveyor.fit_neurons` fits one by EM, and `log_prob` gives a
+    loss for any optimiser.
+
+    Args:
+        in_features: n.
+        components: each has a mean μ_k and a full covariance S_k.
+        df: the degrees of freedom, above 2. Fewer give heavier tails.
+        warp: whether `fit_neurons` chooses an f that evens out skewed columns, and not a linear one.
+
+    Example:
+        >>> neuron = conveyor.fit_neurons(MixtureNeuron(3, components=4), x)
+        >>> rows = torch.tensor([[0.5, 0.25, torch.nan], [0.5, 0.9, torch.nan]])
+        >>> on_curve, off_curve = neuron.log_prob(rows)
+        >>> bool(on_curve > off_curve)
+        True
     """
 
     summator: MixtureSummator
     converters: WarpConverters
 
-    def __init__(self, summator: MixtureSummator, converters: WarpConverters) -> None:
-        super().__init__(summator, converters)
+    def __init__(
+        self,
+        in_features: int,
+        components: int = 8,
+        *,
+        df: int = 12,
+        warp: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        check_at_least("in_features", in_features, 1)
+        check_at_least("components", components, 1)
+        check_at_least("df", df, 3)
+        means = torch.randn(components, 1, in_features, device=device, dtype=dtype) * _INITIAL_SPREAD
+        roots = torch.eye(in_features, device=device, dtype=dtype).expand(components, -1, -1)
+        zeros = torch.zeros_like(means[..., 0])
+        summator = MixtureSummator(means, zeros, FullCovariance(roots), zeros[0, 0], int(df))
+        super().__init__(summator, unit_converters(means[0, 0], curved=bool(warp)))
+
+    @classmethod
+    def from_weights(cls, summator: MixtureSummator, converters: WarpConverters) -> Self:
+        """A neuron of these very modules."""
+        neuron = cls._without_weights()
+        neuron.summator = summator
+        neuron.converters = converters
+        return neuron
 
     @property
     def in_features(self) -> int:
@@ -41,9 +88,32 @@ class MixtureNeuron(Neuron):
 
     def forward(self, x: Tensor) -> Tensor:
         """Rows (..., n) with their gaps, which are NaN, replaced by the conditional means."""
+        return self._filled(self._as_batch(x)).reshape(x.shape)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log density (...) of each row's known cells, for rows (..., n) with NaN for a gap.
+
+            log Σ_k π_k t_ν(z_o; μ_k,o, S_k,oo)  +  Σ_known log dz_j/dx_j
+
+        A row without known cells gets zero.
+        """
+        with full_precision(x.device):
+            return self._log_density(self._as_batch(x)).reshape(x.shape[:-1])
+
+    def _as_batch(self, x: Tensor) -> Batch:
         check_width(x, self.in_features)
-        rows = x.reshape(-1, x.shape[-1]).to(self.summator.means.dtype)
-        return self._filled(Batch.from_nan(rows)).reshape(x.shape)
+        return Batch.from_nan(x.reshape(-1, x.shape[-1]).to(self.summator.means.dtype))
+
+    @dispatch.in_chunks()
+    def _log_density(self, batch: Batch) -> Tensor:
+        df = self.summator.df
+        n_known = batch.known.sum(1)
+        # The summator leaves out what is the same for all components.
+        constant = ((df + n_known) / 2).lgamma() - math.lgamma(df / 2)
+        constant = constant + df / 2 * math.log(df) - n_known / 2 * math.log(math.pi)
+        log_joint = posterior_of(self, batch).log_joint - self.summator.log_prior.logsumexp((0, 1))
+        log_jacobian = (self.converters.log_jacobian(batch.values) * batch.known).sum(1)
+        return log_joint.logsumexp((1, 2)) + constant + log_jacobian
 
     @dispatch.in_chunks()
     def _filled(self, batch: Batch) -> Tensor:

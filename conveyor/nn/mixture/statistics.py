@@ -26,7 +26,7 @@ def with_temperature(neuron: MixtureNeuron, temperature: float) -> MixtureNeuron
     old = neuron.summator
     log_temperature = torch.full_like(old.log_temperature, math.log(temperature))
     summator = MixtureSummator(old.means, old.log_prior, old.covariance, log_temperature, old.df)
-    return MixtureNeuron(summator, neuron.converters)
+    return MixtureNeuron.from_weights(summator, neuron.converters)
 
 
 @dispatch.with_kernel("moments")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
-from conveyor.core.module import SerializableModule, as_parameter, check_consistent
+from conveyor.core.module import ModuleWithOptions, as_parameter, check_consistent
 from conveyor.kernels.mixture.solve import LEAST_LOG_WEIGHT
 from conveyor.nn.mixture.covariance import Conditional, Covariance
 
@@ -43,7 +43,7 @@ class Posterior(NamedTuple):
         return broadcastable(rows.values) + (1 - broadcastable(rows.known)) * gap_values
 
 
-class MixtureSummator(SerializableModule):
+class MixtureSummator(ModuleWithOptions):
     """The E step of a mixture of Student-t distributions, on the known cells o of each row.
 
         w_k ∝ (π_k · t_ν(z_o; μ_k, S_k))^(1/T)
@@ -59,6 +59,7 @@ class MixtureSummator(SerializableModule):
     """
 
     _feature_weights = ("means",)
+    _options = ("df",)
 
     def __init__(
         self, means: Tensor, log_prior: Tensor, covariance: Covariance, log_temperature: Tensor, df: int

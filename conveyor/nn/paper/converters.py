@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from conveyor.core.module import SerializableModule, as_parameter, check_consistent
+from conveyor.core.module import ModuleWithOptions, SerializableModule, as_parameter, check_consistent
 from conveyor.exceptions import OptionError
 from conveyor.nn.paper.bases import Basis, Carleman
 from conveyor.validation import check_at_least
@@ -94,7 +94,7 @@ class LinearConverters(SerializableModule):
         check_consistent(self.slopes.ndim == 2 and self.slopes.shape[1:] == self.offsets.shape)
 
 
-class CurveConverters(LinearConverters):
+class CurveConverters(LinearConverters, ModuleWithOptions):
     """n converters that trace a line and a smooth deviation from it, in any basis E (§2.3.2).
 
         f(t) = t Y + b + Σ_k f_k E_k((t - middle) / radius)
@@ -108,6 +108,7 @@ class CurveConverters(LinearConverters):
     """
 
     _feature_weights = ("slopes", "offsets", "coefficients")
+    _options = ("smoothing",)
     coefficients: nn.Parameter
     middle: Tensor
     radius: Tensor

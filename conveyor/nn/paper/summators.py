@@ -1,7 +1,7 @@
 """The paper's summators: a row with gaps goes in, and its position t along a factor comes out."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,16 +9,17 @@ from torch import Tensor, nn
 from conveyor.core.batch import Batch
 from conveyor.core.inputs import check_width
 from conveyor.core.linalg import invert, min_ridge
-from conveyor.core.module import SerializableModule, as_parameter, check_consistent
+from conveyor.core.module import ModuleWithOptions, as_parameter, check_consistent
 from conveyor.validation import check_at_least
 
 DEFAULT_SHRINKAGE = 0.05
 
 
-class Summator(SerializableModule):
+class Summator(ModuleWithOptions):
     """A projection of a row's known cells on a line or a curve, which ignores the row's gaps."""
 
     shrinkage: float
+    _options: ClassVar[tuple[str, ...]] = ("shrinkage",)
 
     @property
     def in_features(self) -> int:
@@ -160,6 +161,7 @@ class BrokenLineSummator(Summator):
     """
 
     _feature_weights = ("nodes",)
+    _options = ("shrinkage", "closed")
 
     def __init__(self, nodes: Tensor, closed: bool, shrinkage: float) -> None:
         super().__init__()

@@ -34,7 +34,9 @@ def planted(request):
     straight = WarpConverters(
         zeros, zeros + 1, zeros, zeros + 1, torch.stack([zeros - 99, zeros + 99]), False
     )
-    neuron = MixtureNeuron(MixtureSummator(nodes, log_prior, covariance, zeros[0], DF), straight)
+    neuron = MixtureNeuron.from_weights(
+        MixtureSummator(nodes, log_prior, covariance, zeros[0], DF), straight
+    )
     parts = (nodes.flatten(0, 1), covariances.repeat_interleave(3, 0), log_prior.flatten().softmax(0))
     return neuron.requires_grad_(False), list(zip(*(part.numpy() for part in parts), strict=True))
 

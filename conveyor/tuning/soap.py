@@ -1,10 +1,12 @@
-"""SOAP, the student's optimiser. It gets further than Adam does in three times the steps."""
+"""SOAP, the optimiser for Carleman layers. It gets further than Adam does in three times the steps."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from conveyor.nn.layers import CarlemanLayer
 
 _BETA_1 = 0.9
 _BETA_2 = 0.99
@@ -36,6 +38,8 @@ class Soap(torch.optim.Optimizer):
         with torch.no_grad():
             for layer in self.param_groups:
                 parameters = layer["params"]
+                if any(parameter.grad is None for parameter in parameters):
+                    continue
                 axis = layer["axis"]
                 gradient = torch.cat(_as_matrices((parameter.grad for parameter in parameters), axis), axis)
                 direction = _direction(self.state[parameters[0]], gradient)
@@ -46,9 +50,32 @@ class Soap(torch.optim.Optimizer):
         return loss
 
 
+def has_layers(model: nn.Module) -> bool:
+    return any(isinstance(module, CarlemanLayer) for module in model.modules())
+
+
+def parameter_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """A model's trainable parameters for `Soap`: a matrix for each part of a layer, and any other alone."""
+    groups: list[tuple[list[nn.Parameter], int]] = []
+    for layer in model.modules():
+        if isinstance(layer, CarlemanLayer):
+            groups += [([step.weights, step.offsets], 0) for step in layer.linear_steps]
+            groups.append(([*layer.summator.parameters()], 1))
+            groups.append(
+                ([*layer.converters.parameters(), layer.shortcut.weights, layer.shortcut.offsets], 0)
+            )
+    grouped = {id(parameter) for parameters, _ in groups for parameter in parameters}
+    groups += [([parameter], 0) for parameter in model.parameters() if id(parameter) not in grouped]
+    trainable = [
+        ([parameter for parameter in parameters if parameter.requires_grad], axis)
+        for parameters, axis in groups
+    ]
+    return [{"params": parameters, "axis": axis} for parameters, axis in trainable if parameters]
+
+
 def _as_matrices(tensors: Iterable[Tensor], axis: int) -> list[Tensor]:
-    """Views of vectors, matrices and stacks of matrices, as matrices."""
-    stacks = (tensor.unsqueeze(axis) if tensor.ndim == 1 else tensor for tensor in tensors)
+    """Views of numbers, vectors, matrices and stacks of matrices, as matrices."""
+    stacks = (tensor.view(-1).unsqueeze(axis) if tensor.ndim < 2 else tensor for tensor in tensors)
     return [matrix for stack in stacks for matrix in stack.view(-1, *stack.shape[-2:])]
 
 
