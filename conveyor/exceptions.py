@@ -194,7 +194,7 @@ class AccuracyWarning(ConveyorWarning):
 
     Example:
         >>> warnings.simplefilter("error", conveyor.exceptions.AccuracyWarning)
-        >>> conveyor.distil(model, x, factors=1, dimensions=1, steps=1)
+        >>> conveyor.distil(conveyor.fit(x, "soft"), x, factors=1, dimensions=1, steps=1)
         Traceback (most recent call last):
         conveyor.exceptions.AccuracyWarning: ...
     """

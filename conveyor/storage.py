@@ -21,7 +21,6 @@ from conveyor.core.module import (
     find_nan_weights,
     has_one_dtype,
     is_built_in,
-    without_options,
 )
 from conveyor.exceptions import ArgumentTypeError, ModelError
 from conveyor.model.calculator import Calculator
@@ -103,8 +102,8 @@ def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
 def _refuse_casts(model: Calculator, stored: dict[str, Tensor]) -> None:
     """Raise if loading has cast a stored tensor, which torch does without a word."""
     # An earlier format has other names, so the dtypes are only counted.
-    loaded_dtypes = Counter(tensor.dtype for tensor in without_options(model.state_dict()).values())
-    check_consistent(loaded_dtypes == Counter(tensor.dtype for tensor in without_options(stored).values()))
+    loaded_dtypes = Counter(tensor.dtype for tensor in model.state_dict().values())
+    check_consistent(loaded_dtypes == Counter(tensor.dtype for tensor in stored.values()))
     check_consistent(model.columns.centre.dtype in (torch.float32, torch.float64))
 
 

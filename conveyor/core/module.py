@@ -1,6 +1,6 @@
 """The base class of the model's modules, which lets a greedily grown model be rebuilt from plain data."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -153,7 +153,7 @@ class ModuleWithOptions(SerializableModule):
                 setattr(self, name, bool(stored) if isinstance(current, bool) else _shortest(stored))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # A state dict from before format 4 has no options.
+        # A whole model's state dict has its options elsewhere, and one from before format 4 has none.
         state_dict.setdefault(prefix + _OPTIONS_KEY, self.get_extra_state())
         super()._load_from_state_dict(state_dict, prefix, *args)
 
@@ -164,9 +164,12 @@ def _shortest(number: np.float32) -> float:
     return int(value) if value.is_integer() else value
 
 
-def without_options(state_dict: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The entries that a `state_dict` has in every format."""
-    return {key: tensor for key, tensor in state_dict.items() if not key.endswith(_OPTIONS_KEY)}
+def drop_described_options(module: nn.Module, state_dict: dict[str, Any], prefix: str) -> None:
+    """Remove the options of a model's built-in parts, which its structure holds already."""
+    for name, child in module.named_children():
+        if is_built_in(child):
+            state_dict.pop(f"{prefix}{name}.{_OPTIONS_KEY}", None)
+            drop_described_options(child, state_dict, f"{prefix}{name}.")
 
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from conveyor.core.module import (
     SerializableModule,
     check_consistent,
+    drop_described_options,
     is_built_in,
     lend_constants,
     module_list,
-    without_options,
 )
 from conveyor.core.structure import build, describe_arguments
 from conveyor.exceptions import ModelError, StateError
@@ -192,6 +192,12 @@ class ModelParts(SerializableModule):
         """The structure of the parts. A subclass of the calculator is described as a calculator."""
         return {"part": "Calculator", "arguments": describe_arguments(self, ModelParts)}
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """The model's tensors, and its structure as one more."""
+        state = super().state_dict(*args, **kwargs)
+        drop_described_options(self, state, kwargs.get("prefix", args[1] if len(args) > 1 else ""))
+        return state
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         text = json.dumps({"version": FORMAT_VERSION, "model": self._structure()})
         destination[prefix + _STRUCTURE_KEY] = torch.tensor(
@@ -241,8 +247,7 @@ class ModelParts(SerializableModule):
                     f"The state_dict is of a model with other modules, and would remove your "
                     f"{type(module).__name__} at {name}. Load it first, and then add your module."
                 )
-        expected = without_options(skeleton.state_dict(prefix=prefix))
-        shapes = {name: tensor.shape for name, tensor in expected.items()}
+        shapes = {name: tensor.shape for name, tensor in skeleton.state_dict(prefix=prefix).items()}
         del shapes[prefix + _STRUCTURE_KEY]
         absent = shapes.keys() - state_dict.keys()
         if absent:

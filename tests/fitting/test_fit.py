@@ -91,7 +91,7 @@ def test_a_stream_is_kept_on_disk():
 def test_bounds_hold_for_every_method(method):
     x = punch(curve(80))
     fills = quick_fit(x, method, bounds=([-0.2, *[None] * 4], [0.3, *[None] * 4]))(x)[x[:, 0].isnan(), 0]
-    if method in ("soft", "auto"):
+    if method in ("soft", "auto", "carleman"):
         # The mean of what lies within them, which is never on an edge.
         assert -0.2 < fills.min() < 0 < 0.1 < fills.max() < 0.3
     else:

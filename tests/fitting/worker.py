@@ -21,7 +21,7 @@ if job == "die":
         os._exit(3)
     quick_fit(x, "linear", fabric=fabric)
 else:
-    for method, split_at in zip(METHODS, (20, 0, 61, 90, 33), strict=True):
+    for method, split_at in zip(METHODS, (20, 0, 61, 90, 33, 47), strict=True):
         shard = x[split_at:] if rank else x[:split_at]
         model = quick_fit(iter(shard.split(25) if len(shard) else ()), method, fabric=fabric)
         conveyor.save(model, folder / f"{method}{rank}")

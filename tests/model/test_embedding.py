@@ -55,7 +55,10 @@ def test_nothing_goes_stale_when_the_weights_change(model):
 def test_autocast_and_half_precision_do_not_reach_the_solves(model):
     expected = model.float()(X.float())
     with torch.autocast("cpu", torch.bfloat16):
-        same(model(X.float()), expected)
+        under_autocast = model(X.float())
+    # Layers solve nothing, and so follow autocast.
+    tolerance = 0.05 if model.notes["method"] == "carleman" else 0
+    same(under_autocast / model.deviation, expected / model.deviation, tolerance)
     assert nn.Sequential(model).bfloat16()(X.bfloat16()).dtype == torch.bfloat16
     same(model(X.float()), expected)
 

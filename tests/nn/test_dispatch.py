@@ -122,12 +122,12 @@ def _by_plain_attribute(model):
 
 
 def _by_replaced_method(model):
-    model.neurons[0].forward = lambda x: torch.ones_like(x)
+    model.neurons[0].forward = lambda x, *total: torch.ones_like(x)
 
 
 def _by_new_class(model):
     class Constant(type(model.neurons[0])):
-        def forward(self, x):
+        def forward(self, x, *total):
             return torch.ones_like(x)
 
     model.neurons[0].__class__ = Constant

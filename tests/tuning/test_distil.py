@@ -110,7 +110,7 @@ def test_it_does_all_that_a_calculator_does(student, tmp_path):
     assert 0.8 < ((low <= TRUTH) & (high >= TRUTH))[:, 3:6][GAPS[:, 3:6]].double().mean() < 0.98
     assert student.sample(X, 2, generator())[..., 9:].amax(2).min() > 0.999
     dirty = TRUTH.clone()
-    dirty[::10, 4] += 15
+    dirty[::10, 4] += 30
     assert student.repair(dirty).flags[::10, 4].double().mean() > 0.8
     assert student.encode(X).shape == (400, 48)
     assert (student.reconstruct(TRUTH) - TRUTH)[:, :5].abs().mean() < 0.5

@@ -68,7 +68,8 @@ def test_hidden_cells_follow_the_tables_own_gaps():
 def test_synthetic_rows_lie_on_the_tables_curve():
     data = GapsDataModule(fitted("linear"), TRAIN, synthetic=2000)
     rows = data.train_targets[-2000:]
-    assert len(rows.unique(dim=0)) > 1900
+    # Each drawn row is used three times, and of five columns the same may be hidden in two of them.
+    assert len(rows.unique(dim=0)) > 2 * 2000 / 3
     assert (rows[:, 1] - 1000 - 100 * rows[:, 0].square()).abs().median() < 10
 
 
