@@ -13,7 +13,7 @@ from torch import nn
 
 import conveyor
 from conveyor import plots
-from conveyor.exceptions import ArgumentTypeError, DataWarning, OptionError, OptionWarning
+from conveyor.exceptions import ArgumentTypeError, ConveyorError, DataWarning, OptionError, OptionWarning
 from conveyor.nn import CarlemanLayer, CarlemanNeuron, Conveyor, MixtureNeuron, Neuron
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
@@ -104,6 +104,7 @@ def test_constant_and_empty_columns_keep_their_place():
     asked = widened(X).index_fill(1, torch.tensor(0), torch.nan)
     filled = model(asked)
     assert filled[:, [0, -1]].abs().max() < 1e-3
+    assert model.expected_error[0] < 1e-3
     assert error(filled[:, 1:-1], X, TRUTH) < 0.4
     assert all(result.isfinite().all() for result in (*model.interval(asked), model.scores(widened(X))))
 
@@ -158,6 +159,57 @@ def test_calibrate_renews_an_imputers_intervals():
     before = mean_width()
     assert conveyor.calibrate(imputer, noisier, held_out=True) is imputer
     assert mean_width() > 1.5 * before
+
+
+def test_calibrating_a_robust_model_again_does_not_count_the_wrong_cells():
+    is_wrong = punch(TRAIN, 0.04, seed=3).isnan() & ~TRAIN.isnan()
+    dirty = TRAIN + 15 * is_wrong
+    model = conveyor.calibrate(conveyor.fit(dirty, robust=True, effort="fast"), dirty)
+    assert model.repair(dirty).flags[is_wrong].double().mean() > 0.9
+
+
+def test_a_users_dropout_is_off_while_calibrating_and_on_again_after():
+    neuron = Perceptron(5)
+    neuron.network.append(nn.Dropout(0.5))
+    first, second = (conveyor.calibrate(Conveyor([neuron]), TRAIN, held_out=True) for _ in range(2))
+    same(first.expected_error, second.expected_error)
+    assert neuron.network[-1].training
+
+
+def test_a_users_neuron_is_restored_into_a_model_that_was_calibrated_on_other_rows():
+    saved = conveyor.calibrate(Conveyor([Perceptron(5)]), TRAIN, held_out=True)
+    net = Conveyor([Perceptron(5)])
+    loaded = conveyor.calibrate(net, X[:20], held_out=True)
+    loaded.load_state_dict(saved.state_dict())
+    same(loaded.interval(X), saved.interval(X))
+    assert loaded.neurons[0] is net[0]
+
+
+def test_a_frame_gives_the_names(net):
+    model = conveyor.calibrate(net, pd.DataFrame(TRAIN.numpy(), columns=NAMES), held_out=True)
+    assert list(model.weights(0)) == NAMES
+
+
+def test_a_conveyor_that_was_built_in_inference_mode_is_fitted():
+    with torch.inference_mode():
+        net = conveyor.fit_neurons(Conveyor([CarlemanNeuron(5)]), TRAIN)
+        assert error(net(X), X, TRUTH) < 0.6
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: conveyor.fit_neurons(Conveyor([CarlemanLayer(5)] * 2), TRAIN), "same neuron twice"),
+        (lambda: conveyor.fit_neurons(CarlemanLayer(5), iter(TRAIN.split(9))), "in one table"),
+        (lambda: conveyor.fit_neurons(CarlemanLayer(257), normal(20, 257)), "at most 256"),
+        (lambda: conveyor.fill_batches(CarlemanLayer(5), X), r"Conveyor\(\[neuron"),
+        (lambda: conveyor.save(Conveyor([CarlemanLayer(5)]), "model"), "conveyor.calibrate"),
+        (lambda: conveyor.distil(Conveyor([CarlemanLayer(5)]), X), "conveyor.calibrate"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ConveyorError, match=message):
+        call()
 
 
 def test_a_saved_conveyor_fills_a_file_in_its_own_units(net, command):

@@ -1,6 +1,7 @@
 """The base class of the model's modules, which lets a greedily grown model be rebuilt from plain data."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -231,6 +232,18 @@ def _check_dtypes(module: SerializableModule) -> None:
 def find_nan_weights(model: nn.Module) -> list[str]:
     """The names of the parameters that hold a NaN, as they do after training has diverged."""
     return [name for name, parameter in model.named_parameters() if parameter.isnan().any()]
+
+
+@contextlib.contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """A context in which a model is in evaluation mode, as a user's dropout needs it to be."""
+    modes = [(module, module.training) for module in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes:
+            module.training = mode
 
 
 def module_list(modules: Iterable[M]) -> list[M]:

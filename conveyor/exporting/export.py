@@ -53,7 +53,8 @@ def export(model: "Calculator | ConveyorImputer", path: str | os.PathLike[str]) 
         programs.export_calculator(model, path)
     elif not hasattr(model, "_table_model"):
         raise ArgumentTypeError(
-            f"Expected what conveyor.fit returns, or a fitted ConveyorImputer, not {type(model).__name__}."
+            f"Expected what conveyor.fit returns, or a fitted ConveyorImputer, not {type(model).__name__}. "
+            "conveyor.calibrate(net, x) makes such a model of a conveyor."
         )
     elif suffix == ".onnx":
         omissions = _omissions(model._table_model())

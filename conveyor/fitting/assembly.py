@@ -74,7 +74,7 @@ def assemble(
         columns=columns,
         blend=fitted.parts.blend,
         calibration=fitted.calibration,
-        notes=_notes(fitted, relations, spec.names),
+        notes=_notes(fitted, relations, spec.names) | ({"robust": True} if config.robust else {}),
         coding=fitted.parts.coding.stored(),
         trees=fitted.parts.trees,
         relations=relations_module(relations, _errors_in_units(fitted, columns), logarithmic),

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import replace
+from itertools import chain
 from typing import Any, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from conveyor.core.batch import Batch
-from conveyor.core.module import is_built_in
+from conveyor.core.module import evaluating, is_built_in
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError, OptionWarning
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import NeuronOptions
@@ -97,7 +98,7 @@ def fit_neurons(
         _check_neurons(stack, start, x.shape[1])
         if not all(isinstance(neuron, MixtureNeuron) for neuron in stack):
             warn_unless_standardised(x)
-        with full_precision(x.device):
+        with full_precision(x.device), evaluating(stack):
             _fit_in_turn(stack, x, start, options, int(seed))
     return net
 
@@ -151,6 +152,11 @@ def _overrides_equation(module: nn.Module) -> bool:
 
 def _check_neurons(stack: Conveyor[Any], start: int, width: int) -> None:
     """Raise or warn before any weight has changed."""
+    if len({*stack}) < len(stack):
+        raise OptionError(
+            "The conveyor holds the same neuron twice, and each place needs weights of its own. "
+            "Build the neurons in a loop, and not as [neuron] * count."
+        )
     for index, neuron in enumerate(stack[start:], start):
         if not _has_closed_form(neuron):
             warnings.warn(
@@ -193,10 +199,11 @@ def _fit_to_residual(neuron: Any, rows: ChunkedData, options: NeuronOptions, see
 
 def _copy_weights(source: nn.Module, target: nn.Module) -> None:
     """Copy a module's parameters and buffers. A subclass keeps any further ones."""
-    for name, parameter in source.named_parameters():
-        target.get_parameter(name).copy_(parameter)
-    for name, buffer in source.named_buffers():
-        target.get_buffer(name).copy_(buffer)
+    targets = dict(chain(target.named_parameters(), target.named_buffers()))
+    for name, tensor in chain(source.named_parameters(), source.named_buffers()):
+        # A neuron that was built in inference mode can be written only in that mode.
+        with torch.inference_mode(targets[name].is_inference()), torch.no_grad():
+            targets[name].copy_(tensor)
 
 
 def _finite_points(neuron: Neuron, residual: Batch, total: Tensor) -> Tensor:

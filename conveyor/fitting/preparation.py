@@ -20,7 +20,7 @@ from conveyor.fitting.cross_fitting import Sample
 from conveyor.fitting.robust.prefilter import prefilter
 from conveyor.model.preprocessing.columns import Columns
 
-_MIN_ROWS_TO_FILTER = 12
+MIN_ROWS_TO_FILTER = 12
 _CELLS_FOR_TAILS = 50_000
 
 
@@ -103,7 +103,7 @@ def complete_censored(
 
 def mask_suspect_cells(table: RawTable, spec: ColumnSpec, config: FitConfig) -> RawTable:
     """For a robust fit, the table with its suspect cells made gaps."""
-    if not config.robust or table.n_rows < _MIN_ROWS_TO_FILTER:
+    if not config.robust or table.n_rows < MIN_ROWS_TO_FILTER:
         return table
     process_group = table.rows.process_group
     subset = random_subset(table.sample, config.preset.selection_size(table.rows.width))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
+from conveyor.core.module import evaluating
 from conveyor.core.units import Raw
 from conveyor.exceptions import ArgumentTypeError, OptionError
 from conveyor.fitting.base.config import EFFORT_PRESETS, ColumnSpec
@@ -19,11 +20,13 @@ from conveyor.fitting.columns.marginals import fit_pareto_tails
 from conveyor.fitting.columns.statistics import fit_column_stats, per_column
 from conveyor.fitting.default_teacher import categories_of, fit_default
 from conveyor.fitting.mixture.presets import fit_variance_model
-from conveyor.fitting.preparation import random_subset
+from conveyor.fitting.preparation import MIN_ROWS_TO_FILTER, random_subset
+from conveyor.fitting.robust.prefilter import prefilter
 from conveyor.model import bare
 from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
 from conveyor.model.operations import rows_with_known_cells
+from conveyor.model.predictors.base import MIN_STD
 from conveyor.model.schema import TableSchema
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import steps_of
@@ -47,6 +50,7 @@ def calibrate(
     x: Any,
     *,
     held_out: bool = ...,
+    robust: bool | None = ...,
     centre: Any = ...,
     scale: Any = ...,
     names: Sequence[str] | None = ...,
@@ -56,7 +60,9 @@ def calibrate(
 
 
 @overload
-def calibrate(model: Fitted, x: Any, *, held_out: bool = ..., seed: int = ...) -> Fitted: ...
+def calibrate(
+    model: Fitted, x: Any, *, held_out: bool = ..., robust: bool | None = ..., seed: int = ...
+) -> Fitted: ...
 
 
 @fork_safe
@@ -65,6 +71,7 @@ def calibrate(
     x: Any,
     *,
     held_out: bool = False,
+    robust: bool | None = None,
     centre: Any = None,
     scale: Any = None,
     names: Sequence[str] | None = None,
@@ -82,9 +89,11 @@ def calibrate(
         x: rows as `model` takes them, with NaN for a gap. For a conveyor they are standardised.
         held_out: whether `model` has never seen these rows. Errors on rows that it has seen are too small,
             so otherwise they are raised to at least those of the default method in cross-validation.
+        robust: find the wrong cells of `x` first, and do not count them as errors. None does so for a model
+            that was fitted with `robust`.
         centre, scale: how a conveyor's rows were standardised, as (table - centre) / scale. With these, the
             calculator takes rows in the table's own units.
-        names: of a conveyor's columns, by which the command finds them in a file.
+        names: of a conveyor's columns, by which the command finds them in a file. None takes a frame's.
         clip: keep a conveyor's fills in the range of `x`, as `fit` does.
         seed: the same seed gives the same calibration.
 
@@ -105,22 +114,41 @@ def calibrate(
         if isinstance(model, Conveyor):
             z = bare.rows_for(model, x)
             bare.warn_unless_standardised(z)
-            calculator, x = calculator_around(model, z, centre, scale, names, clip=clip)
-            model = calculator
+            names = getattr(x, "columns", None) if names is None else names
+            model, x = calculator_around(model, z, centre, scale, names, clip=clip)
+            calculator = model
             former = []
         else:
             if clip or any(option is not None for option in (centre, scale, names)):
                 raise ArgumentTypeError("centre, scale, names and clip are for a conveyor. Leave them out.")
             calculator, x, _ = unwrap(model, x)
             former = [calculator]
+
         rows = rows_with_known_cells(calculator, x, "Calibrating").to(calculator.columns.centre)
-        yardsticks = (
-            [] if held_out else [*former, fit_default(rows, seed, categories_of(calculator.columns))]
-        )
-        calculator.calibration = measure(calculator, rows, yardsticks, seed)
+        order = torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed), device="cpu")
+        rows = rows[order[:_MAX_ROWS]]
+        is_robust = calculator.notes.get("robust", False) if robust is None else robust
+        sound = _without_suspects(calculator, rows, seed) if is_robust else rows
+        yardsticks = []
+        if not held_out:
+            yardsticks = [*former, fit_default(sound, seed, categories_of(calculator.columns))]
+        calculator.calibration = measure(calculator, sound, yardsticks, seed, unfiltered=rows)
+
     # A table's caches are valid for as long as the notes are the same object.
     calculator.notes = dict(calculator.notes)
+    if calculator.notes["method"] == "built":
+        calculator.notes["choice"] = bare.describe(calculator.blend.conveyors[0])
     return model
+
+
+def _without_suspects(model: Calculator, x: Raw[Tensor], seed: int) -> Raw[Tensor]:
+    """The rows with gaps for the cells that a robust fit would leave out."""
+    if len(x) < MIN_ROWS_TO_FILTER:
+        return x
+    suspects, _ = prefilter(
+        Batch.from_nan(x.double()), categories_of(model.columns), model.repair_parameters, seed
+    )
+    return x.masked_fill(suspects.to(x.device), torch.nan)
 
 
 def calculator_around(
@@ -170,26 +198,34 @@ def calculator_around(
     return calculator.cast(dtype, blend.dtype), rows.with_nan().to(dtype)
 
 
-def measure(model: Calculator, x: Raw[Tensor], yardsticks: Sequence[Calculator], seed: int) -> Calibration:
+def measure(
+    model: Calculator,
+    x: Raw[Tensor],
+    yardsticks: Sequence[Calculator],
+    seed: int,
+    unfiltered: Raw[Tensor] | None = None,
+) -> Calibration:
     """The model's calibration on rows (rows, N).
 
     Args:
         yardsticks: models whose calibrations are out of fold. Errors below the best of theirs are taken for
             those of rows that the model has seen, and are raised.
+        unfiltered: the rows with their suspect cells still in.
     """
     columns = model.columns
-    rows = columns.to_batch(x)
-    generator = torch.Generator().manual_seed(seed)
-    rows = rows.take(torch.randperm(rows.rows, generator=generator, device="cpu")[:_MAX_ROWS].to(x.device))
-    folds = [FoldModel(steps_of(model).predictor, hold_out(model, rows, generator), rows)]
-    with full_precision(x.device):
+    unfiltered = x if unfiltered is None else unfiltered
+    holdout = hold_out(model, columns.to_batch(x), torch.Generator().manual_seed(seed))
+    folds = [FoldModel(steps_of(model).predictor, holdout, columns.to_batch(unfiltered))]
+    with full_precision(x.device), evaluating(model):
         optimism = _optimism(model, calibration.expected_rmse(folds, columns), yardsticks)
         result = calibration.calibrate(
-            folds, columns, model.repair_parameters, contaminated=False, optimism=optimism
+            folds, columns, model.repair_parameters, contaminated=unfiltered is not x, optimism=optimism
         )
     if yardsticks:
         thresholds = torch.stack([each.calibration.score_quantiles.to(x) for each in yardsticks])
         result.score_quantiles = result.score_quantiles.maximum(thresholds.amin(0))
+    # A conveyor's constant columns are modelled too, and would seem no better predicted than by the mean.
+    result.rmse = result.rmse.masked_fill(columns.stats.minimum == columns.stats.maximum, MIN_STD)
     return result
 
 
@@ -200,10 +236,10 @@ def hold_out(model: Calculator, rows: Batch, generator: torch.Generator) -> Hold
     return hold_out_cells(rows, variable, max_rows, generator)
 
 
-def _optimism(model: Calculator, rmse: Tensor, yardsticks: Sequence[Calculator]) -> float:
-    """By what factor, of at least one, a typical column's error falls short of the yardsticks' least."""
+def _optimism(model: Calculator, rmse: Tensor, yardsticks: Sequence[Calculator]) -> Tensor:
+    """By what factors (n,), of at least one, the columns' errors fall short of the yardsticks' least."""
     if not yardsticks:
-        return 1.0
+        return torch.ones_like(rmse)
     least = torch.stack([each.expected_error.to(rmse) for each in yardsticks]).amin(0)
     ratios = model.columns.select_active(least / model.columns.scale) / rmse
-    return max(1.0, float(ratios[model.columns.is_first].nanmedian().nan_to_num(1.0, 1.0)))
+    return ratios.nan_to_num(1.0, 1.0).clamp_min(1)

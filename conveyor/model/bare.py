@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.core.inputs import as_table, check_width, refuse_infinity
-from conveyor.exceptions import DataError, DataWarning
+from conveyor.core.inputs import as_table, check_width, is_stream, refuse_infinity
+from conveyor.exceptions import ArgumentTypeError, DataError, DataWarning
 from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
 from conveyor.model.preprocessing.columns import Columns
@@ -31,8 +31,13 @@ def as_calculator(model: Calculator | Conveyor[Any], x: Any) -> Calculator:
     Args:
         x: some rows (..., n), which tell the width where the neurons do not.
     """
-    if not isinstance(model, Conveyor):
+    if isinstance(model, Calculator):
         return model
+    if not isinstance(model, Conveyor):
+        raise ArgumentTypeError(
+            f"Expected what conveyor.fit returns, or a conveyor.nn.Conveyor, not {type(model).__name__}. "
+            "An imputer has its model as `model_`, and a single neuron goes into Conveyor([neuron])."
+        )
     x = as_table(x, torch.float32)
     check_width(x, model.in_features or x.shape[-1])
     like = next(model.parameters(), x)
@@ -57,6 +62,8 @@ def describe(conveyor: Conveyor[Any]) -> str:
 
 def rows_for(conveyor: Conveyor[Any], x: Any) -> Tensor:
     """The rows (rows, n) of `x` that have a known cell, or an error if the conveyor cannot take them."""
+    if is_stream(x):
+        raise ArgumentTypeError("A conveyor needs its rows in one table. Only conveyor.fit takes chunks.")
     x = as_table(x, torch.float64).detach()
     check_width(x, conveyor.in_features or x.shape[-1])
     refuse_infinity(x)

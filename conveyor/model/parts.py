@@ -233,16 +233,34 @@ class ModelParts(SerializableModule):
 
         # Where the structure already fits, the parameters that an optimiser holds must stay.
         current = json.loads(json.dumps(self._structure()))
-        if structure != current:
-            skeleton = build(structure)
-            # Building gives an earlier format's structure its present form.
-            if skeleton._structure() != current:
-                self._take_modules(skeleton, state_dict, prefix)
+        if structure == current:
+            return
+        own_conveyors = self._conveyors_to_keep(structure, current)
+        if own_conveyors:
+            structure["arguments"]["blend"]["arguments"]["conveyors"] = []
+        skeleton = build(structure)
+        # Building gives an earlier format's structure its present form.
+        if skeleton._structure() != current:
+            self._take_modules(skeleton, own_conveyors, state_dict, prefix)
 
-    def _take_modules(self, skeleton: "ModelParts", state_dict: Any, prefix: str) -> None:
-        """Take on a skeleton's modules, with empty tensors. The dtype, device and freezing stay."""
+    def _conveyors_to_keep(self, saved: dict[str, Any], current: dict[str, Any]) -> list[Any]:
+        """This model's conveyors, if they hold a user's modules and are like the saved ones."""
+        if self.blend is None or all(map(is_built_in, self.blend.modules())):
+            return []
+        theirs, ours = (each["arguments"]["blend"]["arguments"]["conveyors"] for each in (saved, current))
+        return list(self.blend.conveyors) if theirs == ours else []
+
+    def _take_modules(
+        self, skeleton: "ModelParts", own_conveyors: list[Any], state_dict: Any, prefix: str
+    ) -> None:
+        """Take on a skeleton's modules, with empty tensors. The dtype, device and freezing stay.
+
+        Args:
+            own_conveyors: those that the skeleton lacks, because loading cannot build them.
+        """
+        kept = {self, *nn.ModuleList(own_conveyors).modules()}
         for name, module in self.named_modules():
-            if module is not self and not is_built_in(module):
+            if module not in kept and not is_built_in(module):
                 raise StateError(
                     f"The state_dict is of a model with other modules, and would remove your "
                     f"{type(module).__name__} at {name}. Load it first, and then add your module."
@@ -262,6 +280,7 @@ class ModelParts(SerializableModule):
         skeleton.cast(centre.dtype, logits.dtype).to_empty(device=centre.device).requires_grad_(
             is_trainable
         )
+        skeleton.blend.conveyors.extend(own_conveyors)
         self._modules.update(skeleton._modules)
 
 

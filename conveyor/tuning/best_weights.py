@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import RawRows
+from conveyor.core.module import evaluating
 from conveyor.exceptions import AccuracyWarning
 from conveyor.fitting.base.holdout import Holdout
 from conveyor.fitting.calibration.calibrate import calibrate
@@ -107,10 +108,12 @@ def validation_error(model: Calculator, data: GapsDataModule) -> float:
     """The RMSE, in allowances, of the model's fills of the cells that the validation rows hide."""
     inputs = data.validation_inputs.to(model.device)
     targets = data.validation_targets.to(model.device)
-    if is_censored(model):
-        filled = operations.fill(model, RawRows(targets).hide_uncensored(inputs.isnan() & ~targets.isnan()))
-    else:
-        filled = model(inputs)
+    with evaluating(model):
+        if is_censored(model):
+            hidden = inputs.isnan() & ~targets.isnan()
+            filled = operations.fill(model, RawRows(targets).hide_uncensored(hidden))
+        else:
+            filled = model(inputs)
     to_batch = model.columns.to_batch
     truth = to_batch(targets)
     hidden = truth.known > to_batch(inputs).known

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from lightning.pytorch.callbacks import EarlyStopping
 
+from conveyor.model.bare import rows_for, warn_unless_standardised
 from conveyor.model.unwrapping import Trainable, unwrap
+from conveyor.nn.conveyor import Conveyor
 from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import GapsDataModule, Pattern
 from conveyor.tuning.growing import add_neurons, is_stack
@@ -80,6 +82,8 @@ def finetune(
     """
     check_schedule(epochs, learning_rate, patience, seed)
     calculator, x, wrap = unwrap(model, x)
+    if isinstance(model, Conveyor):
+        warn_unless_standardised(rows_for(model, x))
     seed = int(seed)
     given = (epochs, batch_size, learning_rate, synthetic)
     defaults = (

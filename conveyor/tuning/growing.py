@@ -47,10 +47,14 @@ def add_neurons(model: Calculator, x: Any, factors: int, seed: int = 0) -> Calcu
         >>> conveyor.tuning.add_neurons(model, x, factors=5).factors
         5
     """
-    if not is_stack(model) or factors < model.factors:
+    if not is_stack(model):
         raise OptionError(
-            f"Neurons can be added to the {model.factors} of a carleman, linear, quasilinear or soc model. "
-            f"This one is {model.notes['method']}, and {factors} were asked for."
+            "Neurons can be added to a carleman, linear, quasilinear or soc model, and not to one of "
+            f"mixtures. Leave factors at its {model.factors}."
+        )
+    if factors < model.factors:
+        raise OptionError(
+            f"Neurons can only be added, so factors must be at least {model.factors}, not {factors}."
         )
     grown = copy.deepcopy(model)
     if factors == model.factors:

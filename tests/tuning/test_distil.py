@@ -26,6 +26,8 @@ from torch.export.passes import move_to_device_pass
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import conveyor
+from conveyor.exceptions import OptionWarning
+from conveyor.nn import CarlemanLayer
 from conveyor.tuning.soap import Soap
 
 TRUTH = mixed(400, seed=5).float()
@@ -95,6 +97,28 @@ def test_it_comes_close_to_its_teacher_and_says_how_close(student):
     assert levels < their_levels + 0.05
     assert f"{student.notes['distillation']['teacher']:.3g}" in student.summary()
     same((filled := student(X))[:, 0] + filled[:, 1], filled[:, 2], 1e-5)
+
+
+def test_the_student_is_made_of_the_public_layers(student):
+    assert [(type(layer), layer.width) for layer in student.neurons] == [(CarlemanLayer, 24)] * 2
+
+
+@pytest.mark.filterwarnings("ignore::conveyor.exceptions.AccuracyWarning")
+def test_a_table_too_wide_for_the_closed_form_is_distilled_by_training_alone():
+    truth = normal(300, 3) @ normal(3, 260, seed=1) + 0.3 * normal(300, 260, seed=2)
+    x = punch(truth)
+    teacher = conveyor.fit(x, "linear", factors=1, dimensions=3, shrinkage=0.05)
+    student = conveyor.distil(teacher, x, factors=1, dimensions=8, steps=120)
+    assert error(student(x), x, truth) < 0.6
+
+
+@pytest.mark.filterwarnings("ignore::conveyor.exceptions.AccuracyWarning")
+def test_a_checkpoint_of_a_former_student_starts_anew(tmp_path):
+    torch.save({"state_dict": {"conveyor.neurons.0.summator.bias": torch.zeros(4)}}, tmp_path / "old.ckpt")
+    arguments = (fitted("linear"), punch(curve(50)))
+    with pytest.warns(OptionWarning, match="starts anew"):
+        student = conveyor.distil(*arguments, **SMALL, trainer={"ckpt_path": tmp_path / "old.ckpt"})
+    same(student.state_dict(), conveyor.distil(*arguments, **SMALL).state_dict())
 
 
 def test_a_bad_student_is_warned_of_and_a_seed_repeats_it():

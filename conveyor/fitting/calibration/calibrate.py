@@ -31,17 +31,19 @@ def calibrate(
     parameters: RepairParameters,
     *,
     contaminated: bool,
-    optimism: float = 1,
+    optimism: Tensor | None = None,
 ) -> Calibration:
     """The `Calibration` of a kind of model, from its fits without some folds.
 
     Args:
         contaminated: whether the folds' rows hold wrong cells, which must not count as false alarms.
-        optimism: the factor by which the errors are too small, if the models have seen the rows after all.
+        optimism: (n,), the factors by which the errors are too small, if the models have seen the rows.
     """
     if not any(len(fold.holdout.targets) for fold in fold_models):
         return prior_calibration(columns)
-    cells = predict_held_out(fold_models).with_errors_times(optimism)
+    cells = predict_held_out(fold_models)
+    if optimism is not None:
+        cells = cells.with_errors_times(optimism)
     counts = cells.sum_by_column(torch.ones_like(cells.errors))
     rmse = _expected_rmse(cells, counts, columns)
     std_scale = _std_scale(cells, counts, columns)

@@ -46,8 +46,9 @@ class HeldOutPredictions(NamedTuple):
     columns: Tensor
     filled_rows: Standardised[Tensor]
 
-    def with_errors_times(self, factor: float) -> "HeldOutPredictions":
-        """These cells, with each fill so many times as far from its truth."""
+    def with_errors_times(self, factors: Tensor) -> "HeldOutPredictions":
+        """These cells, with each fill further from its truth by its column's factor (n,)."""
+        factor = factors[self.columns]
         shifts = (factor - 1) * self.errors
         return self._replace(
             errors=factor * self.errors,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from conveyor.core.batch import Batch
 from conveyor.core.distributions import student_log_density
-from conveyor.core.inputs import check_width
+from conveyor.core.inputs import as_table, check_width
 from conveyor.core.module import check_consistent
 from conveyor.nn.mixture.converters import WarpConverters, unit_converters
 from conveyor.nn.mixture.full_covariance import FullCovariance
@@ -97,6 +97,7 @@ class MixtureNeuron(Neuron):
 
         A row without known cells gets zero.
         """
+        x = as_table(x, self.summator.means.dtype)
         with full_precision(x.device):
             return self._log_density(self._as_batch(x)).reshape(x.shape[:-1])
 
