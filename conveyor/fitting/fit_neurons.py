@@ -107,8 +107,7 @@ def _fit_in_turn(stack: Conveyor[Any], x: Tensor, start: int, options: NeuronOpt
     rows, _ = read_table(x, ProcessGroup())
     totals = [torch.zeros_like(block.values) for block in rows.blocks]
     has_layers = any(isinstance(neuron, CarlemanLayer) for neuron in stack[start:])
-    # A later call gets other examples than the layers before it have seen.
-    solver = _layer_solver(x, seed + start) if has_layers else None
+    solver = _layer_solver(x, start, seed) if has_layers else None
 
     for index, neuron in enumerate(stack):
         is_fitted = index >= start and _has_closed_form(neuron)
@@ -125,8 +124,9 @@ def _fit_in_turn(stack: Conveyor[Any], x: Tensor, start: int, options: NeuronOpt
             total += _finite_points(neuron, residual, total)
 
 
-def _layer_solver(x: Tensor, seed: int) -> LayerSolver:
-    generator = torch.Generator().manual_seed(seed)
+def _layer_solver(x: Tensor, start: int, seed: int) -> LayerSolver:
+    # Appended layers get the same teacher as those before them, and other examples.
+    generator = torch.Generator().manual_seed(seed + start)
     teacher = Teacher.of_model(fit_default(x, seed), x)
     return LayerSolver(teacher.examples_in_units(example_count(*x.shape), generator), generator)
 

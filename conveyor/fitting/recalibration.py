@@ -217,7 +217,7 @@ def measure(
     holdout = hold_out(model, columns.to_batch(x), torch.Generator().manual_seed(seed))
     folds = [FoldModel(steps_of(model).predictor, holdout, columns.to_batch(unfiltered))]
     with full_precision(x.device), evaluating(model):
-        optimism = _optimism(model, calibration.expected_rmse(folds, columns), yardsticks)
+        optimism = _optimism(model, folds[0], yardsticks)
         result = calibration.calibrate(
             folds, columns, model.repair_parameters, contaminated=unfiltered is not x, optimism=optimism
         )
@@ -236,10 +236,32 @@ def hold_out(model: Calculator, rows: Batch, generator: torch.Generator) -> Hold
     return hold_out_cells(rows, variable, max_rows, generator)
 
 
-def _optimism(model: Calculator, rmse: Tensor, yardsticks: Sequence[Calculator]) -> Tensor:
-    """By what factors (n,), of at least one, the columns' errors fall short of the yardsticks' least."""
+def _optimism(model: Calculator, fold: FoldModel, yardsticks: Sequence[Calculator]) -> Tensor:
+    """By what factors (n,), of at least one, the columns' errors fall short of the yardsticks' least.
+
+    Both the squared and the absolute errors count. A model that has learnt most cells by heart, and misses
+    a few by much, looks honest by the first alone.
+    """
+    columns = model.columns
+    holdout = fold.holdout
+    rmse = calibration.expected_rmse([fold], columns)
     if not yardsticks:
         return torch.ones_like(rmse)
-    least = torch.stack([each.expected_error.to(rmse) for each in yardsticks]).amin(0)
-    ratios = model.columns.select_active(least / model.columns.scale) / rmse
-    return ratios.nan_to_num(1.0, 1.0).clamp_min(1)
+    errors = (
+        fold.predictor.predict_mean(holdout.inputs) - holdout.with_targets(holdout.inputs.values)
+    ).abs()
+    measured = torch.stack([rmse, (errors * holdout.mask).sum(0)])
+
+    hidden = columns.scatter_active(holdout.mask)
+    inputs = columns.restore(holdout.inputs.with_nan(), columns.centre.dtype)
+    expected = torch.stack([_expected_errors(each, inputs, hidden).to(rmse) for each in yardsticks]).amin(0)
+    ratios = columns.select_active(expected / columns.scale) / measured
+    return ratios.nan_to_num(1.0, 1.0).amax(0).clamp_min(1)
+
+
+def _expected_errors(model: Calculator, x: Raw[Tensor], cells: Tensor) -> Raw[Tensor]:
+    """What a model expects (2, N): each column's RMSE, and the sum of its absolute errors in a mask."""
+    columns, predictor, _, own = steps_of(model)
+    std = predictor.predict(columns.to_batch(x)).std * own.std_scale
+    absolute_errors = calibration.MEAN_ABSOLUTE_NORMAL * columns.errors_in_units(std)
+    return torch.stack([model.expected_error, (absolute_errors * cells).sum(0)])

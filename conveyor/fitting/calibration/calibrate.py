@@ -22,7 +22,7 @@ _PRIOR_CELLS = 20
 _ENOUGH_SCORES = 100
 _MAX_SCORED_CELLS = 12_000
 # The mean absolute value of a standard normal.
-_MEAN_ABSOLUTE_NORMAL = 0.8
+MEAN_ABSOLUTE_NORMAL = 0.8
 
 
 def calibrate(
@@ -110,7 +110,7 @@ def _std_scale(cells: HeldOutPredictions, counts: Tensor, columns: Columns) -> T
 
     Unlike squared errors, those cannot be upset by one extreme cell.
     """
-    expected = _MEAN_ABSOLUTE_NORMAL * cells.sum_by_column(cells.transformed_std)
+    expected = MEAN_ABSOLUTE_NORMAL * cells.sum_by_column(cells.transformed_std)
     ratios = cells.sum_by_column(cells.absolute_errors) / expected.clamp_min(1e-12)
     # The prior is the median over the variables, so that a category counts once.
     has_cells = counts > 0
