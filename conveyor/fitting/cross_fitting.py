@@ -23,7 +23,7 @@ from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.fitting.columns.coding import FoldCodings
 from conveyor.fitting.columns.decoder import DecoderData
-from conveyor.fitting.layers.students import TeacherFold, fit_students
+from conveyor.fitting.layers.students import TeacherFold, fit_students, n_student_folds
 from conveyor.fitting.panel.smoother import PanelFold, PanelSample, fit_panel_smoother
 from conveyor.fitting.selection.selection import Selection
 from conveyor.fitting.trees.bagging import fit_bagged_trees
@@ -101,6 +101,7 @@ def cross_fit(
     holdouts = _holdouts(sample, columns, config)
     calibration = _calibrate_rows(fold_parts, holdouts, sample, columns, config)
     if config.has_layers:
+        holdouts = holdouts[: n_student_folds(sample.rows.rows)]
         folds = [
             TeacherFold(fold_parts[k], sample.rows.take(sample.fold != k), holdout)
             for k, holdout in enumerate(holdouts)

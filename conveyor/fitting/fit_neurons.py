@@ -128,7 +128,10 @@ def _layer_solver(x: Tensor, start: int, seed: int) -> LayerSolver:
     # Appended layers get the same teacher as those before them, and other examples.
     generator = torch.Generator().manual_seed(seed + start)
     teacher = Teacher.of_model(fit_default(x, seed), x)
-    return LayerSolver(teacher.examples_in_units(example_count(*x.shape), generator), generator)
+    return LayerSolver(
+        teacher.examples_in_units(example_count(len(x), teacher.n_variables, x.shape[1]), generator),
+        generator,
+    )
 
 
 def _has_closed_form(neuron: Neuron) -> bool:

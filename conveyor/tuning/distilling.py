@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 
 from conveyor.core.batch import Batch
-from conveyor.core.units import Encoded, Standardised
+from conveyor.core.units import Standardised
 from conveyor.exceptions import AccuracyWarning, ArgumentTypeError, OptionWarning
 from conveyor.fitting.calibration.calibrate import calibrate
 from conveyor.fitting.calibration.residuals import FoldModel
@@ -17,7 +17,6 @@ from conveyor.fitting.layers.coding import coding_for_layers
 from conveyor.fitting.layers.solver import LayerSolver
 from conveyor.fitting.layers.students import describe_layers
 from conveyor.fitting.layers.teacher import Teacher, example_count
-from conveyor.fitting.mixture.presets import fit_variance_model
 from conveyor.fitting.recalibration import hold_out
 from conveyor.model.blend import Blend
 from conveyor.model.calculator import Calculator
@@ -172,11 +171,11 @@ def _first_student(
     """The student before any training, with the teacher's calibration."""
     coding = model.coding or IdentityCoding()
     coding = coding_for_layers(coding, model.columns, model.calibration.rmse, MAX_FULL_FEATURES)
-    rows = coding.encode(Batch.complete(teacher.new_rows(_CALIBRATION_ROWS, generator)))
-    conveyor = Conveyor(_first_layers(teacher, coding, rows, size, generator))
+    variance_model = teacher.variance_model(coding, generator)
+    conveyor = Conveyor(_first_layers(teacher, coding, variance_model.in_features, size, generator))
     return Calculator(
         columns=model.columns,
-        blend=Blend.of_one(conveyor, fit_variance_model(rows.to(torch.device("cpu")), seed=0)),
+        blend=Blend.of_one(conveyor, variance_model),
         calibration=model.calibration,
         notes=model.notes | {"method": "dense"},
         coding=coding.stored(),
@@ -190,19 +189,20 @@ def _first_student(
 def _first_layers(
     teacher: Teacher,
     coding: IdentityCoding,
-    rows: Encoded[Batch],
+    n_features: int,
     size: _Size,
     generator: torch.Generator,
 ) -> list[CarlemanLayer]:
     """Layers fitted in closed form, or new ones where the features are too many for that."""
-    n_features = rows.values.shape[1]
-    like = rows.values.float()
+    like = teacher.rows.values.float()
     if n_features > MAX_FULL_FEATURES:
         parts = (
             new_parts(n_features, size.width, DEFAULT_SHRINKAGE, like, generator) for _ in range(size.depth)
         )
         return [CarlemanLayer.from_weights(*each) for each in parts]
-    examples = teacher.examples(example_count(teacher.rows.rows, n_features), generator).encoded(coding)
+    examples = teacher.examples(
+        example_count(teacher.rows.rows, teacher.n_variables, n_features), generator
+    ).encoded(coding)
     # MPS has no float64, which the solves need.
     solver = LayerSolver(examples.to(torch.device("cpu") if like.is_mps else like.device), generator)
     return [

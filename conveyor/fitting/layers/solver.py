@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from conveyor.core.batch import Batch
 from conveyor.fitting.layers.directions import choose_summator
@@ -14,7 +15,9 @@ from conveyor.nn.neuron import Neuron, points_anywhere
 _RIDGE = 0.5
 # As a share of each diagonal entry. The Gram matrices are summed in float32, and could be indefinite.
 _RELATIVE_RIDGE = 1e-5
-_ROWS_PER_CHUNK = 1024
+_ROWS_PER_CHUNK = 2048
+# Narrower bands skip more of the upper triangles, but their products are too small to be efficient.
+_BAND_HEIGHT = 64
 
 Regressors = Callable[[Batch, Tensor], Sequence[Tensor]]
 """Gives further regressors, each (patterns, rows, k), for some examples' residual and sum."""
@@ -80,7 +83,7 @@ class LayerSolver:
     def _design_and_grams(
         self, residual: Batch, further: Regressors, n_further: int
     ) -> tuple[Tensor, Tensor]:
-        """The regressors φ (patterns, rows, p), and each variable's Gram matrix (p, p) of them.
+        """The regressors φ (patterns, rows, p), and the lower triangles of the variables' Gram matrices.
 
         A variable's Gram matrix is the sum of those of the patterns that hide it. So all of them together
         cost little more than one.
@@ -88,7 +91,10 @@ class LayerSolver:
         n_patterns, n_rows, n = self.total.shape
         size = 1 + 2 * n + n_further
         design = self.total.new_empty(n_patterns, n_rows, size)
-        grams = self.total.new_zeros(self._is_hidden.shape[1], size * size)
+        # Only the lower triangles are needed, so the matrices are summed in bands that end at the diagonal.
+        bands = [slice(top, min(top + _BAND_HEIGHT, size)) for top in range(0, size, _BAND_HEIGHT)]
+        n_grams = self._is_hidden.shape[1]
+        sums = [self.total.new_zeros(n_grams, band.stop - band.start, band.stop) for band in bands]
         step = max(1, _ROWS_PER_CHUNK // n_rows)
         for start in range(0, n_patterns, step):
             chunk = slice(start, start + step)
@@ -96,8 +102,10 @@ class LayerSolver:
             total = self.total[chunk]
             ones = torch.ones_like(total[..., :1])
             torch.cat([ones, rows.values, total, *further(rows, total)], 2, out=design[chunk])
-            grams.addmm_(self._is_hidden[chunk].T, (design[chunk].mT @ design[chunk]).flatten(1))
-        return design, grams.unflatten(1, (size, size))
+            for band, band_sums in zip(bands, sums, strict=True):
+                by_pattern = design[chunk, :, band].mT @ design[chunk, :, : band.stop]
+                band_sums.flatten(1).addmm_(self._is_hidden[chunk].T, by_pattern.flatten(1))
+        return design, torch.cat([pad(band_sums, (0, size - band_sums.shape[2])) for band_sums in sums], 1)
 
     def _solve(self, grams: Tensor, moments: Tensor) -> Tensor:
         """The coefficients (p, n), from the moments (p, n) of the features' errors."""

@@ -1,5 +1,6 @@
 """The method "carleman": layers that learn from a teacher, as many as real rows show to be enough."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -11,11 +12,11 @@ from conveyor.core.batch import Batch
 from conveyor.core.units import Standardised
 from conveyor.exceptions import OptionError
 from conveyor.fitting.base.config import FitConfig, Progress
+from conveyor.fitting.base.folds import FOLDS
 from conveyor.fitting.base.holdout import Holdout, missing_together
 from conveyor.fitting.layers.coding import coding_for_layers
 from conveyor.fitting.layers.solver import LayerSolver
 from conveyor.fitting.layers.teacher import Teacher, example_count
-from conveyor.fitting.mixture.presets import fit_variance_model
 from conveyor.model.blend import Blend
 from conveyor.model.predictors.build import RowParts
 from conveyor.model.preprocessing.coding import IdentityCoding
@@ -23,6 +24,7 @@ from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.nn.conveyor import Conveyor
 from conveyor.nn.layers import DEFAULT_SHRINKAGE, DEFAULT_WIDTH, MAX_FULL_FEATURES, CarlemanLayer
+from conveyor.nn.mixture.neuron import MixtureNeuron
 from conveyor.nn.neuron import points_of
 
 # A fifth layer gains about 0.3%, and costs a fifth more time in every fill.
@@ -34,7 +36,10 @@ _TOLERANCE = 0.001
 # The fit's time grows with the square of the features, and further dummies gain little.
 _MAX_FEATURES_WITH_DUMMIES = 128
 # The examples of all the folds together, as a share of those of the final layers.
-_FOLDS_SHARE = 0.6
+_FOLDS_SHARE = 0.5
+# Each fold costs a stack of layers, so further folds are used only while fewer rows than this are held out.
+_ENOUGH_HELD_OUT_ROWS = 250
+_MIN_FOLDS = 2
 
 
 class TeacherFold(NamedTuple):
@@ -56,6 +61,11 @@ class Students(NamedTuple):
     final: RowParts
     folds: list[RowParts]
     notes: dict[str, Any]
+
+
+def n_student_folds(n_rows: int) -> int:
+    """In how many of a table's folds layers are fitted, at most."""
+    return max(_MIN_FOLDS, math.ceil(FOLDS * _ENOUGH_HELD_OUT_ROWS / max(1, n_rows)))
 
 
 def refuse_too_many_features(n_features: int) -> None:
@@ -94,12 +104,12 @@ def fit_students(
 
     def student(parts: RowParts, rows: Batch, share: float) -> _Student:
         coding = coding_for_layers(parts.coding, columns, calibration.rmse, _MAX_FEATURES_WITH_DUMMIES)
-        n_features = coding.encode(rows.take(slice(1))).values.shape[1]
-        count = round(share * config.preset.size_factor * example_count(rows.rows, n_features))
-        examples = Teacher.of(parts, calibration, columns, rows, variable).examples(count, generator)
-        return _Student(
-            coding, rows, LayerSolver(examples.encoded(coding), generator).grow(width, shrinkage)
-        )
+        its_teacher = Teacher.of(parts, calibration, columns, rows, variable)
+        variance_model = its_teacher.variance_model(coding, generator)
+        count = example_count(rows.rows, its_teacher.n_variables, variance_model.in_features)
+        examples = its_teacher.examples(round(share * config.preset.size_factor * count), generator)
+        solver = LayerSolver(examples.encoded(coding), generator)
+        return _Student(coding, variance_model, solver.grow(width, shrinkage))
 
     in_folds = [student(fold.parts, fold.rows, _FOLDS_SHARE / len(folds)) for fold in folds]
     errors = _validation_curve(in_folds, folds, columns, config.factors or _MAX_LAYERS)
@@ -117,15 +127,13 @@ def fit_students(
 
 
 class _Student:
-    """A stack of layers that grows on demand.
+    """A stack of layers that grows on demand."""
 
-    Args:
-        rows: the real ones that it may learn from.
-    """
-
-    def __init__(self, coding: IdentityCoding, rows: Batch, layers: Iterator[CarlemanLayer]) -> None:
+    def __init__(
+        self, coding: IdentityCoding, variance_model: MixtureNeuron, layers: Iterator[CarlemanLayer]
+    ) -> None:
         self.coding = coding
-        self.rows = rows
+        self.variance_model = variance_model
         self._fitted: list[CarlemanLayer] = []
         self._unfitted = layers
 
@@ -147,7 +155,7 @@ class _Student:
     def parts(self, depth: int, config: FitConfig) -> RowParts:
         """A model of the first layers."""
         conveyor = Conveyor(islice(self.layers(), depth))
-        blend = Blend.of_one(conveyor, fit_variance_model(self.coding.encode(self.rows), config.seed))
+        blend = Blend.of_one(conveyor, self.variance_model)
         return RowParts(blend.to(config.mixture_dtype), self.coding)
 
 

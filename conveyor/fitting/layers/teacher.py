@@ -15,6 +15,7 @@ from conveyor.core.batch import NO_CONTEXT, Batch
 from conveyor.core.units import Raw, Standardised
 from conveyor.fitting.base.holdout import missing_together
 from conveyor.fitting.columns.statistics import first_occurrences
+from conveyor.fitting.mixture.presets import fit_variance_model
 from conveyor.model.blend import Blend
 from conveyor.model.parts import ModelParts
 from conveyor.model.predictors.base import Predictor
@@ -24,6 +25,7 @@ from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.schema import TableSchema
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.uncertainty.sampling import SequentialSampler
+from conveyor.nn.mixture.neuron import MixtureNeuron
 
 # A new row is a real one with its gaps and this share of its other variables drawn anew.
 _REDRAWN_SHARE = 0.2
@@ -33,12 +35,15 @@ _WEIGHT_PER_DEVIATION = 0.5
 _MAX_WEIGHT = 6
 # Drawing a row costs several times as much as filling it, so each is used with several patterns of gaps.
 _EXAMPLES_PER_ROW = 3
+# Each pattern costs a Gram matrix. With too few, the layers would fit those patterns alone.
+_PATTERNS_PER_VARIABLE = 32
 _MAX_PATTERNS = 1000
 _MIN_ROWS_PER_PATTERN = 40
 # The shares of the patterns that are a real row's with a few more gaps, and that are mostly gaps.
 _REAL_PATTERN_SHARE = 0.4
 _MOSTLY_GAPS_SHARE = 0.03
 _MAX_GAP_RATE = 0.45
+_ROWS_FOR_VARIANCES = 1100
 _BLOCK_CELLS = 2**19
 # Half as many examples cost about 1% in error, and twice as many gain less than half of that.
 _EXAMPLES_OF_USUAL_TABLE = 32_000
@@ -47,9 +52,9 @@ _MIN_EXAMPLES = 16_000
 _MAX_FEATURE_CELLS = 3_000_000
 
 
-def example_count(n_rows: int, n_features: int) -> int:
+def example_count(n_rows: int, n_variables: int, n_features: int) -> int:
     """How many examples suit a table. More cells give a finer teacher, which takes more to convey."""
-    wanted = _EXAMPLES_OF_USUAL_TABLE * (n_rows * n_features / _CELLS_OF_USUAL_TABLE) ** 0.25
+    wanted = _EXAMPLES_OF_USUAL_TABLE * (n_rows * n_variables / _CELLS_OF_USUAL_TABLE) ** 0.25
     return round(min(max(wanted, _MIN_EXAMPLES), _MAX_FEATURE_CELLS / n_features))
 
 
@@ -121,6 +126,15 @@ class Teacher(NamedTuple):
         rows = columns.to_batch(x.to(columns.centre)).without_box()
         return cls.of(parts, model.calibration, columns, rows, variable)
 
+    @property
+    def n_variables(self) -> int:
+        return len(self.variable.unique())
+
+    def variance_model(self, coding: IdentityCoding, generator: torch.Generator) -> MixtureNeuron:
+        """One for layers that read this coding. Drawn rows have no gaps, which makes its fit quick."""
+        rows = coding.encode(Batch.complete(self.new_rows(_ROWS_FOR_VARIANCES, generator)))
+        return fit_variance_model(rows.to(torch.device("cpu")), seed=0)
+
     def examples_in_units(
         self, count: int, generator: torch.Generator, *, grouped: bool = True
     ) -> Raw[Examples]:
@@ -139,7 +153,8 @@ class Teacher(NamedTuple):
         Args:
             grouped: whether rows share patterns of gaps, which saves the closed form most of its work.
         """
-        n_patterns = max(1, min(_MAX_PATTERNS, count // _MIN_ROWS_PER_PATTERN)) if grouped else count
+        most_patterns = min(_MAX_PATTERNS, _PATTERNS_PER_VARIABLE * self.n_variables)
+        n_patterns = max(1, min(most_patterns, count // _MIN_ROWS_PER_PATTERN)) if grouped else count
         per_pattern = -(-count // n_patterns)
         rows = self.new_rows(-(-count // _EXAMPLES_PER_ROW), generator)
         picks = self._permutation(n_patterns * per_pattern, generator) % len(rows)
