@@ -1,5 +1,6 @@
 """`ConveyorImputer`, the scikit-learn transformer for arrays and data frames."""
 
+import copy
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,6 +19,7 @@ from torch import Tensor
 from conveyor import former
 from conveyor.exceptions import DataWarning
 from conveyor.fitting.base.options import Effort, Method
+from conveyor.inference.workers import checked_device
 from conveyor.model.calculator import Calculator
 from conveyor.model.layer import FeatureLayer
 from conveyor.model.operations import as_rows
@@ -38,9 +40,10 @@ from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
 from conveyor.tables.serving.records import RecordFiller
 from conveyor.tables.serving.saving import SavedImputer
+from conveyor.tables.serving.single_row import RowFiller
 
 _FIT_ARGUMENTS = ("method", "factors", "scale", "bounds", "shrinkage", "robust", "seed", "effort", "device")
-_CACHES = ("_record_filler", "_cached_model")
+_CACHES = ("_record_filler", "_cached_row_filler", "_cached_model")
 
 
 class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -78,8 +81,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         (163, 0)
     """
 
+    model_: Calculator
     _layout: Layout
     _record_filler: RecordFiller | None = None
+    _cached_row_filler: RowFiller | None = None
     _cached_model: TableModel | None = None
 
     def __init__(
@@ -148,6 +153,14 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments. A new `device` moves a fitted imputer's work there, with a copy of its model."""
+        if "device" in params and hasattr(self, "model_"):
+            device = checked_device(params["device"])
+            if device != self.model_.device:
+                self.model_ = copy.deepcopy(self.model_).to(device)
+        return super().set_params(**params)
+
     @fork_safe
     def fit(self, X: Any, y: Any = None) -> Self:
         """Infer the columns' types, and fit the model. If that fails, the imputer stays as it was."""
@@ -170,7 +183,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """`X` with its gaps filled."""
         model, table, rows = self._prepare(X)
-        fills = model.fill(rows)
+        is_single_row = len(rows.values) == 1 and model is self._cached_model
+        fills = self._row_filler().fill_table(rows) if is_single_row else model.fill(rows)
         warn_of_rows(model, rows)
         warn_of_skip_patterns(model, rows, fills)
         filled = table.with_values(fills, model.encoder)
@@ -182,12 +196,12 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     @fork_safe
     def fill_record(self, record: Mapping[Any, Any]) -> dict[Any, Any]:
         """One row as a dict of plain values, filled as by `transform`. An absent key or None is a gap."""
+        row_filler = self._row_filler()
         filler = self._record_filler
-        if filler is None or filler.model.calculator is not self.model_ or not filler.stamp.is_current():
-            model = self._table_model()
+        if filler is None or filler.row_filler is not row_filler:
             labels = self._layout.indicator_labels(self._indicated)
             indicators = dict(zip(self._indicated, labels, strict=True))
-            filler = self._record_filler = RecordFiller(model, self._layout.labels, indicators)
+            filler = self._record_filler = RecordFiller(row_filler, self._layout.labels, indicators)
         return filler(record)
 
     @fork_safe
@@ -293,19 +307,19 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return imputer
 
     def _shallow_copy(self) -> Self:
-        copy = object.__new__(type(self))
-        copy.__dict__.update(self.__dict__)
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
         if self._chosen_output():
             # `set_output` changes this dict in place.
-            copy._sklearn_output_config = {"transform": self._chosen_output()}
-        return copy
+            other._sklearn_output_config = {"transform": self._chosen_output()}
+        return other
 
     def _take_model(self, calculator: Calculator, layout: Layout, indicated: list[int]) -> None:
         self.model_ = calculator
         self.types_ = {column.name: column.kind for column in layout.encoder.columns}
         self._layout = layout
         self._indicated = indicated
-        self._record_filler = None
+        self._cached_row_filler = None
         self._cached_model = TableModel(calculator, layout.encoder)
 
     def _infer_encoder(self, table: SplitTable) -> TableEncoder:
@@ -345,6 +359,12 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if model is None or model.calculator is not self.model_ or not model.is_current():
             model = self._cached_model = TableModel(self.model_, self._layout.encoder)
         return model
+
+    def _row_filler(self) -> RowFiller:
+        filler = self._cached_row_filler
+        if filler is None or filler.model.calculator is not self.model_ or not filler.stamp.is_current():
+            filler = self._cached_row_filler = RowFiller(self._table_model())
+        return filler
 
     def _prepare(self, X: Any) -> tuple[TableModel, SplitTable, Values]:
         """The fitted model for `X`, the columns of `X`, and its parsed rows."""

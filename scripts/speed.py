@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from frame_peers import LightGBM
 from trial import TRIAL_ROWS, add_table_arguments, least_seconds, show, shuffled, tables, with_summary
 
 from conveyor import ConveyorImputer
+from conveyor.fitting.base.options import Method
 
 TABLES = ("breast_cancer", "diabetes", "digits", "credit_data", "attrition", "mlc_churn", "sacramento")
 _BATCH_CELLS = 600_000
@@ -58,9 +59,9 @@ def jobs(imputer: Any, train: pd.DataFrame, new: pd.DataFrame) -> list[Callable[
     ]
 
 
-def beside_lightgbm(case: Case) -> list[float]:
+def beside_lightgbm(case: Case, method: Method) -> list[float]:
     train, test = split(case)
-    imputers: list[Any] = [LightGBM(), ConveyorImputer()]
+    imputers: list[Any] = [LightGBM(), ConveyorImputer(method)]
     gains = []
     for pair in zip(*(jobs(imputer, train, test.gappy) for imputer in imputers), strict=True):
         theirs, ours = least_seconds(*pair)
@@ -73,7 +74,7 @@ def beside_lightgbm(case: Case) -> list[float]:
     return [*gains, our_rmse / their_rmse]
 
 
-def gain_from_threads(case: Case, threads: int) -> list[float]:
+def gain_from_threads(case: Case, method: Method, threads: int) -> list[float]:
     """Our time on one thread over that on several, for the fit and the batch."""
     train, test = split(case)
 
@@ -82,7 +83,7 @@ def gain_from_threads(case: Case, threads: int) -> list[float]:
         job()
 
     gains = []
-    for job in jobs(ConveyorImputer(), train, test.gappy)[:2]:
+    for job in jobs(ConveyorImputer(method), train, test.gappy)[:2]:
         on_one, on_several = least_seconds(partial(run_on, 1, job), partial(run_on, threads, job))
         gains.append(on_one / on_several)
     return gains
@@ -91,16 +92,17 @@ def gain_from_threads(case: Case, threads: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_table_arguments(parser, default=TABLES)
+    parser.add_argument("--method", choices=get_args(Method), default="auto")
     parser.add_argument("--threads", type=int, help="compare so many threads with one instead")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     cases = load_cases(args.tables, args.ignore)
     if args.threads:
-        rows = ([name, *gain_from_threads(case, args.threads)] for name, case in cases)
+        rows = ([name, *gain_from_threads(case, args.method, args.threads)] for name, case in cases)
         show([f"gain from {args.threads} threads", "fit", "batch"], with_summary(rows, [min, min]))
     else:
-        rows = ([name, *beside_lightgbm(case)] for name, case in cases)
+        rows = ([name, *beside_lightgbm(case, args.method)] for name, case in cases)
         show(
             ["", "fit", "batch", "one row", "record", "RMSE"], with_summary(rows, [min, min, min, min, max])
         )

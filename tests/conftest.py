@@ -1,3 +1,4 @@
+import os
 import signal
 
 import pytest
@@ -5,6 +6,9 @@ import torch
 from support import METHODS, fitted
 
 from conveyor.cli.main import main
+
+# A test in `test_devices.py` runs these.
+collect_ignore = [] if os.environ.get("TRITON_INTERPRET") == "1" else ["devices"]
 
 
 def pytest_runtest_setup(item):

@@ -100,7 +100,7 @@ def fitted(method):
 
 def random_layers(n, widths, seed=0):
     """A float64 conveyor of Carleman layers in which no weight is zero."""
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         net = Conveyor(CarlemanLayer(n, width, shrinkage=0.5) for width in widths).double()
     for index, parameter in enumerate(net.parameters()):
         parameter.data = 0.5 * normal(*parameter.shape, seed=100 * seed + index) / n**0.5

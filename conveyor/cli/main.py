@@ -58,27 +58,18 @@ def _unwinding_on_signals() -> Iterator[None]:
         yield
 
 
-class _PrintOnce(logging.Handler):
-    """Prints each distinct message once."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.printed: set[str] = set()
-
+class _Printer(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        if message not in self.printed:
-            self.printed.add(message)
-            say(message)
+        say(record.getMessage())
 
 
 @contextlib.contextmanager
 def _logging_compilation(quiet: bool) -> Iterator[None]:
     """Say why a first run takes longer."""
     log = logging.getLogger("conveyor.kernels")
-    handler = _PrintOnce()
+    handler = _Printer()
     level = log.level
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.setLevel(logging.ERROR if quiet else logging.WARNING)
     log.addHandler(handler)
     try:
         yield

@@ -1,10 +1,12 @@
-"""Inverting many small positive definite matrices at once, and functions that ONNX lacks."""
+"""Inverting many small positive definite matrices at once, and functions that ONNX or CUDA lack."""
 
 import torch
 from torch import Tensor
 
 # Up to this size, the sweep operator beats a LAPACK call for each matrix on a CPU.
 _MAX_SWEEP_SIZE = 20
+# ROCm's batched factorisation can fail on more matrices than this.
+_MAX_GPU_BATCH = 65_535
 
 
 def min_ridge(dtype: torch.dtype) -> float:
@@ -24,6 +26,11 @@ def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 def _invert_by_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """With A = L Lᵀ: A⁻¹ = L⁻ᵀ L⁻¹ and log det A = 2 Σ log L_ii."""
+    is_eager_on_gpu = not (matrices.is_cpu or torch.compiler.is_compiling())
+    if is_eager_on_gpu and matrices.shape[:-2].numel() > _MAX_GPU_BATCH:
+        pieces = map(_invert_by_cholesky, matrices.flatten(0, -3).split(_MAX_GPU_BATCH))
+        inverses, log_determinants = map(torch.cat, zip(*pieces, strict=True))
+        return inverses.view(matrices.shape), log_determinants.view(matrices.shape[:-2])
     root = torch.linalg.cholesky_ex(matrices).L
     identity = torch.eye(matrices.shape[-1], dtype=root.dtype, device=root.device)
     inverse_root = torch.linalg.solve_triangular(root, identity.expand_as(root), upper=False)
@@ -56,6 +63,12 @@ def _sweep_without_writes(matrices: Tensor) -> tuple[Tensor, Tensor]:
         row = torch.where(is_column, -1.0, row)
         work = torch.where(is_column | is_column[:, None], 0.0, work) + row.mT * (row / pivots[-1])
     return work, torch.cat(pivots, -1).log().sum((-2, -1))
+
+
+def lower_median(x: Tensor, dim: int) -> Tensor:
+    """`x.nanmedian(dim).values`, without the indices that CUDA refuses in deterministic mode."""
+    middle = ((x == x).sum(dim, True) - 1).clamp_min(0) // 2
+    return x.sort(dim).values.gather(dim, middle).squeeze(dim)
 
 
 def asinh(x: Tensor) -> Tensor:

@@ -18,6 +18,7 @@ from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.model.calculator import Calculator
 from conveyor.nn.paper.converters import MAX_CURVED_DIMENSIONS
 from conveyor.runtime.forking import fork_safe
+from conveyor.runtime.precision import full_precision
 from conveyor.validation import check_at_least, check_choice
 
 PerColumn = float | Sequence[float | None] | None
@@ -118,7 +119,8 @@ def fit(
             config = replace(config, angles=x.angles)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)
-        model = assemble(rows, spec, config, panel, advance)
+        with full_precision(like.device):
+            model = assemble(rows, spec, config, panel, advance)
         dtype = torch.promote_types(like.dtype, torch.float32)
         return model.cast(dtype, model.blend.dtype if dtype == torch.float64 else dtype).to(like.device)
 

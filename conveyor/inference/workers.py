@@ -5,6 +5,7 @@ import copy
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,14 +40,15 @@ class Worker:
             torch.linalg.cholesky_ex(torch.ones(1, 1, device=device))
 
     def submit(self, work: Callable[[], Tensor], rows: Tensor) -> "Future[Tensor]":
-        """Queue work on some rows. On CUDA it waits for what is on the caller's streams."""
+        """Queue work on some rows, under the caller's autocast, and on CUDA after its streams' work."""
+        autocast = _current_autocast(self.device)
         cuda_devices = {device for device in (rows.device, self.device) if device.type == "cuda"}
         events = [torch.cuda.current_stream(device).record_event() for device in cuda_devices]
 
         def run() -> Tensor:
             for event in events:
                 event.synchronize()
-            with self._computing():
+            with self._computing(), autocast:
                 return work()
 
         return submit(self.pool, run)
@@ -88,9 +90,25 @@ class Worker:
     def fill(self, rows: Tensor) -> Tensor:
         """Rows (rows, N) filled here, and brought back to their own device and dtype."""
         filled = self.map_pieces(
-            lambda piece: self.model(self.fetch(rows[piece])).to(rows.device), len(rows)
+            lambda piece: _delivered(self.model(self.fetch(rows[piece])), rows.device), len(rows)
         )
         return filled if filled.dtype == rows.dtype else torch.where(rows.isnan(), filled, rows)
+
+
+def _current_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """This thread's autocast as a context, for another thread to enter."""
+    if not torch.amp.is_autocast_available(device.type) or not torch.is_autocast_enabled(device.type):
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, torch.get_autocast_dtype(device.type))
+
+
+def _delivered(result: Tensor, device: torch.device) -> Tensor:
+    """A result on its rows' device. From CUDA it goes to pinned memory, which is the fastest to write."""
+    if not result.is_cuda or device.type != "cpu":
+        return result.to(device)
+    pinned = result.to(device, non_blocking=True)
+    torch.cuda.current_stream(result.device).synchronize()
+    return pinned
 
 
 def record_stream(tensor: Tensor) -> Tensor:

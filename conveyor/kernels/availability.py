@@ -1,7 +1,10 @@
 """Whether the compiled kernels can run. Where they cannot, plain forms are used, after one warning."""
 
+import contextlib
 import pkgutil
+import threading
 import warnings
+from collections.abc import Iterator
 
 import numba
 
@@ -51,13 +54,29 @@ _OBSTACLE = _find_obstacle()
 CAN_COMPILE = _OBSTACLE is None
 
 _reported_reasons: list[str] = []
+_thread_state = threading.local()
+
+
+@contextlib.contextmanager
+def torch_forms_only() -> Iterator[None]:
+    """A context in which this thread's modules use no kernel, on any device."""
+    before = are_suspended()
+    _thread_state.are_suspended = True
+    try:
+        yield
+    finally:
+        _thread_state.are_suspended = before
+
+
+def are_suspended() -> bool:
+    return getattr(_thread_state, "are_suspended", False)
 
 
 def kernels_available() -> bool:
     """Whether to call a kernel. The first time that the answer is no, a warning says why."""
     if _OBSTACLE is not None:
         warn_of_fallback(_OBSTACLE)
-    return CAN_COMPILE
+    return CAN_COMPILE and not are_suspended()
 
 
 def warn_of_fallback(reason: str) -> None:

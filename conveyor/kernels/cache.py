@@ -6,6 +6,7 @@ starts with a hash of its code and of the sources that it was compiled from, and
 """
 
 import contextlib
+import functools
 import hashlib
 import logging
 import os
@@ -21,9 +22,17 @@ from numba.core import serialize
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.runtime import rtsys
 
+from conveyor.kernels.simd_type import TILE_BYTES, VECTOR_BYTES
+
 log = logging.getLogger("conveyor.kernels")
 
 _HASH_BYTES = hashlib.sha256().digest_size
+
+
+@functools.cache
+def _announce(message: str) -> None:
+    """Log a message once. As a warning it shows even where logging has not been set up."""
+    log.warning(message)
 
 
 def _fingerprint() -> bytes:
@@ -53,7 +62,9 @@ class _Cache(NullCache):
                 # Machine code needs only Numba's allocator. Setting up its compiler takes far longer.
                 rtsys.initialize(target_context)
                 return self._serialiser.rebuild(target_context, pickle.loads(code))
-        log.info("Compiling the kernels for this CPU, which takes some seconds. Later runs reuse them.")
+        _announce(
+            "Compiling Conveyor's kernels for this CPU, which takes some seconds. Later runs reuse them."
+        )
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -68,8 +79,12 @@ class _Cache(NullCache):
                 scratch.replace(path)
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        """The name leaves the sources out, so that an upgrade overwrites the former code."""
-        key = f"{signature} {codegen.magic_tuple()} {sys.implementation.cache_tag}"
+        """The name leaves the sources out, so that an upgrade overwrites the former code.
+
+        The vectors' lengths follow the host, even where NUMBA_CPU_NAME makes all CPUs of one kind.
+        """
+        cpu = (codegen.magic_tuple(), VECTOR_BYTES, TILE_BYTES)
+        key = f"{signature} {cpu} {sys.implementation.cache_tag}"
         suffix = hashlib.sha256(key.encode()).hexdigest()[:16]
         return Path(self._serialiser.locator.get_cache_path(), f"{self._name}-{suffix}.nbc")
 
@@ -80,9 +95,7 @@ def _checksum(path: Path, code: bytes) -> bytes:
 
 class _NoCache(NullCache):
     def load_overload(self, sig: Any, target_context: Any) -> None:
-        log.info(
-            "Compiling the kernels for this CPU. To keep them, set NUMBA_CACHE_DIR to a writable folder."
-        )
+        _announce("Compiling Conveyor's kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder.")
 
 
 def cache_for(function: Callable[..., Any]) -> Any:

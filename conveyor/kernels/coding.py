@@ -8,6 +8,8 @@ first p features and outputs are numbers. The kernels share these arguments:
     indicator_scaling: (2, L), a standardised indicator's value for a zero, and its step to a one.
     level_starts: (C + 1,), where each category's levels start among the L, and where the last ones end.
     feature_starts: (C + 1,), the same for its features among the d - p.
+
+`order` and the starts are unsigned.
 """
 
 import math
@@ -18,6 +20,9 @@ from conveyor.kernels.compiling import kernel, step
 
 MAX_EXPONENT = 60
 """The argument of the sinh is clipped to this magnitude, so that it stays finite in float32."""
+
+# An indicator below this is a zero that standardising has disturbed.
+_ROUNDING = 1e-6
 
 # The rows of `decoder`.
 OFFSET = 0
@@ -65,35 +70,51 @@ def encode(
         codes: (rows, C), of zeros. It receives each category's level, counted from 1.
     """
     p = log_parameters.shape[1]
+    level_columns = order[p:]
     for i in range(len(values)):
         for j in range(p):
             column = order[j]
-            features[i, j] = log_transform(values[i, column], log_parameters, j) * known[i, column]
-            known_features[i, j] = known[i, column]
+            if known[i, column] > 0:
+                features[i, j] = log_transform(values[i, column], log_parameters, j)
+                known_features[i, j] = 1
 
+        coordinates = features[i, p:]
+        known_coordinates = known_features[i, p:]
         for c in range(codes.shape[1]):
             indicator_sum = 0.0
             for level in range(level_starts[c], level_starts[c + 1]):
-                column = order[p + level]
+                column = level_columns[level]
                 excess = (values[i, column] - indicator_scaling[0, level]) * known[i, column]
-                if excess != 0:
+                if abs(excess) > _ROUNDING * indicator_scaling[1, level]:
                     indicator = excess / indicator_scaling[1, level]
                     indicator_sum += indicator
                     codes[i, c] += (indicator > 0.5) * (level - level_starts[c] + 1)
                     for e in range(feature_starts[c], feature_starts[c + 1]):
-                        features[i, p + e] += indicator * embedding[level, e]
+                        coordinates[e] += indicator * embedding[level, e]
             for e in range(feature_starts[c], feature_starts[c + 1]):
-                known_features[i, p + e] = indicator_sum > 0.5
-                features[i, p + e] *= known_features[i, p + e]
+                known_coordinates[e] = indicator_sum > 0.5
+                coordinates[e] *= known_coordinates[e]
 
 
 @step
-def _has_gap(known: np.ndarray, i: int, order: np.ndarray, start: int, stop: int) -> bool:
-    """Return whether row i has a gap in the column of any output from `start` to `stop`."""
+def _has_gap(known: np.ndarray, level_columns: np.ndarray, start: int, stop: int) -> bool:
+    """Return whether a row has a gap in the column of any level from `start` to `stop`."""
     has_gap = False
-    for output in range(start, stop):
-        has_gap |= known[i, order[output]] == 0
+    for level in range(start, stop):
+        has_gap |= known[level_columns[level]] == 0
     return has_gap
+
+
+@step
+def _squared_norm(whitening: np.ndarray, coordinates: np.ndarray, start: int, stop: int) -> float:
+    """Return |e W|² for a category's coordinates e, which lie from `start` to `stop`."""
+    squared_norm = 0.0
+    for e in range(start, stop):
+        whitened = 0.0
+        for f in range(start, stop):
+            whitened += whitening[f, e] * coordinates[f]
+        squared_norm += whitened * whitened
+    return squared_norm
 
 
 @kernel
@@ -112,41 +133,44 @@ def to_outputs(
     """Copy the numbers, and compute the logits of `TargetEncoding` for the categories that have a gap.
 
     Args:
-        whitening, readout: (d - p, d - p) and (L, d - p), the transposes of the module's.
+        whitening, readout: (d - p, d - p) and (d - p, L), the module's.
         decoder: (4, L), with the rows that are named at the top of this module.
         known: (rows, n), by column.
         points: (rows, d), the filled features.
         outputs: (rows, n), of zeros.
     """
     p = points.shape[1] - len(whitening)
+    level_columns = order[p:]
     for i in range(len(points)):
         for j in range(p):
             outputs[i, j] = points[i, j]
 
+        coordinates = points[i, p:]
+        logits = outputs[i, p:]
         for c in range(len(level_starts) - 1):
-            if not _has_gap(known, i, order, p + level_starts[c], p + level_starts[c + 1]):
+            start = level_starts[c]
+            stop = level_starts[c + 1]
+            if not _has_gap(known[i], level_columns, start, stop):
                 continue
-            first = feature_starts[c]
-            stop = feature_starts[c + 1]
-            squared_norm = 0.0
-            for e in range(first, stop):
-                whitened = 0.0
-                for f in range(first, stop):
-                    whitened += whitening[e, f] * points[i, p + f]
-                squared_norm += whitened * whitened
+            for e in range(feature_starts[c], feature_starts[c + 1]):
+                coordinate = coordinates[e]
+                for level in range(start, stop):
+                    logits[level] += coordinate * readout[e, level]
 
-            for level in range(level_starts[c], level_starts[c + 1]):
-                affine = float(decoder[OFFSET, level])
-                for f in range(first, stop):
-                    affine += readout[level, f] * points[i, p + f]
-                if decoder[EXPONENT, level] > 0:
-                    log_distance = math.log(max(squared_norm + affine, 0.0) / df + 1)
-                    logit = decoder[LOG_PRIOR, level] - decoder[EXPONENT, level] * log_distance
-                else:
+            if decoder[EXPONENT, start] > 0:
+                squared_norm = _squared_norm(
+                    whitening, coordinates, feature_starts[c], feature_starts[c + 1]
+                )
+                for level in range(start, stop):
+                    distance = max(squared_norm + logits[level] + decoder[OFFSET, level], 0.0)
+                    log_distance = math.log(distance / df + 1)
+                    logits[level] = decoder[LOG_PRIOR, level] - decoder[EXPONENT, level] * log_distance
+            else:
+                for level in range(start, stop):
+                    affine = float(logits[level]) + decoder[OFFSET, level]
                     squared_floor = decoder[FLOOR, level] * decoder[FLOOR, level]
                     root = math.sqrt(affine * affine + 4 * squared_floor)
-                    logit = math.log(max(affine, 0.0) + 2 * squared_floor / (root + abs(affine)))
-                outputs[i, p + level] = logit
+                    logits[level] = math.log(max(affine, 0.0) + 2 * squared_floor / (root + abs(affine)))
 
 
 @kernel
@@ -167,26 +191,27 @@ def decode(
         fills: (rows, n), of zeros.
     """
     p = log_parameters.shape[1]
+    level_columns = order[p:]
     for i in range(len(outputs)):
         for j in range(p):
             if known[i, order[j]] == 0:
                 fills[i, order[j]] = inverse_log_transform(outputs[i, j], log_parameters, j)
 
+        logits = outputs[i, p:]
         for c in range(len(level_starts) - 1):
-            first = p + level_starts[c]
-            stop = p + level_starts[c + 1]
-            if not _has_gap(known, i, order, first, stop):
+            start = level_starts[c]
+            stop = level_starts[c + 1]
+            if not _has_gap(known[i], level_columns, start, stop):
                 continue
-            max_logit = outputs[i, first]
-            for output in range(first, stop):
-                max_logit = max(max_logit, outputs[i, output])
+            max_logit = logits[start]
+            for level in range(start, stop):
+                max_logit = max(max_logit, logits[level])
             weight_sum = 0.0
-            for output in range(first, stop):
-                outputs[i, output] = math.exp(outputs[i, output] - max_logit)
-                weight_sum += outputs[i, output]
-            for output in range(first, stop):
-                probability = outputs[i, output] / weight_sum
-                level = output - p
-                fills[i, order[output]] = (
+            for level in range(start, stop):
+                logits[level] = math.exp(logits[level] - max_logit)
+                weight_sum += logits[level]
+            for level in range(start, stop):
+                probability = logits[level] / weight_sum
+                fills[i, level_columns[level]] = (
                     indicator_scaling[0, level] + indicator_scaling[1, level] * probability
                 )

@@ -81,11 +81,15 @@ def restore(
         for j in range(x.shape[1]):
             # Adding zero promotes the point to the wider of the two dtypes.
             point = filled.dtype.type(0) + (points[i, j] if all_active else scattered[j])
-            fill = min(
-                max(centre[j] + point * scale[j], limits[limits_row, 0, j]), limits[limits_row, 1, j]
-            )
-            cell = x[i, j]
-            filled[i, j] = fill if np.isnan(cell) else cell
+            fill = centre[j] + point * scale[j]
+            filled[i, j] = min(max(fill, limits[limits_row, 0, j]), limits[limits_row, 1, j])
+
+    # In the loop above, this would become a branch, which random gaps make unpredictable.
+    cells = x.reshape(-1)
+    fills = filled.reshape(-1)
+    for k in range(len(cells)):
+        fill = fills[k]
+        fills[k] = fill if np.isnan(cells[k]) else cells[k]
 
 
 @kernel

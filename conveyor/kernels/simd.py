@@ -16,6 +16,7 @@ from numba.core import cgutils
 
 from conveyor.kernels.simd_type import (
     INT32,
+    TILE_BYTES,
     VECTOR_BYTES,
     LanesType,
     array_of_lanes,
@@ -178,6 +179,9 @@ empty = _allocator(VECTOR_BYTES)
 
 empty_long = _allocator(4 * VECTOR_BYTES)
 """Like `empty`, with vectors of four registers. They keep a CPU busy in a long chain of steps."""
+
+empty_tile = _allocator(TILE_BYTES)
+"""Like `empty`, with vectors of the length that suits a matrix product."""
 
 
 def _view(source_type: Any, view_type: Any, resize_last_axis: Callable[[Any, Any], Any]) -> Any:

@@ -14,18 +14,22 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 
-def _vector_bytes() -> int:
-    """Half of AVX-512's width on a CPU with AVX but without it, whose 16 registers would spill."""
+def _cpu_features() -> list[str]:
     try:
-        features = (
-            os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()
-        ).split(",")
+        features = os.environ.get("NUMBA_CPU_FEATURES") or binding.get_host_cpu_features().flatten()
     except RuntimeError:
-        features = []
-    return 32 if "+avx" in features and "+avx512f" not in features else 64
+        return []
+    return features.split(",")
 
 
-VECTOR_BYTES = _vector_bytes()
+_FEATURES = _cpu_features()
+
+VECTOR_BYTES = 32 if "+avx" in _FEATURES and "+avx512f" not in _FEATURES else 64
+"""Half of AVX-512's width on a CPU with AVX but without it, whose 16 registers would spill."""
+
+TILE_BYTES = 128 if "+avx512f" in _FEATURES else 64
+"""The longest vector of which six sums fit into the registers, beside their factors."""
+
 INT32 = ir.IntType(32)
 
 

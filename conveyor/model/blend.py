@@ -77,6 +77,7 @@ class Blend(dispatch.RowModule):
 
     @dispatch.in_own_dtype
     @dispatch.with_kernel("points")
+    @dispatch.with_gpu_kernel
     def forward(self, batch: Encoded[Batch]) -> Encoded[Tensor]:
         """The fills, (rows, d). The known cells' entries mean nothing."""
         x = batch.with_nan()
@@ -198,6 +199,12 @@ def _prepack(blend: Blend, box: Encoded[Tensor] | None) -> PrepackedBlend | None
     return PrepackedBlend(
         conveyors, to_array(blend.logits.softmax(0)), mixture_kernels, to_array(mixture_weights)
     )
+
+
+@registry.register_gpu(Blend, "forward")
+def _gpu_kernel(blend: Blend, rows: Tensor) -> Any:
+    """A single conveyor's kernel reads the batch as it is, with no detour through NaN."""
+    return registry.gpu_kernel(blend.conveyors[0], "_points", rows) if len(blend.conveyors) == 1 else None
 
 
 def _parameters_to_buffers(modules: Iterable[nn.Module]) -> None:

@@ -37,8 +37,22 @@ class FeatureLayer(nn.Module):
         columns = self.model.columns
         stats = columns.stats
         standardised = (columns.standardise_values(self.model(x)) - stats.mean) / stats.std
-        parts = (columns.scatter_active(standardised), x.isnan()[..., self.first_columns])
+        gaps = x.isnan()
+        # Indexing by a list would copy it to the device, and wait for that.
+        parts = (
+            columns.scatter_active(standardised),
+            *(gaps[..., run] for run in _runs(self.first_columns)),
+        )
         return torch.cat([part.to(self.output_like.dtype) for part in parts], -1)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
+
+
+def _runs(indices: Sequence[int]) -> list[slice]:
+    """Rising indices as slices of consecutive ones."""
+    runs: list[slice] = []
+    for index in indices:
+        start = runs.pop().start if runs and runs[-1].stop == index else index
+        runs.append(slice(start, index + 1))
+    return runs

@@ -10,25 +10,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.core.batch import RawRows
+from conveyor.core.batch import Batch, Context, RawRows
 from conveyor.core.inputs import as_table, check_width, refuse_infinity
 from conveyor.core.units import Raw
 from conveyor.exceptions import DataError, OptionError, StateError
 from conveyor.model.parts import ModelParts
+from conveyor.model.predictors.base import Prediction
 from conveyor.model.steps import Steps, default_censoring, is_censored, steps_of
-from conveyor.model.uncertainty.intervals import growth_beyond_the_fit, interval_offsets
+from conveyor.model.uncertainty.intervals import (
+    growth_beyond_the_fit,
+    interval_offsets,
+    rows_beyond_the_fit,
+)
 from conveyor.model.uncertainty.matching import draw_parameters
 from conveyor.model.uncertainty.sampling import SequentialSampler
 from conveyor.model.uncertainty.scores.decisions import DecisionRule
 from conveyor.model.uncertainty.scores.scorer import CellScorer
 from conveyor.runtime.chunks import chunk_rows
-from conveyor.runtime.dispatch import is_traced
+from conveyor.runtime.dispatch import is_traced, run_kernel
+from conveyor.runtime.gpu import warn_once
 from conveyor.runtime.precision import full_precision
 from conveyor.validation import check_probability
 
 # Imputations of a small table are drawn together, up to about this many cells. Seeded draws depend on it.
 _CELLS_DRAWN_TOGETHER = 100_000
 _MIN_ROWS = 5
+_LARGE_BATCH_ROWS = 10_000
 
 
 def refuse_empty(model: ModelParts) -> None:
@@ -40,9 +47,13 @@ def as_input(model: ModelParts, x: Any) -> Raw[Tensor]:
     """`x` as a floating-point tensor (..., N), or an error that says why the model cannot take it."""
     refuse_empty(model)
     model.gather_constants()
-    x = as_table(x, model.columns.centre.dtype)
-    check_width(x, model.columns.centre.shape[0])
-    return x
+    centre = model.columns.centre
+    table = as_table(x, centre.dtype)
+    check_width(table, centre.shape[0])
+    if isinstance(x, Tensor):
+        return table
+    # An array has no device of its own, and MPS has no float64.
+    return table.to(centre.device, torch.float32 if centre.is_mps else None)
 
 
 def as_finite_input(model: ModelParts, x: Any) -> Raw[Tensor]:
@@ -72,8 +83,21 @@ def rows_with_known_cells(model: ModelParts, x: Any, task: str) -> Raw[Tensor]:
 def fill(model: ModelParts, rows: RawRows) -> Raw[Tensor]:
     """The rows (rows, N) with their gaps filled."""
     steps = _steps_for(model, rows)
+    _advise_on_large_gpu_batch(model, rows.x)
     can_autocast = model.blend.is_dense and not is_censored(model) and rows.censoring is None
     return _map_blocks(model, steps.fill, rows, allow_autocast=can_autocast)
+
+
+def _advise_on_large_gpu_batch(model: ModelParts, x: Tensor) -> None:
+    if x.is_cpu or is_traced(x) or len(x) < _LARGE_BATCH_ROWS or model.blend.variance_model is not None:
+        return
+    message = (
+        "This model solves a small system for each row, which takes hundreds of launches on a GPU. "
+        'For large batches, fit with method="carleman", or turn it into layers with conveyor.distil.'
+    )
+    if torch.is_grad_enabled() and any(parameter.requires_grad for parameter in model.parameters()):
+        message += " And unless you need gradients, call it under torch.no_grad(), which saves much memory."
+    warn_once("mixtures on a GPU", message)
 
 
 def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor], Raw[Tensor]]:
@@ -82,16 +106,31 @@ def interval(model: ModelParts, rows: RawRows, level: float) -> tuple[Raw[Tensor
     steps = _steps_for(model, rows)
 
     def ends(block: RawRows) -> Tensor:
-        batch, context = steps.columns.to_batch(block.x), steps.columns.to_context(block)
-        prediction = steps.predictor.predict(batch, context)
+        batch = steps.columns.to_batch(block.x)
+        context = steps.columns.to_context(block)
+        prediction = _predict(model, steps, batch, context)
         offsets = torch.stack(interval_offsets(prediction, steps.calibration, level), 1)
-        growth = torch.zeros_like(offsets)
-        if model.trend is not None:
-            growth = growth_beyond_the_fit(batch, context, steps.columns, model.trend)
-        return steps.constraints.interval(block, prediction.mean, offsets, growth)
+        result = steps.constraints.interval(block, prediction.mean, offsets, None)
+        beyond = rows_beyond_the_fit(batch, steps.columns)
+        if model.trend is None or beyond.shape[0] == 0:
+            return result
+        growth = growth_beyond_the_fit(batch.take(beyond), context.take(beyond), steps.columns, model.trend)
+        grown = steps.constraints.interval(
+            block.take(beyond), prediction.mean[beyond], offsets[beyond], growth
+        )
+        return result.index_copy(0, beyond, grown)
 
     low, high = _map_blocks(model, ends, rows).unbind(1)
     return low, high
+
+
+def _predict(model: ModelParts, steps: Steps, batch: Batch, context: Context) -> Prediction:
+    """The gaps' distributions, by the whole model's kernel if the rows have no context."""
+    has_context = any(field is not None for field in context)
+    moments = None if has_context else run_kernel("moments", model, batch.without_box())
+    if moments is None:
+        return steps.predictor.predict(batch, context)
+    return Prediction(*moments.to(batch.values.dtype).unbind(1))
 
 
 @torch.no_grad()

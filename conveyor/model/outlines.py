@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
+from conveyor.core.linalg import lower_median
 from conveyor.core.units import Encoded
 from conveyor.model.blend import Blend
 from conveyor.nn.conveyor import Conveyor
@@ -56,7 +57,7 @@ def _of_mixture(neuron: MixtureNeuron) -> Outline:
 def _first_curve(neuron: Neuron, rows: Batch) -> Tensor:
     """The converters' points along the first dimension, with any others at the rows' median."""
     t = positions_of(neuron, rows)
-    path = t.median(0).values.repeat(_CURVE_POINTS, 1)
+    path = lower_median(t, 0).repeat(_CURVE_POINTS, 1)
     path[:, 0] = torch.linspace(float(t[:, 0].min()), float(t[:, 0].max()), _CURVE_POINTS)
     return neuron.converters(path)
 

@@ -148,6 +148,12 @@ class PrepackedModel:
         self.panel = panel
         self.censoring = None if censoring is None else censoring[None]
         self.cost = panel.predictor.cost + 4 * panel.constraints.scaling.shape[1]
+        self.dtype = single.predictor.coding.dtype
+        self.in_features = len(single.constraints.active)
+
+    def moments(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The means and the standard deviations (rows, 2, n) of standardised rows without a context."""
+        return np.stack(self.single.predictor.predict(values, known, ArrayContext()), 1)
 
     def fill(self, x: np.ndarray, context: ArrayContext, filled: np.ndarray) -> bool:
         censoring = context.censoring

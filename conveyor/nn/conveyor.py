@@ -136,6 +136,7 @@ class Conveyor(dispatch.RowModule, Generic[N]):
         return result.reshape(*x.shape[:-1], result.shape[-1]).to(x.dtype)
 
     @dispatch.with_kernel("points")
+    @dispatch.with_gpu_kernel
     def _points(self, batch: Batch) -> Tensor:
         total = torch.zeros_like(batch.values)
         for neuron in self.neurons:

@@ -80,8 +80,12 @@ class LayerSummator(ModuleWithOptions):
         """(q + σ) / (1 + σ) as an affine map of the mask: its weights (width, n) and its bias (width,)."""
         squares = self.weights.square()
         shares = squares / squares.sum(1, True).clamp_min(_MIN_SHARE**2)
-        floor = max(self.shrinkage / (1 + self.shrinkage), _MIN_SHARE)
-        return shares * (1 - floor), torch.full_like(self.bias, floor)
+        return shares * (1 - self.min_norm), torch.full_like(self.bias, self.min_norm)
+
+    @property
+    def min_norm(self) -> float:
+        """σ / (1 + σ), which is what divides a product in a row without known cells."""
+        return max(self.shrinkage / (1 + self.shrinkage), _MIN_SHARE)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, width={self.width}, shrinkage={self.shrinkage:g}"

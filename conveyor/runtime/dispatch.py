@@ -1,8 +1,9 @@
 """The choice between a module's kernel and its torch form.
 
     a CPU, and no gradient is needed                a kernel, on `torch.get_num_threads()` threads
+    a GPU, and no gradient is needed                a Triton kernel, where there is one
     torch.compile, export, the meta device          torch, on all rows at once
-    autograd, an accelerator, a hook, a subclass    torch, in chunks
+    autograd, a hook, a subclass, all else          torch, in chunks
 
 The decorators here put that choice around a method, whose body is then only its equation.
 """
@@ -20,7 +21,7 @@ from conveyor.core.batch import Batch, RawRows
 from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.kernels import availability
 from conveyor.kernels.threads import in_pieces
-from conveyor.runtime import chunks, prepack_cache
+from conveyor.runtime import chunks, gpu, prepack_cache
 from conveyor.runtime.prepack_cache import to_array
 
 
@@ -81,6 +82,8 @@ def memory_per_row(module: RowModule) -> chunks.MemoryPerRow:
 
 
 P = ParamSpec("P")
+T = TypeVar("T")
+M = TypeVar("M", bound=SerializableModule)
 R = TypeVar("R", bound=RowModule)
 RowMethod = Callable[Concatenate[R, Batch, P], Tensor]
 SumMethod = Callable[[R, Batch], list[Tensor]]
@@ -135,6 +138,15 @@ def _is_floating(value: object) -> TypeGuard[Tensor]:
     return isinstance(value, Tensor) and value.is_floating_point()
 
 
+def run_kernel(name: str, module: SerializableModule, batch: Batch, *args: object) -> Tensor | None:
+    """The result (rows, ...) of the module's kernel of this name, or None if that may not run."""
+    prepacked = _prepacked_for_batch(module, batch, args)
+    if prepacked is None:
+        return None
+    pieces = _run_in_pieces(name, prepacked, batch, args)
+    return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
+
+
 def with_kernel(name: str) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
     """Decorate a method that maps a batch to (rows, ...), so that a kernel runs instead where it may.
 
@@ -146,15 +158,30 @@ def with_kernel(name: str) -> Callable[[RowMethod[R, P]], RowMethod[R, P]]:
     def decorate(method: RowMethod[R, P]) -> RowMethod[R, P]:
         @functools.wraps(method)
         def run(module: R, batch: Batch, /, *args: P.args, **kwargs: P.kwargs) -> Tensor:
-            prepacked = _prepacked_for_batch(module, batch, args)
-            if prepacked is None:
-                return method(module, batch, *args, **kwargs)
-            pieces = _run_kernel(name, prepacked, batch, args)
-            return torch.from_numpy(pieces[0] if len(pieces) == 1 else np.concatenate(pieces))
+            result = run_kernel(name, module, batch, *args)
+            return method(module, batch, *args, **kwargs) if result is None else result
 
         return run
 
     return decorate
+
+
+def with_gpu_kernel(method: Callable[Concatenate[M, P], T]) -> Callable[Concatenate[M, P], T]:
+    """Decorate a method of a batch or a tensor, so that its registered GPU kernel runs where it may."""
+
+    @functools.wraps(method)
+    def run(module: M, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        result = _run_on_gpu(method, module, args) if args and not kwargs else None
+        return method(module, *args, **kwargs) if result is None else cast(T, result)
+
+    return run
+
+
+def _run_on_gpu(method: Callable[..., Any], module: SerializableModule, args: tuple[Any, ...]) -> Any:
+    rows, box = (args[0].values, args[0].box) if isinstance(args[0], Batch) else (args[0], None)
+    if rows.is_cpu or box is not None or is_traced(rows) or is_intercepted():
+        return None
+    return gpu.run(method, module, *args)
 
 
 def in_chunks(
@@ -196,7 +223,7 @@ def summed_over_rows(name: str) -> Callable[[SumMethod[R]], SumMethod[R]]:
         def run(module: R, batch: Batch) -> list[Tensor]:
             prepacked = _prepacked_for_batch(module, batch, ())
             if prepacked is not None:
-                pieces = _run_kernel(name, prepacked, batch, ())
+                pieces = _run_in_pieces(name, prepacked, batch, ())
                 return prepacked.unpack_sums(functools.reduce(add_elementwise, pieces))
             split = chunks.split_by_gaps if module._groups_by_gaps else chunks.split
             sums = (method(module, chunk) for _, chunk in split(batch, module._memory_per_row))
@@ -231,7 +258,7 @@ def fill_table(model: SerializableModule, rows: RawRows) -> Tensor | None:
     return torch.from_numpy(filled.reshape(rows.x.shape))
 
 
-def _prepacked_for_batch(module: RowModule, batch: Batch, args: Iterable[object]) -> Any:
+def _prepacked_for_batch(module: SerializableModule, batch: Batch, args: Iterable[object]) -> Any:
     """The prepacked weights, if a kernel may run on the batch and on these further arguments."""
     if is_traced(batch.values) or batch.box is not None or batch.rows == 0:
         return None
@@ -244,7 +271,7 @@ def _take_rows(args: Iterable[Any], rows: Tensor | slice) -> Any:
     return [arg[rows] if isinstance(arg, Tensor | np.ndarray) else arg for arg in args]
 
 
-def _run_kernel(name: str, prepacked: Prepacked, batch: Batch, args: Iterable[Any]) -> list[Any]:
+def _run_in_pieces(name: str, prepacked: Prepacked, batch: Batch, args: Iterable[Any]) -> list[Any]:
     """The results of the kernel of this name for consecutive pieces of the rows."""
     kernel = getattr(prepacked, name)
     check_consistent(batch.values.shape == batch.known.shape == (batch.rows, prepacked.in_features))

@@ -144,11 +144,21 @@ class VersionStamp:
 _ENTRIES: "weakref.WeakKeyDictionary[SerializableModule, _Entry]" = weakref.WeakKeyDictionary()
 
 
-def get(module: SerializableModule, *, grad_enabled: bool) -> Any:
-    """The module's prepacked weights, or None if it needs a gradient, is customised or is not on a CPU."""
+def _entry_of(module: SerializableModule) -> _Entry:
     entry = _ENTRIES.get(module)
     if entry is None or not entry.snapshot.matches(module):
         entry = _ENTRIES[module] = _Entry(_Snapshot(module))
+    return entry
+
+
+def is_customised(module: SerializableModule) -> bool:
+    """Whether a hook, a subclass or a replaced method may change what the module computes."""
+    return _entry_of(module).snapshot.is_customised
+
+
+def get(module: SerializableModule, *, grad_enabled: bool) -> Any:
+    """The module's prepacked weights, or None if it needs a gradient, is customised or is not on a CPU."""
+    entry = _entry_of(module)
     if entry.snapshot.is_customised:
         return None
     if grad_enabled and any(tensor.requires_grad for tensor in entry.snapshot.tensors):

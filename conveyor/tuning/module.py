@@ -158,7 +158,9 @@ class ConveyorModule(lightning.LightningModule):
             soap = Soap(parameter_groups(self.model), self.learning_rate)
             trapezoid = torch.optim.lr_scheduler.LambdaLR(soap, self._trapezoid)
             return {"optimizer": soap, "lr_scheduler": {"scheduler": trapezoid, "interval": "step"}}
-        adam = torch.optim.Adam(parameters, self.learning_rate, fused=self.device.type == "cpu")
+        # Elsewhere Adam chooses its own form, which False would forbid.
+        fused = True if self.device.type == "cpu" else None
+        adam = torch.optim.Adam(parameters, self.learning_rate, fused=fused)
         decay = torch.optim.lr_scheduler.LinearLR(adam, 1, _FINAL_RATE_SHARE, self.epochs)
         return {"optimizer": adam, "lr_scheduler": decay}
 

@@ -24,10 +24,12 @@ from conveyor.fitting.fit import fit
 from conveyor.imputer import ConveyorImputer
 from conveyor.inference.batches import fill_batches
 from conveyor.model.calculator import Calculator
+from conveyor.runtime import gpu
 from conveyor.storage import load, save
 
 # In standard deviations. Devices add up in other orders, and a few rows then cross a tree's threshold.
 _TOLERANCE = 1e-2
+_TOLERANCE_IN_16_BITS = 0.2
 _MAX_DIFFERING_SHARE = 0.005
 _MAX_ERROR_OVER_MEANS = 0.75
 
@@ -77,6 +79,20 @@ class Trial:
     @cached_property
     def model(self) -> Calculator:
         return copy.deepcopy(self.on_cpu).to(self.device)
+
+    @cached_property
+    def layers_on_cpu(self) -> Calculator:
+        """A model of Carleman layers, of the usual size."""
+        imputer = ConveyorImputer("carleman", factors=4, options={"nodes": 4}).fit(self.frame)
+        return imputer.model_.float().requires_grad_(False)
+
+    @cached_property
+    def layers(self) -> Calculator:
+        return copy.deepcopy(self.layers_on_cpu).to(self.device)
+
+    @cached_property
+    def quasilinear_on_cpu(self) -> Calculator:
+        return fit(self.x, "quasilinear", factors=4, shrinkage=0.05).requires_grad_(False)
 
     @cached_property
     def student(self) -> Calculator:
@@ -184,17 +200,43 @@ def distilling(trial: Trial) -> None:
         trial.expect_good_fills(trial.student(trial.rows))
 
 
-def no_waiting(trial: Trial) -> None:
-    """A distilled model never makes the host wait"""
+def fused_kernels(trial: Trial) -> None:
+    """The fused kernels run, and agree with the CPU, also in 16 bits"""
     _require_cuda(trial)
-    student = trial.student
+    if not gpu.has_triton():
+        raise NotApplicableError("needs Triton")
+    for on_cpu in (trial.layers_on_cpu, trial.quasilinear_on_cpu):
+        trial.expect_agreement(copy.deepcopy(on_cpu).to(trial.device)(trial.rows), on_cpu(trial.x))
+    with torch.autocast("cuda", torch.float16):
+        filled = trial.layers(trial.rows)
+    trial.expect_agreement(filled, trial.layers_on_cpu(trial.x), _TOLERANCE_IN_16_BITS)
+    _expect(not gpu.has_failed(trial.device), "a kernel failed, and torch's operations took its place")
+
+
+def no_waiting(trial: Trial) -> None:
+    """After its first call, a model of layers never makes the host wait"""
+    _require_cuda(trial)
     rows = trial.rows
+    trial.layers(rows)
     mode = torch.cuda.get_sync_debug_mode()
     torch.cuda.set_sync_debug_mode("error")
     try:
-        student(rows)
+        trial.layers(rows)
     finally:
         torch.cuda.set_sync_debug_mode(mode)
+
+
+def graph_capture(trial: Trial) -> None:
+    """A model of layers can be captured in a CUDA graph"""
+    _require_cuda(trial)
+    rows = trial.rows.flip(0)
+    trial.layers(rows)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.device(trial.device), torch.cuda.graph(graph, stream=torch.cuda.Stream(trial.device)):
+        filled = trial.layers(rows)
+    rows.copy_(trial.rows)
+    graph.replay()
+    trial.expect_agreement(filled, trial.layers_on_cpu(trial.x))
 
 
 def saving(trial: Trial) -> None:
@@ -223,7 +265,9 @@ PROMISES: list[Callable[[Trial], None]] = [
     data_parallel,
     finetuning,
     distilling,
+    fused_kernels,
     no_waiting,
+    graph_capture,
     saving,
     compiling,
 ]

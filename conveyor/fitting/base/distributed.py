@@ -1,10 +1,12 @@
 """The collective operations of a fit that several processes share."""
 
+import io
+import pickle
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 if TYPE_CHECKING:
     from lightning.fabric import Fabric
@@ -41,4 +43,52 @@ class ProcessGroup:
         """Run `decision` in rank 0 and broadcast it, so that rounding cannot make the ranks disagree."""
         if self.fabric is None:
             return decision()
-        return self.fabric.broadcast(decision() if self.rank == 0 else None, 0)  # type: ignore[return-value]
+        if self.rank == 0:
+            decided = decision()
+            self.fabric.broadcast(_Packer.pack(decided), 0)
+            return decided
+        return cast(T, _Unpacker.unpack(self.fabric.broadcast(None, 0), self.fabric.device))
+
+
+class _Packer(pickle.Pickler):
+    """Pickles an object apart from its accelerator's tensors, which would stay on the sender's device."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.tensors: dict[int, Tensor] = {}
+
+    @classmethod
+    def pack(cls, value: object) -> tuple[bytes, dict[int, Tensor]]:
+        """The pickle, and CPU copies of the tensors that it names."""
+        file = io.BytesIO()
+        packer = cls(file)
+        packer.dump(value)
+        return file.getvalue(), {key: _moved(tensor, "cpu") for key, tensor in packer.tensors.items()}
+
+    def persistent_id(self, value: object) -> int | None:
+        if not isinstance(value, Tensor) or value.is_cpu:
+            return None
+        self.tensors[id(value)] = value
+        return id(value)
+
+
+class _Unpacker(pickle.Unpickler):
+    """Undoes `_Packer`, with the accelerator's tensors on the receiver's device."""
+
+    tensors: dict[int, Tensor]
+
+    @classmethod
+    def unpack(cls, packed: Any, device: torch.device) -> Any:
+        pickled, tensors = packed
+        unpacker = cls(io.BytesIO(pickled))
+        unpacker.tensors = {key: _moved(tensor, device) for key, tensor in tensors.items()}
+        return unpacker.load()
+
+    def persistent_load(self, key: int) -> Tensor:
+        return self.tensors[key]
+
+
+def _moved(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """A tensor's copy on a device. That of a parameter is a parameter."""
+    copy = tensor.detach().to(device)
+    return nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
+from conveyor.core.linalg import lower_median
 from conveyor.core.units import Standardised
 from conveyor.model.preprocessing.columns import Columns, ColumnStats
 from conveyor.model.statistics.tails import ParetoTails, comparison_scale
@@ -39,9 +40,7 @@ def fit_zero_inflation(
         is_binary: (n,), true for the columns that have two values in the whole table.
     """
     base = (
-        torch.where(is_binary, stats.minimum, x.nanmedian(0).values.nan_to_num())
-        if len(x)
-        else stats.minimum
+        torch.where(is_binary, stats.minimum, lower_median(x, 0).nan_to_num()) if len(x) else stats.minimum
     )
     frequent_values = base.repeat(_MAX_FREQUENT_VALUES, 1)
     frequent_values[1] = torch.where(is_binary, stats.maximum, base)
@@ -86,7 +85,7 @@ def fit_pareto_tails(
     recurs = (suspects == suspects.roll(1, 0)) | (suspects == suspects.roll(-1, 0))
     cells = torch.cat([x, suspects.masked_fill(recurs, torch.nan)])
     n_cells = (cells == cells).sum(0).clamp_min(1).to(x)
-    median = x.nanmedian(0).values.nan_to_num()
+    median = lower_median(x, 0).nan_to_num()
 
     zero = columns.select_active(-columns.centre / columns.scale)
     is_ever_negative = columns.stats.minimum < zero - 1e-9

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from conveyor.core.linalg import lower_median
 from conveyor.fitting.base.regression import simplex_weights
 
 # A column's weights are shrunk towards the whole table's, as if by this many more held-out cells.
@@ -31,7 +32,7 @@ def emphasise_precise_cells(errors: Tensor, columns: Tensor, targets: Tensor) ->
     emphasis = torch.ones_like(errors[0])
     for column in (2 * n_close.amax(0) > counts).nonzero()[:, 0].tolist():
         in_column = columns == column
-        median, best = magnitudes[:, in_column].median(1).values.min(0)
+        median, best = lower_median(magnitudes[:, in_column], 1).min(0)
         low, high = targets[in_column].quantile(targets.new_tensor([0.25, 0.75]))
         # Where most cells have one value, a small median error is no precision.
         if median < _PRECISE_ERROR * (high - low):

@@ -54,23 +54,27 @@ class OutputConstraints(NamedTuple):
         rows: RawRows,
         points: Standardised[Tensor],
         offsets: Standardised[Tensor],
-        growth: Standardised[Tensor],
+        growth: Standardised[Tensor] | None,
     ) -> Raw[Tensor]:
         """The ends (rows, 2, N) of intervals about the fills.
 
         Args:
             offsets: (rows, 2, n), how far they reach below and above.
-            growth: (rows, 2, n), how much further, and by as much past the fit's range.
+            growth: (rows, 2, n), how much further, and by as much past the fit's range. None is zero.
         """
         gaps = rows.x.isnan()
         filled = self.fill(rows, points)
+        limits = self._limits(rows)
         # A relation may have moved a fill, and beyond the fit clipping may have moved it far.
-        is_about_fill = (growth != 0).any(1) | (self.relations is not None)
-        points = torch.where(
-            is_about_fill, self.columns.standardise_values(filled).to(points.dtype), points
-        )
-        ends = self.columns.restore(points[:, None] + offsets + growth, filled.dtype)
-        limits = self._grown(self._limits(rows), growth, rows)
+        if self.relations is not None:
+            points = self.columns.standardise_values(filled).to(points.dtype)
+        elif growth is not None:
+            clipped = self.columns.standardise_values(filled).to(points.dtype)
+            points = torch.where((growth != 0).any(1), clipped, points)
+        if growth is not None:
+            offsets = offsets + growth
+            limits = self._grown(limits, growth, rows)
+        ends = self.columns.restore(points[:, None] + offsets, filled.dtype)
         low, high = (_clip(end, limits) for end in ends.unbind(1))
         if self.relations is not None:
             # A gap that a relation determines is uncertain only by the rounding of the others.

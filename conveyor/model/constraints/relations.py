@@ -1,5 +1,6 @@
 """Linear equality constraints among columns, such as parts and their total, which fills must keep."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from torch import Tensor
 from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.core.units import Raw
 from conveyor.kernels.relations import ACTIVE_SET_ROUNDS, MIN_INDEPENDENT_SHARE, WEIGHT_AT_LIMIT, project
-from conveyor.runtime import dispatch, registry
+from conveyor.runtime import dispatch, gpu, registry
 from conveyor.runtime.prepack_cache import to_array
+
+# With more, one row's constraints would not fit into a GPU's registers.
+_MAX_FUSED_COEFFICIENTS = 2048
 
 
 class _Constraint(NamedTuple):
@@ -72,6 +76,7 @@ class Relations(SerializableModule):
         kernel.project(projected, to_array(gaps), to_array(limits).reshape(-1, *limits.shape[-2:]))
         return torch.from_numpy(projected)
 
+    @dispatch.with_gpu_kernel
     def _projected(self, filled: Raw[Tensor], gaps: Tensor, limits: Raw[Tensor]) -> Raw[Tensor]:
         gaps = gaps[:, self.members]
         low, high = limits[..., self.members].unbind(-2)
@@ -96,25 +101,25 @@ class Relations(SerializableModule):
 
     def _orthogonalised(self, weights: Tensor, gaps: Tensor) -> list[_Constraint]:
         """The constraints after Gram and Schmidt's process, so that meeting one keeps those before it."""
-        constraints: list[_Constraint] = []
-        for original, constant in zip(self.coefficients.to(weights.dtype), self.constants, strict=True):
-            coefficients = original.expand_as(weights)
-            constant = constant.expand(weights.shape[0], 1)
-            for earlier in constraints:
-                overlap = (coefficients * earlier.step).sum(1, True)
-                coefficients = coefficients - overlap * earlier.coefficients
-                constant = constant - overlap * earlier.constant
+        coefficients = self.coefficients.to(weights.dtype)
+        gap_errors = gaps * self.errors.sum(0)
+        min_sizes = MIN_INDEPENDENT_SHARE * (coefficients.abs() * gap_errors[:, None]).sum(2, True)
+        squared_weights = weights.square()
+        # Each constraint has its constant as a last coefficient.
+        remaining = torch.cat([coefficients, self.constants[:, None].to(weights.dtype)], 1)
+        remaining = remaining.expand(weights.shape[0], -1, -1)
+        constraints = []
+        for min_size in min_sizes.unbind(1):
+            pivot = remaining[:, 0, :-1]
             # A constraint with nothing but rounding left in the gaps follows from the others.
-            is_independent = self._size_in_gaps(
-                coefficients, gaps
-            ) > MIN_INDEPENDENT_SHARE * self._size_in_gaps(original, gaps)
-            direction = coefficients * weights.square() * is_independent
-            slope = torch.where(is_independent, (direction * coefficients).sum(1, True), 1)
-            constraints.append(_Constraint(coefficients, constant, direction / slope))
+            is_independent = (pivot.abs() * gap_errors).sum(1, True) > min_size
+            direction = pivot * squared_weights * is_independent
+            step = direction / torch.where(is_independent, (direction * pivot).sum(1, True), 1)
+            constraints.append(_Constraint(pivot, remaining[:, 0, -1:], step))
+            if remaining.shape[1] > 1:
+                overlaps = (remaining[:, 1:, :-1] * step[:, None]).sum(2, True)
+                remaining = torch.addcmul(remaining[:, 1:], overlaps, remaining[:, :1], value=-1)
         return constraints
-
-    def _size_in_gaps(self, coefficients: Tensor, gaps: Tensor) -> Tensor:
-        return (coefficients * gaps * self.errors.sum(0)).abs().sum(1, True)
 
     def is_undetermined(self, gaps: Tensor) -> Tensor:
         """A mask (rows, N) that is false for the gaps which the known cells determine."""
@@ -169,3 +174,27 @@ class PrepackedRelations:
 @registry.register
 def _prepack(relations: Relations, box: Tensor | None) -> PrepackedRelations:
     return PrepackedRelations(relations)
+
+
+class FusedRelations:
+    """The `GpuKernel` of the projection."""
+
+    def __init__(self, relations: Relations) -> None:
+        self.tensors = [relations.members, relations.coefficients, relations.constants, relations.errors]
+
+    def __call__(self, filled: Tensor, gaps: Tensor, limits: Tensor) -> Tensor:
+        from conveyor.kernels.gpu.relations import project
+
+        limits = limits.reshape(-1, 2, filled.shape[1])
+        return project(*(tensor.contiguous() for tensor in (filled, gaps, limits, *self.tensors)))
+
+    def trial(self, torch_form: Callable[..., Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+        # In float64 and without limits, so that only a fault can make the two differ.
+        cells, gaps = gpu.trial_rows(like.shape[1], like[:0].double())
+        limits = cells.new_tensor([[-torch.inf], [torch.inf]]).expand(2, like.shape[1])
+        return self(cells, gaps, limits), torch_form(cells, gaps, limits)
+
+
+@registry.register_gpu(Relations, "_projected")
+def _gpu_kernel(relations: Relations, rows: Tensor) -> FusedRelations | None:
+    return FusedRelations(relations) if relations.coefficients.numel() <= _MAX_FUSED_COEFFICIENTS else None

@@ -9,6 +9,7 @@ from torch import Tensor
 from conveyor.core.batch import NO_CONTEXT, Batch, Context
 from conveyor.core.units import Encoded, Standardised
 from conveyor.model.predictors.base import LeaveOneOut, Prediction, Predictor, PrepackedPredictor, Wrapper
+from conveyor.model.preprocessing import fused  # noqa: F401 (It registers the coding's GPU kernels.)
 from conveyor.model.preprocessing.coding import IdentityCoding
 from conveyor.model.preprocessing.prepacked import EncodedArrays, PrepackedIdentityCoding, prepack_coding
 from conveyor.model.trees.boosted import BoostedTrees
@@ -44,11 +45,12 @@ class Boosted(Wrapper):
     def _correct_and_decode(
         self, batch: Standardised[Batch], encoded: Encoded[Batch], points: Encoded[Tensor]
     ) -> Standardised[Tensor]:
+        if not self.trees:
+            return self.coding.decode(points)
         outputs = self.coding.to_outputs(points)
-        if self.trees:
-            codes = self.coding.level_codes(batch)
-            for trees in self.trees:
-                outputs = outputs + trees(encoded.without_box(), points, codes)
+        codes = self.coding.level_codes(batch)
+        for trees in self.trees:
+            outputs = outputs + trees(encoded.without_box(), points, codes)
         return self.coding.decode_outputs(outputs)
 
     def leave_one_out(self, batch: Standardised[Batch], cells: Tensor) -> LeaveOneOut:

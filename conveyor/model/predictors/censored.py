@@ -138,7 +138,9 @@ class PrepackedCensored:
     def predict(
         self, values: np.ndarray, known: np.ndarray, context: ArrayContext
     ) -> tuple[np.ndarray, np.ndarray]:
-        _, std = self.inner.predict(values, known, context)
+        mean, std = self.inner.predict(values, known, context)
+        if context.censoring is None:
+            return mean, std
         return self.predict_mean(values, known, context), std
 
     def _truncated_means(

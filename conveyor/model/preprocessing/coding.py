@@ -19,6 +19,7 @@ from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.core.units import Encoded, Outputs, Standardised, Transformed
 from conveyor.kernels.coding import MAX_EXPONENT
 from conveyor.model.preprocessing.levels import OneHotEncoding
+from conveyor.runtime import dispatch
 
 
 class IdentityCoding:
@@ -155,7 +156,7 @@ class Coding(SerializableModule, IdentityCoding):
 
     def log_parameters_by_column(self) -> Tensor:
         """`log_parameters` as (3, n), in the order of the columns."""
-        of_levels = self.log_parameters.new_tensor([[0], [0], [1]]).expand(-1, self.n_levels)
+        of_levels = pad(self.log_parameters.new_zeros(2, self.n_levels), (0, 0, 0, 1), value=1.0)
         return self.unpermute(torch.cat([self.log_parameters, of_levels], 1))
 
     def one_hot(self, batch: Standardised[Batch]) -> Tensor:
@@ -164,6 +165,7 @@ class Coding(SerializableModule, IdentityCoding):
         zero, step = self.indicator_scaling
         return (batch.values[:, columns] - zero) / step * batch.known[:, columns]
 
+    @dispatch.with_gpu_kernel
     def encode(self, batch: Standardised[Batch]) -> Encoded[Batch]:
         numbers = self._encode_numbers(batch)
         if self.levels is None:
@@ -206,6 +208,10 @@ class Coding(SerializableModule, IdentityCoding):
             zero, step = self.indicator_scaling
             columns.append(zero + step * self.levels.probabilities(outputs[:, self.n_numbers :]))
         return self.unpermute(torch.cat(columns, 1))
+
+    @dispatch.with_gpu_kernel
+    def decode(self, points: Encoded[Tensor]) -> Standardised[Tensor]:
+        return super().decode(points)
 
     def decode_std(self, fills: Standardised[Tensor], std: Encoded[Tensor]) -> Standardised[Tensor]:
         p = self.n_numbers

@@ -75,14 +75,14 @@ class PrepackedCoding(PrepackedIdentityCoding):
         self.by_column = packed(coding.log_parameters_by_column())
         self.indicator_scaling = packed(coding.indicator_scaling)
         if levels is None:
-            self.level_starts = self.feature_starts = np.zeros(1, np.int64)
+            self.level_starts = self.feature_starts = np.zeros(1, np.uintp)
             self.embedding = self.whitening = self.readout = self.decoder = self.indicator_scaling[:0]
             return
         self.level_starts = _starts(levels.level_category)
         self.feature_starts = _starts(levels.feature_category)
         self.embedding = packed(levels.embedding)
-        self.whitening = packed(levels.whitening.T)
-        self.readout = packed(levels.readout.T)
+        self.whitening = packed(levels.whitening)
+        self.readout = packed(levels.readout)
         floors = PROBABILITY_FLOOR * levels.priors.sqrt()
         self.decoder = packed(torch.stack([levels.offsets, levels.priors.log(), levels.exponents, floors]))
 
@@ -159,4 +159,4 @@ def prepack_coding(
 
 def _starts(categories: Tensor) -> np.ndarray:
     """Where each category's run starts in a sorted tensor of categories, and where the last one ends."""
-    return np.r_[0, to_array(categories.bincount().cumsum(0))]
+    return np.r_[0, to_array(categories.bincount().cumsum(0))].astype(np.uintp)

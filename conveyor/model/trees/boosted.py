@@ -99,21 +99,40 @@ class BoostedTrees(dispatch.RowModule):
     @dispatch.in_chunks()
     def forward(self, batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
         """The corrections (rows, n), given the curves' fills (rows, d) and the level codes (rows, C)."""
-        leaves = self._leaves(_tree_inputs(batch, points, codes).detach())
-        target_is_gap = 1 - batch.known[:, self.target_features.long(), None]
-        corrections = self.leaf_values[leaves] * target_is_gap
+        rows, trees = self._pairs_to_walk(batch)
+        leaves = self._leaves(_tree_inputs(batch, points, codes).detach(), rows, trees)
+        target_is_gap = (
+            1 - batch.known.flatten()[rows * self.n_features + self.target_features.long()[trees]]
+        )
+        corrections = self.leaf_values[leaves] * target_is_gap[..., None]
         n_numbers = len(self.mixing_weights)
-        replaced = pad(-self.mixing_weights * points[:, :n_numbers], (0, len(self.error_ratio) - n_numbers))
-        return replaced.scatter_add(1, self.leaf_outputs.long()[leaves].flatten(1), corrections.flatten(1))
+        n_outputs = len(self.error_ratio)
+        replaced = pad(-self.mixing_weights * points[:, :n_numbers], (0, n_outputs - n_numbers))
+        outputs = rows[..., None] * n_outputs + self.leaf_outputs.long()[leaves]
+        return replaced.flatten().scatter_add(0, outputs.flatten(), corrections.flatten()).view_as(replaced)
 
-    def _leaves(self, inputs: Tensor) -> Tensor:
-        """The leaf (rows, T) that each row reaches in each tree."""
+    def _pairs_to_walk(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """Indices of rows and of trees, which broadcast: each tree with the rows that lack its feature.
+
+        Without values to tell those by, it is every tree with every row.
+        """
+        device = batch.known.device
+        if dispatch.is_traced(batch.known) or dispatch.is_intercepted():
+            return torch.arange(batch.rows, device=device)[:, None], torch.arange(
+                len(self.roots), device=device
+            )
+        rows, trees = (batch.known == 0)[:, self.target_features.long()].nonzero().unbind(1)
+        return rows, trees
+
+    def _leaves(self, inputs: Tensor, rows: Tensor, trees: Tensor) -> Tensor:
+        """The leaf that each of the rows reaches in its tree."""
         input_index, left_child, set_start, leaf = self.node_columns()
         bit_values = 2 ** torch.arange(8, device=inputs.device)
         set_bits = (self.sets.long()[:, None] // bit_values % 2).flatten()
-        node = self.roots.long().expand(inputs.shape[0], -1)
+        first_inputs = rows * inputs.shape[1]
+        node = self.roots.long()[trees] + torch.zeros_like(rows)
         for _ in range(self.depth):
-            value = inputs.gather(1, input_index[node])
+            value = inputs.flatten()[first_inputs + input_index[node]]
             goes_right = (value > self.thresholds[node]).long()
             if self.n_categories:
                 start = set_start[node]

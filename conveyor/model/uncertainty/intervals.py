@@ -10,6 +10,7 @@ from conveyor.model.predictors.base import Prediction
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.calibration import Calibration, interpolate_quantile
 from conveyor.model.statistics.trend import Trend, excess_of
+from conveyor.runtime.dispatch import is_intercepted, is_traced
 
 # Beyond the fit, the true change is taken to differ from the linear trend's by up to this many times its
 # size, and by this many of the gap's deviations for each deviation that the row lies outside, at first.
@@ -39,6 +40,13 @@ def interval_offsets(
         return end - prediction.mean
 
     return offset((1 - level) / 2).clamp_max(0), offset((1 + level) / 2).clamp_min(0)
+
+
+def rows_beyond_the_fit(batch: Standardised[Batch], columns: Columns) -> Tensor:
+    """The indices of the rows whose intervals may have to grow. Without values to tell by, it is all."""
+    if is_traced(batch.values) or is_intercepted():
+        return torch.arange(batch.rows, device=batch.values.device)
+    return excess_of(batch, columns.profile[:2]).abs().amax(1).nonzero()[:, 0]
 
 
 def growth_beyond_the_fit(

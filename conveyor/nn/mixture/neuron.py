@@ -88,7 +88,8 @@ class MixtureNeuron(Neuron):
 
     def forward(self, x: Tensor) -> Tensor:
         """Rows (..., n) with their gaps, which are NaN, replaced by the conditional means."""
-        return self._filled(self._as_batch(x)).reshape(x.shape)
+        with full_precision(x.device):
+            return self._filled(self._as_batch(x)).reshape(x.shape)
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The log density (...) of each row's known cells, for rows (..., n) with NaN for a gap.

@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-HAS_QUICK_ACCESS = hasattr(pd.DataFrame, "_iter_column_arrays") and hasattr(pd.DataFrame, "_from_arrays")
+HAS_QUICK_ACCESS = (
+    hasattr(pd.DataFrame, "_iter_column_arrays")
+    and hasattr(pd.DataFrame, "_from_arrays")
+    and hasattr(getattr(pd.DataFrame(), "_mgr", None), "get_dtypes")
+)
+
+
+def column_dtypes(frame: pd.DataFrame) -> list[Any]:
+    return list((frame._mgr.get_dtypes() if HAS_QUICK_ACCESS else frame.dtypes).tolist())
 
 
 def column_arrays(frame: pd.DataFrame) -> Iterator[Any]:

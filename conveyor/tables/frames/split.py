@@ -12,7 +12,12 @@ from conveyor.exceptions import DataError
 from conveyor.tables.cells.base import Cells, quoted
 from conveyor.tables.frames.columns import narwhals_cells, pandas_cells
 from conveyor.tables.frames.editing import NewCells, replace_in_narwhals_series, replace_in_pandas_array
-from conveyor.tables.frames.pandas_arrays import as_extension_array, column_arrays, frame_like
+from conveyor.tables.frames.pandas_arrays import (
+    as_extension_array,
+    column_arrays,
+    column_dtypes,
+    frame_like,
+)
 from conveyor.tables.schema.encoder import Field, TableEncoder
 
 _NUMERIC_OR_TIME_KINDS = "biufmM"  # Values of `np.dtype.kind`.
@@ -95,7 +100,7 @@ def _as_float_matrix(table: Any) -> np.ndarray | None:
         return table if table.dtype.kind == "f" else None
     if not isinstance(table, pd.DataFrame):
         return None
-    dtypes = table.dtypes.to_numpy()
+    dtypes = column_dtypes(table)
     first = dtypes[0]
     if not isinstance(first, np.dtype) or first.kind != "f":
         return None

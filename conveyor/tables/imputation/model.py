@@ -18,6 +18,7 @@ from conveyor.model.schema import TableSchema, stored_rules
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import calibration_of, is_censored, steps_of
 from conveyor.model.uncertainty.scores.decisions import DecisionRule
+from conveyor.runtime.chunks import chunk_rows
 from conveyor.tables.imputation.conversion import angle_interval, domains_of, to_raw_rows, to_valid_values
 from conveyor.tables.imputation.estimator import Draw, RowEstimator
 from conveyor.tables.imputation.extrapolation import FitRange
@@ -34,6 +35,9 @@ from conveyor.tables.schema.formats.numbers import NumberFormat
 from conveyor.tables.schema.groups import Result, split_by_groups
 from conveyor.tables.schema.series import in_long_outage
 from conveyor.tables.schema.values import Values
+
+# A row of float64 goes in and one comes out, which is as much as four of float32.
+_COPIES_OF_A_ROW = 4
 
 
 @dataclass(frozen=True)
@@ -74,11 +78,7 @@ class TableModel:
     def is_current(self) -> bool:
         """Whether the caches still hold: the calculator has not been moved, cast or loaded anew."""
         notes, clip_range = vars(self)["_sources"]
-        return (
-            notes is self.calculator.notes
-            and clip_range is self.calculator.columns.clip_range
-            and clip_range.is_cpu
-        )
+        return notes is self.calculator.notes and clip_range is self.calculator.columns.clip_range
 
     @property
     def is_panel(self) -> bool:
@@ -251,9 +251,14 @@ class TableModel:
         return fills
 
     def _fill_plain(self, rows: Values) -> np.ndarray:
-        return self.to_valid(
-            self._filler(torch.from_numpy(self.encoder.encode(rows.values))), rows, "means"
-        )
+        """The fills of rows without a context. They go in blocks, since one-hot columns may be many."""
+        size = chunk_rows(_COPIES_OF_A_ROW * self.encoder.width, self.calculator.device)
+        fills = np.empty(rows.gaps.shape, order="F")
+        for start in range(0, len(fills), size):
+            block = rows.take(slice(start, start + size))
+            filled = self._filler(torch.from_numpy(self.encoder.encode(block.values)))
+            fills[start : start + size] = self.to_valid(filled, block, "means")
+        return fills
 
     @cached_property
     def _filler(self) -> Callable[[Tensor], Tensor]:

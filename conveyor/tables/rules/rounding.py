@@ -62,8 +62,10 @@ def round_to_relations(
         # What the other cells determine need not be a value that the column has had.
         any_value = column if column.kind in LEVELLED else replace(column, levels=[])
         if_determined = any_value.decode(projected[:, member, None], encoder.rounded)
-        is_free = relations.is_undetermined(gaps)[:, member].cpu().numpy()
-        projected[:, member] = np.where(is_free, if_free, if_determined)
+        projected[:, member] = if_free
+        if (if_free != if_determined).any():
+            is_free = relations.is_undetermined(gaps)[:, member].cpu().numpy()
+            projected[:, member] = np.where(is_free, if_free, if_determined)
 
         x[has_gap] = projected
         unrounded[has_gap, member] = False

@@ -1,4 +1,4 @@
-"""Filling one record at a time, in plain Python, since a row has too few cells for arrays to pay."""
+"""Filling one record: a dict of plain values, as a service gets it."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -6,46 +6,36 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError
-from conveyor.model.steps import is_censored
-from conveyor.runtime import dispatch
-from conveyor.runtime.prepack_cache import VersionStamp
 from conveyor.tables.cells.base import find_column, quoted
 from conveyor.tables.frames.columns import to_hashable
 from conveyor.tables.imputation.cautions import warn_of_extrapolation
-from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
-from conveyor.tables.rules.kinds.products import solve_products
 from conveyor.tables.schema.encoder import Field
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat, writes_floats
 from conveyor.tables.schema.groups import label_hashes
-from conveyor.tables.schema.values import Values
-from conveyor.tables.serving.rounding import roundings_of
-from conveyor.tables.serving.screening import check_for
+from conveyor.tables.serving.single_row import Fills, RowFiller
 
-_NO_CONTEXT = dispatch.ArrayContext()
 _PLAIN_TYPES = (str, bool, int, float)
 
 
 class RecordFiller:
-    """Gives the fills of `TableModel.fill`, with all that does not depend on the record prepared once.
+    """Reads a record's cells, fills it by a `RowFiller`, and writes the fills as cells.
 
-    A record that needs more than the model's kernel and a rounding for each cell is handed to that method.
-    Calls share no memory that they write to, so threads may make them at once.
+    A record that needs more than that is filled as a table of one row.
 
     Args:
         labels: the keys of all the table's columns.
         indicators: the key of each field's indicator, for those that have one.
     """
 
-    def __init__(self, model: TableModel, labels: list[Any], indicators: dict[int, Any]) -> None:
-        self.model = model
-        self.stamp = VersionStamp(model.calculator)
-        encoder = model.encoder
+    def __init__(self, row_filler: RowFiller, labels: list[Any], indicators: dict[int, Any]) -> None:
+        self.row_filler = row_filler
+        self.model = row_filler.model
+        encoder = self.model.encoder
         self._blank = dict.fromkeys(labels)
         if len(self._blank) < len(labels):
             raise DataError("A record cannot hold two columns of one name. Rename them, and fit again.")
@@ -53,23 +43,10 @@ class RecordFiller:
         self._keys = [labels[field.position] for field in encoder.fields]
         self._readers = [_reader(field, encoder.gaps) for field in encoder.fields]
         self._writers = [*map(_writer, encoder.fields)]
-        self._roundings = roundings_of(model)
-        # The last comes first, so that expanding a field does not move those that are still to come.
-        self._one_hot_widths = [
-            (j, field.column.width) for j, field in enumerate(encoder.fields) if field.column.is_one_hot
-        ][::-1]
-        self._product_fields = frozenset(j for rule in model.products for j in rule.members)
-        self._coupled_fields = model.coupled_fields()
-        rules = [rule for rule in model.rules if not rule.is_kept_by_calculator]
-        self._checks = [(frozenset(rule.fields), check_for(rule, encoder.fields)) for rule in rules]
         self._label_keys = {name: labels[position] for name, position in encoder.label_positions.items()}
-        self._far_ends = model.fit_range.far_ends(n_rows=1).T.tolist()
-
-        self._kernel = None
-        has_angle = any(field.column.kind == "angle" for field in encoder.fields)
-        if not (model.is_panel or is_censored(model.calculator) or has_angle):
-            with torch.no_grad():
-                self._kernel = dispatch.prepacked_for(model.calculator, model.calculator.columns.centre)
+        self._far_ends = self.model.fit_range.far_ends(n_rows=1).T.tolist()
+        # Looking it up compares all the model's bytes, which takes as long as a fill.
+        self._kernel = row_filler.kernel()
 
     def __call__(self, record: Mapping[Any, Any]) -> dict[Any, Any]:
         if not isinstance(record, dict | Mapping):
@@ -88,22 +65,12 @@ class RecordFiller:
             result[key] = j in fills
         return result
 
-    def _fill_in_kernel(self, cells: dict[Any, Any]) -> dict[int, float] | None:
-        """The value of each gap by its field, or None if the record needs the general way."""
+    def _fill_in_kernel(self, cells: dict[Any, Any]) -> Fills | None:
+        """The record's fills, or None if it needs the general way."""
         values = self._read(cells)
-        if values is None:
+        if values is None or self._kernel is None:
             return None
-        gaps = [j for j, value in enumerate(values) if value != value]
-        solved = {} if self._product_fields.isdisjoint(gaps) else self._solve_products(values)
-        fills = self._estimate(_completed(values, solved), [j for j in gaps if j not in solved])
-        if fills is None:
-            return None
-        fills |= solved
-        checks = [check for fields, check in self._checks if not fields.isdisjoint(gaps)]
-        completed = _completed(values, fills) if checks else values
-        if all(check(completed, fills) for check in checks):
-            return fills
-        return self._keep_rules(cells, values, fills)
+        return self.row_filler.fill(self._kernel, values, lambda: self._labels(cells))
 
     def _read(self, cells: dict[Any, Any]) -> list[float] | None:
         """Each field's value, or None if a cell is not plain, or lies far beyond the fit."""
@@ -115,61 +82,13 @@ class RecordFiller:
             values.append(value)
         return values
 
-    def _solve_products(self, values: list[float]) -> dict[int, float]:
-        known = np.array([values], float)
-        rows = Values(known, np.isnan(known))
-        solved = solve_products(self.model.products, rows, self.model.domain_of)
-        return {j: solved.values.item(j) for j in np.flatnonzero(rows.gaps & ~solved.gaps).tolist()}
-
-    def _estimate(self, values: list[float], gaps: list[int]) -> dict[int, float] | None:
-        """The model's rounded fills, or None if its kernel cannot give them."""
-        if self._kernel is None:
-            return None
-        if not gaps and math.isfinite(sum(values)):
-            return {}
-        x = np.array([self._to_numbers(values)], float)
-        filled = np.empty_like(x)
-        if not self._kernel.fill(x, _NO_CONTEXT, filled):
-            return None
-        (numbers,) = filled.tolist()
-        spans = self.model.encoder.spans
-        fills = {}
-        for j in gaps:
-            estimates = numbers[spans[j]]
-            is_one_hot = len(estimates) > 1
-            fills[j] = estimates.index(max(estimates)) if is_one_hot else self._roundings[j](estimates[0])
-        for j in self._coupled_fields.intersection(gaps):
-            # The row's other fills must make up for what rounding has changed.
-            if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
-                return None
-        return fills
-
-    def _to_numbers(self, values: list[float]) -> list[float]:
-        """The model's N numbers, in which a one-hot encoded field has one for each level."""
-        numbers = values.copy()
-        for j, width in self._one_hot_widths:
-            if values[j] == values[j]:
-                indicators = [0.0] * width
-                indicators[int(values[j])] = 1.0
-            else:
-                indicators = [math.nan] * width
-            numbers[j : j + 1] = indicators
-        return numbers
-
-    def _keep_rules(
-        self, cells: dict[Any, Any], values: list[float], fills: dict[int, float]
-    ) -> dict[int, float]:
-        model = self.model
-        labels = {
-            name: label_hashes(_as_column(cells[key]), model.encoder.gaps)
-            for name, key in self._label_keys.items()
+    def _labels(self, cells: dict[Any, Any]) -> dict[str, np.ndarray]:
+        markers = self.model.encoder.gaps
+        return {
+            name: label_hashes(_as_column(cells[key]), markers) for name, key in self._label_keys.items()
         }
-        known = np.array([values], float)
-        estimates = np.array([_completed([math.nan] * len(values), fills)], float)
-        (kept,) = model.keep_rules(Values(known, np.isnan(known), labels=labels), estimates).tolist()
-        return {j: kept[j] for j in fills}
 
-    def _fill_as_table(self, cells: dict[Any, Any]) -> dict[int, float]:
+    def _fill_as_table(self, cells: dict[Any, Any]) -> Fills:
         for key, cell in cells.items():
             if isinstance(cell, float | np.floating) and math.isinf(cell):
                 raise DataError(
@@ -189,13 +108,6 @@ class RecordFiller:
         except OptionError as error:
             raise DataError(str(error)) from None
         raise DataError(f"There is no column {key!r}. Did you mean {labels[position]!r}?")
-
-
-def _completed(values: list[float], fills: dict[int, float]) -> list[float]:
-    completed = values.copy()
-    for j, value in fills.items():
-        completed[j] = value
-    return completed
 
 
 def _is_gap(cell: Any) -> bool:
