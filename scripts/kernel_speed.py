@@ -79,7 +79,13 @@ def main() -> None:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     rows = ([name, *measure(Split.of(table, "mcar20"))] for name, table in tables(args.tables, args.ignore))
-    header = ["", "thousand rows a second", "share of the peak", "times ONNX Runtime", "gain from a second thread"]
+    header = [
+        "",
+        "thousand rows a second",
+        "share of the peak",
+        "times ONNX Runtime",
+        "gain from a second thread",
+    ]
     show([*header, "an interval, in fills"], with_summary(rows, [min, min, min, min, max]))
 
 

@@ -21,6 +21,16 @@ def test_workers_give_the_plain_result_in_order(model, pipeline):
     same(torch.cat(pieces), model(X), 1e-9)
 
 
+def test_the_workers_run_under_their_callers_autocast():
+    model = fitted("linear")
+    dtypes = []
+    model.register_forward_pre_hook(lambda *_: dtypes.append((torch.ones(2, 2) @ torch.ones(2, 2)).dtype))
+    with torch.autocast("cpu", torch.bfloat16):
+        conveyor.fill_batches(model, X)
+    conveyor.fill_batches(model, X)
+    assert dtypes == [torch.bfloat16, torch.float32]
+
+
 def test_a_stream_is_read_only_a_little_ahead():
     count = itertools.count()
     next(conveyor.fill_batches(fitted("linear"), (X for _ in count)))

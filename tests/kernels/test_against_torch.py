@@ -116,9 +116,21 @@ def test_a_stack_of_the_papers_neurons(seed, dtype, tolerance):
 def test_a_stack_of_layers(seed, dtype, tolerance):
     n = [1, 2, 7, 16, 33][seed % 5]
     stack = random_layers(n, widths=[[1], [5, 2], [33, 8, 4]][seed % 3], seed=seed).to(dtype)
-    kernels, plain = both(stack._points, every_gap_count(n, seed, dtype))
+    kernels, plain = both(stack, every_gap_count(n, seed, dtype).with_nan())
     size = plain.abs().amax(1, True).clamp_min(1)
     same(kernels / size, plain / size, tolerance)
+
+
+def test_the_kernel_of_layers_is_right_along_the_whole_axis():
+    stack = random_layers(2, widths=[7])
+    magnitudes = torch.logspace(-3, 12, 600, dtype=torch.float64)
+    x = torch.stack([torch.cat([-magnitudes, magnitudes]), torch.full((1200,), torch.nan)], 1)
+    # Without the linear parts, only Carleman's functions remain.
+    for step in (*stack[0].linear_steps, stack[0].shortcut):
+        step.weights.zero_()
+    kernels, plain = both(stack, x)
+    same(kernels, plain, 1e-8)
+    same(stack.float()(x.float())[:, 1].double(), plain[:, 1], 2e-6)
 
 
 def test_the_kernel_of_layers_is_exact_at_the_nodes():

@@ -13,8 +13,7 @@ import conveyor
 pytestmark = pytest.mark.slow
 
 PROGRAM = """
-import logging, numpy as np
-logging.basicConfig(level=logging.INFO)
+import numpy as np
 from conveyor.kernels import scaling
 total = np.ones((1, 1))
 scaling.add_weighted(total, total, total[0] + 1)
@@ -54,6 +53,19 @@ def test_an_upgrade_on_a_full_disk_leaves_no_old_code_in_use(run, tmp_path):
     source.write_text(source.read_text().replace("* weights[j]", "* weights[j] * 2"))
     assert run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))") == (5, True)
     assert run() == (5, True)
+
+
+def test_cpus_with_other_vectors_do_not_share_code(run):
+    def on_cpu(has_avx512):
+        return run(
+            "import os; os.environ['NUMBA_CPU_NAME'] = 'generic'\n"
+            "from llvmlite import binding\n"
+            "features = binding.get_host_cpu_features()\n"
+            f"features.update(avx=True, avx512f={has_avx512})\n"
+            "binding.get_host_cpu_features = lambda: features\n"
+        )
+
+    assert [on_cpu(True), on_cpu(False), on_cpu(True)] == [(3, True), (3, True), (3, False)]
 
 
 def test_without_a_writable_folder_kernels_still_run(run):

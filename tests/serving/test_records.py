@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,16 @@ from tables_of_all_types import all_types, imputer_of_all_types
 
 from conveyor import ConveyorImputer
 from conveyor.exceptions import ArgumentTypeError, DataError, UnreadableCellWarning
+from conveyor.tables.serving.single_row import RowFiller
 
 
 def check_against_transform(imputer, frame):
     filled = pd.DataFrame([*map(imputer.fill_record, frame.to_dict("records"))])
     expected = pd.concat([imputer.transform(frame[row : row + 1]) for row in range(len(frame))])
+    # A frame of one row takes the record's way too, so both are held against the way of larger tables.
+    with mock.patch.object(RowFiller, "kernel", return_value=None):
+        general = pd.concat([imputer.transform(frame[row : row + 1]) for row in range(len(frame))])
+    pd.testing.assert_frame_equal(expected, general)
     pd.testing.assert_frame_equal(filled.astype(expected.dtypes), expected)
 
 

@@ -12,7 +12,7 @@ import pytest
 import torch
 from scipy.stats import genpareto
 from seeds import generator, numpy_generator
-from support import normal, same
+from support import CATEGORIES, mixed, normal, punch_mixed, quick_fit, same
 
 import conveyor
 from conveyor.model.statistics.tails import ParetoTails
@@ -173,6 +173,7 @@ def test_every_parameter_has_a_test():
     tested_below = {
         "readmission_rounds",
         "level_priority",
+        "row_distrust",
         "replace_probability",
         "suspect_probability",
         "certain_score",
@@ -180,6 +181,18 @@ def test_every_parameter_has_a_test():
         "impossible_time_spans",
     }
     assert {*CASES, *tested_below} == {parameter.name for parameter in fields(RepairParameters)}
+
+
+def test_a_level_is_not_blamed_in_a_row_that_tells_little_of_it():
+    model = quick_fit(punch_mixed(mixed(700)), "carleman", categories=CATEGORIES, width=64)
+    rows = mixed(300, seed=5)
+    # Only this number tells the category of twelve levels.
+    rows[:, 4] = torch.nan
+    with_term, without_term = (
+        each.scores(rows)[:, 9].quantile(0.95) for each in (model, with_parameters(model, row_distrust=0.0))
+    )
+    assert with_term < 2.5
+    assert with_term < 0.9 * without_term
 
 
 @functools.cache

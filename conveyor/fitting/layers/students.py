@@ -40,6 +40,8 @@ _FOLDS_SHARE = 0.5
 # Each fold costs a stack of layers, so further folds are used only while fewer rows than this are held out.
 _ENOUGH_HELD_OUT_ROWS = 250
 _MIN_FOLDS = 2
+# With fewer, a fold's layers are so much worse than the final ones that 60% intervals cover 66%.
+_MIN_EXAMPLES = 2500
 
 
 class TeacherFold(NamedTuple):
@@ -107,7 +109,8 @@ def fit_students(
         its_teacher = Teacher.of(parts, calibration, columns, rows, variable)
         variance_model = its_teacher.variance_model(coding, generator)
         count = example_count(rows.rows, its_teacher.n_variables, variance_model.in_features)
-        examples = its_teacher.examples(round(share * config.preset.size_factor * count), generator)
+        count = max(_MIN_EXAMPLES, round(share * config.preset.size_factor * count))
+        examples = its_teacher.examples(count, generator)
         solver = LayerSolver(examples.encoded(coding), generator)
         return _Student(coding, variance_model, solver.grow(width, shrinkage))
 

@@ -134,11 +134,17 @@ class LikelihoodRatio(NamedTuple):
             return sum_by_variable(is_one * of_one + of_zero).clamp(0, 1)
 
         prior = probability_of_observed(zero_inflation.share)
-        predicted = probability_of_observed(zero_inflation.probability_above_base(mean))
+        probabilities = zero_inflation.probability_above_base(mean)
+        predicted = probability_of_observed(probabilities)
         predicted = (predicted - is_level * parameters.level_floor * prior.sqrt()).clamp_min(0)
         # Where the fills are hardly better than the mean, their certainty is noise.
         unexplained = sum_by_variable(self.rmse.square()) / sum_by_variable(self.columns.stats.std.square())
         distrust = unexplained.clamp_max(1) ** 4 + parameters.min_level_distrust
+        # So it is in a single row that leaves many levels open, by the ratio of their Gini impurities.
+        impurity = 1 - sum_by_variable(probabilities.square())
+        prior_impurity = 1 - sum_by_variable(zero_inflation.share.square())
+        openness = is_level * (impurity / prior_impurity.clamp_min(1e-6)).clamp(0, 1)
+        distrust = distrust + parameters.row_distrust * openness**8
         given_row = predicted.lerp(prior, distrust.clamp_max(1)) + parameters.min_level_probability
         return ((prior + parameters.min_wrong_level_probability) / given_row).log()
 

@@ -7,6 +7,9 @@ from typing import Any
 from conveyor.core.module import check_consistent
 from conveyor.model.uncertainty.scores.error_patterns import UNIT_ERRORS
 
+# The parameters that a stored model may lack, with the values that switch them off.
+_ADDED_LATER = {"row_distrust": 0.0}
+
 
 @dataclass(frozen=True)
 class RepairParameters:
@@ -43,6 +46,8 @@ class RepairParameters:
     """The least log Λ of an extreme value."""
     min_level_distrust: float = 5e-4
     """The least weight with which a level's probability is drawn towards its prior."""
+    row_distrust: float = 1.0
+    """The further weight for a category of which the row tells nothing."""
     min_level_probability: float = 1e-4
     """Added to a level's probability given its row."""
     min_wrong_level_probability: float = 0.02
@@ -109,12 +114,16 @@ class RepairParameters:
     impossible_time_spans: float = 50.0
     """A panel's time is replaced only if it is a sentinel, or so many ranges outside its range."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_ADDED_LATER | state)
+
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "RepairParameters":
-        """The parameters that `to_json` gave. None may be absent, or it would take a later default."""
+        """The parameters that `to_json` gave. An absent one must not take a later default."""
+        data = {**_ADDED_LATER, **data}
         check_consistent(data.keys() == {parameter.name for parameter in fields(cls)})
         for parameter in fields(cls):
             if parameter.type in (int, float):
