@@ -30,9 +30,9 @@ from conveyor.nn.neuron import points_of
 # A fifth layer gains about 0.3%, and costs a fifth more time in every fill.
 _MAX_LAYERS = 4
 _LAYERS_WITHOUT_VALIDATION = 1
-# Layers are enough if no further ones lower the error by more than this share. It is small because the
-# final layers have more examples than those of the folds, and so gain more from depth.
-_TOLERANCE = 0.001
+# Layers are enough if no further ones lower the error by more than this share. A third of it gains 0.1% in
+# error on average, and doubles the layers of many frames.
+_TOLERANCE = 0.003
 # The fit's time grows with the square of the features, and further dummies gain little.
 _MAX_FEATURES_WITH_DUMMIES = 128
 # The examples of all the folds together, as a share of those of the final layers.
