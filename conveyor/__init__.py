@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from conveyor.imputer import ConveyorImputer
     from conveyor.inference.batches import fill_batches
     from conveyor.model.calculator import Calculator, Repair
+    from conveyor.model.layer import FeatureLayer
     from conveyor.pooling import pool
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
@@ -22,6 +23,7 @@ __version__ = "0.3.0"
 __all__ = [
     "Calculator",
     "ConveyorImputer",
+    "FeatureLayer",
     "Repair",
     "calibrate",
     "distil",
@@ -39,6 +41,7 @@ __all__ = [
 _MODULE_OF = {
     "Calculator": "model.calculator",
     "ConveyorImputer": "imputer",
+    "FeatureLayer": "model.layer",
     "Repair": "model.calculator",
     "calibrate": "fitting.recalibration",
     "distil": "tuning",

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from conveyor import former
-from conveyor.exceptions import DataWarning
+from conveyor.exceptions import DataWarning, OptionWarning
 from conveyor.fitting.base.options import Effort, Method
 from conveyor.inference.workers import checked_device
 from conveyor.model.calculator import Calculator
@@ -167,7 +167,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         fitted = self._shallow_copy()
         table = split_for_fit(X, partial(validate_data, fitted, skip_check_array=True))
         encoder = self._infer_encoder(table)
-        rows = parse(encoder, table.cells)
+        rows = parse(encoder, table.cells, table.names)
         options = {name: getattr(self, name) for name in _FIT_ARGUMENTS} | dict(self.options or {})
         model = fit_table_model(
             encoder, [rows], rules=_as_list(self.rules), find_rules=self.find_rules, **options
@@ -191,7 +191,12 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if len(self._indicated):
             labels = self._layout.indicator_labels(self._indicated)
             filled = frames.append_columns(filled, labels, rows.gaps[:, self._indicated])
-        return frames.to_library(filled, self._chosen_output() or get_config()["transform_output"])
+        library = self._chosen_output() or get_config()["transform_output"]
+        return (
+            filled
+            if library == "default"
+            else frames.to_library(filled, library, self._names_out(table), X)
+        )
 
     @fork_safe
     def fill_record(self, record: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -279,7 +284,15 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def to_module(self) -> FeatureLayer:
         """A frozen copy of the model as a layer, which gives standardised features and the gaps' mask."""
         model = self._table_model()
-        return FeatureLayer(model.calculator, model.encoder.first_columns)
+        if model.is_panel:
+            warnings.warn(
+                "The layer sees single rows, and leaves out the other rows of their group and time, so its "
+                "fills are worse than those of transform. For a network on windows, use "
+                "conveyor.fit(windows, sequences=True).",
+                OptionWarning,
+                stacklevel=2,
+            )
+        return FeatureLayer(model.calculator)
 
     @torch.no_grad()
     def encode(self, X: Any) -> Any:
@@ -349,6 +362,14 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         options = {"seed": self.seed, **(self.distil if isinstance(self.distil, Mapping) else {})}
         return model.with_calculator(distil(model.calculator, model.to_tensor(rows.values), **options))
 
+    def _names_out(self, table: SplitTable) -> Any:
+        """The names of the columns that `transform` gives for this table."""
+        names = self.get_feature_names_out()
+        n_fitted = len(self._layout.names)
+        if table.names == self._layout.names or not frames.is_frame(table.native):
+            return names
+        return [*table.names, *names[n_fitted:]]
+
     def _chosen_output(self) -> str | None:
         return getattr(self, "_sklearn_output_config", {}).get("transform")
 
@@ -374,7 +395,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         )
         if encoder is not model.encoder:
             model = TableModel(model.calculator, encoder)
-        return model, table, parse(encoder, table.cells)
+        return model, table, parse(encoder, table.cells, table.names)
+
+
+# scikit-learn wraps this method to name its result's columns by position, which another order spoils.
+ConveyorImputer.transform = ConveyorImputer.transform.__wrapped__  # type: ignore[attr-defined,method-assign]
 
 
 def _as_list(option: Any) -> list[Any]:

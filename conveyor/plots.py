@@ -84,7 +84,7 @@ def column_errors(model: Any, table: Any, scores: Sequence[Score] | None = None)
     figure, panels = _figure(1, n_panels, height=0.9 + 0.19 * bars_per_panel, sharex=True)
     for index, panel in enumerate(panels):
         shown = ranked[index * bars_per_panel : (index + 1) * bars_per_panel]
-        ratios = [min(score.ratio, 1.5) for score in shown]
+        ratios = [score.ratio for score in shown]
         colours = [_MODEL_COLOUR if ratio < NO_BETTER_THAN_MEAN else _KNOWN_COLOUR for ratio in ratios]
         panel.barh(range(len(shown)), ratios, color=colours)
         panel.set_yticks(range(len(shown)), [_label(score.name) for score in shown])

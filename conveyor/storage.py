@@ -30,6 +30,7 @@ from conveyor.runtime.forking import fork_safe
 
 _READING_ERRORS = (
     safetensors.SafetensorError,
+    ArithmeticError,
     AttributeError,
     LookupError,
     RuntimeError,

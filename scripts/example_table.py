@@ -1,4 +1,7 @@
-"""Write examples/orchard.csv: made-up trees, with gaps and three wrong cells."""
+"""Write examples/orchard.csv: made-up trees, with gaps and three wrong cells.
+
+examples/orchard_validation.csv gets other trees, and no wrong cell.
+"""
 
 from pathlib import Path
 
@@ -8,8 +11,8 @@ import pandas as pd
 PATH = Path(__file__).resolve().parent.parent / "examples" / "orchard.csv"
 
 
-def orchard(trees: int = 300) -> pd.DataFrame:
-    rng = np.random.default_rng(0)
+def orchard(trees: int = 300, seed: int = 0, *, has_wrong_cells: bool = True) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
     variety = rng.integers(3, size=trees)
     age = rng.uniform(2, 30, trees)
     watered = rng.random(trees) < 0.6
@@ -34,10 +37,11 @@ def orchard(trees: int = 300) -> pd.DataFrame:
         }
     )
     gaps = rng.random(table.shape) < 0.08
-    gaps[[11, 47, 202]] = False
-    table.loc[11, "height_m"] = round(10 * height[11], 1)
-    table.loc[47, "sugar_brix"] = 4.1
-    table.loc[202, "girth_cm"] = round(girth[202]) + 40
+    if has_wrong_cells:
+        gaps[[11, 47, 202]] = False
+        table.loc[11, "height_m"] = round(10 * height[11], 1)
+        table.loc[47, "sugar_brix"] = 4.1
+        table.loc[202, "girth_cm"] = round(girth[202]) + 40
     table = table.mask(gaps)
     table.insert(0, "tree_id", [f"T{number:03}" for number in range(1, trees + 1)])
     return table
@@ -45,3 +49,6 @@ def orchard(trees: int = 300) -> pd.DataFrame:
 
 if __name__ == "__main__":
     orchard().to_csv(PATH, index=False, lineterminator="\n")
+    others = orchard(150, seed=1, has_wrong_cells=False)
+    others["tree_id"] = others.tree_id.str.replace("T", "V")
+    others.to_csv(PATH.with_stem("orchard_validation"), index=False, lineterminator="\n")

@@ -47,7 +47,7 @@ def accuracy_rows(cache: Path | None) -> Iterator[list[str]]:
 def speed_rows() -> Iterator[list[str]]:
     gains = []
     for name, case in speed.load_cases(speed.TABLES, []):
-        gains.append(speed.beside_lightgbm(case))
+        gains.append(speed.beside_lightgbm(case, "auto"))
         print([name, *gains[-1]], file=sys.stderr)
     for job, ratios in zip(_JOBS, np.array(gains).T, strict=False):
         yield [job, summarise(ratios, ratios.min())]

@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import onnxruntime
 import pytest
@@ -41,3 +42,10 @@ def test_another_suffix_is_refused(tmp_path):
 def test_a_slow_export_names_the_remedy(tmp_path):
     with pytest.raises(UserWarning, match=r"conveyor\.distil"), warnings.catch_warnings(action="error"):
         conveyor.export(fitted("soft"), tmp_path / "m.onnx")
+
+
+def test_an_onnx_file_holds_no_path_of_this_machine(tmp_path):
+    conveyor.export(fitted("linear"), tmp_path / "m.onnx")
+    contents = (tmp_path / "m.onnx").read_bytes()
+    assert b".py" not in contents
+    assert str(Path(conveyor.__file__).parent).encode() not in contents

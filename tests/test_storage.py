@@ -8,6 +8,7 @@ from seeds import generator
 from support import METHODS, ORCHARD, curve, fitted, punch, same
 
 import conveyor
+from conveyor.exceptions import ModelError
 
 X = punch(curve(20, seed=3))
 SAVED = Path(__file__).with_name("saved")
@@ -62,3 +63,11 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         conveyor.save(fitted("linear"), path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("version", ["1e999", "NaN", "null", '"four"'])
+def test_a_version_that_is_no_number_is_damage(tmp_path, version):
+    path = tmp_path / "model"
+    path.write_bytes(safetensors.torch.save({}, {"conveyor": f'{{"version": {version}}}'}))
+    with pytest.raises(ModelError, match="damaged"):
+        conveyor.load(path)

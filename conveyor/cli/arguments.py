@@ -188,11 +188,10 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--config", metavar="YAML", help="run a config; --KEY=VALUE overrides any of its keys")
     fit.add_argument("--resume", action="store_true", help="go on from the config's last checkpoint")
 
-    _add_table(
-        _add_command(
-            commands, "evaluate", "Hide known cells, and compare each column's error with the mean's."
-        )
-    )
+    purpose = "Hide known cells, and compare each column's error with the mean's."
+    evaluate = _add_command(commands, "evaluate", purpose)
+    _add_table(evaluate)
+    evaluate.add_argument("--json", action="store_true", help="print the figures as JSON")
 
     purpose = "Write an HTML page of what fill and repair would change, and how far to trust it."
     report = _add_command(commands, "report", purpose, "the page", needs_output=True)

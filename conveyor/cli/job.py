@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,9 @@ from conveyor.tables.rules.notation.parser import parse_rules
 from conveyor.tables.schema.groups import are_contiguous, regrouped
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.values import Values
+
+if TYPE_CHECKING:
+    from conveyor.tables.imputation.evaluation import Score
 
 RowFunction = Callable[[Values], Sequence[np.ndarray]]
 """Gives some arrays with an entry for each of the rows that it takes."""
@@ -204,6 +207,15 @@ class Job:
         )
         self.encoder = model.encoder
         return replace(model, calculator=self._to_device(model.calculator), devices=self.devices)
+
+    def evaluate(self, options: dict[str, Any]) -> "tuple[TableModel, list[Score]]":
+        """The saved model, or one that is fitted now with these options, and its scores on this table."""
+        from conveyor.tables.imputation.evaluation import evaluate, sample_rows
+
+        sample = sample_rows((rows for _, rows in self.chunks("Reading")), self.file.rows, self.encoder)
+        if self.saved_model is None:
+            options = self.announce_fit(options)
+        return evaluate(self.encoder, sample, self.saved_model, **options)
 
     def adopt(self, calculator: Calculator) -> TableModel:
         """The model of a calculator that was fitted on this table, with these options, and then saved."""

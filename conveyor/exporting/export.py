@@ -28,8 +28,9 @@ _PANEL_OMISSION = "It sees single rows, and does not use their groups or times."
 def export(model: "Calculator | ConveyorImputer", path: str | os.PathLike[str]) -> None:
     """Write a model's fill as .pt2 or .onnx, by the suffix of `path`.
 
-    A calculator's program takes `x`, of shape (rows, N) and of the model's dtype, with NaN for a gap. A
-    .pt2 program runs on the model's device. The metadata `conveyor.inputs` tells how a table becomes `x`.
+    A calculator's program takes `x`, of shape (rows, N) or (batch, time, N) and of the model's dtype, with
+    NaN for a gap. A .pt2 program runs on the model's device. The metadata `conveyor.inputs` tells
+    how a table becomes `x`.
 
     An imputer's graph takes each of the table's columns under its name, as (rows,) doubles with NaN for a
     gap, or as strings with "" for one. It gives each as NAME_filled. The metadata `conveyor.columns`
@@ -48,7 +49,8 @@ def export(model: "Calculator | ConveyorImputer", path: str | os.PathLike[str]) 
     if suffix == ".onnx":
         require("onnxscript", "onnx")
     if isinstance(model, Calculator):
-        _warn_of_omissions([_PANEL_OMISSION] if model.smoother is not None else [])
+        is_panel = model.smoother is not None and not model.takes_sequences
+        _warn_of_omissions([_PANEL_OMISSION] if is_panel else [])
         _warn_of_slowness(model, suffix)
         programs.export_calculator(model, path)
     elif not hasattr(model, "_table_model"):

@@ -25,6 +25,7 @@ _ENCODING_RULES = {
 }
 # An example of one row, or of as many as some other axis has, would fix the number of rows.
 _EXAMPLE_ROWS = 211
+_EXAMPLE_TIMES = 23
 
 
 def export_calculator(model: Calculator, path: str | os.PathLike[str]) -> None:
@@ -36,7 +37,8 @@ def export_calculator(model: Calculator, path: str | os.PathLike[str]) -> None:
         save_onnx(to_onnx(frozen, example_rows(frozen)), metadata, path)
         return
     with replacing(path) as scratch, quiet():
-        traced = torch.export.export(frozen, (example_rows(frozen),), dynamic_shapes=_any_number_of_rows())
+        example = example_rows(frozen)
+        traced = torch.export.export(frozen, (example,), dynamic_shapes=_any_leading_sizes(example))
         torch.export.save(traced, scratch, extra_files=metadata)
 
 
@@ -45,7 +47,8 @@ def frozen_copy(model: Calculator) -> Calculator:
 
 
 def example_rows(model: Calculator) -> Tensor:
-    return model.columns.centre.repeat(_EXAMPLE_ROWS, 1)
+    leading = (_EXAMPLE_ROWS, _EXAMPLE_TIMES) if model.takes_sequences else (_EXAMPLE_ROWS,)
+    return model.columns.centre.repeat(*leading, 1)
 
 
 def to_onnx(module: nn.Module, example: Tensor) -> Any:
@@ -54,13 +57,17 @@ def to_onnx(module: nn.Module, example: Tensor) -> Any:
         program = torch.onnx.export(
             module,
             (example,),
-            dynamic_shapes=_any_number_of_rows(),
+            dynamic_shapes=_any_leading_sizes(example),
             output_names=["filled"],
             dynamo=True,
             verbose=False,
         )
     assert program is not None
-    return program.model_proto
+    proto = program.model_proto
+    # The exporter notes each node's stack trace, with the paths of this machine.
+    for node in (*proto.graph.node, *(node for function in proto.functions for node in function.node)):
+        del node.metadata_props[:]
+    return proto
 
 
 def save_onnx(model: Any, metadata: dict[str, str], path: str | os.PathLike[str]) -> None:
@@ -70,8 +77,9 @@ def save_onnx(model: Any, metadata: dict[str, str], path: str | os.PathLike[str]
         scratch.write_bytes(model.SerializeToString())
 
 
-def _any_number_of_rows() -> Any:
-    return ({0: torch.export.Dim("rows")},)
+def _any_leading_sizes(example: Tensor) -> Any:
+    names = ["rows"] if example.ndim == 2 else ["batch", "time"]
+    return (dict(enumerate(map(torch.export.Dim, names))),)
 
 
 def _describe_inputs(model: Calculator) -> list[dict[str, Any]]:

@@ -8,14 +8,18 @@ import torch
 from tqdm.auto import tqdm
 
 from conveyor.core.batch import RawRows
-from conveyor.exceptions import ArgumentTypeError, OptionError
+from conveyor.core.inputs import with_gaps
+from conveyor.exceptions import ArgumentTypeError, DataError, OptionError
 from conveyor.fitting.assembly import assemble
 from conveyor.fitting.base.config import EFFORT_PRESETS, ColumnSpec, FitConfig
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import Effort, Method, NeuronOptions
 from conveyor.fitting.base.reading import read_table
 from conveyor.fitting.panel.smoother import PanelSample
+from conveyor.fitting.panel.windows import WindowReader
 from conveyor.model.calculator import Calculator
+from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.panel.windows import WindowSmoother
 from conveyor.nn.paper.converters import MAX_CURVED_DIMENSIONS
 from conveyor.runtime.forking import fork_safe
 from conveyor.runtime.precision import full_precision
@@ -47,6 +51,9 @@ def fit(
     robust: bool = False,
     seed: int = 0,
     *,
+    known: Any = None,
+    sequences: bool = False,
+    past_only: bool = False,
     effort: Effort = "balanced",
     categories: Sequence[Sequence[int]] = (),
     names: Sequence[str] | None = None,
@@ -72,6 +79,10 @@ def fit(
             printed formulas, which are not kept to the observed range.
         robust: find the wrong cells first, and fit without them.
         seed: the same seed gives the same model.
+        known: false for further gaps, whatever `x` holds there.
+        sequences: `x` holds windows (batch, time, N) of evenly spaced rows, and the model takes such
+            windows, of any length. A fill then also uses the other rows of its window.
+        past_only: with `sequences`, it uses no later row, as a forecaster needs.
         effort: trades time for accuracy.
         categories: lists of columns that together hold one category, as zeros and a one.
         names: the columns' names, for warnings, the summary and `weights`.
@@ -100,6 +111,7 @@ def fit(
         robust=robust,
     )
     names = None if names is None else [str(name) for name in names]
+    source = _as_source(with_gaps(x, known), sequences, past_only)
     process_group = ProcessGroup(fabric)
     bar = tqdm(total=12, desc="Fitting", disable=not progress or process_group.rank > 0, leave=False)
 
@@ -109,20 +121,39 @@ def fit(
         bar.update()
 
     with bar, torch.inference_mode(False), torch.no_grad():
-        rows, like = read_table(x.chunks if isinstance(x, TableInput) else x, process_group)
+        rows, like = read_table(source.chunks, process_group)
         if names is not None and len(names) != rows.width:
             raise OptionError(f"names has {len(names)} entries for {rows.width} columns.")
-        panel = x.panel() if isinstance(x, TableInput) else None
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
-        if isinstance(x, TableInput):
-            spec = spec._replace(finds_relations=x.finds_relations)
-            config = replace(config, angles=x.angles)
+        spec = spec._replace(finds_relations=source.finds_relations)
+        config = replace(config, angles=source.angles)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)
         with full_precision(like.device):
-            model = assemble(rows, spec, config, panel, advance)
+            model = assemble(rows, spec, config, source.panel(), advance)
+        if sequences:
+            model.smoother = WindowSmoother.of(_required(model.smoother), past_only)
         dtype = torch.promote_types(like.dtype, torch.float32)
         return model.cast(dtype, model.blend.dtype if dtype == torch.float64 else dtype).to(like.device)
+
+
+def _as_source(x: Any, sequences: bool, past_only: bool) -> TableInput:
+    """Any input of `fit`, as its chunks and its panel."""
+    if sequences and not isinstance(x, TableInput):
+        reader = WindowReader(x, past_only)
+        return TableInput(reader.chunks(), reader.panel_sample)
+    if sequences or past_only:
+        raise OptionError(
+            "sequences is for tensors of windows, and past_only goes with it. For a table, give its time, "
+            "and past_only, to the imputer or the command."
+        )
+    return x if isinstance(x, TableInput) else TableInput(x, lambda: None)
+
+
+def _required(smoother: PanelSmoother | None) -> PanelSmoother:
+    if smoother is None:
+        raise DataError("The windows have too few known cells to learn from. Give more of them.")
+    return smoother
 
 
 def _neuron_options(options: dict[str, Any]) -> NeuronOptions:

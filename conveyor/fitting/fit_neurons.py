@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from conveyor.core.batch import Batch
+from conveyor.core.inputs import with_gaps
 from conveyor.core.module import evaluating, is_built_in
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError, OptionWarning
 from conveyor.fitting.base.distributed import ProcessGroup
@@ -43,6 +44,7 @@ def fit_neurons(
     net: M,
     x: Any,
     *,
+    known: Any = None,
     start: int = 0,
     seed: int = 0,
     smoothing: float = NeuronOptions.smoothing,
@@ -64,6 +66,7 @@ def fit_neurons(
     Args:
         net: a `conveyor.nn.Conveyor`, or one neuron.
         x: (..., n), standardised, with NaN for a gap. Rows that are not standardised get a warning.
+        known: false for further gaps, whatever `x` holds there.
         start: the index of the first neuron to fit. Those before it stay as they are.
         seed: the same seed gives the same weights.
         smoothing: α, the weight of the curves' roughness.
@@ -94,7 +97,7 @@ def fit_neurons(
         )
     options = NeuronOptions(smoothing=smoothing, tolerance=tolerance, max_steps=max_steps)
     with torch.inference_mode(False), torch.no_grad():
-        x = rows_for(stack, x)
+        x = rows_for(stack, with_gaps(x, known))
         _check_neurons(stack, start, x.shape[1])
         if not all(isinstance(neuron, MixtureNeuron) for neuron in stack):
             warn_unless_standardised(x)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
+from conveyor.core.inputs import with_gaps
 from conveyor.core.module import evaluating
 from conveyor.core.units import Raw
 from conveyor.exceptions import ArgumentTypeError, OptionError
@@ -49,6 +50,7 @@ def calibrate(
     model: Conveyor[Any],
     x: Any,
     *,
+    known: Any = ...,
     held_out: bool = ...,
     robust: bool | None = ...,
     centre: Any = ...,
@@ -61,7 +63,13 @@ def calibrate(
 
 @overload
 def calibrate(
-    model: Fitted, x: Any, *, held_out: bool = ..., robust: bool | None = ..., seed: int = ...
+    model: Fitted,
+    x: Any,
+    *,
+    known: Any = ...,
+    held_out: bool = ...,
+    robust: bool | None = ...,
+    seed: int = ...,
 ) -> Fitted: ...
 
 
@@ -70,6 +78,7 @@ def calibrate(
     model: Any,
     x: Any,
     *,
+    known: Any = None,
     held_out: bool = False,
     robust: bool | None = None,
     centre: Any = None,
@@ -87,6 +96,7 @@ def calibrate(
     Args:
         model: a `conveyor.nn.Conveyor`, a `Calculator`, or a fitted `ConveyorImputer`.
         x: rows as `model` takes them, with NaN for a gap. For a conveyor they are standardised.
+        known: false for further gaps, whatever `x` holds there.
         held_out: whether `model` has never seen these rows. Errors on rows that it has seen are too small,
             so otherwise they are raised to at least those of the default method in cross-validation.
         robust: find the wrong cells of `x` first, and do not count them as errors. None does so for a model
@@ -112,7 +122,7 @@ def calibrate(
     seed = int(seed)
     with torch.inference_mode(False), torch.no_grad():
         if isinstance(model, Conveyor):
-            z = bare.rows_for(model, x)
+            z = bare.rows_for(model, with_gaps(x, known))
             bare.warn_unless_standardised(z)
             names = getattr(x, "columns", None) if names is None else names
             model, x = calculator_around(model, z, centre, scale, names, clip=clip)
@@ -121,7 +131,7 @@ def calibrate(
         else:
             if clip or any(option is not None for option in (centre, scale, names)):
                 raise ArgumentTypeError("centre, scale, names and clip are for a conveyor. Leave them out.")
-            calculator, x, _ = unwrap(model, x)
+            calculator, x, _ = unwrap(model, x, known)
             former = [calculator]
 
         rows = rows_with_known_cells(calculator, x, "Calibrating").to(calculator.columns.centre)

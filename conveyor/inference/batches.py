@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from conveyor.core.inputs import is_stream
+from conveyor.core.inputs import is_stream, with_gaps
 from conveyor.exceptions import OptionError
 from conveyor.inference.pipeline import Pipeline, can_be_pipelined
 from conveyor.inference.workers import Device, Worker, checked_device, record_stream
@@ -27,6 +27,7 @@ def fill_batches(
     model: Calculator | Conveyor[Any],
     x: Any,
     *,
+    known: Any = None,
     devices: Device | Sequence[Device] | None = None,
     batch_size: int | None = None,
     pipeline: bool = False,
@@ -37,6 +38,7 @@ def fill_batches(
         model: a `Calculator`, or a `conveyor.nn.Conveyor`, which takes standardised rows.
         x: a tensor or array (..., N), which gives a tensor; or an iterable of them, which gives an
             iterator with a tensor for each, and is read only a little ahead.
+        known: false for further gaps, whatever `x` holds there.
         devices: a worker runs on each, and one may be named twice. None is the model's own.
         batch_size: the most rows that a worker takes at once. None suits it to the device. It is
             halved whenever the device runs out of memory.
@@ -47,6 +49,7 @@ def fill_batches(
         >>> torch.allclose(torch.cat(list(stream)), model(x), atol=1e-4)
         True
     """
+    x = with_gaps(x, known)
     if not is_stream(x):
         return BatchFiller(as_calculator(model, x), devices, batch_size, pipeline=pipeline)(x)
     # A reader may reuse its buffer while the workers are still at the last chunk.
@@ -111,9 +114,11 @@ class BatchFiller:
 
     def _batches(self, x: Tensor) -> tuple[Tensor, ...]:
         """The rows of `x` in batches, of which there are enough for all the workers."""
-        rows = x.reshape(-1, x.shape[-1])
-        even_share = -(-len(rows) // len(self.workers))
-        return rows.split(max(1, min(self.batch_size, even_share)))
+        # A window stays whole.
+        item_shape = x.shape[-2:] if self.model.takes_sequences else x.shape[-1:]
+        items = x.reshape(-1, *item_shape)
+        even_share = -(-len(items) // len(self.workers))
+        return items.split(max(1, min(self.batch_size // item_shape[:-1].numel(), even_share)))
 
     def _submit(self, rows: Tensor) -> "Future[Tensor]":
         if self._pipeline is not None:

@@ -28,9 +28,10 @@ class _NeuronIndex(NamedTuple):
 def can_be_pipelined(model: Calculator) -> bool:
     """Whether residuals and sums are all that its neurons pass on.
 
-    Censoring and other kinds of conveyor need more.
+    Censoring, windows and other kinds of conveyor need more.
     """
-    return not is_censored(model) and all(type(conveyor) is Conveyor for conveyor in model.blend.conveyors)
+    has_context = is_censored(model) or model.takes_sequences
+    return not has_context and all(type(conveyor) is Conveyor for conveyor in model.blend.conveyors)
 
 
 class Pipeline:

@@ -21,7 +21,9 @@ _PANEL_REMARK = (
 def summary(model: ModelParts, errors: Tensor, stds: Tensor) -> str:
     """What the fit chose and found, and a table of each column's expected error and standard deviation."""
     lines = [model.notes["choice"], *model.notes.get("findings", ())]
-    if model.smoother is not None:
+    if model.takes_sequences:
+        lines.append("Fills also use the other rows of their window.")
+    elif model.smoother is not None:
         lines.append(_PANEL_REMARK)
     lines.append("expected error   deviation  column")
     names = model.notes.get("names", range(len(stds)))

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch, Context, RawRows
-from conveyor.core.inputs import as_table, check_width, refuse_infinity
+from conveyor.core.inputs import as_table, check_width, refuse_infinity, with_gaps
 from conveyor.core.units import Raw
 from conveyor.exceptions import DataError, OptionError, StateError
+from conveyor.model.panel.windows import WindowSmoother
 from conveyor.model.parts import ModelParts
 from conveyor.model.predictors.base import Prediction
 from conveyor.model.steps import Steps, default_censoring, is_censored, steps_of
@@ -43,26 +44,52 @@ def refuse_empty(model: ModelParts) -> None:
         raise StateError("This Calculator is empty: load a state_dict, or use conveyor.fit.")
 
 
-def as_input(model: ModelParts, x: Any) -> Raw[Tensor]:
+def refuse_sequences(model: ModelParts, remedy: str) -> None:
+    """Raise for a model of windows, where only one of single rows will do."""
+    if model.takes_sequences:
+        raise OptionError(f"This model was fitted with sequences=True, and takes only windows. {remedy}")
+
+
+def as_input(model: ModelParts, x: Any, known: Any = None) -> Raw[Tensor]:
     """`x` as a floating-point tensor (..., N), or an error that says why the model cannot take it."""
     refuse_empty(model)
     model.gather_constants()
     centre = model.columns.centre
     table = as_table(x, centre.dtype)
     check_width(table, centre.shape[0])
-    if isinstance(x, Tensor):
-        return table
-    # An array has no device of its own, and MPS has no float64.
-    return table.to(centre.device, torch.float32 if centre.is_mps else None)
+    if not isinstance(x, Tensor):
+        # An array has no device of its own, and MPS has no float64.
+        table = table.to(centre.device, torch.float32 if centre.is_mps else None)
+    return table if known is None else with_gaps(table, known)
 
 
-def as_finite_input(model: ModelParts, x: Any) -> Raw[Tensor]:
+def as_finite_input(model: ModelParts, x: Any, known: Any = None) -> Raw[Tensor]:
     """Like `as_input`, and on a CPU an infinity is an error too."""
-    x = as_input(model, x)
+    x = as_input(model, x, known)
     # On an accelerator, looking for one would make the host wait.
     if x.is_cpu and not is_traced(x):
         refuse_infinity(x)
     return x
+
+
+def with_context(model: ModelParts, x: Raw[Tensor]) -> RawRows:
+    """An input (..., N) as rows (rows, N). Those of windows get their panel features."""
+    rows = x.reshape(-1, x.shape[-1])
+    if not isinstance(model.smoother, WindowSmoother):
+        return RawRows(rows)
+    if x.ndim < 2 or x.shape[-2] == 0:
+        raise DataError(
+            f"This model takes windows of the shape (batch, time, {x.shape[-1]}), not {tuple(x.shape)}. "
+            "Give a single row as a window of one: x[None, None]."
+        )
+    batch = model.columns.to_batch(rows)
+    transformed = steps_of(model).predictor.coding.transform(batch.values) * batch.known
+    shape = (-1, x.shape[-2], transformed.shape[1])
+    with full_precision(x.device):
+        features = model.smoother.window_features(
+            Batch(transformed.reshape(shape), batch.known.reshape(shape))
+        )
+    return RawRows(rows, panel_features=features)
 
 
 def as_rows(model: ModelParts, x: Any) -> Raw[Tensor]:

@@ -23,6 +23,7 @@ from conveyor.model.constraints.bounds import Bounds
 from conveyor.model.constraints.relations import Relations
 from conveyor.model.dense import conveyor  # noqa: F401 (A class can be loaded once its module is imported.)
 from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.panel.windows import WindowSmoother
 from conveyor.model.preprocessing.coding import Coding
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.calibration import Calibration
@@ -108,6 +109,11 @@ class ModelParts(SerializableModule):
         has_tails = self.columns is None or self.columns.tails is not None
         self.repair_parameters = RepairParameters.from_json(migration.former_repair_parameters(has_tails))
         migration.upgrade_unpickled_neurons(self)
+
+    @property
+    def takes_sequences(self) -> bool:
+        """Whether its inputs are windows (..., time, N), whose rows fill each other."""
+        return isinstance(self.smoother, WindowSmoother)
 
     def _check(self) -> None:
         (n,) = self.columns.active.shape

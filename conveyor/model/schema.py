@@ -21,6 +21,7 @@ class Conventions(TypedDict, total=False):
         never_negative: the columns in which a marker such as <0.5 means from 0 to 0.5. A model of format 1
             lacks this key, and takes such markers as plain gaps.
         labels: the names of the ids and texts that lookups start from.
+        zoned: for each column of times, whether they had a zone. Models before format 4 lack this key.
         past_only, max_gap: as for `ReadOptions`.
     """
 
@@ -30,6 +31,7 @@ class Conventions(TypedDict, total=False):
     not_missing: list[str]
     never_negative: list[str]
     labels: list[str]
+    zoned: dict[str, bool]
     past_only: bool
     max_gap: int
 

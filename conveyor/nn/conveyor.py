@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from conveyor.core.batch import Batch
-from conveyor.core.inputs import check_width, refuse_infinity
+from conveyor.core.inputs import check_width, refuse_infinity, with_gaps
 from conveyor.core.module import module_list
 from conveyor.exceptions import ArgumentTypeError, ModelError, OptionError
 from conveyor.nn.neuron import Neuron, in_features_of, points_of, positions_of, reconstruction_of
@@ -104,21 +104,36 @@ class Conveyor(dispatch.RowModule, Generic[N]):
                 return in_features_of(neuron)
         return None
 
-    def forward(self, x: Tensor, box: Tensor | None = None) -> Tensor:
-        """`x` with its gaps filled. `box` (rows, 2, n) holds a priori limits for the projection of rows."""
+    def forward(self, x: Tensor, box: Tensor | None = None, *, known: Tensor | None = None) -> Tensor:
+        """`x` with its gaps filled.
+
+        Args:
+            box: (rows, 2, n), a priori limits for the projection of rows.
+            known: false for further gaps, whatever `x` holds there.
+        """
+        x = with_gaps(x, known)
         points = self._apply_to_rows(self._points, x, box)
         return torch.where(x.isnan(), points, x)
 
-    def reconstruct(self, x: Tensor, factors: int | None = None, box: Tensor | None = None) -> Tensor:
+    def reconstruct(
+        self,
+        x: Tensor,
+        factors: int | None = None,
+        box: Tensor | None = None,
+        *,
+        known: Tensor | None = None,
+    ) -> Tensor:
         """Every cell of `x`, known or not, from the first `factors` neurons. None takes all."""
         count = len(self.neurons) if factors is None else factors
         if not 1 <= count <= len(self.neurons):
             raise OptionError(f"factors must be from 1 to the conveyor's {len(self.neurons)}, not {count}.")
-        return self._apply_to_rows(lambda batch: self._reconstruction(batch, count), x, box)
+        return self._apply_to_rows(
+            lambda batch: self._reconstruction(batch, count), with_gaps(x, known), box
+        )
 
-    def encode(self, x: Tensor, box: Tensor | None = None) -> Tensor:
+    def encode(self, x: Tensor, box: Tensor | None = None, *, known: Tensor | None = None) -> Tensor:
         """The positions t that the summators give, side by side, as (..., Σ dimensions)."""
-        return self._apply_to_rows(self._positions, x, box)
+        return self._apply_to_rows(self._positions, with_gaps(x, known), box)
 
     def _apply_to_rows(self, function: Callable[[Batch], Tensor], x: Tensor, box: Tensor | None) -> Tensor:
         """Apply a function of a batch to a tensor with any leading dimensions."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from conveyor.core.batch import Batch
-from conveyor.core.inputs import check_width
+from conveyor.core.inputs import check_width, with_gaps
 from conveyor.core.module import (
     ModuleWithOptions,
     SerializableModule,
@@ -254,14 +254,15 @@ class CarlemanLayer(Neuron):
     def width(self) -> int:
         return self.summator.width
 
-    def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
+    def forward(self, x: Tensor, total: Tensor | None = None, *, known: Tensor | None = None) -> Tensor:
         """What the layer adds to the sum, (..., n).
 
         Args:
             x: the residual r, (..., n), with NaN for a gap.
             total: the sum s, (..., n). None stands for zeros, as in a conveyor's first layer.
+            known: false for further gaps, whatever `x` holds there.
         """
-        residual, total, points = self._after_linear_steps(x, total)
+        residual, total, points = self._after_linear_steps(with_gaps(x, known), total)
         t = self.summator(residual.with_nan(), total)
         return points + self.converters(t) + self.shortcut(residual.values, total)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.core.batch import Batch
+from conveyor.core.inputs import with_gaps
 from conveyor.exceptions import ModelError
 from conveyor.kernels.paper.stack import PINNING_ROUNDS
 from conveyor.runtime import dispatch
@@ -14,7 +15,8 @@ class Neuron(dispatch.RowModule):
 
         neuron(x) = converters(summator(x))
 
-    `x` is (..., n), standardised, with NaN for a gap. The result is (..., n), and has no NaN.
+    `x` is (..., n), standardised, with NaN for a gap, or with a mask `known`.
+    The result is (..., n), and has no NaN.
 
     For a neuron of your own, pass two modules, or subclass this and write `forward`.
 
@@ -40,8 +42,8 @@ class Neuron(dispatch.RowModule):
         if converters is not None:
             self.converters = converters
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.converters(self.summator(x))
+    def forward(self, x: Tensor, *, known: Tensor | None = None) -> Tensor:
+        return self.converters(self.summator(with_gaps(x, known)))
 
     # The methods below take a `Batch`. The functions of this module call them, and subclasses adapt them.
 

@@ -13,6 +13,7 @@ from conveyor.tables.imputation.messages import (
     NO_BETTER_THAN_MEAN,
     describe_expected_error,
     describe_panel,
+    is_worse_than_mean,
     typical_error,
 )
 
@@ -25,7 +26,7 @@ class ColumnSummary(NamedTuple):
     """How far a column's fills can be trusted.
 
     Attributes:
-        verdict: "good", "rough" or "poor".
+        verdict: "good", "rough", "poor" or "worse".
         relative_error: as a share of mean imputation's.
         typical_error: in the column's units, as text. It is empty for levels.
     """
@@ -78,7 +79,7 @@ def _summarise_columns(edits: EditReport) -> list[ColumnSummary]:
     summaries = []
     for j, (column, _, _) in enumerate(model.encoder.fields):
         if column.name in relative_errors:
-            error = min(1.0, relative_errors[column.name])
+            error = relative_errors[column.name]
             verdict = _verdict(error, edits.n_known[j])
             n_filled = int(edits.filled[j])
             summaries.append(
@@ -90,6 +91,8 @@ def _summarise_columns(edits: EditReport) -> list[ColumnSummary]:
 
 
 def _verdict(relative_error: float, n_known: int) -> str:
+    if is_worse_than_mean(relative_error):
+        return "worse"
     if relative_error >= NO_BETTER_THAN_MEAN or n_known < MIN_KNOWN_CELLS:
         return "poor"
     return "rough" if relative_error > _MAX_GOOD_RELATIVE_ERROR else "good"

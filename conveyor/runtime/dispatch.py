@@ -2,7 +2,7 @@
 
     a CPU, and no gradient is needed                a kernel, on `torch.get_num_threads()` threads
     a GPU, and no gradient is needed                a Triton kernel, where there is one
-    torch.compile, export, the meta device          torch, on all rows at once
+    compile, export, vmap, the meta device          torch, on all rows at once
     autograd, a hook, a subclass, all else          torch, in chunks
 
 The decorators here put that choice around a method, whose body is then only its equation.
@@ -90,11 +90,18 @@ SumMethod = Callable[[R, Batch], list[Tensor]]
 
 
 def is_traced(x: Tensor) -> bool:
-    """Whether `x` has no values to branch on: under compile or export, or on the meta device."""
-    if torch.compiler.is_dynamo_compiling() or x.is_meta:
+    """Whether `x` has no values to branch on: under compile, export, a trace or `vmap`, or on meta."""
+    if torch.compiler.is_dynamo_compiling() or x.is_meta or torch.jit.is_tracing() or _is_under_vmap():
         return True
     # This flag is the whole process's, so it is also set while another thread exports.
     return torch.compiler.is_compiling() and type(x) not in (Tensor, torch.nn.Parameter)
+
+
+def _is_under_vmap() -> bool:
+    transforms = torch._C._functorch.get_interpreter_stack()
+    return bool(transforms) and any(
+        each.key() == torch._C._functorch.TransformType.Vmap for each in transforms
+    )
 
 
 def prepacked_for(module: SerializableModule, x: Tensor) -> Any:

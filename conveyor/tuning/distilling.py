@@ -1,7 +1,6 @@
 """`conveyor.distil`: knowledge distillation of any model into Carleman layers."""
 
 import copy
-import os
 import warnings
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
@@ -30,7 +29,7 @@ from conveyor.nn.layers import DEFAULT_SHRINKAGE, MAX_FULL_FEATURES, CarlemanLay
 from conveyor.runtime.forking import fork_safe
 from conveyor.tuning.data import GapsDataModule
 from conveyor.tuning.module import ConveyorModule
-from conveyor.tuning.training import on_cpu_by_default, train
+from conveyor.tuning.training import on_cpu_by_default, read_checkpoint, train
 from conveyor.validation import check_at_least
 
 Fitted = TypeVar("Fitted", bound=Calculator | Imputer)
@@ -57,6 +56,7 @@ def distil(
     model: Fitted,
     x: Any,
     *,
+    known: Any = None,
     factors: int = 4,
     dimensions: int = 64,
     steps: int = 2000,
@@ -73,6 +73,7 @@ def distil(
     Args:
         model: a `Calculator`, or a fitted `ConveyorImputer`, which gives a new imputer.
         x: the rows of the fit, or others like them: (rows, N) with NaN for a gap, or an imputer's table.
+        known: false for further gaps, whatever `x` holds there.
         factors, dimensions: the number of layers, and the width of each.
         steps: of the training.
         seed: the same seed gives the same model.
@@ -89,7 +90,7 @@ def distil(
         raise ArgumentTypeError(
             "A teacher draws rows, so it must be calibrated. Give conveyor.calibrate(net, x)."
         )
-    calculator, x, wrap = unwrap(model, x)
+    calculator, x, wrap = unwrap(model, x, known)
     if calculator.smoother is not None:
         message = "The student sees single rows, and does not use their groups or times."
         warnings.warn(message, OptionWarning, stacklevel=3)
@@ -121,10 +122,8 @@ def check_student(factors: int, dimensions: int, steps: int, seed: int) -> None:
 def _without_former_checkpoint(options: dict[str, Any]) -> dict[str, Any]:
     """The trainer's options, without a checkpoint of a student of format 3, which had other layers."""
     path = options.get("ckpt_path")
-    if path is None or not os.path.isfile(path):
-        return options
-    weights = torch.load(path, map_location="cpu", weights_only=True)["state_dict"]
-    if not any(key.startswith("conveyor.") for key in weights):
+    checkpoint = read_checkpoint(path)
+    if checkpoint is None or not any(key.startswith("conveyor.") for key in checkpoint["state_dict"]):
         return options
     message = f"{path} is of an earlier release's student, which had other layers. Distilling starts anew."
     warnings.warn(message, OptionWarning, stacklevel=4)

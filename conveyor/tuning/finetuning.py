@@ -40,6 +40,7 @@ def finetune(
     model: Trainable,
     x: Any,
     *,
+    known: Any = None,
     factors: int | None = None,
     epochs: int | None = None,
     steps_per_epoch: int = 50,
@@ -61,6 +62,7 @@ def finetune(
     Args:
         model: a `Calculator`, a fitted `ConveyorImputer` or a `conveyor.nn.Conveyor`.
         x: (rows, N), with NaN for a gap. For an imputer it is a table as `transform` takes it.
+        known: false for further gaps, whatever `x` holds there.
         factors: how many neurons a carleman, linear, quasilinear or soc model is grown to first. None is
             24 for a quasilinear one, and adds none to the others.
         epochs: the most rounds of training, each followed by a validation.
@@ -81,7 +83,7 @@ def finetune(
         torch.Size([300, 3])
     """
     check_schedule(epochs, learning_rate, patience, seed)
-    calculator, x, wrap = unwrap(model, x)
+    calculator, x, wrap = unwrap(model, x, known)
     if isinstance(model, Conveyor):
         warn_unless_standardised(rows_for(model, x))
     seed = int(seed)
@@ -145,12 +147,23 @@ def check_schedule(epochs: int | None, learning_rate: float | None, patience: in
     check_at_least("seed", seed, 0)
 
 
+class _EarlyStopping(EarlyStopping):
+    """Early stopping that keeps its own patience in a resumed run, where Lightning restores the former."""
+
+    @property
+    def state_key(self) -> str:
+        return super().state_key.removeprefix("_")
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict | {"patience": self.patience})
+
+
 def _trainer_options(given: dict[str, Any], epochs: int, patience: int, progress: bool) -> dict[str, Any]:
     """The user's options for the trainer, with early stopping among the callbacks."""
     callbacks = given.get("callbacks") or []
     if not isinstance(callbacks, list | tuple):
         callbacks = [callbacks]
-    stopping = EarlyStopping("val_rmse", patience=patience, strict=False)
+    stopping = _EarlyStopping("val_rmse", patience=patience, strict=False)
     return {
         "max_epochs": epochs,
         "enable_progress_bar": progress,

@@ -1,6 +1,7 @@
 """Running Lightning inside a library call: quietly, anywhere, and ending as Python would."""
 
 import contextlib
+import os
 import signal
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from conveyor.exceptions import ModelError
 from conveyor.quiet import quiet
 
 LIGHTNING_LOGGERS = ("lightning.pytorch", "lightning.fabric", "lightning")
@@ -27,6 +29,8 @@ def train(
     """
     options = dict(options)
     checkpoint = options.pop("ckpt_path", None)
+    # Lightning would end in a traceback on a damaged one.
+    read_checkpoint(checkpoint)
     interrupt_handler = signal.getsignal(signal.SIGINT)
     # Lightning makes its own counters and seeds on the default device, and reads them on the host.
     with quiet(*LIGHTNING_LOGGERS), on_cpu_by_default():
@@ -41,6 +45,22 @@ def train(
             # Lightning has turned Ctrl-C into status 1, and has left the next one ignored.
             signal.signal(signal.SIGINT, interrupt_handler)
             raise KeyboardInterrupt from None
+
+
+def read_checkpoint(path: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    """A checkpoint's contents, or None unless it is a local file. Nothing in it is run as code."""
+    if path is None or not os.path.isfile(path):
+        return None
+    try:
+        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint["state_dict"].keys()
+    # What torch raises depends on where the file was cut.
+    except Exception as error:
+        raise ModelError(
+            f"{path} is damaged, or is not a checkpoint. Restore it from a copy, or delete it to "
+            "repeat that training from its start."
+        ) from error
+    return checkpoint
 
 
 def on_cpu_by_default() -> contextlib.AbstractContextManager[Any]:

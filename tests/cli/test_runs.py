@@ -1,10 +1,15 @@
 import json
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
-from support import ORCHARD, ROOT, same
+import yaml
+from support import ORCHARD, ROOT, normal, same
 
 import conveyor
 
@@ -49,6 +54,50 @@ def test_two_processes_distil(tmp_path):
 
 def test_the_joint_model_learns(tmp_path):
     assert run_script("classifier.py", "joint.yaml", tmp_path)["conveyor, end to end"]["auc"] > 0.6
+
+
+def output_of(*words):
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run([*map(str, words)], capture_output=True, text=True, env=environment, timeout=250)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_sweep_is_ranked_and_its_best_model_fills_a_folder_of_parquet_files(command):
+    config = yaml.safe_load((CONFIGS / "carleman.yaml").read_text())
+    config |= {key: str(CONFIGS / config[key]) for key in ("table", "validation")}
+    config["fit"]["effort"] = "fast"
+    Path("quick.yaml").write_text(yaml.safe_dump(config))
+    ranking = output_of("sh", ROOT / "training" / "sweep.sh", "quick.yaml", 1, 48).split()
+    assert ranking[1::2] == ["runs/sweep/48", "runs/sweep/1"]
+
+    trees = pd.read_csv(ORCHARD, parse_dates=["planted"]).assign(request=1)
+    Path("raw/2024").mkdir(parents=True)
+    trees.to_parquet("raw/2024/trees.parquet")
+    model = "runs/sweep/48/model.safetensors"
+    output_of(
+        sys.executable, ROOT / "training" / "fill_folder.py", model, "raw", "filled", "--batch-size", 70
+    )
+    expected = conveyor.ConveyorImputer.load(model).transform(trees)
+    pd.testing.assert_frame_equal(pd.read_parquet("filled/2024/trees.parquet"), expected)
+
+
+def figures_of(*words):
+    """The first figure of each line: that of zero filling, and that of the conveyor."""
+    return [float(figure) for figure in re.findall(r"([\d.]+), from", output_of(sys.executable, *words))]
+
+
+def test_the_forecaster_gains_from_the_conveyor(command):
+    angles = np.arange(900)[:, None] * [0.1, 0.1, 0.23] + [0, 1, 2]
+    pd.DataFrame(np.sin(angles) + 0.05 * normal(900, 3).numpy()).to_csv("series.csv", index=False)
+    zeros, own = figures_of(ROOT / "training" / "forecaster.py", "series.csv", "--epochs", 3, "--seeds", 1)
+    assert own < zeros < 1
+
+
+def test_the_transformer_learns():
+    figures = figures_of(ROOT / "training" / "transformer.py", ORCHARD, "--target", "variety", "--folds", 2)
+    assert len(figures) == 2
+    assert min(figures) > 0.7
 
 
 def test_keys_are_overridden_and_the_resolved_config_repeats_the_run(command):

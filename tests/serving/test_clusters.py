@@ -44,15 +44,20 @@ def test_dask(recipes, saved):
 
 
 @pytest.mark.skipif(shutil.which("java") is None, reason="Spark needs Java")
-def test_spark(recipes, saved, monkeypatch, tmp_path):
-    path, expected = saved
+def test_spark_in_a_zone_other_than_utc(recipes, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYSPARK_PYTHON", sys.executable)
     monkeypatch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-    TREES.astype({"planted": "datetime64[us]"}).to_parquet("trees.parquet")
+    planted = (TREES.planted + pd.Timedelta(hours=7)).dt.tz_localize("Asia/Tokyo").dt.as_unit("us")
+    trees = TREES.assign(planted=planted)
+    trees.to_parquet("trees.parquet")
+    imputer = conveyor.ConveyorImputer(effort="fast").fit(trees)
+    imputer.save(tmp_path / "model")
+
     builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "false")
-    with builder.getOrCreate() as spark:
+    with builder.config("spark.sql.session.timeZone", "Asia/Tokyo").getOrCreate() as spark:
         table = spark.read.parquet("trees.parquet").repartition(4)
-        filled = recipes["fill_with_spark"](table, path).toPandas()
+        filled = recipes["fill_with_spark"](table, str(tmp_path / "model")).toArrow().to_pandas()
     filled = filled.sort_values("tree_id", ignore_index=True)
-    pd.testing.assert_frame_equal(filled, expected, check_dtype=False)
+    filled["planted"] = filled.planted.dt.tz_convert("Asia/Tokyo")
+    pd.testing.assert_frame_equal(filled, imputer.transform(trees), check_dtype=False)

@@ -1,7 +1,7 @@
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from support import curve, error, fitted, normal, punch, same
 
 import conveyor
@@ -116,3 +116,29 @@ def test_a_default_device_and_a_barebones_trainer_change_nothing():
     with torch.device("meta"):
         tuned = conveyor.finetune(model, TRAIN, **options)
     same(tuned(X), expected, 1e-6)
+
+
+def test_a_resumed_run_takes_its_new_patience(tmp_path):
+    x = punch(curve(100))
+    states = []
+
+    def watch(trainer, _):
+        stopping = trainer.early_stopping_callback
+        states.append((stopping.patience, bool(stopping.best_score.isfinite())))
+
+    for epochs, patience, resume in ((1, 1, {}), (2, 50, {"ckpt_path": tmp_path / "last.ckpt"})):
+        callbacks = [
+            LambdaCallback(on_train_start=watch),
+            ModelCheckpoint(tmp_path, "last", enable_version_counter=False),
+        ]
+        trainer = {"enable_checkpointing": True, "callbacks": callbacks} | resume
+        conveyor.finetune(
+            fitted("linear"),
+            x,
+            epochs=epochs,
+            patience=patience,
+            steps_per_epoch=2,
+            synthetic=0,
+            trainer=trainer,
+        )
+    assert states == [(1, False), (50, True)]

@@ -1,5 +1,6 @@
 """`conveyor evaluate`."""
 
+import json
 import math
 import sys
 from argparse import Namespace
@@ -10,17 +11,13 @@ from conveyor.cli.console import say
 from conveyor.cli.job import Job
 from conveyor.cli.summary import print_summary
 from conveyor.tables.imputation.edit_report import EditReport
-from conveyor.tables.imputation.evaluation import Score, evaluate, mean_ratio, sample_rows
+from conveyor.tables.imputation.evaluation import Score, mean_ratio, to_json
 
 
 def run(args: Namespace) -> None:
     with Job.of(args) as job:
-        sample = sample_rows((rows for _, rows in job.chunks("Reading")), job.file.rows, job.encoder)
-        options = flags.fit_options(args)
-        if job.saved_model is None:
-            options = job.announce_fit(options)
-        model, scores = evaluate(job.encoder, sample, job.saved_model, **options)
-        say(_as_table(scores), sys.stdout)
+        model, scores = job.evaluate(flags.fit_options(args))
+        say(json.dumps(to_json(scores), indent=2) if args.json else _as_table(scores), sys.stdout)
         legend = (
             "Error is the RMSE, or the share of levels filled wrongly; baseline is that of the mean, or of "
             f"the commonest level. Mean ratio: {_figure(mean_ratio(scores), '.2f')}."

@@ -33,19 +33,34 @@ def build_parser() -> Any:
     parser = jsonargparse.ArgumentParser(prog="conveyor fit", exit_on_error=False)
     parser.add_argument("--config", action="config")
     parser.add_argument("--table", type=jsonargparse.typing.path_type("r"), required=True)
+    parser.add_argument("--validation", type=jsonargparse.typing.path_type("r") | None)
+    parser.add_argument("--logger", type=dict[str, Any] | list[dict[str, Any]] | None)
     parser.add_argument("--out", type=str, default="runs/conveyor")
     parser.add_argument("--device", type=str, default="cpu")
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--machines", type=int, default=1)
     parser.add_class_arguments(ReadOptions, "read")
-    supplied = {"x", "scale", "bounds", "categories", "names", "progress", "fabric"}
+    supplied = {
+        "x",
+        "known",
+        "sequences",
+        "past_only",
+        "scale",
+        "bounds",
+        "categories",
+        "names",
+        "progress",
+        "fabric",
+    }
     parser.add_function_arguments(fit, "fit", skip=supplied, as_group=False)
     parser.add_class_arguments(NeuronOptions, "fit", as_group=False)
     parser.add_argument("--fit.scale", type=ByName)
     parser.add_argument("--fit.bounds", type=tuple[ByName, ByName] | None)
     for step in (distil, finetune):
         parser.add_argument(f"--{step.__name__}.enabled", type=bool, default=False)
-        parser.add_function_arguments(step, step.__name__, skip={"model", "x", "progress"}, as_group=False)
+        parser.add_function_arguments(
+            step, step.__name__, skip={"model", "x", "known", "progress"}, as_group=False
+        )
     return parser
 
 
@@ -66,6 +81,8 @@ def resolve_config(args: Namespace) -> tuple[dict[str, Any], str]:
             config = parser.parse_args(["--config", args.config, *words, *args.overrides])
             config.pop("config")
             config.table = Path(config.table.absolute).resolve().as_posix()
+            if config.validation is not None:
+                config.validation = Path(config.validation.absolute).resolve().as_posix()
             return config.as_dict(), parser.dump(config, skip_none=False, skip_validation=True)
     except require("jsonargparse", "train").ArgumentError as error:
         raise OptionError(f"The config cannot be used. {error}") from None
@@ -77,6 +94,8 @@ def enabled_steps(config: dict[str, Any]) -> list[str]:
 
 def check_config(config: dict[str, Any]) -> None:
     """Raise for values that only a step after the fit would refuse."""
+    if config["validation"] is not None and Path(config["validation"]).samefile(config["table"]):
+        raise OptionError("The config cannot be used. Its validation must be another file than its table.")
     check_at_least("processes", config["processes"], 1)
     check_at_least("machines", config["machines"], 1)
     for step in enabled_steps(config):

@@ -14,6 +14,8 @@ from conveyor.exceptions import OptionError
 # A run may be resumed elsewhere, and may be given longer to train.
 _KEYS_THAT_MAY_CHANGE = (
     "table",
+    "validation",
+    "logger",
     "out",
     "device",
     "processes",
@@ -31,7 +33,7 @@ class RunFolder:
 
     The results, which are written last, are model.safetensors, config.yaml and metrics.json. `checkpoints`
     has the run's settings, the model after each finished step, and Lightning's checkpoint of each
-    training. `logs` has a folder for each training.
+    training. `logs` has a folder for the run, and one for each training.
     """
 
     def __init__(self, config: dict[str, Any]) -> None:
@@ -55,7 +57,10 @@ class RunFolder:
     @property
     def is_finished(self) -> bool:
         """Whether the folder holds the results of these very settings."""
-        return self._read_progress() == {"settings": self._settings, "finished": True}
+        progress = self._read_progress()
+        # A key that an earlier release lacked counts as not given.
+        is_same = all(progress["settings"].get(key) == value for key, value in self._settings.items())
+        return bool(is_same and progress["finished"])
 
     def checksum(self) -> int:
         """Of all that a resumed run reads, so that machines can compare theirs."""
@@ -83,7 +88,7 @@ class RunFolder:
         """Remove an earlier run's checkpoints and logs. Its results stay until there are new ones."""
         for path in self._checkpoint_paths():
             path.unlink(missing_ok=True)
-        for step in STEPS:
+        for step in ("run", *STEPS):
             shutil.rmtree(self.logs / step, ignore_errors=True)
 
     def record_progress(self, *, finished: bool) -> None:

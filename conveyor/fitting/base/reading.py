@@ -69,6 +69,12 @@ class _BlockReader:
             yield from _split_into_blocks(rows)
 
     def _check_shape(self, x: Tensor, index: int) -> None:
+        if x.ndim > 2:
+            raise DataError(
+                f"Expected a table of shape (rows, columns), not {tuple(x.shape)}. For windows "
+                "(batch, time, columns), add sequences=True. If the rows are independent, give "
+                "x.reshape(-1, x.shape[-1])."
+            )
         if x.ndim != 2 or x.shape[1] == 0:
             raise DataError(
                 f"Expected a table of shape (rows, columns), not {tuple(x.shape)}. "

@@ -45,6 +45,7 @@ class ResidualRegression(NamedTuple):
         known: np.ndarray,
         regressors: np.ndarray,
         variable: np.ndarray,
+        is_seasonal: bool = True,
     ) -> "ResidualRegression":
         """Detrend the `regressors` among the columns of cells (rows, n), and find their period."""
         features = interpolators.features(cells)[..., regressors]
@@ -61,7 +62,7 @@ class ResidualRegression(NamedTuple):
         is_comparable = season.is_two_sided & (
             features[:, DISTANCE] == season.interpolator.distance[:, None]
         )
-        period = season.best_period(residuals * is_comparable)
+        period = season.best_period(residuals * is_comparable) if is_seasonal else 0
         return cls(
             design=np.c_[np.where(known, cells, features[:, LINEAR]), panel.seasonal_terms(period)],
             residuals=np.c_[residuals, season.residuals(period)],

@@ -23,6 +23,10 @@ from conveyor.model.predictors.build import RowParts, build_predictor
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.uncertainty.scores.error_patterns import find_gross_outliers
 
+SAMPLE_CELLS = 400_000
+MIN_SAMPLE_ROWS = 2000
+"""The size of the sample of whole groups on which a smoother is fitted."""
+
 # Whatever the table's own gaps are like, new rows may have long outages, and may be wholly missing.
 _LONG_OUTAGE_SHARE = 0.06
 _MEAN_LONG_OUTAGE = 8
@@ -39,6 +43,7 @@ class PanelSample(NamedTuple):
         key_columns: the columns that hold the group or the time.
         optional: whether the smoother is to be kept only if it helps.
         is_past_only: as for `SortedPanel`.
+        has_calendar: whether the groups share one clock, so that they may have a season.
     """
 
     x: Raw[Tensor]
@@ -47,6 +52,7 @@ class PanelSample(NamedTuple):
     key_columns: list[int]
     optional: bool
     is_past_only: bool = False
+    has_calendar: bool = True
 
     def without_gross_outliers(self, logarithmic: Tensor) -> "PanelSample":
         """The sample without its gross outliers, except in groups that mostly consist of them."""
@@ -81,7 +87,7 @@ def fit_panel_smoother(
     regressors = columns.regressors().cpu().numpy()
     interpolators = PanelInterpolators.for_table(panel, known, variable.cpu().numpy())
     regression = ResidualRegression.prepare(
-        panel, interpolators, cells, known, regressors, variable.cpu().numpy()
+        panel, interpolators, cells, known, regressors, variable.cpu().numpy(), sample.has_calendar
     )
     column_weights = _column_weights(columns, sample.key_columns).to(rows.values)
 

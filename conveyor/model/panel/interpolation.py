@@ -7,9 +7,9 @@ from conveyor.model.panel.index import SortedPanel
 LINEAR, CUBIC, LOCAL_MEAN, GROUP_MEAN = range(4)
 """The order of `Interpolator.estimates`."""
 
-_DISTANCE_WITHOUT_NEIGHBOUR = 1e4
+DISTANCE_WITHOUT_NEIGHBOUR = 1e4
 _DISTANCE_WITHIN_VISIT = 0.25
-_LOCAL_VISITS = 4
+LOCAL_VISITS = 4
 
 
 class Interpolator:
@@ -73,7 +73,7 @@ class Interpolator:
         self.distance = np.select(
             [self._n_replicates > 0, has_both, has_before, has_after],
             [_DISTANCE_WITHIN_VISIT, self._weight_of_next * b, a, b],
-            _DISTANCE_WITHOUT_NEIGHBOUR,
+            DISTANCE_WITHOUT_NEIGHBOUR,
         )
         self.is_one_sided = ~has_both & (self._n_replicates == 0)
         self.has_known_visit = has_before | has_after
@@ -109,8 +109,8 @@ class Interpolator:
         self, sums: np.ndarray, replicate_sums: np.ndarray, otherwise: np.ndarray
     ) -> np.ndarray:
         """The mean of a row's replicates and of the nearest visits on each side."""
-        first = (self._low - _LOCAL_VISITS).clip(self._start)
-        last = (self._high + _LOCAL_VISITS).clip(None, self._end)
+        first = (self._low - LOCAL_VISITS).clip(self._start)
+        last = (self._high + LOCAL_VISITS).clip(None, self._end)
         counts_and_sums = np.c_[self._counts, sums]
         totals = _range_sums(counts_and_sums, first, self._low) + _range_sums(
             counts_and_sums, self._high, last

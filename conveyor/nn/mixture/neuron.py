@@ -8,7 +8,7 @@ from torch import Tensor
 
 from conveyor.core.batch import Batch
 from conveyor.core.distributions import student_log_density
-from conveyor.core.inputs import as_table, check_width
+from conveyor.core.inputs import as_table, check_width, with_gaps
 from conveyor.core.module import check_consistent
 from conveyor.nn.mixture.converters import WarpConverters, unit_converters
 from conveyor.nn.mixture.full_covariance import FullCovariance
@@ -86,19 +86,19 @@ class MixtureNeuron(Neuron):
     def components(self) -> int:
         return self.summator.log_prior.numel()
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *, known: Tensor | None = None) -> Tensor:
         """Rows (..., n) with their gaps, which are NaN, replaced by the conditional means."""
         with full_precision(x.device):
-            return self._filled(self._as_batch(x)).reshape(x.shape)
+            return self._filled(self._as_batch(with_gaps(x, known))).reshape(x.shape)
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: Tensor, *, known: Tensor | None = None) -> Tensor:
         """The log density (...) of each row's known cells, for rows (..., n) with NaN for a gap.
 
             log Σ_k π_k t_ν(z_o; μ_k,o, S_k,oo)  +  Σ_known log dz_j/dx_j
 
         A row without known cells gets zero.
         """
-        x = as_table(x, self.summator.means.dtype)
+        x = as_table(with_gaps(x, known), self.summator.means.dtype)
         with full_precision(x.device):
             return self._log_density(self._as_batch(x)).reshape(x.shape[:-1])
 

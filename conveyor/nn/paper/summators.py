@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from conveyor.core.batch import Batch
-from conveyor.core.inputs import check_width
+from conveyor.core.inputs import check_width, with_gaps
 from conveyor.core.linalg import invert, min_ridge
 from conveyor.core.module import ModuleWithOptions, as_parameter, check_consistent
 from conveyor.validation import check_at_least
@@ -33,10 +33,10 @@ class Summator(ModuleWithOptions):
     def _memory_per_row(self) -> int:
         raise NotImplementedError
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The positions t (..., dimensions) of rows (..., n) with NaN for a gap."""
+    def forward(self, x: Tensor, *, known: Tensor | None = None) -> Tensor:
+        """The positions t (..., dimensions) of rows (..., n) with NaN for a gap, or with a mask `known`."""
         check_width(x, self.in_features)
-        return self.project(Batch.from_nan(x.to(self._dtype)))
+        return self.project(Batch.from_nan(with_gaps(x, known).to(self._dtype)))
 
     def project(self, batch: Batch) -> Tensor:
         """The positions t of rows that are given as values and a mask."""

@@ -10,15 +10,21 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from conveyor.exceptions import OptionError
 from conveyor.tables.cells.base import distinct_names
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.frames.editing import N_SAMPLED_CELLS
 from conveyor.tables.frames.split import SplitTable
+from conveyor.tables.frames.wrapping import is_record_batch, unwrap, wrap
 from conveyor.tables.schema.encoder import TableEncoder
 
 
 def is_frame(table: Any) -> bool:
-    return isinstance(table, pd.DataFrame) or nw.dependencies.is_into_dataframe(table)
+    return (
+        isinstance(table, pd.DataFrame)
+        or nw.dependencies.is_into_dataframe(table)
+        or is_record_batch(table)
+    )
 
 
 def column_names(table: Any) -> list[str]:
@@ -27,7 +33,7 @@ def column_names(table: Any) -> list[str]:
         return [f"x{j}" for j in range(table.shape[1])]
     if isinstance(table, pd.DataFrame):
         return [*map(str, table.columns.to_numpy(object).tolist())]
-    return [*map(str, nw.from_native(table).columns)]
+    return [*map(str, wrap(table).columns)]
 
 
 def _is_nested(column: Any) -> bool:
@@ -73,26 +79,36 @@ def append_columns(table: Any, names: Sequence[Any], columns: np.ndarray) -> Any
     if isinstance(table, pd.DataFrame):
         appended = pd.DataFrame(columns, index=table.index, columns=list(names))
         return pd.concat([table, appended], axis=1)
-    frame = nw.from_native(table, eager_only=True)
+    frame = wrap(table)
     new_columns = [
         nw.new_series(name, values, backend=frame.implementation)
         for name, values in zip(names, columns.T, strict=True)
     ]
-    return frame.with_columns(new_columns).to_native()
+    return unwrap(frame.with_columns(new_columns), table)
 
 
-def to_library(table: Any, library: str) -> Any:
-    """Convert a data frame to the library that scikit-learn's `set_output` asks for.
-
-    scikit-learn's conversion fails for Arrow and for mixed types. Arrays and pandas frames are left to it.
+def to_library(table: Any, library: str, names: Sequence[str], original: Any) -> Any:
+    """A table as a frame of the library that scikit-learn's `set_output` asks for, with these names.
 
     Args:
-        library: "pandas" or "polars". With any other, the table is returned as it is.
+        original: the input, whose index an array gets.
     """
-    if library not in ("pandas", "polars") or isinstance(table, np.ndarray | pd.DataFrame):
-        return table
-    frame = nw.from_native(table, eager_only=True)
-    return frame.to_pandas() if library == "pandas" else frame.to_polars()
+    if library == "pandas":
+        if isinstance(table, np.ndarray):
+            index = original.index if isinstance(original, pd.DataFrame) else None
+            return pd.DataFrame(table, index, names, copy=False)
+        frame = table if isinstance(table, pd.DataFrame) else wrap(table).to_pandas()
+        return frame.set_axis(names, axis=1)
+    if library != "polars":
+        raise OptionError(f'set_output takes "default", "pandas" or "polars", not {library!r}.')
+    import polars
+
+    if isinstance(table, np.ndarray):
+        return polars.DataFrame(table, list(names), orient="row")
+    if isinstance(table, pd.DataFrame):
+        return polars.from_pandas(table.set_axis(names, axis=1))
+    frame = wrap(table).to_polars()
+    return frame.rename(dict(zip(frame.columns, names, strict=True)))
 
 
 def spread_over_columns(table: SplitTable, encoder: TableEncoder, by_field: np.ndarray) -> Any:
@@ -110,4 +126,4 @@ def wrap_like(table: Any, matrix: np.ndarray, names: list[str] | None = None) ->
         return pd.DataFrame(matrix, index=table.index, columns=table.columns if names is None else names)
     cells = matrix.T.tolist() if matrix.dtype == object else matrix.T.copy()
     columns = dict(zip(names or column_names(table), cells, strict=True))
-    return nw.from_dict(columns, backend=nw.from_native(table).implementation).to_native()
+    return unwrap(nw.from_dict(columns, backend=wrap(table).implementation), table)

@@ -3,16 +3,19 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from dataclasses import field as dataclass_field
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_array
 
 from conveyor.exceptions import DataError
 from conveyor.model.calculator import Calculator
-from conveyor.tables.cells.base import distinct_names, listed
+from conveyor.tables.cells.base import distinct_names, listed, quoted
 from conveyor.tables.frames import frames
+from conveyor.tables.frames.dates import with_dates_as_in
 from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.numbers import writes_floats
@@ -34,6 +37,8 @@ class Layout:
         dtypes: one for each field.
         is_frame: an imputer that was fitted on an array gives arrays.
         numeric_positions: those of the columns that held numbers, as an id may.
+        finds_by_name: whether a later table may have another order, and further columns. scikit-learn asks
+            that an imputer refuse those, so only a loaded one takes them.
     """
 
     encoder: TableEncoder
@@ -42,11 +47,12 @@ class Layout:
     dtypes: list[Dtype]
     is_frame: bool
     numeric_positions: frozenset[int]
+    finds_by_name: bool = dataclass_field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, table: SplitTable, encoder: TableEncoder) -> "Layout":
         native = table.native
-        names = frames.column_names(native)
+        names = table.names
         numeric = frozenset(j for j, cells in enumerate(table.cells) if isinstance(cells, np.ndarray))
         if not isinstance(native, pd.DataFrame):
             return cls(
@@ -78,44 +84,58 @@ class Layout:
     def split(self, X: Any, check_names: NameCheck) -> tuple[SplitTable, TableEncoder]:
         """A later table's columns, and the encoder that reads and writes them."""
         stays_frame = self.is_frame and frames.is_frame(X)
-        table = X if stays_frame else as_array(X)
-        names = frames.column_names(table)
-        if stays_frame and len(names) < len(self.names):
-            encoder = self._encoder_without_ignored(names)
-            if encoder is not None:
-                return split_finite(table, names), encoder
+        native = X if stays_frame else as_array(X)
+        names = frames.column_names(native)
+        encoder = self.encoder
         # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
         if not stays_frame or names != self.names:
-            _refuse_empty(table, min_rows=0)
-            check_names(_with_distinct_names(X) if frames.is_frame(X) else table)
-            if stays_frame:
-                # scikit-learn checks only names that are all strings.
-                raise DataError(
-                    f"The columns must be those of the fit, in their order: {listed(self.names)}."
-                )
-        return split_finite(table, names), self.encoder
+            _refuse_empty(native, min_rows=0)
+            if stays_frame and (self.finds_by_name or names == self._names_without_ignored):
+                encoder = self._encoder_for(names)
+            else:
+                check_names(_with_distinct_names(X) if frames.is_frame(X) else native)
+                if stays_frame:
+                    # scikit-learn checks only names that are all strings.
+                    raise DataError(
+                        f"The columns must be those of the fit, in their order: {listed(self.names)}."
+                    )
+        table = split_finite(native, names)
+        return table, with_dates_as_in(table, encoder)
 
-    def _encoder_without_ignored(self, names: list[str]) -> TableEncoder | None:
-        """The encoder for a table without the ignored columns, such as a target, or None for any other."""
+    @property
+    def _names_without_ignored(self) -> list[str]:
+        """Those of a table without the ignored columns, such as a target."""
+        pairs = zip(self.names, self.encoder.columns, strict=True)
+        return [name for name, column in pairs if column.kind != "ignored"]
+
+    def _encoder_for(self, names: list[str]) -> TableEncoder:
+        """The encoder for a table whose columns have these names, in any order and beside any others."""
         encoder = self.encoder
-        kept = [j for j, column in enumerate(encoder.columns) if column.kind != "ignored"]
-        if names != [self.names[j] for j in kept]:
-            return None
+        by_name = {name: position for position, name in enumerate(distinct_names(names))}
+        fitted_names = distinct_names(self.names)
 
-        def moved(field: Field) -> Field:
-            return field._replace(position=kept.index(field.position))
+        def moved(position: int) -> int:
+            name = fitted_names[position]
+            if name not in by_name:
+                raise DataError(
+                    f"The model needs the column {quoted(name)}, but the table has "
+                    f"{listed(map(quoted, names))}. Rename it, or add it, even if empty."
+                )
+            return by_name[name]
+
+        def moved_field(field: Field) -> Field:
+            return field._replace(position=moved(field.position))
 
         keys = encoder.keys
         if keys is not None:
-            group = None if keys.group is None else kept.index(keys.group)
-            keys = keys._replace(group=group, time=keys.time and moved(keys.time))
+            group = None if keys.group is None else moved(keys.group)
+            keys = keys._replace(group=group, time=keys.time and moved_field(keys.time))
         return replace(
             encoder,
-            columns=[encoder.columns[j] for j in kept],
-            fields=[*map(moved, encoder.fields)],
+            fields=[*map(moved_field, encoder.fields)],
             keys=keys,
-            recurring=frozenset((kept.index(position), cell) for position, cell in encoder.recurring),
-            label_positions={name: kept.index(at) for name, at in encoder.label_positions.items()},
+            recurring=frozenset((moved(position), cell) for position, cell in encoder.recurring),
+            label_positions={name: moved(at) for name, at in encoder.label_positions.items()},
         )
 
     def for_calculator(self, calculator: Calculator, encoder: TableEncoder) -> "Layout":
@@ -138,12 +158,17 @@ def split_for_fit(X: Any, remember_names: NameCheck) -> SplitTable:
 
 
 def split_finite(table: Any, names: list[str]) -> SplitTable:
-    split_table = SplitTable(table)
-    split_table.refuse_infinity(names)
+    split_table = SplitTable(table, names)
+    split_table.refuse_infinity()
     return split_table
 
 
 def as_array(X: Any) -> np.ndarray:
+    if nw.dependencies.is_polars_lazyframe(X) or nw.dependencies.is_dask_dataframe(X):
+        raise DataError(
+            f"A {type(X).__name__} of this kind is lazy, and holds no rows yet. Call its collect() or "
+            "compute() first, or fill it in pieces, as the manual's page Serving shows."
+        )
     first_row = X[0] if isinstance(X, list | tuple) and X else X
     if type(first_row) is dict:
         raise DataError(

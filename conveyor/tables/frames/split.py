@@ -1,10 +1,8 @@
 """A user's array or data frame, split into columns once for both reading and editing."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -18,6 +16,7 @@ from conveyor.tables.frames.pandas_arrays import (
     column_dtypes,
     frame_like,
 )
+from conveyor.tables.frames.wrapping import unwrap, wrap
 from conveyor.tables.schema.encoder import Field, TableEncoder
 
 _NUMERIC_OR_TIME_KINDS = "biufmM"  # Values of `np.dtype.kind`.
@@ -31,11 +30,13 @@ class SplitTable:
 
     Attributes:
         native: the table itself, which is never changed.
+        names: of its columns, as strings.
         cells: those of each column.
     """
 
-    def __init__(self, native: Any) -> None:
+    def __init__(self, native: Any, names: list[str]) -> None:
         self.native = native
+        self.names = names
         self._matrix = _as_float_matrix(native)
         self.cells: list[Cells]
         if self._matrix is not None:
@@ -54,12 +55,12 @@ class SplitTable:
             return [pd.Series(column, dtype=dtype).array for column in table.T]
         if isinstance(table, pd.DataFrame):
             return [*map(as_extension_array, column_arrays(table))]
-        return list(nw.from_native(table, eager_only=True).iter_columns())
+        return list(wrap(table).iter_columns())
 
-    def refuse_infinity(self, names: Sequence[str]) -> None:
+    def refuse_infinity(self) -> None:
         if self._matrix is not None and not np.isinf(self._matrix).any():
             return
-        for name, column in zip(names, self.cells, strict=True):
+        for name, column in zip(self.names, self.cells, strict=True):
             if isinstance(column, np.ndarray) and np.isinf(column).any():
                 raise DataError(
                     f"There is an infinity in row {np.isinf(column).argmax()} of column {quoted(name)}. "
@@ -70,7 +71,8 @@ class SplitTable:
         """A copy of the table with new values (rows, fields), of which NaN changes nothing."""
         table = self.native
         is_new = ~np.isnan(values)
-        if self._matrix is not None and encoder.writes_only_floats and values.shape == table.shape:
+        has_fields_as_columns = values.shape == table.shape and encoder.has_table_order
+        if self._matrix is not None and encoder.writes_only_floats and has_fields_as_columns:
             matrix = np.where(is_new, values, self._matrix).astype(self._matrix.dtype, copy=False)
             if isinstance(table, np.ndarray):
                 return matrix
@@ -91,7 +93,7 @@ class SplitTable:
         new_columns = [
             replace_in_narwhals_series(columns[position], new) for position, new in edits.items()
         ]
-        return nw.from_native(table, eager_only=True).with_columns(new_columns).to_native()
+        return unwrap(wrap(table).with_columns(new_columns), table)
 
 
 def _as_float_matrix(table: Any) -> np.ndarray | None:

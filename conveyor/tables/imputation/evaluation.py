@@ -1,7 +1,7 @@
 """Hold-out evaluation: known cells are hidden, and their fills are compared with the mean."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.groups import GroupSample
 from conveyor.tables.schema.values import Values
 
-_HIDDEN_SHARE = 0.1
+_N_ROUNDS = 10
+_NEVER = -1
+_LEVEL = 0.9
 _SAMPLED_CELLS = 500_000
 _MIN_SAMPLED_ROWS = 2000
 
@@ -63,67 +65,108 @@ def sample_rows(chunks: Iterable[Values], n_rows: int, encoder: TableEncoder) ->
 def evaluate(
     encoder: TableEncoder, rows: Values, model: TableModel | None, **options: Any
 ) -> tuple[TableModel, list[Score]]:
-    """Hide a tenth of each column's known cells, fill them, and give the model with each column's score.
+    """Hide known cells, fill them, and give the model with each column's score.
+
+    A fitted model is shown ten copies of the rows, in each of which another tenth of every column's known
+    cells is hidden. So each cell counts once, and two models meet the same gaps.
 
     Args:
-        model: None fits one with `options` on what is left, so that it has not seen the hidden cells.
+        model: None fits one with `options` on the first copy, which alone is then scored.
     """
-    hidden = _choose_hidden_cells(rows, np.random.default_rng(options.get("seed", 0)))
+    rounds = _rounds_of_cells(rows, np.random.default_rng(options.get("seed", 0)))
     censored = options.get("bounds") is not None if model is None else is_censored(model.calculator)
-    inputs = rows.hide(hidden, is_censored=censored)._replace(gaps=hidden)
+
+    def without(hidden: np.ndarray) -> Values:
+        return rows.hide(hidden, is_censored=censored)._replace(gaps=hidden)
+
     if model is None:
-        model = fit_table_model(encoder, [inputs], **options)
-    # A cell that the model leaves blank, as in a long outage, has no error.
-    fills = model.fill(inputs)
-    hidden = hidden & ~np.isnan(fills)
+        rounds = np.where(rounds == 0, 0, _NEVER)
+        model = fit_table_model(encoder, [without(rounds == 0)], **options)
 
-    n_fields = len(encoder.fields)
-    is_discrete = np.array([_is_discrete(field.column) for field in encoder.fields])
-    is_angle = np.array([field.column.kind == "angle" for field in encoder.fields])
-    truth = torch.from_numpy(rows.values)
-    mask = torch.from_numpy(hidden)
+    columns = [field.column for field in encoder.fields]
+    # The fills, the baseline's, and the intervals' two ends.
+    results = np.full((4, *rounds.shape), np.nan)
+    for number in np.unique(rounds[rounds != _NEVER]):
+        inputs = without(rounds == number)
+        baseline = np.array([*map(_baseline_fill, inputs.values.T, columns)])
+        own = (model.fill(inputs), baseline, *model.interval(inputs, _LEVEL))
+        for result, values in zip(results, own, strict=True):
+            np.copyto(result, values, where=inputs.gaps)
+    return model, _scores(columns, rows.values, *results)
 
-    def errors_of(fills: np.ndarray) -> np.ndarray:
+
+def _scores(
+    columns: list[Column],
+    values: np.ndarray,
+    fills: np.ndarray,
+    baseline: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+) -> list[Score]:
+    """Each column's score on the cells (rows, fields) that have a fill. One in a long outage has none."""
+    n_fields = len(columns)
+    is_discrete = np.array([*map(_is_discrete, columns)])
+    is_angle = np.array([column.kind == "angle" for column in columns])
+    truth = torch.from_numpy(values)
+    mask = torch.from_numpy(~np.isnan(fills))
+
+    def errors_of(estimates: np.ndarray) -> np.ndarray:
         # An angle is off by the shorter way round.
-        fills = np.where(is_angle, rows.values + (fills - rows.values + 180) % 360 - 180, fills)
-        predictions = torch.from_numpy(fills).expand_as(truth)
+        estimates = np.where(is_angle, values + (estimates - values + 180) % 360 - 180, estimates)
+        predictions = torch.from_numpy(estimates)
         accuracy = CategoryAccuracy(n_fields, sync_on_compute=False)(predictions, truth, mask)
         rmse = ColumnError(n_fields, sync_on_compute=False)(predictions, truth, mask)
         return np.where(is_discrete, 1 - accuracy, rmse)
 
-    errors = errors_of(fills)
-    baselines = errors_of(
-        np.array([*map(_baseline_fill, inputs.values.T, (field.column for field in encoder.fields))])
-    )
-    ends = model.interval(inputs, 0.9)
     # An arc is turned so that it starts at or before the true angle.
-    start = rows.values - (rows.values - ends[0]) % 360
-    low, high = torch.from_numpy(np.where(is_angle, [start, start + (ends[1] - ends[0]) % 360], ends))
-    coverages = np.where(
-        is_discrete, np.nan, Coverage(n_fields, sync_on_compute=False)(low, high, truth, mask)
-    )
-    scores = [
-        Score(
-            column.name,
-            column.kind,
-            int(hidden[:, j].sum()),
-            float(errors[j]),
-            float(baselines[j]),
-            float(coverages[j]),
-        )
-        for j, (column, _, _) in enumerate(encoder.fields)
-    ]
-    return model, scores
+    start = values - (values - low) % 360
+    ends = torch.from_numpy(np.where(is_angle, [start, start + (high - low) % 360], [low, high]))
+    coverages = np.where(is_discrete, np.nan, Coverage(n_fields, sync_on_compute=False)(*ends, truth, mask))
+    figures = (mask.sum(0), errors_of(fills), errors_of(baseline), coverages)
+    by_column = zip(columns, *(figure.tolist() for figure in figures), strict=True)
+    return [Score(column.name, column.kind, *own) for column, *own in by_column]
 
 
 def mean_ratio(scores: Iterable[Score]) -> float:
     """The mean over the columns of their errors as shares of their baselines."""
-    ratios = [score.ratio for score in scores if not math.isnan(score.ratio)]
-    return sum(ratios) / len(ratios) if ratios else math.nan
+    return _mean(score.ratio for score in scores)
 
 
-def _choose_hidden_cells(rows: Values, rng: np.random.Generator) -> np.ndarray:
-    """A mask (rows, fields) with a tenth of each field's known cells. A panel loses them in runs."""
+def to_json(scores: Sequence[Score]) -> dict[str, Any]:
+    """The scores as plain data, with their means over the columns. A figure that is not defined is None."""
+
+    def defined(figure: float) -> float | None:
+        return figure if math.isfinite(figure) else None
+
+    return {
+        "relative_error": defined(mean_ratio(scores)),
+        "coverage": defined(_mean(score.coverage for score in scores)),
+        "cells": sum(score.cells for score in scores),
+        "columns": {
+            score.name: {
+                "type": score.kind,
+                "cells": score.cells,
+                "error": defined(score.error),
+                "baseline": defined(score.baseline),
+                "relative_error": defined(score.ratio),
+                "coverage": defined(score.coverage),
+            }
+            for score in scores
+        },
+    }
+
+
+def _mean(figures: Iterable[float]) -> float:
+    """That of the figures which are not NaN."""
+    defined = [figure for figure in figures if not math.isnan(figure)]
+    return sum(defined) / len(defined) if defined else math.nan
+
+
+def _rounds_of_cells(rows: Values, rng: np.random.Generator) -> np.ndarray:
+    """The round (rows, fields) in which each known cell is hidden. A panel loses its cells in runs.
+
+    A column's only known cell is never hidden, since no baseline would be left.
+    """
     is_known = ~np.isnan(rows.values)
     if rows.panel_index is None:
         uniform = rng.random(is_known.shape)
@@ -131,7 +174,7 @@ def _choose_hidden_cells(rows: Values, rng: np.random.Generator) -> np.ndarray:
         uniform = _uniform_in_runs(rows.gaps, rows.panel_index, rng)
     ranks = np.where(is_known, uniform, np.inf).argsort(0, "stable").argsort(0)
     n_known = is_known.sum(0)
-    return np.asarray(ranks < np.minimum(np.ceil(_HIDDEN_SHARE * n_known), n_known - 1))
+    return np.where(is_known & (n_known > 1), ranks * _N_ROUNDS // n_known.clip(1), _NEVER)
 
 
 def _uniform_in_runs(gaps: np.ndarray, index: PanelIndex, rng: np.random.Generator) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 
 from conveyor.core.batch import RawRows
 from conveyor.fitting.fit import TableInput, fit
-from conveyor.fitting.panel.smoother import PanelSample
+from conveyor.fitting.panel.smoother import MIN_SAMPLE_ROWS, SAMPLE_CELLS, PanelSample
 from conveyor.inference.workers import checked_device
 from conveyor.model.schema import PanelKeys, TableSchema
 from conveyor.tables.imputation.conversion import to_raw_rows
@@ -27,10 +27,6 @@ from conveyor.tables.rules.storage import sums_of, to_data
 from conveyor.tables.schema.encoder import Keys, TableEncoder
 from conveyor.tables.schema.groups import GroupSample
 from conveyor.tables.schema.values import Values
-
-# The size of the sample of whole groups on which a panel's smoother is fitted.
-_PANEL_SAMPLE_CELLS = 400_000
-_MIN_PANEL_SAMPLE_ROWS = 2000
 
 
 def fit_table_model(
@@ -149,7 +145,7 @@ class _Reader:
         self._groups: GroupSample | None = None
 
     def read(self, chunks: Iterable[Values]) -> Iterator[RawRows]:
-        max_rows = max(_MIN_PANEL_SAMPLE_ROWS, _PANEL_SAMPLE_CELLS // self.encoder.width)
+        max_rows = max(MIN_SAMPLE_ROWS, SAMPLE_CELLS // self.encoder.width)
         for rows in chunks:
             if self.encoder.keys is not None:
                 self._groups = GroupSample.update(self._groups, rows, self._next_row, max_rows)

@@ -20,6 +20,11 @@ NO_BETTER_THAN_MEAN = 0.95
 _COUNTER_NAME = re.compile(r"|index|idx|row|rownames|#|no|nr|(unnamed|column) \d+")
 
 
+def is_worse_than_mean(relative_error: float) -> bool:
+    """Whether an error, as a percentage of mean imputation's, is above 100."""
+    return round(100 * relative_error) > 100
+
+
 def describe_expected_error(model: TableModel, has_gaps: np.ndarray | None = None) -> str:
     """How much better the fills are than the columns' averages, or "" if no column has an error.
 
@@ -31,14 +36,16 @@ def describe_expected_error(model: TableModel, has_gaps: np.ndarray | None = Non
     never_filled = {rule.follow_up for rule in blanks if not rule.premises}
     by_name = model.relative_errors()
     errors = {
-        j: min(1.0, by_name[field.column.name])
+        j: by_name[field.column.name]
         for j, field in enumerate(fields)
         if field.column.name in by_name and (j not in never_filled if has_gaps is None else has_gaps[j])
     }
     if not errors:
         return ""
-    gain = 1 - sum(errors.values()) / len(errors)
-    sentence = f"Expected error: {gain:.0%} smaller than if each gap simply got its column's average."
+    overall = sum(errors.values()) / len(errors)
+    direction = "larger, and so worse," if is_worse_than_mean(overall) else "smaller"
+    comparison = f"{abs(1 - overall):.0%} {direction} than"
+    sentence = f"Expected error: {comparison} if each gap simply got its column's average."
     best, worst = min(errors, key=errors.__getitem__), max(errors, key=errors.__getitem__)
     worst_name = quoted(fields[worst].column.name)
     if best != worst:
@@ -72,7 +79,12 @@ def _is_due_to_extremes(model: TableModel, j: int) -> bool:
 
 def _describe_fills(model: TableModel, j: int, relative_error: float) -> str:
     size = typical_error(model, j, relative_error)
-    gain = f"{1 - relative_error:.0%} smaller" if relative_error < NO_BETTER_THAN_MEAN else "hardly smaller"
+    if is_worse_than_mean(relative_error):
+        gain = f"{relative_error - 1:.0%} larger"
+    elif relative_error < NO_BETTER_THAN_MEAN:
+        gain = f"{1 - relative_error:.0%} smaller"
+    else:
+        gain = "hardly smaller"
     details = f"{gain}, typically off by {size}" if size else gain
     return f"{quoted(model.encoder.fields[j].column.name)} ({details})"
 
@@ -170,7 +182,9 @@ def summarise(model: TableModel) -> str:
         if not column.width:
             remark = "left as it is"
         elif column.name in errors:
-            remark = f"error {min(1, errors[column.name]):.0%} of the mean's"
+            remark = f"error {errors[column.name]:.0%} of the mean's"
+            if is_worse_than_mean(errors[column.name]):
+                remark += ", which is worse"
         else:
             remark = "orders the rows" if column in key_columns else "constant"
         lines.append(f"{column.name}: {column.kind}, {remark}")

@@ -73,6 +73,7 @@ class TableModel:
         return replace(self, calculator=trained, encoder=replace(self.encoder, keys=None))
 
     def __post_init__(self) -> None:
+        operations.refuse_sequences(self.calculator, "For a table, fit one with its group and its time.")
         vars(self)["_sources"] = (self.calculator.notes, self.calculator.columns.clip_range)
 
     def is_current(self) -> bool:

@@ -10,12 +10,18 @@ from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.values import Values
 
 
-def parse(encoder: TableEncoder, cells: list[Cells]) -> Values:
-    """The parsed rows, with a warning for the gaps that will stay and for the cells that cannot be read."""
+def parse(encoder: TableEncoder, cells: list[Cells], names: list[str]) -> Values:
+    """The parsed rows, with a warning for the gaps that will stay and for the cells that cannot be read.
+
+    Args:
+        names: of the table's columns.
+    """
     rows = encoder.read(cells)
-    for column, column_cells in zip(encoder.columns, cells, strict=True):
-        is_guessed_id = column.kind == "id" and column.reason != "as asked"
-        if is_guessed_id and isinstance(column_cells, np.ndarray) and np.isnan(column_cells).any():
+    for column in encoder.columns:
+        if column.kind != "id" or column.reason == "as asked" or column.name not in names:
+            continue
+        column_cells = cells[names.index(column.name)]
+        if isinstance(column_cells, np.ndarray) and np.isnan(column_cells).any():
             warnings.warn(
                 f"{quoted(column.name)} is taken for an id, so its gaps stay. "
                 "To have them filled, give it the type integer in `types`.",

@@ -112,6 +112,15 @@ class TableEncoder:
         return all(writes_floats(field.cell_format) for field in self.fields)
 
     @cached_property
+    def has_table_order(self) -> bool:
+        """Whether the fields are the table's first columns, in their order."""
+        return all(field.position == j for j, field in enumerate(self.fields))
+
+    @cached_property
+    def date_fields(self) -> list[int]:
+        return [j for j, field in enumerate(self.fields) if field.column.kind == "date"]
+
+    @cached_property
     def has_grades(self) -> bool:
         return any(field.column.counts for field in self.fields)
 

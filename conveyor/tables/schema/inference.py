@@ -16,6 +16,7 @@ from conveyor.tables.schema.panel_keys import find_likely_keys, is_named_like_a_
 from conveyor.tables.schema.profile import ColumnProfile
 from conveyor.tables.schema.read_options import ReadOptions
 from conveyor.tables.schema.type_inference import TypeInference
+from conveyor.tables.schema.zones import check_zone, find_zoned
 from conveyor.validation import check_at_least
 
 # Ids and texts are read as keys for lookups only if they repeat, and only so many.
@@ -71,6 +72,11 @@ def infer_schema(
         inference.remark_on_gap_markers(fields)
     if model is None:
         inference.conventions["never_negative"] = inference.find_non_negative_columns(fields)
+        inference.conventions["zoned"] = find_zoned(fields)
+    for column, position, _ in fields:
+        if model is not None and column.kind == "date":
+            known_cells = (cell for cell in value_counts[position].counts if cell is not None)
+            check_zone(column.name, next(known_cells, None), conventions)
     keys = inference.resolve_keys(dict(zip(positions, columns, strict=True)))
 
     encoder = TableEncoder(

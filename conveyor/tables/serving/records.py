@@ -17,6 +17,7 @@ from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat, writes_floats
 from conveyor.tables.schema.groups import label_hashes
+from conveyor.tables.schema.zones import check_zone
 from conveyor.tables.serving.single_row import Fills, RowFiller
 
 _PLAIN_TYPES = (str, bool, int, float)
@@ -56,6 +57,11 @@ class RecordFiller:
         result = {**self._blank, **record}
         if len(result) > len(self._blank):
             self._refuse_unknown_keys(record)
+        encoder = self.model.encoder
+        for j in encoder.date_fields:
+            field = encoder.fields[j]
+            if not _is_gap(result[self._keys[j]]):
+                check_zone(field.column.name, result[self._keys[j]], encoder.conventions, [field])
         fills = self._fill_in_kernel(result)
         if fills is None:
             fills = self._fill_as_table(result)
@@ -95,7 +101,7 @@ class RecordFiller:
                     f"There is an infinity in {quoted(key)}. "
                     "Replace it by a finite value, or by None to have it filled."
                 )
-        rows = parse(self.model.encoder, [*map(_as_column, cells.values())])
+        rows = parse(self.model.encoder, [*map(_as_column, cells.values())], [*map(str, cells)])
         warn_of_extrapolation(self.model, rows)
         (fills,) = self.model.fill(rows).tolist()
         return {j: fills[j] for j in np.flatnonzero(rows.gaps).tolist()}

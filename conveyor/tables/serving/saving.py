@@ -48,7 +48,10 @@ class SavedImputer(NamedTuple):
         model = storage.load(path)
         with storage.reporting_damage(path):
             data = from_json(model.notes.pop(_NOTE, None)) or {}
-            layout = Layout(**data["layout"]) if "layout" in data else AdoptedLayout.of_model(model)
+            if "layout" in data:
+                layout = Layout(**data["layout"] | {"finds_by_name": True})
+            else:
+                layout = AdoptedLayout.of_model(model)
             check_consistent(layout.encoder.width == len(model.columns.centre))
             return cls(
                 model, layout, data.get("arguments", {}), data.get("indicated", []), data.get("output")

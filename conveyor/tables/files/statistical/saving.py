@@ -136,6 +136,9 @@ def _write(frame: Any, out: IO[bytes], suffix: str, options: dict[str, Any]) -> 
         try:
             write(frame, path, **options)
         except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+            # pyreadstat does not tell a full disk from a bad table. A further write raises the cause.
+            with path.open("ab") as file:
+                file.write(bytes(2**16))
             raise FileFormatError(
                 f"A {suffix} file cannot hold the table ({error}). Write CSV or Parquet."
             ) from None

@@ -1,0 +1,46 @@
+"""Telling times that have a zone from those that have none, which a model must not be given in turn."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+from conveyor.exceptions import DataError
+from conveyor.model.schema import Conventions
+from conveyor.tables.cells.base import quoted
+from conveyor.tables.schema.encoder import Field
+from conveyor.tables.schema.formats.dates import DateFormat
+
+
+def find_zoned(fields: Iterable[Field]) -> dict[str, bool]:
+    """For each field of dates with times, by name, whether they have a zone."""
+    zoned = {}
+    for column, _, cell_format in fields:
+        example = cell_format.native if isinstance(cell_format, DateFormat) else None
+        # The least datetime stands in where a column has shown no cell.
+        if isinstance(example, datetime.datetime) and example != datetime.datetime.min:
+            zoned[column.name] = example.tzinfo is not None
+    return zoned
+
+
+def check_zone(name: str, cell: Any, conventions: Conventions, fitted_fields: Iterable[Field] = ()) -> None:
+    """Raise if a column's cell is a timestamp with a zone where the fit's had none, or the reverse.
+
+    Args:
+        fitted_fields: they tell it for a model whose conventions do not.
+    """
+    if not isinstance(cell, datetime.datetime):
+        return
+    zoned = conventions["zoned"] if "zoned" in conventions else find_zoned(fitted_fields)
+    has_zone = cell.tzinfo is not None
+    if zoned.get(name, has_zone) == has_zone:
+        return
+    problem = (
+        "have a zone, but those of the fit had none"
+        if has_zone
+        else "have no zone, but those of the fit had"
+    )
+    remedy = "dt.tz_localize(None)" if has_zone else "dt.tz_localize(ZONE). In Spark, use mapInArrow"
+    raise DataError(
+        f"The times in {quoted(name)} {problem}, so they could be off by hours. "
+        f"Convert them, as with {remedy}."
+    )
