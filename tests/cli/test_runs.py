@@ -95,9 +95,10 @@ def test_the_forecaster_gains_from_the_conveyor(command):
 
 
 def test_the_transformer_learns():
-    figures = figures_of(ROOT / "training" / "transformer.py", ORCHARD, "--target", "variety", "--folds", 2)
-    assert len(figures) == 2
-    assert min(figures) > 0.7
+    zeros, own = figures_of(
+        ROOT / "training" / "transformer.py", ORCHARD, "--target", "variety", "--folds", 2
+    )
+    assert own > max(0.75, zeros)
 
 
 def test_keys_are_overridden_and_the_resolved_config_repeats_the_run(command):
