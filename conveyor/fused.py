@@ -18,7 +18,7 @@ from conveyor.nn.paper.neurons import PaperNeuron
 from conveyor.nn.paper.summators import LinearSummator, ridge_of
 from conveyor.prepacked.layers import has_kernel
 from conveyor.runtime import gpu, registry
-from conveyor.runtime.precision import product_precision
+from conveyor.runtime.precision import product_precision, within_range_of_products
 
 MAX_LAYER_FEATURES = 128
 """With more, a linear step's matrix would not fit into a GPU's shared memory."""
@@ -36,7 +36,8 @@ class _FusedStack:
 
     def __call__(self, batch: Batch) -> Tensor:
         weights = torch.cat([tensor.reshape(-1) for tensor in self.tensors])
-        return self._launch(batch.values.contiguous(), batch.known.contiguous(), weights)
+        values = within_range_of_products(batch.values)
+        return self._launch(values.contiguous(), batch.known.contiguous(), weights)
 
     def _launch(self, values: Tensor, known: Tensor, weights: Tensor) -> Tensor:
         raise NotImplementedError

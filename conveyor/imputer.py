@@ -368,7 +368,8 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         n_fitted = len(self._layout.names)
         if table.names == self._layout.names or not frames.is_frame(table.native):
             return names
-        return [*table.names, *names[n_fitted:]]
+        name_out = dict(zip(self._layout.names, names, strict=False))
+        return [*(name_out.get(name, name) for name in table.names), *names[n_fitted:]]
 
     def _chosen_output(self) -> str | None:
         return getattr(self, "_sklearn_output_config", {}).get("transform")
@@ -394,7 +395,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             X, partial(validate_data, self, reset=False, skip_check_array=True)
         )
         if encoder is not model.encoder:
-            model = TableModel(model.calculator, encoder)
+            model = model.with_encoder(encoder)
         return model, table, parse(encoder, table.cells, table.names)
 
 

@@ -1,9 +1,9 @@
-"""Fill every Parquet file of a folder with a run's model, batch by batch, and write them to another folder.
+"""Fill every Parquet file of a folder with a run's model, and write them to another folder.
 
     python training/fill_folder.py runs/carleman/model.safetensors raw/ filled/ --device cuda
 
-The model finds its columns by name, and further ones pass through. A panel's groups must not be cut up, so
-fill those files with `conveyor fill`.
+The model finds its columns by name, and further ones pass through. Each file is one batch, so a panel's
+groups stay whole. For a file that is larger than the memory, use `conveyor fill`.
 """
 
 import argparse
@@ -14,16 +14,14 @@ import pyarrow.parquet as pq
 import conveyor
 
 
-def fill_file(imputer: conveyor.ConveyorImputer, source: Path, target: Path, batch_size: int) -> int:
+def fill_file(imputer: conveyor.ConveyorImputer, source: Path, target: Path) -> int:
     """Fill one file, and give its number of rows. The target appears only once it is whole."""
-    file = pq.ParquetFile(source)
+    filled = imputer.transform(pq.ParquetFile(source).read())
     target.parent.mkdir(parents=True, exist_ok=True)
     unfinished = target.with_suffix(".unfinished")
-    with pq.ParquetWriter(unfinished, file.schema_arrow) as writer:
-        for batch in file.iter_batches(batch_size):
-            writer.write_batch(imputer.transform(batch))
+    pq.write_table(filled, unfinished)
     unfinished.replace(target)
-    return int(file.metadata.num_rows)
+    return len(filled)
 
 
 def main() -> None:
@@ -32,7 +30,6 @@ def main() -> None:
     parser.add_argument("source", type=Path, help="a folder of .parquet files, which may have subfolders")
     parser.add_argument("target", type=Path, help="the folder for the filled files")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--batch-size", type=int, default=200_000, help="in rows")
     args = parser.parse_args()
     paths = sorted(args.source.rglob("*.parquet"))
     if not paths:
@@ -43,7 +40,7 @@ def main() -> None:
     imputer = conveyor.ConveyorImputer.load(args.model).set_params(device=args.device)
     for path in paths:
         target = args.target / path.relative_to(args.source)
-        print(f"{target}: {fill_file(imputer, path, target, args.batch_size):,} rows")
+        print(f"{target}: {fill_file(imputer, path, target):,} rows")
 
 
 if __name__ == "__main__":

@@ -30,14 +30,14 @@ def with_gaps(x: Any, known: Any, dtype: torch.dtype = torch.float64) -> Any:
     if is_stream(x):
         raise DataError("known= goes with one table. In chunks, mark each gap with NaN.")
     table = as_table(x, dtype)
-    mask = known if isinstance(known, Tensor) else torch.tensor(np.array(known), device=table.device)
+    mask = known if isinstance(known, Tensor) else torch.tensor(np.array(known), device="cpu")
     trailing_sizes = zip(reversed(mask.shape), reversed(table.shape), strict=False)
     if mask.ndim > table.ndim or not all(own == size or own == 1 for own, size in trailing_sizes):
         raise DataError(
             f"known has the shape {tuple(mask.shape)}, but the rows have {tuple(table.shape)}. "
             "Give one entry for each cell, true where it is known."
         )
-    return torch.where(mask.to(torch.bool), table, torch.nan)
+    return torch.where(mask.to(table.device, torch.bool), table, torch.nan)
 
 
 def _from_array_like(x: Any) -> Tensor:

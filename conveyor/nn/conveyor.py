@@ -13,6 +13,7 @@ from conveyor.core.module import module_list
 from conveyor.exceptions import ArgumentTypeError, ModelError, OptionError
 from conveyor.nn.neuron import Neuron, in_features_of, points_of, positions_of, reconstruction_of
 from conveyor.runtime import dispatch
+from conveyor.runtime.precision import within_range_of_products
 
 N = TypeVar("N", bound=Neuron, covariant=True)
 
@@ -153,6 +154,7 @@ class Conveyor(dispatch.RowModule, Generic[N]):
     @dispatch.with_kernel("points")
     @dispatch.with_gpu_kernel
     def _points(self, batch: Batch) -> Tensor:
+        batch = batch._replace(values=within_range_of_products(batch.values))
         total = torch.zeros_like(batch.values)
         for neuron in self.neurons:
             point = points_of(neuron, batch, total)

@@ -43,7 +43,7 @@ class GpuKernel(Protocol):
         """Its own result and that of the torch form, for random rows in the dtype and device of `like`."""
 
 
-_verified: set[Hashable] = set()
+_verified: set[tuple[Hashable, ...]] = set()
 _failed: set[tuple[type, torch.device]] = set()
 _warned: set[Hashable] = set()
 
@@ -80,8 +80,8 @@ def run(method: Callable[..., Any], module: SerializableModule, *args: Any) -> A
     try:
         # Triton launches on the current device, wherever the tensors lie.
         with torch.cuda.device(rows.device) if rows.is_cuda else contextlib.nullcontext():
-            if variant not in _verified:
-                _verify(kernel, functools.partial(method, module), rows, precision)
+            torch_form = functools.partial(method, module)
+            if variant not in _verified and _verify(kernel, torch_form, rows, precision):
                 _verified.add(variant)
             return kernel(*args)
     except torch.OutOfMemoryError:
@@ -111,6 +111,11 @@ def has_failed(device: torch.device) -> bool:
     return any(device == where for _, where in _failed)
 
 
+def has_passed(device: torch.device) -> bool:
+    """Whether any kernel has agreed with its torch form on this device."""
+    return any(variant[1] == device for variant in _verified)
+
+
 def has_triton() -> bool:
     """Whether Triton is installed. Only torch's builds for Linux bring it along."""
     if "triton" in sys.modules or importlib.util.find_spec("triton") is not None:
@@ -120,13 +125,17 @@ def has_triton() -> bool:
     return False
 
 
-def _verify(kernel: GpuKernel, torch_form: Callable[..., Any], like: Tensor, precision: str) -> None:
-    """Raise unless the kernel agrees with the torch form."""
+def _verify(kernel: GpuKernel, torch_form: Callable[..., Any], like: Tensor, precision: str) -> bool:
+    """Raise unless the kernel agrees with the torch form, and tell whether that shows anything.
+
+    It does not if both give only zeros, as new layers do.
+    """
     with torch.no_grad(), torch_forms_only():
         result, expected = (each.cpu().double() for each in kernel.trial(torch_form, like))
     tolerance = _TOLERANCE_IN_FULL_PRECISION if precision == "ieee" else _TOLERANCE_WITH_SHORT_FACTORS
     if not (result - expected).norm() <= tolerance * expected.norm():
         raise ArithmeticError("its results differ from those of torch")
+    return bool(expected.any())
 
 
 def warn_once(subject: Hashable, message: str) -> None:

@@ -10,8 +10,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 _PRODUCTS = frozenset(
-    {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "addmm", "addmm_", "baddbmm", "einsum", "linear"}
+    {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "addmm", "addmm_", "baddbmm"}
+    | {"einsum", "tensordot", "linear"}
 )
+# float16 ends at 65,504. This leaves room for the weights that multiply a standardised cell.
+_MAX_CELL_IN_FLOAT16 = 300.0
 
 
 def allows_tf32(device: torch.device) -> bool:
@@ -26,6 +29,15 @@ def product_precision(device: torch.device) -> str:
     if torch.is_autocast_enabled(device.type):
         return str(torch.get_autocast_dtype(device.type)).removeprefix("torch.")
     return "tf32" if allows_tf32(device) else "ieee"
+
+
+def within_range_of_products(cells: Tensor) -> Tensor:
+    """Standardised cells, clamped if autocast would let their products overflow."""
+    if cells.is_meta or not torch.is_autocast_enabled(cells.device.type):
+        return cells
+    if torch.get_autocast_dtype(cells.device.type) != torch.float16:
+        return cells
+    return cells.clamp(-_MAX_CELL_IN_FLOAT16, _MAX_CELL_IN_FLOAT16)
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

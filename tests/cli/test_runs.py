@@ -74,12 +74,12 @@ def test_a_sweep_is_ranked_and_its_best_model_fills_a_folder_of_parquet_files(co
     trees = pd.read_csv(ORCHARD, parse_dates=["planted"]).assign(request=1)
     Path("raw/2024").mkdir(parents=True)
     trees.to_parquet("raw/2024/trees.parquet")
+    trees.assign(variety=None).to_parquet("raw/no_variety.parquet")
     model = "runs/sweep/48/model.safetensors"
-    output_of(
-        sys.executable, ROOT / "training" / "fill_folder.py", model, "raw", "filled", "--batch-size", 70
-    )
+    output_of(sys.executable, ROOT / "training" / "fill_folder.py", model, "raw", "filled")
     expected = conveyor.ConveyorImputer.load(model).transform(trees)
     pd.testing.assert_frame_equal(pd.read_parquet("filled/2024/trees.parquet"), expected)
+    assert pd.read_parquet("filled/no_variety.parquet").variety.notna().all()
 
 
 def figures_of(*words):

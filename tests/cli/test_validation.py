@@ -67,7 +67,9 @@ def test_the_fit_never_sees_the_validation_file(run):
 
 def test_a_bad_validation_file_is_refused_before_the_fit(run):
     measurements().drop(columns="c").to_csv("narrow.csv", index=False)
+    measurements()[:0].to_csv("empty.csv", index=False)
     for path, cause in (
+        ("empty.csv", "no rows"),
         ("narrow.csv", "needs the columns 'c'"),
         ("train.csv", "another file"),
         ("absent.csv", "absent.csv"),

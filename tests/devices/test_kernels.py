@@ -16,7 +16,7 @@ from conveyor.fused import MAX_LAYER_FEATURES
 from conveyor.kernels.availability import torch_forms_only
 from conveyor.kernels.gpu import layers as layer_kernel
 from conveyor.model.constraints.relations import Relations
-from conveyor.nn import CarlemanNeuron, Conveyor, LinearNeuron
+from conveyor.nn import CarlemanLayer, CarlemanNeuron, Conveyor, LinearNeuron
 
 pytestmark = pytest.mark.filterwarnings("error::conveyor.exceptions.PerformanceWarning")
 
@@ -253,3 +253,21 @@ def test_without_triton_the_torch_form_runs_with_one_warning(monkeypatch):
         launches = launches_of(net, x) + launches_of(net, x)
     assert len(caught) == 1
     assert "layers" not in launches
+
+
+def test_a_cell_beyond_the_range_of_float16_leaves_no_gap():
+    net = random_layers(5, [8]).float()
+    x = torch.tensor([[1e6, 0.5, torch.nan, 0, torch.nan]])
+    with torch.autocast(DEVICE.type, torch.float16):
+        assert not fill_by("layers", net, x).isnan().any()
+    with torch.autocast("cpu", torch.float16):
+        assert not net(x).isnan().any()
+
+
+def test_new_layers_do_not_vouch_for_their_kernel(monkeypatch):
+    x = awkward_rows(9, 6).float()
+    on_device(Conveyor([CarlemanLayer(6, 11)]))(x.to(DEVICE))
+    run = layer_kernel.run
+    monkeypatch.setattr(layer_kernel, "run", lambda *arguments: 2 * run(*arguments))
+    with pytest.warns(PerformanceWarning, match="differ"):
+        on_device(random_layers(6, [11]).float())(x.to(DEVICE))

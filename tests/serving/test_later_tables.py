@@ -30,7 +30,7 @@ ways = pytest.mark.parametrize("way", ["imputer", "model"])
 
 @ways
 @pytest.mark.parametrize("output", [None, "pandas", "polars"])
-@pytest.mark.parametrize("further", [{}, {"request": 7.0}, {"note": "text"}])
+@pytest.mark.parametrize("further", [{}, {"request": np.inf}, {"note": "text"}])
 def test_a_loaded_model_finds_its_columns_by_name(tmp_path, way, output, further):
     imputer = ConveyorImputer(**QUICK).fit(FRAME)
     expected = imputer.transform(FRAME).assign(**further)
@@ -122,3 +122,11 @@ def test_text_that_has_become_dates_comes_back_as_dates():
     filled = imputer.transform(as_text.assign(day=pd.to_datetime(as_text.day)))
     assert filled.day.dtype.kind == "M"
     np.testing.assert_array_equal(filled.day.dt.strftime("%Y-%m-%d"), imputer.transform(as_text).day)
+
+
+@pytest.mark.parametrize(("fitted_zone", "suffix"), [("UTC", ""), (None, "+09:00"), (None, "Z")])
+def test_text_with_a_zone_and_times_without_one_are_not_mixed(fitted_zone, suffix):
+    times = pd.date_range("2024-03-01", periods=len(FRAME), freq="5h", tz=fitted_zone)
+    imputer = ConveyorImputer(**QUICK).fit(FRAME.assign(time=times))
+    with pytest.raises(DataError, match="could be off by hours"):
+        imputer.transform(FRAME.assign(time=times.strftime("%Y-%m-%d %H:%M:%S") + suffix))

@@ -211,6 +211,7 @@ def fused_kernels(trial: Trial) -> None:
         filled = trial.layers(trial.rows)
     trial.expect_agreement(filled, trial.layers_on_cpu(trial.x), _TOLERANCE_IN_16_BITS)
     _expect(not gpu.has_failed(trial.device), "a kernel failed, and torch's operations took its place")
+    _expect(gpu.has_passed(trial.rows.device), "no kernel ran")
 
 
 def no_waiting(trial: Trial) -> None:

@@ -5,7 +5,8 @@ from typing import Any
 
 from conveyor.cli.job import Job, JobOptions
 from conveyor.exceptions import DataError
-from conveyor.tables.files import open_table
+from conveyor.tables.cells.base import quoted
+from conveyor.tables.files import TableFile, open_table
 from conveyor.tables.files.compression import decompressed
 from conveyor.tables.imputation.evaluation import to_json
 from conveyor.tables.imputation.matching import match_columns
@@ -14,13 +15,25 @@ from conveyor.tables.schema.read_options import ReadOptions
 
 
 def check_validation_file(config: dict[str, Any], job: Job) -> None:
-    """Raise if it lacks a column of the job's table, which should not cost a fit."""
+    """Raise if it is empty or lacks a column of the job's table, which should not cost a fit."""
     with decompressed(config["validation"]) as path:
         file = open_table(path, _read_options(config))
         try:
-            match_columns(job.encoder.columns, file.names, is_named=file.named, remarks=[])
+            _check_contents(file, job)
         except DataError as error:
             raise DataError(f"The validation file cannot be used. {error}") from None
+
+
+def _check_contents(file: TableFile, job: Job) -> None:
+    columns = job.encoder.columns
+    positions = match_columns(columns, file.names, is_named=file.named, remarks=[])
+    for key in job.encoder.key_positions:
+        if positions[key] is None:
+            raise DataError(
+                f"It lacks {quoted(columns[key].name)}, which places each row. Add that column."
+            )
+    if not any(len(chunk.lines) for chunk in file.chunks()):
+        raise DataError("It has no rows. Give it some that the fit does not see.")
 
 
 def validate(config: dict[str, Any], model_path: str, options: JobOptions) -> dict[str, Any]:

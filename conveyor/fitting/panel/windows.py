@@ -14,10 +14,12 @@ from conveyor.fitting.base.folds import uniform_by_row
 from conveyor.fitting.panel.smoother import MIN_SAMPLE_ROWS, SAMPLE_CELLS, PanelSample
 from conveyor.model.panel.index import PanelIndex
 
-# Windows overlap if they share so many consecutive rows, each unlike the one before.
-_SHARED_ROWS = 4
+# The rows that two windows share must change this often, since still hours match by chance.
+_MIN_CHANGES = 3
 # Among fewer distinct rows, as of a few flags, such runs recur by chance.
 _MIN_DISTINCT_ROWS = 100
+# It is odd, and so has an inverse modulo 2**64.
+_HASH_BASE = 0x9E3779B97F4A7C15
 
 
 class _Window(NamedTuple):
@@ -32,7 +34,8 @@ class WindowReader:
     """Passes windows on as rows, and keeps a random sample of whole ones.
 
     Sliding windows repeat their rows, so a held-out cell would have copies in the other folds, and the fit
-    would overrate a row's own fill. So a window that overlaps an earlier one is left out.
+    would overrate a row's own fill. So a window is left out if it starts with the rows that an earlier
+    one ends with, or the reverse.
 
     Args:
         x: windows (..., time, N), or an iterable of such batches.
@@ -41,7 +44,8 @@ class WindowReader:
     def __init__(self, x: Any, past_only: bool) -> None:
         self.x = x
         self.past_only = past_only
-        self._seen_runs: set[int] = set()
+        self._seen_starts: set[int] = set()
+        self._seen_ends: set[int] = set()
         self._distinct_rows: set[int] = set()
         self._n_rows = 0
         self._sample: list[_Window] = []
@@ -63,19 +67,16 @@ class WindowReader:
             yield RawRows(windows.flatten(0, 1))
 
     def _without_overlaps(self, windows: Tensor) -> Tensor:
-        if windows.shape[1] < _SHARED_ROWS:
-            return windows
         hashes = _row_hashes(windows)
         if len(self._distinct_rows) < _MIN_DISTINCT_ROWS:
             self._distinct_rows.update(np.unique(hashes)[:_MIN_DISTINCT_ROWS].tolist())
         may_recur = len(self._distinct_rows) < _MIN_DISTINCT_ROWS
-        runs = np.lib.stride_tricks.sliding_window_view(hashes, _SHARED_ROWS, 1)
-        is_varied = (runs[..., 1:] != runs[..., :-1]).all(2)
         kept = []
-        for index, (run_hashes, varied) in enumerate(zip(_combined(runs), is_varied, strict=True)):
-            own_runs = run_hashes[varied].tolist()
-            if may_recur or self._seen_runs.isdisjoint(own_runs):
-                self._seen_runs.update(own_runs)
+        for index, row_hashes in enumerate(hashes):
+            starts, ends = _hashes_of_starts_and_ends(row_hashes)
+            if may_recur or (self._seen_ends.isdisjoint(starts) and self._seen_starts.isdisjoint(ends)):
+                self._seen_starts.update(starts)
+                self._seen_ends.update(ends)
                 kept.append(index)
         return windows[kept]
 
@@ -114,6 +115,19 @@ def _row_hashes(windows: Tensor) -> np.ndarray:
     """A hash (batch, time) of each row's cells."""
     cells = windows.cpu().float().nan_to_num(1e30).contiguous().numpy()
     return _combined(cells.view(np.uint32).astype(np.uint64))
+
+
+def _hashes_of_starts_and_ends(row_hashes: np.ndarray) -> tuple[list[int], list[int]]:
+    """The polynomial hashes of a window's first k rows and of its last k rows, for each telling k."""
+    powers = np.full(len(row_hashes), _HASH_BASE, np.uint64).cumprod()
+    inverse_powers = np.full(len(row_hashes), pow(_HASH_BASE, -1, 2**64), np.uint64).cumprod()
+    terms = row_hashes * powers
+    starts = terms.cumsum() * inverse_powers[:1]
+    ends = terms[::-1].cumsum()[::-1] * inverse_powers
+    n_changes = np.r_[0, (row_hashes[1:] != row_hashes[:-1]).cumsum()]
+    return starts[n_changes >= _MIN_CHANGES].tolist(), ends[
+        n_changes[-1] - n_changes >= _MIN_CHANGES
+    ].tolist()
 
 
 def _combined(words: np.ndarray) -> np.ndarray:

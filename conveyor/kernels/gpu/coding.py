@@ -200,8 +200,8 @@ def encode(
     indicator_scaling: Tensor,
     starts: Tensor,
     embedding: Tensor,
-) -> Tensor:
-    """The features and their mask, (2, rows, d). The tensors are contiguous, and the floats of one dtype.
+) -> tuple[Tensor, Tensor]:
+    """The features and their mask, each (rows, d). The tensors are contiguous, and the floats of one dtype.
 
     Args:
         starts: (2, C + 1) in int32, where each category's levels and its features start, and the last end.
@@ -209,7 +209,8 @@ def encode(
     n_rows, n = values.shape
     p = log_parameters.shape[1]
     d = p + embedding.shape[1]
-    result = values.new_empty(2, n_rows, d)
+    # Two halves of one tensor would be aligned in ways that vary with the rows, each with its own binary.
+    result = (values.new_empty(n_rows, d), values.new_empty(n_rows, d))
     encode_kernel[(triton.cdiv(n_rows, TILE_ROWS),)](
         *(values, known, order, log_parameters, indicator_scaling, starts, embedding, *result),
         *(n_rows, n, d, p, starts.shape[1] - 1),

@@ -1,5 +1,7 @@
 """The panel smoother, which weighs a row's own fills against estimates from its group's other rows."""
 
+import math
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -114,7 +116,7 @@ class PanelSmoother(SerializableModule):
 
     def local_range(self, features: Tensor, otherwise: Transformed[Tensor]) -> tuple[Tensor, Tensor]:
         """The least and the greatest (rows, n) of the estimates that are averages of known cells."""
-        averages = features[:, LOCAL_AVERAGES]
+        averages = torch.stack([features[:, k] for k in LOCAL_AVERAGES], 1)
         averages = torch.where(has_neighbour(features, self.column_weights)[:, None], averages, otherwise)
         return averages.amin(1), averages.amax(1)
 
@@ -171,9 +173,12 @@ def _hat_functions(log_distance: Tensor, knots: tuple[float, ...]) -> Tensor:
 
     They are flat beyond the ends.
     """
-    log_knots = log_distance.new_tensor(knots).log()[:, None]
-    ramps = ((log_distance - log_knots[:-1]) / log_knots.diff(dim=0)).clamp(0, 1)
-    return -torch.cat([torch.ones_like(log_distance), ramps, 0 * log_distance], 1).diff(dim=1)
+    # A tensor of the knots would have to be copied to the device, which makes the host wait.
+    ramps = [
+        ((log_distance - math.log(left)) / math.log(right / left)).clamp(0, 1)
+        for left, right in pairwise(knots)
+    ]
+    return -torch.cat([torch.ones_like(log_distance), *ramps, 0 * log_distance], 1).diff(dim=1)
 
 
 def std_features(features: Tensor, row_std: Tensor) -> Tensor:

@@ -99,7 +99,8 @@ class Layout:
                     raise DataError(
                         f"The columns must be those of the fit, in their order: {listed(self.names)}."
                     )
-        table = split_finite(native, names)
+        table = SplitTable(native, names)
+        table.refuse_infinity(field.position for field in encoder.fields)
         return table, with_dates_as_in(table, encoder)
 
     @property
@@ -154,12 +155,8 @@ def split_for_fit(X: Any, remember_names: NameCheck) -> SplitTable:
     table = X if frames.is_frame(X) else as_array(X)
     _refuse_empty(table, min_rows=1)
     remember_names(_with_distinct_names(table))
-    return split_finite(table, frames.column_names(table))
-
-
-def split_finite(table: Any, names: list[str]) -> SplitTable:
-    split_table = SplitTable(table, names)
-    split_table.refuse_infinity()
+    split_table = SplitTable(table, frames.column_names(table))
+    split_table.refuse_infinity(range(table.shape[1]))
     return split_table
 
 

@@ -1,5 +1,6 @@
 """A user's array or data frame, split into columns once for both reading and editing."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -57,10 +58,13 @@ class SplitTable:
             return [*map(as_extension_array, column_arrays(table))]
         return list(wrap(table).iter_columns())
 
-    def refuse_infinity(self) -> None:
+    def refuse_infinity(self, positions: Iterable[int]) -> None:
+        """Raise if a column at one of these positions has an infinity."""
         if self._matrix is not None and not np.isinf(self._matrix).any():
             return
-        for name, column in zip(self.names, self.cells, strict=True):
+        for position in positions:
+            name = self.names[position]
+            column = self.cells[position]
             if isinstance(column, np.ndarray) and np.isinf(column).any():
                 raise DataError(
                     f"There is an infinity in row {np.isinf(column).argmax()} of column {quoted(name)}. "

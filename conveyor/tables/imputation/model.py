@@ -72,6 +72,12 @@ class TableModel:
         replace(TableSchema.of(trained), keys=None).store_in(trained)
         return replace(self, calculator=trained, encoder=replace(self.encoder, keys=None))
 
+    def with_encoder(self, encoder: TableEncoder) -> "TableModel":
+        """This model for a table that holds its columns otherwise. The two share their devices' workers."""
+        model = replace(self, encoder=encoder)
+        vars(model)["_filler"] = self._filler
+        return model
+
     def __post_init__(self) -> None:
         operations.refuse_sequences(self.calculator, "For a table, fit one with its group and its time.")
         vars(self)["_sources"] = (self.calculator.notes, self.calculator.columns.clip_range)

@@ -137,13 +137,19 @@ class TableEncoder:
         return self.conventions.get("max_gap")
 
     @property
-    def key_fields(self) -> list[int]:
-        """The indices of the fields that hold the group or the time."""
+    def key_positions(self) -> list[int]:
+        """The positions of the columns that hold the group or the time."""
         if self.keys is None:
             return []
-        positions = [self.keys.group]
+        positions = [] if self.keys.group is None else [self.keys.group]
         if self.keys.time is not None:
             positions.append(self.keys.time.position)
+        return positions
+
+    @property
+    def key_fields(self) -> list[int]:
+        """The indices of the fields that hold the group or the time."""
+        positions = self.key_positions
         return [j for j, field in enumerate(self.fields) if field.position in positions]
 
     @property

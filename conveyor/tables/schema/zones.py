@@ -1,6 +1,7 @@
 """Telling times that have a zone from those that have none, which a model must not be given in turn."""
 
 import datetime
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +9,9 @@ from conveyor.exceptions import DataError
 from conveyor.model.schema import Conventions
 from conveyor.tables.cells.base import quoted
 from conveyor.tables.schema.encoder import Field
-from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.schema.formats.dates import DateFormat, looks_like_date
+
+_TIME_WITH_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
 
 
 def find_zoned(fields: Iterable[Field]) -> dict[str, bool]:
@@ -23,15 +26,18 @@ def find_zoned(fields: Iterable[Field]) -> dict[str, bool]:
 
 
 def check_zone(name: str, cell: Any, conventions: Conventions, fitted_fields: Iterable[Field] = ()) -> None:
-    """Raise if a column's cell is a timestamp with a zone where the fit's had none, or the reverse.
+    """Raise if a column's cell is a time with a zone where the fit's had none, or the reverse.
 
     Args:
         fitted_fields: they tell it for a model whose conventions do not.
     """
-    if not isinstance(cell, datetime.datetime):
+    if isinstance(cell, datetime.datetime):
+        has_zone = cell.tzinfo is not None
+    elif isinstance(cell, str) and looks_like_date(cell):
+        has_zone = _TIME_WITH_ZONE.search(cell.strip()) is not None
+    else:
         return
     zoned = conventions["zoned"] if "zoned" in conventions else find_zoned(fitted_fields)
-    has_zone = cell.tzinfo is not None
     if zoned.get(name, has_zone) == has_zone:
         return
     problem = (

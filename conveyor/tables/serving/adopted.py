@@ -16,7 +16,7 @@ from conveyor.model.schema import Conventions, TableSchema
 from conveyor.tables.cells.base import GAP_MARKERS, CellFormat, distinct_names, fold
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.frames import frames
-from conveyor.tables.frames.layout import Layout, NameCheck, as_array, split_finite
+from conveyor.tables.frames.layout import Layout, NameCheck, as_array
 from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.imputation.matching import match_columns, with_fitted_keys
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
@@ -74,9 +74,10 @@ class AdoptedLayout(Layout):
         is_frame = frames.is_frame(X)
         native = X if is_frame else as_array(X)
         names = distinct_names(frames.column_names(native))
-        table = split_finite(native, names)
+        table = SplitTable(native, names)
         schema = self.schema
         positions = match_columns(schema.columns, names, is_named=is_frame, remarks=[])
+        table.refuse_infinity(position for position in positions if position is not None)
         value_counts = frames.count_values(table)
         inferred = infer_schema(
             value_counts,

@@ -157,6 +157,14 @@ def test_sliding_windows_give_each_row_once_but_flags_are_all_kept():
     assert len(rows_read((normal(50, 20, 2) > 0).double())) == 1000
 
 
+def test_days_that_share_an_outage_do_not_count_as_overlapping():
+    hours = torch.arange(24.0, dtype=torch.float64).expand(30, 24)[..., None]
+    days = torch.cat([normal(30, 24, 2), hours], 2)
+    days[:, :5, :2] = torch.nan
+    days[:, -5:, :2] = 0
+    assert sum(len(chunk.x) for chunk in WindowReader(days, past_only=False).chunks()) == 30 * 24
+
+
 def test_a_stream_of_batches_gives_the_same_model():
     windows = with_lost_cells_and_rows(series(60))
     whole, streamed = (quick_fit(x, "linear", sequences=True) for x in (windows, iter(windows.split(25))))
