@@ -16,10 +16,10 @@ from conveyor.extras import require
 from conveyor.fitting.recalibration import calculator_around, hold_out, measure
 from conveyor.model.bare import as_calculator, rows_for
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED
 from conveyor.model.operations import as_rows, rows_with_known_cells
 from conveyor.model.outlines import outline
 from conveyor.model.steps import steps_of
+from conveyor.model.types import Angle, Date, Integer, Levels, OneHot
 from conveyor.nn.conveyor import Conveyor
 from conveyor.tables.imputation.edit_report import NO_BETTER_THAN_MEAN
 from conveyor.tables.imputation.evaluation import Score, evaluate
@@ -181,7 +181,11 @@ def _best_pairs(model: TableModel, values: np.ndarray) -> list[tuple[int, int]]:
     """Pairs of well-predicted fields, the continuous ones first, that some row has both of."""
     errors = model.relative_errors()
     columns = [field.column for field in model.encoder.fields]
-    ranked = [j for j, column in enumerate(columns) if column.width == 1 and column.name in errors]
+    ranked = [
+        j
+        for j, column in enumerate(columns)
+        if not isinstance(column.type, OneHot | Angle) and column.name in errors
+    ]
     ranked.sort(key=lambda j: (bool(columns[j].levels), errors[columns[j].name]))
     pairs = [(ranked[a], ranked[b]) for a, b in _PAIRS_OF_RANKS if b < len(ranked)]
     return [(a, b) for a, b in pairs if np.isfinite(values[:, a] + values[:, b]).any()]
@@ -223,7 +227,7 @@ def _without_nan(values: np.ndarray) -> np.ndarray:
 
 def _bin_edges(values: np.ndarray, field: Field) -> np.ndarray:
     """A bin for each of a few whole numbers or levels, and otherwise even bins."""
-    if field.column.kind in (*LEVELLED, "integer") and np.ptp(values) <= 40:
+    if isinstance(field.column.type, Levels | Integer) and np.ptp(values) <= 40:
         return np.arange(values.min() - 0.5, values.max() + 1)
     return np.histogram_bin_edges(values, 24)
 
@@ -263,11 +267,11 @@ def _set_ticks(axis: Any, field: Field) -> None:
     """Give an axis ticks that read as the column's cells do."""
     column = field.column
     locator = require("matplotlib.ticker", "report").MaxNLocator
-    if column.kind in LEVELLED and len(column.levels) <= 6:
+    if isinstance(column.type, Levels) and len(column.levels) <= 6:
         axis.set_ticks(range(len(column.levels)), [_label(level, 8) for level in column.levels])
-    elif column.kind == "integer":
+    elif isinstance(column.type, Integer):
         axis.set_major_locator(locator(5, integer=True))
-    elif column.kind == "date":
+    elif isinstance(column.type, Date):
         axis.set_major_locator(locator(2))
         axis.set_major_formatter(lambda day, _: _label(field.cell_format.write(np.array([day]))[0], 10))
 

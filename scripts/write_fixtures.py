@@ -104,7 +104,13 @@ def fit_calculators() -> dict[str, tuple[Any, Tensor]]:
     }
     student = conveyor.distil(fitted["trees"][0], mixed, factors=2, dimensions=4, steps=20)
     tuned = conveyor.finetune(fitted["carleman"][0], curve, factors=3, epochs=2, synthetic=0)
-    return fitted | {"dense": (student.double(), mixed), "fine-tuned": (tuned, curve)}
+    windows = with_gaps(rng.normal(size=(20, 8, 1)).cumsum(1) + 0.2 * rng.normal(size=(20, 8, 3)), rng)
+    of_windows = conveyor.fit(windows, "soft", effort="fast", nodes=2, sequences=True)
+    return fitted | {
+        "dense": (student.double(), mixed),
+        "fine-tuned": (tuned, curve),
+        "windows": (of_windows, windows),
+    }
 
 
 def spoiled_rows(x: Tensor) -> Tensor:

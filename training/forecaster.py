@@ -8,6 +8,7 @@ and the figure is the RMSE on the rest, in standard deviations.
 """
 
 import argparse
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,10 @@ def main() -> None:
     # The later season may leave the range that the fit saw.
     unbounded = (-torch.inf, torch.inf)
     model = conveyor.fit(train_windows, sequences=True, past_only=True, bounds=unbounded)
-    fillers = {"zero filling": torch.nan_to_num, "conveyor": model.requires_grad_(False)}
+    fillers: dict[str, Callable[[Tensor], Tensor]] = {
+        "zero filling": torch.nan_to_num,
+        "conveyor": model.requires_grad_(False),
+    }
     for name, fill in fillers.items():
         # A frozen model gives the same features in every epoch, so they are computed once.
         train, test = (torch.cat([fill(x), x.isnan()], -1) for x in (train_windows, test_windows))

@@ -4,7 +4,7 @@ from typing import Literal
 
 from conveyor.cli.console import say
 from conveyor.cli.job import Job
-from conveyor.model.column import LEVELLED
+from conveyor.model.types import Levels
 from conveyor.tables.cells.base import counted
 from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.messages import describe_expected_error, describe_panel, describe_rules
@@ -52,7 +52,7 @@ def _print_warnings(job: Job, edits: EditReport, typos: TypoFate) -> None:
 
 def _describe_unreadable(job: Job, typos: TypoFate) -> str:
     text = f"{counted(job.n_unreadable, 'cell')} could not be read. Typos are {typos}"
-    has_levels = any(field.column.kind in LEVELLED for field in job.encoder.fields)
+    has_levels = any(isinstance(field.column.type, Levels) for field in job.encoder.fields)
     if has_levels and job.saved_model is not None:
         text += ", and unseen levels kept"
     if typos == "replaced":

@@ -11,18 +11,11 @@ from torch import Tensor, nn
 
 from conveyor.atomic import replacing
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED, Column
 from conveyor.model.schema import TableSchema
+from conveyor.model.types import Levels
 from conveyor.quiet import quiet
 from conveyor.tables.schema.formats.levels import LevelFormat
 
-_ENCODING_RULES = {
-    "angle": "The cosine and the sine of the angle.",
-    "number": "The value itself.",
-    "days": "Days since 1970-01-01, in UTC if it has a zone; for a duration, its days.",
-    "index": "The level's place in `levels`, from 0. Round a fill to the nearest.",
-    "one-hot": "1 for the level and 0 for the others. A fill gives their chances: take the greatest.",
-}
 # An example of one row, or of as many as some other axis has, would fix the number of rows.
 _EXAMPLE_ROWS = 211
 _EXAMPLE_TIMES = 23
@@ -95,19 +88,8 @@ def _describe_inputs(model: Calculator) -> list[dict[str, Any]]:
             "first": first,
             "width": column.width,
         }
-        if column.kind in LEVELLED:
+        if isinstance(column.type, Levels):
             entry["levels"] = LevelFormat.of_column(column).cells
-        encoding = _encoding(column)
-        inputs.append(entry | {"encoding": encoding, "rule": _ENCODING_RULES[encoding]})
+        inputs.append(entry | {"encoding": column.type.encoding, "rule": column.type.encoding_rule})
         first += column.width
     return inputs
-
-
-def _encoding(column: Column) -> str:
-    if column.kind == "date":
-        return "days"
-    if column.kind == "angle":
-        return "angle"
-    if column.is_one_hot:
-        return "one-hot"
-    return "index" if column.kind in LEVELLED else "number"

@@ -10,6 +10,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from conveyor.exceptions import DataError
 from conveyor.model.column import Column
+from conveyor.model.types import Date
 from conveyor.tables.cells.base import as_text, quoted
 from conveyor.tables.frames.layout import Layout
 from conveyor.tables.schema.encoder import Field
@@ -169,7 +170,7 @@ def _is_text(field: Field) -> bool:
 def _rule(column: Column, is_text: bool) -> str:
     if not column.width:
         return "Passed through."
-    if column.kind == "date":
+    if isinstance(column.type, Date):
         return "Days since 1970-01-01, in UTC if it has a zone; for a duration, its days. NaN is a gap."
     return 'The level. "" is a gap.' if is_text else "The number, or 0 and 1 for booleans. NaN is a gap."
 

@@ -102,7 +102,10 @@ def _describe_linearly(
     )
     if covariance is None:
         return [], None if config.is_unregularised else Trend.flat(columns.centre)
-    relations = find_relations(observed, columns, covariance, spec.dtype) if spec.finds_relations else []
+    relations = []
+    if spec.finds_relations:
+        further_columns = [column for compound in config.compounds for column in compound[1:]]
+        relations = find_relations(observed, columns, covariance, spec.dtype, further_columns)
     # A line goes on by itself.
     moves_fills = config.method != "linear" and bool(columns.clip_range.isinf().any())
     return relations, covariance.trend(columns, observed.rows, moves_fills=moves_fills)

@@ -143,7 +143,7 @@ def _fit_row_models(
     trees: list[BoostedTrees] = []
     fold_trees: list[list[BoostedTrees]] = [[] for _ in range(n_models)]
     if needs_all_folds:
-        wanted = has_trees & ~_are_angles(codings, columns, config)
+        wanted = has_trees & ~_are_compound(codings, columns, config)
         if codings.whole.levels is not None:
             wanted[-codings.whole.levels.count :] = True
         out_of_fold = predict_out_of_fold(
@@ -163,14 +163,14 @@ def _fit_row_models(
     )
 
 
-def _are_angles(codings: FoldCodings, columns: Columns, config: FitConfig) -> np.ndarray:
-    """A mask (variables,) of the cosines and sines.
+def _are_compound(codings: FoldCodings, columns: Columns, config: FitConfig) -> np.ndarray:
+    """A mask (variables,) of the columns that hold one cell together.
 
-    Trees would learn each from the other, which a gap lacks.
+    Trees would learn each from the others, which a gap lacks.
     """
     table_columns = columns.active[codings.whole.feature_columns(len(columns.active))]
     first_columns = table_columns[codings.variable.unique()].tolist()
-    return np.isin(first_columns, [*config.angles, *(cosine + 1 for cosine in config.angles)])
+    return np.isin(first_columns, [*chain(*config.compounds)])
 
 
 def _may_have_trees(sample: Sample, codings: FoldCodings, config: FitConfig) -> bool:
@@ -232,7 +232,7 @@ def _holdouts(sample: Sample, columns: Columns, config: FitConfig) -> list[Holdo
     generator = torch.Generator().manual_seed(config.seed)
     n_folds = config.preset.n_validation_folds(*sample.encoded.values.shape)
     max_rows = config.preset.max_holdout_rows(len(columns.variable)) // n_folds
-    variable = missing_together(columns, config.angles)
+    variable = missing_together(columns, config.compounds)
     return [
         hold_out_cells(sample.rows.take(sample.held_out(k)), variable, max_rows, generator)
         for k in range(n_folds)

@@ -37,7 +37,7 @@ class TableInput(NamedTuple):
     chunks: Iterable[RawRows]
     panel: Callable[[], PanelSample | None]
     finds_relations: bool = True
-    angles: Sequence[int] = ()
+    compounds: Sequence[range] = ()
 
 
 @fork_safe
@@ -126,7 +126,7 @@ def fit(
             raise OptionError(f"names has {len(names)} entries for {rows.width} columns.")
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
         spec = spec._replace(finds_relations=source.finds_relations)
-        config = replace(config, angles=source.angles)
+        config = replace(config, compounds=source.compounds)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)
         with full_precision(like.device):

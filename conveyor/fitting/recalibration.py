@@ -241,7 +241,7 @@ def measure(
 
 def hold_out(model: Calculator, rows: Batch, generator: torch.Generator) -> Holdout:
     """Copies of standardised rows with cells held out, as many as the default fit calibrates on."""
-    variable = missing_together(model.columns, TableSchema.of(model).angles())
+    variable = missing_together(model.columns, TableSchema.of(model).compound_columns())
     max_rows = EFFORT_PRESETS["balanced"].max_holdout_rows(len(variable))
     return hold_out_cells(rows, variable, max_rows, generator)
 

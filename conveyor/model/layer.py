@@ -4,21 +4,21 @@ import copy
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from conveyor.model import operations
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED, Column, midpoints
 from conveyor.model.schema import TableSchema
+from conveyor.model.types import Levels
+from conveyor.model.types.grids import Grid
 
 
 class Split(NamedTuple):
     """Filled rows by the kind of their columns, each kind in the table's order.
 
     Attributes:
-        numbers: (..., numbers), standardised. A date is a number, and an angle is two.
+        numbers: (..., numbers), standardised. An angle is two, and so is each cycle of a date.
         levels: (..., categories) in int64, each level's index, as `nn.Embedding` takes it.
         gaps: (..., columns), one for each of the table's modelled columns that was a gap, and else zero.
     """
@@ -29,21 +29,20 @@ class Split(NamedTuple):
 
 
 class _LevelColumn(NamedTuple):
-    """Where a category lies among the N columns and, if it takes only one, the fills at which it steps."""
+    """A column of levels, with its place among the N columns and the grid of its fills."""
 
+    type: Levels
     span: slice
-    thresholds: list[float]
-    indices: list[int]
+    grid: Grid
 
     def index_in(self, filled: Tensor, gaps: Tensor) -> Tensor:
         """The level's index (..., 1), which is that of the imputer's `transform`."""
         cells = filled[..., self.span]
-        if not self.indices:
-            return cells.argmax(-1, keepdim=True)
-        of_fills = torch.full_like(cells, self.indices[0], dtype=torch.int64)
-        for threshold, index in zip(self.thresholds, self.indices[1:], strict=True):
-            of_fills = torch.where(cells > threshold, index, of_fills)
-        return torch.where(gaps[..., self.span], of_fills, cells.round().long())
+        indices = self.type.decode_tensor(cells, self.grid)
+        # A rare grade is never the best fill, but a known cell may well have it.
+        return (
+            indices if self.type.width > 1 else torch.where(gaps[..., self.span], indices, cells.round())
+        ).long()
 
 
 class FeatureLayer(nn.Module):
@@ -100,8 +99,11 @@ class FeatureLayer(nn.Module):
         first = 0
         for column in columns:
             firsts.append(first)
-            if column.kind in LEVELLED:
-                self._level_columns.append(_level_column(column, first, errors[first]))
+            if isinstance(column.type, Levels):
+                grid = column.type.grid(rounded=False, error=errors[first])
+                self._level_columns.append(
+                    _LevelColumn(column.type, slice(first, first + column.width), grid)
+                )
             else:
                 numbers.extend(range(first, first + column.width))
             first += column.width
@@ -110,8 +112,8 @@ class FeatureLayer(nn.Module):
         self._number_columns = _as_slices(numbers)
         self.in_features = first
         self.out_features = first + len(columns)
-        self.cardinalities = [len(column.levels) for column in columns if column.kind in LEVELLED]
-        self.feature_names = [name for column in columns for name in _names_of(column)]
+        self.cardinalities = [len(column.levels) for column in columns if isinstance(column.type, Levels)]
+        self.feature_names = [name for column in columns for name in column.type.column_names(column.name)]
         self.feature_names += [f"{column.name} is a gap" for column in columns]
 
     def forward(self, x: Tensor, known: Tensor | None = None) -> Tensor:
@@ -147,24 +149,6 @@ def _after_loading(layer: FeatureLayer, _: Any) -> None:
     if layer.in_features == 0 and layer.model.columns is not None:
         layer.model.requires_grad_(False).to(layer.output_like.device)
     layer._describe_columns()
-
-
-def _level_column(column: Column, first: int, error: float) -> _LevelColumn:
-    span = slice(first, first + column.width)
-    if column.is_one_hot:
-        return _LevelColumn(span, [], [])
-    if column.counts:
-        thresholds, indices = column.grade_steps(error)
-    else:
-        indices = np.arange(max(1, len(column.levels)))
-        thresholds = midpoints(indices)
-    return _LevelColumn(span, thresholds.tolist(), indices.astype(int).tolist())
-
-
-def _names_of(column: Column) -> list[str]:
-    if column.is_one_hot:
-        return [f"{column.name}={level}" for level in column.levels]
-    return [f"cos {column.name}", f"sin {column.name}"] if column.kind == "angle" else [column.name]
 
 
 def _as_slices(indices: Iterable[int]) -> list[slice]:

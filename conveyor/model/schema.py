@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypedDict, cast
 
 from conveyor.model.column import Column
 from conveyor.model.parts import ModelParts
+from conveyor.model.types import OneHot
 
 
 class Conventions(TypedDict, total=False):
@@ -83,11 +84,16 @@ class TableSchema:
             ]
         return cls([Column(name, "number") for name in names], conventions)
 
-    def angles(self) -> list[int]:
-        """The model's columns that hold an angle's cosine. The next holds its sine."""
+    def compound_columns(self) -> list[range]:
+        """The model's columns of each angle or date that has several. They tell each other, and are no sum.
+
+        Those of a category are not among them, since the model knows that they belong together.
+        """
         starts = accumulate((column.width for column in self.columns), initial=0)
         return [
-            start for column, start in zip(self.columns, starts, strict=False) if column.kind == "angle"
+            range(start, start + column.width)
+            for column, start in zip(self.columns, starts, strict=False)
+            if column.width > 1 and not isinstance(column.type, OneHot)
         ]
 
     def store_in(self, model: ModelParts) -> None:

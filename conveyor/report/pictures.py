@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from conveyor.model.column import LEVELLED
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.donors import Donors
 from conveyor.model.statistics.tails import comparison_scale
+from conveyor.model.types import Quantity
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import Field
 
@@ -45,7 +45,7 @@ def pictures(model: TableModel, n_gaps: np.ndarray) -> list[Picture]:
         pool_index = pool_of_column.get(encoder.first_columns[j])
         if (
             pool_index is None
-            or encoder.fields[j].column.kind in (*LEVELLED, "angle")
+            or not isinstance(encoder.fields[j].column.type, Quantity)
             or j in encoder.key_fields
         ):
             continue
@@ -73,7 +73,9 @@ def _picture(field: Field, donors: Donors, pool_index: int, columns: Columns) ->
 
     column = columns.active[modelled_column]
     ends_in_units = ends * columns.scale[column].cpu() + columns.centre[column].cpu()
-    end_cells = field.cell_format.write(field.column.decode(ends_in_units.numpy()[:, None], rounded=True))
+    end_cells = field.cell_format.write(
+        field.column.type.grid(rounded=True).nearest(ends_in_units.double().numpy())
+    )
     low_label, high_label = (str(cell).removesuffix(" 00:00:00") for cell in end_cells)
     rounded_points = points.clamp(0, 100).double().round(decimals=1).tolist()
     return Picture(

@@ -91,17 +91,20 @@ SumMethod = Callable[[R, Batch], list[Tensor]]
 
 def is_traced(x: Tensor) -> bool:
     """Whether `x` has no values to branch on: under compile, export, a trace or `vmap`, or on meta."""
-    if torch.compiler.is_dynamo_compiling() or x.is_meta or torch.jit.is_tracing() or _is_under_vmap():
+    if torch.compiler.is_dynamo_compiling() or x.is_meta or _is_under_trace_or_vmap():
         return True
     # This flag is the whole process's, so it is also set while another thread exports.
     return torch.compiler.is_compiling() and type(x) not in (Tensor, torch.nn.Parameter)
 
 
-def _is_under_vmap() -> bool:
-    transforms = torch._C._functorch.get_interpreter_stack()
-    return bool(transforms) and any(
-        each.key() == torch._C._functorch.TransformType.Vmap for each in transforms
-    )
+def _is_under_trace_or_vmap() -> bool:
+    try:
+        transforms = torch._C._functorch.get_interpreter_stack() or ()
+        is_mapped = any(each.key() == torch._C._functorch.TransformType.Vmap for each in transforms)
+        return is_mapped or torch.jit.is_tracing()
+    except AttributeError:
+        # `is_intercepted` warns of such a torch, and rules the kernels out.
+        return False
 
 
 def prepacked_for(module: SerializableModule, x: Tensor) -> Any:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from conveyor.core.module import SerializableModule, check_all
-from conveyor.exceptions import PerformanceWarning
+from conveyor.exceptions import PerformanceWarning, StateError
 from conveyor.kernels.availability import are_suspended, torch_forms_only
 from conveyor.runtime import prepack_cache, registry
 from conveyor.runtime.precision import product_precision
@@ -134,7 +134,7 @@ def _verify(kernel: GpuKernel, torch_form: Callable[..., Any], like: Tensor, pre
         result, expected = (each.cpu().double() for each in kernel.trial(torch_form, like))
     tolerance = _TOLERANCE_IN_FULL_PRECISION if precision == "ieee" else _TOLERANCE_WITH_SHORT_FACTORS
     if not (result - expected).norm() <= tolerance * expected.norm():
-        raise ArithmeticError("its results differ from those of torch")
+        raise StateError("its results differ from those of torch")
     return bool(expected.any())
 
 

@@ -202,7 +202,9 @@ def _variable_of_columns(model: Calculator) -> Tensor:
     """For each of the N columns, the first of those that go missing together with it."""
     variable = torch.arange(len(model.columns.centre), device="cpu")
     active = model.columns.active.cpu()
-    variable[active] = active[missing_together(model.columns, TableSchema.of(model).angles()).cpu()]
+    variable[active] = active[
+        missing_together(model.columns, TableSchema.of(model).compound_columns()).cpu()
+    ]
     return variable
 
 

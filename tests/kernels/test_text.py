@@ -10,7 +10,7 @@ import pytest
 from seeds import numpy_generator
 
 from conveyor.kernels import compiling
-from conveyor.model.column import Column
+from conveyor.model.types.grids import Decimals
 from conveyor.tables.cells.base import factorized
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.records import Records, composed
@@ -99,7 +99,7 @@ def test_the_kernel_writes_numbers_as_the_python_formatter_does(cell_format):
 
 def test_fills_are_rounded_as_by_python():
     values = np.r_[np.arange(2000) / 1000 + 0.005, numpy_generator(0).normal(size=2000) * 1e14]
-    rounded = Column("x", "number", places=2).decode(values[:, None], rounded=True)
+    rounded = Decimals(2).nearest(values)
     assert rounded.tolist() == [round(value, 2) for value in values.tolist()]
 
 

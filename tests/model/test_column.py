@@ -16,9 +16,8 @@ def test_the_likeliest_grade_is_that_of_a_search_over_all_tilts(seed):
         np.log(counts + 0.5) + tilts * grades - (1 / share - 1) / variance * grades**2 / 2, 1
     )
     column = Column("a", "integer", grades.tolist(), counts=counts.tolist())
-    assert (
-        column.grade(probabilities @ grades, (share * variance) ** 0.5) == grades[probabilities.argmax(1)]
-    ).all()
+    grid = column.type.grid(rounded=True, error=(share * variance) ** 0.5)
+    assert (grid.nearest(probabilities @ grades) == grades[probabilities.argmax(1)]).all()
 
 
 def test_where_the_row_tells_nothing_a_grade_is_the_median_unless_that_is_unlikely():
@@ -27,7 +26,7 @@ def test_where_the_row_tells_nothing_a_grade_is_the_median_unless_that_is_unlike
             Column("a", "integer", levels, counts=counts, median=True),
             np.repeat(levels, counts),
         )
-        return column.grade(np.array([cells.mean()]), cells.std()).item()
+        return column.type.grid(rounded=True, error=cells.std()).nearest_number(cells.mean())
 
     assert grade([*range(2003, 2010)], [49, 35, 34, 28, 29, 31, 30]) == 2006
     assert grade([2, 3, 4], [49, 3, 48]) == 2
@@ -35,11 +34,5 @@ def test_where_the_row_tells_nothing_a_grade_is_the_median_unless_that_is_unlike
 
 def test_a_grade_that_the_row_settles_is_the_nearest():
     column = Column("a", "integer", [1, 2, 3], counts=[40, 50, 30], median=True)
-    assert column.grade(np.array([0.9, 1.001, 1.999, 2.0001, 2.4, 2.6]), 0.01).tolist() == [
-        1,
-        1,
-        2,
-        2,
-        2,
-        3,
-    ]
+    grid = column.type.grid(rounded=True, error=0.01)
+    assert grid.nearest(np.array([0.9, 1.001, 1.999, 2.0001, 2.4, 2.6])).tolist() == [1, 1, 2, 2, 2, 3]

@@ -128,7 +128,7 @@ class FitConfig:
 
     Attributes:
         mixture_dtype: the narrowest that the mixtures may compute in. float32 is about twice as fast.
-        angles: the columns that hold an angle's cosine. The next holds its sine.
+        compounds: the columns that hold one cell together, as an angle's cosine and sine do.
     """
 
     method: str
@@ -139,7 +139,7 @@ class FitConfig:
     seed: int
     robust: bool
     mixture_dtype: torch.dtype = torch.float64
-    angles: Sequence[int] = ()
+    compounds: Sequence[range] = ()
     repair_parameters: RepairParameters = field(default_factory=RepairParameters)
 
     @property

@@ -39,15 +39,17 @@ class Holdout(NamedTuple):
         return fills.masked_scatter(self.mask, self.targets)
 
 
-def missing_together(columns: Columns, angles: Sequence[int]) -> Tensor:
-    """The columns' variables (n,), with each angle's sine counted as one variable with its cosine.
+def missing_together(columns: Columns, compounds: Sequence[range]) -> Tensor:
+    """The columns' variables (n,), with the columns of one cell counted as one variable.
 
     Args:
-        angles: the table's columns that hold a cosine.
+        compounds: as `TableSchema.compound_columns` gives them.
     """
-    active = columns.active
-    is_sine = torch.isin(active - 1, active.new_tensor(angles)) & (active - 1 == active.roll(1))
-    return torch.where(is_sine, columns.variable.roll(1), columns.variable)
+    variable = columns.variable
+    for compound in compounds:
+        is_member = (columns.active >= compound.start) & (columns.active < compound.stop)
+        variable = torch.where(is_member, variable[is_member.long().argmax()], variable)
+    return variable
 
 
 def hold_out_cells(

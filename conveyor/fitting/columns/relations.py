@@ -21,21 +21,24 @@ _MIN_VARIANCE_INFLATION = 10
 
 
 def find_relations(
-    sample: Raw[Batch], columns: Columns, estimate: Covariance, dtype: torch.dtype
+    sample: Raw[Batch], columns: Columns, estimate: Covariance, dtype: torch.dtype, excluded: Sequence[int]
 ) -> list[Relation]:
     """The relations in a sample. The precision matrix suggests them, and the complete rows then decide.
 
     Args:
         dtype: the table's, whose rounding is excused.
+        excluded: the table's columns that no relation may hold, such as the sine of a date's hour.
     """
-    numbers, covariance = estimate
+    table_columns = columns.active[estimate.members].cpu().numpy()
+    is_kept = ~np.isin(table_columns, excluded)
+    table_columns = table_columns[is_kept]
+    covariance = estimate.matrix[np.ix_(is_kept, is_kept)]
     precision = np.linalg.inv(covariance)
-    table_columns = columns.active[numbers].cpu().numpy()
     x = sample.with_nan().cpu().numpy()
 
     relations = []
     n_failures = 0
-    remaining = list(range(len(numbers)))
+    remaining = list(range(len(table_columns)))
     inflation = (precision.diagonal() * covariance.diagonal()).round(3)
     for j in np.argsort(-inflation, kind="stable").tolist():
         if precision[j, j] * covariance[j, j] < _MIN_VARIANCE_INFLATION:

@@ -100,7 +100,7 @@ def fit_students(
         calibration: the teacher's.
     """
     generator = torch.Generator().manual_seed(config.seed)
-    variable = missing_together(columns, config.angles)
+    variable = missing_together(columns, config.compounds)
     shrinkage = DEFAULT_SHRINKAGE if config.shrinkage is None else config.shrinkage
     width = config.options.width or round(DEFAULT_WIDTH * min(config.preset.size_factor, 1) ** 0.5)
 

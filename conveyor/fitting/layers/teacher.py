@@ -120,7 +120,7 @@ class Teacher(NamedTuple):
         columns = model.columns
         parts = RowParts(model.blend, model.coding or IdentityCoding(), model.trees)
         if together is None:
-            variable = missing_together(columns, TableSchema.of(model).angles())
+            variable = missing_together(columns, TableSchema.of(model).compound_columns())
         else:
             variable = first_occurrences(columns.select_active(together.to(columns.active)))
         rows = columns.to_batch(x.to(columns.centre)).without_box()

@@ -112,7 +112,7 @@ def fit_panel_smoother(
         rng = np.random.default_rng(config.seed)
         with_outages = _with_outages(interpolators, panel, outages.long_share, rng)
         contexts = _contexts(with_outages, cells, regressors, predictions, folds, rows)
-        together = missing_together(columns, config.angles)
+        together = missing_together(columns, config.compounds)
         return _fold_models(
             folds, rows, contexts, together, column_weights, outages.empty_row_share, config
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from conveyor.exceptions import DataError
 from conveyor.extras import require
+from conveyor.model.types import ColumnType
 from conveyor.tables.cells.base import MOST_LEVELS, Cells, Edits
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.stored_types import StoredType
@@ -43,13 +44,12 @@ class Heading(NamedTuple):
     """The description of one column of a new file.
 
     Attributes:
-        kind: its `Column.kind`.
         gap: what a text file writes for a gap.
         label: its variable label, as in Stata and SPSS.
     """
 
     name: str
-    kind: str
+    type: ColumnType
     gap: str = ""
     label: str | None = None
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from conveyor.model.types import Boolean, Integer, Number
 from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, Edits, as_list, fold
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.schema.encoder import Field, TableEncoder
@@ -69,7 +70,7 @@ def _convert_column(table: Sequence[Cells], field: Field, encoder: TableEncoder,
     values, gaps = encoder.read_field(table, field)
     readable = ~np.isnan(values)
 
-    is_float = column.kind == "number" or isinstance(table[position], np.ndarray)
+    is_float = type(column.type) is Number or isinstance(table[position], np.ndarray)
     as_numbers = isinstance(cell_format, NumberFormat) and _writes_plain_numbers(cell_format, to_typed)
     if as_numbers:
         if not is_float:
@@ -78,7 +79,7 @@ def _convert_column(table: Sequence[Cells], field: Field, encoder: TableEncoder,
             return values
 
     cells = _object_array(as_list(table[position]))
-    if column.kind == "integer" and (np.abs(values) >= MAX_EXACT_INTEGER).any():
+    if isinstance(column.type, Integer) and (np.abs(values) >= MAX_EXACT_INTEGER).any():
         cells = _object_array([int(cell) if isinstance(cell, float) else cell for cell in cells])
 
     replacements: _Replacements | None = None
@@ -138,7 +139,7 @@ def _convert_dates(
 
 def _has_true_and_false(field: Field) -> bool:
     """Whether a column is boolean and written as true and false, and not as yes and no, say."""
-    if field.column.kind != "boolean" or isinstance(field.cell_format, NumberFormat):
+    if not isinstance(field.column.type, Boolean) or isinstance(field.cell_format, NumberFormat):
         return False
     true_cell = field.cell_format.write(np.ones(1))[0]
     return fold(true_cell) == "true"

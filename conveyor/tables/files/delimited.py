@@ -11,6 +11,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from conveyor.exceptions import FileFormatError
+from conveyor.model.types import Integer
 from conveyor.tables.cells.base import LONGEST_CELL, Cells, Edits, factorized, is_blank, quoted
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.files.base import CHUNK_CELLS, Chunk, Heading, TableFile
@@ -274,7 +275,7 @@ def _format_column(cells: Cells, heading: Heading) -> StringColumn:
     if not isinstance(cells, np.ndarray):
         return _format_cells(cells, errors="replace", gap=heading.gap)
     is_finite = np.isfinite(cells)
-    number_format = NumberFormat(places=0 if heading.kind == "integer" else 1)
+    number_format = NumberFormat(places=0 if isinstance(heading.type, Integer) else 1)
     special_texts = StringColumn.of([heading.gap, "inf", "-inf"])
     texts = StringColumn.joined([special_texts, number_format.texts(cells[is_finite])])
     special_index = (cells > 0) + 2 * (cells < 0)  # 0 for NaN, 1 for inf, 2 for -inf.

@@ -15,6 +15,7 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
+from conveyor.model.types import Quantity
 from conveyor.tables.cells.base import Cells, Edits, distinct_names, listed, quoted
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.files.base import DRAW_COLUMN, Chunk, Heading, TableFile
@@ -149,7 +150,7 @@ class ParquetFile(TableFile):
         mixed_columns = [
             quoted(heading.name)
             for heading, arrow_type in zip(headings, schema.types, strict=True)
-            if heading.kind in ("number", "integer", "date") and arrow_type == pyarrow.string()
+            if isinstance(heading.type, Quantity) and arrow_type == pyarrow.string()
         ]
         if not mixed_columns:
             return []

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from conveyor.extras import require
+from conveyor.model.types import Integer
 from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, as_list, as_text
 from conveyor.tables.files.base import Heading
 
@@ -17,7 +18,7 @@ def to_arrow_array(cells: Cells, heading: Heading) -> Any:
     pyarrow = require("pyarrow", "files")
     if isinstance(cells, np.ndarray):
         array = pyarrow.array(cells, from_pandas=True)
-        if heading.kind == "integer" and _are_exact_integers(cells):
+        if isinstance(heading.type, Integer) and _are_exact_integers(cells):
             return array.cast("int64")
         return array
     if hasattr(cells, "array"):  # An `ArrowColumn`, whose module cannot be imported without pyarrow.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conveyor.model.types import ColumnType, Date
 from conveyor.tables.cells.base import Cells, as_list
 
 
@@ -13,11 +14,11 @@ class StoredType(NamedTuple):
     """How a column's cells are written to a file of another format.
 
     Attributes:
-        kind: the `Column.kind` of the result, or None if it stays the same.
+        type: that of the result, or None if it stays the same.
     """
 
     convert: Callable[[Cells], Cells]
-    kind: str | None = None
+    type: ColumnType | None = None
 
 
 def _shortest_digits(cells: Cells) -> Cells:
@@ -39,4 +40,4 @@ def periods(first_day: Callable[[int], datetime.date]) -> StoredType:
         except (OverflowError, ValueError):
             return cell
 
-    return StoredType(lambda cells: [*map(to_date, as_list(cells))], "date")
+    return StoredType(lambda cells: [*map(to_date, as_list(cells))], Date())

@@ -9,6 +9,7 @@ from typing import IO, NamedTuple
 
 from conveyor.atomic import Outputs, check_writable
 from conveyor.exceptions import DataError, FileFormatError, OptionError
+from conveyor.model.types import Integer, Label
 from conveyor.tables.cells.base import Cells, Edits, listed, quoted
 from conveyor.tables.files import FORMATS, Chunk, TableFile
 from conveyor.tables.files.base import DRAW_COLUMN, Heading
@@ -158,7 +159,7 @@ class Destination(NamedTuple):
                 for draw, chunk, edits in numbered
             )
             # In a column of text, R reads an empty cell as an empty string, and not as a gap.
-            headings = [Heading(DRAW_COLUMN, "integer"), *self._make_headings(encoder, gap="NA")]
+            headings = [Heading(DRAW_COLUMN, Integer()), *self._make_headings(encoder, gap="NA")]
             self._create(headings, blocks, out, delimiter=self.source.delimiter or ",")
 
     @contextlib.contextmanager
@@ -183,15 +184,15 @@ class Destination(NamedTuple):
         """
         if self.file_class.typed:
             self._report_dropped_units(encoder)
-        kinds: dict[int, str] = {field.position: field.column.kind for field in encoder.fields}
-        kinds |= {position: own.kind for position, own in self.source.stored_types().items() if own.kind}
+        types = {field.position: field.column.type for field in encoder.fields}
+        types |= {position: own.type for position, own in self.source.stored_types().items() if own.type}
         headings = []
         for position, name in enumerate(self.source.names):
             label = self.source.labels.get(name)
-            if position in kinds:
-                headings.append(Heading(name, kinds[position], gap=gap, label=label))
+            if position in types:
+                headings.append(Heading(name, types[position], gap=gap, label=label))
             else:
-                headings.append(Heading(name, "id", label=label))
+                headings.append(Heading(name, Label(is_id=True), label=label))
         return headings
 
     def _report_dropped_units(self, encoder: TableEncoder) -> None:

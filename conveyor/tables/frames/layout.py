@@ -13,6 +13,7 @@ from sklearn.utils import check_array
 
 from conveyor.exceptions import DataError
 from conveyor.model.calculator import Calculator
+from conveyor.model.types import Ignored
 from conveyor.tables.cells.base import distinct_names, listed, quoted
 from conveyor.tables.frames import frames
 from conveyor.tables.frames.dates import with_dates_as_in
@@ -107,7 +108,7 @@ class Layout:
     def _names_without_ignored(self) -> list[str]:
         """Those of a table without the ignored columns, such as a target."""
         pairs = zip(self.names, self.encoder.columns, strict=True)
-        return [name for name, column in pairs if column.kind != "ignored"]
+        return [name for name, column in pairs if not isinstance(column.type, Ignored)]
 
     def _encoder_for(self, names: list[str]) -> TableEncoder:
         """The encoder for a table whose columns have these names, in any order and beside any others."""

@@ -1,7 +1,7 @@
 """Between a table's parsed values and the rows that a calculator takes and gives."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,8 @@ from torch import Tensor
 from conveyor.core.batch import RawRows
 from conveyor.core.units import Raw, Standardised
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED
 from conveyor.model.steps import default_censoring, steps_of
+from conveyor.model.types import Quantity
 from conveyor.tables.rules.limits import Domain
 from conveyor.tables.rules.rounding import round_to_relations
 from conveyor.tables.schema.decoding import decode, round_censored
@@ -92,29 +92,10 @@ def domains_of(calculator: Calculator, encoder: TableEncoder) -> Callable[[int],
     @functools.cache
     def domain_of(j: int) -> Domain:
         column = encoder.fields[j].column
-        if column.kind in LEVELLED or column.kind == "angle":
+        if not isinstance(column.type, Quantity):
             ends = (0, len(column.levels) - 1) if column.levels else (-np.inf, np.inf)
-            return Domain(column, encoder.rounded, ends, ends)
+            return Domain(column, encoder.lattice(j), ends, ends)
         first = encoder.first_columns[j]
-        return Domain(column, encoder.rounded, tuple(possible[:, first]), tuple(usual[:, first]))
+        return Domain(column, encoder.lattice(j), tuple(possible[:, first]), tuple(usual[:, first]))
 
     return domain_of
-
-
-def angle_interval(
-    ends: Sequence[Raw[Tensor]], fills: np.ndarray, encoder: TableEncoder, j: int
-) -> list[np.ndarray]:
-    """The arcs about an angle's fills, which run clockwise from their first ends (rows,) to their second.
-
-    The intervals of the cosine and the sine span a box. An arc's chord is as long as its diagonal, and the
-    largest box stands for the whole circle.
-    """
-    low, high = (end.numpy(force=True)[:, encoder.spans[j]] for end in ends)
-    half_diagonal = np.hypot(*(high - low).T) / 2
-    half_arc = np.degrees(2 * np.arcsin((half_diagonal / 2).clip(max=1)))
-    # Past a half circle the chord no longer grows, but the box's shorter side does.
-    half_arc += 90 * ((high - low).min(1) - 1).clip(0)
-    column = encoder.fields[j].column
-    return [
-        column.wrapped(fills[:, j] + sign * half_arc.clip(max=179), encoder.rounded) for sign in (-1, 1)
-    ]

@@ -97,9 +97,8 @@ class RowEstimator:
         x, censoring, _ = raw_rows
         if censoring is None:
             censoring = x.new_full((len(x), 2, x.shape[1]), torch.nan)
-        domain = limits.domain_of(j)
         # What is rounded to a limit lies within it.
-        margin = domain.column.resolution / 2 * domain.column.is_rounded(domain.rounded)
+        margin = limits.domain_of(j).lattice.spacing / 2
         ends = np.column_stack(limits.ends(j)) + np.array([-margin, margin])
         censoring[:, :, self.model.encoder.first_columns[j]] = torch.from_numpy(ends).to(x)
         return raw_rows._replace(censoring=censoring)

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
-from conveyor.metrics import CategoryAccuracy, ColumnError, Coverage
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import Column
 from conveyor.model.panel.index import PanelIndex
 from conveyor.model.steps import is_censored
+from conveyor.model.types import ColumnType
 from conveyor.tables.imputation.fitting import fit_table_model
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.encoder import TableEncoder
@@ -104,27 +103,22 @@ def _scores(
     high: np.ndarray,
 ) -> list[Score]:
     """Each column's score on the cells (rows, fields) that have a fill. One in a long outage has none."""
-    n_fields = len(columns)
-    is_discrete = np.array([*map(_is_discrete, columns)])
-    is_angle = np.array([column.kind == "angle" for column in columns])
-    truth = torch.from_numpy(values)
-    mask = torch.from_numpy(~np.isnan(fills))
+    scores = []
+    for j, column in enumerate(columns):
+        cells = (~np.isnan(fills[:, j]), j)
+        truth = values[cells]
+        is_covered = column.type.covers(low[cells], high[cells], truth)
+        coverage = math.nan if column.type.is_discrete else _mean(is_covered.tolist())
+        error = _error(column.type, fills[cells], truth)
+        baseline_error = _error(column.type, baseline[cells], truth)
+        scores.append(Score(column.name, column.kind, len(truth), error, baseline_error, coverage))
+    return scores
 
-    def errors_of(estimates: np.ndarray) -> np.ndarray:
-        # An angle is off by the shorter way round.
-        estimates = np.where(is_angle, values + (estimates - values + 180) % 360 - 180, estimates)
-        predictions = torch.from_numpy(estimates)
-        accuracy = CategoryAccuracy(n_fields, sync_on_compute=False)(predictions, truth, mask)
-        rmse = ColumnError(n_fields, sync_on_compute=False)(predictions, truth, mask)
-        return np.where(is_discrete, 1 - accuracy, rmse)
 
-    # An arc is turned so that it starts at or before the true angle.
-    start = values - (values - low) % 360
-    ends = torch.from_numpy(np.where(is_angle, [start, start + (high - low) % 360], [low, high]))
-    coverages = np.where(is_discrete, np.nan, Coverage(n_fields, sync_on_compute=False)(*ends, truth, mask))
-    figures = (mask.sum(0), errors_of(fills), errors_of(baseline), coverages)
-    by_column = zip(columns, *(figure.tolist() for figure in figures), strict=True)
-    return [Score(column.name, column.kind, *own) for column, *own in by_column]
+def _error(column_type: ColumnType, fills: np.ndarray, truth: np.ndarray) -> float:
+    """The share of the fills that are wrong or, unless the column is discrete, their RMSE."""
+    mean_square = _mean(np.square(column_type.error(fills, truth)).tolist())
+    return mean_square if column_type.is_discrete else math.sqrt(mean_square)
 
 
 def mean_ratio(scores: Iterable[Score]) -> float:
@@ -197,19 +191,6 @@ def _uniform_in_runs(gaps: np.ndarray, index: PanelIndex, rng: np.random.Generat
     return uniform
 
 
-def _is_discrete(column: Column) -> bool:
-    """Whether a column's fills are the likeliest of a few values, and so are either right or wrong."""
-    return column.kind in LEVELLED or (column.kind == "integer" and bool(column.levels))
-
-
 def _baseline_fill(values: np.ndarray, column: Column) -> float:
-    """The mode or the mean of a field's known values."""
-    values = values[~np.isnan(values)]
-    if len(values) == 0:
-        return math.nan
-    if column.kind == "angle":
-        return float(np.angle(np.exp(1j * np.radians(values)).mean(), deg=True))
-    if not _is_discrete(column):
-        return float(values.mean())
-    distinct, counts = np.unique(values, return_counts=True)
-    return float(distinct[counts.argmax()])
+    known = values[~np.isnan(values)]
+    return column.type.average(known) if len(known) > 0 else math.nan

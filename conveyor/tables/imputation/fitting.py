@@ -12,6 +12,7 @@ from conveyor.fitting.fit import TableInput, fit
 from conveyor.fitting.panel.smoother import MIN_SAMPLE_ROWS, SAMPLE_CELLS, PanelSample
 from conveyor.inference.workers import checked_device
 from conveyor.model.schema import PanelKeys, TableSchema
+from conveyor.model.types import OneHot
 from conveyor.tables.imputation.conversion import to_raw_rows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import per_model_column
@@ -51,15 +52,16 @@ def fit_table_model(
     reader = _Reader(encoder, first_row, device)
     raw_chunks = reader.read(chunks)
     spans = list(zip((field.column for field in encoder.fields), encoder.spans, strict=True))
-    angles = [span.start for column, span in spans if column.kind == "angle"]
     calculator = fit(
         TableInput(
             list(raw_chunks) if isinstance(chunks, list) else raw_chunks,
             reader.panel_sample,
             find_rules,
-            angles,
+            TableSchema(encoder.columns, encoder.conventions).compound_columns(),
         ),
-        categories=[range(span.start, span.stop) for column, span in spans if column.is_one_hot],
+        categories=[
+            range(span.start, span.stop) for column, span in spans if isinstance(column.type, OneHot)
+        ],
         names=[field.column.name for field in encoder.fields for _ in range(field.column.width)],
         **_resolve_column_names(options, encoder),
     )

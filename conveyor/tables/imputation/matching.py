@@ -8,6 +8,7 @@ from conveyor.exceptions import DataError, OptionError, OptionWarning
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import Column
 from conveyor.model.schema import PanelKeys, TableSchema
+from conveyor.model.types import Label
 from conveyor.tables.cells.base import Position, find_column, fold, listed, quoted
 from conveyor.tables.files import TableFile
 from conveyor.tables.schema.encoder import TableEncoder
@@ -46,7 +47,7 @@ def infer_encoder(
     conventions = schema.conventions.copy()
     if read_options.rules:
         # A new lookup may start from any of them.
-        conventions["labels"] = [column.name for column in schema.columns if column.kind in ("id", "text")]
+        conventions["labels"] = [column.name for column in schema.columns if isinstance(column.type, Label)]
     model = (schema.columns, positions, conventions)
     return infer_schema(value_counts, read_options, in_file=True, delimiter=file.delimiter, model=model)
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED
+from conveyor.model.column import Reason
+from conveyor.model.types import Quantity
 from conveyor.tables.cells.base import Cells, counted, is_blank, listed, normalise_name, quoted
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.kinds.conditions import Blank
@@ -92,13 +93,10 @@ def _describe_fills(model: TableModel, j: int, relative_error: float) -> str:
 def typical_error(model: TableModel, j: int, relative_error: float) -> str:
     """A field's expected error in its own units, or "" for levels and angles."""
     column = model.encoder.fields[j].column
-    if column.kind in (*LEVELLED, "angle") or column.is_dummy:
+    if not isinstance(column.type, Quantity) or column.is_dummy:
         return ""
-    error = relative_error * float(model.calculator.deviation[model.encoder.first_columns[j]])
-    unit = column.unit
-    if column.kind == "date":
-        unit, error = (" days", error) if error >= 1 else (" minutes", 1440 * error)
-    return np.format_float_positional(error, 2, fractional=False, trim="-") + unit
+    deviation = float(model.calculator.deviation[model.encoder.first_columns[j]])
+    return column.type.describe_size(relative_error * deviation)
 
 
 def find_name_position(encoder: TableEncoder, table_names: Sequence[str]) -> int | None:
@@ -107,7 +105,7 @@ def find_name_position(encoder: TableEncoder, table_names: Sequence[str]) -> int
         column
         for column in encoder.columns
         if column.name in table_names
-        and (column.kind == "id" or (column.kind == "text" and column.reason == "its cells hardly repeat"))
+        and (column.is_id or column.reason == Reason.DISTINCT)
         and not _COUNTER_NAME.fullmatch(normalise_name(column.name))
     ]
     named = [column for column in candidates if re.search(r"\b(name|title)\b", normalise_name(column.name))]

@@ -17,9 +17,11 @@ from conveyor.model.panel.index import SortedPanel
 from conveyor.model.schema import TableSchema, stored_rules
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.steps import calibration_of, is_censored, steps_of
+from conveyor.model.types import Integer, Number, Ordered
+from conveyor.model.types.grids import Grid
 from conveyor.model.uncertainty.scores.decisions import DecisionRule
 from conveyor.runtime.chunks import chunk_rows
-from conveyor.tables.imputation.conversion import angle_interval, domains_of, to_raw_rows, to_valid_values
+from conveyor.tables.imputation.conversion import domains_of, to_raw_rows, to_valid_values
 from conveyor.tables.imputation.estimator import Draw, RowEstimator
 from conveyor.tables.imputation.extrapolation import FitRange
 from conveyor.tables.rules import keeping
@@ -176,9 +178,15 @@ class TableModel:
         encoder = self.encoder
         return frozenset(
             j
-            for j, (field, first) in enumerate(zip(encoder.fields, encoder.first_columns, strict=True))
-            if first in members and field.column.is_rounded(encoder.rounded)
+            for j, first in enumerate(encoder.first_columns)
+            if first in members and not encoder.grid(j).is_continuous
         )
+
+    def grids(self) -> list[Grid]:
+        """For each field, the values that its fills are rounded to."""
+        limits = self.calculator.columns.clip_range.numpy(force=True).astype(float)
+        errors = self.errors().numpy(force=True)
+        return [self.encoder.grid(j, limits, errors) for j in range(len(self.encoder.fields))]
 
     def to_tensor(self, values: np.ndarray) -> Raw[Tensor]:
         """Values (rows, fields) as the calculator takes them, (rows, N)."""
@@ -188,14 +196,14 @@ class TableModel:
         """Rows (rows, N) as values (rows, fields). Gaps stay, and estimates become valid values."""
         numbers = x.detach().cpu().double().numpy()
         firsts = numbers[:, self.encoder.first_columns]
-        columns = [field.column for field in self.encoder.fields]
-        is_whole = np.array([column.kind in ("integer", "ordered") for column in columns]) & (
-            firsts % 1 == 0
-        )
-        is_valid = is_whole | np.array([column.kind == "number" for column in columns])
-        unlimited = np.full((2, self.encoder.width), [[-np.inf], [np.inf]])
+        is_valid = np.zeros(firsts.shape, bool)
+        for j, field in enumerate(self.encoder.fields):
+            if isinstance(field.column.type, Integer | Ordered):
+                is_valid[:, j] = firsts[:, j] % 1 == 0
+            else:
+                is_valid[:, j] = isinstance(field.column.type, Number)
         errors = self.errors().numpy(force=True)
-        decoded = decode(self.encoder, numbers, ~np.isnan(firsts) & ~is_valid, unlimited, errors)
+        decoded = decode(self.encoder, numbers, ~np.isnan(firsts) & ~is_valid, None, errors)
         return np.where(is_valid, firsts, decoded)
 
     def with_context(self, rows: Values) -> RawRows:
@@ -290,13 +298,13 @@ class TableModel:
         raw_ends = operations.interval(self.calculator, self.with_context(rows), level)
         low, high = (self.to_valid(end, rows, "ends") for end in raw_ends)
         keeping.keep_in_intervals(rules, limits, (low, high), fills, level)
-        low, high = np.minimum(low, fills), np.maximum(high, fills)
-        for j, field in enumerate(self.encoder.fields):
-            if field.column.kind == "category":
-                low[:, j] = high[:, j] = fills[:, j]
-            elif field.column.kind == "angle":
-                arc = angle_interval(raw_ends, fills, self.encoder, j)
-                low[:, j], high[:, j] = np.where(limits.is_open(j), arc, fills[:, j])
+        of_numbers = torch.stack(raw_ends).numpy(force=True)
+        for j, (field, span) in enumerate(zip(self.encoder.fields, self.encoder.spans, strict=True)):
+            column_type = field.column.type
+            ends = column_type.interval(
+                (low[:, j], high[:, j]), of_numbers[..., span], fills[:, j], self.encoder.grid(j)
+            )
+            low[:, j], high[:, j] = np.where(limits.is_open(j) | column_type.has_order, ends, fills[:, j])
         return [low, high]
 
     def sample(

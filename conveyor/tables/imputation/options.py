@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from conveyor.exceptions import OptionError, OptionWarning
+from conveyor.model.types import Number
 from conveyor.tables.cells.base import find_column, listed, quoted
 from conveyor.tables.schema.encoder import TableEncoder
 
 ByName = float | list[float | None] | dict[str, float] | None
 """A scale, or a side of the bounds: one number, one for each of a table's columns, or some by name."""
-
-_NUMERIC_KINDS = ("number", "integer")
 
 
 def per_model_column(encoder: TableEncoder, option: str, value: Any) -> list[Any] | None:
@@ -22,7 +21,7 @@ def per_model_column(encoder: TableEncoder, option: str, value: Any) -> list[Any
         return None
     by_position = _by_position(encoder, option, value)
     return [
-        by_position.get(position) if column.kind in _NUMERIC_KINDS else None
+        by_position.get(position) if isinstance(column.type, Number) else None
         for column, position, _ in encoder.fields
         for _ in range(column.width)
     ]
@@ -33,7 +32,7 @@ def _by_position(encoder: TableEncoder, option: str, value: Any) -> dict[int, An
     if isinstance(value, Mapping):
         by_position = {find_column(name, names): number for name, number in value.items()}
         not_numeric = [
-            quoted(names[j]) for j in by_position if encoder.columns[j].kind not in _NUMERIC_KINDS
+            quoted(names[j]) for j in by_position if not isinstance(encoder.columns[j].type, Number)
         ]
         if not_numeric:
             warnings.warn(

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from conveyor.exceptions import DataWarning, UnreadableCellWarning
+from conveyor.model.column import Reason
 from conveyor.tables.cells.base import Cells, quoted
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.values import Values
@@ -18,7 +19,7 @@ def parse(encoder: TableEncoder, cells: list[Cells], names: list[str]) -> Values
     """
     rows = encoder.read(cells)
     for column in encoder.columns:
-        if column.kind != "id" or column.reason == "as asked" or column.name not in names:
+        if not column.is_id or column.reason == Reason.ASKED or column.name not in names:
             continue
         column_cells = cells[names.index(column.name)]
         if isinstance(column_cells, np.ndarray) and np.isnan(column_cells).any():

@@ -7,6 +7,7 @@ import torch
 
 from conveyor.core.batch import RawRows
 from conveyor.model import operations
+from conveyor.model.types import Date
 from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.limits import Limits
@@ -152,7 +153,7 @@ def _find_odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndar
     spans_outside = np.abs(times - times.clip(first, last)) / (last - first or np.inf)
     # A new group may well come later as a whole.
     is_odd = rows.panel_index.minority_in_group((spans_outside > 1)[:, None])[:, 0]
-    if model.encoder.fields[time].column.kind == "date":
+    if isinstance(model.encoder.fields[time].column.type, Date):
         return is_odd, np.zeros_like(is_odd)
 
     _, distinct_index, counts = np.unique(times, return_inverse=True, return_counts=True)
@@ -165,7 +166,7 @@ def _find_odd_times(model: TableModel, rows: Values, time: int) -> tuple[np.ndar
 def _are_recent_dates(model: TableModel, rows: Values) -> np.ndarray:
     """A mask of the dates soon after the fit's last, which may well be those of later records."""
     _, latest = model.observed_range()
-    is_date = np.array([field.column.kind == "date" for field in model.encoder.fields])
+    is_date = np.array([isinstance(field.column.type, Date) for field in model.encoder.fields])
     # Times of day and durations are small numbers of days.
     is_calendar_date = is_date & (abs(latest) > _DAYS_PER_YEAR)
     horizon = latest + model.calculator.repair_parameters.recent_years * _DAYS_PER_YEAR

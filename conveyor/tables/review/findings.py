@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from conveyor.model.column import LEVELLED
+from conveyor.model.types import Integer, Quantity
 from conveyor.model.uncertainty.scores.error_patterns import is_sentinel
 from conveyor.tables.cells.base import Cells, quoted
 from conveyor.tables.imputation.model import TableModel
@@ -163,9 +163,9 @@ class Reviewer:
         for rule, is_broken in self._breaches:
             is_suspect[np.ix_(is_broken, np.array(rule.fields))] = False
         is_code = np.array(
-            [column.kind == "integer" and is_named_like_a_code(column.name) for column in columns]
+            [isinstance(column.type, Integer) and is_named_like_a_code(column.name) for column in columns]
         )
-        is_quantity = np.array([column.kind in ("number", "integer", "date") for column in columns])
+        is_quantity = np.array([isinstance(column.type, Quantity) for column in columns])
         if not self.is_cautious:
             return is_suspect & is_code
         is_borne_out = find_borne_out(
@@ -204,7 +204,9 @@ class Reviewer:
         self, value: float, j: int, probability: float, expectation: Expectation, is_alone: bool
     ) -> Explanation:
         column, _, cell_format = self.model.encoder.fields[j]
-        if column.kind in (*LEVELLED, "angle") and value != expectation.value:
+        if not isinstance(column.type, Quantity):
+            if value == expectation.value:
+                return Explanation("It is rare among rows like this one.")
             (cell,) = cell_format.write(np.array([expectation.value]))
             return Explanation(
                 f"Rows like this one have {quoted(cell)}.", probability >= _MIN_PROBABILITY_FOR_LEVELS
@@ -212,7 +214,7 @@ class Reviewer:
         is_told_well = self._relative_errors.get(column.name, 0) <= _MAX_RELATIVE_ERROR
         low, high = self._observed_range[:, j]
         has_long_tail = high - low > _LONG_TAIL * self._deviations[j]
-        reason, is_evident = explain(value, expectation, self._observed_range[:, j], column)
+        reason, is_evident = explain(value, expectation, self._observed_range[:, j], column.type)
         n_as_large = np.count_nonzero(self.rows.values[:, j] > value / _MAX_STEP_IN_TAIL)
         if has_long_tail and not is_told_well and value > 0 and n_as_large > _MIN_CELLS_IN_TAIL:
             # Among large incomes, some seem ten times too large by chance.
@@ -236,8 +238,8 @@ class Reviewer:
         if reading is None:
             has_digits = any(sign.isdigit() for sign in str(cell))
             return expectation.value, Explanation("It is not a number.", is_evident=not has_digits)
-        is_guessed_code = is_named_like_a_code(column.name) and column.kind == "integer"
-        is_valid = column.kind != "integer" or reading.value % 1 == 0
+        is_guessed_code = is_named_like_a_code(column.name) and isinstance(column.type, Integer)
+        is_valid = not isinstance(column.type, Integer) or reading.value % 1 == 0
         return reading.value, Explanation(
             reading.reason, reading.is_sure and is_valid and not is_guessed_code
         )

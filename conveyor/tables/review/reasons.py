@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from conveyor.model.column import Column
+from conveyor.model.types import Date, Quantity
 from conveyor.model.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNIT_FACTORS, is_sentinel
 from conveyor.tables.review.digits import Expectation
 
@@ -26,23 +26,23 @@ class Explanation(NamedTuple):
 
 
 def explain(
-    value: float, expectation: Expectation, observed_range: np.ndarray, column: Column
+    value: float, expectation: Expectation, observed_range: np.ndarray, column_type: Quantity
 ) -> Explanation:
     """Why a number or a date is suspect."""
     low, high = observed_range
     is_outside = not low <= value <= high
-    is_date = column.kind == "date"
+    is_date = isinstance(column_type, Date)
     if is_outside and not is_date and is_sentinel(torch.tensor(value)):
         return Explanation("It looks like a code for a missing value.", is_evident=True)
     if expectation.low <= value <= expectation.high:
         return Explanation("It is rare among rows like this one.")
     is_far_out = max(low - value, value - high) > _FAR_OUT * (high - low)
-    if not is_date and not column.levels:
+    if not is_date and len(column_type.values) == 0:
         unit_error = _explain_as_unit_error(value, expectation, is_far_out)
         if unit_error:
             return Explanation(unit_error, is_evident=True)
 
-    above, below = ("later", "earlier") if is_date else ("higher", "lower")
+    above, below = column_type.comparatives
     side = above if value > expectation.high else below
     if not is_outside:
         return Explanation(f"It is {side} than the rest of its row suggests.")

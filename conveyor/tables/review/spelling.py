@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from conveyor.model.column import Reason
+from conveyor.model.types import OneHot
 from conveyor.tables.cells.base import counted, fold, quoted
 from conveyor.tables.imputation.conversion import to_raw_rows
 from conveyor.tables.imputation.messages import NO_BETTER_THAN_MEAN
@@ -58,7 +60,7 @@ def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
     keys = vocabularies.model.encoder.keys
     for vocabulary in vocabularies.all:
         is_group = keys is not None and vocabulary.position == keys.group and not keys.optional
-        if vocabulary.column.reason == "as asked" or is_group:
+        if vocabulary.column.reason == Reason.ASKED or is_group:
             continue
         pairs = _candidate_pairs(vocabulary, in_file=vocabularies.model.encoder.rounded)
         if not pairs:
@@ -66,7 +68,7 @@ def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
         by_row = {}
         # Ids and sentences often differ by a letter.
         column = vocabulary.column
-        if vocabulary.holds_words and column.kind != "id" and column.reason != "free text":
+        if vocabulary.holds_words and not column.is_id and column.reason != Reason.PROSE:
             by_row = {
                 correction.row: correction for correction in _by_rarity(vocabularies, vocabulary, pairs)
             }
@@ -266,7 +268,7 @@ def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows:
     """By how much its row makes each word more likely, (rows, cells). It is one where no model tells."""
     ratios = np.ones((len(rows), len(vocabulary.cells)))
     j, column = vocabulary.field, vocabulary.column
-    if j is None or not (column.is_one_hot or len(column.levels) == 2):
+    if j is None or not (isinstance(column.type, OneHot) or len(column.levels) == 2):
         return ratios
     model = vocabularies.model
     if model.relative_errors().get(column.name, 1) >= NO_BETTER_THAN_MEAN:
@@ -275,7 +277,7 @@ def _likelihood_ratios(vocabularies: Vocabularies, vocabulary: Vocabulary, rows:
     taken.values[:, j] = np.nan
     filled = model.calculator(to_raw_rows(model.encoder, taken, model.calculator.device).x)
     probabilities = filled.numpy(force=True)[:, model.encoder.spans[j]]
-    if not column.is_one_hot:
+    if not isinstance(column.type, OneHot):
         probabilities = np.c_[1 - probabilities, probabilities]
     n_levels = len(column.levels)
     ratios[:, :n_levels] = probabilities / (vocabulary.counts[:n_levels].clip(1) / vocabulary.counts.sum())

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import Column, Reason
+from conveyor.model.types import Integer, Label, Levels, OneHot
 from conveyor.tables.cells.base import Cells, factorized
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.schema.values import Values
@@ -36,7 +37,7 @@ class Vocabulary(NamedTuple):
 
     @property
     def holds_words(self) -> bool:
-        return self.field is None or self.column.kind in LEVELLED
+        return self.field is None or isinstance(self.column.type, Levels)
 
 
 class Vocabularies:
@@ -57,15 +58,16 @@ class Vocabularies:
         self._sources: list[tuple[Column, int, int | None]] = [
             (column, position, j)
             for j, (column, position, _) in enumerate(encoder.fields)
-            if column.kind in (*LEVELLED, "integer") or (rows.typos is not None and rows.typos[:, j].any())
+            if isinstance(column.type, Levels | Integer)
+            or (rows.typos is not None and rows.typos[:, j].any())
         ]
         position_of = {name: position for position, name in enumerate(names)}
         self._sources += [
             (column, position_of[column.name], None)
             for column in encoder.columns
-            if column.kind in ("id", "text")
+            if isinstance(column.type, Label)
             and column.name in position_of
-            and column.reason != "lists or records"
+            and column.reason != Reason.NESTED
         ]
 
     @cached_property
@@ -96,7 +98,11 @@ class Vocabularies:
         counts = np.bincount(indices[~is_gap], minlength=len(cells)).astype(float)
         codes = np.where(is_gap, np.nan, indices)
         vocabulary = Vocabulary(column, position, j, cells, codes, counts, values)
-        return self._with_levels(vocabulary, j) if j is not None and column.kind in LEVELLED else vocabulary
+        return (
+            self._with_levels(vocabulary, j)
+            if j is not None and isinstance(column.type, Levels)
+            else vocabulary
+        )
 
     def _with_levels(self, vocabulary: Vocabulary, j: int) -> Vocabulary:
         """The vocabulary with one entry for each level, in the spelling that a fill would have."""
@@ -123,6 +129,6 @@ class Vocabularies:
         span = self.model.encoder.spans[j]
         means = (columns.scatter_active(columns.stats.mean) * columns.scale + columns.centre)[span]
         shares = means.numpy(force=True)
-        if not column.is_one_hot:
+        if not isinstance(column.type, OneHot):
             shares = np.r_[1 - shares, shares, np.zeros(len(column.levels))][: len(column.levels)]
         return (shares * int(columns.counts[span.start])).round()

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from conveyor.model.types import OneHot
 from conveyor.tables.rules.base import Breaches, Rule
 from conveyor.tables.rules.limits import Limits
 
@@ -134,8 +135,8 @@ def keep_in_intervals(
         for j, (own_low, own_high) in rule.intervals(limits, level).items():
             domain = limits.domain_of(j)
             rows = limits.rows.gaps[:, j] & np.isfinite(own_low + own_high)
-            low[rows, j] = domain.nearest(own_low[rows]).clip(*domain.possible)
-            high[rows, j] = domain.nearest(own_high[rows]).clip(*domain.possible)
+            low[rows, j] = domain.lattice.nearest(own_low[rows]).clip(*domain.possible)
+            high[rows, j] = domain.lattice.nearest(own_high[rows]).clip(*domain.possible)
 
     # An interval of levels must not end at one that is ruled out.
     quantities = []
@@ -232,7 +233,7 @@ class _Settler:
         low, high = limits.ends(j)
         outside = np.flatnonzero((estimates < low) | (estimates > high))
         column = limits.domain_of(j).column
-        if len(outside) > 0 and not column.levels and column.kind != "angle":
+        if len(outside) > 0 and not column.levels and column.type.has_order:
             estimates[outside] = self.estimator.values(limits.take(outside), within=j)[:, j]
         values = estimates.clip(low, high)
 
@@ -261,14 +262,14 @@ class _Settler:
     def _candidates(self, limits: Limits, j: int, estimates: np.ndarray) -> np.ndarray:
         """A field's values (rows, candidates), the best first. NaN stands for none."""
         domain = limits.domain_of(j)
-        levels = domain.levels
-        if domain.column.is_one_hot:
+        levels = domain.column.type.values
+        if isinstance(domain.column.type, OneHot):
             return levels[np.argsort(-self._scores(self.estimator.means(limits, [j])), 1, "stable")]
         if len(levels) > 0:
             return levels[np.argsort(np.abs(levels - estimates[:, None]), 1, "stable")]
         steps = np.outer(np.arange(1, _NEAR_VALUES + 1), [1, -1]).ravel()
-        near = estimates[:, None] + steps * domain.column.resolution
-        near = domain.nearest(near.ravel()).reshape(near.shape)
+        near = estimates[:, None] + steps * (domain.lattice.spacing or domain.column.resolution)
+        near = domain.lattice.nearest(near.ravel()).reshape(near.shape)
         return np.where((domain.usual[0] <= near) & (near <= domain.usual[1]), near, np.nan)
 
 

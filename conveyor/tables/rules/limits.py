@@ -1,58 +1,29 @@
 """The limits within which the cells of some rows lie, as rules narrow them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED, MONTH, Column
+from conveyor.model.column import Column
+from conveyor.model.types.grids import Grid
 from conveyor.tables.schema.values import Values
-
-# A limit that misses a valid value by this share of a step is off only by floating-point error.
-_STEP_TOLERANCE = 1e-3
 
 
 class Domain(NamedTuple):
     """The values that a field's gaps may take.
 
     Attributes:
-        rounded: whether numbers get the column's decimals.
+        lattice: the valid ones. A rule may call for a number that the column has not had.
         possible: the limits that no rule overrides, such as zero and the user's bounds.
         usual: the range in which the model's own fills stay.
     """
 
     column: Column
-    rounded: bool
+    lattice: Grid
     possible: tuple[float, float]
     usual: tuple[float, float]
-
-    @property
-    def levels(self) -> np.ndarray:
-        """All the values of a field that has only a few. For any other it is empty."""
-        column = self.column
-        return np.array(range(len(column.levels)) if column.kind in LEVELLED else column.levels, float)
-
-    def nearest(self, numbers: np.ndarray) -> np.ndarray:
-        """The nearest valid values. A rule may call for a number that the column has not had."""
-        column = self.column
-        if column.kind in LEVELLED:
-            return numbers.round()
-        if column.kind == "angle":
-            return numbers
-        if column.levels:
-            column = replace(column, levels=[])
-        return column.decode(numbers[:, None], self.rounded)
-
-    def inwards(self, limit: np.ndarray, direction: int) -> np.ndarray:
-        """The first valid values from a limit on, upwards for the direction 1 and downwards for -1."""
-        column = self.column
-        if not column.is_rounded(self.rounded) or column.step == MONTH:
-            return limit
-        step = column.resolution
-        valid = direction * np.ceil(direction * limit / step - _STEP_TOLERANCE) * step
-        return (valid if column.places is None else valid.round(min(column.places, 22))) + 0.0
 
 
 class Limits:
@@ -134,8 +105,8 @@ class Limits:
         self._restricted.add(j)
         self._intersect(
             j,
-            np.nan if low is None else domain.inwards(low, 1),
-            np.nan if high is None else domain.inwards(high, -1),
+            np.nan if low is None else domain.lattice.inwards(low, 1),
+            np.nan if high is None else domain.lattice.inwards(high, -1),
         )
 
     def settle(self, j: int, numbers: np.ndarray) -> None:
@@ -143,7 +114,7 @@ class Limits:
         is_settled = self.is_open(j) & np.isfinite(numbers)
         if is_settled.any():
             values = np.full(len(self), np.nan)
-            values[is_settled] = self.domain_of(j).nearest(numbers[is_settled])
+            values[is_settled] = self.domain_of(j).lattice.nearest(numbers[is_settled])
             self._intersect(j, values, values)
 
     def _intersect(self, j: int, low: np.ndarray | float, high: np.ndarray | float) -> None:

@@ -1,12 +1,10 @@
 """Controlled rounding: rounding a row's fills so that its exact relations still hold."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 
-from conveyor.model.column import LEVELLED
 from conveyor.model.constraints.relations import Relations
+from conveyor.model.types import Levels
 from conveyor.tables.rules.kinds.linear import coarsest_first
 from conveyor.tables.schema.encoder import TableEncoder
 
@@ -31,7 +29,7 @@ def round_to_relations(
     member_fields = coarsest_first(fields, [field.column for field in encoder.fields])
     members = [encoder.first_columns[j] for j in member_fields]
     # Where rounding has changed none of the members, the relations hold as they are.
-    rounded_fields = [j for j in member_fields if encoder.fields[j].column.is_rounded(encoder.rounded)]
+    rounded_fields = [j for j in member_fields if not encoder.grid(j).is_continuous]
     rows = np.flatnonzero(wanted[:, rounded_fields].any(1))
     if len(rows) == 0:
         return values
@@ -48,20 +46,19 @@ def round_to_relations(
         return torch.from_numpy(array).to(relations.members.device)
 
     for member, j in zip(members, member_fields, strict=True):
-        column = encoder.fields[j].column
         has_gap = np.flatnonzero(unrounded[:, member])
         if len(has_gap) == 0:
             continue
         gaps = to_tensor(unrounded[has_gap])
         projected = relations(to_tensor(x[has_gap]), gaps, to_tensor(limits[has_gap])).cpu().numpy()
 
-        rounded = column.decode(projected[:, member, None], encoder.rounded)
+        rounded = encoder.grid(j).nearest(projected[:, member].copy())
         low, high = limits[has_gap, :, member].T
         # The value that the cell was rounded to on its own is within its limits.
         if_free = np.where((rounded < low) | (rounded > high), values[rows[has_gap], j], rounded)
         # What the other cells determine need not be a value that the column has had.
-        any_value = column if column.kind in LEVELLED else replace(column, levels=[])
-        if_determined = any_value.decode(projected[:, member, None], encoder.rounded)
+        has_levels = isinstance(encoder.fields[j].column.type, Levels)
+        if_determined = rounded if has_levels else encoder.lattice(j).nearest(projected[:, member].copy())
         projected[:, member] = if_free
         if (if_free != if_determined).any():
             is_free = relations.is_undetermined(gaps)[:, member].cpu().numpy()

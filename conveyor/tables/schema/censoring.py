@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from conveyor.model.column import Column
+from conveyor.model.types.grids import Decimals, Grid, Multiples
 from conveyor.tables.cells.base import CellFormat
 from conveyor.tables.schema.formats.gaps import CensoringMarker
 from conveyor.tables.schema.formats.numbers import read_number
@@ -49,21 +49,25 @@ def censoring_interval(
 
 
 def round_within_interval(
-    numbers: np.ndarray, low: np.ndarray, high: np.ndarray, column: Column, *, may_add_decimal: bool
+    numbers: np.ndarray, low: np.ndarray, high: np.ndarray, grid: Grid, *, may_add_decimal: bool
 ) -> np.ndarray:
     """Round numbers to a column's decimals, without leaving [low, high]. All arrays are (cells,).
 
     Args:
         may_add_decimal: whether a cell gets one more decimal if its interval holds too few rounded values.
     """
-    places = 0 if column.places is None else column.places
-    scale = np.full(len(numbers), 10.0**places)
-    if may_add_decimal:
-        # Where the interval starts at zero, zero itself is not counted.
-        first_point = np.maximum(np.ceil(low * scale), low == 0)
-        n_points = np.floor(high * scale) - first_point + 1
-        min_points = 1 if column.kind == "integer" else _MIN_GRID_POINTS
-        scale *= np.where(n_points < min_points, 10, 1)
-    lowest = np.ceil(low * scale - _GRID_TOLERANCE)
-    highest = np.floor(high * scale + _GRID_TOLERANCE)
-    return (numbers * scale).round().clip(lowest, highest) / scale + 0.0  # Adding zero turns -0.0 into 0.0.
+
+    def ends_on(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+        return grid.inwards(low, 1, _GRID_TOLERANCE), grid.inwards(high, -1, _GRID_TOLERANCE)
+
+    lowest, highest = ends_on(grid)
+    values = grid.nearest(numbers.astype(float)).clip(lowest, highest)
+    if not may_add_decimal:
+        return values
+    # Where the interval starts at zero, zero itself is not counted.
+    n_points = ((highest - lowest) / grid.spacing).round() + (low != 0)
+    min_points = 1 if isinstance(grid, Multiples) else _MIN_GRID_POINTS
+    finer = Decimals(1 - round(math.log10(grid.spacing)))
+    return np.where(
+        n_points < min_points, finer.nearest(numbers.astype(float)).clip(*ends_on(finer)), values
+    )

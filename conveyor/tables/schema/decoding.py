@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from conveyor.model.types import Number
 from conveyor.tables.schema.censoring import round_within_interval
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.formats.numbers import NumberFormat
@@ -11,7 +12,7 @@ def decode(
     encoder: TableEncoder,
     numbers: np.ndarray,
     wanted: np.ndarray,
-    limits: np.ndarray,
+    limits: np.ndarray | None,
     errors: np.ndarray | None = None,
 ) -> np.ndarray:
     """Convert numbers (rows, model's columns) to the nearest valid values (rows, fields).
@@ -24,21 +25,9 @@ def decode(
     """
     values = np.full(wanted.shape, np.nan, order="F")
     for j in np.flatnonzero(wanted.any(0)).tolist():
-        column = encoder.fields[j].column
-        span = encoder.spans[j]
         (rows,) = wanted[:, j].nonzero()
-        unrounded = numbers[rows, span]
-        if errors is not None and column.counts:
-            unrounded = column.grade(unrounded, float(errors[span.start]))
-        decoded = column.decode(unrounded, encoder.rounded)
-        if column.kind == "number" and column.is_rounded(encoder.rounded):
-            low, high = limits[:, span.start]
-            # A number that was beyond a limit before rounding stays there.
-            decoded = decoded.clip(
-                np.where(unrounded[:, 0] < low, -np.inf, low),
-                np.where(unrounded[:, 0] > high, np.inf, high),
-            )
-        values[rows, j] = decoded
+        grid = encoder.grid(j, limits, errors)
+        values[rows, j] = encoder.fields[j].column.type.decode(numbers[rows, encoder.spans[j]], grid)
     return values
 
 
@@ -58,13 +47,13 @@ def round_censored(
         is_censored = np.isfinite(censoring[..., span.start]).any(1)
         rows = np.flatnonzero(~np.isnan(values[:, j]) & is_censored)
         fills = numbers[rows, span.start]
-        needs_rounding = column.kind == "integer" or (encoder.rounded and column.places is not None)
-        if len(rows) > 0 and needs_rounding:
+        lattice = encoder.lattice(j)
+        if len(rows) > 0 and isinstance(column.type, Number) and not lattice.is_continuous:
             low, high = censoring[rows, :, span.start].T
             # Text can hold another decimal, but a typed column may not.
             is_text = isinstance(cell_format, NumberFormat) and cell_format.native is None
             fills = round_within_interval(
-                fills, low, high, column, may_add_decimal=encoder.rounded and is_text
+                fills, low, high, lattice, may_add_decimal=encoder.is_rounded(j) and is_text
             )
         values[rows, j] = fills
     return values

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from conveyor import former
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import Column
 from conveyor.model.panel.index import PanelIndex
 from conveyor.model.schema import Conventions
+from conveyor.model.types import Date, Levels, Number
+from conveyor.model.types.base import UNLIMITED
+from conveyor.model.types.grids import Grid
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval
-from conveyor.tables.schema.encoding import Expansion
 from conveyor.tables.schema.formats.dates import DateFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
@@ -93,7 +95,7 @@ class TableEncoder:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Each field's slice of the model's columns. A one-hot encoded field and an angle have several."""
+        """Each field's slice of the model's columns. See `ColumnType.width`."""
         ends = accumulate(field.column.width for field in self.fields)
         return [slice(end - field.column.width, end) for field, end in zip(self.fields, ends, strict=True)]
 
@@ -118,15 +120,37 @@ class TableEncoder:
 
     @cached_property
     def date_fields(self) -> list[int]:
-        return [j for j, field in enumerate(self.fields) if field.column.kind == "date"]
+        return [j for j, field in enumerate(self.fields) if isinstance(field.column.type, Date)]
 
     @cached_property
     def has_grades(self) -> bool:
         return any(field.column.counts for field in self.fields)
 
     @cached_property
-    def _expansion(self) -> Expansion:
-        return Expansion([field.column for field in self.fields])
+    def wide_fields(self) -> list[int]:
+        """The fields that take several of the model's columns."""
+        return [j for j, field in enumerate(self.fields) if field.column.width > 1]
+
+    def is_rounded(self, j: int) -> bool:
+        """Whether a field's new numbers get the decimals of its cells."""
+        return self.rounded
+
+    def lattice(self, j: int) -> Grid:
+        """All the values that a field's cells could hold."""
+        return self.fields[j].column.type.lattice(rounded=self.is_rounded(j))
+
+    def grid(self, j: int, limits: np.ndarray | None = None, errors: np.ndarray | None = None) -> Grid:
+        """The values that a field's fills are rounded to.
+
+        Args:
+            limits, errors: (2, N) and (N,), for all the model's columns. See `ColumnType.grid`.
+        """
+        first = self.first_columns[j]
+        return self.fields[j].column.type.grid(
+            rounded=self.is_rounded(j),
+            error=None if errors is None else float(errors[first]),
+            limits=UNLIMITED if limits is None else limits[:, first].tolist(),
+        )
 
     @property
     def is_past_only(self) -> bool:
@@ -226,7 +250,7 @@ class TableEncoder:
         is_numeric = isinstance(field.cell_format, NumberFormat)
         gaps = self.gaps.is_gap(distinct, values if is_numeric else None)
         # Python writes a gap to a file as "None". In a categorical column, that may well be a level.
-        if self.rounded and field.column.kind not in LEVELLED and "None" in distinct:
+        if self.rounded and not isinstance(field.column.type, Levels) and "None" in distinct:
             gaps[distinct.index("None")] = True
         return np.where(gaps, np.nan, values)[codes], gaps[codes]
 
@@ -234,7 +258,7 @@ class TableEncoder:
         """Narrow a mask (rows, fields) of unreadable cells, in place, to those that repair may replace."""
         if not unreadable.any():
             return unreadable
-        unreadable[:, [field.column.kind in LEVELLED for field in self.fields]] = False
+        unreadable[:, [isinstance(field.column.type, Levels) for field in self.fields]] = False
         for row, j in zip(*unreadable.nonzero(), strict=True):
             column, position, _ = self.fields[j]
             cell = table[position][row]
@@ -254,7 +278,7 @@ class TableEncoder:
 
         censoring = np.full((len(gaps), 2, len(self.fields)), np.nan)
         for j, (column, position, cell_format) in enumerate(self.fields):
-            if column.kind not in ("number", "integer"):
+            if not isinstance(column.type, Number):
                 continue
             gap_rows = np.flatnonzero(gaps[:, j])
             distinct, codes = _factorize_rows(table[position], gap_rows)
@@ -285,7 +309,13 @@ class TableEncoder:
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """Convert values (rows, fields) to numbers (rows, model's columns)."""
-        return self._expansion(values)
+        if not self.wide_fields:
+            return np.array(values, order="C")
+        numbers = np.empty((len(values), self.width))
+        numbers[:, self.first_columns] = values
+        for j in self.wide_fields:
+            numbers[:, self.spans[j]] = self.fields[j].column.type.encode(values[:, j])
+        return numbers
 
     def edits(self, values: np.ndarray) -> Edits:
         """Format as new cells all the values (rows, fields) that are not NaN."""
@@ -312,12 +342,7 @@ class TableEncoder:
 
         for row, j in sorted(first_occurrences):
             column, position, _ = self.fields[j]
-            if column.kind in LEVELLED:
-                problem = "a level that the model has not seen"
-            elif column.kind == "date":
-                problem = "not a date"
-            else:
-                problem = "not a number"
+            problem = column.type.unreadable
             yield row, f"column {quoted(column.name)}: {quoted(table[position][row])} is {problem}"
 
 

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from conveyor.exceptions import DataError, OptionError
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import Column
 from conveyor.model.schema import Conventions
+from conveyor.model.types import Date, Ignored, Label, Levels
 from conveyor.tables.cells.base import GAP_MARKERS, MAX_COLUMNS, Cells, find_column, fold, listed, quoted
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.schema.encoder import Field, TableEncoder
@@ -74,7 +75,7 @@ def infer_schema(
         inference.conventions["never_negative"] = inference.find_non_negative_columns(fields)
         inference.conventions["zoned"] = find_zoned(fields)
     for column, position, _ in fields:
-        if model is not None and column.kind == "date":
+        if model is not None and isinstance(column.type, Date):
             known_cells = (cell for cell in value_counts[position].counts if cell is not None)
             check_zone(column.name, next(known_cells, None), conventions)
     keys = inference.resolve_keys(dict(zip(positions, columns, strict=True)))
@@ -125,7 +126,7 @@ def _possible_keys(
     names = [
         column.name
         for column, profile in zip(columns, profiles, strict=True)
-        if column.kind in ("id", "text")
+        if isinstance(column.type, Label)
         and not profile.value_counts.nested
         and (
             is_any_given or len(profile.counts) < _MAX_DISTINCT_SHARE_OF_KEYS * sum(profile.counts.values())
@@ -212,18 +213,18 @@ def _find_recurring_cells(fields: list[Field], profiles: list[ColumnProfile]) ->
     return frozenset(
         (position, cell)
         for column, position, cell_format in fields
-        if column.kind not in LEVELLED
+        if not isinstance(column.type, Levels)
         for cell in find_recurring_unreadable(profiles[position].counts, cell_format)
     )
 
 
 def _find_time_candidates(inference: TypeInference, columns: list[Column]) -> list[Field]:
     """Find the columns that may be a panel's time: first the dates, then those that are named like one."""
-    dates = [j for j, column in enumerate(columns) if column.kind == "date"]
+    dates = [j for j, column in enumerate(columns) if isinstance(column.type, Date)]
     others = [
         j
         for j, column in enumerate(columns)
-        if column.kind not in ("date", "ignored") and is_named_like_a_time(column.name)
+        if not isinstance(column.type, Date | Ignored) and is_named_like_a_time(column.name)
     ]
     fields = [inference.build_time_field(j, columns[j]) for j in dates + others]
     return [field for field in fields if field is not None]

@@ -13,7 +13,8 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from conveyor.exceptions import DataError, OptionError
-from conveyor.model.column import MONTH, Column, Kind
+from conveyor.model.column import Column, Kind, Reason
+from conveyor.model.types.quantities import MONTH
 from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, normalise_name, quoted
 from conveyor.tables.cells.counts import frequencies_of, texts_among
 from conveyor.tables.schema.formats.levels import are_boolean_words, find_levels, sort_by_ordinal_scale
@@ -177,7 +178,7 @@ def infer_label_column(name: str, counts: Mapping[Any, int], *, exact: bool) -> 
     if are_boolean_words(levels):
         return Column(name, "boolean", [False, True])
     if _ID_NAME.fullmatch(normalise_name(name)) and len(levels) > max(2, min(0.2 * n_known, 100)):
-        return Column(name, "id", reason="named like an id")
+        return Column(name, "id", reason=Reason.NAME)
 
     texts = [fold(level) for level in levels[:_MAX_SAMPLED_LEVELS]]
     mean_words = np.mean([text.count(" ") + 1 for text in texts])
@@ -188,14 +189,14 @@ def infer_label_column(name: str, counts: Mapping[Any, int], *, exact: bool) -> 
         or (mean_words >= 2 and is_named_like_prose(name))
     )
     if is_free_text:
-        return Column(name, "text", reason="free text")
+        return Column(name, "text", reason=Reason.PROSE)
 
     never_repeats = len(levels) == n_known and n_known > 2
     if never_repeats or len(levels) > max(0.5 * n_known, _MAX_DISCRETE_VALUES):
         kind: Kind = "id" if mean_words < 1.2 else "text"
-        return Column(name, kind, reason="its cells hardly repeat")
+        return Column(name, kind, reason=Reason.DISTINCT)
     if len(levels) > MOST_LEVELS:
-        return Column(name, "text", reason=f"more than {MOST_LEVELS:,} levels")
+        return Column(name, "text", reason=Reason.MANY_LEVELS)
 
     ordered_levels = sort_by_ordinal_scale(levels)
     if ordered_levels:

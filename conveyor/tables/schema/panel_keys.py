@@ -8,6 +8,7 @@ import numpy as np
 
 from conveyor.model.panel.index import PanelIndex, SortedPanel
 from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR, Interpolator
+from conveyor.model.types import Angle, Category, Date, Integer, Label, OneHot
 from conveyor.tables.cells.base import Cells, normalise_name
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.groups import group_ids
@@ -73,7 +74,10 @@ def find_likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Seque
         if time is not None and not _orders_the_rows(panel, time_values, time):
             continue
         excluded = [group, *time_positions]
-        is_scored = [field.position not in excluded and field.column.width == 1 for field in encoder.fields]
+        is_scored = [
+            field.position not in excluded and not isinstance(field.column.type, OneHot | Angle)
+            for field in encoder.fields
+        ]
         scored_columns = values.T[is_scored][:_MAX_SCORED_COLUMNS]
         unexplained = np.array([_unexplained_share(panel, column) for column in scored_columns])
         score = -np.log(unexplained + _LOG_OFFSET).clip(max=0).sum()
@@ -89,7 +93,7 @@ def _orders_the_rows(panel: SortedPanel, times: np.ndarray, field: Field) -> boo
     A clock is listed in order within each group. A date need not be, nor a time that a group's rows do not
     share.
     """
-    if field.column.kind == "date":
+    if isinstance(field.column.type, Date):
         return True
     order = panel.group.argsort(kind="stable")
     steps = np.diff(times[order])[np.diff(panel.group[order]) == 0]
@@ -109,12 +113,14 @@ def _find_group_candidates(encoder: TableEncoder, table: Sequence[Cells]) -> dic
     """Find the columns that may name groups, ids first, as a map from position to group ids (rows,)."""
     max_groups = _MAX_GROUPS_PER_ROW * len(table[0])
     candidates: dict[int | None, np.ndarray] = {}
-    ids_first = sorted(enumerate(encoder.columns), key=lambda pair: pair[1].kind != "id")
+    ids_first = sorted(enumerate(encoder.columns), key=lambda pair: not pair[1].is_id)
     for position, column in ids_first:
         if len(candidates) == _MAX_CANDIDATES:
             break
-        looks_like_group = column.kind == "id" or _GROUP_NAME.fullmatch(normalise_name(column.name))
-        if column.kind == "category" or (looks_like_group and column.kind in ("id", "text", "integer")):
+        looks_like_group = column.is_id or _GROUP_NAME.fullmatch(normalise_name(column.name))
+        if isinstance(column.type, Category) or (
+            looks_like_group and isinstance(column.type, Label | Integer)
+        ):
             ids = group_ids(table[position], encoder.gaps)
             min_groups = 2 if looks_like_group else _MIN_GROUPS
             if min_groups <= len(np.unique(ids)) <= max_groups:

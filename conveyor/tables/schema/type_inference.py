@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from conveyor.exceptions import DataError, OptionError
-from conveyor.model.column import LEVELLED, Column, Kind
+from conveyor.model.column import Column, Kind, Reason
 from conveyor.model.schema import Conventions
+from conveyor.model.types import Angle, Boolean, Category, Date, Integer, Levels, Number, Ordered
 from conveyor.tables.cells.base import CellFormat, find_column, fold, is_blank, listed, quoted
 from conveyor.tables.cells.counts import ValueCounts, frequencies_of
 from conveyor.tables.schema import kinds
@@ -99,15 +100,15 @@ class TypeInference:
             kind, levels = kinds.parse_type(name, spec)
 
         if kind in ("id", "text"):
-            return Column(name, kind, reason="as asked")
+            return Column(name, kind, reason=Reason.ASKED)
         if profile.value_counts.nested:
-            return Column(name, "text", reason="lists or records")
+            return Column(name, "text", reason=Reason.NESTED)
         if not profile.counts or (self.in_file and all(map(is_blank, profile.cells))):
             return Column(name, "empty" if self.in_file else "number")
         if kind is not None:
             return self._build_column(profile, kind, levels)
         if profile.value_counts.beside:
-            return Column(name, "text", reason="notes beside the table")
+            return Column(name, "text", reason=Reason.BESIDE)
         if profile.value_counts.declared:
             declared_kind, declared_levels = profile.value_counts.declared
             return self._build_declared_column(profile, declared_kind, declared_levels)
@@ -115,7 +116,7 @@ class TypeInference:
 
     def _build_column(self, profile: ColumnProfile, kind: Kind, levels: list[Any] | None) -> Column:
         """Build a modelled column whose kind is known."""
-        if kind in LEVELLED:
+        if kind in ("boolean", "category", "ordered"):
             return kinds.build_categorical_column(
                 profile.name,
                 kind,
@@ -181,7 +182,7 @@ class TypeInference:
 
     def add_example_and_counts(self, profile: ColumnProfile, column: Column) -> Column:
         """Give a column its shortest valid cell as `example`, and `counts` if it has ordered levels."""
-        if column.width == 0 or column.kind == "category":
+        if column.width == 0 or isinstance(column.type, Category):
             return column
         cell_format = self.infer_cell_format(profile, column)
         first_cells = [] if isinstance(profile.cells, np.ndarray) else profile.cells[:MAX_SAMPLED_CELLS]
@@ -190,10 +191,10 @@ class TypeInference:
         example = min(valid_texts, key=len, default="")
 
         level_counts = []
-        if column.kind in ("ordered", "integer") and len(column.levels) > 2:
+        if isinstance(column.type, Ordered | Integer) and len(column.levels) > 2:
             values = cell_format.read(profile.cells)
             frequencies = frequencies_of(profile.counts)
-            level_counts = [int(frequencies[values == level].sum()) for level in column.grades]
+            level_counts = [int(frequencies[values == level].sum()) for level in column.type.values]
         return replace(column, example=example, counts=level_counts, median=bool(level_counts))
 
     def infer_cell_format(self, profile: ColumnProfile, column: Column) -> CellFormat:
@@ -203,17 +204,17 @@ class TypeInference:
             if example:
                 value_counts = ValueCounts(profile.name, max_distinct=1, counts=Counter([example]))
                 profile = ColumnProfile(value_counts, GapMarkers([], exact=True), in_file=True)
-        if column.kind in LEVELLED:
-            return LevelFormat(column.levels, profile.counts, boolean=column.kind == "boolean")
-        if column.kind == "date":
+        if isinstance(column.type, Levels):
+            return LevelFormat(column.levels, profile.counts, boolean=isinstance(column.type, Boolean))
+        if isinstance(column.type, Date):
             return self._infer_date_format(profile)
         return self._infer_number_format(profile, column.unit)
 
     def _choose_example(self, column: Column) -> str:
         """Choose a cell to take the format from, or "", for a column that is all gaps in a text file."""
-        if column.kind == "date" and not column.example and column.step >= 1:
+        if isinstance(column.type, Date) and not column.example and column.step >= 1:
             return "2000-01-01"
-        if column.kind == "date" or column.kind in LEVELLED:
+        if not isinstance(column.type, Number | Angle):
             return column.example
         if column.example and self.conventions["decimal"] == self.fitted_decimal_mark:
             return column.example
@@ -263,7 +264,7 @@ class TypeInference:
         profile = self.profiles[position]
         if column.width == 0:
             column = self.infer_column(profile, None, spot_ids=False)
-        if column.kind not in ("number", "integer", "date", "ordered", "boolean"):
+        if not column.type.has_order:
             return None
         return Field(column, position, self.infer_cell_format(profile, column))
 
@@ -295,7 +296,7 @@ class TypeInference:
         """Find the names of the numeric columns that have no negative cell."""
         names = []
         for column, position, cell_format in fields:
-            if column.kind in ("number", "integer"):
+            if isinstance(column.type, Number):
                 values = cell_format.read(self.profiles[position].cells)
                 if not (values < 0).any():
                     names.append(column.name)
@@ -306,11 +307,11 @@ class TypeInference:
         columns_by_marker = defaultdict(list)
         for column, position, cell_format in fields:
             profile = self.profiles[position]
-            if column.kind in ("number", "integer"):
+            if isinstance(column.type, Number):
                 sentinel = find_likely_sentinel(profile.counts, cell_format.read(profile.cells))
                 if sentinel is not None:
                     columns_by_marker[sentinel].append(column.name)
-            elif column.kind == "category":
+            elif isinstance(column.type, Category):
                 self._remark_on_levels_taken_as_gaps(profile, column)
                 for level in column.levels:
                     if fold(level) in _LEVELS_LIKE_GAPS:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from conveyor.model.calculator import Calculator
-from conveyor.model.column import LEVELLED, Column
+from conveyor.model.column import Column
 from conveyor.model.schema import Conventions, TableSchema
+from conveyor.model.types import Date, Levels
 from conveyor.tables.cells.base import GAP_MARKERS, CellFormat, distinct_names, fold
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.frames import frames
@@ -99,7 +100,7 @@ def _completed(field: Field, plain_format: CellFormat, value_counts: ValueCounts
     if first_cell is None:
         return field._replace(cell_format=plain_format)
     column = field.column
-    if column.kind in LEVELLED and isinstance(first_cell, float):
+    if isinstance(column.type, Levels) and isinstance(first_cell, float):
         # A file's levels are text, also where they are numerals.
         numbers = [read_number(level, ".") for level in column.levels]
         if not np.isnan(numbers).any():
@@ -109,9 +110,9 @@ def _completed(field: Field, plain_format: CellFormat, value_counts: ValueCounts
 
 def _plain_format(column: Column, conventions: Conventions) -> CellFormat:
     """Floats for numbers, and the fit's own text for levels and dates."""
-    if column.kind in LEVELLED:
+    if isinstance(column.type, Levels):
         return LevelFormat.of_column(column)
-    if column.kind != "date":
+    if not isinstance(column.type, Date):
         return NumberFormat(conventions.get("decimal") or ".", native=float, unit=column.unit)
     if not column.example:
         return DateFormat(("%Y-%m-%d",), datetime.datetime.min)

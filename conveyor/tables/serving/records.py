@@ -156,7 +156,7 @@ def _writer(field: Field) -> Callable[[float], Any]:
         return lambda index: cell_format.cells[int(index)]
     if not writes_floats(cell_format):
         return lambda value: cell_format.write(np.array([value]))[0]
-    if field.column.kind == "integer" or (field.column.kind == "angle" and field.column.places == 0):
+    if field.column.type.lattice(rounded=False).spacing == 1:
         # Between close detection limits, a fill may have to be a fraction.
         return lambda value: int(value) if value % 1 == 0 else value
     return float

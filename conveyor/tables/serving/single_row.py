@@ -12,7 +12,6 @@ from conveyor.runtime.prepack_cache import VersionStamp
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.kinds.products import solve_products
 from conveyor.tables.schema.values import Values
-from conveyor.tables.serving.rounding import roundings_of
 from conveyor.tables.serving.screening import check_for
 
 _NO_CONTEXT = dispatch.ArrayContext()
@@ -31,17 +30,13 @@ class RowFiller:
         self.model = model
         self.stamp = VersionStamp(model.calculator)
         fields = model.encoder.fields
-        self._roundings = roundings_of(model)
-        # The last comes first, so that expanding a field does not move those that are still to come.
-        self._one_hot_widths = [
-            (j, field.column.width) for j, field in enumerate(fields) if field.column.is_one_hot
-        ][::-1]
+        self._types = [field.column.type for field in fields]
+        self._grids = model.grids()
         self._product_fields = frozenset(j for rule in model.products for j in rule.members)
         self._coupled_fields = model.coupled_fields()
         rules = [rule for rule in model.rules if not rule.is_kept_by_calculator]
         self._checks = [(frozenset(rule.fields), check_for(rule, fields)) for rule in rules]
-        has_angle = any(field.column.kind == "angle" for field in fields)
-        self._is_plain = not (model.is_panel or is_censored(model.calculator) or has_angle)
+        self._is_plain = not (model.is_panel or is_censored(model.calculator))
 
     def kernel(self) -> dispatch.TableKernel | None:
         """The model's kernel as it is now, if the model needs nothing more than that and roundings."""
@@ -106,11 +101,7 @@ class RowFiller:
             return None
         (numbers,) = filled.tolist()
         spans = self.model.encoder.spans
-        fills = {}
-        for j in gaps:
-            estimates = numbers[spans[j]]
-            is_one_hot = len(estimates) > 1
-            fills[j] = estimates.index(max(estimates)) if is_one_hot else self._roundings[j](estimates[0])
+        fills = {j: self._types[j].decode_number(numbers[spans[j]], self._grids[j]) for j in gaps}
         for j in self._coupled_fields.intersection(gaps):
             # The row's other fills must make up for what rounding has changed.
             if not math.isclose(fills[j], numbers[spans[j].start], abs_tol=1e-9):
@@ -118,15 +109,11 @@ class RowFiller:
         return fills
 
     def _to_numbers(self, values: list[float]) -> list[float]:
-        """The model's N numbers, in which a one-hot encoded field has one for each level."""
+        """The model's N numbers."""
         numbers = values.copy()
-        for j, width in self._one_hot_widths:
-            if values[j] == values[j]:
-                indicators = [0.0] * width
-                indicators[int(values[j])] = 1.0
-            else:
-                indicators = [math.nan] * width
-            numbers[j : j + 1] = indicators
+        # The last comes first, so that expanding a field does not move those that are still to come.
+        for j in reversed(self.model.encoder.wide_fields):
+            numbers[j : j + 1] = self._types[j].encode_number(values[j])
         return numbers
 
 

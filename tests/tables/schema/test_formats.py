@@ -120,7 +120,7 @@ def test_kinds(name, cells, kind):
 )
 def test_a_fill_is_a_valid_cell_like_the_others(cells, number, fill):
     column, _, cell_format = infer_encoder(cells).fields[0]
-    assert cell_format.write(column.decode(np.array([[number]]), rounded=True)) == [fill]
+    assert cell_format.write(column.type.grid(rounded=True).nearest(np.array([number], float))) == [fill]
 
 
 def test_too_many_levels_are_refused_or_left_out():

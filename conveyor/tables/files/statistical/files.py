@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import IO, Any
 
 from conveyor.extras import require
+from conveyor.model.types import Date, Integer
 from conveyor.tables.cells.base import Cells, Edits, as_list
 from conveyor.tables.files.base import Chunk, Heading
 from conveyor.tables.files.statistical.reading import LabelledFile, means_not_applicable
@@ -148,7 +149,7 @@ class StataOrSpssFile(LabelledFile):
         stored_type = self.stored_types().get(self.names.index(name))
         if stored_type is not None:
             cells = list(stored_type.convert(cells))
-        if epoch is not None or (stored_type is not None and stored_type.kind == "date"):
+        if epoch is not None or (stored_type is not None and isinstance(stored_type.type, Date)):
             cells = to_storable_cells(cells if epoch is None else [epoch.decode(cell) for cell in cells])
         else:
             for code, label in labels.items():
@@ -189,7 +190,7 @@ class StataOrSpssFile(LabelledFile):
         series_by_name = {}
         for heading, column in zip(headings, columns, strict=True):
             series = pandas.Series(to_storable_cells(column), dtype=object)
-            is_integer = heading.kind == "integer"
+            is_integer = isinstance(heading.type, Integer)
             series_by_name[heading.name] = unify_number_type(series, prefer_integers=is_integer)
 
         options: dict[str, Any] = {"column_labels": {heading.name: heading.label for heading in headings}}

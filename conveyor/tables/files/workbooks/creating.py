@@ -13,6 +13,7 @@ import numpy as np
 
 from conveyor.exceptions import FileFormatError
 from conveyor.extras import require
+from conveyor.model.types import Label
 from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, as_list
 from conveyor.tables.files.base import Heading
 from conveyor.tables.files.workbooks.package import Package
@@ -59,7 +60,7 @@ def _rows(headings: list[Heading], blocks: Iterable[list[Cells]]) -> Iterator[Se
 def _to_values(cells: Cells, heading: Heading) -> list[Any]:
     """List a column's cells. Ids become integers, so that `cell_xml` writes the long ones as text."""
     values = as_list(cells)
-    if heading.kind != "id" or not isinstance(cells, np.ndarray):
+    if not isinstance(heading.type, Label) or not isinstance(cells, np.ndarray):
         return values
     return [int(value) if _is_exact_integer(value) else value for value in values]
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conveyor.model.types import Angle, OneHot
 from conveyor.tables.rules.base import Interval, Training
 from conveyor.tables.rules.limits import Limits
 
@@ -129,11 +130,14 @@ def _select_terms(
 ) -> tuple[list[list[float]], np.ndarray]:
     """Forward selection among the model's columns. It gives the terms, and their sums in these rows."""
     numbers, field_of_column = training.numbers
-    kinds = [training.limits.domain_of(j).column.kind for j in field_of_column.tolist()]
+    types = [training.limits.domain_of(j).column.type for j in field_of_column.tolist()]
+    # A term is a field's value, or whether it has a level.
+    is_value = (np.diff(field_of_column, prepend=-1) > 0) & [not isinstance(own, Angle) for own in types]
+    is_level = np.array([isinstance(own, OneHot) for own in types])
     is_known = ~np.isnan(numbers[rows])
     centres = np.where(is_known, numbers[rows], 0).sum(0) / is_known.sum(0).clip(1)
     features = np.where(is_known, numbers[rows] - centres, 0)
-    features[:, np.isin(field_of_column, members) | np.isin(kinds, "angle")] = 0
+    features[:, np.isin(field_of_column, members) | ~(is_value | is_level)] = 0
     norms = np.linalg.norm(features, axis=0).clip(1e-300)
 
     centred = targets - targets.mean()
@@ -149,7 +153,7 @@ def _select_terms(
 
     terms = []
     for column, slope in zip(chosen, slopes.tolist(), strict=True):
-        own_columns = np.flatnonzero(field_of_column == field_of_column[column])
-        level = column - int(own_columns[0]) if len(own_columns) > 1 else -1
+        first_column = int(field_of_column.searchsorted(field_of_column[column]))
+        level = column - first_column if is_level[column] else -1
         terms.append([int(field_of_column[column]), level, float(centres[column]), slope])
     return terms, features[:, chosen] @ slopes

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conveyor.model.column import Column
+from conveyor.model.types import Number
 from conveyor.tables.rules.base import Interval, Rule, Settler, Training
 from conveyor.tables.rules.kinds.differences import Difference
 from conveyor.tables.rules.limits import Limits
@@ -22,9 +23,9 @@ def coarsest_first(fields: Iterable[int], columns: Sequence[Column]) -> list[int
     return sorted(fields, key=lambda j: _fineness(columns[j]))
 
 
-def _fineness(column: Column) -> tuple[bool, int]:
+def _fineness(column: Column) -> tuple[bool, float]:
     """Columns of a few values come first, and then those with the fewest decimals."""
-    return not column.levels, (column.places or 0) + (column.kind == "number")
+    return not column.levels, (column.places or 0) + (type(column.type) is Number)
 
 
 @dataclass(frozen=True)

@@ -165,7 +165,7 @@ def _solve_single_gaps(
         is_solved = ~np.isnan(solutions)
         if np.count_nonzero(is_solved):
             domain = domain_of(j)
-            values[j, rows[is_solved]] = domain.nearest(solutions[is_solved]).clip(*domain.possible)
+            values[j, rows[is_solved]] = domain.lattice.nearest(solutions[is_solved]).clip(*domain.possible)
             gaps[j, rows[is_solved]] = False
             changed.append(j)
     return changed

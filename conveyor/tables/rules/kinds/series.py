@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from conveyor.model.types import Date
 from conveyor.tables.rules.base import Interval, Rule
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.series import Series
@@ -158,7 +159,9 @@ class RegularStep(SeriesRule):
     def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
         # A step such as a twelfth is known only to some digits.
         margin = (
-            0 if limits.domain_of(self.field).column.kind == "date" else _GRID_TOLERANCE * abs(self.step)
+            0
+            if isinstance(limits.domain_of(self.field).column.type, Date)
+            else _GRID_TOLERANCE * abs(self.step)
         )
         return {self.field: (limits.value(self.field) - margin, limits.value(self.field) + margin)}
 

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from conveyor.exceptions import ArgumentTypeError, OptionError
-from conveyor.model.column import LEVELLED, MONTH, Column
+from conveyor.model.column import Column
+from conveyor.model.types import Angle, Date, Label, Levels, OneHot
+from conveyor.model.types.quantities import MONTH
 from conveyor.tables.cells.base import find_column, listed, quoted
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
@@ -87,13 +89,13 @@ class _Parser:
             self.source.fail(
                 f"{name} is not modelled, as its type is {column.kind}. Give it another.", tokens
             )
-        if is_quantity and column.width > 1:
+        if is_quantity and isinstance(column.type, OneHot | Angle):
             self.source.fail(f"{name} has the type {column.kind}, so it has no order or sum.", tokens)
         return self.columns.index(column)
 
     def _lookup(self, left: list[Token], right: list[Token]) -> Lookup:
         column = self._column(left)
-        key = column.name if column.kind in ("id", "text") else self._field(left)
+        key = column.name if isinstance(column.type, Label) else self._field(left)
         groups: list[list[Token]] = [[]]
         for token in right:
             if token.kind == "symbol" and token.value == ",":
@@ -115,7 +117,7 @@ class _Parser:
         j = self._field(tokens[:1], is_quantity=True)
         amount = tokens[3:]
         unit = "day"
-        if self.columns[j].kind == "date" and amount and amount[-1].kind == "name":
+        if isinstance(self.columns[j].type, Date) and amount and amount[-1].kind == "name":
             unit = amount[-1].value.removesuffix("s")
             if unit not in DAYS_IN_UNIT:
                 self.source.fail(f"The unit must be {listed(DAYS_IN_UNIT, last='or')}.", amount[-1:])
@@ -182,12 +184,12 @@ class _Parser:
                 expression.fail("A constant must stand here.", node)
             cell = terms.get((), 0.0)
 
-        if column.kind not in LEVELLED and not isinstance(cell, str):
+        if not isinstance(column.type, Levels) and not isinstance(cell, str):
             return float(cell)
         value = float(cell_format.read([cell])[0])
-        if column.kind == "date" and isinstance(cell, str):
+        if isinstance(column.type, Date) and isinstance(cell, str):
             value = _days_of_iso_date(cell, otherwise=value)
-        if np.isnan(value) and column.kind in LEVELLED:
+        if np.isnan(value) and isinstance(column.type, Levels):
             levels = listed(map(quoted, cell_format.write(np.arange(len(column.levels)))))
             expression.fail(f"{quoted(column.name)} has no such level. It has {levels}.", node)
         if np.isnan(value):

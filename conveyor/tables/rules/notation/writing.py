@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED, MONTH
+from conveyor.model.types import Date, Levels
+from conveyor.model.types.quantities import MONTH
 from conveyor.tables.rules.kinds.conditions import Comparison
 from conveyor.tables.rules.notation.tokens import KEYWORDS, NAME
 from conveyor.tables.schema.encoder import TableEncoder
@@ -41,7 +42,7 @@ class RuleWriter:
 
     def value(self, j: int, value: float) -> str:
         column, _, cell_format = self.fields[j]
-        if column.kind not in LEVELLED:
+        if not isinstance(column.type, Levels):
             return number_text(value)
         (cell,) = cell_format.write(np.array([value]))
         if isinstance(cell, int | float | np.bool_ | np.number):
@@ -98,7 +99,7 @@ class RuleWriter:
 
     def step(self, j: int, step: float, *, in_months: bool) -> str:
         amount = number_text(step)
-        if self.fields[j].column.kind == "date":
+        if isinstance(self.fields[j].column.type, Date):
             for unit, days in DAYS_IN_UNIT.items():
                 count = step * (MONTH if in_months else 1) / days
                 if (days >= MONTH) == in_months and math.isclose(count, round(count), rel_tol=1e-5):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conveyor.model.types import Date, Number
 from conveyor.tables.cells.base import normalise_name, quoted
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
@@ -78,7 +79,7 @@ def _common_events(evidence: Evidence) -> list[_Event]:
     events = []
     for j in evidence.searched:
         column = evidence.columns[j]
-        if column.kind == "date" or len(column.levels) > _MAX_LEVELS:
+        if isinstance(column.type, Date) or len(column.levels) > _MAX_LEVELS:
             continue
         values = evidence.limits.value(j)
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
@@ -145,7 +146,7 @@ def _have_levels(evidence: Evidence, events: list[_Event]) -> np.ndarray:
 
 def _is_level(evidence: Evidence, event: _Event) -> bool:
     column = evidence.columns[event.field]
-    is_zero_count = event.value == 0 and column.kind in ("integer", "number") and len(column.levels) > 2
+    is_zero_count = event.value == 0 and isinstance(column.type, Number) and len(column.levels) > 2
     return bool(column.levels) and event.value is not None and not is_zero_count
 
 
@@ -174,9 +175,7 @@ def _after_thresholds(evidence: Evidence, events: list[_Event]) -> Iterator[_Fin
     events = events + [_Event(j, None) for j in evidence.searched if n_gaps[j] >= _MIN_ROWS]
     happens, fails = _indicators(evidence, events)
     is_often_failing = fails.sum(0) > 0.25 * (happens | fails).sum(0)
-    fields = [
-        j for j in evidence.searched_quantities("number", "integer") if not evidence.columns[j].levels
-    ]
+    fields = [j for j in evidence.searched_quantities(Number) if not evidence.columns[j].levels]
     for j in fields:
         values = evidence.limits.value(j)
         ascending = values.argsort()[: np.count_nonzero(~np.isnan(values))]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from conveyor.model.types import Quantity
 from conveyor.tables.rules.limits import Domain, Limits
 from conveyor.tables.rules.notation.writing import RuleWriter
 from conveyor.tables.schema.encoder import TableEncoder
@@ -102,12 +103,12 @@ class Evidence:
         self.searched = list(range(min(len(self.columns), _MAX_SEARCHED_FIELDS)))
         self._fill = fill
 
-    def searched_quantities(self, *kinds: str) -> list[int]:
-        """The searched fields of these kinds that have more than two values."""
+    def searched_quantities(self, base: type[Quantity] = Quantity) -> list[int]:
+        """The searched fields of such a type that have more than two values."""
         return [
             j
             for j in self.searched
-            if self.columns[j].kind in kinds and len(self.columns[j].levels) not in (1, 2)
+            if isinstance(self.columns[j].type, base) and len(self.columns[j].levels) not in (1, 2)
         ]
 
     def values(self, fields: list[int]) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED
+from conveyor.model.types import Category, Date, Integer, Levels, Ordered
 from conveyor.tables.rules.kinds.lookups import Lookup, Majorities, look_up
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 
@@ -53,7 +53,7 @@ def find_lookups(evidence: Evidence) -> tuple[list[Lookup], list[Cluster]]:
         for k in _screen(keys, x):
             j = evidence.searched[k]
             rows = independent_rows(clusters, own | {j}, len(x)) if own else slice(None)
-            has_levels = evidence.columns[j].kind in LEVELLED
+            has_levels = isinstance(evidence.columns[j].type, Levels)
             if j != key and _determines(keys[rows], x[rows, k], has_levels, len(candidates) * x.shape[1]):
                 targets += [] if _is_threshold(evidence, key, keys, x[:, k]) else [j]
         if targets:
@@ -68,7 +68,7 @@ def _is_threshold(evidence: Evidence, key: int | str, keys: np.ndarray, values: 
 
     That is a condition.
     """
-    if isinstance(key, str) or evidence.columns[key].kind != "integer":
+    if isinstance(key, str) or not isinstance(evidence.columns[key].type, Integer):
         return False
     majorities = Majorities.of(keys, values).values
     return int(np.count_nonzero(np.diff(majorities[~np.isnan(majorities)]))) <= min(2, len(majorities) - 2)
@@ -87,7 +87,7 @@ def _candidate_keys(evidence: Evidence) -> dict[int | str, np.ndarray]:
     labels = evidence.limits.rows.labels or {}
     candidates: dict[int | str, np.ndarray] = {**labels}  # type: ignore[dict-item]
     for j in evidence.searched:
-        if evidence.columns[j].kind in ("category", "ordered", "integer", "date"):
+        if isinstance(evidence.columns[j].type, Category | Ordered | Integer | Date):
             candidates[j] = evidence.limits.value(j)
     sizes = {}
     for key, keys in candidates.items():

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from conveyor.model.types import Date, Number
 from conveyor.tables.cells.base import normalise_name
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE, Inequality, coarsest_first
@@ -32,8 +33,8 @@ _MAX_SHARE_OF_CHANCE = 0.04
 def find_orders(evidence: Evidence, known: list[Rule]) -> list[Inequality]:
     """The orders that follow neither from each other, nor from a `known` rule about both columns."""
     pairs: list[tuple[int, int]] = []
-    for kinds in (("date",), ("number", "integer")):
-        fields = evidence.searched_quantities(*kinds)
+    for base in (Date, Number):
+        fields = evidence.searched_quantities(base)
         x = evidence.values(fields)
         pairs += [
             (fields[a], fields[b])
@@ -66,7 +67,7 @@ def _screen(x: np.ndarray) -> list[tuple[int, int]]:
 def _are_named_as_ends(evidence: Evidence, lower: int, upper: int) -> bool:
     """Whether two columns are dates, or have names such as tmin and tmax."""
     columns = [evidence.columns[lower], evidence.columns[upper]]
-    if columns[0].kind == "date":
+    if isinstance(columns[0].type, Date):
         return True
     low_name, high_name = (normalise_name(column.name) for column in columns)
     return any(

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from conveyor.model.types import Number
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE, coarsest_first
 from conveyor.tables.rules.kinds.products import Product
@@ -29,7 +30,7 @@ Powers = dict[int, float]
 
 def find_products(evidence: Evidence, known: list[Rule]) -> list[Product]:
     """The products that follow neither from each other, nor from a `known` rule about the same columns."""
-    fields = evidence.searched_quantities("number", "integer")
+    fields = evidence.searched_quantities(Number)
     x = evidence.values(fields)
     logs = np.log(np.abs(np.where(x == 0, np.nan, x)))
     usable = np.flatnonzero((~np.isnan(logs)).sum(0) >= np.maximum(_MIN_ROWS, 0.5 * (~np.isnan(x)).sum(0)))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from conveyor.model.column import MONTH
+from conveyor.model.types import Date
+from conveyor.model.types.quantities import MONTH
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.series import MIN_REGULAR_SHARE, Monotone, RegularStep, to_months
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
@@ -19,7 +20,7 @@ def find_series_rules(evidence: Evidence) -> list[Rule]:
     rows = evidence.consecutive.rows
     as_listed, in_time = Series.as_listed(rows), Series.in_time(rows)
     has_time = evidence.encoder.keys is not None and evidence.encoder.keys.time is not None
-    fields = evidence.searched_quantities("number", "integer", "date")
+    fields = evidence.searched_quantities()
     # Most columns both rise and fall often in their first rows.
     changes = np.diff(rows.values[as_listed.order[:_SCREENED_ROWS]][:, fields], axis=0)
     n_rises, n_falls = (changes > 0).sum(0), (changes < 0).sum(0)
@@ -47,7 +48,7 @@ def _changes(series: Series, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def _regular_step(evidence: Evidence, series: Series, j: int) -> RegularStep | None:
     column = evidence.columns[j]
     values = evidence.consecutive.value(j)
-    in_months = column.kind == "date" and column.step == MONTH
+    in_months = column.step == MONTH
     changes, distances = _changes(series, to_months(values) if in_months else values)
     if len(changes) < _MIN_STEPS:
         return None
@@ -55,7 +56,7 @@ def _regular_step(evidence: Evidence, series: Series, j: int) -> RegularStep | N
     step = float(np.sort(steps)[len(steps) // 2])
     if step == 0 or np.isclose(steps, step, rtol=1e-4, atol=0).mean() < MIN_REGULAR_SHARE:
         return None
-    if column.kind == "date" and not in_months:
+    if isinstance(column.type, Date) and not in_months:
         step = round(step / column.step) * column.step
     else:
         step = float(f"{step:.9g}")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from conveyor.model.column import LEVELLED
+from conveyor.model.types import Angle, Boolean, Category, Date, Integer, Levels
 from conveyor.tables.cells.base import counted, fold, listed, normalise_name, quoted
 from conveyor.tables.rules.kinds.conditions import Blank, Comparison
 from conveyor.tables.rules.notation.writing import RuleWriter
@@ -122,7 +122,7 @@ class MissingnessCounts:
     def _looks_like_remarks_or_ticks(self, j: int, error: float) -> bool:
         """Whether field j seems to be filled in only where there is something to note."""
         column = self.fields[j].column
-        if column.kind == "category" and set(map(fold, column.levels)) <= _TICK_MARKS:
+        if isinstance(column.type, Category) and set(map(fold, column.levels)) <= _TICK_MARKS:
             return True
         blank_share = self.gap_counts[j] / self.n_rows
         if blank_share <= 0.5:
@@ -130,7 +130,7 @@ class MissingnessCounts:
 
         if column.levels == [1]:
             return True
-        if column.kind in LEVELLED:
+        if isinstance(column.type, Levels):
             has_one_level = len(column.levels) == 1 or self._count_observed_answers(j) == 1
             if has_one_level or is_named_like_prose(column.name):
                 return True
@@ -139,7 +139,7 @@ class MissingnessCounts:
         is_predictable = error < _PREDICTABLE_ERROR and n_known >= _MIN_CELLS_TO_TRUST_ERROR
         is_very_sparse = blank_share >= _VERY_SPARSE_SHARE and not is_predictable
         is_sparse_noise = blank_share >= _SPARSE_SHARE and error >= _UNPREDICTABLE_ERROR
-        may_be_label = column.kind == "category" or n_known == 1 or len(column.levels) == 1
+        may_be_label = isinstance(column.type, Category) or n_known == 1 or len(column.levels) == 1
         return (is_very_sparse or is_sparse_noise) and may_be_label
 
     def _count_observed_answers(self, j: int) -> int:
@@ -182,7 +182,7 @@ class MissingnessCounts:
         """Describe that field j is skipped for these answers, which are indices into `self.answers`."""
         column, _, cell_format = self.fields[question]
         values = [self.answers[k].value for k in skip_answers]
-        if column.kind in LEVELLED:
+        if isinstance(column.type, Levels):
             texts = [quoted(cell) for cell in cell_format.write(np.array(values))]
         else:
             texts = [f"{value:g}" for value in values]
@@ -194,16 +194,16 @@ class MissingnessCounts:
 def _candidate_answers(field: Field) -> list[float]:
     """A field's values that may cause another to be skipped: levels, integer codes, or a zero amount."""
     column = field.column
-    if column.kind in ("date", "angle"):
+    if isinstance(column.type, Date | Angle):
         return []
-    is_yes_or_no = column.kind == "boolean" or column.levels == [0, 1]
+    is_yes_or_no = isinstance(column.type, Boolean) or column.levels == [0, 1]
     if _DESIGN_COLUMN_NAME.fullmatch(normalise_name(column.name)) and not is_yes_or_no:
         return []
-    if column.kind in LEVELLED:
+    if isinstance(column.type, Levels):
         if len(column.levels) > _MAX_FILTER_LEVELS:
             return []
         return [float(index) for index in range(len(column.levels))]
-    if column.kind == "integer" and column.levels:
+    if isinstance(column.type, Integer) and column.levels:
         return [float(level) for level in column.levels]
     return [0.0]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from conveyor.model.column import Column
+from conveyor.model.types import Boolean
 from conveyor.tables.cells.base import fold
 
 # Words at the same index form a pair.
@@ -108,9 +109,11 @@ class LevelFormat:
     def of_column(cls, column: Column) -> "LevelFormat":
         """The format for a table that shows none of the column's cells. A boolean gets the fit's words."""
         # Readers of CSV take "true" and "false" for booleans, and leave other words as they are.
-        has_words = column.kind == "boolean" and fold(column.example) not in ("", "true", "false")
+        has_words = isinstance(column.type, Boolean) and fold(column.example) not in ("", "true", "false")
         return cls(
-            column.levels, {column.example: 1} if has_words else {}, boolean=column.kind == "boolean"
+            column.levels,
+            {column.example: 1} if has_words else {},
+            boolean=isinstance(column.type, Boolean),
         )
 
     @classmethod
