@@ -34,6 +34,7 @@ from conveyor.tables.imputation.messages import summarise
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.parsing import parse
 from conveyor.tables.review.frames import TableRepair, repair_table
+from conveyor.tables.schema.cycles import with_cycles
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
@@ -58,11 +59,13 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         types: column name or position to "number", "integer", "boolean", "category", "ordered",
             "date", "angle", "id", "text", or a list of ordered levels. The others are inferred.
         missing_values: a value, or a list of them, that marks a gap beside NaN, None, NA and NaT.
+            A dict gives them by column.
         add_indicator: append a column that marks the gaps of each column that had some in the fit.
         device: where to fit and fill.
         options: further keyword options for `conveyor.fit`.
-        group, time: the column that names each row's group, and that of its time. With either, a fill also
-            uses the group's other rows in the table that is being filled, the later ones too.
+        group, time: the column that names each row's group, or a list of such columns, and that of its
+            time. Either may name a frame's index. A fill then also uses the group's other rows in the table
+            that is being filled, the later ones too.
         distil: keep a student of Carleman layers, for GPUs and ONNX. A dict holds `distil`'s options.
         rules: those that the rows keep, such as "admitted <= discharged" or "total = a + b".
         find_rules: whether the fit looks for further rules.
@@ -103,7 +106,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         add_indicator: bool = False,
         device: str = "cpu",
         options: Mapping[str, Any] | None = None,
-        group: str | int | None = None,
+        group: str | int | Sequence[str | int] | None = None,
         time: str | int | None = None,
         distil: bool | Mapping[str, Any] = False,
         rules: Sequence[str] | None = None,
@@ -165,9 +168,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Infer the columns' types, and fit the model. If that fails, the imputer stays as it was."""
         fitted = self._shallow_copy()
-        table = split_for_fit(X, partial(validate_data, fitted, skip_check_array=True))
+        keys = [*_as_list(self.group), *_as_list(self.time)]
+        table = split_for_fit(X, partial(validate_data, fitted, skip_check_array=True), keys)
         encoder = self._infer_encoder(table)
         rows = parse(encoder, table.cells, table.names)
+        encoder = with_cycles(encoder, [rows.values], len(rows.values))
         options = {name: getattr(self, name) for name in _FIT_ARGUMENTS} | dict(self.options or {})
         model = fit_table_model(
             encoder, [rows], rules=_as_list(self.rules), find_rules=self.find_rules, **options
@@ -206,7 +211,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if filler is None or filler.row_filler is not row_filler:
             labels = self._layout.indicator_labels(self._indicated)
             indicators = dict(zip(self._indicated, labels, strict=True))
-            filler = self._record_filler = RecordFiller(row_filler, self._layout.labels, indicators)
+            filler = self._record_filler = RecordFiller(row_filler, self._layout.record_keys, indicators)
         return filler(record)
 
     @fork_safe
@@ -268,7 +273,9 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         imputer._take_model(model, layout, indicated)
         imputer.n_features_in_ = len(layout.names)
         if layout.is_frame and all(isinstance(label, str) for label in layout.labels):
-            imputer.feature_names_in_ = np.array([column.name for column in layout.encoder.columns], object)
+            imputer.feature_names_in_ = np.array(
+                [column.name for column in layout.encoder.columns[: len(layout.names)]], object
+            )
         return imputer
 
     def to_tensor(self, X: Any) -> Tensor:
@@ -336,11 +343,10 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._cached_model = TableModel(calculator, layout.encoder)
 
     def _infer_encoder(self, table: SplitTable) -> TableEncoder:
-        markers = self.missing_values if np.ndim(self.missing_values) else [self.missing_values]
         read_options = ReadOptions(
-            missing=[marker for marker in markers if not pd.isna(marker)],
+            missing=_as_markers(self.missing_values),
             types=dict(self.types or {}),
-            group=self.group,
+            group=self.group,  # type: ignore[arg-type]
             time=self.time,
             ignore=_as_list(self.ignore),
             rules=_as_list(self.rules),
@@ -366,10 +372,11 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """The names of the columns that `transform` gives for this table."""
         names = self.get_feature_names_out()
         n_fitted = len(self._layout.names)
-        if table.names == self._layout.names or not frames.is_frame(table.native):
+        own_names = table.names[: table.native.shape[1]]
+        if own_names == self._layout.names or not frames.is_frame(table.native):
             return names
         name_out = dict(zip(self._layout.names, names, strict=False))
-        return [*(name_out.get(name, name) for name in table.names), *names[n_fitted:]]
+        return [*(name_out.get(name, name) for name in own_names), *names[n_fitted:]]
 
     def _chosen_output(self) -> str | None:
         return getattr(self, "_sklearn_output_config", {}).get("transform")
@@ -401,6 +408,18 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
 # scikit-learn wraps this method to name its result's columns by position, which another order spoils.
 ConveyorImputer.transform = ConveyorImputer.transform.__wrapped__  # type: ignore[attr-defined,method-assign]
+
+
+def _as_markers(missing_values: Any) -> Any:
+    """The option as `ReadOptions.missing` takes it. NaN is a gap anyway."""
+    if isinstance(missing_values, Mapping):
+        return {column: _as_markers(markers) for column, markers in missing_values.items()}
+    markers = missing_values if np.ndim(missing_values) else [missing_values]
+    return [
+        marker.item() if isinstance(marker, np.number) else marker
+        for marker in markers
+        if not pd.isna(marker)
+    ]
 
 
 def _as_list(option: Any) -> list[Any]:

@@ -161,6 +161,34 @@ def interpolation(case: Case) -> pd.DataFrame:
     return frame
 
 
+def same_hour(case: Case) -> pd.DataFrame:
+    """Fill numbers with the mean of the same time of day and weekday."""
+    times = case.gappy[case.source.time].dt
+    numbers = case.gappy.select_dtypes("number")
+    means = numbers.groupby([times.weekday, times.time]).transform("mean")
+    return case.gappy.fillna(means).fillna(interpolation(case))
+
+
+def seasonal(case: Case) -> pd.DataFrame:
+    """Take a daily and a weekly season out by MSTL, interpolate the rest, and put the seasons back.
+
+    It starts from `same_hour`, and decomposes twice. It needs statsmodels.
+    """
+    from statsmodels.tsa.seasonal import MSTL
+
+    frame = same_hour(case).set_index(case.source.time)
+    step = frame.index.to_series().diff().median()
+    day = pd.Timedelta(days=1) // step
+    for name in frame.select_dtypes("number"):
+        known = case.gappy.set_index(case.source.time)[name].asfreq(step)
+        filled = frame[name].asfreq(step).interpolate()
+        for _ in range(2):
+            season = MSTL(filled, periods=(day, 7 * day)).fit().seasonal.sum(axis=1)
+            filled = (known - season).interpolate(limit_direction="both") + season
+        frame[name] = filled
+    return frame.reset_index()
+
+
 def mice(case: Case) -> list[pd.DataFrame]:
     """Draw imputations by R's mice with CART. It needs Rscript, with the packages mice and rpart."""
     program = (
@@ -177,5 +205,6 @@ def mice(case: Case) -> list[pd.DataFrame]:
 
 
 PEERS: dict[str, Callable[[Case], Any]] = {
-    peer.__name__: peer for peer in (missforest, lightgbm, softimpute, interpolation, mice)
+    peer.__name__: peer
+    for peer in (missforest, lightgbm, softimpute, interpolation, same_hour, seasonal, mice)
 }

@@ -25,6 +25,7 @@ _PEERS_BY_SUITE = {
     "large": ("lightgbm",),
     "wide": ("softimpute",),
     "panel": ("missforest", "lightgbm", "interpolation"),
+    "cycles": ("same_hour", "seasonal", "interpolation"),
     "draws": ("mice",),
 }
 # So that the ratio of two tiny shares of wrong levels stays near one.

@@ -33,6 +33,10 @@ def all_types(rows, seed=0):
             "sent": (
                 pd.Timestamp("2024-03-01", tz="Europe/Oslo") + pd.to_timedelta((900 * size).round(), "h")
             ),
+            "heading": (180 + 80 * size + 9 * noise[1]).round() % 360,
+            "day": pd.to_datetime((19_800 + 90 * size + 9 * noise[2]).round(), unit="D").tz_localize(
+                "Asia/Tokyo"
+            ),
             "month": pd.to_datetime(months),
         }
     )

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from conveyor import __version__
+from conveyor.cli.console import say
 from conveyor.fitting.base.options import Effort, Method
 
 _DTYPES = ("float32", "float64")
@@ -45,9 +46,47 @@ def _count(text: str) -> int:
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
 
 
+def _warn_of_repeat(flag: str, earlier: Any, later: Any) -> None:
+    if earlier != later:
+        say(f"Warning: {flag} is given twice, and takes one value. {later} is used, and not {earlier}.")
+
+
+class _StoreLast(argparse.Action):
+    """Stores a flag's value, as argparse does, but says so if that drops an earlier one."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        _warn_of_repeat(str(option_string), given.get(self.dest, values), values)
+        given[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+
+class _StoreLastChoice(argparse.BooleanOptionalAction):
+    """The same for a pair such as --robust and --no-robust."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        given = vars(namespace).setdefault("_given", {})
+        _warn_of_repeat(self.option_strings[0], given.get(self.dest, option_string), option_string)
+        given[self.dest] = option_string
+        super().__call__(parser, namespace, values, option_string)
+
+
+def _warn_of_repeated_keys(args: argparse.Namespace) -> None:
+    """Warn of a column that gets two types or two bounds on one side, and of a config's key given twice."""
+    pairs = [(f"--type {name}", kind) for name, kind in getattr(args, "types", None) or ()]
+    for name, low, high in getattr(args, "bounds", None) or ():
+        pairs += [(f"The lower bound of {name}", low), (f"The upper bound of {name}", high)]
+    pairs += [word.partition("=")[::2] for word in args.overrides]
+    given: dict[str, Any] = {}
+    for key, value in pairs:
+        if value is not None:
+            _warn_of_repeat(key, given.get(key, value), value)
+            given[key] = value
+
+
 def _add_panel(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("rows that belong together").add_argument
-    add("--group", metavar="COLUMN", help="names each row's group, such as a patient")
+    add("--group", action="append", metavar="COLUMN", help="names each row's group, alone or with others")
     add("--time", metavar="COLUMN", help="gives each row's time")
     add("--independent", action="store_true", help="look for neither, and fill each row on its own")
     add("--past-only", action="store_true", default=None, help="fill each row without the later ones")
@@ -81,7 +120,12 @@ def _add_scope(parser: argparse.ArgumentParser) -> None:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table").add_argument
-    add("--missing", action="append", metavar="TEXT", help="a further gap marker, as in --missing=-200")
+    add(
+        "--missing",
+        action="append",
+        metavar="TEXT",
+        help="a further gap marker, as in --missing=-200 or --missing bmi=0",
+    )
     add("--not-missing", action="append", metavar="TEXT", help="a usual gap marker that is a value here")
     add(
         "--type", action="append", type=_column_type, dest="types", metavar="COLUMN=TYPE",
@@ -108,7 +152,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         help="0 gives the paper's formulas (default: chosen likewise)",
     )
     add(
-        "--robust", action=argparse.BooleanOptionalAction,
+        "--robust", action=_StoreLastChoice,
         help="fit without the suspect cells (default for repair)",
     )  # fmt: skip
     add(
@@ -125,6 +169,7 @@ def _add_command(
     parser = commands.add_parser(
         name, help=purpose, description=purpose, epilog=_EPILOG, allow_abbrev=False
     )
+    parser.register("action", None, _StoreLast)
     if output:
         parser.add_argument("-o", "--output", metavar="FILE", help=output, required=needs_output)
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -237,4 +282,5 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     if getattr(args, "draws", None) and args.changes:
         parser.error("--draws writes several values for each gap, so it cannot go with --changes")
     args.overrides = overrides
+    _warn_of_repeated_keys(args)
     return args

@@ -33,6 +33,8 @@ def read_options(args: Namespace) -> dict[str, Any]:
     options = given_flags(args, [field.name for field in fields(ReadOptions)])
     if "types" in options:
         options["types"] = dict(options["types"])
+    if len(options.get("group", ())) == 1:
+        options["group"] = options["group"][0]
     return options
 
 

@@ -219,8 +219,9 @@ class Job:
 
     def adopt(self, calculator: Calculator) -> TableModel:
         """The model of a calculator that was fitted on this table, with these options, and then saved."""
-        if calculator.smoother is None:
-            self.encoder = replace(self.encoder, keys=None)
+        # An earlier release may have given a column another type than this one would.
+        read_options = replace(self._read_options, types={}, rules=[], group=None, time=None)
+        self.encoder = infer_encoder(self.file, read_options, calculator)
         return TableModel(self._to_device(calculator), self.encoder, self.devices)
 
     def distil(self, model: TableModel, **options: Any) -> TableModel:

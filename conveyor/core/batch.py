@@ -79,7 +79,7 @@ class Context(NamedTuple):
 
     Attributes:
         censoring: (rows, 2, n), the interval that each gap is known to lie in, with infinite open sides.
-        panel_features: (rows, 9, n), each cell's interpolations from its group's other rows.
+        panel_features: (rows, features, n), each cell's interpolations from its group's other rows.
     """
 
     censoring: Standardised[Tensor] | None = None

@@ -107,7 +107,9 @@ def _omissions(model: "TableModel") -> list[str]:
         omissions.append(f"Its fills may break these rules: {'; '.join(rules)}.")
     if encoder.max_gap is not None:
         omissions.append("It fills outages of any length.")
-    markers = sorted(quoted(marker.cell) for marker in encoder.gaps.find_censoring_markers())
+    markers = sorted(
+        quoted(marker.cell) for marker in encoder.gaps.of_any_column().find_censoring_markers()
+    )
     if markers:
         omissions.append(f"It takes no detection limits from markers such as {markers[0]}.")
     parsed = [quoted(field.column.name) for field in encoder.fields if field.is_parsed_from_text]

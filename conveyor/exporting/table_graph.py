@@ -14,6 +14,7 @@ from conveyor.model.types import Date
 from conveyor.tables.cells.base import as_text, quoted
 from conveyor.tables.frames.layout import Layout
 from conveyor.tables.schema.encoder import Field
+from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 
 _PREFIX = "conveyor/"
@@ -62,7 +63,7 @@ def with_columns(core: onnx.ModelProto, layout: Layout, indicators: dict[int, st
     model = onnx.compose.add_prefix(core, _PREFIX)
     graph = model.graph
     encoder = layout.encoder
-    builder = _Builder(encoder.gaps.markers, encoder.gaps.sentinels)
+    builder = _Builder(encoder.gaps)
     read = [builder.read(field) for field in encoder.fields]
     as_matrices = [builder.node("Unsqueeze", values, builder.constant([1])) for values, _ in read]
     builder.node("Concat", *as_matrices, axis=1, output=graph.input[0].name)
@@ -94,11 +95,10 @@ def with_columns(core: onnx.ModelProto, layout: Layout, indicators: dict[int, st
 class _Builder:
     """Collects the nodes that read and write cells. Each method gives the names of tensors (rows,)."""
 
-    def __init__(self, markers: set[Any], sentinels: list[float]) -> None:
+    def __init__(self, gaps: GapMarkers) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[TensorProto] = []
-        self._text_markers = ["", *(marker for marker in markers if isinstance(marker, str))]
-        self._sentinels = sorted(set(sentinels))
+        self._gaps = gaps
         self._names = (f"{_PREFIX}table/{number}" for number in count())
 
     def constant(self, value: Any) -> str:
@@ -117,7 +117,7 @@ class _Builder:
             return self._read_text(field)
         cells = field.column.name
         is_gap = self.node("IsNaN", cells)
-        for sentinel in self._sentinels:
+        for sentinel in sorted(set(self._gaps.of(field.column.name).sentinels)):
             is_gap = self.node("Or", is_gap, self.node("Equal", cells, self.constant(sentinel)))
         if not isinstance(field.cell_format, LevelFormat):
             return self.node("Where", is_gap, self.constant(np.nan), cells), is_gap
@@ -133,7 +133,8 @@ class _Builder:
         spellings = level_format.folded | {
             as_text(level): index for level, index in level_format.exact.items()
         }
-        spellings |= dict.fromkeys(self._text_markers, _GAP_CODE)
+        markers = self._gaps.of(field.column.name).markers
+        spellings |= {marker: _GAP_CODE for marker in markers if isinstance(marker, str)}
         spellings |= {as_text(cell): index for index, cell in enumerate(level_format.cells)} | {
             "": _GAP_CODE
         }

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from conveyor.model.calculator import Calculator
 from conveyor.tables.imputation.model import TableModel
+from conveyor.tables.schema.zones import with_local_midnights
 
 
 class TableModule(nn.Module):
@@ -19,6 +20,7 @@ class TableModule(nn.Module):
     def __init__(self, model: TableModel, calculator: Calculator) -> None:
         super().__init__()
         self.calculator = calculator
+        model = model.with_encoder(with_local_midnights(model.encoder))
         self.spans = model.encoder.spans
         self.types = [field.column.type for field in model.encoder.fields]
         self.grids = model.grids()

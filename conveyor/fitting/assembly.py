@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from conveyor.core.batch import Batch
 from conveyor.core.units import Raw
 from conveyor.fitting.base.config import ColumnSpec, FitConfig, Progress
 from conveyor.fitting.base.rows import ChunkedData
@@ -51,6 +52,7 @@ def assemble(
     bounds = read_bounds(spec.bounds, rows)
     table = draw_sample(rows, config)
     table = complete_censored(table, bounds, spec, config)
+    panel = _complete_censored(panel, table)
     table = mask_suspect_cells(table, spec, config)
     panel = _mask_gross_outliers(panel, table)
 
@@ -83,6 +85,17 @@ def assemble(
         trend=trend,
         repair_parameters=config.repair_parameters,
     )
+
+
+def _complete_censored(panel: PanelSample | None, table: RawTable) -> PanelSample | None:
+    """A panel's own sample with its censored gaps drawn, as the table's are.
+
+    From the known cells alone, a smoother would learn that no cell lies beyond the limit.
+    """
+    if panel is None or table.complete is None:
+        return panel
+    rows = Batch.from_nan(panel.x)._replace(box=panel.censoring)
+    return panel._replace(x=table.complete(rows, panel.row_numbers.to(panel.x.device)).with_nan())
 
 
 def _mask_gross_outliers(panel: PanelSample | None, table: RawTable) -> PanelSample | None:

@@ -1,5 +1,6 @@
 """The steps of a fit that come before any neuron: sample, complete, filter, standardise and encode."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -35,6 +36,7 @@ class RawTable:
         row_numbers: (rows of the sample,), their numbers in the table.
         original_gaps: a mask of the sample's gaps, from before any was drawn.
         is_lognormal: (N,), the columns whose censored gaps were drawn from a lognormal distribution.
+        complete: draws the censored gaps of other rows of the table, given their numbers in it.
         unfiltered: the sample with its suspect cells still in, if a robust fit has masked them.
     """
 
@@ -44,6 +46,7 @@ class RawTable:
     row_numbers: Tensor
     original_gaps: Tensor
     is_lognormal: Tensor
+    complete: Callable[[Batch, Tensor], Batch] | None = None
     unfiltered: Raw[Batch] | None = None
 
 
@@ -98,6 +101,7 @@ def complete_censored(
         rows=table.rows.map_numbered(complete),
         sample=complete(table.sample, table.row_numbers),
         is_lognormal=is_lognormal & is_censored,
+        complete=complete,
     )
 
 

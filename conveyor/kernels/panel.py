@@ -7,10 +7,9 @@ import numpy as np
 from conveyor.kernels.coding import inverse_log_transform, log_transform
 from conveyor.kernels.compiling import kernel
 
-N_ESTIMATES = 6
-"""The panel features start with this many estimates of a cell. The three below follow them."""
-
-DISTANCE, IS_ONE_SIDED, N_OTHERS = range(N_ESTIMATES, N_ESTIMATES + 3)
+N_ATTRIBUTES = 3
+DISTANCE, IS_ONE_SIDED, N_OTHERS = range(-N_ATTRIBUTES, 0)
+"""The last of the panel features. All those before them are estimates of a cell."""
 
 
 @kernel
@@ -31,7 +30,7 @@ def smooth(
         log_knots: the logarithms of the `n_two_sided` knots for two-sided cells, and then of the others.
         log_parameters: (3, n), by column.
         known: (rows, n).
-        features: (rows, 9, n).
+        features: (rows, features, n).
     """
     n_knots = len(log_knots)
     for i in range(len(fills)):
@@ -58,7 +57,7 @@ def smooth(
             smoothed = 0.0
             for knot in range(left, left + 2):
                 hat = 1 - ramp if knot == left else ramp
-                for k in range(1 + N_ESTIMATES):
+                for k in range(weights.shape[1]):
                     weight = (1 - all_missing) * weights[knot, k, j]
                     weight += all_missing * weights[n_knots + knot, k, j]
                     smoothed += hat * weight * (row_fill if k == 0 else features[i, k - 1, j])

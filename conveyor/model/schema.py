@@ -4,7 +4,7 @@ The schema is stored as JSON data in `notes["table"]`. This module alone knows t
 the fields below are a part of the saved format.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple, TypedDict, cast
@@ -19,6 +19,7 @@ class Conventions(TypedDict, total=False):
 
     Attributes:
         missing, not_missing: further gap markers, and usual ones that were values there.
+        missing_by_column: further gap markers of single columns.
         never_negative: the columns in which a marker such as <0.5 means from 0 to 0.5. A model of format 1
             lacks this key, and takes such markers as plain gaps.
         labels: the names of the ids and texts that lookups start from.
@@ -29,6 +30,7 @@ class Conventions(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     date_order: Literal["dmy", "mdy"] | None
     missing: list[Any]
+    missing_by_column: dict[str, list[Any]]
     not_missing: list[str]
     never_negative: list[str]
     labels: list[str]
@@ -38,10 +40,25 @@ class Conventions(TypedDict, total=False):
 
 
 class PanelKeys(NamedTuple):
-    """The positions of the columns that hold a panel's group and its time. One of them may be None."""
+    """The positions of the columns that hold a panel's group and its time. One of them may be absent."""
 
-    group: int | None
+    groups: tuple[int, ...]
     time: int | None
+
+    def to_json(self) -> dict[str, Any]:
+        group = list(self.groups) if len(self.groups) > 1 else next(iter(self.groups), None)
+        return {"group": group, "time": self.time}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "PanelKeys":
+        return cls(as_positions(data["group"]), data["time"])
+
+
+def as_positions(stored: Iterable[int] | int | None) -> tuple[int, ...]:
+    """The positions of a group's columns, which are stored as a bare number if there is one."""
+    if stored is None:
+        return ()
+    return (stored,) if isinstance(stored, int) else tuple(stored)
 
 
 @dataclass(frozen=True)
@@ -100,7 +117,7 @@ class TableSchema:
         data: dict[str, Any] = {"columns": [column.to_json() for column in self.columns]}
         data["habits"] = self.conventions
         if self.keys is not None:
-            data["keys"] = self.keys._asdict()
+            data["keys"] = self.keys.to_json()
         if self.rules is None:
             data["blanks"] = stored_skip_patterns(model)
         else:
@@ -112,7 +129,7 @@ class TableSchema:
         return cls(
             columns=[Column(**column) for column in data["columns"]],
             conventions=cast(Conventions, data["habits"]),
-            keys=PanelKeys(**data["keys"]) if "keys" in data else None,
+            keys=PanelKeys.from_json(data["keys"]) if "keys" in data else None,
             rules=data.get("rules"),
             rule_shares=data.get("rule_shares", {}),
         )

@@ -6,12 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from conveyor.core.batch import RawRows
-from conveyor.core.module import check_consistent
 from conveyor.core.units import Raw
 from conveyor.kernels import scaling
 from conveyor.model.constraints.output import OutputConstraints
 from conveyor.model.constraints.prepacked import PrepackedConstraints
-from conveyor.model.panel.features import N_FEATURES
 from conveyor.model.parts import ModelParts
 from conveyor.model.predictors.base import Predictor, PrepackedPredictor
 from conveyor.model.predictors.build import RowParts, build_predictor
@@ -130,7 +128,6 @@ class PrepackedSteps:
             )
             censoring = np.broadcast_to(censoring.astype(self.dtype), (n_rows, *censoring.shape[1:]))
         if features is not None:
-            check_consistent(features.shape == (n_rows, N_FEATURES, len(self.constraints.active)))
             features = np.ascontiguousarray(features, self.dtype)
         return ArrayContext(censoring, features)
 

@@ -91,7 +91,6 @@ def test_draws_keep_the_promises_differ_and_stay_with_their_group(imputer):
         )
 
 
-@pytest.mark.xfail(strict=True, reason="in a panel, censored draws crowd towards the detection limit")
 def test_censored_draws_have_the_mean_and_the_deviation_of_the_truth(imputer):
     (draw,) = imputer.sample(TABLE, 1, seed=0)
     drawn = draw.assay[GAPS.assay]
@@ -122,3 +121,10 @@ def test_a_pickle_and_a_saved_model_give_the_same(imputer, tmp_path):
     for restored in (unpickled, reloaded):
         for result, original in zip(results(restored), expected, strict=True):
             pd.testing.assert_frame_equal(result, original, check_exact=True)
+
+
+def test_censored_fills_have_the_mean_of_the_truth(imputer):
+    truth = TRUTH.assay[GAPS.assay]
+    assert imputer.transform(TABLE).assay[GAPS.assay].mean() == pytest.approx(
+        truth.mean(), abs=0.3 * truth.std()
+    )

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import torch
-from seeds import generator
+from seeds import generator, numpy_generator
 from support import ORCHARD, normal, punch, quick_fit
 
 
@@ -43,3 +43,17 @@ def test_the_command_writes_mices_long_table(command, tmp_path):
         assert draw.notna().all(axis=None)
         pd.testing.assert_frame_equal(draw.mask(original.isna()), original)
     assert "already" in command("fill", "long.csv", "--draws", 2, status=1).err
+
+
+@pytest.mark.parametrize("method", ["auto", "linear"])
+def test_a_rare_value_is_drawn_about_as_often_as_it_occurs(method):
+    rng = numpy_generator(0)
+    size = rng.normal(size=(1500, 2)) @ [[1, 1], [0, 1]]
+    is_rare = np.arange(1500) % 50 == 0
+    truth = np.c_[
+        size, is_rare * rng.lognormal(3, 0.5, 1500), np.roll(is_rare, 1) * rng.integers(1, 4, 1500)
+    ]
+    x = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
+    draws = np.array(ConveyorImputer(method).fit(x).sample(x, 10, seed=0))
+    for j in (2, 3):
+        assert 0.007 < np.mean(draws[:, np.isnan(x[:, j]), j] != 0) < 0.04

@@ -13,12 +13,14 @@ from conveyor.fitting.base.config import FitConfig
 from conveyor.fitting.base.holdout import Holdout, hold_out_cells, missing_together
 from conveyor.fitting.calibration.calibrate import calibrate, expected_rmse, prior_calibration
 from conveyor.fitting.calibration.residuals import FoldModel
+from conveyor.fitting.panel.cycles import find_cycles
 from conveyor.fitting.panel.residual_regression import ResidualRegression
 from conveyor.fitting.panel.weights import HoldoutResiduals, fit_std_weights, fit_weights
 from conveyor.model.panel.features import ADJUSTED_FROM, PanelInterpolators
 from conveyor.model.panel.index import PanelIndex, SortedPanel
 from conveyor.model.panel.interpolation import Interpolator
-from conveyor.model.panel.smoother import PanelSmoother
+from conveyor.model.panel.seasons import Season
+from conveyor.model.panel.smoother import CALENDAR_WEIGHT, PanelSmoother
 from conveyor.model.predictors.build import RowParts, build_predictor
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.uncertainty.scores.error_patterns import find_gross_outliers
@@ -44,6 +46,8 @@ class PanelSample(NamedTuple):
         optional: whether the smoother is to be kept only if it helps.
         is_past_only: as for `SortedPanel`.
         has_calendar: whether the groups share one clock, so that they may have a season.
+        calendar_columns, zone: those that hold the time's own cycles, and the zone of its clock.
+        censoring: as for `RawRows`.
     """
 
     x: Raw[Tensor]
@@ -53,6 +57,9 @@ class PanelSample(NamedTuple):
     optional: bool
     is_past_only: bool = False
     has_calendar: bool = True
+    calendar_columns: Sequence[int] = ()
+    zone: str = ""
+    censoring: Raw[Tensor] | None = None
 
     def without_gross_outliers(self, logarithmic: Tensor) -> "PanelSample":
         """The sample without its gross outliers, except in groups that mostly consist of them."""
@@ -89,7 +96,14 @@ def fit_panel_smoother(
     regression = ResidualRegression.prepare(
         panel, interpolators, cells, known, regressors, variable.cpu().numpy(), sample.has_calendar
     )
-    column_weights = _column_weights(columns, sample.key_columns).to(rows.values)
+    column_weights = _column_weights(columns, sample).to(rows.values)
+    is_measured = (column_weights > CALENDAR_WEIGHT).cpu().numpy() & ~columns.is_level.cpu().numpy()
+    cycles = (
+        find_cycles(panel, cells[:, is_measured], known[:, is_measured], sample.zone)
+        if sample.has_calendar
+        else []
+    )
+    seasons = [Season.of(panel, cycle, sample.zone) for cycle in cycles]
 
     def smoother(weights: Tensor, std_weights: Tensor, slopes: np.ndarray) -> PanelSmoother:
         return PanelSmoother(
@@ -101,6 +115,8 @@ def fit_panel_smoother(
             step=panel.step,
             period=regression.period,
             calibration=prior_calibration(columns),
+            cycles=cycles,
+            zone=sample.zone,
         ).to(variable.device)
 
     # Each fold has slopes and weights that were fitted without it, so that its errors are out of fold.
@@ -111,7 +127,9 @@ def fit_panel_smoother(
         """The folds' models of single rows, with holdouts in which these outages fall."""
         rng = np.random.default_rng(config.seed)
         with_outages = _with_outages(interpolators, panel, outages.long_share, rng)
-        contexts = _contexts(with_outages, cells, regressors, predictions, folds, rows)
+        contexts = _contexts(
+            with_outages, with_outages.features(cells, seasons), regressors, predictions, folds, rows
+        )
         together = missing_together(columns, config.compounds)
         return _fold_models(
             folds, rows, contexts, together, column_weights, outages.empty_row_share, config
@@ -155,11 +173,14 @@ def fit_panel_smoother(
     return final
 
 
-def _column_weights(columns: Columns, key_columns: list[int]) -> Tensor:
+def _column_weights(columns: Columns, sample: PanelSample) -> Tensor:
     """Weights (n,) that add up to one: the same for each variable, and zero for the group and the time."""
-    is_key = torch.isin(columns.active, columns.active.new_tensor(key_columns))
+    is_key = torch.isin(columns.active, columns.active.new_tensor(sample.key_columns))
+    is_calendar = torch.isin(columns.active, columns.active.new_tensor(sample.calendar_columns))
     weights = ~is_key / columns.variable_sizes
-    return weights.to(columns.centre) / weights.sum().clamp_min(1)
+    return (weights.to(columns.centre) / weights.sum().clamp_min(1)).masked_fill(
+        is_calendar, CALENDAR_WEIGHT
+    )
 
 
 def _with_outages(
@@ -181,14 +202,13 @@ def _with_outages(
 
 def _contexts(
     interpolators: PanelInterpolators,
-    cells: np.ndarray,
+    features: np.ndarray,
     regressors: np.ndarray,
     predictions: Sequence[np.ndarray],
     folds: Sequence[PanelFold],
     rows: Batch,
 ) -> list[Context]:
     """The panel features of each fold's held-out rows, adjusted by that fold's regression."""
-    features = interpolators.features(cells)
     contexts = []
     for fold, predicted in zip(folds, predictions, strict=True):
         interpolators.adjust(features, regressors, predicted)
@@ -240,4 +260,6 @@ def _with_empty_rows(
     # An empty row has no other column to adjust an estimate by.
     for adjusted, source in ADJUSTED_FROM.items():
         features[is_empty, adjusted] = features[is_empty, source]
-    return holdout._replace(inputs=holdout.inputs.hide(is_empty[:, None] & (column_weights > 0)))
+    return holdout._replace(
+        inputs=holdout.inputs.hide(is_empty[:, None] & (column_weights > CALENDAR_WEIGHT))
+    )

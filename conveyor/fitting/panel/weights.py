@@ -11,7 +11,7 @@ from torch import Tensor
 from conveyor.core.units import Transformed
 from conveyor.fitting.base.regression import simplex_weights
 from conveyor.fitting.calibration.residuals import FoldModel
-from conveyor.kernels.panel import N_ESTIMATES
+from conveyor.kernels.panel import DISTANCE
 from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR
 from conveyor.model.panel.smoother import (
     N_BASIS_FUNCTIONS,
@@ -36,7 +36,7 @@ class HoldoutResiduals(NamedTuple):
     """The errors of everything that the smoother averages, on held-out cells.
 
     Attributes:
-        estimate_errors: (cells, 1 + N_ESTIMATES), of the row's own fill and of the estimates from its
+        estimate_errors: (cells, 1 + estimates), of the row's own fill and of the estimates from its
             group.
         basis, std_features: (cells, N_BASIS_FUNCTIONS) and (cells, N_STD_FEATURES).
         columns, has_neighbour: (cells,).
@@ -60,7 +60,7 @@ class HoldoutResiduals(NamedTuple):
         assert features is not None
         prediction = predictor.predict(mask_keys(holdout.inputs, features, column_weights))
         truth = coding.transform(holdout.with_targets(prediction.mean))
-        estimates = torch.cat([coding.transform(prediction.mean)[:, None], features[:, :N_ESTIMATES]], 1)
+        estimates = torch.cat([coding.transform(prediction.mean)[:, None], features[:, :DISTANCE]], 1)
         row_std = prediction.std / coding.derivative(prediction.mean)
         unsmoothed = coding.transform(predictor.predict_mean(holdout.inputs))
         return cls(
@@ -103,19 +103,20 @@ class HoldoutResiduals(NamedTuple):
 def fit_weights(
     residuals: HoldoutResiduals, variable: Tensor, robust: bool, has_several_groups: bool
 ) -> Tensor:
-    """The smoother's convex weights, (N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, n).
+    """The smoother's convex weights, (N_BASIS_FUNCTIONS, 1 + estimates, n).
 
     A category's levels share theirs.
     """
-    weights = residuals.estimate_errors.new_zeros(N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, len(variable))
+    size = residuals.estimate_errors.shape[1]
+    weights = residuals.estimate_errors.new_zeros(N_BASIS_FUNCTIONS, size, len(variable))
     for columns, cells in residuals.by_variable(variable):
         cells = cells & residuals.has_neighbour
         errors = residuals.estimate_errors[cells].cpu().numpy()
         if len(errors) == 0:
-            solved = _all_weight_on(0)
+            solved = _all_weight_on(0, size)
         elif np.abs(errors[:, 1 + GROUP_MEAN]).max() <= 1e-9:
             # The column is constant within each group. With one group, that may be chance.
-            solved = _all_weight_on(1 + (GROUP_MEAN if has_several_groups else LINEAR))
+            solved = _all_weight_on(1 + (GROUP_MEAN if has_several_groups else LINEAR), size)
         else:
             basis = residuals.basis[cells].cpu().numpy()
             prior_cells = _PRIOR_CELLS * int(columns.sum())
@@ -124,8 +125,8 @@ def fit_weights(
     return weights
 
 
-def _all_weight_on(estimate: int) -> np.ndarray:
-    return np.eye(1 + N_ESTIMATES)[[estimate] * N_BASIS_FUNCTIONS]
+def _all_weight_on(estimate: int, size: int) -> np.ndarray:
+    return np.eye(size)[[estimate] * N_BASIS_FUNCTIONS]
 
 
 def _stacking_weights(
@@ -134,7 +135,7 @@ def _stacking_weights(
     """For each basis function, the convex weights with the least squared error on its cells."""
     norms = np.linalg.norm(errors, axis=1, keepdims=True) + 1e-12
     errors = errors * np.minimum(1, np.quantile(norms, winsorise_at) / norms)
-    size = 1 + N_ESTIMATES
+    size = errors.shape[1]
     # The first axis tells rows with known cells from empty ones.
     grams = np.stack([(errors.T * function) @ errors for function in basis.T]).reshape(2, -1, size, size)
     counts = basis.sum(0).reshape(2, -1).sum(1)

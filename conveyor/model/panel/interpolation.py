@@ -40,12 +40,17 @@ class Interpolator:
         self._times = np.r_[panel.visit_time[self._observed], 0]
         self._n_replicates = visit_counts[panel.visit] - self._is_timed
 
-        self._locate_rows(np.zeros((2, len(known)), int) if ignored is None else ignored)
+        self.ignored = np.zeros((2, len(known)), int) if ignored is None else ignored
+        self._locate_rows(self.ignored)
         self._measure_distances()
         n_ignored = (
             _range_sums(self._counts[:, None], self._low, self._high)[:, 0] - visit_counts[panel.visit]
         )
         self.n_others = np.bincount(panel.group, known)[panel.group] - known - n_ignored
+
+    def without_outages(self) -> "Interpolator":
+        """The same for the real gaps alone."""
+        return Interpolator(self.panel, self.known) if self.ignored.any() else self
 
     def _locate_rows(self, ignored: np.ndarray) -> None:
         """Find each row's group as the visits from start to end, and those left out as from low to high."""
@@ -84,18 +89,8 @@ class Interpolator:
         They are linear and cubic interpolation, the mean of the nearest visits, and the group's mean.
         Where one cannot be made, the group's mean stands in. Replicates of a visit replace interpolation.
         """
-        panel = self.panel
-        timed_cells = cells * self._is_timed[:, None]
-        sums_by_visit = _sums_by(panel.visit, timed_cells, len(panel.visit_group))
-        sums = np.r_[sums_by_visit[self._observed], np.zeros((1, cells.shape[1]))]
-        sums_in_visit = sums_by_visit[panel.visit]
-        replicate_sums = sums_in_visit - timed_cells
-
-        group_sums = _sums_by(panel.group, cells, panel.group.max(initial=0) + 1)[panel.group]
-        ignored_sums = _range_sums(sums, self._low, self._high) - sums_in_visit
-        group_mean = (group_sums - cells - ignored_sums) / self.n_others.clip(1)[:, None]
-        local_mean = self._local_mean(sums, replicate_sums, otherwise=group_mean)
-
+        sums, replicate_sums = self._sums(cells)
+        local_mean, group_mean = self._means(cells, sums, replicate_sums)
         means = sums / self._counts[:, None]
         weight = self._weight_of_next[:, None]
         linear = (1 - weight) * means[self._low - 1] + weight * means[self._high]
@@ -104,6 +99,28 @@ class Interpolator:
         n_replicates = self._n_replicates[:, None]
         interpolated = np.where(n_replicates > 0, replicate_sums / n_replicates.clip(1), interpolated)
         return np.stack([*interpolated, local_mean, group_mean])
+
+    def means(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last two of the `estimates`."""
+        return self._means(cells, *self._sums(cells))
+
+    def _sums(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of each known visit's cells, and for each row that of its visit's other cells."""
+        panel = self.panel
+        timed_cells = cells * self._is_timed[:, None]
+        sums_by_visit = _sums_by(panel.visit, timed_cells, len(panel.visit_group))
+        sums = np.r_[sums_by_visit[self._observed], np.zeros((1, cells.shape[1]))]
+        return sums, sums_by_visit[panel.visit] - timed_cells
+
+    def _means(
+        self, cells: np.ndarray, sums: np.ndarray, replicate_sums: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        panel = self.panel
+        group_sums = _sums_by(panel.group, cells, panel.group.max(initial=0) + 1)[panel.group]
+        sums_in_visit = replicate_sums + cells * self._is_timed[:, None]
+        ignored_sums = _range_sums(sums, self._low, self._high) - sums_in_visit
+        group_mean = (group_sums - cells - ignored_sums) / self.n_others.clip(1)[:, None]
+        return self._local_mean(sums, replicate_sums, otherwise=group_mean), group_mean
 
     def _local_mean(
         self, sums: np.ndarray, replicate_sums: np.ndarray, otherwise: np.ndarray

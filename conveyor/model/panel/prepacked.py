@@ -3,7 +3,9 @@
 import numpy as np
 import torch
 
+from conveyor.core.module import check_consistent
 from conveyor.kernels import panel
+from conveyor.kernels.panel import N_ATTRIBUTES
 from conveyor.model.panel.smoother import (
     HALF_WAY_DISTANCES,
     LOCAL_AVERAGES,
@@ -37,6 +39,8 @@ class PrepackedSmoother:
         self, known: np.ndarray, features: np.ndarray, fills: np.ndarray, log_parameters: np.ndarray
     ) -> None:
         """Smooth standardised fills in place, on the scale that `log_parameters` (3, n) give."""
+        _, n_weights, n = self.weights.shape
+        check_consistent(features.shape == (len(fills), n_weights - 1 + N_ATTRIBUTES, n))
         n_two_sided = len(TWO_SIDED_KNOTS)
         panel.smooth(
             self.weights,

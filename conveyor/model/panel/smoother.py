@@ -1,6 +1,7 @@
 """The panel smoother, which weighs a row's own fills against estimates from its group's other rows."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import ClassVar
 
@@ -11,10 +12,11 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 from conveyor.core.module import SerializableModule, check_consistent
 from conveyor.core.units import Transformed
-from conveyor.kernels.panel import DISTANCE, IS_ONE_SIDED, N_ESTIMATES, N_OTHERS
-from conveyor.model.panel.features import PanelInterpolators
+from conveyor.kernels.panel import DISTANCE, IS_ONE_SIDED, N_OTHERS
+from conveyor.model.panel.features import PanelInterpolators, n_estimates
 from conveyor.model.panel.index import N_SEASONAL_TERMS, SortedPanel
 from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR, LOCAL_MEAN
+from conveyor.model.panel.seasons import Season
 from conveyor.model.statistics.calibration import Calibration
 
 # The distances, in steps, at which weights are stored: between two known visits, and beyond the last.
@@ -24,11 +26,13 @@ N_BASIS_FUNCTIONS = 2 * (len(TWO_SIDED_KNOTS) + len(ONE_SIDED_KNOTS))
 N_STD_FEATURES = 6
 HALF_WAY_DISTANCES = (1, 8, 64)
 """The distances, in steps, at which three of the `std_features` have half their greatest square."""
+CALENDAR_WEIGHT = 1e-9
+"""The `column_weights` of the time's cycles. They are not masked, but even an empty row has them."""
 LOCAL_AVERAGES = [LINEAR, LOCAL_MEAN, GROUP_MEAN]
 
 
 class PanelSmoother(SerializableModule):
-    """A varying-coefficient average of a row's own fill and of six estimates from its group's other rows.
+    """A varying-coefficient average of a row's own fill and of estimates from its group's other rows.
 
         fill = Σ_s B_s Σ_k weights[s, k] · estimate_k,        std = Σ_f std_weights[f] · F_f
 
@@ -36,7 +40,7 @@ class PanelSmoother(SerializableModule):
     come from the table that is being filled.
 
     Args:
-        weights: (N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, n).
+        weights: (N_BASIS_FUNCTIONS, 1 + estimates, n).
         std_weights: (N_STD_FEATURES + 1, n). The last scales the row's own std, where it has no neighbour.
         regressors: (m,), the columns of the regression that adjusts two of the estimates.
         slopes: (m + N_SEASONAL_TERMS, m), of that regression: on the other columns, and on the season.
@@ -45,6 +49,8 @@ class PanelSmoother(SerializableModule):
         step: the usual time between two visits.
         period: the length of a cycle, such as a day or a year, or zero for none.
         calibration: that of the smoothed fills.
+        cycles: the lengths of those whose same phases give further estimates, such as a day and a week.
+        zone: that of the clock which they follow.
     """
 
     weights: Tensor
@@ -52,6 +58,10 @@ class PanelSmoother(SerializableModule):
     regressors: Tensor
     slopes: Tensor
     column_weights: Tensor
+
+    # A pickle of format 3 has neither.
+    cycles: Sequence[float] = ()
+    zone: str = ""
 
     _integer_tensors: ClassVar = {"regressors": torch.int64}
 
@@ -65,6 +75,8 @@ class PanelSmoother(SerializableModule):
         step: float,
         period: float,
         calibration: Calibration,
+        cycles: Sequence[float] = (),
+        zone: str = "",
     ) -> None:
         super().__init__()
         self._register_buffers(
@@ -77,6 +89,8 @@ class PanelSmoother(SerializableModule):
         self.step = step
         self.period = period
         self.calibration = calibration
+        self.cycles = list(cycles)
+        self.zone = zone
 
     @property
     def is_constant_in_group(self) -> Tensor:
@@ -86,12 +100,14 @@ class PanelSmoother(SerializableModule):
     def features_of(
         self, rows: Transformed[Batch], panel: SortedPanel, variable: Tensor
     ) -> Transformed[Tensor]:
-        """The panel features (rows, 9, n) of all the rows of some groups."""
+        """The panel features (rows, features, n) of all the rows of some groups."""
         cells = rows.values.numpy(force=True)
         known = (rows.known > 0).numpy(force=True)
         regressors = self.regressors.numpy(force=True)
         interpolators = PanelInterpolators.for_table(panel, known, variable.numpy(force=True))
-        features = interpolators.features(cells)
+        features = interpolators.features(
+            cells, [Season.of(panel, cycle, self.zone) for cycle in self.cycles]
+        )
         completed = np.where(known, cells, features[:, LINEAR])
         design = np.c_[completed[:, regressors], panel.seasonal_terms(self.period)]
         interpolators.adjust(features, regressors, design @ self.slopes.numpy(force=True))
@@ -101,7 +117,7 @@ class PanelSmoother(SerializableModule):
         self, batch: Batch, features: Tensor, fills: Transformed[Tensor], hidden_weight: Tensor | float = 0
     ) -> Transformed[Tensor]:
         """The rows' own fills (rows, n), smoothed. See `distance_basis` for `hidden_weight`."""
-        estimates = torch.cat([fills[:, None], features[:, :N_ESTIMATES]], 1)
+        estimates = torch.cat([fills[:, None], features[:, :DISTANCE]], 1)
         basis = distance_basis(batch, features, self.column_weights, hidden_weight)
         weights = torch.einsum("isn,skn->ikn", basis, self.weights)
         return torch.where(
@@ -121,12 +137,13 @@ class PanelSmoother(SerializableModule):
         return averages.amin(1), averages.amax(1)
 
     def extra_repr(self) -> str:
-        return f"step={self.step:g}, period={self.period:g}"
+        return f"step={self.step:g}, period={self.period:g}, cycles={self.cycles}"
 
     def _check(self) -> None:
         (n,) = self.column_weights.shape
         regressors = self.regressors.tolist()
-        check_consistent(self.weights.shape == (N_BASIS_FUNCTIONS, 1 + N_ESTIMATES, n))
+        check_consistent(self.weights.shape == (N_BASIS_FUNCTIONS, 1 + n_estimates(len(self.cycles)), n))
+        check_consistent(all(cycle > 0 for cycle in self.cycles))
         check_consistent(self.std_weights.shape == (N_STD_FEATURES + 1, n))
         check_consistent(regressors == sorted(set(regressors) & set(range(n))))
         check_consistent(self.slopes.shape == (len(regressors) + N_SEASONAL_TERMS, len(regressors)))

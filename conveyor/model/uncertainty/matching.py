@@ -16,6 +16,10 @@ _MIN_REPEATS = 3
 _MAX_BANDWIDTHS = 3.0
 # In std, how far a draw may move to become an observed value.
 _SNAP_DISTANCE = 0.3
+# With a commoner value, the candidates would have less than two others among them.
+_MIN_COMMON_SHARE = 0.93
+# Fills that vary by less than a tenth of the column's deviation tell little, and differ from fit to fit.
+_HURDLE_RIDGE = 0.01
 
 
 def draw_parameters(donors: Donors, n_draws: int, generator: torch.Generator | None) -> Tensor:
@@ -84,7 +88,36 @@ def draw_from_donors(
     drawn = fills + residuals.gather(1, chosen)[:, 0] * std * residual_scale
     observed = _nearest_observed(donors, pool_index, drawn)
     drawn = torch.where((observed - drawn).abs() < _SNAP_DISTANCE * std, observed, drawn)
-    return torch.where(is_repeated & has_similar_donor, value[:, 0], drawn)
+    drawn = torch.where(is_repeated & has_similar_donor, value[:, 0], drawn)
+    for k in pool_index.unique().tolist():
+        pool = donors.pool[:, k, : donors.counts[k]]
+        if (pool[2] == pool[2].median()).double().mean() >= _MIN_COMMON_SHARE:
+            cells = pool_index == k
+            drawn[cells] = _draw_mostly_common(pool, fills[cells], uniform[cells])
+    return drawn
+
+
+def _draw_mostly_common(pool: Tensor, fills: Standardised[Tensor], uniform: Tensor) -> Standardised[Tensor]:
+    """Draw cells of a column that nearly always has one value, by a hurdle model of its pool (3, M).
+
+    The nearest donors would hold too few other values to tell their chance. So that comes from a linear
+    regression on all the donors' fills, and such a value from the donors that have one.
+    """
+    donor_fills, _, values = pool
+    common = values.median()
+    is_rare = values != common
+    centred = donor_fills - donor_fills.mean()
+    slope = (centred * is_rare).mean() / (centred.square().mean() + _HURDLE_RIDGE)
+    chances = is_rare.to(fills.dtype).mean() + slope * (fills - donor_fills.mean())
+
+    drawn = torch.full_like(fills, float(common))
+    cells = uniform < chances
+    if cells.any():
+        cumulative = (1 / (1 + (donor_fills[is_rare] - fills[cells, None]).square())).cumsum(1)
+        # Below the chance, the random number is still uniform.
+        thresholds = (uniform / chances.clamp_max(1))[cells, None] * cumulative[:, -1:]
+        drawn[cells] = values[is_rare][(cumulative < thresholds).sum(1).clamp_max(cumulative.shape[1] - 1)]
+    return drawn
 
 
 def _nearest_observed(donors: Donors, pool_index: Tensor, cells: Tensor) -> Tensor:

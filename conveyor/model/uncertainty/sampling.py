@@ -12,6 +12,10 @@ from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.calibration import Calibration
 from conveyor.model.uncertainty.matching import draw_from_donors, perturbation
 
+# In a column's own deviations. A few rare values can make a calibrated deviation a hundred times that, and
+# the parameters' uncertainty would then move every fill off the common value.
+_MAX_PERTURBED_STD = 2.0
+
 
 class SequentialSampler(NamedTuple):
     """Draws from the joint distribution of a row's gaps, by the chain rule, in a random order.
@@ -101,7 +105,7 @@ class SequentialSampler(NamedTuple):
             for rows, noise in zip(by_imputation, self.parameter_noise, strict=False)
         ]
         shifts, residual_scale = (torch.cat(parts) for parts in zip(*effects, strict=True))
-        std = prediction.transformed_std(coding, self.calibration.std_scale)
+        std = prediction.transformed_std(coding, self.calibration.std_scale).clamp_max(_MAX_PERTURBED_STD)
         return coding.inverse_transform(
             coding.transform(prediction.location) + std * shifts
         ), residual_scale

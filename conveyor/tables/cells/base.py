@@ -226,3 +226,11 @@ def find_column(name: Any, names: Sequence[str]) -> int:
     raise OptionError(
         f"There is no column {quoted(name)}. {hint}The table has {listed(map(quoted, names))}."
     )
+
+
+def find_columns(key: Any, names: Sequence[str]) -> tuple[int, ...]:
+    """The positions of no column, of one, or of a list of them. A tuple may be one column's label."""
+    if key is None:
+        return ()
+    are_several = isinstance(key, list | tuple) and str(key) not in names
+    return tuple(dict.fromkeys(find_column(name, names) for name in (key if are_several else [key])))

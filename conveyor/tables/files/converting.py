@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from conveyor.model.column import Column
 from conveyor.model.types import Boolean, Integer, Number
 from conveyor.tables.cells.base import MAX_EXACT_INTEGER, Cells, Edits, as_list, fold
 from conveyor.tables.cells.strings import StringColumn
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.schema.formats.digits import DigitFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
 
 _Replacements = tuple[np.ndarray, Sequence[Any]]
@@ -49,7 +51,7 @@ def _apply_edits(cells: Cells, rows: np.ndarray, new_cells: Sequence[Any]) -> Ce
         indices[rows] = len(cells) + np.arange(len(rows))
         return StringColumn.joined([cells, new_cells]).take(indices)
 
-    if isinstance(cells, np.ndarray) and (len(new_cells) == 0 or isinstance(new_cells[0], float | None)):
+    if isinstance(cells, np.ndarray) and (len(new_cells) == 0 or _is_held_by_a_float(new_cells[0])):
         numbers = np.array(cells, float)
         numbers[rows] = new_cells
         return numbers
@@ -57,6 +59,10 @@ def _apply_edits(cells: Cells, rows: np.ndarray, new_cells: Sequence[Any]) -> Ce
     objects = _object_array(as_list(cells))
     objects[rows] = _object_array(new_cells)
     return objects.tolist()
+
+
+def _is_held_by_a_float(cell: Any) -> bool:
+    return isinstance(cell, float | None) or (type(cell) is int and abs(cell) < MAX_EXACT_INTEGER)
 
 
 def _object_array(cells: Sequence[Any]) -> np.ndarray:
@@ -67,6 +73,11 @@ def _object_array(cells: Sequence[Any]) -> np.ndarray:
 def _convert_column(table: Sequence[Cells], field: Field, encoder: TableEncoder, to_typed: bool) -> Cells:
     """Convert the readable cells of one modelled column. A typed target gets None or NaN for a gap."""
     column, position, cell_format = field
+    if isinstance(cell_format, DigitFormat):
+        # Such a date stays a number in every format.
+        column = Column(column.name, "integer")
+        cell_format = NumberFormat(native=None if cell_format.n_digits else float)
+        field = Field(column, position, cell_format)
     values, gaps = encoder.read_field(table, field)
     readable = ~np.isnan(values)
 

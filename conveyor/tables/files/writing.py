@@ -18,6 +18,7 @@ from conveyor.tables.files.converting import convert_columns
 from conveyor.tables.files.delimited import DelimitedFile
 from conveyor.tables.files.parquet import ParquetFile, ParquetFolder
 from conveyor.tables.schema.encoder import TableEncoder
+from conveyor.tables.schema.formats.digits import DigitFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
 
 # These are refused, since the file would not be what its name promises. Unknown suffixes are allowed.
@@ -184,7 +185,10 @@ class Destination(NamedTuple):
         """
         if self.file_class.typed:
             self._report_dropped_units(encoder)
-        types = {field.position: field.column.type for field in encoder.fields}
+        types = {
+            position: Integer() if isinstance(cell_format, DigitFormat) else column.type
+            for column, position, cell_format in encoder.fields
+        }
         types |= {position: own.type for position, own in self.source.stored_types().items() if own.type}
         headings = []
         for position, name in enumerate(self.source.names):

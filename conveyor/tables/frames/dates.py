@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from conveyor.tables.cells.base import Cells, factorized
+from conveyor.tables.cells.base import CellFormat, Cells, factorized
 from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat, find_formats, looks_like_date
+from conveyor.tables.schema.formats.digits import DigitFormat
 from conveyor.tables.schema.zones import check_zone
 
 _N_SAMPLED_CELLS = 200
@@ -33,19 +34,30 @@ def with_dates_as_in(table: SplitTable, encoder: TableEncoder) -> TableEncoder:
     return replace(encoder, fields=fields, keys=keys)
 
 
-def _other_format(table: SplitTable, field: Field, encoder: TableEncoder) -> DateFormat | None:
+def _other_format(table: SplitTable, field: Field, encoder: TableEncoder) -> CellFormat | None:
     """The format of a field's dates in this table, or None if that of the fit suits them."""
     cells = table.cells[field.position]
     fitted = field.cell_format
-    if isinstance(cells, np.ndarray) or not isinstance(fitted, DateFormat):
-        return None
+    if isinstance(cells, np.ndarray):
+        holds_digits = bool(field.column.digits) and not np.isnan(cells).all()
+        return (
+            DigitFormat(field.column.digits)
+            if holds_digits and fitted != DigitFormat(field.column.digits)
+            else None
+        )
     dates = _some_dates(cells)
+    if not isinstance(fitted, DateFormat):
+        return _format_of(dates, encoder) if dates else None
     if not dates:
         is_text = isinstance(table.columns[field.position].dtype, pd.StringDtype)
         return _ISO_TEXT if is_text and type(fitted.example) is datetime.date else None
     check_zone(field.column.name, dates[0], encoder.conventions, [field])
     if isinstance(dates[0], str) == isinstance(fitted.example, str):
         return None
+    return _format_of(dates, encoder)
+
+
+def _format_of(dates: list[Any], encoder: TableEncoder) -> DateFormat:
     return DateFormat.from_cells(dates, find_formats(dates), encoder.conventions.get("date_order") or "mdy")
 
 

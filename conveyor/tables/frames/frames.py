@@ -48,7 +48,7 @@ def _is_nested(column: Any) -> bool:
 
 def count_values(table: SplitTable) -> list[ValueCounts]:
     """Each column's value counts, which also record if its dtype is nested or categorical."""
-    value_counts = ValueCounts.for_each(distinct_names(column_names(table.native)))
+    value_counts = ValueCounts.for_each(distinct_names(table.names))
     for position, (counts, cells) in enumerate(zip(value_counts, table.cells, strict=True)):
         if not isinstance(cells, np.ndarray):
             _record_declared_type(counts, table.columns[position])
@@ -115,7 +115,7 @@ def spread_over_columns(table: SplitTable, encoder: TableEncoder, by_field: np.n
     """An array (rows, fields) as a table like this one, with zeros in unmodelled columns."""
     by_column = np.zeros((len(by_field), len(table.cells)), by_field.dtype)
     by_column[:, [field.position for field in encoder.fields]] = by_field
-    return wrap_like(table.native, by_column)
+    return wrap_like(table.native, by_column[:, : table.native.shape[1]])
 
 
 def wrap_like(table: Any, matrix: np.ndarray, names: list[str] | None = None) -> Any:

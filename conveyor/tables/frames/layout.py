@@ -38,6 +38,8 @@ class Layout:
         dtypes: one for each field.
         is_frame: an imputer that was fitted on an array gives arrays.
         numeric_positions: those of the columns that held numbers, as an id may.
+        index_names: those of the levels of a frame's index that are the group or the time. The encoder
+            has them after the columns.
         finds_by_name: whether a later table may have another order, and further columns. scikit-learn asks
             that an imputer refuse those, so only a loaded one takes them.
     """
@@ -48,6 +50,7 @@ class Layout:
     dtypes: list[Dtype]
     is_frame: bool
     numeric_positions: frozenset[int]
+    index_names: tuple[str, ...] = dataclass_field(default=(), kw_only=True)
     finds_by_name: bool = dataclass_field(default=False, kw_only=True)
 
     @classmethod
@@ -59,9 +62,13 @@ class Layout:
             return cls(
                 encoder, names, names, [None] * len(encoder.fields), frames.is_frame(native), numeric
             )
-        all_dtypes = native.dtypes.tolist()
+        n_columns = native.shape[1]
+        all_dtypes = [*native.dtypes.tolist(), *(level.dtype for level in table.columns[n_columns:])]
         dtypes = [_describe_dtype(all_dtypes[field.position]) for field in encoder.fields]
-        return cls(encoder, names, native.columns.tolist(), dtypes, True, numeric)
+        labels = native.columns.tolist()
+        return cls(
+            encoder, names[:n_columns], labels, dtypes, True, numeric, index_names=tuple(names[n_columns:])
+        )
 
     @classmethod
     def of_former_pickle(
@@ -72,8 +79,14 @@ class Layout:
         labels = [*map(int, names)] if is_numbered else names
         return cls(encoder, names, labels, [None] * len(encoder.fields), is_frame, frozenset())
 
+    @property
+    def record_keys(self) -> list[Any]:
+        """The labels of all the encoder's columns."""
+        return [*self.labels, *self.index_names]
+
     def indicator_names(self, fields: list[int], names: Any) -> list[str]:
         """The names of the columns that mark these fields' gaps, in a table with these column names."""
+        names = [*names, *self.index_names]
         return [f"missingindicator_{names[self.encoder.fields[j].position]}" for j in fields]
 
     def indicator_labels(self, fields: list[int]) -> list[Any]:
@@ -88,33 +101,35 @@ class Layout:
         native = X if stays_frame else as_array(X)
         names = frames.column_names(native)
         encoder = self.encoder
+        is_found_by_name = False
         # scikit-learn's check takes longer than a row's fill, and has nothing to say of the same names.
         if not stays_frame or names != self.names:
             _refuse_empty(native, min_rows=0)
-            if stays_frame and (self.finds_by_name or names == self._names_without_ignored):
-                encoder = self._encoder_for(names)
-            else:
+            is_found_by_name = stays_frame and (self.finds_by_name or names == self._names_without_ignored)
+            if not is_found_by_name:
                 check_names(_with_distinct_names(X) if frames.is_frame(X) else native)
                 if stays_frame:
                     # scikit-learn checks only names that are all strings.
                     raise DataError(
                         f"The columns must be those of the fit, in their order: {listed(self.names)}."
                     )
-        table = SplitTable(native, names)
+        table = SplitTable(native, names, self.index_names)
+        if is_found_by_name or table.names[len(names) :] != list(self.index_names):
+            encoder = self._encoder_for(table.names)
         table.refuse_infinity(field.position for field in encoder.fields)
         return table, with_dates_as_in(table, encoder)
 
     @property
     def _names_without_ignored(self) -> list[str]:
         """Those of a table without the ignored columns, such as a target."""
-        pairs = zip(self.names, self.encoder.columns, strict=True)
+        pairs = zip(self.names, self.encoder.columns, strict=False)
         return [name for name, column in pairs if not isinstance(column.type, Ignored)]
 
     def _encoder_for(self, names: list[str]) -> TableEncoder:
         """The encoder for a table whose columns have these names, in any order and beside any others."""
         encoder = self.encoder
         by_name = {name: position for position, name in enumerate(distinct_names(names))}
-        fitted_names = distinct_names(self.names)
+        fitted_names = distinct_names([*self.names, *self.index_names])
 
         def moved(position: int) -> int:
             name = fitted_names[position]
@@ -130,8 +145,9 @@ class Layout:
 
         keys = encoder.keys
         if keys is not None:
-            group = None if keys.group is None else moved(keys.group)
-            keys = keys._replace(group=group, time=keys.time and moved_field(keys.time))
+            keys = keys._replace(
+                groups=tuple(map(moved, keys.groups)), time=keys.time and moved_field(keys.time)
+            )
         return replace(
             encoder,
             fields=[*map(moved_field, encoder.fields)],
@@ -148,15 +164,15 @@ class Layout:
         """Values (rows, fields) as a frame of the modelled columns, with a gap for each NaN."""
         fields = self.encoder.fields
         frame = pd.DataFrame(dict(enumerate(map(_to_series, values.T, fields, self.dtypes))))
-        return frame.set_axis([self.labels[field.position] for field in fields], axis=1)
+        return frame.set_axis([self.record_keys[field.position] for field in fields], axis=1)
 
 
-def split_for_fit(X: Any, remember_names: NameCheck) -> SplitTable:
-    """The columns of a table that is to be fitted."""
+def split_for_fit(X: Any, remember_names: NameCheck, keys: list[Any]) -> SplitTable:
+    """The columns of a table that is to be fitted, with the levels of its index that `keys` name."""
     table = X if frames.is_frame(X) else as_array(X)
     _refuse_empty(table, min_rows=1)
     remember_names(_with_distinct_names(table))
-    split_table = SplitTable(table, frames.column_names(table))
+    split_table = SplitTable(table, frames.column_names(table), keys)
     split_table.refuse_infinity(range(table.shape[1]))
     return split_table
 

@@ -29,19 +29,25 @@ class SplitTable:
     pandas is handled directly, since narwhals refuses duplicate column names and hides the cells of columns
     of mixed objects. A table of one float dtype is handled as a matrix, with no work for each column.
 
+    Args:
+        keys: names that may be those of levels of a pandas index. Such a level is read as one more column,
+            after the others, and is never edited.
+
     Attributes:
         native: the table itself, which is never changed.
         names: of its columns, as strings.
         cells: those of each column.
     """
 
-    def __init__(self, native: Any, names: list[str]) -> None:
+    def __init__(self, native: Any, names: list[str], keys: Iterable[Any] = ()) -> None:
         self.native = native
-        self.names = names
+        self._levels = _find_index_levels(native, names, keys)
+        self.names = [*names, *self._levels]
         self._matrix = _as_float_matrix(native)
         self.cells: list[Cells]
         if self._matrix is not None:
             self.cells = list(np.asarray(self._matrix.T, float))
+            self.cells += map(pandas_cells, self._levels.values())
         elif isinstance(native, np.ndarray | pd.DataFrame):
             self.cells = [*map(pandas_cells, self.columns)]
         else:
@@ -55,7 +61,7 @@ class SplitTable:
             dtype = None if table.dtype.kind in _NUMERIC_OR_TIME_KINDS else object
             return [pd.Series(column, dtype=dtype).array for column in table.T]
         if isinstance(table, pd.DataFrame):
-            return [*map(as_extension_array, column_arrays(table))]
+            return [*map(as_extension_array, column_arrays(table)), *self._levels.values()]
         return list(wrap(table).iter_columns())
 
     def refuse_infinity(self, positions: Iterable[int]) -> None:
@@ -84,10 +90,11 @@ class SplitTable:
             return _with_class_of(table, frame)
 
         edited = np.flatnonzero(is_new.any(0)).tolist()
+        edited = [j for j in edited if encoder.fields[j].position < table.shape[1]]
         edits = dict(_edit(encoder.fields[j], values[:, j], is_new[:, j]) for j in edited)
         if isinstance(table, np.ndarray):
             return _edit_array(table, edits)
-        columns = self.columns
+        columns = self.columns[: table.shape[1]]
         if isinstance(table, pd.DataFrame):
             arrays = [
                 replace_in_pandas_array(column, edits[position]) if position in edits else column.copy()
@@ -98,6 +105,23 @@ class SplitTable:
             replace_in_narwhals_series(columns[position], new) for position, new in edits.items()
         ]
         return unwrap(wrap(table).with_columns(new_columns), table)
+
+
+def _find_index_levels(table: Any, names: list[str], keys: Iterable[Any]) -> dict[str, Any]:
+    """The arrays of the index's levels that have one of these names, which no column has.
+
+    An index without a name is called "index", as pandas calls it when it makes it a column.
+    """
+    wanted = [key for key in map(str, keys) if key not in names]
+    if not wanted or not isinstance(table, pd.DataFrame):
+        return {}
+    index = table.index
+    level_names = ["index"] if index.names == [None] else [*map(str, index.names)]
+    return {
+        name: index.get_level_values(level).array
+        for level, name in enumerate(level_names)
+        if name in wanted
+    }
 
 
 def _as_float_matrix(table: Any) -> np.ndarray | None:

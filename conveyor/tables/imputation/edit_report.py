@@ -126,14 +126,12 @@ class EditReport:
     def describe_untouched(self) -> list[str]:
         """Sentences on the columns that are not modelled, and on the locked cells."""
         encoder = self.model.encoder
-        group = None
-        if encoder.keys is not None and encoder.keys.group is not None:
-            group = self.table_names[encoder.keys.group]
+        groups = [] if encoder.keys is None else [self.table_names[at] for at in encoder.keys.groups]
         sentences = []
         left_out = [
             _describe_column(column)
             for column in encoder.columns
-            if not column.width and column.name != group
+            if not column.width and column.name not in groups
         ]
         if left_out:
             fate = "unchanged but for misspellings" if self._mended_names else "unchanged"

@@ -132,7 +132,7 @@ def _resolve_column_names(options: dict[str, Any], encoder: TableEncoder) -> dic
 def _positions(keys: Keys | None) -> PanelKeys | None:
     if keys is None:
         return None
-    return PanelKeys(keys.group, None if keys.time is None else keys.time.position)
+    return PanelKeys(keys.groups, None if keys.time is None else keys.time.position)
 
 
 class _Reader:
@@ -171,11 +171,17 @@ class _Reader:
         rows, row_numbers = self._groups
         assert rows.panel_index is not None
         key_spans = [encoder.spans[j] for j in encoder.key_fields]
+        time = encoder.time_field
+        time_columns = range(0) if time is None else range(encoder.width)[encoder.spans[time]]
+        raw_rows = to_raw_rows(encoder, rows, self.device)
         return PanelSample(
-            x=to_raw_rows(encoder, rows, self.device).x,
+            x=raw_rows.x,
+            censoring=raw_rows.censoring,
             panel_index=rows.panel_index,
             row_numbers=torch.from_numpy(row_numbers),
             key_columns=[column for span in key_spans for column in range(span.start, span.stop)],
             optional=encoder.keys.optional,
             is_past_only=encoder.is_past_only,
+            calendar_columns=time_columns[1:],
+            zone="" if time is None else encoder.fields[time].column.zone,
         )

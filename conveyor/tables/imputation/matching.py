@@ -7,10 +7,11 @@ from typing import Any, Literal
 from conveyor.exceptions import DataError, OptionError, OptionWarning
 from conveyor.model.calculator import Calculator
 from conveyor.model.column import Column
-from conveyor.model.schema import PanelKeys, TableSchema
+from conveyor.model.schema import PanelKeys, TableSchema, as_positions
 from conveyor.model.types import Label
 from conveyor.tables.cells.base import Position, find_column, fold, listed, quoted
 from conveyor.tables.files import TableFile
+from conveyor.tables.schema.cycles import with_cycles
 from conveyor.tables.schema.encoder import TableEncoder
 from conveyor.tables.schema.inference import infer_schema
 from conveyor.tables.schema.read_options import ReadOptions
@@ -32,8 +33,11 @@ def infer_encoder(
         searched = None
         if grouping == "found":
             searched = next(chunk.cells for chunk in file.chunks() if len(chunk.lines))
-        return infer_schema(
+        encoder = infer_schema(
             value_counts, read_options, in_file=True, delimiter=file.delimiter, searched=searched
+        )
+        return with_cycles(
+            encoder, (encoder.read(chunk.cells).values for chunk in file.chunks()), file.rows
         )
 
     if read_options.types:
@@ -69,33 +73,37 @@ def with_fitted_keys(
     read_options: ReadOptions, keys: PanelKeys | None, columns: list[Column], positions: list[int | None]
 ) -> ReadOptions:
     """The options, with the table's columns for a model's group and time where they name none."""
-    group, time = keys or (None, None)
-    return replace(
-        read_options,
-        group=_key_column("group", read_options.group, group, columns, positions),
-        time=_key_column("time", read_options.time, time, columns, positions),
-    )
+    groups, time = keys or ((), None)
+    group = _key_columns("group", read_options.group, groups, columns, positions)
+    if len(group) != len(groups):
+        names = listed((quoted(columns[at].name) for at in groups), last="and")
+        raise OptionError(f"The model takes each row's group from {names}. Give as many --group, or none.")
+    (time_column,) = _key_columns("time", read_options.time, as_positions(time), columns, positions) or [
+        None
+    ]
+    return replace(read_options, group=group or None, time=time_column)
 
 
-def _key_column(
-    role: str, given: Any, fitted: int | None, columns: list[Column], positions: list[int | None]
-) -> Any:
-    """The file's column of the group or the time: the given one, or else the model's match."""
-    if fitted is None:
-        if given is not None:
-            raise OptionError(
-                f"The model was fitted without a {role}. Leave --{role} out, or fit again with it."
-            )
-        return None
-    if given is not None:
-        return given
-    position = positions[fitted]
-    if position is None:
-        raise DataError(
-            f"The model takes each row's {role} from the column {quoted(columns[fitted].name)}, which the "
-            f"table lacks. Name another with --{role}, or add --independent."
+def _key_columns(
+    role: str, given: Any, fitted: tuple[int, ...], columns: list[Column], positions: list[int | None]
+) -> list[Any]:
+    """The file's columns of the group or the time: the given ones, or else the model's matches."""
+    if given is not None and not fitted:
+        raise OptionError(
+            f"The model was fitted without a {role}. Leave --{role} out, or fit again with it."
         )
-    return Position(position)
+    if given is not None:
+        return given if isinstance(given, list) else [given]
+    found = []
+    for at in fitted:
+        position = positions[at]
+        if position is None:
+            raise DataError(
+                f"The model takes each row's {role} from the column {quoted(columns[at].name)}, which the "
+                f"table lacks. Name another with --{role}, or add --independent."
+            )
+        found.append(Position(position))
+    return found
 
 
 def match_columns(

@@ -142,8 +142,8 @@ def describe_panel(keys: Keys | None, names: Sequence[str]) -> str:
     if keys is None:
         return ""
     sentence = "Fills also use the other rows"
-    if keys.group is not None:
-        sentence += f" of the same {quoted(names[keys.group])}"
+    if keys.groups:
+        sentence += f" of the same {listed((quoted(names[at]) for at in keys.groups), last='and')}"
     if keys.time is not None:
         sentence += f", before and after in {quoted(keys.time.column.name)}"
     return sentence + "."

@@ -16,7 +16,7 @@ from conveyor.model.calculator import Calculator
 from conveyor.model.panel.index import SortedPanel
 from conveyor.model.schema import TableSchema, stored_rules
 from conveyor.model.statistics.calibration import Calibration
-from conveyor.model.steps import calibration_of, is_censored, steps_of
+from conveyor.model.steps import calibration_of, default_censoring, is_censored, steps_of
 from conveyor.model.types import Integer, Number, Ordered
 from conveyor.model.types.grids import Grid
 from conveyor.model.uncertainty.scores.decisions import DecisionRule
@@ -40,6 +40,8 @@ from conveyor.tables.schema.values import Values
 
 # A row of float64 goes in and one comes out, which is as much as four of float32.
 _COPIES_OF_A_ROW = 4
+# Each round takes a group whose cells are all censored further from the limit, by less than the last.
+_ROUNDS_FOR_CENSORED_NEIGHBOURS = 4
 
 
 @dataclass(frozen=True)
@@ -213,13 +215,26 @@ class TableModel:
         smoother = calculator.smoother
         if smoother is None or rows.panel_index is None or not self.is_panel:
             return raw_rows
-        batch = calculator.columns.to_batch(raw_rows.x)
-        transformed = steps_of(calculator).predictor.coding.transform(batch.values) * batch.known
         panel = SortedPanel(rows.panel_index, smoother.step, rows.is_past_only)
-        features = smoother.features_of(
-            batch._replace(values=transformed), panel, calculator.columns.variable
-        )
-        return raw_rows._replace(panel_features=features)
+        coding = steps_of(calculator).predictor.coding
+
+        def with_neighbours(x: Raw[Tensor]) -> RawRows:
+            batch = calculator.columns.to_batch(x)
+            batch = batch._replace(values=coding.transform(batch.values) * batch.known)
+            return raw_rows._replace(
+                panel_features=smoother.features_of(batch, panel, calculator.columns.variable)
+            )
+
+        censoring = raw_rows.with_default_censoring(default_censoring(calculator)).censoring
+        if censoring is None:
+            return with_neighbours(raw_rows.x)
+        # A censored neighbour tells that the group lies low, so it counts at its own fill.
+        is_censored_gap = raw_rows.x.isnan() & censoring.isfinite().any(1)
+        with_context = raw_rows
+        for _ in range(_ROUNDS_FOR_CENSORED_NEIGHBOURS):
+            filled = calculator.fill_rows(with_context)
+            with_context = with_neighbours(torch.where(is_censored_gap, filled, raw_rows.x))
+        return with_context
 
     def hide(self, rows: Values, cells: np.ndarray) -> Values:
         """The rows with a mask of cells made unknown. A row that loses its time loses its place in time."""

@@ -30,7 +30,7 @@ def repair_table(
 ) -> tuple[TableRepair, np.ndarray]:
     """The repair of a table's parsed rows, and its new values (rows, fields)."""
     repaired = repair_rows(model, rows, false_alarms)
-    names = distinct_names(frames.column_names(table.native))
+    names = distinct_names(table.names)
     reviewer = Reviewer(model, names, table.cells, rows, is_cautious=false_alarms is None)
     review = reviewer.review(repaired, SuspectStats.of(model, rows, repaired))
     encoder = review.encoder(model)
@@ -43,5 +43,5 @@ def repair_table(
     reasons = np.full((len(values), len(names)), "", object)
     for suspect in review.suspects:
         reasons[suspect.row, suspect.position] = suspect.reason
-    repair.reasons = frames.wrap_like(table.native, reasons)
+    repair.reasons = frames.wrap_like(table.native, reasons[:, : table.native.shape[1]])
     return repair, review.repaired.values

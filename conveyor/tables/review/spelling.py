@@ -59,7 +59,7 @@ def find_misspellings(vocabularies: Vocabularies) -> Iterator[Correction]:
     yield from _mistyped_units(vocabularies)
     keys = vocabularies.model.encoder.keys
     for vocabulary in vocabularies.all:
-        is_group = keys is not None and vocabulary.position == keys.group and not keys.optional
+        is_group = keys is not None and vocabulary.position in keys.groups and not keys.optional
         if vocabulary.column.reason == Reason.ASKED or is_group:
             continue
         pairs = _candidate_pairs(vocabulary, in_file=vocabularies.model.encoder.rounded)

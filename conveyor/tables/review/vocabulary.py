@@ -91,7 +91,7 @@ class Vocabularies:
         cells = list(distinct)
         values = np.full(len(cells), np.nan)
         if j is None:
-            is_gap = self.model.encoder.gaps.is_gap(cells)[indices]
+            is_gap = self.model.encoder.gaps.of(column.name).is_gap(cells)[indices]
         else:
             is_gap = self.rows.gaps[:, j]
             values[indices] = self.rows.values[:, j]

@@ -38,10 +38,12 @@ class Training(Protocol):
 
     Attributes:
         limits, many: a small and a large sample of the rows.
+        consecutive: some rows that follow each other.
     """
 
     limits: Limits
     many: Limits
+    consecutive: Limits
 
     @property
     def numbers(self) -> tuple[np.ndarray, np.ndarray]:

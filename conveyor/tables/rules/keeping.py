@@ -18,8 +18,8 @@ from conveyor.tables.rules.limits import Limits
 
 # Inequalities in a circle could narrow each other for ever.
 _MAX_VISITS_PER_RULE = 8
-# How many valid values are tried on each side of an estimate, as for a quantity that must divide an amount.
-_NEAR_VALUES = 20
+# The valid values that are tried on each side of an estimate: the nearest, and then ever fewer.
+_STEPS_AWAY = np.r_[1:20, np.geomspace(20, 2e7, 200).round()]
 _MIN_PROBABILITY = 1e-9
 
 
@@ -267,7 +267,7 @@ class _Settler:
             return levels[np.argsort(-self._scores(self.estimator.means(limits, [j])), 1, "stable")]
         if len(levels) > 0:
             return levels[np.argsort(np.abs(levels - estimates[:, None]), 1, "stable")]
-        steps = np.outer(np.arange(1, _NEAR_VALUES + 1), [1, -1]).ravel()
+        steps = np.outer(_STEPS_AWAY, [1, -1]).ravel()
         near = estimates[:, None] + steps * (domain.lattice.spacing or domain.column.resolution)
         near = domain.lattice.nearest(near.ravel()).reshape(near.shape)
         return np.where((domain.usual[0] <= near) & (near <= domain.usual[1]), near, np.nan)

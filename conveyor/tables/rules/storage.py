@@ -16,7 +16,8 @@ from conveyor.tables.rules.kinds.differences import Difference
 from conveyor.tables.rules.kinds.linear import Inequality, OneOf, Sum, coarsest_first
 from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.kinds.products import Product
-from conveyor.tables.rules.kinds.series import Monotone, RegularStep
+from conveyor.tables.rules.kinds.series import Hold, Monotone
+from conveyor.tables.rules.kinds.steps import RegularStep
 from conveyor.tables.rules.notation.writing import RuleWriter
 from conveyor.tables.schema.encoder import TableEncoder
 
@@ -31,6 +32,7 @@ _CLASSES: dict[str, Any] = {
     "blank": Blank,
     "comparison": Comparison,
     "monotone": Monotone,
+    "hold": Hold,
     "regular step": RegularStep,
 }
 _KIND_OF = {kind: name for name, kind in _CLASSES.items()}

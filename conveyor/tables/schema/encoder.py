@@ -1,28 +1,29 @@
 """The conversion of one table's cells to a model's numbers, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
 from dataclasses import fields as dataclass_fields
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from conveyor import former
 from conveyor.model.column import Column
 from conveyor.model.panel.index import PanelIndex
-from conveyor.model.schema import Conventions
+from conveyor.model.schema import Conventions, as_positions
 from conveyor.model.types import Date, Levels, Number
 from conveyor.model.types.base import UNLIMITED
 from conveyor.model.types.grids import Grid
 from conveyor.tables.cells.base import CellFormat, Cells, ColumnBuffer, Edits, factorized, fold, quoted
 from conveyor.tables.schema.censoring import censoring_interval
 from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.schema.formats.digits import DigitFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import NumberFormat, is_intentional, writes_floats
-from conveyor.tables.schema.groups import group_ids, label_hashes
+from conveyor.tables.schema.groups import group_ids, joint_group_ids, label_hashes
 from conveyor.tables.schema.values import Values
 
 
@@ -35,24 +36,33 @@ class Field(NamedTuple):
 
     @property
     def is_parsed_from_text(self) -> bool:
-        """Whether the table holds its numbers or dates as text."""
+        """Whether the table holds its numbers or dates as text, or its dates as digits."""
+        if isinstance(self.cell_format, DigitFormat):
+            return True
         if isinstance(self.cell_format, DateFormat):
             return isinstance(self.cell_format.example, str)
         return isinstance(self.cell_format, NumberFormat) and self.cell_format.native is None
 
 
-class Keys(NamedTuple):
-    """The columns that make a table a panel. One of the two may be None.
+class _Keys(NamedTuple):
+    groups: tuple[int, ...]
+    time: Field | None
+    optional: bool
+
+
+class Keys(_Keys):
+    """The columns that make a table a panel. The groups or the time may be absent.
 
     Attributes:
-        group: the position of the column that names each row's group.
+        groups: the positions of the columns that together name each row's group.
         time: the column that gives each row's time.
         optional: whether the keys were guessed, and are to be used only if they improve the fit.
     """
 
-    group: int | None
-    time: Field | None
-    optional: bool = False
+    def __new__(
+        cls, groups: Iterable[int] | int | None, time: Field | None, optional: bool = False
+    ) -> Self:
+        return super().__new__(cls, as_positions(groups), time, optional)
 
 
 @dataclass(frozen=True)
@@ -132,8 +142,9 @@ class TableEncoder:
         return [j for j, field in enumerate(self.fields) if field.column.width > 1]
 
     def is_rounded(self, j: int) -> bool:
-        """Whether a field's new numbers get the decimals of its cells."""
-        return self.rounded
+        """Whether a field's new numbers get the decimals of its cells. A frame's floats do not."""
+        cell_format = self.fields[j].cell_format
+        return self.rounded or (isinstance(cell_format, NumberFormat) and cell_format.native is not float)
 
     def lattice(self, j: int) -> Grid:
         """All the values that a field's cells could hold."""
@@ -165,7 +176,7 @@ class TableEncoder:
         """The positions of the columns that hold the group or the time."""
         if self.keys is None:
             return []
-        positions = [] if self.keys.group is None else [self.keys.group]
+        positions = list(self.keys.groups)
         if self.keys.time is not None:
             positions.append(self.keys.time.position)
         return positions
@@ -195,7 +206,10 @@ class TableEncoder:
             typos=self._find_typos(table, np.isnan(values) & ~gaps),
             censoring=self._read_censoring(table, gaps),
             panel_index=self.read_panel_index(table),
-            labels={name: label_hashes(table[at], self.gaps) for name, at in self.label_positions.items()},
+            labels={
+                name: label_hashes(table[at], self.gaps.of(name))
+                for name, at in self.label_positions.items()
+            },
             is_past_only=self.is_past_only,
         )
 
@@ -210,10 +224,12 @@ class TableEncoder:
         """The values and the gaps, each (rows, fields). All the columns of floats are parsed at once."""
         values = np.empty((len(fields), len(table[fields[0].position])))
         others = []
-        for j, (_, position, cell_format) in enumerate(fields):
+        for j, (column, position, cell_format) in enumerate(fields):
             cells = table[position]
             if isinstance(cells, np.ndarray) and isinstance(cell_format, NumberFormat):
                 values[j] = cells
+                if column.name in self.gaps.by_column:
+                    values[j, np.isin(cells, self.gaps.of(column.name).sentinels)] = np.nan
             else:
                 values[j] = 0
                 others.append(j)
@@ -236,7 +252,8 @@ class TableEncoder:
         values = cells.plain_values(field.cell_format)
         if values is None:
             return self._read_distinct_cells(cells, field)
-        gaps = np.isin(values, self.gaps.sentinels) if is_numeric else np.zeros(len(values), bool)
+        sentinels = self.gaps.of(field.column.name).sentinels
+        gaps = np.isin(values, sentinels) if is_numeric else np.zeros(len(values), bool)
         remaining = np.flatnonzero(np.isnan(values) | gaps)
         if len(remaining) > 0:
             values[remaining], gaps[remaining] = self._read_distinct_cells(cells.take(remaining), field)
@@ -248,7 +265,7 @@ class TableEncoder:
         distinct = list(distinct)
         values = field.cell_format.read(distinct)
         is_numeric = isinstance(field.cell_format, NumberFormat)
-        gaps = self.gaps.is_gap(distinct, values if is_numeric else None)
+        gaps = self.gaps.of(field.column.name).is_gap(distinct, values if is_numeric else None)
         # Python writes a gap to a file as "None". In a categorical column, that may well be a level.
         if self.rounded and not isinstance(field.column.type, Levels) and "None" in distinct:
             gaps[distinct.index("None")] = True
@@ -270,10 +287,10 @@ class TableEncoder:
 
     def _read_censoring(self, table: Sequence[Cells], gaps: np.ndarray) -> np.ndarray | None:
         """Read the intervals (rows, 2, fields) of gaps such as <0.5, or None without such markers."""
-        markers = self.gaps.find_censoring_markers()
+        has_markers = bool(self.gaps.of_any_column().find_censoring_markers())
         non_negative_names = self.conventions.get("never_negative")
         # A model saved in format 1 lacks this convention, and takes the markers as plain gaps.
-        if not markers or non_negative_names is None:
+        if not has_markers or non_negative_names is None:
             return None
 
         censoring = np.full((len(gaps), 2, len(self.fields)), np.nan)
@@ -284,7 +301,7 @@ class TableEncoder:
             distinct, codes = _factorize_rows(table[position], gap_rows)
             distinct = list(distinct) if self.gaps.exact else [fold(cell) for cell in distinct]
             non_negative = column.name in non_negative_names
-            for marker in markers:
+            for marker in self.gaps.of(column.name).find_censoring_markers():
                 interval = censoring_interval(marker, cell_format, non_negative=non_negative)
                 if interval is not None:
                     matches = np.array(
@@ -298,10 +315,7 @@ class TableEncoder:
         if self.keys is None:
             return None
         n_rows = len(table[0])
-        if self.keys.group is None:
-            groups = np.zeros(n_rows, np.int64)
-        else:
-            groups = group_ids(table[self.keys.group], self.gaps)
+        groups = joint_group_ids([group_ids(table[at], self.gaps) for at in self.keys.groups], n_rows)
         if self.keys.time is None:
             return PanelIndex(groups, np.zeros(n_rows))
         times, _ = self.read_field(table, self.keys.time)

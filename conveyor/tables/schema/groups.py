@@ -1,7 +1,7 @@
 """Operations on a panel's groups, such as patients: identifying them, and keeping their rows together."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ Result = Literal["means", "ends", "draws"]
 """The kind of some new values: point estimates, the ends of prediction intervals, or random draws."""
 
 _BLOCK_CELLS = 2**20
+_HASH_BASE = np.uint64(0x9E3779B97F4A7C15)
 
 # A group that is too long for a sample contributes runs of this many consecutive rows.
 _RUN_LENGTH = 500
@@ -31,6 +32,16 @@ def group_ids(cells: Cells, gaps: GapMarkers) -> np.ndarray:
     hashes = np.frombuffer(b"".join(map(_hash_group_name, names)), "<i8")
     ids = hashes & (2**63 - 1)  # Clears the sign bit.
     return np.where(gaps.is_gap(names), -1, ids)[codes]
+
+
+def joint_group_ids(by_column: Sequence[np.ndarray], n_rows: int) -> np.ndarray:
+    """One id for the `group_ids` of several columns, or -1 if any is. Without a column, all rows get 0."""
+    joint = np.zeros(n_rows, np.uint64)
+    has_gap = np.zeros(n_rows, bool)
+    for ids in by_column:
+        joint = joint * _HASH_BASE + ids.astype(np.uint64)
+        has_gap |= ids < 0
+    return np.where(has_gap, -1, joint.astype(np.int64) & (2**63 - 1))
 
 
 def label_hashes(cells: Cells, gaps: GapMarkers) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Schema inference: from the value counts of a table's columns to its `TableEncoder`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +8,21 @@ from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import Column
 from conveyor.model.schema import Conventions
 from conveyor.model.types import Date, Ignored, Label, Levels
-from conveyor.tables.cells.base import GAP_MARKERS, MAX_COLUMNS, Cells, find_column, fold, listed, quoted
+from conveyor.tables.cells.base import (
+    GAP_MARKERS,
+    MAX_COLUMNS,
+    Cells,
+    find_column,
+    find_columns,
+    fold,
+    listed,
+    quoted,
+)
 from conveyor.tables.cells.counts import ValueCounts
 from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.kinds import TypeSpec, find_recurring_unreadable
+from conveyor.tables.schema.marker_remarks import remark_on_gap_markers
 from conveyor.tables.schema.panel_keys import find_likely_keys, is_named_like_a_time
 from conveyor.tables.schema.profile import ColumnProfile
 from conveyor.tables.schema.read_options import ReadOptions
@@ -50,8 +60,10 @@ def infer_schema(
     if model is not None:
         fitted_columns, fitted_positions, conventions = model
     conventions = _add_options(conventions, read_options)
+    names = [counts.name for counts in value_counts]
+    conventions = _add_markers(conventions, read_options, names, in_file=in_file)
     gaps = _build_gap_markers(conventions, in_file=in_file)
-    profiles = [ColumnProfile(counts, gaps, in_file=in_file) for counts in value_counts]
+    profiles = [ColumnProfile(counts, gaps) for counts in value_counts]
     inference = TypeInference(
         profiles, read_options, in_file=in_file, delimiter=delimiter, conventions=conventions
     )
@@ -70,14 +82,13 @@ def infer_schema(
         if column.width > 0 and position is not None
     ]
     if in_file:
-        inference.remark_on_gap_markers(fields)
+        inference.remarks += remark_on_gap_markers(fields, profiles)
     if model is None:
         inference.conventions["never_negative"] = inference.find_non_negative_columns(fields)
         inference.conventions["zoned"] = find_zoned(fields)
     for column, position, _ in fields:
         if model is not None and isinstance(column.type, Date):
-            known_cells = (cell for cell in value_counts[position].counts if cell is not None)
-            check_zone(column.name, next(known_cells, None), conventions)
+            check_zone(column.name, next(iter(profiles[position].sample), None), conventions)
     keys = inference.resolve_keys(dict(zip(positions, columns, strict=True)))
 
     encoder = TableEncoder(
@@ -143,20 +154,39 @@ def _add_options(conventions: Conventions, read_options: ReadOptions) -> Convent
     if read_options.max_gap is not None:
         check_at_least("max_gap", read_options.max_gap, 1)
         conventions["max_gap"] = int(read_options.max_gap)
-    missing = [*conventions.get("missing", []), *read_options.missing]
+    return conventions
+
+
+def _add_markers(
+    conventions: Conventions, read_options: ReadOptions, names: Sequence[str], *, in_file: bool
+) -> Conventions:
+    """Copy the conventions, and add the options' gap markers for a table with these column names."""
+    missing = list(conventions.get("missing", []))
+    by_column = dict(conventions.get("missing_by_column", {}))
+    entries = [read_options.missing] if isinstance(read_options.missing, Mapping) else read_options.missing
+    for entry in entries:
+        column, sign, marker = str(entry).partition("=")
+        if in_file and sign and fold(column) in map(fold, filter(None, names)):
+            entry = {column: marker}
+        if not isinstance(entry, Mapping):
+            missing.append(entry)
+            continue
+        for key, markers in entry.items():
+            name = names[find_column(key, names)]
+            further = markers if isinstance(markers, list) else [markers]
+            by_column[name] = list(dict.fromkeys([*by_column.get(name, []), *further]))
     not_missing = [*conventions.get("not_missing", []), *read_options.not_missing]
     return conventions | {
         "missing": list(dict.fromkeys(missing)),
+        "missing_by_column": by_column,
         "not_missing": list(dict.fromkeys(not_missing)),
     }
 
 
 def _build_gap_markers(conventions: Conventions, *, in_file: bool) -> GapMarkers:
     """Combine the user's gap markers with, in a file, the default ones that the user has not excluded."""
-    if not in_file:
-        return GapMarkers(conventions["missing"], exact=True)
-    defaults = GAP_MARKERS - set(map(fold, conventions["not_missing"]))
-    return GapMarkers([*defaults, *conventions["missing"]], exact=False)
+    defaults = GAP_MARKERS - set(map(fold, conventions["not_missing"])) if in_file else ()
+    return GapMarkers([*defaults, *conventions["missing"]], not in_file, conventions["missing_by_column"])
 
 
 def _infer_columns(inference: TypeInference, *, spot_ids: bool) -> list[Column]:
@@ -165,16 +195,16 @@ def _infer_columns(inference: TypeInference, *, spot_ids: bool) -> list[Column]:
     options = inference.read_options
     names = [profile.name for profile in profiles]
     specs: dict[int, TypeSpec] = {}
-    if options.group is not None:
-        # As a category, it would store each group's history in the model, and new groups would be unseen.
-        specs[find_column(options.group, names)] = "id"
+    groups = find_columns(options.group, names)
+    # As a category, a group would store its history in the model, and new groups would be unseen.
+    specs |= dict.fromkeys(groups, "id")
     for name, spec in options.types.items():
         specs[find_column(name, names)] = spec
 
     ignored = {find_column(name, names) for name in options.ignore}
-    for key in (options.group, options.time):
-        if key is not None and find_column(key, names) in ignored:
-            raise OptionError(f"{quoted(key)} cannot be ignored, since it is the group or the time.")
+    for key in (*groups, *find_columns(options.time, names)):
+        if key in ignored:
+            raise OptionError(f"{quoted(names[key])} cannot be ignored, since it is the group or the time.")
 
     columns = [
         Column(profile.name, "ignored")

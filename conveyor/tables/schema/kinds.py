@@ -14,6 +14,8 @@ import numpy as np
 
 from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import Column, Kind, Reason
+from conveyor.model.types import calendar
+from conveyor.model.types.grids import SIGNIFICANT_DIGITS
 from conveyor.model.types.quantities import MONTH
 from conveyor.tables.cells.base import MOST_LEVELS, NO_VALUE, CellFormat, fold, normalise_name, quoted
 from conveyor.tables.cells.counts import frequencies_of, texts_among
@@ -51,6 +53,9 @@ _MAX_TYPO_COUNT = 3
 _MIN_ROW_COUNTER_LENGTH = 20
 _MAX_ZERO_PADDED_SHARE = 0.05
 _MAX_SAMPLED_LEVELS = 200
+# Where large values set a column's decimals, this share of its values may keep fewer digits than these.
+_MIN_SHARE_OF_SMALL_VALUES = 0.02
+_MIN_DIGITS = 3
 # This keeps 10 ** places within the range of a float.
 _MAX_TESTED_DECIMALS = 300
 
@@ -242,13 +247,14 @@ def build_categorical_column(
 
 
 def build_numeric_column(
-    name: str, kind: Kind | None, counts: Mapping[Any, int], values: np.ndarray
+    name: str, kind: Kind | None, counts: Mapping[Any, int], values: np.ndarray, zone: str = ""
 ) -> Column:
     """Build a column of numbers, integers or dates, with the precision that its values have.
 
     Args:
         kind: None chooses among number, integer and angle, and makes a few repeated values the column's
             levels.
+        zone: that of dates.
     """
     distinct = np.unique(values[~np.isnan(values)])
     if len(distinct) == 0:
@@ -257,7 +263,11 @@ def build_numeric_column(
             f"{quoted(next(iter(counts)))}. Give it another type."
         )
     if kind == "date":
-        return Column(name, kind, step=_date_step(distinct))
+        step = _date_step(calendar.to_local(distinct, zone))
+        # Cells that are round only in UTC follow no local clock.
+        if step < _date_step(distinct):
+            return Column(name, kind, step=_date_step(distinct))
+        return Column(name, kind, step=step, zone=zone)
 
     is_angle = kind is None and _ANGLE_NAME.fullmatch(normalise_name(name)) and _span_a_circle(distinct)
     if kind == "angle" or is_angle:
@@ -270,10 +280,10 @@ def build_numeric_column(
     if kind is None:
         kind = "integer" if (distinct == distinct.round()).all() else "number"
         n_known = frequencies_of(counts).sum()
-        max_levels = min(_MAX_DISCRETE_VALUES, max(2, n_known / 5))
-        if len(distinct) <= max_levels and n_known >= 2 * len(distinct):
+        if len(distinct) <= min(_MAX_DISCRETE_VALUES, n_known / 2):
             levels = distinct.tolist()
-    return Column(name, kind, levels, places=_decimal_places(distinct))
+    places = _decimal_places(distinct)
+    return Column(name, kind, levels, places=places, most_places=_places_of_small_values(distinct, places))
 
 
 def _span_a_circle(values: np.ndarray) -> bool:
@@ -290,11 +300,22 @@ def _decimal_places(values: np.ndarray) -> int:
         scale = float(np.abs(values).max())
     if scale == 0:
         scale = 1.0
-    max_places = max(0, 5 - math.floor(math.log10(scale)))
+    max_places = max(0, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(scale)))
     for places in range(min(max_places, _MAX_TESTED_DECIMALS)):
         if (np.abs(values.round(places) - values) <= 1e-14 * np.abs(values)).all():
             return places
     return max_places
+
+
+def _places_of_small_values(values: np.ndarray, places: int) -> int | None:
+    """The decimals of the sorted values that `places` leaves with too few digits, if they are many."""
+    is_small = (values != 0) & (np.abs(values) < 10.0 ** (_MIN_DIGITS - 1 - places))
+    is_changed = is_small & (np.abs(values.round(places) - values) > 1e-14 * np.abs(values))
+    if is_changed.mean() < _MIN_SHARE_OF_SMALL_VALUES:
+        return None
+    small = values[is_small]
+    smallest = small[np.abs(small) <= np.quantile(np.abs(small), 0.25)]
+    return max(places + 1, _decimal_places(small), _decimal_places(smallest))
 
 
 def _median_of_sorted(values: np.ndarray) -> float:

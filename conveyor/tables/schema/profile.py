@@ -11,6 +11,7 @@ from conveyor.tables.schema.formats.dates import find_formats, looks_like_date
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.numbers import (
     DecimalEvidence,
+    are_lists,
     find_common_unit,
     is_number,
     read_number,
@@ -26,9 +27,6 @@ _MIN_READ_SHARE = 0.25
 class ColumnProfile:
     """A column's known cells, and the evidence that they give of its type and format.
 
-    Args:
-        in_file: whether the table is a file. Only there are units recognised.
-
     Attributes:
         value_counts: the counts of all cells, including gap markers.
         counts: the frequency of each distinct cell that is not a gap.
@@ -37,9 +35,10 @@ class ColumnProfile:
         unit: what follows most numbers, such as " kg", or "".
     """
 
-    def __init__(self, value_counts: ValueCounts, gaps: GapMarkers, *, in_file: bool) -> None:
+    def __init__(self, value_counts: ValueCounts, gaps: GapMarkers) -> None:
         self.name = value_counts.name
         self.value_counts = value_counts
+        gaps = gaps.of(self.name)
 
         self.cells: Any
         self.counts: Mapping[Any, int]
@@ -57,11 +56,13 @@ class ColumnProfile:
         self.n_gaps = int(frequencies_of(all_counts).sum() - frequencies_of(self.counts).sum())
 
         self.looks_like_dates = self._has_mostly_dates()
-        self.unit = find_common_unit(self.sample) if in_file else ""
+        self.unit = find_common_unit(self.sample)
         unitless = strip_unit(self.sample, self.unit)
         self.looks_numeric = not self.looks_like_dates and 2 * sum(map(is_number, unitless)) >= len(
             unitless
         )
+        if self.looks_numeric and any(isinstance(cell, str) and "," in cell for cell in self.sample):
+            self.looks_numeric = not are_lists(self.counts)
         self.decimal_evidence = DecimalEvidence.from_cells(unitless if self.looks_numeric else [])
 
     def _has_mostly_dates(self) -> bool:

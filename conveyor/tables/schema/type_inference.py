@@ -1,6 +1,7 @@
 """Inference of each column's type and cell format, with the conventions that a table's columns share."""
 
-from collections import Counter, defaultdict
+import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import compress
@@ -12,20 +13,20 @@ from conveyor.exceptions import DataError, OptionError
 from conveyor.model.column import Column, Kind, Reason
 from conveyor.model.schema import Conventions
 from conveyor.model.types import Angle, Boolean, Category, Date, Integer, Levels, Number, Ordered
-from conveyor.tables.cells.base import CellFormat, find_column, fold, is_blank, listed, quoted
+from conveyor.tables.cells.base import CellFormat, find_column, find_columns, is_blank, listed, quoted
 from conveyor.tables.cells.counts import ValueCounts, frequencies_of
 from conveyor.tables.schema import kinds
 from conveyor.tables.schema.encoder import Field, Keys
+from conveyor.tables.schema.formats import digits
 from conveyor.tables.schema.formats.dates import DateFormat, DateOrder, find_possible_orders
-from conveyor.tables.schema.formats.gaps import GapMarkers, find_likely_sentinel
+from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
-from conveyor.tables.schema.formats.numbers import NumberFormat
+from conveyor.tables.schema.formats.numbers import NumberFormat, is_number
 from conveyor.tables.schema.profile import MAX_SAMPLED_CELLS, ColumnProfile
 from conveyor.tables.schema.read_options import ReadOptions
 
 # A declared category with more levels than this is left out if its cells look like ids or text.
 _MAX_TRUSTED_LEVELS = 100
-_LEVELS_LIKE_GAPS = ("-", "--", ".", "missing")
 
 
 class TypeInference:
@@ -91,7 +92,7 @@ class TypeInference:
 
         Args:
             spec: the type that the user gave it, if any.
-            spot_ids: whether a column of integers may be taken for labels.
+            spot_ids: whether a column of integers may be taken for labels, or for dates.
         """
         name = profile.name
         kind: Kind | None = None
@@ -125,12 +126,21 @@ class TypeInference:
                 number_format=NumberFormat.from_cells(profile.sample, "."),
                 exact=not self.in_file,
             )
-        if kind == "date":
-            days = self._infer_date_format(profile).read(profile.cells)
-            return kinds.build_numeric_column(profile.name, kind, profile.counts, days)
+        if kind == "date" and not profile.looks_numeric:
+            return self._build_date_column(profile)
         values = self._infer_number_format(profile, profile.unit).read(profile.cells)
+        if kind == "date":
+            pattern = digits.find_pattern(values, frequencies_of(profile.counts))
+            return _build_digit_column(profile, values, pattern or digits.CLOCK)
         column = kinds.build_numeric_column(profile.name, kind, profile.counts, values)
         return replace(column, unit=profile.unit)
+
+    def _build_date_column(self, profile: ColumnProfile) -> Column:
+        date_format = self._infer_date_format(profile)
+        days = date_format.read(profile.cells)
+        column = kinds.build_numeric_column(profile.name, "date", profile.counts, days, date_format.zone)
+        is_one_number = date_format.formats[:1] in ((digits.DAY,), (digits.MONTH,))
+        return replace(column, digits=date_format.formats[0]) if is_one_number else column
 
     def _build_declared_column(
         self, profile: ColumnProfile, declared_kind: str, declared_levels: list[Any] | None
@@ -153,10 +163,13 @@ class TypeInference:
         if profile.looks_like_dates:
             days = self._infer_date_format(profile).read(profile.cells)
             if kinds.is_mostly_readable(counts, days, dates=True):
-                return kinds.build_numeric_column(name, "date", counts, days)
+                return self._build_date_column(profile)
         elif profile.looks_numeric and not isinstance(profile.cells[0], bool):
             values = self._infer_number_format(profile, profile.unit).read(profile.cells)
             if kinds.is_mostly_readable(counts, values):
+                pattern = digits.find_pattern(values, frequencies_of(counts)) if spot_ids else ""
+                if pattern and _may_be_digits(profile, pattern):
+                    return _build_digit_column(profile, values, pattern)
                 may_be_row_counter = self.in_file and profile.n_gaps == 0
                 are_labels = spot_ids and kinds.numbers_are_labels(
                     name, counts, values, may_be_row_counter=may_be_row_counter
@@ -203,15 +216,19 @@ class TypeInference:
             example = self._choose_example(column)
             if example:
                 value_counts = ValueCounts(profile.name, max_distinct=1, counts=Counter([example]))
-                profile = ColumnProfile(value_counts, GapMarkers([], exact=True), in_file=True)
+                profile = ColumnProfile(value_counts, GapMarkers([], exact=True))
         if isinstance(column.type, Levels):
             return LevelFormat(column.levels, profile.counts, boolean=isinstance(column.type, Boolean))
+        if column.digits and profile.looks_numeric:
+            return digits.DigitFormat.from_cells(column.digits, profile.sample)
         if isinstance(column.type, Date):
             return self._infer_date_format(profile)
         return self._infer_number_format(profile, column.unit)
 
     def _choose_example(self, column: Column) -> str:
         """Choose a cell to take the format from, or "", for a column that is all gaps in a text file."""
+        if column.digits and not column.example:
+            return str(digits.DigitFormat(column.digits).write(np.zeros(1))[0])
         if isinstance(column.type, Date) and not column.example and column.step >= 1:
             return "2000-01-01"
         if not isinstance(column.type, Number | Angle):
@@ -275,14 +292,12 @@ class TypeInference:
             columns: the model's columns, by their position in this table.
         """
         names = [profile.name for profile in self.profiles]
-        group = None
-        if self.read_options.group is not None:
-            group = find_column(self.read_options.group, names)
+        groups = find_columns(self.read_options.group, names)
         if self.read_options.time is None:
-            return None if group is None else Keys(group, time=None)
+            return Keys(groups, time=None) if groups else None
 
         time = find_column(self.read_options.time, names)
-        if time == group:
+        if time in groups:
             raise OptionError(f"{quoted(names[time])} cannot be both the group and the time.")
         time_field = self.build_time_field(time, columns.get(time, Column(names[time], "id")))
         if time_field is None:
@@ -290,7 +305,7 @@ class TypeInference:
                 f"{quoted(names[time])} cannot be the time, as its cells have no order. Give it the type "
                 "number or date, or its levels as ordered:first,second,third."
             )
-        return Keys(group, time_field)
+        return Keys(groups, time_field)
 
     def find_non_negative_columns(self, fields: list[Field]) -> list[str]:
         """Find the names of the numeric columns that have no negative cell."""
@@ -302,36 +317,20 @@ class TypeInference:
                     names.append(column.name)
         return names
 
-    def remark_on_gap_markers(self, fields: list[Field]) -> None:
-        """Add remarks on values that may be gap markers, and on gap markers that may be values."""
-        columns_by_marker = defaultdict(list)
-        for column, position, cell_format in fields:
-            profile = self.profiles[position]
-            if isinstance(column.type, Number):
-                sentinel = find_likely_sentinel(profile.counts, cell_format.read(profile.cells))
-                if sentinel is not None:
-                    columns_by_marker[sentinel].append(column.name)
-            elif isinstance(column.type, Category):
-                self._remark_on_levels_taken_as_gaps(profile, column)
-                for level in column.levels:
-                    if fold(level) in _LEVELS_LIKE_GAPS:
-                        columns_by_marker[level].append(column.name)
 
-        for marker, names in columns_by_marker.items():
-            text = marker if isinstance(marker, str) else f"{marker:.15g}"
-            self.remarks.append(
-                f"{text} looks like a gap marker in {listed(map(quoted, names), most=3)}, but was taken "
-                f"as a value. If it is one, add --missing={text}"
-            )
+def _may_be_digits(profile: ColumnProfile, pattern: str) -> bool:
+    """Whether cells whose numbers fit a pattern are bare digits and, for a time, not named like a code."""
+    are_bare = all(
+        re.fullmatch(r"-?\d+(\.0)?", cell.strip())
+        for cell in profile.sample
+        if is_number(cell) and isinstance(cell, str)
+    )
+    is_code = pattern == digits.CLOCK and kinds.is_named_like_a_code(profile.name)
+    return are_bare and not profile.unit and not is_code
 
-    def _remark_on_levels_taken_as_gaps(self, profile: ColumnProfile, column: Column) -> None:
-        """Add remarks on gaps that may be words, such as Na for sodium, or NA among country codes."""
-        words = ["Na", "Nan", "Nat"]
-        if all(len(text) == 2 and text.isupper() for text in map(str, column.levels)):
-            words.append("NA")
-        for word in words:
-            if word in profile.value_counts.counts and word not in profile.counts:
-                self.remarks.append(
-                    f"{word} in {quoted(column.name)} was taken as a gap. "
-                    f"If it is a value, add --not-missing {word}"
-                )
+
+def _build_digit_column(profile: ColumnProfile, numbers: np.ndarray, pattern: str) -> Column:
+    column = kinds.build_numeric_column(
+        profile.name, "date", profile.counts, digits.to_days(numbers, pattern)
+    )
+    return replace(column, digits=pattern)

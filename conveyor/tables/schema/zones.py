@@ -3,12 +3,13 @@
 import datetime
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from conveyor.exceptions import DataError
 from conveyor.model.schema import Conventions
 from conveyor.tables.cells.base import quoted
-from conveyor.tables.schema.encoder import Field
+from conveyor.tables.schema.encoder import Field, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat, looks_like_date
 
 _TIME_WITH_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?)$")
@@ -23,6 +24,20 @@ def find_zoned(fields: Iterable[Field]) -> dict[str, bool]:
         if isinstance(example, datetime.datetime) and example != datetime.datetime.min:
             zoned[column.name] = example.tzinfo is not None
     return zoned
+
+
+def with_local_midnights(encoder: TableEncoder) -> TableEncoder:
+    """The encoder, with a zone in each column of local midnights. Format 3 had it only in their format."""
+
+    def upgraded(field: Field) -> Field:
+        column, _, cell_format = field
+        if column.zone or not (
+            isinstance(cell_format, DateFormat) and cell_format.midnights and cell_format.zone
+        ):
+            return field
+        return field._replace(column=replace(column, step=max(1.0, column.step), zone=cell_format.zone))
+
+    return replace(encoder, fields=[*map(upgraded, encoder.fields)])
 
 
 def check_zone(name: str, cell: Any, conventions: Conventions, fitted_fields: Iterable[Field] = ()) -> None:

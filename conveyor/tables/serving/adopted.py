@@ -22,6 +22,7 @@ from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.imputation.matching import match_columns, with_fitted_keys
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat, find_formats
+from conveyor.tables.schema.formats.digits import CLOCK, DigitFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat, read_number
@@ -49,11 +50,11 @@ class AdoptedLayout(Layout):
         ]
         keys = None
         if schema.keys is not None:
-            group, time = schema.keys
+            groups, time = schema.keys
             time_field = None
             if time is not None:
                 time_field = Field(columns[time], time, _plain_format(columns[time], schema.conventions))
-            keys = Keys(group, time_field)
+            keys = Keys(groups, time_field)
         labels = find_label_positions(columns, range(len(columns)), schema.conventions)
         encoder = TableEncoder(
             columns,
@@ -74,8 +75,9 @@ class AdoptedLayout(Layout):
     def split(self, X: Any, check_names: NameCheck) -> tuple[SplitTable, TableEncoder]:
         is_frame = frames.is_frame(X)
         native = X if is_frame else as_array(X)
-        names = distinct_names(frames.column_names(native))
-        table = SplitTable(native, names)
+        known_names = [column.name for column in self.schema.columns]
+        table = SplitTable(native, distinct_names(frames.column_names(native)), known_names)
+        names = table.names
         schema = self.schema
         positions = match_columns(schema.columns, names, is_named=is_frame, remarks=[])
         table.refuse_infinity(position for position in positions if position is not None)
@@ -114,6 +116,8 @@ def _plain_format(column: Column, conventions: Conventions) -> CellFormat:
         return LevelFormat.of_column(column)
     if not isinstance(column.type, Date):
         return NumberFormat(conventions.get("decimal") or ".", native=float, unit=column.unit)
+    if column.digits == CLOCK or (column.digits and not column.example):
+        return DigitFormat.from_cells(column.digits, [column.example] if column.example else [])
     if not column.example:
         return DateFormat(("%Y-%m-%d",), datetime.datetime.min)
     cells = [column.example]
@@ -124,4 +128,5 @@ def _gap_markers(schema: TableSchema) -> GapMarkers:
     """The markers of a file, but for those that were levels or values in the fit's table."""
     levels = (level for column in schema.columns for level in column.levels)
     values = {*map(fold, levels), *map(fold, schema.conventions.get("not_missing", []))}
-    return GapMarkers([*(GAP_MARKERS - values), *schema.conventions.get("missing", [])], exact=False)
+    markers = [*(GAP_MARKERS - values), *schema.conventions.get("missing", [])]
+    return GapMarkers(markers, exact=False, by_column=schema.conventions.get("missing_by_column"))

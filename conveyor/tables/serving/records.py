@@ -42,7 +42,7 @@ class RecordFiller:
             raise DataError("A record cannot hold two columns of one name. Rename them, and fit again.")
         self._indicators = indicators
         self._keys = [labels[field.position] for field in encoder.fields]
-        self._readers = [_reader(field, encoder.gaps) for field in encoder.fields]
+        self._readers = [_reader(field, encoder.gaps.of(field.column.name)) for field in encoder.fields]
         self._writers = [*map(_writer, encoder.fields)]
         self._label_keys = {name: labels[position] for name, position in encoder.label_positions.items()}
         self._far_ends = self.model.fit_range.far_ends(n_rows=1).T.tolist()
@@ -91,7 +91,8 @@ class RecordFiller:
     def _labels(self, cells: dict[Any, Any]) -> dict[str, np.ndarray]:
         markers = self.model.encoder.gaps
         return {
-            name: label_hashes(_as_column(cells[key]), markers) for name, key in self._label_keys.items()
+            name: label_hashes(_as_column(cells[key]), markers.of(name))
+            for name, key in self._label_keys.items()
         }
 
     def _fill_as_table(self, cells: dict[Any, Any]) -> Fills:

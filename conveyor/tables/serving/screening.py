@@ -33,7 +33,7 @@ def check_for(rule: Rule, fields: Sequence[Field]) -> Check:
         return lambda values, gaps: not rule.is_missed_by([np.float64(values[j]) for j in rule.members])
     if isinstance(rule, Condition):
         return _check_for_condition(rule, fields)
-    if isinstance(rule, Lookup) and isinstance(rule.key, int):
+    if isinstance(rule, Lookup) and isinstance(rule.key, int) and not rule.part:
         return _check_for_lookup(rule, rule.key)
     return lambda values, gaps: False
 

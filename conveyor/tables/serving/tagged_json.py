@@ -20,6 +20,7 @@ from conveyor.model.column import Column
 from conveyor.tables.cells.base import quoted
 from conveyor.tables.schema.encoder import Field, Keys, TableEncoder
 from conveyor.tables.schema.formats.dates import DateFormat
+from conveyor.tables.schema.formats.digits import DigitFormat
 from conveyor.tables.schema.formats.gaps import GapMarkers
 from conveyor.tables.schema.formats.levels import LevelFormat
 from conveyor.tables.schema.formats.numbers import NumberFormat
@@ -55,10 +56,11 @@ _CODECS = {
     "column": _for_dataclass(Column),
     "number format": _for_dataclass(NumberFormat),
     "date format": _for_dataclass(DateFormat),
+    "digit format": _for_dataclass(DigitFormat),
     "level format": _Codec(
         LevelFormat, lambda it: [it.exact, it.folded, it.cells], LevelFormat.from_tables
     ),
-    "gap markers": _Codec(GapMarkers, lambda it: [it.markers, it.exact], GapMarkers),
+    "gap markers": _Codec(GapMarkers, lambda it: [it.markers, it.exact, it.by_column], GapMarkers),
     "field": _Codec(Field, list, Field),
     "keys": _Codec(Keys, list, Keys),
     "number type": _Codec(type, lambda it: [it.__name__], _NUMBER_TYPES.__getitem__),

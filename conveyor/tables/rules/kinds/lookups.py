@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from conveyor.model.types import Date
 from conveyor.tables.rules.base import Rule, Training
 from conveyor.tables.rules.limits import Limits
 
@@ -59,11 +60,13 @@ class Lookup(Rule):
     Attributes:
         key: a field, or the name of an id or a text, whose cells are hashed.
         tables: for each target, the fit's keys in rising order, and their values.
+        part: if the key is a date, that part of it which counts, as in `weekday(date) -> day`.
     """
 
     key: int | str
     targets: list[int]
     tables: list[list[list[float]]] = field(default_factory=list)
+    part: str = ""
 
     @property
     def fields(self) -> Sequence[int]:
@@ -71,7 +74,7 @@ class Lookup(Rule):
 
     @property
     def is_beyond_the_neurons(self) -> bool:
-        return isinstance(self.key, str)
+        return isinstance(self.key, str) or bool(self.part)
 
     @cached_property
     def _arrays(self) -> dict[int, np.ndarray]:
@@ -90,7 +93,10 @@ class Lookup(Rule):
         if isinstance(self.key, str):
             return (limits.rows.labels or {}).get(self.key, np.full(len(limits), np.nan))
         keys = limits.value(self.key)
-        if limits.domain_of(self.key).column.levels:
+        column = limits.domain_of(self.key).column
+        if self.part and isinstance(column.type, Date):
+            return column.type.part(self.part, keys)
+        if column.levels:
             return keys
         # A filled number is an estimate, and does not name a key.
         return np.where(limits.rows.gaps[:, self.key], np.nan, keys)

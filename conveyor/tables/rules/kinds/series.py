@@ -1,19 +1,13 @@
-"""Rules along time: columns that never fall or never rise, and columns that step regularly."""
+"""Rules along time: columns that never fall or never rise, and columns that move in steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from conveyor.model.types import Date
-from conveyor.tables.rules.base import Interval, Rule
+from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.series import Series
-
-# In steps.
-_GRID_TOLERANCE = 2e-3
-MIN_REGULAR_SHARE = 0.8
-"""Rows count as regular if so many of their steps are. Some periods may be absent."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +77,8 @@ class Monotone(SeriesRule):
         # An outage at an end has one neighbour, and from there on it only has to keep its direction.
         is_last = is_gap & np.isnan(after)
         is_first = is_gap & np.isnan(before) & ~is_last
-        values[is_last] = _running_maximum(values[is_last], outage[is_last])
-        values[is_first] = -_running_maximum(-values[is_first][::-1], -outage[is_first][::-1])[::-1]
+        values[is_last] = running_maximum(values[is_last], outage[is_last])
+        values[is_first] = -running_maximum(-values[is_first][::-1], -outage[is_first][::-1])[::-1]
         limits.settle(self.field, series.unsorted(self.direction * values))
 
     def _course(self, limits: Limits) -> tuple[Series, np.ndarray]:
@@ -108,26 +102,24 @@ def _shares_of_the_way(
     return (series.times - start) / np.where(end > start, end - start, np.inf)
 
 
-def _running_maximum(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def running_maximum(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The cumulative maximum within each run of equal labels, which must be in rising order."""
     order = np.lexsort((values, labels))
     return values[order][np.maximum.accumulate(order.argsort())]
 
 
 @dataclass(frozen=True)
-class RegularStep(SeriesRule):
-    """A column that goes up by one step from each row of a group to the next, such as `date steps by 1
-    day`.
+class Hold(SeriesRule):
+    """A column that moves in steps, such as `price holds across 20 rows`.
 
-    An absent period is no error, so no row breaks this rule. It fills a gap only where the known
-    neighbours leave exactly the room for it.
+    A gap between two equal neighbours gets their value. A change and its reversal are no error, so no row
+    breaks this rule.
 
     Attributes:
-        step: in the column's units, in days, or in months.
+        n_rows: the most that may lie between the neighbours.
     """
 
-    step: float
-    in_months: bool = False
+    n_rows: int
 
     @property
     def is_beyond_the_neurons(self) -> bool:
@@ -137,41 +129,9 @@ class RegularStep(SeriesRule):
         return np.zeros(len(limits), bool)
 
     def narrow_across_rows(self, limits: Limits) -> None:
-        if not limits.is_open(self.field).any():
-            return
-        series = Series.as_listed(limits.rows)
+        series = Series.in_time(limits.rows)
         values = limits.value(self.field)[series.order]
-        # The rows' places on a regular grid have the same origin.
-        origins = (to_months(values) if self.in_months else values) / self.step - np.arange(len(values))
         previous, following = series.neighbours(~np.isnan(values))
-        before, after = series.at(origins, previous), series.at(origins, following)
-        deviations = np.abs(origins - before)
-        n_steps = np.count_nonzero(~np.isnan(deviations))
-        if n_steps == 0 or np.count_nonzero(deviations < _GRID_TOLERANCE) < MIN_REGULAR_SHARE * n_steps:
-            return
-        # A column that starts anew, as the hour does, needs both neighbours.
-        starts_anew = (origins - before < -0.5).any()
-        origin = np.maximum(before, after) if starts_anew else np.fmax(before, after)
-        origin[np.abs(before - after) >= _GRID_TOLERANCE] = np.nan
-        numbers = (origin + np.arange(len(values))) * self.step
-        limits.settle(self.field, series.unsorted(_from_months(numbers) if self.in_months else numbers))
-
-    def intervals(self, limits: Limits, level: float) -> dict[int, Interval]:
-        # A step such as a twelfth is known only to some digits.
-        margin = (
-            0
-            if isinstance(limits.domain_of(self.field).column.type, Date)
-            else _GRID_TOLERANCE * abs(self.step)
-        )
-        return {self.field: (limits.value(self.field) - margin, limits.value(self.field) + margin)}
-
-
-def to_months(days: np.ndarray) -> np.ndarray:
-    """Dates as counts of months since 1970, with NaN for NaN."""
-    months = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
-    return np.where(np.isnan(days), np.nan, months)
-
-
-def _from_months(months: np.ndarray) -> np.ndarray:
-    days = np.nan_to_num(months).round().astype("M8[M]").astype("M8[D]").astype(float)
-    return np.where(np.isnan(months), np.nan, days)
+        before = series.at(values, previous)
+        holds = (before == series.at(values, following)) & (following - previous - 1 <= self.n_rows)
+        limits.settle(self.field, series.unsorted(np.where(holds, before, np.nan)))

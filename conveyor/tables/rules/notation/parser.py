@@ -9,6 +9,7 @@ import numpy as np
 from conveyor.exceptions import ArgumentTypeError, OptionError
 from conveyor.model.column import Column
 from conveyor.model.types import Angle, Date, Label, Levels, OneHot
+from conveyor.model.types.calendar import PARTS
 from conveyor.model.types.quantities import MONTH
 from conveyor.tables.cells.base import find_column, listed, quoted
 from conveyor.tables.rules.base import Rule
@@ -16,7 +17,8 @@ from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
 from conveyor.tables.rules.kinds.linear import Inequality, OneOf, Sum, coarsest_first
 from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.kinds.products import Product
-from conveyor.tables.rules.kinds.series import Monotone, RegularStep
+from conveyor.tables.rules.kinds.series import Hold, Monotone
+from conveyor.tables.rules.kinds.steps import RegularStep
 from conveyor.tables.rules.notation.algebra import Polynomial, add, expand, multiply_monomials
 from conveyor.tables.rules.notation.tokens import Expression, Source, Token
 from conveyor.tables.rules.notation.writing import DAYS_IN_UNIT
@@ -68,8 +70,11 @@ class _Parser:
             return [self._monotone(tokens)]
         if words[:2] == ["steps", "by"]:
             return [self._regular_step(tokens)]
-        if words[:1] in (["never"], ["steps"], ["may"]):
-            self.source.fail("Write: never falls, never rises, steps by 1, or may be blank.", tokens[1:])
+        if words[:2] == ["holds", "across"] and words[3:] in (["row"], ["rows"]):
+            return [self._hold(tokens)]
+        if words[:1] in (["never"], ["steps"], ["may"], ["holds"]):
+            phrases = "never falls, never rises, steps by 1, holds across 5 rows, or may be blank"
+            self.source.fail(f"Write: {phrases}.", tokens[1:])
         return self._formulas(tokens)
 
     def _column(self, tokens: list[Token]) -> Column:
@@ -94,6 +99,12 @@ class _Parser:
         return self.columns.index(column)
 
     def _lookup(self, left: list[Token], right: list[Token]) -> Lookup:
+        part = ""
+        if [token.value for token in left[1::2]] == ["(", ")"]:
+            part = left[0].value
+            if part not in PARTS or not isinstance(self._column(left[2:3]).type, Date):
+                self.source.fail(f"This takes {listed(PARTS, last='or')} of a date.", left)
+            left = left[2:3]
         column = self._column(left)
         key = column.name if isinstance(column.type, Label) else self._field(left)
         groups: list[list[Token]] = [[]]
@@ -105,13 +116,24 @@ class _Parser:
         targets = list(dict.fromkeys(map(self._field, groups)))
         if key in targets:
             self.source.fail("A column cannot be its own key.", left)
-        return Lookup(self.text, key, targets)
+        return Lookup(self.text, key, targets, part=part)
+
+    def _require_time(self, tokens: list[Token]) -> None:
+        if self.encoder.keys is None or self.encoder.keys.time is None:
+            self.source.fail("It needs the rows' time. Name that column with time, or --time.", tokens[1:])
 
     def _monotone(self, tokens: list[Token]) -> Monotone:
         j = self._field(tokens[:1], is_quantity=True)
-        if self.encoder.keys is None or self.encoder.keys.time is None:
-            self.source.fail("It needs the rows' time. Name that column with time, or --time.", tokens[1:])
+        self._require_time(tokens)
         return Monotone(self.text, j, 1 if tokens[2].value == "falls" else -1)
+
+    def _hold(self, tokens: list[Token]) -> Hold:
+        j = self._field(tokens[:1])
+        self._require_time(tokens)
+        n_rows = tokens[3].value
+        if not (isinstance(n_rows, float) and n_rows.is_integer() and n_rows > 0):
+            self.source.fail("The number of rows must be a whole one, of at least 1.", tokens[3:4])
+        return Hold(self.text, j, int(n_rows))
 
     def _regular_step(self, tokens: list[Token]) -> RegularStep:
         j = self._field(tokens[:1], is_quantity=True)
@@ -184,6 +206,8 @@ class _Parser:
                 expression.fail("A constant must stand here.", node)
             cell = terms.get((), 0.0)
 
+        if column.digits and not isinstance(cell, str):
+            cell = f"{cell:.15g}"
         if not isinstance(column.type, Levels) and not isinstance(cell, str):
             return float(cell)
         value = float(cell_format.read([cell])[0])
@@ -216,7 +240,17 @@ class _Parser:
                 if token and token.kind == "literal"
             ]
             is_list = isinstance(right, ast.Tuple | ast.List)
-            if relation == "not in" or is_list or any(isinstance(value, str) for value in literals):
+            names = [
+                token for token in map(expression.token, (left, right)) if token and token.kind == "name"
+            ]
+            # 1745 is a time, and no count of days, beside a column of such cells.
+            is_digits = bool(literals and names and self._column(names[:1]).digits)
+            if (
+                relation == "not in"
+                or is_list
+                or is_digits
+                or any(isinstance(value, str) for value in literals)
+            ):
                 rules.append(Condition(self.text, [], self._comparison(expression, left, relation, right)))
                 continue
             terms = add(self._terms(expression, left), self._terms(expression, right), -1)

@@ -94,8 +94,9 @@ class RuleWriter:
             return f"{self.name(j)} may be blank"
         return f"{' and '.join(map(self.comparison, premises))} => {self.name(j)} is blank"
 
-    def lookup(self, key: int | str, targets: Sequence[int]) -> str:
-        return f"{self.name(key)} -> {', '.join(map(self.name, targets))}"
+    def lookup(self, key: int | str, targets: Sequence[int], part: str = "") -> str:
+        left = f"{part}({self.name(key)})" if part else self.name(key)
+        return f"{left} -> {', '.join(map(self.name, targets))}"
 
     def step(self, j: int, step: float, *, in_months: bool) -> str:
         amount = number_text(step)

@@ -9,7 +9,7 @@ from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.search.conditions import find_conditions
 from conveyor.tables.rules.search.dummies import find_dummies
 from conveyor.tables.rules.search.evidence import Evidence
-from conveyor.tables.rules.search.lookups import find_lookups
+from conveyor.tables.rules.search.lookups import find_calendar_lookups, find_lookups
 from conveyor.tables.rules.search.orders import find_orders
 from conveyor.tables.rules.search.products import find_products
 from conveyor.tables.rules.search.series import find_series_rules
@@ -29,6 +29,7 @@ def search_rules(evidence: Evidence, sums: list[Sum], blanks: list[Blank]) -> li
     rules: list[Rule] = [rule for rule in sums if set(rule.fields) not in one_of_sets]
     rules += dummies
     rules += find_products(evidence, rules)
+    rules += find_calendar_lookups(evidence)
     lookups, clusters = find_lookups(evidence)
     rules += [
         lookup
@@ -62,8 +63,9 @@ def _repeats(rule: Rule, given: list[Rule], meanings: list[tuple[type, set[int]]
 
 
 def _without_known(lookup: Lookup, rules: list[Rule], evidence: Evidence) -> Lookup:
-    """A lookup without the targets that a formula gives from its key alone."""
+    """A lookup without the targets that another rule gives from its key alone."""
     pairs = [set(rule.fields) for rule in rules]
+    pairs += [{rule.fields[0], j} for rule in rules if isinstance(rule, Lookup) for j in rule.targets]
     targets = [j for j in lookup.targets if {lookup.key, j} not in pairs]
     return replace(lookup, text=evidence.writer.lookup(lookup.key, targets), targets=targets)
 

@@ -1,16 +1,21 @@
 """The search for lookups: keys that determine other columns."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from conveyor.model.column import Column
 from conveyor.model.types import Category, Date, Integer, Levels, Ordered
+from conveyor.model.types.calendar import CYCLE_DAYS, DAYS_PER_MONTH, PARTS
 from conveyor.tables.rules.kinds.lookups import Lookup, Majorities, look_up
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 
 _MAX_KEYS = 30
 _SCREENED_PAIRS = 200
 _MIN_KEYS = 3
+# Within one year, any monthly figure follows from the month. It would not in the next.
+_MIN_CYCLES = 1.5
 # Whole numbers are keys only if they use this share of their range. Sparse ones are unique by accident.
 _MIN_DENSITY = 0.25
 # The share of the disagreements, beside chance, that may remain: with many keys, and with a few.
@@ -63,6 +68,45 @@ def find_lookups(evidence: Evidence) -> tuple[list[Lookup], list[Cluster]]:
     return lookups, clusters
 
 
+def find_calendar_lookups(evidence: Evidence) -> list[Lookup]:
+    """The lookups from a part of a date, such as its weekday, to the columns that repeat it."""
+    lookups = []
+    for key in evidence.searched_quantities(Date):
+        days = evidence.limits.value(key)
+        # The rows of one date tell no more than one of them.
+        rows = np.flatnonzero(_one_row_for_each(days, evidence.values(evidence.searched)))
+        free = [j for j in evidence.searched if isinstance(evidence.columns[j].type, Levels | Integer)]
+        for part in PARTS:
+            rule = Lookup("", key, [], part=part)
+            keys = rule.keys_of(evidence.limits)[rows]
+            x = evidence.values(free)[rows]
+            comes_round = (
+                np.ptp(days[rows]) > _MIN_CYCLES * CYCLE_DAYS.get(part, DAYS_PER_MONTH)
+                if len(rows)
+                else False
+            )
+            targets = [
+                free[k]
+                for k in _screen(keys, x)
+                if _determines(keys, x[:, k], False, len(PARTS) * len(free))
+                and (comes_round or _is_a_name(keys, x[:, k], evidence.columns[free[k]]))
+            ]
+            if targets:
+                lookups.append(
+                    replace(rule, text=evidence.writer.lookup(key, targets, part), targets=targets)
+                )
+                free = [j for j in free if j not in targets]
+    return lookups
+
+
+def _is_a_name(keys: np.ndarray, values: np.ndarray, column: Column) -> bool:
+    """Whether a column only names or numbers its keys, and so will do the same when they come round."""
+    majorities = Majorities.of(keys, values)
+    if isinstance(column.type, Levels):
+        return len(np.unique(majorities.values)) == len(majorities.keys) >= _MIN_KEYS
+    return bool(np.ptp(majorities.values - majorities.keys) == 0)
+
+
 def _is_threshold(evidence: Evidence, key: int | str, keys: np.ndarray, values: np.ndarray) -> bool:
     """Whether a key is a quantity, along which the values change only once or twice.
 
@@ -79,7 +123,7 @@ def _is_named_group(evidence: Evidence, key: int | str) -> bool:
     encoder = evidence.encoder
     position = encoder.label_positions.get(key) if isinstance(key, str) else encoder.fields[key].position
     keys = encoder.keys
-    return keys is not None and position == keys.group and (not keys.optional or encoder.is_past_only)
+    return keys is not None and keys.groups == (position,) and (not keys.optional or encoder.is_past_only)
 
 
 def _candidate_keys(evidence: Evidence) -> dict[int | str, np.ndarray]:

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from conveyor.model.types import Date
+from conveyor.model.types import Date, calendar
 from conveyor.model.types.quantities import MONTH
+from conveyor.tables.cells.base import counted
 from conveyor.tables.rules.base import Rule
-from conveyor.tables.rules.kinds.series import MIN_REGULAR_SHARE, Monotone, RegularStep, to_months
+from conveyor.tables.rules.kinds.series import Hold, Monotone
+from conveyor.tables.rules.kinds.steps import MIN_REGULAR_SHARE, RegularStep
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 from conveyor.tables.schema.series import Series
 
@@ -14,9 +16,17 @@ _SCREENED_ROWS = 100
 # The falls, by typos or resets, that a counter may have for each of its rises.
 _MAX_FALLS_PER_RISE = 0.005
 
+_OUTAGE_LENGTHS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500)
+# A column that never changes within a group is the smoother's to fill.
+_MIN_CHANGES = 3
+_MIN_HOLDS = 30
+_MIN_HOLD_SHARE = 0.97
+# A column that rests at one value, as rain does at zero, does not move in steps.
+_MAX_COMMONEST_SHARE = 0.9
+
 
 def find_series_rules(evidence: Evidence) -> list[Rule]:
-    """The columns that step regularly, and the others of a panel that never fall or never rise."""
+    """The columns that step regularly, and the others of a panel that never fall, never rise or hold."""
     rows = evidence.consecutive.rows
     as_listed, in_time = Series.as_listed(rows), Series.in_time(rows)
     has_time = evidence.encoder.keys is not None and evidence.encoder.keys.time is not None
@@ -33,6 +43,8 @@ def find_series_rules(evidence: Evidence) -> list[Rule]:
             rule = _monotone(evidence, in_time, j, len(fields))
         if rule is not None:
             rules.append(rule)
+        if not isinstance(rule, RegularStep) and has_time and j not in evidence.encoder.key_fields:
+            rules += _hold(evidence, in_time, j)
     return rules
 
 
@@ -49,18 +61,51 @@ def _regular_step(evidence: Evidence, series: Series, j: int) -> RegularStep | N
     column = evidence.columns[j]
     values = evidence.consecutive.value(j)
     in_months = column.step == MONTH
-    changes, distances = _changes(series, to_months(values) if in_months else values)
+    months = calendar.months_of(calendar.to_local(values, column.zone))
+    changes, distances = _changes(series, months if in_months else values)
     if len(changes) < _MIN_STEPS:
         return None
     steps = changes / distances
     step = float(np.sort(steps)[len(steps) // 2])
-    if step == 0 or np.isclose(steps, step, rtol=1e-4, atol=0).mean() < MIN_REGULAR_SHARE:
-        return None
     if isinstance(column.type, Date) and not in_months:
         step = round(step / column.step) * column.step
     else:
         step = float(f"{step:.9g}")
-    return RegularStep(evidence.writer.step(j, step, in_months=in_months), j, step, in_months)
+    if step == 0:
+        return None
+    rule = RegularStep(evidence.writer.step(j, step, in_months=in_months), j, step, in_months).fitted(
+        evidence
+    )
+    return rule if rule.regular_share(evidence.consecutive) >= MIN_REGULAR_SHARE else None
+
+
+def _hold(evidence: Evidence, series: Series, j: int) -> list[Hold]:
+    """The rule for the longest outages in which a value nearly always equals two equal neighbours."""
+    values = evidence.consecutive.value(j)[series.order]
+    changes, _ = _changes(series, evidence.consecutive.value(j))
+    if np.count_nonzero(changes) < _MIN_CHANGES:
+        return []
+    group = series.starts_group.cumsum()
+    reach = 0
+    for n_rows in _OUTAGE_LENGTHS:
+        before = np.flatnonzero(
+            (values[: -n_rows - 1] == values[n_rows + 1 :]) & (group[: -n_rows - 1] == group[n_rows + 1 :])
+        )
+        between = values[before + (n_rows + 1) // 2]
+        neighbours = values[before][~np.isnan(between)]
+        if (
+            len(neighbours) < _MIN_HOLDS
+            or np.mean(neighbours == between[~np.isnan(between)]) < _MIN_HOLD_SHARE
+        ):
+            break
+        if (
+            np.unique(neighbours, return_counts=True)[1].max() > _MAX_COMMONEST_SHARE * len(neighbours)
+            and not reach
+        ):
+            break
+        reach = n_rows
+    text = f"{evidence.writer.name(j)} holds across {counted(reach, 'row')}"
+    return [Hold(text, j, reach)] if reach else []
 
 
 def _monotone(evidence: Evidence, series: Series, j: int, n_tests: int) -> Monotone | None:

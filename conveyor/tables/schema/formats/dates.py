@@ -12,6 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from conveyor.model.types.calendar import zone_name
+
 DateOrder = Literal["dmy", "mdy"]
 
 _SECONDS_PER_DAY = 86_400
@@ -37,6 +39,7 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 _TIME_ZONE = re.compile(r"(Z|UTC|[-+]\d\d:?\d\d)$")
+_UTC_OFFSET = re.compile(r"([-+]\d\d):?(\d\d)$")
 # A day, month or hour of one digit, and the zero that `strftime` would put before it.
 _UNPADDED_NUMBER = re.compile(r"(?<![\d:])\d(?!\d)")
 _LEADING_ZERO = re.compile(r"(?<![\d:])0(?=\d\D)")
@@ -191,6 +194,17 @@ class DateFormat:
         if "%y" not in pattern:
             return datetime.time.min
         return datetime.datetime(2000, 1, 1, tzinfo=datetime.UTC if "%z" in pattern else None)
+
+    @property
+    def zone(self) -> str:
+        """The example's time zone, as `calendar.zone_name` gives it."""
+        example = self.example
+        if isinstance(example, datetime.datetime):
+            return zone_name(example.tzinfo, example)
+        offset = (
+            _UTC_OFFSET.search(example) if isinstance(example, str) and "%z" in self.formats[0] else None
+        )
+        return "" if offset is None else f"UTC{offset[1]}:{offset[2]}".removesuffix("UTC+00:00")
 
     def read(self, cells: Sequence[Any]) -> np.ndarray:
         days = np.array([_object_to_days(cell) for cell in cells], float)

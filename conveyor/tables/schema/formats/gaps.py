@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,19 +44,37 @@ class GapMarkers:
     Args:
         exact: whether cells must equal a marker, and text markers match only text. Otherwise both are
             normalised by `fold`.
+        by_column: further markers that hold only in the columns of these names. `of` adds them.
 
     Attributes:
         numbers: the markers parsed as numbers, with NaN for those that are not. Each is repeated as rounded
             to float32, so that it also matches in a column of that type.
     """
 
-    def __init__(self, markers: Iterable[Any], exact: bool) -> None:
+    # A pickle of format 3 has none.
+    by_column: Mapping[str, Sequence[Any]] = MappingProxyType({})
+
+    def __init__(
+        self, markers: Iterable[Any], exact: bool, by_column: Mapping[str, Sequence[Any]] | None = None
+    ) -> None:
         self.exact = exact
+        self.by_column = dict(by_column or {})
         self.markers = {marker if exact else fold(marker) for marker in markers}
         candidates = [marker for marker in self.markers if not (exact and isinstance(marker, str))]
         numbers = [read_number(marker, "," if "," in str(marker) else ".") for marker in candidates]
         as_float32 = [float(np.float32(number)) for number in numbers if abs(number) < _MAX_FLOAT32_MARKER]
         self.numbers = numbers + as_float32
+
+    def of(self, name: str) -> "GapMarkers":
+        """The markers of one column."""
+        if name not in self.by_column:
+            return self
+        return GapMarkers([*self.markers, *self.by_column[name]], self.exact)
+
+    def of_any_column(self) -> "GapMarkers":
+        """The markers that hold in at least one column."""
+        further = [marker for markers in self.by_column.values() for marker in markers]
+        return GapMarkers([*self.markers, *further], self.exact) if further else self
 
     @property
     def sentinels(self) -> list[float]:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -43,6 +43,13 @@ _ANNOTATED_OR_PARTIAL = re.compile(
     r"|^(\?\?|xx|00)\.\S\S\.\d{4}$"  # xx.03.2024
 )
 
+_LONG_INTEGER = re.compile(r"-?[0-9]{16,40}")
+_LIST = re.compile(r"[0-9]{1,2}(, ?[0-9]{1,2})*")
+
+_MAX_LARGE_INTEGERS = 5
+# With fewer, as in 1,5 and 2,5, a list cannot be told from halves.
+_MIN_OPTIONS = 3
+_MAX_CHANCE_OF_DECIMALS = 1e-4
 _MAX_TYPO_LENGTH = 100
 _MIN_UNIT_SHARE = 0.8
 # The bytes that are reserved for writing a number, apart from its padding zeros, prefix and suffix.
@@ -205,6 +212,7 @@ class NumberFormat:
         places: the minimum number of decimals to write, padded with zeros.
         native: the cells' Python type (`float` or `Decimal`), or None if they are text.
         unit: what may follow a number that is read. Any other unit makes the cell unreadable.
+        large_integers: cells that a float cannot hold. A fill of their value gets their digits.
     """
 
     decimal: str = "."
@@ -214,6 +222,7 @@ class NumberFormat:
     places: int = 0
     native: type | None = None
     unit: str = ""
+    large_integers: tuple[int, ...] = ()
 
     @classmethod
     def from_cells(cls, cells: Sequence[Any], decimal: str, unit: str = "") -> "NumberFormat":
@@ -223,11 +232,12 @@ class NumberFormat:
         matches = [_match_number(cell, decimal) for cell in cells if isinstance(cell, str)]
         parsed = [match.groupdict(default="") for match in matches if match]
 
+        large_integers = _find_large_integers(cells)
         typed_cells = [cell for cell in cells if not isinstance(cell, str)]
         if len(typed_cells) >= len(parsed):
             decimals = [cell for cell in typed_cells if isinstance(cell, Decimal) and cell.is_finite()]
             if not decimals:
-                return cls(decimal, native=float)
+                return cls(decimal, native=float, large_integers=large_integers)
             places = max(-int(cell.as_tuple().exponent) for cell in decimals)
             return cls(decimal, places=places, native=Decimal)
 
@@ -240,6 +250,7 @@ class NumberFormat:
             suffix=unit if has_unit else _most_common([parts["suffix"] for parts in parsed]),
             places=min(0 if parts["exponent"] else len(parts["fraction"]) for parts in parsed),
             unit=unit,
+            large_integers=large_integers,
         )
 
     def read(self, cells: Cells) -> np.ndarray:
@@ -258,7 +269,11 @@ class NumberFormat:
             return self.texts(values)
         if self.native is Decimal:
             return [Decimal(f"{value:.{max(0, self.places)}f}") for value in values.tolist()]
-        return list(values.tolist())
+        exact = self._exact_integers()
+        return [exact.get(value, value) for value in values.tolist()] if exact else list(values.tolist())
+
+    def _exact_integers(self) -> dict[float, int]:
+        return {float(integer): integer for integer in self.large_integers}
 
     def texts(self, values: np.ndarray) -> StringColumn:
         """Format values as text that reads back exactly, whatever the type of the column's cells."""
@@ -286,7 +301,7 @@ class NumberFormat:
 
     def _text(self, value: float) -> str:
         """Format any one value. This is the reference implementation of the kernel in `texts`."""
-        digits = repr(abs(value))
+        digits = repr(abs(self._exact_integers().get(value, value)))
         if "e" in digits and _MIN_POSITIONAL < abs(value) < _MAX_POSITIONAL:
             digits = np.format_float_positional(abs(value))
         if "e" not in digits:
@@ -300,10 +315,44 @@ class NumberFormat:
         return sign + self.prefix + digits + self.suffix
 
 
+def _find_large_integers(cells: Sequence[Any]) -> tuple[int, ...]:
+    """The greatest and the least of the cells that are whole numbers beyond a float's precision."""
+    numerals = (
+        cell for cell in cells if isinstance(cell, int | str) and _LONG_INTEGER.fullmatch(str(cell))
+    )
+    integers = sorted({integer for integer in map(int, numerals) if float(integer) != integer})
+    return tuple(dict.fromkeys(integers[:_MAX_LARGE_INTEGERS] + integers[-_MAX_LARGE_INTEGERS:]))
+
+
+def are_lists(counts: Mapping[Any, int]) -> bool:
+    """Whether cells such as 2,5 list some of a few options, and are no numbers with a decimal comma.
+
+    No list names an option twice, and each option is listed first or alone too. Decimals do neither.
+    """
+    texts = {cell.strip(): count for cell, count in counts.items() if isinstance(cell, str)}
+    lists = {tuple(map(int, text.split(","))): n for text, n in texts.items() if _LIST.fullmatch(text)}
+    several = [options for options in lists if len(options) > 1]
+    firsts = {options[0] for options in lists}
+    lasts = {options[-1] for options in several}
+    if min(len(firsts), len(lasts)) < _MIN_OPTIONS or sum(lists.values()) < 0.9 * sum(counts.values()):
+        return False
+    if any(len(set(options)) < len(options) for options in several) or lasts - firsts - {max(firsts) + 1}:
+        return False
+    are_sorted = all(list(options) == sorted(options) for options in several)
+    chance_for_a_decimal = 0.5 if are_sorted else 0.9
+    return bool(
+        chance_for_a_decimal ** sum(lists[options] for options in several) < _MAX_CHANCE_OF_DECIMALS
+    )
+
+
 def _most_common(texts: list[str]) -> str:
     return Counter(texts).most_common(1)[0][0] if texts else ""
 
 
 def writes_floats(cell_format: CellFormat) -> bool:
     """Whether a format's new cells are the values themselves."""
-    return isinstance(cell_format, NumberFormat) and cell_format.native is float
+    return (
+        isinstance(cell_format, NumberFormat)
+        and cell_format.native is float
+        and not cell_format.large_integers
+    )
