@@ -6,6 +6,8 @@ import torch
 from seeds import generator, numpy_generator
 from support import ORCHARD, normal, punch, quick_fit
 
+from conveyor import ConveyorImputer
+
 
 def test_draws_look_like_their_columns():
     base = normal(2500, 1) + 0.7 * normal(2500, 4, seed=1)
