@@ -14,6 +14,9 @@ Kind = Literal[
 ]
 """The name of a type, as users give it and read it."""
 
+# These are stored only where they are set.
+_OPTIONAL_FIELDS = ("origin", "most_places", "zone", "cycles", "digits")
+
 
 class Reason(StrEnum):
     """Why a column was taken for an id or a text. The words are a part of the saved format."""
@@ -113,4 +116,8 @@ class Column:
 
     def to_json(self) -> dict[str, Any]:
         levels = [level if isinstance(level, str | int | float) else str(level) for level in self.levels]
-        return asdict(self) | {"levels": levels, "cycles": list(self.cycles)}
+        data = asdict(self) | {"levels": levels, "cycles": list(self.cycles)}
+        unused = [name for name in _OPTIONAL_FIELDS if not data[name]]
+        if isinstance(self.type, types.Angle) and "origin" in unused:
+            unused.remove("origin")
+        return {name: value for name, value in data.items() if name not in unused}

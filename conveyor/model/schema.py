@@ -24,6 +24,7 @@ class Conventions(TypedDict, total=False):
             lacks this key, and takes such markers as plain gaps.
         labels: the names of the ids and texts that lookups start from.
         zoned: for each column of times, whether they had a zone. Models before format 4 lack this key.
+        rounds_text: whether a frame's text is filled with its decimals. Models before format 4 lack this key.
         past_only, max_gap: as for `ReadOptions`.
     """
 
@@ -35,6 +36,7 @@ class Conventions(TypedDict, total=False):
     never_negative: list[str]
     labels: list[str]
     zoned: dict[str, bool]
+    rounds_text: bool
     past_only: bool
     max_gap: int
 

@@ -59,7 +59,7 @@ def test_absent_keys_are_gaps_and_the_fills_are_plain():
     assert record == {"weight": 61}
     assert [*map(type, filled.values())] == [
         *(int, float, int, int, str, bool, str, str, int),
-        *(datetime.datetime, datetime.datetime, type(None)),
+        *(datetime.datetime, int, datetime.datetime, datetime.datetime, type(None)),
     ]
 
 

@@ -88,17 +88,31 @@ def draw_from_donors(
     drawn = fills + residuals.gather(1, chosen)[:, 0] * std * residual_scale
     observed = _nearest_observed(donors, pool_index, drawn)
     drawn = torch.where((observed - drawn).abs() < _SNAP_DISTANCE * std, observed, drawn)
-    drawn = torch.where(is_repeated & has_similar_donor, value[:, 0], drawn)
-    for k in pool_index.unique().tolist():
-        pool = donors.pool[:, k, : donors.counts[k]]
-        if (pool[2] == pool[2].median()).double().mean() >= _MIN_COMMON_SHARE:
-            cells = pool_index == k
-            drawn[cells] = _draw_mostly_common(pool, fills[cells], uniform[cells])
+    return torch.where(is_repeated & has_similar_donor, value[:, 0], drawn)
+
+
+def with_rare_values_drawn(
+    drawn: Standardised[Tensor],
+    donors: Donors,
+    pool_index: Tensor,
+    fills: Standardised[Tensor],
+    uniform: Tensor,
+) -> Standardised[Tensor]:
+    """Drawn cells (cells,), with those drawn anew whose column nearly always has one value."""
+    drawn = drawn.clone()
+    is_padding = torch.arange(donors.pool.shape[2], device=drawn.device) >= donors.counts[:, None]
+    values = donors.pool[2].masked_fill(is_padding, torch.nan)
+    n_common = (values == values.nanmedian(1, keepdim=True).values).sum(1)
+    for k in (n_common >= _MIN_COMMON_SHARE * donors.counts).nonzero()[:, 0].tolist():
+        cells = pool_index == k
+        drawn[cells] = _draw_mostly_common(
+            donors.pool[:, k, : donors.counts[k]], fills[cells], uniform[cells]
+        )
     return drawn
 
 
 def _draw_mostly_common(pool: Tensor, fills: Standardised[Tensor], uniform: Tensor) -> Standardised[Tensor]:
-    """Draw cells of a column that nearly always has one value, by a hurdle model of its pool (3, M).
+    """Draw cells of such a column by a hurdle model of its pool (3, M).
 
     The nearest donors would hold too few other values to tell their chance. So that comes from a linear
     regression on all the donors' fills, and such a value from the donors that have one.

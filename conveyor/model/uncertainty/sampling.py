@@ -10,11 +10,7 @@ from conveyor.core.units import Standardised
 from conveyor.model.predictors.base import Prediction, Predictor
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.statistics.calibration import Calibration
-from conveyor.model.uncertainty.matching import draw_from_donors, perturbation
-
-# In a column's own deviations. A few rare values can make a calibrated deviation a hundred times that, and
-# the parameters' uncertainty would then move every fill off the common value.
-_MAX_PERTURBED_STD = 2.0
+from conveyor.model.uncertainty.matching import draw_from_donors, perturbation, with_rare_values_drawn
 
 
 class SequentialSampler(NamedTuple):
@@ -85,6 +81,10 @@ class SequentialSampler(NamedTuple):
             drawn[at] = draw_from_donors(
                 donors, pool_index, location[at], prediction.std[at], residual_scale[at], uniform[at]
             )
+            # Rare values inflate a column's deviation, and with it the shift of the perturbed location.
+            drawn[at] = with_rare_values_drawn(
+                drawn[at], donors, pool_index, prediction.location[at], uniform[at]
+            )
         drawn = _with_levels_drawn(drawn, location, uniform, self.columns)
         # A group may lie outside the range that the fit saw.
         if context.panel_features is None:
@@ -105,7 +105,7 @@ class SequentialSampler(NamedTuple):
             for rows, noise in zip(by_imputation, self.parameter_noise, strict=False)
         ]
         shifts, residual_scale = (torch.cat(parts) for parts in zip(*effects, strict=True))
-        std = prediction.transformed_std(coding, self.calibration.std_scale).clamp_max(_MAX_PERTURBED_STD)
+        std = prediction.transformed_std(coding, self.calibration.std_scale)
         return coding.inverse_transform(
             coding.transform(prediction.location) + std * shifts
         ), residual_scale

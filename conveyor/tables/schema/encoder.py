@@ -144,7 +144,9 @@ class TableEncoder:
     def is_rounded(self, j: int) -> bool:
         """Whether a field's new numbers get the decimals of its cells. A frame's floats do not."""
         cell_format = self.fields[j].cell_format
-        return self.rounded or (isinstance(cell_format, NumberFormat) and cell_format.native is not float)
+        if self.rounded or not self.conventions.get("rounds_text"):
+            return self.rounded
+        return isinstance(cell_format, NumberFormat) and cell_format.native is not float
 
     def lattice(self, j: int) -> Grid:
         """All the values that a field's cells could hold."""

@@ -86,6 +86,7 @@ def infer_schema(
     if model is None:
         inference.conventions["never_negative"] = inference.find_non_negative_columns(fields)
         inference.conventions["zoned"] = find_zoned(fields)
+        inference.conventions["rounds_text"] = True
     for column, position, _ in fields:
         if model is not None and isinstance(column.type, Date):
             check_zone(column.name, next(iter(profiles[position].sample), None), conventions)

@@ -43,7 +43,7 @@ def find_series_rules(evidence: Evidence) -> list[Rule]:
             rule = _monotone(evidence, in_time, j, len(fields))
         if rule is not None:
             rules.append(rule)
-        if not isinstance(rule, RegularStep) and has_time and j not in evidence.encoder.key_fields:
+        elif has_time and j not in evidence.encoder.key_fields:
             rules += _hold(evidence, in_time, j)
     return rules
 
