@@ -190,7 +190,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model, table, rows = self._prepare(X)
         is_single_row = len(rows.values) == 1 and model is self._cached_model
         fills = self._row_filler().fill_table(rows) if is_single_row else model.fill(rows)
-        warn_of_rows(model, rows)
+        warn_of_rows(model, rows, fills)
         warn_of_skip_patterns(model, rows, fills)
         filled = table.with_values(fills, model.encoder)
         if len(self._indicated):
@@ -245,7 +245,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         else:
             generator.manual_seed(seed)
         imputations = model.sample(rows, draws, generator.initial_seed() ^ 1, generator)
-        warn_of_rows(model, rows)
+        warn_of_rows(model, rows, next(iter(imputations), None))
         return [table.with_values(values, model.encoder) for values in imputations]
 
     @property

@@ -189,7 +189,8 @@ def test_repair_covers_categories(imputer, truth):
     dirty = truth.copy()
     row = int(truth["number"].to_numpy().argmin())
     dirty.iloc[row, 5] = "ash"
-    values, flags, scores = imputer.repair(dirty)
+    assert imputer.repair(dirty).reasons.iloc[row, 5] == "Rows like this one have 'oak'."
+    values, flags, scores = imputer.repair(dirty, false_alarms=0.001)
     assert flags.iloc[row].tolist() == [name == "word" for name in truth]
     assert values.iloc[row, 5] == "oak"
     assert scores.index.equals(truth.index)

@@ -66,7 +66,7 @@ def suspect_lines(
         yield [
             *_locate(chunk, suspect.row, suspect.position, names[suspect.position]),
             "replaced" if is_replaced[suspect.row, suspect.position] else "kept",
-            f"{suspect.probability:.3f}",
+            "" if suspect.shown_probability is None else f"{suspect.probability:.3f}",
             *map(inert, (suspect.expected, suspect.low, suspect.high)),
             inert(suspect.reason),
         ]

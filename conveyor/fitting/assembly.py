@@ -13,7 +13,7 @@ from conveyor.fitting.columns.bounds import read_bounds
 from conveyor.fitting.columns.coding import needs_log
 from conveyor.fitting.columns.covariance import Covariance
 from conveyor.fitting.columns.exact_relation import Relation
-from conveyor.fitting.columns.relations import find_relations, relations_module
+from conveyor.fitting.columns.relations import find_relations, relations_module, with_given
 from conveyor.fitting.cross_fitting import CrossFitResult, cross_fit
 from conveyor.fitting.layers.students import refuse_too_many_features
 from conveyor.fitting.panel.smoother import PanelSample
@@ -59,6 +59,7 @@ def assemble(
     logarithmic = logarithmic_columns(table, spec, config)
     columns = fit_columns(table, bounds, logarithmic, spec, config)
     relations, trend = on_rank_zero(lambda: _describe_linearly(table, columns, spec, config))
+    relations = with_given(relations, spec.relations, rows.width)
     progress()
 
     encoded = encode_table(table, columns, logarithmic, spec, config)

@@ -15,6 +15,7 @@ from conveyor.fitting.base.config import EFFORT_PRESETS, ColumnSpec, FitConfig
 from conveyor.fitting.base.distributed import ProcessGroup
 from conveyor.fitting.base.options import Effort, Method, NeuronOptions
 from conveyor.fitting.base.reading import read_table
+from conveyor.fitting.columns.exact_relation import Relation
 from conveyor.fitting.panel.smoother import PanelSample
 from conveyor.fitting.panel.windows import WindowReader
 from conveyor.model.calculator import Calculator
@@ -38,6 +39,7 @@ class TableInput(NamedTuple):
     panel: Callable[[], PanelSample | None]
     finds_relations: bool = True
     compounds: Sequence[range] = ()
+    relations: Sequence[Relation] = ()
 
 
 @fork_safe
@@ -125,7 +127,7 @@ def fit(
         if names is not None and len(names) != rows.width:
             raise OptionError(f"names has {len(names)} entries for {rows.width} columns.")
         spec = ColumnSpec(like.dtype, scale, bounds, categories, names)
-        spec = spec._replace(finds_relations=source.finds_relations)
+        spec = spec._replace(finds_relations=source.finds_relations, relations=source.relations)
         config = replace(config, compounds=source.compounds)
         if isinstance(x, TableInput) or like.dtype != torch.float64:
             config = replace(config, mixture_dtype=torch.float32)

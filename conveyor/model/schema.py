@@ -24,7 +24,7 @@ class Conventions(TypedDict, total=False):
             lacks this key, and takes such markers as plain gaps.
         labels: the names of the ids and texts that lookups start from.
         zoned: for each column of times, whether they had a zone. Models before format 4 lack this key.
-        rounds_text: whether a frame's text is filled with its decimals. Models before format 4 lack this key.
+        rounds_text: whether a frame's text is filled with its decimals. Format 3 lacks this key.
         past_only, max_gap: as for `ReadOptions`.
     """
 

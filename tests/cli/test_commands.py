@@ -82,13 +82,18 @@ def test_a_model_from_python_fills_by_position(command):
 
 def test_repair_lists_exactly_what_it_replaced(command, saved):
     Path("in.csv").write_text(TEXT.replace(",3.86,", ",=3.8,"))
-    printed = command("repair", "in.csv", "--model", saved, "--changes", "changes.csv")
+    printed = command(
+        "repair", "in.csv", "--model", saved, "--changes", "changes.csv", "--suspects", "s.csv"
+    )
     before, changes = (
         cells(Path("in.csv").read_text()),
         pd.read_csv("changes.csv", index_col=["row", "column"]),
     )
     assert ((cells(printed.out) != before) & (before != "")).to_numpy().sum() == len(changes) < 50
-    assert {(12, "height_m"), (48, "sugar_brix"), (203, "girth_cm")} <= set(changes.index)
+    assert float(changes.loc[(12, "height_m"), "new"]) == 5.91
+    suspects = pd.read_csv("s.csv", index_col=["row", "column"])
+    assert set(suspects.index[suspects.action == "replaced"]) == set(changes.index)
+    assert {(48, "sugar_brix"), (203, "girth_cm")} <= set(suspects.index)
     assert changes.loc[(2, "height_m"), "old"] == "'=3.8"
 
 

@@ -8,6 +8,8 @@ from ruled_tables import fast, quick
 from seeds import numpy_generator
 from support import QUICKLY, as_text
 
+from conveyor.tables.review.likeness import is_near, near_pairs
+
 COUNTIES = {"Ashford": "Kent", "Bedford": "Bedfordshire", "Carlisle": "Cumbria", "Dorking": "Surrey"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::conveyor.exceptions.DataWarning")
@@ -132,3 +134,27 @@ def test_on_among_yes_and_no_is_a_slip_for_no():
     repair = fast(robust=True).fit(frame).repair(frame)
     assert repair.values.is_large[20] == "no"
     assert "misspelling" in repair.reasons.is_large[20]
+
+
+def test_the_search_for_near_words_misses_no_pair():
+    rng = numpy_generator(0)
+    words = sorted({"".join(rng.choice([*"abx12-"], rng.integers(2, 6))) for _ in range(300)})
+    near = {(a, b) for a, word in enumerate(words) for b, meant in enumerate(words) if is_near(word, meant)}
+    assert len(near) > 2 * len(words)
+    assert near <= set(near_pairs(words, words))
+
+
+def test_ids_that_differ_in_their_digits_are_not_compared():
+    ids = [f"AB{k:05}" for k in range(2000)]
+    assert near_pairs(ids[:1000], ids[1000:]) == []
+
+
+def test_a_rare_code_that_stands_under_several_keys_is_a_word_of_its_own(command):
+    rng = numpy_generator(0)
+    units = {"flour": "kg", "saffron": "mg", "milk": "ml", "cloth": "cm", "eggs": "dz"}
+    frame = pd.DataFrame({"product": rng.choice(list(units), 300), "sold": rng.integers(1, 80, 300)})
+    frame["unit"] = frame["product"].map(units)
+    frame.loc[frame.groupby("product").head(1).index, "unit"] = "mm"
+    frame.to_csv("in.csv", index=False)
+    command("repair", "in.csv", "-o", "out.csv", "--effort", "fast")
+    assert pd.read_csv("out.csv").unit.equals(frame.unit)

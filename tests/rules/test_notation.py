@@ -36,6 +36,8 @@ FRAME = pd.DataFrame(
         ("size >= 'medium' => a = 1 and b.1 = 2", {"size": "large"}, "b.1", 2),
         ("class not in ['x', 'say \"y\"']", {}, "class", "z => w"),
         ('day < "2020-01-09" => SIZE = "Large"', {"day": pd.Timestamp("2020-01-08")}, "size", "large"),
+        ("weekday(day) in (5, 6) => a = 2", {"day": pd.Timestamp("2020-01-11")}, "a", 2),
+        ("b.1 is known => a = 2", {"b.1": 4}, "a", 2),
         ("name -> a", {"name": "person 3"}, "a", FRAME.a[3]),
     ],
 )
@@ -65,6 +67,8 @@ def test_what_a_rule_means(rule, row, column, expected):
         ("a never fals", "never fals", "never rises"),
         ("day steps by 2 fortnights", "fortnights", "unit must be"),
         ('day < "soon"', '"soon"', "no date"),
+        ("a = b.1 ** 11", "a = b.1 ** 11", "at most 10"),
+        ("a < 2 => b.1 is known", "b.1 is known", "only be a premise"),
         ("a = __import__('os')", "__import__('os')", "Only columns and numbers"),
     ],
 )
@@ -74,6 +78,21 @@ def test_an_error_points_at_the_fault(rule, culprit, advice):
     *_, shown, marks = str(error.value).splitlines()
     assert shown.strip() == rule
     assert shown[marks.index("^") : len(marks)] == culprit
+
+
+@pytest.mark.parametrize(
+    ("rule", "advice"),
+    [
+        ("day <= 2020-03-01", "quotes"),
+        ("day <= 20200301", "quotes"),
+        ("a = " + "b.1 + " * 5000 + "1", "1,000"),
+    ],
+    ids=["a bare date", "a date of digits", "a long rule"],
+)
+def test_a_rule_past_the_limits_is_refused_briefly(rule, advice):
+    with pytest.raises(OptionError, match=advice) as error:
+        quick(rules=[rule]).fit(FRAME)
+    assert len(str(error.value)) < 500
 
 
 def test_any_text_is_a_rule_or_an_option_error():

@@ -16,7 +16,7 @@ from conveyor.tables.files import Chunk
 from conveyor.tables.files.writing import Destination
 from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.repair import Repaired, repair_rows
-from conveyor.tables.review.findings import Reviewer, SuspectStats
+from conveyor.tables.review.findings import Reviewer, SuspectStats, describe_code
 from conveyor.tables.schema.values import Values
 
 
@@ -62,6 +62,7 @@ class _RepairPass:
         for chunk, rows, arrays in self.job.map_chunks("Repairing", self._repair):
             reviewer = Reviewer(model, names, chunk.cells, rows, is_cautious=self.false_alarms is None)
             review = reviewer.review(Repaired(*arrays[:3]), SuspectStats(*arrays[3:]))
+            self.job.file.remarks += [describe_code(*code) for code in review.codes.items()]
             encoder = review.encoder(model)
             values, is_replaced = self.report.record_review(chunk, rows, review)
             self.n_kept += sum(

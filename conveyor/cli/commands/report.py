@@ -12,7 +12,7 @@ from conveyor.cli.summary import print_summary
 from conveyor.report.page import render
 from conveyor.report.rows import FilledRows, SuspectRows
 from conveyor.tables.imputation.repair import Repaired, repair_rows
-from conveyor.tables.review.findings import Reviewer, SuspectStats
+from conveyor.tables.review.findings import Reviewer, SuspectStats, describe_code
 from conveyor.tables.schema.values import Values
 
 
@@ -30,9 +30,8 @@ def run(args: Namespace) -> None:
         suspects = SuspectRows(flags.edit_report(args, robust_model, job.file.names))
         _collect_rows(job, filled, suspects)
         title = "standard input" if args.table == "-" else Path(args.table).name
-        page = render(
-            title, filled, suspects, [*job.file.remarks, *job.encoder.remarks, *job.complaints.values()]
-        )
+        remarks = [*job.file.remarks, *job.encoder.remarks, *job.complaints.values()]
+        page = render(title, filled, suspects, list(dict.fromkeys(remarks)))
         with open_outputs(args) as outputs:
             outputs.add(args.output).write_text(page, "utf-8", "replace")
         print_summary(job, f"Wrote the report to {args.output}.", filled.edits, typos="not used")
@@ -52,4 +51,6 @@ def _collect_rows(job: Job, filled: FilledRows, suspects: SuspectRows) -> None:
     for chunk, rows, arrays in job.map_chunks("Looking", fill_and_repair):
         filled.add(chunk, rows, *arrays[:3])
         reviewer = Reviewer(robust_model, job.file.names, chunk.cells, rows, is_cautious=True)
-        suspects.add(chunk, rows, reviewer.review(Repaired(*arrays[3:6]), SuspectStats(*arrays[6:])))
+        review = reviewer.review(Repaired(*arrays[3:6]), SuspectStats(*arrays[6:]))
+        job.file.remarks += [describe_code(*code) for code in review.codes.items()]
+        suspects.add(chunk, rows, review)

@@ -175,3 +175,4 @@ class ColumnSpec(NamedTuple):
     categories: Sequence[Sequence[int]] = ()
     names: list[str] | None = None
     finds_relations: bool = True
+    relations: Sequence[Any] = ()

@@ -18,6 +18,8 @@ _MAX_TERMS = 30
 _MAX_FAILURES = 10
 # Only a column whose variance inflation factor is this high can be determined by the others.
 _MIN_VARIANCE_INFLATION = 10
+# A found relation may be a given one with slightly other coefficients.
+_MIN_INDEPENDENCE = 1e-3
 
 
 def find_relations(
@@ -70,6 +72,24 @@ def _simplest_relation(x: np.ndarray, candidates: np.ndarray, eps: float) -> Rel
         if len(fewer) > 1:
             relation = exact_relation(x, fewer, eps, strict=False) or relation
     return exact_relation(x, relation.members, eps, strict=True)
+
+
+def with_given(found: Sequence[Relation], given: Sequence[Relation], width: int) -> list[Relation]:
+    """The given relations in a fixed order, and then the found ones. None follows from those before it."""
+    if not given:
+        return list(found)
+    relations = []
+    matrix = np.zeros((0, width))
+    in_order = sorted(
+        given, key=lambda relation: (relation.members.tolist(), relation.coefficients.tolist())
+    )
+    for relation in (*in_order, *found):
+        row = np.zeros((1, width))
+        row[0, relation.members] = relation.coefficients / np.abs(relation.coefficients).max()
+        if np.linalg.matrix_rank(np.r_[matrix, row], _MIN_INDEPENDENCE) > len(matrix):
+            relations.append(relation)
+            matrix = np.r_[matrix, row]
+    return relations
 
 
 def relations_module(

@@ -84,18 +84,26 @@ def group_constant_fields(calculator: Calculator, encoder: TableEncoder) -> list
 def domains_of(calculator: Calculator, encoder: TableEncoder) -> Callable[[int], Domain]:
     """A function that gives each field's `Domain`."""
     usual = calculator.columns.clip_range.numpy(force=True).astype(float)
-    possible = np.stack([np.where(usual[0] >= 0, 0, -np.inf), np.full(encoder.width, np.inf)])
-    bounds = steps_of(calculator).constraints.hard_bounds
-    if bounds is not None:
-        possible = possible.clip(*bounds.numpy(force=True))
+    bounds = np.full_like(usual, [[-np.inf], [np.inf]])
+    hard_bounds = steps_of(calculator).constraints.hard_bounds
+    if hard_bounds is not None:
+        bounds = hard_bounds.numpy(force=True).astype(float)
+    possible = np.stack([np.where(usual[0] >= 0, 0, -np.inf), np.full(encoder.width, np.inf)]).clip(*bounds)
 
     @functools.cache
     def domain_of(j: int) -> Domain:
         column = encoder.fields[j].column
         if not isinstance(column.type, Quantity):
             ends = (0, len(column.levels) - 1) if column.levels else (-np.inf, np.inf)
-            return Domain(column, encoder.lattice(j), ends, ends)
+            return Domain(column, encoder.lattice(j), ends, ends, ends, j == encoder.time_field)
         first = encoder.first_columns[j]
-        return Domain(column, encoder.lattice(j), tuple(possible[:, first]), tuple(usual[:, first]))
+        return Domain(
+            column,
+            encoder.lattice(j),
+            bounds=tuple(bounds[:, first]),
+            possible=tuple(possible[:, first]),
+            usual=tuple(usual[:, first]),
+            is_time=j == encoder.time_field,
+        )
 
     return domain_of

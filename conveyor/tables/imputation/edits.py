@@ -69,7 +69,7 @@ class EditPolicy:
         self._model = model
         self.blanks = [] if every_gap else model.guessed_blanks
         if only:
-            self.blanks = [rule for rule in self.blanks if rule.premises]
+            self.blanks = [rule for rule in self.blanks if not rule.covers_the_column]
 
     def may_change(self, chunk: Chunk, positions: list[int]) -> np.ndarray:
         """A mask (rows, positions) of the cells that neither a flag nor the file protects."""

@@ -2,28 +2,29 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
 
 from conveyor.core.batch import RawRows
+from conveyor.fitting.columns.exact_relation import Relation
 from conveyor.fitting.fit import TableInput, fit
 from conveyor.fitting.panel.smoother import MIN_SAMPLE_ROWS, SAMPLE_CELLS, PanelSample
 from conveyor.inference.workers import checked_device
 from conveyor.model.schema import PanelKeys, TableSchema
-from conveyor.model.types import OneHot
+from conveyor.model.types import OneHot, Quantity
 from conveyor.tables.imputation.conversion import to_raw_rows
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.options import per_model_column
 from conveyor.tables.rules import keeping
 from conveyor.tables.rules.base import Rule
+from conveyor.tables.rules.kinds.linear import Sum
 from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.rules.notation.parser import parse_rules
-from conveyor.tables.rules.search.all_kinds import in_order_of_settling, search_rules
+from conveyor.tables.rules.search.all_kinds import merged, search_rules
 from conveyor.tables.rules.search.evidence import Evidence, RowSampler
-from conveyor.tables.rules.search.skip_patterns import MissingnessCounts
 from conveyor.tables.rules.storage import sums_of, to_data
 from conveyor.tables.schema.encoder import Keys, TableEncoder
 from conveyor.tables.schema.groups import GroupSample
@@ -58,6 +59,7 @@ def fit_table_model(
             reader.panel_sample,
             find_rules,
             TableSchema(encoder.columns, encoder.conventions).compound_columns(),
+            [_as_relation(rule, encoder) for rule in given if _suits_the_calculator(rule, encoder)],
         ),
         categories=[
             range(span.start, span.stop) for column, span in spans if isinstance(column.type, OneHot)
@@ -69,11 +71,27 @@ def fit_table_model(
         encoder = replace(encoder, keys=None)
     model = TableModel(calculator, encoder)
     evidence = reader.evidence(model)
-    found = []
-    if find_rules:
-        blanks = reader.missingness.find_patterns(model.relative_errors())
-        found = search_rules(evidence, sums_of(calculator, encoder), blanks)
+    given = [
+        replace(rule, is_projected=True) if _suits_the_calculator(rule, encoder) else rule for rule in given
+    ]
+    found = search_rules(evidence, sums_of(calculator, encoder)) if find_rules else []
     return _with_rules(model, given, found, evidence)
+
+
+def _suits_the_calculator(rule: Rule, encoder: TableEncoder) -> TypeGuard[Sum]:
+    """Whether it is a sum of quantities, which the calculator can keep on plain tensors too."""
+    return type(rule) is Sum and all(
+        isinstance(encoder.fields[j].column.type, Quantity) for j in rule.members
+    )
+
+
+def _as_relation(rule: Sum, encoder: TableEncoder) -> Relation:
+    steps = [encoder.fields[j].column.resolution for j in rule.members]
+    members = np.array([encoder.first_columns[j] for j in rule.members])
+    # The order in which a user has written the terms must not matter.
+    order = members.argsort()
+    tolerance = float(np.abs(rule.coefficients) @ steps / 2)
+    return Relation(members[order], np.array(rule.coefficients)[order], rule.constant, tolerance)
 
 
 def add_rules(model: TableModel, texts: Sequence[str], chunks: Iterable[Values]) -> TableModel:
@@ -90,7 +108,7 @@ def add_rules(model: TableModel, texts: Sequence[str], chunks: Iterable[Values])
 
 def _with_rules(model: TableModel, given: list[Rule], others: list[Rule], evidence: Evidence) -> TableModel:
     """The model with the table's schema and these rules stored in its calculator."""
-    rules = in_order_of_settling([rule.fitted(evidence) for rule in given], others)
+    rules = merged([rule.fitted(evidence) for rule in given], others)
     labels = [rule.key for rule in rules if isinstance(rule, Lookup) and isinstance(rule.key, str)]
     encoder = replace(
         model.encoder,
@@ -136,12 +154,11 @@ def _positions(keys: Keys | None) -> PanelKeys | None:
 
 
 class _Reader:
-    """Converts chunks for the fit. On the way it counts their blanks, and samples rows and groups."""
+    """Converts chunks for the fit. On the way it samples rows and groups."""
 
     def __init__(self, encoder: TableEncoder, first_row: int, device: torch.device) -> None:
         self.encoder = encoder
         self.device = device
-        self.missingness = MissingnessCounts(encoder)
         self.sampler = RowSampler(len(encoder.fields))
         self._next_row = first_row
         self._groups: GroupSample | None = None
@@ -152,7 +169,6 @@ class _Reader:
             if self.encoder.keys is not None:
                 self._groups = GroupSample.update(self._groups, rows, self._next_row, max_rows)
             self._next_row += len(rows.values)
-            self.missingness.add(rows)
             self.sampler.add(rows)
             yield to_raw_rows(self.encoder, rows, self.device)
 
@@ -161,7 +177,7 @@ class _Reader:
         consecutive = self.sampler.first_rows._replace(panel_index=None)
         if model.is_panel and self._groups is not None:
             consecutive = self._groups.rows
-        return Evidence(model.encoder, self.sampler.rows, consecutive, model.domain_of, model.estimate)
+        return Evidence(model, self.sampler.rows, consecutive)
 
     def panel_sample(self) -> PanelSample | None:
         """The sample of the chunks that were read, or None if the table is no panel."""

@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from conveyor.model.column import Reason
 from conveyor.model.types import Quantity
-from conveyor.tables.cells.base import Cells, counted, is_blank, listed, normalise_name, quoted
+from conveyor.tables.cells.base import Cells, is_blank, listed, normalise_name, quoted
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.rules.kinds.conditions import Blank
 from conveyor.tables.schema.encoder import Keys, TableEncoder
@@ -34,7 +34,7 @@ def describe_expected_error(model: TableModel, has_gaps: np.ndarray | None = Non
     """
     fields = model.encoder.fields
     blanks = (*model.guessed_blanks, *model.given_blanks)
-    never_filled = {rule.follow_up for rule in blanks if not rule.premises}
+    never_filled = {rule.follow_up for rule in blanks if rule.covers_the_column}
     by_name = model.relative_errors()
     errors = {
         j: by_name[field.column.name]
@@ -126,14 +126,14 @@ def describe_blanks(model: TableModel, rules: Sequence[Blank]) -> list[tuple[lis
     first_rules = {rule.follow_up: rule for rule in reversed(rules)}
     groups: dict[str, list[int]] = {}
     for j, rule in sorted(first_rules.items()):
-        groups.setdefault(rule.reason if rule.premises else "", []).append(j)
+        groups.setdefault(re.sub(r"^with .* rows, it looks", "they look", rule.reason), []).append(j)
     descriptions = []
     for reason, fields in groups.items():
         reason = (
             first_rules[fields[0]].reason if len(fields) == 1 else reason.replace("it seems", "they seem")
         )
         names = listed((quoted(model.encoder.fields[j].column.name) for j in fields), 8, "and")
-        descriptions.append((fields, names, reason or "they look like remarks or ticks"))
+        descriptions.append((fields, names, reason))
     return descriptions
 
 
@@ -156,16 +156,6 @@ def describe_rules(model: TableModel, most: int | None = None) -> list[str]:
     if len(lines) < len(texts):
         lines.append(f"  and {len(texts) - len(lines)} more, which conveyor report lists")
     return ["Fills keep these rules:", *lines] if lines else []
-
-
-def describe_breaches(n_rows: int, counts: Mapping[str, int]) -> str:
-    """The warning for so many rows whose known cells break rules, given the count of each by its text."""
-    rules = [f"{text} ({counted(count, 'row')})" for text, count in counts.items()]
-    return (
-        f"The known cells of {counted(n_rows, 'row')} break a rule, and are kept unless repair replaces "
-        "them: "
-        f"{listed(rules, 3)}. Check those rows, or whether the rule is true."
-    )
 
 
 def summarise(model: TableModel) -> str:

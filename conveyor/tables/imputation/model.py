@@ -103,7 +103,9 @@ class TableModel:
     def rule_texts(self) -> list[str]:
         """The rules as a user would give them, with those first that a user did give."""
         return list(
-            dict.fromkeys(rule.text for rule in sorted(self.rules, key=lambda rule: not rule.is_given))
+            dict.fromkeys(
+                rule.text for rule in sorted(self.rules, key=lambda rule: (not rule.is_given, rule.place))
+            )
         )
 
     @property
@@ -117,12 +119,8 @@ class TableModel:
 
     @cached_property
     def products(self) -> list[Product]:
-        """The products to solve before the calculator fills the other gaps.
-
-        Those that share a field with its sums must wait, since a sum may tell that field more exactly.
-        """
-        summed = {j for rule in self.rules if rule.is_kept_by_calculator for j in rule.fields}
-        return [rule for rule in self.rules if isinstance(rule, Product) and summed.isdisjoint(rule.fields)]
+        """The products to solve before the calculator fills the other gaps."""
+        return keeping.separate_products(self.rules)
 
     @cached_property
     def domain_of(self) -> Callable[[int], Domain]:
@@ -349,20 +347,25 @@ class TableModel:
     @torch.no_grad()
     def keep_rules(self, rows: Values, estimates: np.ndarray, draw: Draw | None = None) -> np.ndarray:
         """Fills or draws that keep the rules, without those of the gaps that are to stay blank."""
-        values = estimates
-        if self.rules:
-            domain_of = self.domain_of
-            if draw is not None:
-                domain_of = domains_of(self.calculator, replace(self.encoder, rounded=True))
-            limits = Limits(rows, domain_of)
-            values = keeping.keep_in_estimates(
-                self.rules, limits, estimates, RowEstimator(self, limits, estimates, draw)
-            )
+        values = self.keep(self.rules, rows, estimates, draw) if self.rules else estimates
         for rule, is_deliberate in list(self.deliberate_blanks(self.given_blanks, rows, values)):
             values[is_deliberate, rule.follow_up] = np.nan
         if self.encoder.max_gap is not None:
             values[in_long_outage(rows, self.encoder.max_gap)] = np.nan
         return values
+
+    @torch.no_grad()
+    def keep(
+        self, rules: Sequence[Rule], rows: Values, estimates: np.ndarray, draw: Draw | None = None
+    ) -> np.ndarray:
+        """Fills or draws (rows, fields) that keep these rules."""
+        domain_of = self.domain_of
+        if draw is not None:
+            domain_of = domains_of(self.calculator, replace(self.encoder, rounded=True))
+        limits = Limits(rows, domain_of)
+        return keeping.keep_in_estimates(
+            rules, limits, estimates, RowEstimator(self, limits, estimates, draw)
+        )
 
     def deliberate_blanks(
         self, rules: Sequence[Blank], rows: Values, new: np.ndarray

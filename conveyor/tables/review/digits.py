@@ -17,14 +17,6 @@ _MAX_STRAY_SIGNS = 2
 _MAX_SPAN = 0.05
 
 
-class Expectation(NamedTuple):
-    """A cell's expected value and its interval."""
-
-    value: float
-    low: float
-    high: float
-
-
 class Reading(NamedTuple):
     """The number that a mistyped cell stands for, whether that is sure enough to write, and why."""
 
@@ -34,9 +26,14 @@ class Reading(NamedTuple):
 
 
 def read_mistyped(
-    text: str, number_format: NumberFormat, expected: Expectation, deviation: float
+    text: str, number_format: NumberFormat, interval: tuple[float, float, float], deviation: float
 ) -> Reading | None:
-    """The likeliest number with the digits of a cell, or None if it has none, or is no mistyped number."""
+    """The likeliest number with the digits of a cell, or None if it has none, or is no mistyped number.
+
+    Args:
+        interval: the cell's expected value, and the ends of its interval.
+    """
+    expected, low, high = interval
     text = text.strip()
     suffix = number_format.suffix
     head, tail = text[: len(text) - len(suffix)], text[len(text) - len(suffix) :]
@@ -54,12 +51,12 @@ def read_mistyped(
     values = values[~np.isnan(values)]
     if len(values) == 0:
         return None
-    width = expected.high - expected.low
-    likely = values[(values >= expected.low - width) & (values <= expected.high + width)]
+    width = high - low
+    likely = values[(values >= low - width) & (values <= high + width)]
     has_lookalikes_only = not re.search(r"[^\W\d]", text.translate(str.maketrans(_LOOKALIKES)))
     if plainest in likely and (has_lookalikes_only or len(likely) == 1):
         return Reading(plainest, True, "A sign in it is mistyped. Its digits are kept.")
-    value = float(values[np.abs(values - expected.value).argmin()])
+    value = float(values[np.abs(values - expected).argmin()])
     is_sure = len(likely) > 0 and np.ptp(likely) <= max(_MAX_SPAN * deviation, 0)
     if is_sure or (len(likely) > 0 and width <= _MAX_SPAN * 10 * deviation and np.ptp(likely) <= 3 * width):
         return Reading(

@@ -1,16 +1,18 @@
 """The repair of a frame or an array."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from conveyor.exceptions import DataWarning
 from conveyor.model.calculator import Repair
 from conveyor.tables.cells.base import distinct_names
 from conveyor.tables.frames import frames
 from conveyor.tables.frames.split import SplitTable
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.repair import repair_rows
-from conveyor.tables.review.findings import Reviewer, SuspectStats
+from conveyor.tables.review.findings import Reviewer, SuspectStats, describe_code
 from conveyor.tables.schema.values import Values
 
 
@@ -33,6 +35,8 @@ def repair_table(
     names = distinct_names(table.names)
     reviewer = Reviewer(model, names, table.cells, rows, is_cautious=false_alarms is None)
     review = reviewer.review(repaired, SuspectStats.of(model, rows, repaired))
+    for name, code in review.codes.items():
+        warnings.warn(describe_code(name, code), DataWarning, stacklevel=5)
     encoder = review.encoder(model)
     values, flags, scores = review.joined()
     repair = TableRepair(

@@ -1,13 +1,15 @@
 """When one word may be a misspelling of another."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
-from rapidfuzz.distance import OSA
+from rapidfuzz.distance import OSA, Hamming
 from rapidfuzz.process import cdist
 
-_BLOCK_WORDS = 4000
+_BLOCK_WORDS = 1000
 # Such signs change a word's meaning, as in A+ and A-, or <5 and >5.
 _MEANINGFUL_SIGNS = re.compile(r"[+<>=≤≥%]|-$")
 # Where a key has shown what is meant, a word of so many letters may have one more slip.
@@ -16,15 +18,61 @@ _MIN_LONG_WORD = 4
 
 
 def near_pairs(words: Sequence[str], others: Sequence[str]) -> list[tuple[int, int]]:
-    """The indices of the pairs that `is_near` may hold for."""
+    """The indices of the pairs that `is_near` may hold for.
+
+    Two such words have the same digits, or the same length and a letter for a digit. So ids, which differ
+    in their digits alone, are never compared.
+    """
     pairs = []
-    for start in range(0, len(words), _BLOCK_WORDS):
-        block = words[start : start + _BLOCK_WORDS]
+    others_by_digits = _indices_by(others, _digits_as_text)
+    for digits, indices in _indices_by(words, _digits_as_text).items():
+        pairs += _close_pairs(words, indices, others, others_by_digits.get(digits, []), OSA.distance)
+    others_by_length = _indices_by(others, len)
+    for (length, n_digits), indices in _indices_by(
+        words, lambda word: (len(word), len(_digits(word)))
+    ).items():
+        alike = others_by_length.get(length, [])
+        candidates = [k for k in alike if len(_digits(others[k])) > n_digits] if n_digits else alike
+        pairs += _close_pairs(words, indices, others, candidates, Hamming.distance)
+    return sorted(set(pairs))
+
+
+def _indices_by(words: Sequence[str], key: Callable[[str], Hashable]) -> dict[Any, list[int]]:
+    groups = defaultdict(list)
+    for index, word in enumerate(words):
+        groups[key(word)].append(index)
+    return groups
+
+
+def _close_pairs(
+    words: Sequence[str], indices: list[int], others: Sequence[str], candidates: list[int], distance: Any
+) -> list[tuple[int, int]]:
+    """The pairs that differ by no more than a word's slips, or than its commonest letter has places."""
+    pairs = []
+    for start in range(0, len(indices) if candidates else 0, _BLOCK_WORDS):
+        block = indices[start : start + _BLOCK_WORDS]
+        limits = np.array([_most_differences(words[k]) for k in block])
         distances = cdist(
-            block, others, scorer=OSA.normalized_distance, score_cutoff=0.67, dtype=np.float32
+            [words[k] for k in block],
+            [others[k] for k in candidates],
+            scorer=distance,
+            score_cutoff=limits.max(),
         )
-        pairs += [(start + a, b) for a, b in np.argwhere(distances < 1).tolist()]
+        pairs += [(block[a], candidates[b]) for a, b in np.argwhere(distances <= limits[:, None]).tolist()]
     return pairs
+
+
+def _most_differences(word: str) -> int:
+    stuck_keys = Counter(sign for sign in word if not sign.isdigit()).values()
+    return max(_most_slips(len(word) + 1), *stuck_keys, 1)
+
+
+def _most_slips(length: int) -> int:
+    return max(1, min(length // _LETTERS_PER_SLIP, 2 + length // 12))
+
+
+def _digits_as_text(word: str) -> str:
+    return "".join(_digits(word))
 
 
 def is_one_slip(word: str, meant: str) -> bool:
@@ -42,7 +90,7 @@ def is_near(word: str, meant: str) -> bool:
         return True
     if _digits(word) != _digits(meant) or abs(len(word) - len(meant)) > 1:
         return False
-    limit = max(1, min(len(meant) // _LETTERS_PER_SLIP, 2 + len(meant) // 12))
+    limit = _most_slips(len(meant))
     return OSA.distance(word, meant, score_cutoff=limit) <= limit
 
 

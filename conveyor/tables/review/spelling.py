@@ -155,8 +155,14 @@ def _by_keys(
             continue
         meant = look_up(majorities.keys, majorities.values, key.codes[rows])
         counts = look_up(majorities.keys, majorities.counts, key.codes[rows])
+        is_exception = np.abs(meant - codes[rows]) > 0
+        is_slip = [(v, u) in pairs for v, u in zip(codes[rows].tolist(), meant.tolist(), strict=True)]
+        # A word that stands twice, or mostly, where nothing like it was meant is a word of its own.
+        words = codes[rows].astype(int)
+        n_unlike = np.bincount(words, is_exception & ~np.array(is_slip, bool))
+        is_real = n_unlike > np.bincount(words, is_slip).clip(max=1)
         for k in np.flatnonzero(
-            (counts > np.maximum(1, support)) & (np.abs(meant - codes[rows]) > 0)
+            (counts > np.maximum(1, support)) & is_exception & ~is_real[words]
         ).tolist():
             row, v, u = int(rows[k]), int(codes[rows[k]]), int(meant[k])
             if (v, u) in pairs and (

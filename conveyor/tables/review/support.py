@@ -1,4 +1,6 @@
-"""Evidence from a table's other rows, and from its names, that an odd value is true."""
+"""Evidence from a table's other rows that an odd value is true, or is a code."""
+
+import re
 
 import numpy as np
 
@@ -8,11 +10,16 @@ from conveyor.tables.review.vocabulary import Vocabularies
 _MAX_GROUP_SHARE = 0.1
 _MAX_SMALL_GROUP = 30
 _MIN_AGREEING_SHARE = 0.6
-# So many other suspects, within this share of a cell's miss, keep it company.
-_MIN_COMPANY = 2
-_COMPANY_REACH = 0.5
 # So many doubtful cells with the very same value show that the model misjudges it.
 _MIN_RECURRENCES = 10
+_MIN_SUMMED_ROWS = 2
+_TOTAL_PRECISION = 1e-6
+
+_CODE = re.compile(r"0|-?(9*[789]|(\d)\2+)|-1")
+_MIN_OTHER_VALUES = 3
+_MIN_CODED_CELLS = 3
+_MAX_CODED_SHARE = 0.5
+_MIN_GAP_TO_A_CODE = 0.25
 
 
 def find_borne_out(vocabularies: Vocabularies, cells: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -53,11 +60,39 @@ def find_recurring(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return is_recurring
 
 
-def has_company(values: np.ndarray, expected: np.ndarray, row: int) -> bool:
-    """Whether a few other suspects of a column (rows,) miss their expectation in the same way as this one.
+def find_totals(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A mask (rows,) of the rows with a cell, among some (rows, fields), that adds up others of its column.
 
-    Errors scatter. Such a group is a corner of the table that the model has not learnt.
+    A subtotal adds up the rows between itself and the last or the next such cell. A total adds up them all.
     """
-    reach = _COMPANY_REACH * abs(values[row] - expected[row])
-    is_alike = (np.abs(values - values[row]) <= reach) & (np.abs(expected - expected[row]) <= reach)
-    return int(np.count_nonzero(is_alike)) > _MIN_COMPANY
+    is_total = np.zeros(len(values), bool)
+    for j in np.flatnonzero(cells.any(0)).tolist():
+        rows = np.flatnonzero(cells[:, j])
+        sums = np.r_[0, np.nan_to_num(np.where(cells[:, j], 0, values[:, j])).cumsum()]
+        edges = np.r_[-1, rows, len(values)]
+        between = sums[edges[1:]] - sums[edges[:-1] + 1]
+        between[np.diff(edges) <= _MIN_SUMMED_ROWS] = np.nan
+        totals = np.c_[between[:-1], between[1:], sums[rows], np.full(len(rows), sums[-1])]
+        is_total[rows] |= np.isclose(totals, values[rows, j, None], rtol=_TOTAL_PRECISION, atol=0).any(1)
+    return is_total
+
+
+def find_code(values: np.ndarray) -> float | None:
+    """A number such as 0 or 9 that some of a column's cells (rows,) have, apart from all the others."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(distinct) <= _MIN_OTHER_VALUES:
+        return None
+    for k, others in ((0, distinct[1:]), (-1, distinct[:-1])):
+        gap = np.abs(others - distinct[k]).min()
+        lies_apart = gap > max(_MIN_GAP_TO_A_CODE * np.ptp(others), 2 * np.diff(others).min())
+        if k == 0 and distinct[0] == 0 and counts[1:].sum() > 0:
+            # A skewed column's range is long, but its values still start well above zero.
+            lies_apart |= (
+                gap
+                > _MIN_GAP_TO_A_CODE * np.median(np.repeat(others, counts[1:]))
+                > 2 * np.diff(others).min()
+            )
+        is_rare = _MIN_CODED_CELLS <= counts[k] < _MAX_CODED_SHARE * counts.sum()
+        if lies_apart and is_rare and _CODE.fullmatch(f"{distinct[k]:g}"):
+            return float(distinct[k])
+    return None

@@ -1,13 +1,14 @@
 """`Rule`, the one interface of all the kinds of rule."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.program import Program
 
 Interval = tuple[np.ndarray, np.ndarray]
 
@@ -39,11 +40,13 @@ class Training(Protocol):
     Attributes:
         limits, many: a small and a large sample of the rows.
         consecutive: some rows that follow each other.
+        errors: (fields,), the expected error of each one's fills.
     """
 
     limits: Limits
     many: Limits
     consecutive: Limits
+    errors: np.ndarray
 
     @property
     def numbers(self) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +67,12 @@ class Rule(ABC):
     Attributes:
         text: the rule as a user would give it.
         is_given: whether a user did.
+        place: its place in the list that users see. Rules are kept in the order of `precedence`.
     """
 
     text: str
     is_given: bool = field(default=False, kw_only=True)
+    place: int = field(default=0, kw_only=True)
 
     @property
     @abstractmethod
@@ -83,6 +88,23 @@ class Rule(ABC):
     def is_beyond_the_neurons(self) -> bool:
         """Whether it tells gaps that the neurons cannot, so that their measured error is too high."""
         return False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `constrain` states it exactly, wherever the program's point lies."""
+        return True
+
+    @property
+    def precedence(self) -> int:
+        """Where two rules tell a gap, that with the lower number does so. Exact rules have zero."""
+        return 0
+
+    def candidates(self, j: int) -> Sequence[float]:
+        """The values that it singles out for a field, which a search near an estimate might miss."""
+        return ()
+
+    def constrain(self, program: Program, row: Limits) -> None:  # noqa: B027
+        """Add what it demands of one row's gaps to their program."""
 
     @abstractmethod
     def is_broken(self, limits: Limits) -> np.ndarray:
@@ -121,6 +143,10 @@ class Rule(ABC):
         """By field, the prediction intervals that the rule knows better than the model. Others are NaN."""
         return {}
 
+    def accuses(self, limits: Limits) -> np.ndarray:
+        """A mask (rows,) of the rows whose breach, if they have one, is worth a warning."""
+        return np.ones(len(limits), bool)
+
     def suspect_cells(self, limits: Limits) -> dict[int, np.ndarray]:
         """For rows that break the rule, a mask (rows,) for each field of the cells that may be at fault."""
         return {j: ~np.isnan(limits.value(j)) for j in self.fields}
@@ -131,7 +157,7 @@ class Rule(ABC):
 
 
 class Breaches(NamedTuple):
-    """The rows whose known cells break a rule.
+    """The rows that break a rule.
 
     Attributes:
         rows: (rows,), a mask of those that break any.
@@ -140,3 +166,11 @@ class Breaches(NamedTuple):
 
     rows: np.ndarray
     by_rule: list[tuple[Rule, np.ndarray]]
+
+    @classmethod
+    def of(cls, masks: Iterable[tuple[Rule, np.ndarray]], n_rows: int) -> "Breaches":
+        by_rule = [(rule, rows) for rule, rows in masks if np.count_nonzero(rows)]
+        breaks_any = np.zeros(n_rows, bool)
+        for _, rows in by_rule:
+            breaks_any |= rows
+        return cls(breaks_any, by_rule)

@@ -3,23 +3,30 @@
 The model estimates the gaps first, and a row that keeps the rules stays as it is. In any other row, the
 rules narrow the gaps' limits by constraint propagation, and one gap is settled. The model then estimates
 the rest again, given that gap, until the row is possible. An estimate beyond its limits is replaced by the
-mean, or a draw, of the model's distribution within them.
+mean, or a draw, of the model's distribution within them. Last, the result is checked, and `solving` takes
+the rows that this has led into a dead end. No step lets a row depend on the others of its batch, but for
+the rules that speak of them.
 """
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from conveyor.model.types import OneHot
+from conveyor.tables.rules.balancing import balance_products
 from conveyor.tables.rules.base import Breaches, Rule
+from conveyor.tables.rules.kinds.linear import Sum
+from conveyor.tables.rules.kinds.products import Product
+from conveyor.tables.rules.kinds.series import Monotone
 from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.solving import solve_broken_rows
 
 # Inequalities in a circle could narrow each other for ever.
-_MAX_VISITS_PER_RULE = 8
+_MAX_SWEEPS = 6
 # The valid values that are tried on each side of an estimate: the nearest, and then ever fewer.
 _STEPS_AWAY = np.r_[1:20, np.geomspace(20, 2e7, 200).round()]
+_MAX_LISTED = 1000
 _MIN_PROBABILITY = 1e-9
 
 
@@ -39,35 +46,44 @@ class Estimator(Protocol):
         """The expected values of these fields' columns, side by side. For levels they are probabilities."""
 
 
+def in_order_of_keeping(rules: Iterable[Rule]) -> list[Rule]:
+    """Exact rules before rounded ones, and given ones before found ones, whatever order they came in."""
+    return sorted(
+        rules, key=lambda rule: (rule.precedence, not rule.is_given, rule.text if rule.is_given else "")
+    )
+
+
 def find_breaches(rules: Sequence[Rule], limits: Limits) -> Breaches:
     """The rows whose known cells break some of the rules."""
-    by_rule = [(rule, rows) for rule in rules if np.count_nonzero(rows := rule.is_broken(limits))]
-    breaks_any = np.zeros(len(limits), bool)
-    for _, rows in by_rule:
-        breaks_any |= rows
-    return Breaches(breaks_any, by_rule)
+    return Breaches.of(
+        ((rule, rule.is_broken(limits) & rule.accuses(limits)) for rule in rules), len(limits)
+    )
 
 
-def propagate(rules: Sequence[Rule], limits: Limits, *, only_changes: bool = False) -> None:
-    """Let the rules narrow the limits in turn, until none can.
+def propagate(rules: Sequence[Rule], limits: Limits) -> None:
+    """Let the rules narrow the limits in sweeps, until none can.
 
-    Args:
-        only_changes: whether they had done so already, but for the fields in `limits.changed`.
+    A rule is passed over only if none of its fields has changed in any row since its last turn.
     """
-    waiting = deque(() if only_changes else range(len(rules)))
-    for _ in range(_MAX_VISITS_PER_RULE * len(rules)):
-        if limits.changed:
-            waiting.extend(
-                k
-                for k, rule in enumerate(rules)
-                if not limits.changed.isdisjoint(rule.fields) and k not in waiting
-            )
-            limits.changed.clear()
-        if not waiting:
+    is_due = [True] * len(rules)
+    for _ in range(_MAX_SWEEPS):
+        for k, rule in enumerate(rules):
+            if is_due[k] and not limits.open_fields().isdisjoint(rule.fields):
+                limits.changed.clear()
+                rule.narrow(limits)
+                is_due[k] = False
+                for other in range(len(rules)) if limits.changed else ():
+                    is_due[other] |= not limits.changed.isdisjoint(rules[other].fields)
+            else:
+                is_due[k] = False
+        if not any(is_due):
             return
-        rule = rules[waiting.popleft()]
-        if not limits.open_fields().isdisjoint(rule.fields):
-            rule.narrow(limits)
+
+
+def separate_products(rules: Sequence[Rule]) -> list[Product]:
+    """The products that share no field with a sum, which may tell that field more exactly."""
+    summed = {j for rule in rules if isinstance(rule, Sum) for j in rule.fields}
+    return [rule for rule in rules if isinstance(rule, Product) and summed.isdisjoint(rule.fields)]
 
 
 def _need_settling(rules: Sequence[Rule], limits: Limits, estimates: np.ndarray) -> np.ndarray:
@@ -93,27 +109,48 @@ def keep_in_estimates(
 ) -> np.ndarray:
     """The model's fills or draws (rows, fields) for all the rows of some groups, made to keep the rules."""
     with_gaps = _still_to_keep(rules, limits)
-    if not with_gaps:
-        return estimates
     for rule in with_gaps:
         rule.narrow_across_rows(limits)
     for rule in with_gaps:
+        if isinstance(rule, Monotone):
+            # Its gaps are settled all at once, so it must know first what their rows allow.
+            propagate(rules, limits)
         rule.settle_across_rows(limits, estimates, estimator.rng)
-        if limits.changed:
-            propagate(rules, limits, only_changes=True)
-    result = limits.merged_with(estimates)
-    while len(pending := np.flatnonzero(_need_settling(rules, limits, estimates))) > 0:
+
+    fills, is_checked = _settle_rows(rules, limits, estimates, estimator)
+    for rule in rules:
+        # The calculator stops a given sum's gap at zero, and may not be able to round it.
+        if rule.is_kept_by_calculator and rule.is_given:
+            is_checked |= rule.count_open(limits) > 0
+    checked = np.flatnonzero(is_checked)
+    if len(checked) > 0:
+        fills[checked] = solve_broken_rows(rules, limits.take(checked), fills[checked])
+    return fills
+
+
+def _settle_rows(
+    rules: Sequence[Rule], limits: Limits, estimates: np.ndarray, estimator: Estimator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The fills (rows, fields), and a mask (rows,) of the rows whose estimates could not stand."""
+    products = separate_products(rules)
+    estimates = balance_products(products, limits, estimates)
+    fills = limits.merged_with(estimates)
+    is_pending = was_pending = _need_settling(rules, limits, estimates)
+    # Each round settles a gap in each of its rows, and drops the rows in which it could not.
+    while is_pending.any():
+        pending = np.flatnonzero(is_pending)
         limits = limits.take(pending)
         estimates = estimates[pending]
         is_settled = _Settler(rules, limits, estimates, estimator).settle_some()
-        result[limits.row_numbers] = limits.merged_with(estimates)
+        fills[limits.row_numbers] = limits.merged_with(estimates)
 
         limits = limits.take(np.flatnonzero(is_settled & limits.remaining().gaps.any(1)))
         if len(limits) == 0:
             break
-        estimates = limits.merged_with(estimator.values(limits))
-        result[limits.row_numbers] = estimates
-    return result
+        estimates = balance_products(products, limits, limits.merged_with(estimator.values(limits)))
+        fills[limits.row_numbers] = estimates
+        is_pending = _need_settling(rules, limits, estimates)
+    return fills, was_pending
 
 
 def keep_in_intervals(
@@ -174,7 +211,7 @@ def _is_allowed(rules: Sequence[Rule], limits: Limits, j: int, values: np.ndarra
     own_rules = [rule for rule in rules if j in rule.fields]
     were_broken = [rule.is_broken(limits) for rule in own_rules]
     limits.restrict(j, values, values)
-    propagate(own_rules, limits, only_changes=True)
+    propagate(own_rules, limits)
     for rule, was_broken in zip(own_rules, were_broken, strict=True):
         is_allowed &= was_broken | ~rule.is_broken(limits)
     return is_allowed
@@ -200,8 +237,6 @@ class _Settler:
         limits = self.limits
         propagate(self.rules, limits)
         is_settled = limits.contradicts(self.estimates)
-        if is_settled.all():
-            return is_settled
         completed = limits.completed_by(self.estimates)
         for rule in _still_to_keep(self.rules, limits):
             rows = rule.needs_settling(limits, completed) & ~is_settled
@@ -209,7 +244,7 @@ class _Settler:
                 n_open = rule.count_open(limits)
                 rule.settle(self, rows)
                 is_settled |= rule.count_open(limits) < n_open
-                propagate(self.rules, limits, only_changes=True)
+        propagate(self.rules, limits)
         return is_settled
 
     def settle(self, j: int, rows: np.ndarray) -> None:
@@ -265,6 +300,8 @@ class _Settler:
         levels = domain.column.type.values
         if isinstance(domain.column.type, OneHot):
             return levels[np.argsort(-self._scores(self.estimator.means(limits, [j])), 1, "stable")]
+        listed = sorted({value for rule in self.rules for value in rule.candidates(j)})
+        levels = np.array(listed) if len(levels) == 0 and 0 < len(listed) <= _MAX_LISTED else levels
         if len(levels) > 0:
             return levels[np.argsort(np.abs(levels - estimates[:, None]), 1, "stable")]
         steps = np.outer(_STEPS_AWAY, [1, -1]).ravel()

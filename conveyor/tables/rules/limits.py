@@ -8,6 +8,7 @@ import numpy as np
 
 from conveyor.model.column import Column
 from conveyor.model.types.grids import Grid
+from conveyor.tables.schema.series import Series
 from conveyor.tables.schema.values import Values
 
 
@@ -16,14 +17,18 @@ class Domain(NamedTuple):
 
     Attributes:
         lattice: the valid ones. A rule may call for a number that the column has not had.
-        possible: the limits that no rule overrides, such as zero and the user's bounds.
+        bounds: the limits that no rule overrides, such as the user's.
+        possible: those, and zero for a column that had no negative values. Only a given rule passes zero.
+        is_time: whether the field is a panel's time.
         usual: the range in which the model's own fills stay.
     """
 
     column: Column
     lattice: Grid
+    bounds: tuple[float, float]
     possible: tuple[float, float]
     usual: tuple[float, float]
+    is_time: bool = False
 
 
 class Limits:
@@ -47,7 +52,6 @@ class Limits:
         self.changed: set[int] = set()
         # Only the narrowed fields, each as its low ends, its high ends and its points.
         self._narrowed: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-        self._restricted: set[int] = set()
         self._open_fields: set[int] | None = None
 
     def __len__(self) -> int:
@@ -90,10 +94,15 @@ class Limits:
             self._open_fields = {j for j in fields if j not in self._narrowed or self.is_open(j).any()}
         return self._open_fields
 
-    def has_ranges(self, j: int) -> bool:
-        """Whether a field's open gaps may have limits other than zero."""
-        low, high = self.domain_of(j).possible
-        return j in self._restricted or self.rows.censoring is not None or low > 0 or high < np.inf
+    def in_time(self) -> Series:
+        """A panel's rows in time. A time that has been settled gives its row a place too."""
+        rows = self.rows
+        time = next(
+            (j for j in np.flatnonzero(rows.gaps.any(0)).tolist() if self.domain_of(j).is_time), None
+        )
+        if rows.panel_index is not None and time is not None:
+            rows = rows._replace(panel_index=rows.panel_index._replace(times=self.value(time)))
+        return Series.in_time(rows)
 
     def restrict(self, j: int, low: np.ndarray | None = None, high: np.ndarray | None = None) -> None:
         """Narrow a field's limits to these (rows,), of which NaN says nothing.
@@ -102,7 +111,6 @@ class Limits:
         wins.
         """
         domain = self.domain_of(j)
-        self._restricted.add(j)
         self._intersect(
             j,
             np.nan if low is None else domain.lattice.inwards(low, 1),
@@ -133,7 +141,6 @@ class Limits:
         taken = Limits(self.rows.take(rows), self.domain_of, self.row_numbers[rows])
         for j, (low, high, points) in self._narrowed.items():
             taken._narrowed[j] = (low[rows], high[rows], points[rows])
-        taken._restricted |= self._restricted
         return taken
 
     def remaining(self) -> Values:

@@ -11,7 +11,7 @@ from conveyor.exceptions import ModelError
 from conveyor.model.calculator import Calculator
 from conveyor.model.schema import stored_rules, stored_skip_patterns
 from conveyor.tables.rules.base import Rule
-from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
+from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition, LateStart
 from conveyor.tables.rules.kinds.differences import Difference
 from conveyor.tables.rules.kinds.linear import Inequality, OneOf, Sum, coarsest_first
 from conveyor.tables.rules.kinds.lookups import Lookup
@@ -30,6 +30,7 @@ _CLASSES: dict[str, Any] = {
     "lookup": Lookup,
     "condition": Condition,
     "blank": Blank,
+    "late start": LateStart,
     "comparison": Comparison,
     "monotone": Monotone,
     "hold": Hold,

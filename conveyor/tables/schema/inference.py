@@ -133,7 +133,7 @@ def find_label_positions(
 def _possible_keys(
     columns: list[Column], profiles: list[ColumnProfile], read_options: ReadOptions
 ) -> list[str]:
-    """The names of the ids and texts that a lookup, found or given, may start from."""
+    """The names of the ids and texts that a lookup may start from, or whose blanks may tell of others."""
     is_any_given = any("->" in str(rule) for rule in read_options.rules)
     names = [
         column.name
@@ -141,7 +141,9 @@ def _possible_keys(
         if isinstance(column.type, Label)
         and not profile.value_counts.nested
         and (
-            is_any_given or len(profile.counts) < _MAX_DISTINCT_SHARE_OF_KEYS * sum(profile.counts.values())
+            is_any_given
+            or profile.n_gaps > 0
+            or len(profile.counts) < _MAX_DISTINCT_SHARE_OF_KEYS * sum(profile.counts.values())
         )
     ]
     return names if is_any_given else names[: _MAX_LABELS * read_options.find_rules]

@@ -10,7 +10,7 @@ import pandas as pd
 from conveyor.exceptions import ArgumentTypeError, DataError, OptionError
 from conveyor.tables.cells.base import find_column, quoted
 from conveyor.tables.frames.columns import to_hashable
-from conveyor.tables.imputation.cautions import warn_of_extrapolation
+from conveyor.tables.imputation.cautions import warn_of_extrapolation, warn_of_rules
 from conveyor.tables.imputation.parsing import parse
 from conveyor.tables.schema.encoder import Field
 from conveyor.tables.schema.formats.gaps import GapMarkers
@@ -76,7 +76,7 @@ class RecordFiller:
         values = self._read(cells)
         if values is None or self._kernel is None:
             return None
-        return self.row_filler.fill(self._kernel, values, lambda: self._labels(cells))
+        return self.row_filler.fill(self._kernel, values, lambda: self._labels(cells), warn_of_rules)
 
     def _read(self, cells: dict[Any, Any]) -> list[float] | None:
         """Each field's value, or None if a cell is not plain, or lies far beyond the fit."""
@@ -104,7 +104,9 @@ class RecordFiller:
                 )
         rows = parse(self.model.encoder, [*map(_as_column, cells.values())], [*map(str, cells)])
         warn_of_extrapolation(self.model, rows)
-        (fills,) = self.model.fill(rows).tolist()
+        filled = self.model.fill(rows)
+        warn_of_rules(self.model, rows, filled)
+        (fills,) = filled.tolist()
         return {j: fills[j] for j in np.flatnonzero(rows.gaps).tolist()}
 
     def _refuse_unknown_keys(self, record: Mapping[Any, Any]) -> None:

@@ -4,6 +4,7 @@ A check may refuse a record that is fine, which then only takes longer. It must 
 `Rule.needs_settling` would not.
 """
 
+import math
 import operator
 from collections.abc import Callable, Container, Sequence
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.conditions import ORDERS, Comparison, Condition
-from conveyor.tables.rules.kinds.linear import Inequality
+from conveyor.tables.rules.kinds.linear import Inequality, Sum
 from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.kinds.products import Product
 from conveyor.tables.rules.kinds.series import SeriesRule
@@ -29,9 +30,18 @@ def check_for(rule: Rule, fields: Sequence[Field]) -> Check:
         return lambda values, gaps: (
             sum(map(operator.mul, coefficients, map(values.__getitem__, members))) <= rule.constant
         )
+    if isinstance(rule, Sum) and rule.is_projected:
+        members, coefficients = rule.members, rule.coefficients
+        return lambda values, gaps: math.isclose(
+            sum(map(operator.mul, coefficients, map(values.__getitem__, members))),
+            rule.constant,
+            abs_tol=1e-9,
+        )
     if isinstance(rule, Product):
         return lambda values, gaps: not rule.is_missed_by([np.float64(values[j]) for j in rule.members])
-    if isinstance(rule, Condition):
+    if isinstance(rule, Condition) and all(
+        each.values and not each.part for each in (*rule.premises, rule.conclusion)
+    ):
         return _check_for_condition(rule, fields)
     if isinstance(rule, Lookup) and isinstance(rule.key, int) and not rule.part:
         return _check_for_lookup(rule, rule.key)

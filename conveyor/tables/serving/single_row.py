@@ -34,7 +34,7 @@ class RowFiller:
         self._grids = model.grids()
         self._product_fields = frozenset(j for rule in model.products for j in rule.members)
         self._coupled_fields = model.coupled_fields()
-        rules = [rule for rule in model.rules if not rule.is_kept_by_calculator]
+        rules = [rule for rule in model.rules if rule.is_given or not rule.is_kept_by_calculator]
         self._checks = [(frozenset(rule.fields), check_for(rule, fields)) for rule in rules]
         self._is_plain = not (model.is_panel or is_censored(model.calculator))
 
@@ -63,11 +63,13 @@ class RowFiller:
         kernel: dispatch.TableKernel,
         values: list[float],
         labels: Callable[[], dict[str, np.ndarray] | None],
+        check: Callable[[TableModel, Values, np.ndarray], None] | None = None,
     ) -> Fills | None:
         """The fills of a row with NaN for a gap, or None if it must go to `TableModel.fill`.
 
         Args:
             labels: gives the row's `Values.labels`, which few rows need.
+            check: gets a row whose fills the rules' keeper had to look at.
         """
         gaps = [j for j, value in enumerate(values) if value != value]
         solved = {} if self._product_fields.isdisjoint(gaps) else self._solve_products(values)
@@ -75,15 +77,17 @@ class RowFiller:
         if fills is None:
             return None
         fills |= solved
-        checks = [check for fields, check in self._checks if not fields.isdisjoint(gaps)]
+        checks = [passes for fields, passes in self._checks if not fields.isdisjoint(gaps)]
         completed = _completed(values, fills) if checks else values
-        if all(check(completed, fills) for check in checks):
+        if all(passes(completed, fills) for passes in checks):
             return fills
 
         known = np.array([values], float)
         row = Values(known, np.isnan(known), labels=labels())
-        (kept,) = self.model.keep_rules(row, _as_table(fills, len(values))).tolist()
-        return {j: kept[j] for j in fills}
+        kept = self.model.keep_rules(row, _as_table(fills, len(values)))
+        if check is not None:
+            check(self.model, row, kept)
+        return {j: kept.item(j) for j in fills}
 
     def _solve_products(self, values: list[float]) -> Fills:
         known = np.array([values], float)

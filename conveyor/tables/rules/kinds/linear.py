@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from conveyor.model.column import Column
-from conveyor.model.types import Number
+from conveyor.model.types import Date, Number
 from conveyor.tables.rules.base import Interval, Rule, Settler, Training
 from conveyor.tables.rules.kinds.differences import Difference
 from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.program import Program
 
 # Beside the size of the terms. A table may have been computed, or stored, in float32.
 _SUM_PRECISION = 3e-7
@@ -21,6 +22,16 @@ MAX_BROKEN_SHARE = 0.01
 def coarsest_first(fields: Iterable[int], columns: Sequence[Column]) -> list[int]:
     """Fields in the order to round them in, so that the finer ones can make up for the coarser."""
     return sorted(fields, key=lambda j: _fineness(columns[j]))
+
+
+def fits_as_well(tight: Rule, loose: Rule, limits: Limits) -> bool:
+    """Whether the rows need no looser form of a rule.
+
+    Those that keep only the loose form must be few, or fewer than break both: then they are plain misses.
+    """
+    n_broken = loose.is_broken(limits).sum()
+    n_complete = np.count_nonzero(tight.count_open(limits) == 0)
+    return bool(tight.is_broken(limits).sum() - n_broken <= max(n_broken, MAX_BROKEN_SHARE * n_complete))
 
 
 def _fineness(column: Column) -> tuple[bool, float]:
@@ -39,6 +50,10 @@ class Linear(Rule):
     @property
     def fields(self) -> Sequence[int]:
         return self.members
+
+    @property
+    def _terms(self) -> dict[int, float]:
+        return dict(zip(self.members, self.coefficients, strict=True))
 
     def _least_terms(self, limits: Limits, sign: int) -> list[np.ndarray]:
         """The least that each term can be, with all coefficients multiplied by the sign."""
@@ -87,19 +102,30 @@ class Sum(Linear):
     def is_kept_by_calculator(self) -> bool:
         return self.is_projected
 
+    @property
+    def precedence(self) -> int:
+        return int(self.tolerance > 0)
+
+    def constrain(self, program: Program, row: Limits) -> None:
+        program.require(self._terms, self.constant - self.tolerance, self.constant + self.tolerance)
+
     def fitted(self, training: Training) -> "Sum":
         limits = training.limits
         steps = [limits.domain_of(j).column.resolution for j in self.members]
         rounded = replace(self, tolerance=float(np.abs(self.coefficients) @ steps / 2))
         exact = replace(self, tolerance=0.0)
-        is_complete = self.count_open(limits) == 0
-        n_only_rounded = (exact.is_broken(limits) & ~rounded.is_broken(limits)).sum()
-        return exact if n_only_rounded <= MAX_BROKEN_SHARE * is_complete.sum() else rounded
+        return exact if fits_as_well(exact, rounded, limits) else rounded
 
     def is_broken(self, limits: Limits) -> np.ndarray:
         return self._exceeds(limits, 1, self.tolerance, _SUM_PRECISION) | self._exceeds(
             limits, -1, self.tolerance, _SUM_PRECISION
         )
+
+    def accuses(self, limits: Limits) -> np.ndarray:
+        """A found sum with factors, such as 365 days a year, is itself rounded, so a near miss is none."""
+        if self.is_given or set(map(abs, self.coefficients)) == {1}:
+            return super().accuses(limits)
+        return replace(self, tolerance=2 * self.tolerance).is_broken(limits)
 
     def narrow(self, limits: Limits) -> None:
         for j, solution in self._solutions(limits).items():
@@ -157,6 +183,14 @@ class Inequality(Linear):
         first, second = self.members
         return (first, second) if self.coefficients[0] > 0 else (second, first)
 
+    @property
+    def precedence(self) -> int:
+        """A model of the difference comes before all, since it estimates better than the neurons."""
+        return 0 if self.difference is None else -1
+
+    def constrain(self, program: Program, row: Limits) -> None:
+        program.require(self._terms, -np.inf, self.constant)
+
     def fitted(self, training: Training) -> "Inequality":
         if self.ordered_pair is None:
             return self
@@ -164,6 +198,14 @@ class Inequality(Linear):
 
     def is_broken(self, limits: Limits) -> np.ndarray:
         return self._exceeds(limits, 1, 0, _ORDER_PRECISION)
+
+    def accuses(self, limits: Limits) -> np.ndarray:
+        """An order that was found between two amounts may be only a habit of the fitted rows."""
+        columns = [limits.domain_of(j).column for j in self.members]
+        is_sure = self.is_given or all(
+            isinstance(column.type, Date) or column.is_dummy for column in columns
+        )
+        return np.full(len(limits), is_sure)
 
     def narrow(self, limits: Limits) -> None:
         self._narrow_from_above(limits, 1, slack=0)

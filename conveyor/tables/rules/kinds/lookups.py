@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.model.types import Date
-from conveyor.tables.rules.base import Rule, Training
+from conveyor.tables.rules.base import Rule, Settler, Training
 from conveyor.tables.rules.limits import Limits
+from conveyor.tables.rules.program import Program, Span
+
+_MAX_TRIED_KEYS = 100
 
 
 class Majorities(NamedTuple):
@@ -61,12 +64,14 @@ class Lookup(Rule):
         key: a field, or the name of an id or a text, whose cells are hashed.
         tables: for each target, the fit's keys in rising order, and their values.
         part: if the key is a date, that part of it which counts, as in `weekday(date) -> day`.
+        lone_keys: those for which a single row of the fit told some target.
     """
 
     key: int | str
     targets: list[int]
     tables: list[list[list[float]]] = field(default_factory=list)
     part: str = ""
+    lone_keys: list[float] = field(default_factory=list)
 
     @property
     def fields(self) -> Sequence[int]:
@@ -82,11 +87,17 @@ class Lookup(Rule):
 
     def fitted(self, training: Training) -> "Lookup":
         tables = []
+        lone_keys: set[float] = set()
         for j in self.targets:
-            keys, values, *_ = Majorities.of(self.keys_of(training.many), training.many.value(j))
+            keys, values, counts, _ = Majorities.of(self.keys_of(training.many), training.many.value(j))
             has_majority = ~np.isnan(values)
             tables.append([keys[has_majority].tolist(), values[has_majority].tolist()])
-        return replace(self, tables=tables)
+            lone_keys.update(keys[has_majority & (counts == 1)].tolist())
+        return replace(self, tables=tables, lone_keys=[] if self.is_given else sorted(lone_keys))
+
+    def accuses(self, limits: Limits) -> np.ndarray:
+        """One row's word against another's is no evidence."""
+        return ~np.isin(self.keys_of(limits), self.lone_keys)
 
     def keys_of(self, limits: Limits) -> np.ndarray:
         """The rows' keys (rows,), with NaN where there is none."""
@@ -96,10 +107,7 @@ class Lookup(Rule):
         column = limits.domain_of(self.key).column
         if self.part and isinstance(column.type, Date):
             return column.type.part(self.part, keys)
-        if column.levels:
-            return keys
-        # A filled number is an estimate, and does not name a key.
-        return np.where(limits.rows.gaps[:, self.key], np.nan, keys)
+        return keys
 
     def expected(self, limits: Limits, j: int) -> np.ndarray:
         """A target's values (rows,) by the fit's table."""
@@ -111,6 +119,40 @@ class Lookup(Rule):
         for j in self.targets:
             is_broken |= np.abs(self.expected(limits, j) - limits.value(j)) > 0
         return is_broken
+
+    def candidates(self, j: int) -> Sequence[float]:
+        return self.tables[0][0] if j == self.key and not self.part else ()
+
+    def settle(self, settler: Settler, rows: np.ndarray) -> None:
+        """A filled number is only an estimate of a key, so it gives way to the targets' own."""
+        if (
+            isinstance(self.key, int)
+            and not self.part
+            and not settler.limits.domain_of(self.key).column.levels
+        ):
+            for j in self.targets:
+                has_gaps = rows & settler.limits.is_open(j) & settler.limits.is_open(self.key)
+                if has_gaps.any():
+                    settler.settle(j, has_gaps)
+                    rows = rows & ~has_gaps
+        super().settle(settler, rows)
+
+    def constrain(self, program: Program, row: Limits) -> None:
+        key = self.key
+        if isinstance(key, str) or self.part or key not in program.domains:
+            if isinstance(key, int):
+                program.require({key: 1}, program.values[key], program.values[key])
+            for j in self.targets:
+                (value,) = self.expected(row.completed_by(program.values[None]), j)
+                program.require_any([[Span(j, value, value)]] if np.isfinite(value) else [[]])
+            return
+        for j, (keys, values) in self._arrays.items():
+            is_possible = row.is_open(j)[0] | ~(np.abs(values - program.values[j]) > 0)
+            distances = np.where(is_possible, np.abs(keys - program.values[key]), np.inf)
+            nearest = distances.argsort(kind="stable")[: min(_MAX_TRIED_KEYS, int(is_possible.sum()))]
+            program.require_any(
+                [Span(key, keys[k], keys[k]), Span(j, values[k], values[k])] for k in nearest
+            )
 
     def suspect_cells(self, limits: Limits) -> dict[int, np.ndarray]:
         differs = {j: np.abs(self.expected(limits, j) - limits.value(j)) > 0 for j in self.targets}

@@ -7,12 +7,18 @@ from typing import Any
 import numpy as np
 
 from conveyor.tables.rules.base import Interval, Rule, Training
-from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE
+from conveyor.tables.rules.kinds.linear import fits_as_well
 from conveyor.tables.rules.limits import Domain, Limits
+from conveyor.tables.rules.program import Program
 from conveyor.tables.schema.values import Values
 
 # A table may have been computed in float32, or printed with six digits.
 _PRECISION = 2e-6
+_TANGENT_STEP = 1e-6
+# The tolerance moves with the point, so a program leaves a little of it unused.
+_SHARE_OF_TOLERANCE = 0.995
+# Spreads further apart than these would make `balance_products` ill-conditioned.
+_SPREADS = (1e-3, 1.0)
 
 
 @dataclass(frozen=True)
@@ -24,12 +30,14 @@ class Product(Rule):
     Attributes:
         members: the column that is computed from the others comes last among equally fine ones.
         errors: for each member, how far its cells were rounded after the product was taken.
+        spreads: for each member, its fills' error as a share of its size. Format 3 has none.
     """
 
     members: list[int]
     powers: list[float]
     constant: float
     errors: list[float] = field(default_factory=list)
+    spreads: list[float] = field(default_factory=list)
 
     @property
     def fields(self) -> Sequence[int]:
@@ -39,16 +47,39 @@ class Product(Rule):
     def is_beyond_the_neurons(self) -> bool:
         return True
 
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def precedence(self) -> int:
+        return 2
+
+    def constrain(self, program: Program, row: Limits) -> None:
+        """Add its tangent at the program's point."""
+        point = program.point[self.members]
+        steps = _TANGENT_STEP * np.where(point == 0, 1, np.abs(point))
+        with np.errstate(all="ignore"):
+            miss = np.subtract(*self._sides(list(point)))
+            slopes = (np.subtract(*self._sides(list(point[:, None] + np.diag(steps)))) - miss) / steps
+            tolerance = _SHARE_OF_TOLERANCE * float(self._tolerance(list(point)))
+        if np.isfinite(slopes).all():
+            target = float(slopes @ point - miss)
+            program.require(
+                dict(zip(self.members, slopes, strict=True)), target - tolerance, target + tolerance
+            )
+
     def fitted(self, training: Training) -> "Product":
+        sizes = [np.nanmean(np.abs(np.r_[training.limits.value(j), 0])) for j in self.members]
+        spreads = (training.errors[self.members] / np.maximum(sizes, 1e-300)).clip(*_SPREADS)
+        return replace(self._with_least_rounding(training.limits), spreads=spreads.tolist())
+
+    def _with_least_rounding(self, limits: Limits) -> "Product":
         """The rule with the least rounding that explains the rows: that of one member, or of all."""
-        limits = training.limits
         loosest = self.with_all_rounded(limits)
-        n_allowed = (
-            loosest.is_broken(limits).sum() + MAX_BROKEN_SHARE * (self.count_open(limits) == 0).sum()
-        )
         for errors in np.diag(loosest.errors)[::-1]:
             tighter = replace(self, errors=errors.tolist())
-            if tighter.is_broken(limits).sum() <= n_allowed:
+            if fits_as_well(tighter, loosest, limits):
                 return tighter
         return loosest
 
@@ -73,12 +104,14 @@ class Product(Rule):
         for k, j in enumerate(self.members):
             if j in limits.open_fields():
                 limits.settle(j, self.solution([*map(limits.value, self.members)], k))
-        if self.constant > 0 and any(map(limits.has_ranges, self.members)):
+        if self.constant > 0:
             self._narrow_magnitudes(limits)
 
     def _narrow_magnitudes(self, limits: Limits) -> None:
         """Where no member is negative, each is monotone in the others, so their limits give its own."""
         for k, j in enumerate(self.members):
+            if j not in limits.open_fields():
+                continue
             ends = [*map(limits.ends, self.members)]
             rows = limits.is_open(j) & np.all([low >= 0 for low, _ in ends], 0)
             if rows.any():
@@ -165,7 +198,7 @@ def _solve_single_gaps(
         is_solved = ~np.isnan(solutions)
         if np.count_nonzero(is_solved):
             domain = domain_of(j)
-            values[j, rows[is_solved]] = domain.lattice.nearest(solutions[is_solved]).clip(*domain.possible)
+            values[j, rows[is_solved]] = domain.lattice.nearest(solutions[is_solved]).clip(*domain.bounds)
             gaps[j, rows[is_solved]] = False
             changed.append(j)
     return changed

@@ -37,6 +37,10 @@ class Monotone(SeriesRule):
 
     direction: int
 
+    @property
+    def precedence(self) -> int:
+        return -2
+
     def is_broken(self, limits: Limits) -> np.ndarray:
         """A mask of the rows on both sides of each fall."""
         series, values = self._course(limits)
@@ -57,10 +61,23 @@ class Monotone(SeriesRule):
         ]
         limits.restrict(self.field, *ends[:: self.direction])
 
+    def _narrow_by_other_gaps(self, limits: Limits) -> None:
+        """A gap cannot lie below what its row's rules demand of an earlier gap, nor the reverse."""
+        series, known = self._course(limits)
+        outage = (series.starts_group | ~np.isnan(known) | np.roll(~np.isnan(known), 1)).cumsum()
+        low, high = (
+            self.direction * end[series.order] for end in limits.ends(self.field)[:: self.direction]
+        )
+        ends = (running_maximum(low, outage), -running_maximum(-high[::-1], -outage[::-1])[::-1])
+        limits.restrict(
+            self.field, *[series.unsorted(self.direction * end) for end in ends][:: self.direction]
+        )
+
     def settle_across_rows(
         self, limits: Limits, estimates: np.ndarray, rng: np.random.Generator | None
     ) -> None:
         """Keep an outage's estimates if they do not fall. Otherwise lead it from neighbour to neighbour."""
+        self._narrow_by_other_gaps(limits)
         series, known = self._course(limits)
         is_gap = np.isnan(known)
         values = np.where(is_gap, self.direction * estimates[series.order, self.field], known)
@@ -83,7 +100,7 @@ class Monotone(SeriesRule):
 
     def _course(self, limits: Limits) -> tuple[Series, np.ndarray]:
         """The rows in order, and their values, turned so that they should rise."""
-        series = Series.in_time(limits.rows)
+        series = limits.in_time()
         return series, self.direction * limits.value(self.field)[series.order]
 
 
@@ -129,7 +146,7 @@ class Hold(SeriesRule):
         return np.zeros(len(limits), bool)
 
     def narrow_across_rows(self, limits: Limits) -> None:
-        series = Series.in_time(limits.rows)
+        series = limits.in_time()
         values = limits.value(self.field)[series.order]
         previous, following = series.neighbours(~np.isnan(values))
         before = series.at(values, previous)

@@ -59,6 +59,11 @@ class RegularStep(SeriesRule):
     def is_beyond_the_neurons(self) -> bool:
         return True
 
+    @property
+    def precedence(self) -> int:
+        """It gives rows their times back, which the other rules along time need."""
+        return -3
+
     def fitted(self, training: Training) -> "RegularStep":
         """The rule with the rows' own calendar, if they follow that better."""
         limits = training.consecutive

@@ -1,8 +1,9 @@
 """Reading the rules that a user gives. Their text is parsed, and is never run."""
 
 import ast
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import NoReturn
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from conveyor.model.types.calendar import PARTS
 from conveyor.model.types.quantities import MONTH
 from conveyor.tables.cells.base import find_column, listed, quoted
 from conveyor.tables.rules.base import Rule
-from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
+from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition, LateStart
 from conveyor.tables.rules.kinds.linear import Inequality, OneOf, Sum, coarsest_first
 from conveyor.tables.rules.kinds.lookups import Lookup
 from conveyor.tables.rules.kinds.products import Product
@@ -35,6 +36,9 @@ _RELATIONS = {
     ast.GtE: ">=",
 }
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+MAX_POWER = 10
+# pandas holds the years from 1677 to 2262.
+_MAX_DAYS = 106_000
 _EXAMPLES = 'Rules look like: total = a + b; start <= end; zip -> city; age < 16 => employed = "no".'
 
 
@@ -66,6 +70,9 @@ class _Parser:
         words = [token.value for token in tokens[1:]]
         if words == ["may", "be", "blank"]:
             return [Blank(self.text, [], self._field(tokens[:1]))]
+        if words == ["is", "blank", "before", "it", "starts"]:
+            self._require_time(tokens)
+            return [LateStart(self.text, [], self._field(tokens[:1]))]
         if words in (["never", "falls"], ["never", "rises"]):
             return [self._monotone(tokens)]
         if words[:2] == ["steps", "by"]:
@@ -102,8 +109,7 @@ class _Parser:
         part = ""
         if [token.value for token in left[1::2]] == ["(", ")"]:
             part = left[0].value
-            if part not in PARTS or not isinstance(self._column(left[2:3]).type, Date):
-                self.source.fail(f"This takes {listed(PARTS, last='or')} of a date.", left)
+            self._check_part(left[0], left[2])
             left = left[2:3]
         column = self._column(left)
         key = column.name if isinstance(column.type, Label) else self._field(left)
@@ -156,17 +162,23 @@ class _Parser:
     def _implications(self, premises: list[Comparison], tokens: list[Token]) -> Iterable[Rule]:
         if [token.value for token in tokens[-2:]] == ["is", "blank"]:
             return [Blank(self.text, premises, self._field(tokens[:-2]), misleads_trees=True)]
-        return [Condition(self.text, premises, conclusion) for conclusion in self._comparisons(tokens)]
+        return [Condition(self.text, premises, conclusion) for conclusion in self._conclusions(tokens)]
+
+    def _conclusions(self, tokens: list[Token]) -> list[Comparison]:
+        conclusions = self._comparisons(tokens)
+        if any(conclusion.relation == "known" for conclusion in conclusions):
+            self.source.fail("That a cell is known can only be a premise.", tokens)
+        return conclusions
 
     def _comparisons(self, tokens: list[Token]) -> list[Comparison]:
         """Comparisons of columns with constants, joined by `and`."""
+        for k, token in enumerate(tokens):
+            if token.kind == "symbol" and token.value == "and":
+                return [*self._comparisons(tokens[:k]), *self._comparisons(tokens[k + 1 :])]
+        if [token.value for token in tokens[1:]] == ["is", "known"]:
+            return [Comparison(self._field(tokens[:1]), "known", [])]
         expression = Expression(self.source, tokens)
-        root = expression.root
-        is_conjunction = isinstance(root, ast.BoolOp) and isinstance(root.op, ast.And)
-        nodes = root.values if isinstance(root, ast.BoolOp) and is_conjunction else [root]
-        return [
-            self._comparison(expression, *link) for node in nodes for link in self._links(expression, node)
-        ]
+        return [self._comparison(expression, *link) for link in self._links(expression, expression.root)]
 
     def _links(self, expression: Expression, node: ast.expr) -> list[tuple[ast.expr, str, ast.expr]]:
         """The left side, the relation and the right side of each comparison in a chain."""
@@ -180,6 +192,8 @@ class _Parser:
     def _comparison(
         self, expression: Expression, left: ast.expr, relation: str, right: ast.expr
     ) -> Comparison:
+        if isinstance(left, ast.Call) and len(left.args) == 1:
+            return self._comparison_of_part(expression, left, relation, right)
         name = expression.token(left)
         if name is None or name.kind != "name":
             left, relation, right = right, _MIRRORED.get(relation, relation), left
@@ -191,6 +205,28 @@ class _Parser:
         if not constants or (relation in _MIRRORED and len(constants) > 1):
             expression.fail("One constant must stand here.", right)
         return Comparison(j, relation, [self._value(expression, j, node) for node in constants])
+
+    def _comparison_of_part(
+        self, expression: Expression, call: ast.Call, relation: str, right: ast.expr
+    ) -> Comparison:
+        """One such as `hour(time) < 6`."""
+        tokens = [token for token in map(expression.token, (call.func, *call.args)) if token]
+        constants = right.elts if isinstance(right, ast.Tuple | ast.List) else [right]
+        terms = [self._terms(expression, node) for node in constants]
+        if len(tokens) < 2 or not terms or any(term.keys() - {()} for term in terms):
+            expression.fail("A part of a date is compared with numbers, as in hour(time) < 6.", call)
+        self._check_part(tokens[0], tokens[1])
+        return Comparison(
+            self._field(tokens[1:]), relation, [term.get((), 0.0) for term in terms], tokens[0].value
+        )
+
+    def _check_part(self, part: Token, date: Token) -> None:
+        if part.value not in PARTS or not isinstance(self._column([date]).type, Date):
+            self.source.fail(f"This takes {listed(PARTS, last='or')} of a date.", [part, date])
+
+    def _check_days(self, j: int, days: float, fail: Callable[[str], NoReturn]) -> None:
+        if isinstance(self.columns[j].type, Date) and not abs(days) < _MAX_DAYS:
+            fail('No date lies so far from 1970. Write one in quotes, as in "2024-12-31".')
 
     def _value(self, expression: Expression, j: int, node: ast.expr) -> float:
         """A constant as a value of a field."""
@@ -209,6 +245,7 @@ class _Parser:
         if column.digits and not isinstance(cell, str):
             cell = f"{cell:.15g}"
         if not isinstance(column.type, Levels) and not isinstance(cell, str):
+            self._check_days(j, cell, lambda problem: expression.fail(problem, node))
             return float(cell)
         value = float(cell_format.read([cell])[0])
         if isinstance(column.type, Date) and isinstance(cell, str):
@@ -274,6 +311,11 @@ class _Parser:
         members = coarsest_first(by_field, self.columns)
         coefficients = [by_field[j] for j in members]
         constant = -sign * terms.get((), 0.0)
+        if len(members) == 1:
+            days = constant / coefficients[0]
+            self._check_days(
+                members[0], days, lambda problem: self.source.fail(problem, self.source.tokens)
+            )
         if relation in ("<", ">"):
             constant -= min(abs(by_field[j]) * self.columns[j].resolution for j in members)
         if relation != "in":
@@ -284,6 +326,8 @@ class _Parser:
     def _product(self, terms: Polynomial) -> Product | None:
         (left, left_factor), (right, right_factor) = terms.items()
         powers = dict(multiply_monomials(left, right, -1))
+        if any(abs(power) > MAX_POWER for power in powers.values()):
+            self.source.fail(f"A power may be at most {MAX_POWER}.", self.source.tokens)
         on_left = dict(left)
         members = coarsest_first(sorted(powers, key=on_left.__contains__), self.columns)
         return Product(self.text, members, [powers[j] for j in members], -right_factor / left_factor)

@@ -12,6 +12,7 @@ KEYWORDS = frozenset({"and", "or", "not", "in", "is", "True", "False"})
 _TOKEN = re.compile(
     rf"""(?P<quoted_name>`(?:[^`]|``)*`)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
+    |(?P<date>(?:19|20)\d\d-[01]?\d-[0-3]?\d\b|\d{{1,4}}/\d\d?/\d{{2,4}}\b|\d\d?-\d\d?-(?:19|20)\d\d\b)
     |(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)
     |(?P<name>{NAME})
     |(?P<symbol>=>|->|<=|>=|==|!=|\*\*|[-+*/^×≤≥()\[\]<>=,])
@@ -20,6 +21,7 @@ _TOKEN = re.compile(
 )
 _AS_PYTHON = {"=": "==", "^": "**", "×": "*", "≤": "<=", "≥": ">="}
 _MAX_TOKENS = 1000
+_MAX_SHOWN = 200
 _BACKTICK_HINT = "A name with spaces or signs needs backticks, as in `unit price`."
 
 
@@ -44,7 +46,9 @@ class Source:
         self.text = text
         self.tokens = [self._token(match) for match in _TOKEN.finditer(text)]
         if len(self.tokens) > _MAX_TOKENS:
-            self.fail("It is too long.", self.tokens[_MAX_TOKENS:][:1])
+            self.fail(
+                f"It has more than {_MAX_TOKENS:,} names, numbers and signs.", self.tokens[_MAX_TOKENS:][:1]
+            )
 
     def _token(self, match: re.Match[str]) -> Token:
         word = match.group()
@@ -55,6 +59,8 @@ class Source:
                 "This quote is not closed." if is_quote else f"This sign has no meaning. {_BACKTICK_HINT}",
                 [token],
             )
+        if match.lastgroup == "date":
+            self.fail('A date needs quotes, as in "2024-12-31". Arithmetic needs spaces here.', [token])
         if match.lastgroup == "quoted_name":
             return token._replace(kind="name", value=word[1:-1].replace("``", "`"))
         if match.lastgroup == "text":
@@ -70,7 +76,11 @@ class Source:
     def fail(self, problem: str, tokens: list[Token]) -> NoReturn:
         """Raise an error that shows the rule with these tokens underlined, or with its end marked."""
         start, stop = (tokens[0].start, tokens[-1].stop) if tokens else (len(self.text), len(self.text) + 1)
-        shown = "".join(sign if sign.isprintable() else " " for sign in self.text)
+        first = max(0, start - _MAX_SHOWN // 2) if len(self.text) > _MAX_SHOWN else 0
+        shown = "".join(
+            sign if sign.isprintable() else " " for sign in self.text[first : first + _MAX_SHOWN]
+        )
+        start, stop = start - first, min(stop - first, _MAX_SHOWN + 1)
         raise OptionError(
             f"This rule cannot be used. {problem}\n    {shown}\n    {' ' * start}{'^' * (stop - start)}"
         )

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from conveyor.model.types import Date, Levels
+from conveyor.model.types.calendar import DAYS_PER_YEAR
 from conveyor.model.types.quantities import MONTH
+from conveyor.tables.cells.base import listed, quoted
 from conveyor.tables.rules.kinds.conditions import Comparison
 from conveyor.tables.rules.notation.tokens import KEYWORDS, NAME
 from conveyor.tables.schema.encoder import TableEncoder
@@ -42,6 +44,11 @@ class RuleWriter:
 
     def value(self, j: int, value: float) -> str:
         column, _, cell_format = self.fields[j]
+        if isinstance(column.type, Date) and abs(value) > DAYS_PER_YEAR and not column.digits:
+            moment = np.datetime_as_string(np.datetime64(round(value * 86_400_000), "ms"), "auto")
+            return f'"{moment}"'
+        if column.digits:
+            return str(cell_format.write(np.array([value]))[0]).lstrip("0") or "0"
         if not isinstance(column.type, Levels):
             return number_text(value)
         (cell,) = cell_format.write(np.array([value]))
@@ -50,12 +57,30 @@ class RuleWriter:
         return '"' + re.sub(r'(["\\])', r"\\\1", str(cell)) + '"'
 
     def comparison(self, comparison: Comparison, equals: str = "==") -> str:
-        values = [self.value(comparison.field, value) for value in comparison.values]
+        values = self._values(comparison)
         name = self.name(comparison.field)
+        if comparison.relation == "known":
+            return f"{name} is known"
+        name = f"{comparison.part}({name})" if comparison.part else name
         if len(values) > 1:
             return f"{name} {comparison.relation} ({', '.join(values)})"
         sign = {"in": equals, "not in": "!="}.get(comparison.relation, comparison.relation)
         return f"{name} {sign} {values[0]}"
+
+    def _values(self, comparison: Comparison) -> list[str]:
+        if comparison.part:
+            return [*map(number_text, comparison.values)]
+        return [self.value(comparison.field, value) for value in comparison.values]
+
+    def in_words(self, comparison: Comparison) -> str:
+        """A comparison for a message, as in 'smokes' is 'no'."""
+        name = quoted(self.fields[comparison.field].column.name)
+        name = f"the {comparison.part} of {name}" if comparison.part else name
+        values = [quoted(text[1:-1]) if text.startswith('"') else text for text in self._values(comparison)]
+        if comparison.relation == "known":
+            return f"{name} is known"
+        relation = "is" if comparison.relation == "in" else comparison.relation
+        return f"{name} {relation} {listed(values, 4, 'or')}"
 
     def linear(self, coefficients: Mapping[int, float], constant: float, relation: str = "=") -> str:
         """Σ coefficient · field against a constant, with each term on the side where it is positive."""

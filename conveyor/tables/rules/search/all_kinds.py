@@ -3,9 +3,11 @@
 from dataclasses import replace
 
 from conveyor.tables.rules.base import Rule
-from conveyor.tables.rules.kinds.conditions import Blank
-from conveyor.tables.rules.kinds.linear import Inequality, OneOf, Sum
+from conveyor.tables.rules.keeping import in_order_of_keeping
+from conveyor.tables.rules.kinds.linear import OneOf, Sum
 from conveyor.tables.rules.kinds.lookups import Lookup
+from conveyor.tables.rules.search.acceptance import is_accepted
+from conveyor.tables.rules.search.blanks import find_blanks
 from conveyor.tables.rules.search.conditions import find_conditions
 from conveyor.tables.rules.search.dummies import find_dummies
 from conveyor.tables.rules.search.evidence import Evidence
@@ -14,16 +16,14 @@ from conveyor.tables.rules.search.orders import find_orders
 from conveyor.tables.rules.search.products import find_products
 from conveyor.tables.rules.search.series import find_series_rules
 
-# A rule that more of the large sample's rows break has held in the searched ones by luck.
-_MAX_BROKEN_SHARE = 0.02
 
-
-def search_rules(evidence: Evidence, sums: list[Sum], blanks: list[Blank]) -> list[Rule]:
-    """All the rules that the rows show.
+def search_rules(evidence: Evidence, sums: list[Sum]) -> list[Rule]:
+    """All the rules that the rows show. Each kind's search only proposes, and `is_accepted` decides.
 
     Args:
-        sums, blanks: those that the fit has found already, and that were counted as the rows were read.
+        sums: those that the fit has found already, and that the calculator keeps.
     """
+    blanks = find_blanks(evidence)
     dummies = find_dummies(evidence)
     one_of_sets = [set(rule.fields) for rule in dummies if isinstance(rule, OneOf)]
     rules: list[Rule] = [rule for rule in sums if set(rule.fields) not in one_of_sets]
@@ -40,19 +40,14 @@ def search_rules(evidence: Evidence, sums: list[Sum], blanks: list[Blank]) -> li
     rules += find_conditions(evidence, [*rules, *blanks], clusters)
     rules += find_series_rules(evidence)
     fitted = [rule.fitted(evidence) for rule in rules]
-    return [rule for rule in fitted if _is_confirmed(rule, evidence)] + blanks
+    return [rule for rule in fitted if rule.is_kept_by_calculator or is_accepted(rule, evidence)] + blanks
 
 
-def in_order_of_settling(given: list[Rule], found: list[Rule]) -> list[Rule]:
-    """The rules, with the given ones first, and without those found that say the same as one of them.
-
-    An order with a model of its difference comes before all, since it estimates better than the neurons.
-    """
+def merged(given: list[Rule], found: list[Rule]) -> list[Rule]:
+    """The rules in the order of keeping, without those found that say the same as a given one."""
     meanings = [(type(rule), set(rule.fields)) for rule in given]
-    others = [rule for rule in found if not _repeats(rule, given, meanings)]
-    return sorted(
-        [*given, *others], key=lambda rule: not (isinstance(rule, Inequality) and rule.difference)
-    )
+    rules = [*given, *(rule for rule in found if not _repeats(rule, given, meanings))]
+    return in_order_of_keeping(replace(rule, place=place) for place, rule in enumerate(rules))
 
 
 def _repeats(rule: Rule, given: list[Rule], meanings: list[tuple[type, set[int]]]) -> bool:
@@ -68,10 +63,3 @@ def _without_known(lookup: Lookup, rules: list[Rule], evidence: Evidence) -> Loo
     pairs += [{rule.fields[0], j} for rule in rules if isinstance(rule, Lookup) for j in rule.targets]
     targets = [j for j in lookup.targets if {lookup.key, j} not in pairs]
     return replace(lookup, text=evidence.writer.lookup(lookup.key, targets), targets=targets)
-
-
-def _is_confirmed(rule: Rule, evidence: Evidence) -> bool:
-    many = evidence.many
-    if len(many) == len(evidence.limits) or isinstance(rule, Lookup):
-        return True
-    return rule.is_broken(many).sum() <= _MAX_BROKEN_SHARE * (rule.count_open(many) == 0).sum()

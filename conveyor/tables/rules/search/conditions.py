@@ -1,7 +1,5 @@
-"""The search for conditions: answers and thresholds that fix another column's value, or leave it blank."""
+"""The search for conditions: answers and thresholds that fix another column's value."""
 
-import math
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from conveyor.model.types import Date, Number
-from conveyor.tables.cells.base import normalise_name, quoted
 from conveyor.tables.rules.base import Rule
-from conveyor.tables.rules.kinds.conditions import Blank, Comparison, Condition
+from conveyor.tables.rules.kinds.conditions import Comparison, Condition
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 from conveyor.tables.rules.search.lookups import Cluster, independent_rows
+from conveyor.tables.rules.search.thresholds import find_thresholds
 
 _MAX_CONDITIONS = 30
 _MAX_LEVELS = 30
@@ -32,22 +30,13 @@ _MAX_BROKEN_SHARE_IF_WEAK = 0.004
 _SPARSE_SHARE = 0.5
 _TOO_SPARSE_SHARE = 0.15
 _MIN_EXPECTED_FOR_THRESHOLD = 30
-# Just past a threshold, so many of the next rows must differ. A slow change is a trend, and is no rule.
-_ROWS_PAST_THRESHOLD = 20
-_MIN_DIFFERING_PAST_THRESHOLD = 8
-# A wider gap at a threshold, beside the usual step from one value to the next, only parts two clusters.
-_MAX_GAP_IN_STEPS = 15
-# So many rows before a threshold may agree with it by chance.
-_DOUBTFUL_ROWS = 3
-# What one period did not measure is missing, and is no blank.
-_PERIOD_NAME = re.compile(r"t|time|timestamp|hour|day|week|month|quarter|year|visit|wave|round|period")
 
 
 class _Event(NamedTuple):
-    """That a field has a value, or with None that it is blank."""
+    """That a field has a value."""
 
     field: int
-    value: float | None
+    value: float
 
 
 class _Finding(NamedTuple):
@@ -95,9 +84,7 @@ def _indicators(evidence: Evidence, events: list[_Event]) -> tuple[np.ndarray, n
     """Masks (rows, events) of the rows in which each event happens, and of those in which it does not."""
     fields = [event.field for event in events]
     x = evidence.values(fields)
-    is_blank = np.array([event.value is None for event in events], bool)
-    values = np.array([event.value for event in events], float)
-    happens = np.where(is_blank, evidence.limits.rows.gaps[:, fields], x == values)
+    happens = x == np.array([event.value for event in events], float)
     return happens, ~happens & ~np.isnan(x)
 
 
@@ -140,14 +127,14 @@ class _Counts(NamedTuple):
 
 
 def _have_levels(evidence: Evidence, events: list[_Event]) -> np.ndarray:
-    """A mask of the events that are a level, as opposed to an amount's zero or a blank."""
+    """A mask of the events that are a level, as opposed to an amount's zero."""
     return np.array([_is_level(evidence, event) for event in events], bool)
 
 
 def _is_level(evidence: Evidence, event: _Event) -> bool:
     column = evidence.columns[event.field]
     is_zero_count = event.value == 0 and isinstance(column.type, Number) and len(column.levels) > 2
-    return bool(column.levels) and event.value is not None and not is_zero_count
+    return bool(column.levels) and not is_zero_count
 
 
 def _after_answers(evidence: Evidence, events: list[_Event]) -> Iterator[_Finding]:
@@ -166,93 +153,20 @@ def _after_answers(evidence: Evidence, events: list[_Event]) -> Iterator[_Findin
         counts.are_strong(_have_levels(evidence, events)[conclusions], len(events) ** 2)
     ):
         (j, answer), conclusion = events[premises[k]], events[conclusions[k]]
-        if j != conclusion.field and answer is not None:
+        if j != conclusion.field:
             yield _Finding(strengths[k], Comparison(j, "in", [answer]), conclusion)
 
 
 def _after_thresholds(evidence: Evidence, events: list[_Event]) -> Iterator[_Finding]:
-    n_gaps = evidence.limits.rows.gaps.sum(0)
-    events = events + [_Event(j, None) for j in evidence.searched if n_gaps[j] >= _MIN_ROWS]
-    happens, fails = _indicators(evidence, events)
-    is_often_failing = fails.sum(0) > 0.25 * (happens | fails).sum(0)
-    fields = [j for j in evidence.searched_quantities(Number) if not evidence.columns[j].levels]
-    for j in fields:
-        values = evidence.limits.value(j)
-        ascending = values.argsort()[: np.count_nonzero(~np.isnan(values))]
-        for sign, order in ((1, ascending), (-1, ascending[::-1])):
-            is_promising = is_often_failing & (fails[order[:_MIN_ROWS]].sum(0) <= 1)
-            for k in np.flatnonzero(is_promising).tolist():
-                if events[k].field != j:
-                    rows = order[happens[order, k] | fails[order, k]]
-                    course = _Course(j, sign, sign * values[rows], fails[rows, k])
-                    yield from _at_threshold(evidence, course, events[k], 2 * len(fields) * len(events))
-
-
-class _Course(NamedTuple):
-    """Whether an event fails in each row, in the order of `values`, which are sign · field."""
-
-    field: int
-    sign: int
-    values: np.ndarray
-    fails: np.ndarray
-
-
-def _at_threshold(evidence: Evidence, course: _Course, event: _Event, n_tests: int) -> Iterator[_Finding]:
-    n_rows = _rows_before_threshold(course, evidence.columns[course.field].resolution)
-    if n_rows < _MIN_ROWS or (event.value is None and _is_period(evidence, course.field)):
-        return
-    fails = course.fails
-    counts = _Counts(*map(np.array, (len(fails), fails.sum(), n_rows, fails[:n_rows].sum())))
-    is_level = _is_level(evidence, event)
-    # A level must be defined by the threshold. One that only goes with large values is a trend.
-    is_sure = counts.failing_elsewhere >= 1 - _MAX_BROKEN_SHARE_IF_WEAK / 2 or not is_level
-    is_sure &= event.value is None or counts.n_expected >= _MIN_EXPECTED_FOR_THRESHOLD
-    if is_sure and counts.are_strong(np.array(is_level), n_tests):
-        yield _Finding(float(counts.n_expected), _threshold(course, n_rows), event)
-
-
-def _is_period(evidence: Evidence, j: int) -> bool:
-    """Whether a field is a time, or rises with the rows as a time does."""
-    values = evidence.consecutive.value(j)
-    is_sorted = (np.diff(values[~np.isnan(values)]) >= 0).all()
-    is_named = _PERIOD_NAME.fullmatch(normalise_name(evidence.columns[j].name))
-    return bool(is_sorted or is_named) or j in evidence.encoder.key_fields
-
-
-def _rows_before_threshold(course: _Course, resolution: float) -> int:
-    """How many of the first rows agree before a sharp change. It is zero if there is none."""
-    _, _, values, fails = course
-    steps = np.diff(values)
-    ends = np.flatnonzero(steps > 0)
-    if len(ends) == 0:
-        return 0
-    gains = np.cumsum(1 - fails / MAX_BROKEN_SHARE / 2)
-    n_rows = int(ends[gains[ends].argmax()]) + 1
-    # Rows of one value are a matter for an answer.
-    if values[0] == values[n_rows - 1]:
-        return 0
-    usual_step = (values[-len(values) // 10] - values[len(values) // 10]) / (0.8 * len(values))
-    if steps[n_rows - 1] > max(1.5 * resolution, _MAX_GAP_IN_STEPS * usual_step):
-        return 0
-    # All the rows of the next value count, since their order is arbitrary.
-    stop = values.searchsorted(values[min(n_rows + _ROWS_PAST_THRESHOLD, len(values)) - 1], "right")
-    is_sharp = fails[n_rows:stop].mean() >= _MIN_DIFFERING_PAST_THRESHOLD / _ROWS_PAST_THRESHOLD
-    return n_rows if is_sharp and stop - n_rows >= _MIN_ROWS / 2 else 0
-
-
-def _threshold(course: _Course, n_rows: int) -> Comparison:
-    """The comparison that holds in the first rows of sign · field, at the roundest likely number."""
-    j, sign, values, _ = course
-    sure, last, beyond = values[n_rows - 1 - _DOUBTFUL_ROWS], values[n_rows - 1], values[n_rows]
-    power = math.floor(math.log10(max(abs(sure), abs(beyond)))) + 1
-    while True:
-        threshold = round(math.floor(round(beyond / 10.0**power, 9)) * 10.0**power, max(0, -power))
-        if threshold >= sure:
-            break
-        power -= 1
-    is_strict = threshold == beyond or sure < threshold < last or (threshold > last and sign > 0)
-    relation = ("<" if sign > 0 else ">") + ("" if is_strict else "=")
-    return Comparison(j, relation, [sign * threshold + 0.0])
+    n_tests = 2 * len(evidence.searched) * len(events)
+    for k, comparison, fails, n_rows in find_thresholds(evidence, *_indicators(evidence, events)):
+        counts = _Counts(*map(np.array, (len(fails), fails.sum(), n_rows, fails[:n_rows].sum())))
+        is_level = _is_level(evidence, events[k])
+        # A level must be defined by the threshold. One that only goes with large values is a trend.
+        is_sure = counts.failing_elsewhere >= 1 - _MAX_BROKEN_SHARE_IF_WEAK / 2 or not is_level
+        is_sure &= counts.n_expected >= _MIN_EXPECTED_FOR_THRESHOLD and comparison.field != events[k].field
+        if is_sure and counts.are_strong(np.array(is_level), n_tests):
+            yield _Finding(float(counts.n_expected), comparison, events[k])
 
 
 def _holds_in(finding: _Finding, evidence: Evidence, rows: np.ndarray) -> bool:
@@ -305,13 +219,7 @@ def _merged(findings: list[_Finding]) -> Iterator[tuple[Comparison, _Event]]:
 
 def _as_rule(evidence: Evidence, premise: Comparison, conclusion: _Event) -> Rule:
     writer = evidence.writer
-    if conclusion.value is not None:
-        equality = Comparison(conclusion.field, "in", [conclusion.value])
-        return Condition(
-            f"{writer.comparison(premise)} => {writer.comparison(equality, '=')}", [premise], equality
-        )
-    name = quoted(evidence.columns[premise.field].name)
-    reason = f"it seems not to apply where {name} {premise.relation} {premise.values[0]:g}"
-    return Blank(
-        writer.blank([premise], conclusion.field), [premise], conclusion.field, reason, misleads_trees=True
+    equality = Comparison(conclusion.field, "in", [conclusion.value])
+    return Condition(
+        f"{writer.comparison(premise)} => {writer.comparison(equality, '=')}", [premise], equality
     )

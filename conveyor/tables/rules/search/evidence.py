@@ -1,12 +1,15 @@
-"""The rows in which rules are looked for, and the test that a rule must pass."""
+"""The rows in which rules are looked for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from torch import Tensor
 
 from conveyor.model.types import Quantity
+from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.limits import Domain, Limits
 from conveyor.tables.rules.notation.writing import RuleWriter
 from conveyor.tables.schema.encoder import TableEncoder
@@ -36,6 +39,24 @@ def is_beyond_chance(
     n_expected = np.maximum(n_expected, 1e-9)
     surprise = n_expected - n_broken * (1 + np.log(n_expected / np.maximum(n_broken, 1e-9)))
     return (n_broken < n_expected) & (surprise > math.log(max(1, n_tests) * _TABLES_PER_FALSE_RULE))
+
+
+class Model(Protocol):
+    """What the search asks of a `TableModel`."""
+
+    @property
+    def encoder(self) -> TableEncoder: ...
+
+    @property
+    def domain_of(self) -> Callable[[int], Domain]: ...
+
+    def errors(self) -> Tensor: ...
+
+    def relative_errors(self) -> dict[str, float]: ...
+
+    def estimate(self, rows: Values) -> np.ndarray: ...
+
+    def keep(self, rules: Sequence[Rule], rows: Values, estimates: np.ndarray) -> np.ndarray: ...
 
 
 class RowSampler:
@@ -77,7 +98,7 @@ class Evidence:
     """A sample of the fit's rows with the fitted model. It implements `Training`.
 
     Args:
-        fill: the model's fills of some rows' gaps, without any rules.
+        model: the fitted one, which has no rules yet.
 
     Attributes:
         many: a large sample, in random order.
@@ -86,22 +107,17 @@ class Evidence:
         searched: the fields among which they are searched.
     """
 
-    def __init__(
-        self,
-        encoder: TableEncoder,
-        sample: Values,
-        consecutive: Values,
-        domain_of: Callable[[int], Domain],
-        fill: Callable[[Values], np.ndarray],
-    ) -> None:
-        self.encoder = encoder
+    def __init__(self, model: Model, sample: Values, consecutive: Values) -> None:
+        self.model = model
+        self.encoder = encoder = model.encoder
+        domain_of = model.domain_of
         self.columns = [field.column for field in encoder.fields]
         self.writer = RuleWriter(encoder)
         self.many = Limits(sample._replace(panel_index=None), domain_of)
         self.limits = self.many.take(np.arange(min(len(self.many), _MAX_SEARCHED_ROWS)))
         self.consecutive = Limits(consecutive, domain_of)
         self.searched = list(range(min(len(self.columns), _MAX_SEARCHED_FIELDS)))
-        self._fill = fill
+        self.errors = model.errors().numpy(force=True)[encoder.first_columns]
 
     def searched_quantities(self, base: type[Quantity] = Quantity) -> list[int]:
         """The searched fields of such a type that have more than two values."""
@@ -124,4 +140,4 @@ class Evidence:
         taken = self.limits.rows.take(rows)
         hidden = np.zeros_like(taken.gaps)
         hidden[:, j] = True
-        return self._fill(taken.hide(hidden, is_censored=False)._replace(gaps=hidden))[:, j]
+        return self.model.estimate(taken.hide(hidden, is_censored=False)._replace(gaps=hidden))[:, j]

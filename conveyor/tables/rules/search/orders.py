@@ -1,11 +1,8 @@
 """The search for orders between two numbers or two dates."""
 
-import re
-
 import numpy as np
 
 from conveyor.model.types import Date, Number
-from conveyor.tables.cells.base import normalise_name
 from conveyor.tables.rules.base import Rule
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE, Inequality, coarsest_first
 from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
@@ -13,13 +10,6 @@ from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 _SCREENED_ROWS = 96
 _MAX_CANDIDATES = 400
 _MAX_ORDERS = 30
-# Words for a lower and an upper end.
-_ENDS = (
-    ("min", "max"),
-    ("low", "high|upp"),
-    ("start|begin|first|entry", "end|stop|finish|last|exit"),
-    ("dia|dbp", "sys|sbp"),
-)
 # At a limit, the first of these quantiles of the differences is less than this share of the second. It is
 # 0.27 for a uniform distribution, and at least 0.55 for a normal one that hardly reaches zero.
 _EDGE_QUANTILES = (0.08, 0.3)
@@ -39,9 +29,7 @@ def find_orders(evidence: Evidence, known: list[Rule]) -> list[Inequality]:
         pairs += [
             (fields[a], fields[b])
             for a, b in _screen(x)
-            if _is_order(
-                x[:, a], x[:, b], len(fields) ** 2, _are_named_as_ends(evidence, fields[a], fields[b])
-            )
+            if _is_order(x[:, a], x[:, b], len(fields) ** 2, needs_edge=base is Number)
         ]
     orders = []
     for lower, upper in pairs:
@@ -64,31 +52,18 @@ def _screen(x: np.ndarray) -> list[tuple[int, int]]:
     return sorted(zip(lower[best].tolist(), upper[best].tolist(), strict=True))
 
 
-def _are_named_as_ends(evidence: Evidence, lower: int, upper: int) -> bool:
-    """Whether two columns are dates, or have names such as tmin and tmax."""
-    columns = [evidence.columns[lower], evidence.columns[upper]]
-    if isinstance(columns[0].type, Date):
-        return True
-    low_name, high_name = (normalise_name(column.name) for column in columns)
-    return any(
-        re.search(low, low_name)
-        and re.sub(rf"({low})[a-z]*", "", low_name) == re.sub(rf"({high})[a-z]*", "", high_name)
-        for low, high in _ENDS
-    )
-
-
-def _is_order(lower: np.ndarray, upper: np.ndarray, n_tests: int, are_ends: bool) -> bool:
+def _is_order(lower: np.ndarray, upper: np.ndarray, n_tests: int, *, needs_edge: bool) -> bool:
     """Whether an order holds in these rows (rows,), and looks like a limit.
 
     Two correlated columns with different means are in order too, but only as a rule of thumb. A real limit
-    shows as differences that crowd up to zero and stop there.
+    shows as differences that crowd up to zero and stop there. Dates in order are always a start and an end.
     """
     is_known = ~np.isnan(lower + upper)
     differences = upper[is_known] - lower[is_known]
     n_broken = int((differences < 0).sum())
     if n_broken > MAX_BROKEN_SHARE * len(differences) or not (differences > 0).any():
         return False
-    if not are_ends and not _has_edge(lower[is_known], upper[is_known]):
+    if needs_edge and not _has_edge(lower[is_known], upper[is_known]):
         return False
     n_by_chance = np.sort(upper[is_known]).searchsorted(lower[is_known]).mean()
     return n_broken <= _MAX_SHARE_OF_CHANCE * n_by_chance and bool(
