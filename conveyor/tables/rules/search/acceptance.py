@@ -15,7 +15,7 @@ _TRIED_ROWS = 400
 _TRIED_CONSECUTIVE_ROWS = 2000
 _HIDDEN_SHARE_OF_A_SERIES = 0.2
 # The model has seen these rows, so a rule that does it no real harm may seem to.
-_MAX_ERROR_RATIO = 1.05
+_MAX_ERROR_RATIO = 1.02
 
 
 def is_accepted(rule: Rule, evidence: Evidence) -> bool:
