@@ -1,21 +1,20 @@
-"""Repeat the experiments of the paper's §5 on elections.csv and myocardial.csv."""
+"""The experiments of the paper's §5 on elections.csv and myocardial.csv."""
 
-import argparse
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
-from trial import show
 
 import conveyor
+from benchmarks.harness.markdown import Table
+from benchmarks.harness.run import Run
 from conveyor.metrics import MAE, Approximation, CategoryAccuracy
 
 METHODS: tuple[Any, ...] = ("linear", "quasilinear", "soc")
 FACTORS = (1, 4, 10)
+REPEATS = 10
 TABLE_1 = {"linear": (30.6, 55.4, 85.5), "quasilinear": (41.5, 70.5, 95.7), "soc": (47.5, 78.1, 96.1)}
 
 
@@ -103,21 +102,13 @@ def patients(frame: pd.DataFrame) -> Iterator[list[Any]]:
 
 
 @torch.no_grad()
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="with the two tables")
-    parser.add_argument("--repeats", type=int, default=10, help="of each gap test")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", UserWarning)
-    x = torch.tensor(pd.read_csv(args.folder / "elections.csv").drop(columns="Year").to_numpy(float))
-    show(["Table 1: ours (the paper's)", *map(str, FACTORS)], approximation(x))
-    header = ["right winners", "seen, 1 factor", "seen, 4", "left out, 1 factor", "left out, 4"]
-    show(header, winners(x))
-    frame = pd.read_csv(args.folder / "myocardial.csv").drop(columns="ID")
-    show(["repair", "coded cells right, %", "age, error in years", "age hidden"], patients(frame), 1)
+def measure(run: Run) -> Iterator[Table]:
+    x = torch.tensor(pd.read_csv(run.file("elections.csv")).drop(columns="Year").to_numpy(float))
+    frame = pd.read_csv(run.file("myocardial.csv")).drop(columns="ID")
+    yield Table(["Table 1: ours (the paper's)", *map(str, FACTORS)], list(approximation(x)))
     tests = [f"test {number}, {share}%" for number in (1, 2) for share in (10, 25, 50)]
-    show(["right signs, %", *tests], gap_tests(x, args.repeats), 0)
-
-
-if __name__ == "__main__":
-    main()
+    yield Table(["right signs, %", *tests], list(gap_tests(x, REPEATS)), decimals=0)
+    header = ["right winners", "seen, 1 factor", "seen, 4", "left out, 1 factor", "left out, 4"]
+    yield Table(header, list(winners(x)))
+    header = ["repair", "coded cells right, %", "age, error in years", "age hidden"]
+    yield Table(header, list(patients(frame)), decimals=1)

@@ -1,16 +1,18 @@
 """Multiple imputation on planted data: a regression pooled over 20 draws by Rubin's rules."""
 
-import argparse
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import stats
-from trial import show
 
 import conveyor
+from benchmarks.harness.markdown import Row, Table
+from benchmarks.harness.run import Run
 
 _DRAWS = 20
+_N_TABLES = 300
 
 
 class Scenario(NamedTuple):
@@ -63,7 +65,7 @@ SCENARIOS = {
 def pool(scenario: Scenario, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients pooled by Rubin's rules, and the half widths of their 95% intervals.
 
-    The degrees of df are Barnard and Rubin's.
+    The degrees of freedom are Barnard and Rubin's.
     """
     estimates, variances = map(np.array, zip(*map(scenario.regress, tables), strict=True))
     complete_df = tables.shape[1] - estimates.shape[1]
@@ -90,28 +92,20 @@ def completions(complete: np.ndarray, table: np.ndarray, seed: int) -> dict[str,
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=[*SCENARIOS], help="default: %(default)s")
-    parser.add_argument("--tables", type=int, default=300)
-    args = parser.parse_args()
-    for title in args.scenarios:
-        scenario = SCENARIOS[title]
-        results: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-        for seed in range(args.tables):
-            for name, tables in completions(*scenario.planted(np.random.default_rng(seed)), seed).items():
-                results.setdefault(name, []).append(pool(scenario, tables))
-        rows = []
-        for name, pooled in results.items():
-            estimates, half_widths = np.array(pooled).transpose(1, 0, 2)
-            errors = estimates - scenario.coefficients
-            metrics = zip(errors.mean(0), (np.abs(errors) <= half_widths).mean(0), strict=True)
-            rows.append([name, *(f"{bias:+.3f}, {share:.1%}" for bias, share in metrics)])
-        header = [f"{title}: bias, coverage", "intercept", "a", "b", "c"]
-        if scenario.curved:
-            header.append("a²")
-        show(header, rows)
+def bias_and_coverage(scenario: Scenario) -> Iterator[Row]:
+    results: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for seed in range(_N_TABLES):
+        for name, tables in completions(*scenario.planted(np.random.default_rng(seed)), seed).items():
+            results.setdefault(name, []).append(pool(scenario, tables))
+    for name, pooled in results.items():
+        estimates, half_widths = np.array(pooled).transpose(1, 0, 2)
+        errors = estimates - scenario.coefficients
+        metrics = zip(errors.mean(0), (np.abs(errors) <= half_widths).mean(0), strict=True)
+        yield [name, *(f"{bias:+.3f}, {share:.0%}" for bias, share in metrics)]
 
 
-if __name__ == "__main__":
-    main()
+def measure(run: Run) -> Iterator[Table]:
+    for name in run.chosen(SCENARIOS):
+        scenario = SCENARIOS[name]
+        terms = ["intercept", "a", "b", "c", "a²"][: len(scenario.coefficients)]
+        yield Table([f"{name}: bias, coverage", *terms], bias_and_coverage(scenario))

@@ -1,25 +1,28 @@
-"""Time the CPU kernel of Carleman layers, on float32 tensors with 20% gaps.
+"""The speed of the CPU kernel of Carleman layers, on float32 tensors with 20% gaps.
 
 For each table it gives the rows a second of a whole fill on one thread, and the share of the core's peak
 that the layers' products reach. The other figures are ratios of times in the same run.
 """
 
-import argparse
-import warnings
-from collections.abc import Callable
+import tempfile
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-from imputers import Exported
-from trial import Split, add_table_arguments, least_seconds, show, tables, with_summary
 
 import conveyor
+from benchmarks.harness.cases import Case
+from benchmarks.harness.markdown import Table, with_summary
+from benchmarks.harness.run import Run
+from benchmarks.harness.timing import Job, least_seconds
+from benchmarks.speed import BATCH_CELLS
 from conveyor.kernels import simd
 
-_BATCH_CELLS = 600_000
+TABLES = ("diabetes", "breast_cancer", "digits")
 _PEAK_STEPS = 2_000_000
 _PEAK_SUMS = 6
 
@@ -45,23 +48,35 @@ def products_per_row(model: conveyor.Calculator) -> int:
     return sum((len(layer.linear_steps) + 1) * 2 * n * n + 5 * n * layer.width for layer in layers)
 
 
-def on_threads(count: int, job: Callable[[], Any]) -> None:
+def on_threads(count: int, job: Job) -> None:
     torch.set_num_threads(count)
     job()
     torch.set_num_threads(1)
 
 
-def measure(split: Split) -> list[float]:
-    model = conveyor.fit(split.train.astype(np.float32), "carleman").requires_grad_(False)
-    n_columns = split.test.shape[1]
-    rows = np.resize(split.test.astype(np.float32), (_BATCH_CELLS // n_columns, n_columns))
+def onnx_session(model: conveyor.Calculator) -> Any:
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1
+    with tempfile.TemporaryDirectory() as folder:
+        conveyor.export(model, Path(folder) / "model.onnx")
+        return onnxruntime.InferenceSession(Path(folder) / "model.onnx", options)
+
+
+def figures(case: Case) -> list[float]:
+    fitted, new = (
+        rows.select_dtypes("number").to_numpy(np.float32) for rows in (case.fitted_rows, case.new_rows)
+    )
+    model = conveyor.fit(fitted, "carleman").requires_grad_(False)
+    rows = np.resize(new, (BATCH_CELLS // new.shape[1], new.shape[1]))
     x = torch.from_numpy(rows)
     peak_job = partial(_multiply_and_add, np.full(2, 0.5, np.float32), _PEAK_STEPS)
     peak_products = _PEAK_SUMS * _PEAK_STEPS * peak_job()
     fill, peak, onnx, interval, two_threads = least_seconds(
         partial(model, x),
         peak_job,
-        partial(Exported(model).transform, rows),
+        partial(onnx_session(model).run, None, {"x": rows}),
         partial(model.interval, x),
         partial(on_threads, 2, partial(model, x)),
         budget=5,
@@ -72,22 +87,14 @@ def measure(split: Split) -> list[float]:
     return [len(x) / fill / 1000, share_of_peak, onnx / fill, fill / two_threads, interval / fill]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    add_table_arguments(parser)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    rows = ([name, *measure(Split.of(table, "mcar20"))] for name, table in tables(args.tables, args.ignore))
+def measure(run: Run) -> Iterator[Table]:
+    rows = ([case.label, *figures(case)] for case in run.cases(TABLES, split=True))
     header = [
         "",
         "thousand rows a second",
         "share of the peak",
         "times ONNX Runtime",
         "gain from a second thread",
+        "an interval, in fills",
     ]
-    show([*header, "an interval, in fills"], with_summary(rows, [min, min, min, min, max]))
-
-
-if __name__ == "__main__":
-    main()
+    yield Table(header, with_summary(rows, [min, min, min, min, max]))

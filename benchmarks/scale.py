@@ -1,12 +1,11 @@
 """How time and peak memory grow with a planted table's rows and columns. Each job has its own process."""
 
-import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import starmap
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,15 @@ from typing import Any
 import pandas as pd
 import torch
 from pyarrow import parquet
-from trial import show
 
 import conveyor
+from benchmarks.harness.markdown import Table
+from benchmarks.harness.run import Run
+from benchmarks.harness.timing import Job, least_seconds
 
-ORCHARD = Path(__file__).resolve().parent.parent / "examples" / "orchard.csv"
+ROOT = Path(__file__).resolve().parent.parent
+ORCHARD = ROOT / "examples" / "orchard.csv"
+_ROWS = (100_000, 1_000_000)
 _WIDE_SHAPES = ((10_000, 1000), (100, 12_500), (100, 50_000))
 
 
@@ -47,7 +50,7 @@ def fit_and_fill(rows: int, columns: int) -> list[float]:
 def run_python(*arguments: Any) -> list[float]:
     """The seconds and the peak megabytes of a Python process."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=Path(__file__).parent)
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=ROOT)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"Failed: {arguments}")
@@ -55,7 +58,7 @@ def run_python(*arguments: Any) -> list[float]:
 
 
 def wide_table(rows: int, columns: int) -> list[Any]:
-    figures = run_python("-c", f"import scale; scale.fit_and_fill({rows}, {columns})")
+    figures = run_python("-c", f"from benchmarks import scale; scale.fit_and_fill({rows}, {columns})")
     return [f"{rows:,} × {columns:,}", *figures]
 
 
@@ -77,12 +80,6 @@ def files(rows: int, folder: Path) -> list[float]:
     )
 
 
-def timed(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def beside_peers(folder: Path) -> Iterator[list[Any]]:
     """Time `conveyor fill` beside baselines, with the table and the model that `files` left in `folder`.
 
@@ -93,8 +90,8 @@ def beside_peers(folder: Path) -> Iterator[list[Any]]:
     model = folder / "model"
     out = folder / "out"
 
-    def best(work: Callable[[], Any]) -> float:
-        return min(timed(work) for _ in range(2))
+    def best(job: Job) -> float:
+        return float(least_seconds(job, budget=0)[0])
 
     def fill(table: Path, *flags: Any) -> float:
         return best(lambda: run_python("-m", "conveyor", "fill", "-q", table, "-o", out, *flags))
@@ -134,23 +131,20 @@ def with_ratio(sizes: tuple[int, int], measure: Any) -> Iterator[list[Any]]:
     yield ["ratio", *(f"{large / small:.2f}" for small, large in zip(*results, strict=True))]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["rows", "files", "wide"])
-    parser.add_argument("--rows", type=int, default=100_000, help="of the smaller table")
-    args = parser.parse_args()
-    sizes = (args.rows, 10 * args.rows)
-    if args.only in (None, "files"):
+def measure(run: Run) -> Iterator[Table]:
+    parts = run.chosen(["files", "wide", "rows"])
+    if "files" in parts:
         with tempfile.TemporaryDirectory() as folder:
-            results = with_ratio(sizes, lambda rows: files(rows, Path(folder)))
-            show(["rows of 16 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0)
-            show(["conveyor fill", "s", "beside", "s", "ratio"], beside_peers(Path(folder)), 1)
-    if args.only in (None, "wide"):
-        show(["rows × columns", "fit and fill, s", "peak, MB"], starmap(wide_table, _WIDE_SHAPES), 0)
-    if args.only in (None, "rows"):
-        results = with_ratio(sizes, lambda rows: fit_and_fill(rows, 16))
-        show(["rows of 16 columns", "fit, s", "fill, s"], results, 1)
-
-
-if __name__ == "__main__":
-    main()
+            results = with_ratio(_ROWS, lambda rows: files(rows, Path(folder)))
+            yield Table(
+                ["rows of 16 columns, as CSV", "fit, s", "fit, MB", "fill, s", "fill, MB"], results, 0
+            )
+            yield Table(["conveyor fill", "s", "beside", "s", "ratio"], beside_peers(Path(folder)), 1)
+    if "wide" in parts:
+        yield Table(["rows × columns", "fit and fill, s", "peak, MB"], starmap(wide_table, _WIDE_SHAPES), 0)
+    if "rows" in parts:
+        yield Table(
+            ["rows of 16 columns", "fit, s", "fill, s"],
+            with_ratio(_ROWS, lambda rows: fit_and_fill(rows, 16)),
+            1,
+        )

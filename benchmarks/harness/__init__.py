@@ -1,0 +1,1 @@
+"""What all benchmarks share: tables, hidden cells, peers, timing and output."""
