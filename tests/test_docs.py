@@ -106,8 +106,10 @@ def test_the_spreadsheet_tutorial_prints_what_it_says(command):
     lines = re.findall(r"^conveyor (.*)", text, re.MULTILINE)
     said = "".join(command(*shlex.split(line)).err for line in lines)
     assert "Filled 163 gaps" in said
-    suspects = pd.read_csv("suspects.csv").query("action == 'replaced'")
-    assert suspects.row.tolist() == [12, 48, 203]
+    suspects = pd.read_csv("suspects.csv", index_col="row")
+    assert suspects.action[[12, 48, 203]].tolist() == ["replaced", "kept", "kept"]
+    assert suspects.action.eq("replaced").sum() == 1
+    assert suspects.expected[12] == 5.91
     assert suspects.reason.iloc[0] in text
     assert pd.read_excel("clean.xlsx").height_m.between(0.5, 10).all()
 

@@ -232,6 +232,9 @@ class Reviewer:
         broken = [rule.text for rule, is_broken in self._breaches if is_broken[row] and j in rule.fields]
         if broken:
             reason = f"Its row breaks the rule {broken[0]}. {reason}"
+        if j in self.model.encoder.key_fields:
+            # A last visit may come long after the others, so only an impossible time is replaced.
+            is_replaced = is_replaced and repaired.flags[row, j]
         if self.is_cautious or np.isnan(self.rows.values[row, j]):
             repaired.flags[row, j] = is_replaced and value != self.rows.values[row, j]
         repaired.values[row, j] = value if repaired.flags[row, j] else np.nan

@@ -14,12 +14,13 @@ import numpy as np
 from conveyor.tables.review.channels import CHANNELS, WILD
 
 _EM_ROUNDS = 8
-# The share of wrong cells that is expected beforehand counts for as much as so many of the table's cells.
+# The weight, in cells, of the share of wrong cells that is expected beforehand.
 _PRIOR_CELLS = 300
-# The share of true values that ignore their rows, in a column that the others do not predict.
+# The share of true values that ignore their rows, in a column that the others do not predict. It falls
+# with the cube of the model's relative error.
 _OUTLIER_RATE = 0.01
-_MIN_OUTLIER_RATE = 3e-5
-# A column is taken to have had so many further cells without an outlier, so that two rows set no rate.
+_MIN_OUTLIER_RATE = 3e-6
+# Each column gets these pseudo-counts of ordinary cells, so that two odd rows do not set its outlier rate.
 _PRIOR_CELLS_OF_A_COLUMN = 30
 # Mistakes strike cells one at a time. So each further odd cell makes a true outlier this much likelier.
 _ODD_ROW_FACTOR = 8
@@ -67,7 +68,7 @@ def posterior(
     """
     prior_counts = _PRIOR_CELLS * contamination * np.array([channel.prior_share for channel in CHANNELS])
     n_cells = n_known.sum() + _PRIOR_CELLS
-    natural_rates = (_MIN_OUTLIER_RATE + _OUTLIER_RATE * relative_errors.clip(max=1) ** 2)[cells.fields]
+    natural_rates = (_MIN_OUTLIER_RATE + _OUTLIER_RATE * relative_errors.clip(max=1) ** 3)[cells.fields]
     channels = np.zeros_like(cells.channels)
     is_odd = is_unexplained = np.zeros(len(channels))
     for _ in range(_EM_ROUNDS):
@@ -85,7 +86,8 @@ def posterior(
         is_odd = 1 - cells.sound / total
         is_unexplained = channels[:, WILD] + outlier / total
 
-    odds = rates[:, WILD] * cells.score_ratios
+    # Only the calculator knows which of a row's cells is at fault, so its own probability is the limit.
+    odds = rates[:, WILD].clip(contamination) * cells.score_ratios
     channels[:, WILD] = np.minimum(channels[:, WILD], odds / (1 + odds))
     return Posterior(channels)
 

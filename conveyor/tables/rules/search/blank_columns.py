@@ -22,6 +22,7 @@ _MIN_CELLS_TO_TRUST_ERROR = 30
 _MIN_BLANKS = 10
 # A heading has about one further row below it, or more.
 _MIN_SHARE_BELOW_HEADINGS = 0.3
+_MIN_SHARE_WITH_ROWS_BELOW = 0.2
 # Lost cells would let a label follow itself about this often. A heading never does.
 _MIN_EXPECTED_REPEATS = 7
 _MAX_TERMS = 60
@@ -87,7 +88,10 @@ def _may_be_a_heading(gaps: np.ndarray, has_own_cells: np.ndarray) -> bool:
     is_often_blank = np.count_nonzero(gaps & has_own_cells) >= max(
         _MIN_BLANKS, _MIN_SHARE_BELOW_HEADINGS * len(gaps)
     )
-    return bool(is_often_blank and not gaps[0] and np.count_nonzero(~gaps) > 2)
+    if not is_often_blank or gaps[0] or np.count_nonzero(~gaps) <= 2:
+        return False
+    # One long outage has as many blanks, but they follow a single cell.
+    return bool(gaps[1:][~gaps[:-1]].mean() >= _MIN_SHARE_WITH_ROWS_BELOW)
 
 
 def _never_repeats(evidence: Evidence, j: int) -> bool:
