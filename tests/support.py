@@ -17,6 +17,7 @@ from conveyor.nn import CarlemanLayer, Conveyor
 
 ROOT = Path(__file__).resolve().parent.parent
 ORCHARD = ROOT / "examples" / "orchard.csv"
+SAVED = ROOT / "tests" / "saved"
 METHODS = ("linear", "quasilinear", "soc", "soft", "auto", "carleman")
 QUICK = {
     "linear": {"factors": 2, "shrinkage": 0.02},
@@ -57,8 +58,10 @@ def mixed(rows, seed=0):
 
 
 def punch_mixed(x, share=0.15, seed=0):
-    gaps = punch(x[:, :8], share, seed).isnan()
-    return x.masked_fill(gaps[:, [*range(6), *[6] * 3, *[7] * 12]], torch.nan)
+    """Rows of `mixed` with gaps. A category's columns go missing together."""
+    widths = torch.tensor([1] * 6 + [len(levels) for levels in CATEGORIES])
+    gaps = punch(x[:, : len(widths)], share, seed).isnan()
+    return x.masked_fill(gaps.repeat_interleave(widths, 1), torch.nan)
 
 
 @functools.cache
@@ -72,6 +75,7 @@ def fitted_on_mixed():
 
 
 def punch(x, share=0.2, seed=0):
+    """A copy in which this share of the cells are gaps."""
     return x.masked_fill(torch.rand(x.shape, generator=generator(seed + 1000)) < share, torch.nan)
 
 
@@ -126,9 +130,14 @@ QUICKLY = ("--method", "linear", "--factors", "2", "--shrinkage", "0.05")
 
 def measurements(rows=60, seed=0, gaps=True):
     """Three columns that tell each other well, with a gap in every seventh row."""
-    size = numpy_generator(seed).normal([[10], [0], [0]], [[2], [0.2], [0.1]], (3, rows))
-    frame = pd.DataFrame({"a": size[0], "b": 2 * size[0] + size[1], "c": 20 - size[0] + size[2]}).round(2)
-    return frame.assign(b=frame.b.mask((frame.index % 7 == 3) & gaps))
+    rng = numpy_generator(seed)
+    a = rng.normal(10, 2, rows)
+    b = 2 * a + rng.normal(0, 0.2, rows)
+    c = 20 - a + rng.normal(0, 0.1, rows)
+    frame = pd.DataFrame({"a": a, "b": b, "c": c}).round(2)
+    if gaps:
+        frame.loc[3::7, "b"] = None
+    return frame
 
 
 def as_text(path, **options):

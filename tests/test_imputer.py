@@ -126,10 +126,12 @@ def test_a_row_of_untyped_gaps(imputer, frame, gap):
 
 def test_unseen_levels_and_typos_are_kept_and_reported(imputer, frame):
     odd = frame.astype({"rain": object})
-    odd.iloc[2, 2], odd.iloc[3, 5] = "1..5", "yew"
+    odd.iloc[2, 2] = "1..5"
+    odd.iloc[3, 5] = "yew"
     with pytest.warns(UserWarning, match=r"2 cells.*row 2.*'rain': '1\.\.5' is not a number"):
         filled = imputer.transform(odd)
-    assert (filled.iloc[2, 2], filled.iloc[3, 5]) == ("1..5", "yew")
+    assert filled.iloc[2, 2] == "1..5"
+    assert filled.iloc[3, 5] == "yew"
 
 
 @pytest.mark.parametrize("names", ["abcde", range(5)])
@@ -142,7 +144,8 @@ def test_columns_in_another_order_are_refused(names):
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas], ids=["polars", "arrow"])
 def test_polars_and_arrow_keep_their_schema_and_give_the_same_fills(frame, convert):
     plain = frame.drop(columns=["category", "ordered"]).reset_index(drop=True)  # polars loses the order
-    table, expected = convert(plain), quick().fit_transform(plain)
+    table = convert(plain)
+    expected = quick().fit_transform(plain)
     filled = quick().fit_transform(table)
     assert filled.schema == table.schema
     assert not modelled(filled.to_pandas()).isna().any(axis=None)
@@ -150,7 +153,8 @@ def test_polars_and_arrow_keep_their_schema_and_give_the_same_fills(frame, conve
 
 
 def test_nan_is_a_gap_in_polars_too_and_exact_types_stay():
-    day, t = datetime.date(2020, 1, 1), list(range(2, 40))
+    day = datetime.date(2020, 1, 1)
+    t = list(range(2, 40))
     table = pl.DataFrame(
         {
             "x": [np.nan, None, *map(float, t)],
@@ -182,7 +186,8 @@ def test_types_and_bounds_can_be_given_by_name(frame):
     assert imputer.types_["word"] == "ordered"
     assert (filled["integer"] % 1).any()
     fills = filled["rain"][frame["rain"].isna().to_numpy()]
-    assert (fills.min() >= 0, 2 < fills.max() < 3) == (True, True)
+    assert fills.min() >= 0
+    assert 2 < fills.max() < 3
 
 
 def test_repair_covers_categories(imputer, truth):
@@ -199,11 +204,13 @@ def test_repair_covers_categories(imputer, truth):
 def test_intervals_and_draws_are_frames_of_valid_values():
     table = pd.read_csv(ORCHARD)
     imputer = quick().fit(table)
-    (low, high), (first, second) = imputer.interval(table), imputer.sample(table, 2, seed=0)
+    (low, high) = imputer.interval(table)
+    (first, second) = imputer.sample(table, 2, seed=0)
     gaps = table["crop_kg"].isna()
     assert ((low["crop_kg"] < high["crop_kg"]) == gaps).all()
     differs = first["crop_kg"] != second["crop_kg"]  # Draws lie on the column's grid, so a few coincide.
-    assert (differs[gaps].mean() > 0.8, differs[~gaps].any()) == (True, False)
+    assert differs[gaps].mean() > 0.8
+    assert not differs[~gaps].any()
     assert set(first["variety"]) == {"Cox", "Bramley", "Russet"}
     assert (first["girth_cm"] % 1 == 0).all()
 
@@ -223,7 +230,8 @@ def test_a_few_whole_numbers_get_the_likeliest_and_not_a_rare_one_between():
     frame = pd.DataFrame({"doors": doors, "length": doors + 2 * rng.normal(size=600)})
     frame.loc[:199, "doors"] = np.nan
     imputer = quick().fit(frame)
-    filled, (low, high) = imputer.transform(frame)["doors"], imputer.interval(frame, 0.05)
+    filled = imputer.transform(frame)["doors"]
+    (low, high) = imputer.interval(frame, 0.05)
     assert set(filled[:200]) == {2, 4}
     assert (filled == doors)[:200].mean() > 0.62
     assert ((low["doors"] <= filled) & (filled <= high["doors"])).all()
@@ -232,11 +240,13 @@ def test_a_few_whole_numbers_get_the_likeliest_and_not_a_rare_one_between():
 def test_markers_and_masks_are_gaps_in_any_dtype():
     x = curve(40).numpy().astype("float32")
     frame = pd.DataFrame({"a": x[:, 0], "b": x[:, 1].round().astype("int64"), "day": range(40)})
-    frame.loc[0, "a"], frame.loc[1, "b"] = np.float32(-999.9), -1
+    frame.loc[0, "a"] = np.float32(-999.9)
+    frame.loc[1, "b"] = -1
     imputer = quick(missing_values=[-999.9, -1]).fit(frame)
     filled = imputer.transform(frame)
     assert (filled.dtypes == frame.dtypes).all()
-    assert (filled["a"].min() > -2, filled["b"].min() > 900) == (True, True)
+    assert filled["a"].min() > -2
+    assert filled["b"].min() > 900
     assert imputer.transform(frame.assign(day=np.nan))["day"].notna().all()
     x[0, 0] = -999
     assert quick().fit_transform(np.ma.masked_equal(x, -999))[0, 0] > -2
@@ -245,7 +255,8 @@ def test_markers_and_masks_are_gaps_in_any_dtype():
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_lists_and_long_ids_pass_through(make):
     x = punch(curve(30)).numpy()
-    tags, ids = [["x"], ["x", "y"], None] * 10, [2**60 + i for i in range(30)]
+    tags = [["x"], ["x", "y"], None] * 10
+    ids = [2**60 + i for i in range(30)]
     filled = (
         quick().set_output(transform="pandas").fit_transform(make({"id": ids, "tags": tags, "a": x[:, 0]}))
     )
@@ -261,7 +272,8 @@ def test_midnights_stay_midnights_in_their_zone():
 
 
 def test_periods_sparse_and_arrow_columns_and_repeated_names_are_kept():
-    frame, gaps = measurements(), np.arange(60) % 9 == 4
+    frame = measurements()
+    gaps = np.arange(60) % 9 == 4
     months = pd.Series(pd.PeriodIndex.from_ordinals((frame.a * 4).round().astype(int), freq="Q"))
     kinds = pd.Series(np.where(frame.a > 10, "big", "small"))
     truth = [
@@ -273,9 +285,10 @@ def test_periods_sparse_and_arrow_columns_and_repeated_names_are_kept():
     ]
     gappy = [column.iloc[~gaps].reindex(frame.index) for column in truth]
     table = pd.concat([frame, *gappy], axis=1).set_axis([*"abcaaxyz"], axis=1)
-    filled = (imputer := ConveyorImputer(effort="fast")).fit_transform(table)
-    assert [*filled.dtypes] == [*table.dtypes]
-    assert [*filled] == [*imputer.get_feature_names_out()] == [*table]
+    imputer = ConveyorImputer(effort="fast")
+    filled = imputer.fit_transform(table)
+    assert list(filled.dtypes) == list(table.dtypes)
+    assert list(filled) == list(imputer.get_feature_names_out()) == list(table)
     assert not filled.isna().to_numpy().any()
     assert np.abs(filled.iloc[:, 3].array.asi8 - months.array.asi8).max() <= 2
     assert np.abs(np.array(filled.iloc[:, 4]) - frame.c).max() < 1

@@ -39,7 +39,8 @@ def test_the_layer_gives_standardised_fills_and_the_mask(imputer):
     frame = all_types(300)
     layer = imputer.to_module()
     features = layer(imputer.to_tensor(frame))
-    assert (features.dtype, features.shape[1]) == (torch.float32, layer.out_features)
+    assert features.dtype == torch.float32
+    assert features.shape[1] == layer.out_features
     values, mask = features.split([layer.in_features, MODELLED.shape[1]], 1)
     assert (mask.numpy() == frame[MODELLED.columns].isna()).all(axis=None)
     assert values.mean(0).abs().max() < 0.1

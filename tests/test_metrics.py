@@ -5,7 +5,8 @@ from support import normal, punch
 
 from conveyor import metrics
 
-FILLS, TRUTH = normal(30, 4).round(), punch(normal(30, 4, seed=1).round())
+FILLS = normal(30, 4).round()
+TRUTH = punch(normal(30, 4, seed=1).round())
 MISS = (FILLS - TRUTH).numpy()
 
 
@@ -32,4 +33,5 @@ def test_coverage():
 
 def test_the_sums_follow_a_parents_device_but_not_its_dtype():
     parent = torch.nn.ModuleList([metrics.RMSE()]).to("meta", torch.float32)
-    assert (parent[0].total.dtype, parent[0].total.is_meta) == (torch.float64, True)
+    assert parent[0].total.dtype == torch.float64
+    assert parent[0].total.is_meta

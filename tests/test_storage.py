@@ -1,17 +1,15 @@
 import json
-from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
 from seeds import generator
-from support import METHODS, ORCHARD, curve, fitted, punch, same
+from support import METHODS, ORCHARD, SAVED, curve, fitted, punch, same
 
 import conveyor
 from conveyor.exceptions import ModelError
 
 X = punch(curve(20, seed=3))
-SAVED = Path(__file__).with_name("saved")
 
 
 def test_a_model_comes_back_whole(model, tmp_path):
@@ -20,12 +18,13 @@ def test_a_model_comes_back_whole(model, tmp_path):
     same(loaded.state_dict(), model.state_dict())
     same(loaded.sample(X, 2, generator()), model.sample(X, 2, generator()))
     assert loaded.summary() == model.summary()
-    assert [*dict(loaded.named_parameters())] == [*dict(model.named_parameters())]
+    assert list(dict(loaded.named_parameters())) == list(dict(model.named_parameters()))
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
 def test_models_of_every_format_version_give_what_they_gave(path):
-    model, record = conveyor.load(path.with_suffix(".safetensors")), json.loads(path.read_text())
+    model = conveyor.load(path.with_suffix(".safetensors"))
+    record = json.loads(path.read_text())
     x, fills, highs, scores = (torch.tensor(record[key], dtype=torch.float64) for key in record)
     same([model(x), model.interval(x)[1], model.repair(x).scores], [fills, highs, scores], 1e-6)
 
@@ -39,7 +38,8 @@ def test_a_tables_model_of_every_format_version_writes_what_it_wrote(command, ve
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b"", lambda b: b[:-1] + bytes([b[-1] ^ 1])])
 def test_damage_is_noticed(tmp_path, damage):
-    conveyor.save(fitted("linear"), path := tmp_path / "m")
+    path = tmp_path / "m"
+    conveyor.save(fitted("linear"), path)
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(ValueError, match="damaged"):
         conveyor.load(path)
@@ -58,7 +58,8 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError("No space left")
 
-    (path := tmp_path / "m").write_text("old")
+    path = tmp_path / "m"
+    path.write_text("old")
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="No space"):
         conveyor.save(fitted("linear"), path)

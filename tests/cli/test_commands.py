@@ -11,7 +11,7 @@ import pytest
 import torch
 from seeds import numpy_generator
 from sklearn.datasets import load_breast_cancer, load_wine
-from support import ORCHARD, QUICKLY, curve, fitted
+from support import ORCHARD, QUICKLY, curve, fitted, punch, same
 
 import conveyor
 from conveyor.cli.main import main
@@ -71,7 +71,8 @@ def test_an_absent_column_is_named(command, saved):
 
 
 def test_a_model_from_python_fills_by_position(command):
-    conveyor.save(model := fitted("quasilinear"), "m")
+    model = fitted("quasilinear")
+    conveyor.save(model, "m")
     x = curve(3)
     x[1, 2] = torch.nan
     pd.DataFrame(x.numpy(), columns=list("abcde")).to_csv("x.csv", index=False)
@@ -85,10 +86,8 @@ def test_repair_lists_exactly_what_it_replaced(command, saved):
     printed = command(
         "repair", "in.csv", "--model", saved, "--changes", "changes.csv", "--suspects", "s.csv"
     )
-    before, changes = (
-        cells(Path("in.csv").read_text()),
-        pd.read_csv("changes.csv", index_col=["row", "column"]),
-    )
+    before = cells(Path("in.csv").read_text())
+    changes = pd.read_csv("changes.csv", index_col=["row", "column"])
     assert ((cells(printed.out) != before) & (before != "")).to_numpy().sum() == len(changes) < 50
     assert float(changes.loc[(12, "height_m"), "new"]) == 5.91
     suspects = pd.read_csv("s.csv", index_col=["row", "column"])
@@ -133,7 +132,8 @@ def test_a_likely_marker_is_pointed_out(command):
 
 
 def test_the_input_is_overwritten_only_when_asked(command):
-    (path := Path("in.csv")).write_text(TEXT)
+    path = Path("in.csv")
+    path.write_text(TEXT)
     Path("link.csv").symlink_to(path)
     for words in (
         ("fill", "-o", "link.csv"),
@@ -182,7 +182,10 @@ def test_evaluate_beats_the_mean_on_every_modelled_column(command):
 def test_export(command):
     conveyor.save(fitted("linear"), "m")
     command("export", "m", "-o", "m.pt2", "--dtype", "float32")
-    assert torch.export.load("m.pt2").module()(torch.full((2, 5), torch.nan)).isfinite().all()
+    x = punch(curve(40, seed=5), 0.4)
+    exported = torch.export.load("m.pt2").module()(x.float())
+    assert exported.dtype == torch.float32
+    same(exported.double(), fitted("linear")(x), 1e-4)
 
 
 def error_ratio(filled, truth, gaps):

@@ -32,7 +32,8 @@ def changed(after):
 
 
 def survey():
-    frame, rng = measurements(200), numpy_generator(1)
+    frame = measurements(200)
+    rng = numpy_generator(1)
     smokes = rng.random(200) < 0.3
     cigarettes = np.where(smokes & (rng.random(200) < 0.85), rng.integers(1, 30, 200), np.nan)
     return frame.assign(smokes=np.where(smokes, "yes", "no"), cigarettes=cigarettes)
@@ -68,7 +69,7 @@ def test_a_question_that_does_not_apply_stays_blank_also_for_a_saved_model(comma
     assert "where 'smokes' is 'no'" in printed
     command("fit", "in.csv", "-o", "model", *QUICKLY)
     two = frame[:2].assign(smokes=["no", "yes"], cigarettes=np.nan)
-    assert [*(run(command, "fill", two, "--model", "model")[0].cigarettes == "")] == [True, False]
+    assert list(run(command, "fill", two, "--model", "model")[0].cigarettes == "") == [True, False]
 
 
 def test_blanks_that_only_lean_on_an_answer_or_go_with_a_site_are_gaps(command):
@@ -103,14 +104,16 @@ def test_the_imputer_fills_them_with_a_warning():
     ],
 )
 def test_units_and_stray_cells_pass_through(command, place, lines):
-    text = measurements(gaps=False).to_csv(index=False).splitlines()
-    Path("in.csv").write_text(text := "\n".join([*text[:place], *lines, *text[place:]]))
+    table = measurements(gaps=False).to_csv(index=False).splitlines()
+    text = "\n".join([*table[:place], *lines, *table[place:]])
+    Path("in.csv").write_text(text)
     printed = command("fill", "in.csv", *QUICKLY)
     assert printed.out == text
     assert "is not data" in printed.err
-    assert (
-        "Filled 0" not in command("fill", "in.csv", "--every-gap", *QUICKLY, status=int("see" in text)).err
-    )
+
+    has_a_note = "see above" in text
+    printed = command("fill", "in.csv", "--every-gap", *QUICKLY, status=1 if has_a_note else 0)
+    assert "Filled 0" not in printed.err
 
 
 @pytest.mark.parametrize(
@@ -128,7 +131,8 @@ def test_notes_right_below_the_table_stay_and_a_last_row_with_little_in_it_is_fi
     command, lines, are_notes
 ):
     table = measurements(gaps=False).rename("T{}".format).to_csv(index_label="tree")
-    Path("in.csv").write_text(text := table + "\n".join(lines))
+    text = table + "\n".join(lines)
+    Path("in.csv").write_text(text)
     printed = command("fill", "in.csv", *QUICKLY)
     assert (printed.out == text) == are_notes == ("not data" in printed.err)
 
@@ -138,12 +142,12 @@ def test_only_and_skip_choose_what_changes_and_the_list_has_each_fill(command):
     frame.loc[[0, 1], "a"] = np.nan
     for flags in (["--only", "B"], ["--skip", "a"]):
         after, _ = run(command, "fill", frame, *flags, "--changes", "changes.csv", *QUICKLY)
-        assert [*after.a[:2]] == ["", ""]
+        assert list(after.a[:2]) == ["", ""]
         expected = (2 * frame.a[2:]).clip(frame.b.min(), frame.b.max())
         np.testing.assert_allclose(after.b.astype(float)[2:], expected, atol=1)
         changes = as_text("changes.csv")
-        assert [*changes] == ["row", "line", "column", "old", "new", "score"]
-        assert [*changes.new] == [*after.b[frame.b.isna()]]
+        assert list(changes) == ["row", "line", "column", "old", "new", "score"]
+        assert list(changes.new) == list(after.b[frame.b.isna()])
 
 
 def test_doubtful_fills_are_warned_of(command):
@@ -167,7 +171,8 @@ def test_a_likely_marker_is_pointed_out(command, marker, scale):
 
 
 def test_repair_replaces_unit_errors_and_sentinels_keeps_true_extremes_and_says_why(command):
-    frame, rng = measurements(300, gaps=False), numpy_generator(2)
+    frame = measurements(300, gaps=False)
+    rng = numpy_generator(2)
     frame = frame.assign(won=rng.choice(["yes", "no"], 300), kind=["rare"] * 3 + ["usual"] * 297)
     frame["wealth"] = np.exp(2.5 * rng.normal(size=300)).round(3)
     frame.loc[7, ["a", "b", "c"]] = [19.5, 39.1, 0.4]
@@ -177,20 +182,22 @@ def test_repair_replaces_unit_errors_and_sentinels_keeps_true_extremes_and_says_
     after, _ = run(command, "repair", frame, "--suspects", "suspects.csv", *FAST)
     assert changed(after) == {*wrong_cells}
     listed = pd.read_csv("suspects.csv").query("action == 'replaced'")
-    assert [*listed.row] == [11, 21, 31]
+    assert list(listed.row) == [11, 21, 31]
     assert (listed.probability > 0.9).all()
     assert ((listed.low <= listed.expected) & (listed.expected <= listed.high)).all()
-    assert [*map(str.__contains__, listed.reason, ["10 times too large", "a code", "another unit"])] == [
-        True
-    ] * 3
+    reasons = listed.set_index("column").reason
+    assert "10 times too large" in reasons["a"]
+    assert "a code" in reasons["c"]
+    assert "another unit" in reasons["b"]
     after, _ = run(command, "repair", frame, "--skip", "c", "--suspects", "suspects.csv", *FAST)
     assert after.c[20] == "-999.0"
-    assert [*pd.read_csv("suspects.csv").query("row == 21").action] == ["kept"]
+    assert list(pd.read_csv("suspects.csv").query("row == 21").action) == ["kept"]
     assert len(changed(run(command, "repair", frame, "--false-alarms", "0.05", *FAST)[0])) > 30
 
 
 def test_a_model_of_a_clean_table_still_finds_errors():
-    imputer, new = ConveyorImputer(robust=True, effort="fast").fit(measurements(300)), measurements(50, 1)
+    imputer = ConveyorImputer(robust=True, effort="fast").fit(measurements(300))
+    new = measurements(50, 1)
     new.loc[[0, 1], "a"] = [new.a[0] / 10, new.a[1] + 4]
     assert np.argwhere(imputer.repair(new).flags).tolist() == [[0, 0], [1, 0]]
 
@@ -199,7 +206,7 @@ def test_a_model_of_a_clean_table_still_finds_errors():
 @pytest.mark.parametrize("every", [4, 30])
 def test_codes_and_ranges_are_no_typos(command, odd, every):
     cells = [odd.format(k) if k % every == 0 else str(10 + k * 7 % 50) for k in range(60)]
-    assert [*run(command, "repair", measurements().assign(x=cells), *QUICKLY)[0].x] == cells
+    assert list(run(command, "repair", measurements().assign(x=cells), *QUICKLY)[0].x) == cells
 
 
 @pytest.mark.parametrize(
@@ -217,7 +224,7 @@ def test_an_unreadable_cell_that_recurs_is_no_typo(command, odd, times, stays):
 def test_a_cell_shaped_like_a_recurring_one_is_no_typo_either(command, common, rare):
     cells = [common] * 4 + [rare, "l4"] + [str(10 + k * 7 % 50) for k in range(94)]
     after, _ = run(command, "repair", measurements(100).assign(x=cells), *QUICKLY)
-    assert [*after.x[:5]] == cells[:5]
+    assert list(after.x[:5]) == cells[:5]
     assert after.x[5] == "14"
 
 
@@ -227,7 +234,7 @@ def test_a_typo_is_named_after_many_like_cells(command):
 
 
 def test_a_cell_that_says_more_than_a_value_is_no_typo(command):
-    days = [*pd.date_range("2012-01-01", periods=57, freq="3D").strftime("%m/%d/%Y")]
+    days = list(pd.date_range("2012-01-01", periods=57, freq="3D").strftime("%m/%d/%Y"))
     frame = measurements().assign(
         x=["12*", "3 or 4", "20 (est.)", *range(57)],
         day=["11/01/2012-01/19/2013", "01/01/2012 - 09/12/2012", "02/30/2012", "02/??/2012", *days[1:]],

@@ -58,7 +58,9 @@ def test_the_joint_model_learns(tmp_path):
 
 def output_of(*words):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    done = subprocess.run([*map(str, words)], capture_output=True, text=True, env=environment, timeout=250)
+    done = subprocess.run(
+        list(map(str, words)), capture_output=True, text=True, env=environment, timeout=250
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

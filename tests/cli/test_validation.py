@@ -102,7 +102,8 @@ def test_a_logger_gets_the_whole_config_and_the_figures(run, keys):
     for folder in (Path("board"), Path("run/logs/run")):
         (version,) = folder.rglob("version_*")
         settings = yaml.safe_load((version / "hparams.yaml").read_text())
-        assert (settings["fit.method"], settings["fit.effort"]) == ("linear", "balanced")
+        assert settings["fit.method"] == "linear"
+        assert settings["fit.effort"] == "balanced"
         last = pd.read_csv(version / "metrics.csv").iloc[-1]
         assert last["validation/relative_error"] == pytest.approx(metrics["validation"]["relative_error"])
         assert last["seconds/fit"] == metrics["seconds"]["fit"]
@@ -118,7 +119,7 @@ def test_an_error_above_the_means_is_shown_as_it_is_and_called_worse(run, comman
 
     said, metrics = run(fit=overfitted, validation=None)
     errors = metrics["relative_error"]
-    assert f"{np.mean([*errors.values()]) - 1:.0%} larger, and so worse" in said
+    assert f"{np.mean(list(errors.values())) - 1:.0%} larger, and so worse" in said
     worst = max(errors, key=errors.get)
     summary = conveyor.ConveyorImputer.load("run/model.safetensors").summary()
     assert f"{worst}: number, error {errors[worst]:.0%} of the mean's, which is worse" in summary

@@ -15,10 +15,8 @@ ASSAYS = {"lognormal": (7 + 0.8 * SHARED).exp(), "normal": 10 + 3 * SHARED, "neg
 
 @pytest.mark.parametrize(("low", "high"), [(-1e6, -1), (0.5, 1), (3, 1e6), (-1e6, 1e6)])
 def test_a_truncated_normal_is_scipys(low, high):
-    within, oracle = (
-        TruncatedNormal.between(*torch.tensor([0, 1, low, high]).double()),
-        scipy.stats.truncnorm(low, high),
-    )
+    within = TruncatedNormal.between(*torch.tensor([0, 1, low, high]).double())
+    oracle = scipy.stats.truncnorm(low, high)
     assert float(within.bin_centres() @ within.probabilities) == pytest.approx(oracle.mean(), abs=0.01)
     assert float(within.quantile(torch.tensor(0.2))) == pytest.approx(oracle.ppf(0.2), abs=0.02)
 
@@ -27,9 +25,12 @@ def test_a_truncated_normal_is_scipys(low, high):
 def test_below_a_detection_limit_fills_beat_any_constant(kind):
     truth = ASSAYS[kind]
     limit = float(truth.quantile(0.3))
-    x, gaps = truth.masked_fill(truth < limit, torch.nan), truth < limit
+    x = truth.masked_fill(truth < limit, torch.nan)
+    gaps = truth < limit
     model = conveyor.fit(x, bounds=(None, limit), effort="fast", nodes=2).requires_grad_(False)
-    fills, (low, high), draws = model(x)[gaps], model.interval(x), model.sample(x, 1, generator())[0][gaps]
+    fills = model(x)[gaps]
+    (low, high) = model.interval(x)
+    draws = model.sample(x, 1, generator())[0][gaps]
     assert (fills - truth[gaps]).square().mean() < 0.9 * truth[gaps].var()
     assert 0.8 < ((low <= truth) & (truth <= high))[gaps].double().mean() < 0.98
     assert max(fills.max(), high[gaps].max(), draws.max()) <= limit
@@ -39,9 +40,11 @@ def test_below_a_detection_limit_fills_beat_any_constant(kind):
 
 def test_above_a_limit_in_a_stream_and_with_gradients():
     truth = ASSAYS["normal"]
-    x, options = truth.masked_fill(truth > 12, torch.nan), {"bounds": (12, None), "nodes": 1}
+    x = truth.masked_fill(truth > 12, torch.nan)
+    options = {"bounds": (12, None), "nodes": 1}
     model, streamed = (quick_fit(source, "soft", **options) for source in (x, iter(x.split(70))))
-    same(streamed(x), filled := model(x), 1e-6)
+    filled = model(x)
+    same(streamed(x), filled, 1e-6)
     assert (filled - truth)[x.isnan()].mean().abs() < 0.4
     filled.sum().backward()
     assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
@@ -51,7 +54,8 @@ def test_above_a_limit_in_a_stream_and_with_gradients():
 def test_a_wrong_cell_is_not_replaced_by_one_below_the_limit():
     truth = ASSAYS["normal"]
     x = truth.masked_fill(truth < 8, torch.nan)
-    model, row = quick_fit(x, "soft", bounds=(None, 8), nodes=1), torch.tensor([14.0, 15, 90, 14]).double()
+    model = quick_fit(x, "soft", bounds=(None, 8), nodes=1)
+    row = torch.tensor([14.0, 15, 90, 14]).double()
     assert 11 < model.repair(row).values[2] < 17
 
 
@@ -68,7 +72,8 @@ def test_the_papers_methods_do_not_collapse_onto_a_bound_beyond_the_known_values
 
 def test_a_marker_bounds_its_own_cells_and_the_flag_a_columns(command, tmp_path):
     truth = pd.DataFrame((0.7 * SHARED).exp().numpy(), columns=[*"abcd"]).round(2)
-    frame, blank = truth.astype(object), truth.a.between(1.5, 1.8)
+    frame = truth.astype(object)
+    blank = truth.a.between(1.5, 1.8)
     frame["a"] = frame.a.mask(truth.a < 0.5, "<0.5").mask(truth.a > 3, ">3").mask(blank)
     frame["b"] = frame.b.mask(truth.b < 0.6)
     frame.to_csv(tmp_path / "t.csv", index=False)
@@ -109,9 +114,8 @@ def test_whole_numbers_stay_whole_and_reach_both_bounds(command, tmp_path):
 def test_a_total_is_kept_beside_a_marker(command, tmp_path):
     frame = pd.DataFrame((0.7 * SHARED[:, :3]).exp().numpy(), columns=[*"abc"]).round(2)
     frame["total"] = frame.sum(axis=1).round(2).mask(frame.index % 3 == 0)
-    frame.assign(c=frame.c.astype(object).mask(low := frame.c < 0.5, "<0.5")).to_csv(
-        tmp_path / "t.csv", index=False
-    )
+    low = frame.c < 0.5
+    frame.assign(c=frame.c.astype(object).mask(low, "<0.5")).to_csv(tmp_path / "t.csv", index=False)
     command("fill", "t.csv", "--missing=<0.5", "-o", "o.csv", "--effort", "fast")
     filled = pd.read_csv(tmp_path / "o.csv")
     assert (filled.a + filled.b + filled.c - filled.total).abs().max() < 1e-9

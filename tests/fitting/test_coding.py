@@ -12,7 +12,8 @@ from conveyor import ConveyorImputer
 
 def towns(count, rows):
     rng = numpy_generator(0)
-    town, places = np.arange(rows) % count, rng.random((count, 3))
+    town = np.arange(rows) % count
+    places = rng.random((count, 3))
     frame = pd.DataFrame(places[town] + 0.002 * rng.normal(size=(rows, 3)), columns=[*"xyz"])
     return frame.assign(town=[f"T{k}" for k in town]), rng.random(rows) < 0.1
 
@@ -24,7 +25,8 @@ def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     imputers = [ConveyorImputer(effort=effort, seed=seed).fit(gappy) for seed in range(2)]
     assert np.mean([(imputer.transform(gappy).town == frame.town)[gaps] for imputer in imputers]) > least
     model = imputers[0].model_
-    assert (model.coding.n_features, len(model.deviation)) == (6, 3 + count)
+    assert model.coding.n_features == 6
+    assert len(model.deviation) == 3 + count
 
 
 def test_the_expected_error_of_a_category_does_not_grow_with_the_levels_that_were_never_held_out():
@@ -47,7 +49,8 @@ def test_small_animals_get_small_brains():
     brain = 0.06 * body**0.75 * np.exp(0.2 * rng.normal(size=120))
     x = torch.from_numpy(np.stack([body, np.where(np.arange(120) % 3, brain, np.nan)], 1))
     model = conveyor.fit(x, effort="fast")
-    (low, high), ratios = model.interval(x), model(x)[:, 1] / torch.from_numpy(brain)
+    (low, high) = model.interval(x)
+    ratios = model(x)[:, 1] / torch.from_numpy(brain)
     assert ratios.log().abs().max() < np.log(2)
     assert (high / low).max() < 4
 
@@ -62,13 +65,15 @@ def test_a_stream_gives_the_same_model():
 
 def test_the_papers_neurons_take_a_category_as_one_variable_too():
     truth = mixed(2000)
-    model = quick_fit(x := punch_mixed(truth), "linear", factors=6, categories=CATEGORIES)
+    x = punch_mixed(truth)
+    model = quick_fit(x, "linear", factors=6, categories=CATEGORIES)
     assert model.blend.conveyors[0].in_features < 13
     assert (model(x)[:, 9:].argmax(1) == truth[:, 9:].argmax(1))[x[:, 9].isnan()].double().mean() > 0.3
 
 
 def test_categories_that_the_curves_tell_without_any_error():
-    k, noise = np.arange(800) % 8, 0.01 * numpy_generator(0).normal(size=(2, 800))
+    k = np.arange(800) % 8
+    noise = 0.01 * numpy_generator(0).normal(size=(2, 800))
     frame = pd.DataFrame({"name": [f"n{level}" for level in k], "code": [f"c{level}" for level in k]})
     frame = frame.assign(x=k + noise[0], y=np.sin(k) + noise[1])
     imputer = ConveyorImputer(effort="fast").fit(frame)

@@ -32,20 +32,26 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_hard_tables_give_finite_results(name, method):
-    x = HARD[name]
-    model = conveyor.fit(
-        x, method, effort="fast", **({"nodes": 3, "shrinkage": 0} if method == "soc" else {})
-    )
-    x = torch.cat([x, punch(x, 0.5, seed=1)])
-    for result in (
-        model(x),
-        model.reconstruct(x),
-        model.sample(x, 2),
-        *model.interval(x),
-        *model.repair(x),
-    ):
+def test_hard_tables_give_sensible_results(name, method):
+    table = HARD[name]
+    options = {"nodes": 3, "shrinkage": 0} if method == "soc" else {}
+    model = conveyor.fit(table, method, effort="fast", **options)
+    x = torch.cat([table, punch(table, 0.5, seed=1)])
+    filled = model(x)
+    low, high = model.interval(x)
+    draws = model.sample(x, 2)
+    for result in (filled, low, high, draws, model.reconstruct(x), *model.repair(x)):
         assert result.isfinite().all()
+
+    is_known = ~x.isnan()
+    for result in (filled, low, high, *draws):
+        assert result[is_known].equal(x[is_known])
+    assert ((low <= filled) & (filled <= high)).all()
+    # The paper's methods may extrapolate, but not far.
+    least = table.nan_to_num(torch.inf).amin(0)
+    most = table.nan_to_num(-torch.inf).amax(0)
+    margin = 2 * (most - least) + 1e-6 * most.abs()
+    assert ((least - margin <= filled) & (filled <= most + margin)).all()
 
 
 def test_an_empty_column_keeps_its_place_with_a_warning():
@@ -69,7 +75,8 @@ def test_the_same_seed_gives_the_same_model_and_leaves_the_global_generators_alo
 
 
 def test_units_and_constant_columns_make_no_difference(method):
-    x, units = punch(curve(80)), torch.tensor([1e6, 1e-5, 3, 1, 7]).double()
+    x = punch(curve(80))
+    units = torch.tensor([1e6, 1e-5, 3, 1, 7]).double()
     other = torch.cat([(x + 5) * units, torch.ones(80, 1)], 1)
     same(quick_fit(other, method)(other)[:, :5] / units - 5, quick_fit(x, method)(x), 1e-6)
 
@@ -95,12 +102,14 @@ def test_bounds_hold_for_every_method(method):
         # The mean of what lies within them, which is never on an edge.
         assert -0.2 < fills.min() < 0 < 0.1 < fills.max() < 0.3
     else:
-        assert (fills.min().item(), fills.max().item()) == (-0.2, 0.3)
+        assert fills.min().item() == -0.2
+        assert fills.max().item() == 0.3
 
 
 def test_the_joint_linear_neuron_finds_the_gaussian_conditional_mean():
     mixing = normal(4, 4, seed=1)
-    x, covariance = punch(normal(4000, 4) @ mixing), mixing.T @ mixing
+    x = punch(normal(4000, 4) @ mixing)
+    covariance = mixing.T @ mixing
     row = torch.tensor([0.5, -1, NAN, NAN]).double()
     expected = covariance[2:, :2] @ torch.linalg.solve(covariance[:2, :2], row[:2])
     same(conveyor.fit(x, "soft", nodes=1, warp=False)(row)[2:], expected, 0.08)
@@ -108,17 +117,20 @@ def test_the_joint_linear_neuron_finds_the_gaussian_conditional_mean():
 
 @pytest.mark.parametrize("rank", [None, 2])
 def test_soft_updates_raise_the_likelihood(rank):
-    rows = rows_of(punch((curve(400) - curve(400).mean(0)) / curve(400).std(0)))
-    batch, profile = rows.blocks[0], torch.tensor([-9.0, 9, 0, 1]).double()[:, None].repeat(1, 5)
+    x = curve(400)
+    rows = rows_of(punch((x - x.mean(0)) / x.std(0)))
+    batch = rows.blocks[0]
+    ones = torch.ones(5, dtype=torch.float64)
+    stats = ColumnStats(minimum=-9 * ones, maximum=9 * ones, mean=0 * ones, std=ones)
     with torch.no_grad():
         neurons = MixtureSolver(
-            choose_warp(batch, ColumnStats(*profile), curved=False),
-            1e-4,
-            12,
-            8,
-            8 if rank is None else 1,
-            5,
-            rank,
+            choose_warp(batch, stats, curved=False),
+            shrinkage=1e-4,
+            df=12,
+            max_components=8,
+            max_groups=8 if rank is None else 1,
+            steps=5,
+            rank=rank,
         )(rows)
         likelihoods = [
             neuron.summator(neuron.converters.inverse(batch)).log_joint.logsumexp((1, 2)).mean()
@@ -132,7 +144,8 @@ def test_a_robust_fit_finds_the_wrong_cells_of_its_own_table():
     truth = curve(300)
     spoiled = punch(truth, 0.03).isnan()
     dirty = truth + spoiled * 4 * truth.std(0)
-    dirty[0, 0], spoiled[0, 0] = 1e6, True
+    dirty[0, 0] = 1e6
+    spoiled[0, 0] = True
     values, flags, _ = quick_fit(dirty, "soft", robust=True).repair(dirty)
     assert flags[spoiled].double().mean() > 0.9
     assert flags[~spoiled].double().mean() < 0.03
@@ -189,7 +202,10 @@ def test_the_outlier_filter_hides_a_category_whole_and_spares_levels_that_its_sa
 
 def test_repair_keeps_the_usual_counts_of_a_column_of_mostly_zeros():
     counts = torch.zeros(500, 1).double()
-    counts[:40], counts[40:52], counts[52:58], counts[99] = 1, 2, 3, 9
+    counts[:40] = 1
+    counts[40:52] = 2
+    counts[52:58] = 3
+    counts[99] = 9
     x = torch.cat([curve(500), 2.5 * counts], 1)
     models = [quick_fit(x, "soft", robust=True, seed=seed) for seed in range(4)]
     flags = torch.stack([model.repair(x, false_alarms=0.01).flags[:, 5] for model in models])

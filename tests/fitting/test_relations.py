@@ -8,7 +8,7 @@ from conveyor import ConveyorImputer
 
 
 def findings(frame):
-    model = quick_fit(punch(torch.tensor(frame.to_numpy(float)), 0.1), "soft", names=[*frame])
+    model = quick_fit(punch(torch.tensor(frame.to_numpy(float)), 0.1), "soft", names=list(frame))
     return [finding.split(",")[0] for finding in model.notes["findings"]]
 
 
@@ -53,7 +53,8 @@ def test_a_files_rows_add_up_after_rounding_and_no_part_is_negative(command, tmp
     gappy.to_csv(tmp_path / "t.csv", index=False, float_format=f"%.{places}f")
     assert "total = a + b + c" in command("fill", "t.csv", "-o", "o.csv", "--effort", "fast").err
     draws = ConveyorImputer(effort="fast").fit(gappy).sample(gappy, 2, seed=0)
-    for filled in (written := pd.read_csv(tmp_path / "o.csv"), *draws):
+    written = pd.read_csv(tmp_path / "o.csv")
+    for filled in (written, *draws):
         assert (filled.a + filled.b + filled.c - filled.total).abs().max() < 1e-9
         assert filled.min(axis=None) > -1e-9
     assert written.equals(written.round(places))
@@ -85,4 +86,5 @@ def test_a_long_relation_needs_round_coefficients():
     frame = pd.DataFrame(normal(300, 5).numpy(), columns=[*"abcde"])
     weighted = frame.assign(mark=frame @ [0.1, 0.15, 0.2, 0.25, 0.3])
     arbitrary = frame.assign(mark=frame @ numpy_generator(0).uniform(0.1, 0.3, 5))
-    assert (len(findings(weighted)), findings(arbitrary)) == (1, [])
+    assert len(findings(weighted)) == 1
+    assert findings(arbitrary) == []

@@ -11,10 +11,12 @@ from support import CATEGORIES, METHODS, curve, mixed, punch, punch_mixed, quick
 import conveyor
 from conveyor.metrics import RMSE
 
-folder, job = Path(sys.argv[1]), sys.argv[2]
+folder = Path(sys.argv[1])
+job = sys.argv[2]
 fabric = lightning.Fabric(accelerator="cpu", devices=2, strategy="ddp")
 fabric.launch()
-rank, x = fabric.global_rank, punch(curve(90))
+rank = fabric.global_rank
+x = punch(curve(90))
 if job == "die":
     fabric.barrier()
     if rank == 1:
@@ -30,6 +32,7 @@ else:
     conveyor.save(
         quick_fit(iter(shard), "auto", categories=CATEGORIES, fabric=fabric), folder / f"mixed{rank}"
     )
-    metric, rows = RMSE(), slice(7, None) if rank else slice(7)
+    metric = RMSE()
+    rows = slice(7, None) if rank else slice(7)
     metric.update(x[rows], curve(90, seed=1)[rows], ~x[rows].isnan())
     torch.save(metric.compute(), folder / f"rmse{rank}")

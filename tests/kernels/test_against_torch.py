@@ -49,10 +49,13 @@ def boxed(batch, seed):
 
 def soft_neuron(seed):
     rng = numpy_generator(seed)
-    n, stretches = [1, 2, 7, 16, 17, 33][seed % 6], [1, 2, 3, 4, 8, 16, 19, 32][seed % 8]
-    m, curved = int(rng.choice([1, 2, 5])), seed % 3 > 0
+    n = [1, 2, 7, 16, 17, 33][seed % 6]
+    stretches = [1, 2, 3, 4, 8, 16, 19, 32][seed % 8]
+    m = int(rng.choice([1, 2, 5]))
+    curved = seed % 3 > 0
     roots = normal(stretches, n, n, seed=seed) * 0.3 / n**0.5 + 1.5 * torch.eye(n)
-    nodes, log_prior = normal(stretches, m, n, seed=seed + 1), normal(stretches, m, seed=seed + 2)
+    nodes = normal(stretches, m, n, seed=seed + 1)
+    log_prior = normal(stretches, m, seed=seed + 2)
     heat = torch.tensor(rng.choice([0.0, 0.9]))
     pivot, width, shift, gain = 0.3 * normal(4, n, seed=seed + 3)
     limits = torch.stack([pivot - 5, pivot + 5])
@@ -82,16 +85,20 @@ def test_the_soft_neuron(seed, dtype, tolerance):
 def paper_neuron(n, seed):
     rng = numpy_generator(seed)
     if seed % 3 == 0:
-        d, summator = 1, BrokenLineSummator(normal(rng.integers(3, 9), n, seed=seed), seed % 2 == 0, 0.05)
+        d = 1
+        summator = BrokenLineSummator(normal(rng.integers(3, 9), n, seed=seed), seed % 2 == 0, 0.05)
     else:
         d = int(rng.integers(1, 4))
         summator = LinearSummator.from_weights(
             normal(d, n, seed=seed) / n**0.5, normal(n, seed=seed + 1), 0.2
         )
-    slopes, offsets = normal(d, n, seed=seed + 2) / n**0.5, normal(n, seed=seed + 3)
-    if (kind := [None, Carleman, Polynomial, Spline, Hats][seed % 5]) is None:
+    slopes = normal(d, n, seed=seed + 2) / n**0.5
+    offsets = normal(n, seed=seed + 3)
+    kind = [None, Carleman, Polynomial, Spline, Hats][seed % 5]
+    if kind is None:
         return PaperNeuron.from_weights(summator, LinearConverters.from_weights(slopes, offsets))
-    basis, (middle, radius) = kind.uniform(int(rng.integers(4, 8))), 0.3 * normal(2, d, seed=seed)
+    basis = kind.uniform(int(rng.integers(4, 8)))
+    (middle, radius) = 0.3 * normal(2, d, seed=seed)
     coefficients = 0.1 * normal(basis.size**d, n, seed=seed + 4) / d**3
     converters = CurveConverters.from_weights(
         slopes, offsets, coefficients, middle, 3 * radius.exp(), basis, 0.0
@@ -143,7 +150,8 @@ def test_the_kernel_of_layers_is_exact_at_the_nodes():
 
 
 def test_carlemans_functions_are_cardinal_in_the_kernel_too():
-    basis, one = Carleman.uniform(7), torch.ones(1, 1).double()
+    basis = Carleman.uniform(7)
+    one = torch.ones(1, 1).double()
     heights = normal(7, 1)
     curved = CurveConverters.from_weights(0 * one, 0 * one[0], heights, 0 * one[0], one[0], basis, 0.0)
     neuron = PaperNeuron.from_weights(LinearSummator.from_weights(one, 0 * one[0], 0.0), curved)

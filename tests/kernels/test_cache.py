@@ -38,7 +38,8 @@ def run(tmp_path):
 
 
 def test_compiled_code_is_kept_and_damaged_code_is_compiled_anew(run, tmp_path):
-    assert [run(), run()] == [(3, True), (3, False)]
+    assert run() == (3, True)
+    assert run() == (3, False)
     (path,) = tmp_path.rglob("*.nbc")
     content = path.read_bytes()
     for damaged in (content[:40], content[:1024] + bytes(512) + content[1536:]):
@@ -65,7 +66,9 @@ def test_cpus_with_other_vectors_do_not_share_code(run):
             "binding.get_host_cpu_features = lambda: features\n"
         )
 
-    assert [on_cpu(True), on_cpu(False), on_cpu(True)] == [(3, True), (3, True), (3, False)]
+    assert on_cpu(True) == (3, True)
+    assert on_cpu(False) == (3, True)
+    assert on_cpu(True) == (3, False)
 
 
 def test_without_a_writable_folder_kernels_still_run(run):

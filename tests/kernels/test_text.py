@@ -47,26 +47,32 @@ def test_records_are_those_of_the_csv_module_and_take_edits(delimiter):
         records = Records.of(text.encode(), delimiter, 1, True, NoStrayQuotes(), "strict")
         count = len(records.counts)
         whole = text.encode()[: records.starts[count]].decode()
-        rows = [*csv.reader(io.StringIO(whole, newline=""), delimiter=delimiter, skipinitialspace=True)]
+        rows = list(csv.reader(io.StringIO(whole, newline=""), delimiter=delimiter, skipinitialspace=True))
         assert [records.row(k) for k in range(count)] == rows
         assert whole == text or '"' in text[len(whole) :]
-        if kept := [k for k, row in enumerate(rows) if len(row) > 1 or (row and delimiter != " ")]:
-            new, k = rng.choice(["x", f'"{delimiter}\n']), rng.randrange(len(kept))
+        kept = [k for k, row in enumerate(rows) if len(row) > 1 or (row and delimiter != " ")]
+        if kept:
+            new = rng.choice(["x", f'"{delimiter}\n'])
+            k = rng.randrange(len(kept))
             edited = records.spliced(
                 count, np.array(kept), {1: (np.array([k]), StringColumn.of([new]))}, False
             )
             rows[kept[k]][1:2] = [new]
-            assert [
-                *csv.reader(
-                    io.StringIO(edited.decode(), newline=""), delimiter=delimiter, skipinitialspace=True
+            assert (
+                list(
+                    csv.reader(
+                        io.StringIO(edited.decode(), newline=""), delimiter=delimiter, skipinitialspace=True
+                    )
                 )
-            ] == rows
+                == rows
+            )
 
 
 def test_new_lines_are_those_of_the_csv_module():
-    rows, text = [["a,b", "", 'say "x"'], ["", "é\n", "3"]], io.StringIO()
+    rows = [["a,b", "", 'say "x"'], ["", "é\n", "3"]]
+    text = io.StringIO()
     csv.writer(text).writerows(rows)
-    assert composed([*map(StringColumn.of, zip(*rows, strict=True))], ",").decode() == text.getvalue()
+    assert composed(list(map(StringColumn.of, zip(*rows, strict=True))), ",").decode() == text.getvalue()
 
 
 def test_floats_are_read_to_the_last_bit():
@@ -75,12 +81,13 @@ def test_floats_are_read_to_the_last_bit():
     texts = [*map(repr, values.tolist()), *(f"{value:.{k % 18}e}" for k, value in enumerate(values))]
     read = NumberFormat().read_plain(StringColumn.of(texts))
     assert np.isnan(read).mean() < 0.02
-    assert (read == [*map(float, texts)])[~np.isnan(read)].all()
+    assert (read == list(map(float, texts)))[~np.isnan(read)].all()
 
 
 @pytest.mark.parametrize("cell_format", FORMATS)
 def test_the_kernel_reads_cells_as_the_python_parser_does(cell_format):
-    rng, signs = random.Random(1), [*"0012345678.,-+e $%", " €", " kg", "000"]
+    rng = random.Random(1)
+    signs = [*"0012345678.,-+e $%", " €", " kg", "000"]
     texts = ["".join(rng.choices(signs, k=rng.randrange(7))) for _ in range(20_000)]
     read = cell_format.read_plain(StringColumn.of(texts))
     plain = ~np.isnan(read)
@@ -93,8 +100,8 @@ def test_the_kernel_writes_numbers_as_the_python_formatter_does(cell_format):
     rng = numpy_generator(2)
     values = rng.normal(size=3000) * 10.0 ** rng.integers(-12, 20, 3000)
     values = np.array([0, *(round(value, k % 12) for k, value in enumerate(values.tolist())), *values])
-    assert [*cell_format.write(values)] == [*map(cell_format._text, values.tolist())]
-    np.testing.assert_array_equal(cell_format.read([*cell_format.write(values)]), values)
+    assert list(cell_format.write(values)) == list(map(cell_format._text, values.tolist()))
+    np.testing.assert_array_equal(cell_format.read(list(cell_format.write(values))), values)
 
 
 def test_fills_are_rounded_as_by_python():
@@ -105,5 +112,7 @@ def test_fills_are_rounded_as_by_python():
 
 def test_cells_are_numbered_as_a_dict_would():
     texts = [str(k) * (k % 3) for k in numpy_generator(0).integers(500, size=3000).tolist()]
-    (distinct, which), expected = factorized(StringColumn.of(texts)), factorized(texts)
-    assert ([*distinct], [*which]) == (expected[0], [*expected[1]])
+    (distinct, which) = factorized(StringColumn.of(texts))
+    expected = factorized(texts)
+    assert list(distinct) == expected[0]
+    assert list(which) == list(expected[1])

@@ -72,10 +72,12 @@ def test_kernels_run_and_give_the_fills_of_torch(method, abilities, dtype, monke
     assert filled[~rows.x.isnan()].equal(rows.x[~rows.x.isnan()])
     if dtype == torch.float64:
         assert differences.max() < 1e-8
+    elif method == "auto" and "sums" in abilities:
+        # An exact sum makes a mixture's precision nearly singular.
+        assert differences.median() < 1e-3
+        assert differences.max() < 0.03
     else:
-        # An exact sum makes the precision nearly singular.
-        assert differences.quantile(0.99) < 0.01
-        assert differences.max() < 0.1
+        assert differences.max() < 1e-3
 
 
 def count_calls(monkeypatch, name, calls, label):

@@ -24,7 +24,7 @@ def model():
 def test_it_has_a_coding_trees_and_a_relation_and_says_so(model):
     assert [trees.leaf_values.shape[1] for trees in model.trees] == [1, 4]
     assert model.coding.n_features <= 6 + 2 + 4
-    assert "tree neurons" in model.summary()
+    assert "boosted trees" in model.summary()
     assert "column 2 = column 0 + column 1" in model.summary()
     assert model.factors == len(model.blend.conveyors) == model.encode(X).shape[1]
 
@@ -32,7 +32,8 @@ def test_it_has_a_coding_trees_and_a_relation_and_says_so(model):
 def test_levels_get_probabilities_and_the_likeliest_is_mostly_right(model):
     filled = model(X)
     for levels in CATEGORIES:
-        probabilities, gaps = filled[:, levels], GAPS[:, levels[0]]
+        probabilities = filled[:, levels]
+        gaps = GAPS[:, levels[0]]
         same(probabilities.sum(1), torch.ones(500).double(), 1e-9)
         assert (probabilities.argmax(1) == TRUTH[:, levels].argmax(1))[gaps].double().mean() > 0.75
 
@@ -54,7 +55,8 @@ def test_kernels_and_plain_torch_agree_in_both_precisions(model):
 
 
 def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
-    gaps, (names, parameters) = GAPS[:12], zip(*model.named_parameters(), strict=True)
+    gaps = GAPS[:12]
+    (names, parameters) = zip(*model.named_parameters(), strict=True)
 
     def fill(numbers, *values):
         x = torch.cat([numbers, TRUTH[:12, 6:]], 1).masked_fill(gaps, torch.nan)
@@ -62,7 +64,8 @@ def test_gradients_reach_the_tables_the_curves_and_the_known_cells(model):
 
     numbers = TRUTH[:12, :6].clone().requires_grad_()
     assert torch.autograd.gradcheck(fill, (numbers, *parameters), fast_mode=True)
-    (model(x := X.clone().requires_grad_()) - TRUTH).square().sum().backward()
+    x = X.clone().requires_grad_()
+    (model(x) - TRUTH).square().sum().backward()
     assert all(tensor.grad.abs().sum() > 0 for tensor in (x, *(trees.leaf_values for trees in model.trees)))
     assert all(tensor.grad.isfinite().all() for tensor in (x, *parameters))
 
@@ -98,7 +101,8 @@ def test_repair_sees_what_only_trees_can():
 
 def test_it_is_saved_and_loaded_whole(model, tmp_path):
     conveyor.save(model, tmp_path / "m")
-    (fresh := conveyor.Calculator()).load_state_dict(model.state_dict())
+    fresh = conveyor.Calculator()
+    fresh.load_state_dict(model.state_dict())
     for loaded in (fresh, conveyor.load(tmp_path / "m")):
         same([loaded(X), loaded.sample(X, 1, generator())], [model(X), model.sample(X, 1, generator())])
 
@@ -110,7 +114,8 @@ def test_any_index_out_of_range_is_refused(model, tmp_path):
     assert len(indexes) > 10
     for tensor in (index for index in indexes if index.data_ptr() != model.columns.counts.data_ptr()):
         for wrong in (-7, 10**8):
-            right, tensor.view(-1)[-1] = int(tensor.view(-1)[-1]), wrong
+            right = int(tensor.view(-1)[-1])
+            tensor.view(-1)[-1] = wrong
             conveyor.save(model, tmp_path / "m")
             tensor.view(-1)[-1] = right
             with pytest.raises(ValueError, match="damaged"):
@@ -130,7 +135,8 @@ def test_it_compiles_and_exports(model, tmp_path):
 
 
 def test_forward_and_backward_stay_on_the_device(model):
-    model, x = model.to("meta"), X.to("meta").requires_grad_()
+    model = model.to("meta")
+    x = X.to("meta").requires_grad_()
     with OneDevice():
         model(x).sum().backward()
         assert all(

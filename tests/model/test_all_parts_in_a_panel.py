@@ -76,7 +76,7 @@ def test_intervals_cover_at_about_their_level_and_keep_the_bound(imputer, level)
     # A column has about 100 gaps, and about as many calibrated it.
     tolerance = 3 * (2 * level * (1 - level) / 100) ** 0.5
     assert coverage == pytest.approx(dict.fromkeys(coverage, level), abs=tolerance)
-    assert np.mean([*coverage.values()]) == pytest.approx(level, abs=tolerance / 2)
+    assert np.mean(list(coverage.values())) == pytest.approx(level, abs=tolerance / 2)
     assert high.assay[GAPS.assay].max() <= DETECTION_LIMIT
 
 

@@ -65,7 +65,8 @@ def test_intervals_cover_as_they_say(model):
 def test_draws_keep_the_dependence_between_a_rows_gaps(method):
     base = normal(600, 3)
     x = torch.cat([base, base[:, :1] + 0.2 * normal(600, 1, seed=1)], 1)
-    model, row = quick_fit(x, method, factors=3), torch.tensor([torch.nan, 0.5, -1, torch.nan]).double()
+    model = quick_fit(x, method, factors=3)
+    row = torch.tensor([torch.nan, 0.5, -1, torch.nan]).double()
     draws = model.sample(row, 1000, generator()).detach()
     same(draws, model.sample(row, 1000, generator()))
     assert torch.corrcoef(draws[:, [0, 3]].T)[0, 1] > 0.9
@@ -73,7 +74,8 @@ def test_draws_keep_the_dependence_between_a_rows_gaps(method):
 
 
 def test_repair_finds_a_wrong_cell_and_spares_its_neighbours(model, method):
-    dirty, spoiled = punch(TRUTH, 0.05, seed=3), torch.zeros_like(TRUTH, dtype=torch.bool)
+    dirty = punch(TRUTH, 0.05, seed=3)
+    spoiled = torch.zeros_like(TRUTH, dtype=torch.bool)
     spoiled[::10, 4] = True
     dirty[spoiled] = TRUTH[spoiled] + 3 * TRUTH[:, 4].std()
     values, flags, scores = model.repair(dirty, false_alarms=0.01)
@@ -107,7 +109,7 @@ def test_more_factors_reconstruct_better():
 
 def test_the_summary_tells_the_choice_and_the_errors():
     model = fitted("auto")
-    assert "soft curve" in model.summary()
+    assert "mixture of" in model.summary()
     truth = curve(5000, seed=8)
     x = punch(truth, seed=8)
     actual = ((model(x) - truth).square().sum(0) / x.isnan().sum(0)).sqrt()

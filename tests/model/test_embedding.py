@@ -13,7 +13,8 @@ X = punch(curve(30, seed=3), seed=3)
 
 
 def test_gradients_agree_with_finite_differences(model):
-    gaps, scale = X[:4].isnan(), model.deviation
+    gaps = X[:4].isnan()
+    scale = model.deviation
     names, parameters = zip(*model.named_parameters(), strict=True)
 
     def fill(known, *values):
@@ -64,7 +65,8 @@ def test_autocast_and_half_precision_do_not_reach_the_solves(model):
 
 
 def test_a_parents_state_dict_loads_without_a_fit(model):
-    parent, file = nn.Sequential(model, nn.Linear(5, 1).double()), io.BytesIO()
+    parent = nn.Sequential(model, nn.Linear(5, 1).double())
+    file = io.BytesIO()
     torch.save(parent.state_dict(), file)
     file.seek(0)
     fresh = nn.Sequential(conveyor.Calculator(), nn.Linear(5, 1).double())
@@ -74,10 +76,13 @@ def test_a_parents_state_dict_loads_without_a_fit(model):
 
 
 def test_loading_like_weights_keeps_the_parameters_and_unlike_ones_the_dtype_and_freezing():
-    model, other = fitted("quasilinear"), fitted("quasilinear")
-    held, other.notes["validation"] = next(model.parameters()), {}
+    model = fitted("quasilinear")
+    other = fitted("quasilinear")
+    held = next(model.parameters())
+    other.notes["validation"] = {}
     model.load_state_dict(other.state_dict())
-    assert (next(model.parameters()) is held, model.notes) == (True, other.notes)
+    assert next(model.parameters()) is held
+    assert model.notes == other.notes
     model.float().requires_grad_(False).load_state_dict(fitted("soft").state_dict())
     assert {(parameter.dtype, parameter.requires_grad) for parameter in model.parameters()} == {
         (torch.float32, False)
@@ -101,7 +106,8 @@ def test_compiles_as_one_graph_for_any_batch_size(model):
 
 
 def test_forward_and_backward_stay_on_the_device(model):
-    model, x = model.to("meta"), X.to("meta").requires_grad_()
+    model = model.to("meta")
+    x = X.to("meta").requires_grad_()
     with OneDevice():
         model(x).sum().backward()
         results = [model.reconstruct(x), model.encode(x), *model.interval(x), x.grad]
@@ -109,7 +115,8 @@ def test_forward_and_backward_stay_on_the_device(model):
 
 
 def test_the_fit_makes_no_tensor_on_the_default_device(method):
-    x, options = punch(curve(40)), {"bounds": (-1e4, None), "robust": method == "linear", "factors": 1}
+    x = punch(curve(40))
+    options = {"bounds": (-1e4, None), "robust": method == "linear", "factors": 1}
     options |= {"nodes": 2} if method in ("soft", "auto") else {"max_steps": 2}
     with torch.device("meta"), OneDevice():
         model = quick_fit(x, method, **options)
@@ -127,7 +134,8 @@ def test_the_guard_catches_a_stray_tensor():
 )
 def test_on_a_real_accelerator(method, device):
     x = punch(curve(300)).float()
-    model, scale = quick_fit(x.to(device), method), curve(300).std(0).float()
+    model = quick_fit(x.to(device), method)
+    scale = curve(300).std(0).float()
     filled = model(x.to(device))
     filled.sum().backward()
     assert filled.device.type == device

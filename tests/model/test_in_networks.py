@@ -147,7 +147,7 @@ def test_vmap_gives_each_rows_fills_intervals_and_gradients(kind):
     parameters = {name: parameter.detach() for name, parameter in model.named_parameters()}
     by_row = torch.vmap(torch.func.grad(loss), (None, 0))(parameters, x)
     row = int(x.isnan().sum(1).argmax())
-    expected = torch.autograd.grad(model(x[row]).sum(), [*model.parameters()], materialize_grads=True)
+    expected = torch.autograd.grad(model(x[row]).sum(), list(model.parameters()), materialize_grads=True)
     same([gradient[row] for gradient in by_row.values()], list(expected), 1e-5)
 
 
@@ -171,7 +171,7 @@ def test_split_gives_the_levels_of_transform_and_the_numbers_of_the_layer():
     assert layer.cardinalities == [len(column.levels) for column in levelled]
     assert levels.dtype == torch.int64
     _, _, filled = imputer._prepare(imputer.transform(frame))
-    np.testing.assert_array_equal(levels, filled.values[:, [*map(columns.index, levelled)]])
+    np.testing.assert_array_equal(levels, filled.values[:, list(map(columns.index, levelled))])
 
     features = pd.DataFrame(layer(x).numpy(), columns=layer.feature_names)
     is_level = features.columns.str.split("=").str[0].isin([column.name for column in levelled])
@@ -198,7 +198,8 @@ def test_a_network_with_a_layer_loads_from_its_state_dict_without_a_fit():
     fresh.load_state_dict(torch.load(file, weights_only=True))
     same(fresh(x), network(x))
     same(fresh[0].split(x), layer.split(x))
-    assert (fresh[0].feature_names, fresh[0].cardinalities) == (layer.feature_names, layer.cardinalities)
+    assert fresh[0].feature_names == layer.feature_names
+    assert fresh[0].cardinalities == layer.cardinalities
     assert not any(parameter.requires_grad for parameter in fresh[0].parameters())
 
 

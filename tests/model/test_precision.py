@@ -31,7 +31,8 @@ def test_a_frames_neurons_are_float32_and_a_tensors_have_its_dtype(tmp_path):
     model = ConveyorImputer(effort="fast").fit(measurements()).model_
     conveyor.save(model, tmp_path / "m")
     for each in (model, conveyor.load(tmp_path / "m")):
-        assert (dtypes(each.blend), dtypes(each.columns)) == ({torch.float32}, {torch.float64})
+        assert dtypes(each.blend) == {torch.float32}
+        assert dtypes(each.columns) == {torch.float64}
     assert dtypes(model.double()) == {torch.float64}
     assert dtypes(model.float()) == {torch.float32}
     for dtype in (torch.float32, torch.float64):

@@ -73,7 +73,8 @@ def test_the_mixtures_run_in_kernels_in_every_job_without_gradients(monkeypatch,
 
 
 def test_transforms_and_hooks_get_the_plain_form(monkeypatch):
-    model, seen = fitted("soft").requires_grad_(False), []
+    model = fitted("soft").requires_grad_(False)
+    seen = []
     expected = model(X)
     _, slope = torch.func.jvp(model, (X,), (torch.ones_like(X),))
     assert slope[X.isnan()].abs().sum() > 0
@@ -167,7 +168,9 @@ def test_the_number_of_threads_changes_no_bit(model, threads, no_gradients):
 
 
 def test_torchs_number_of_threads_is_used(threads, monkeypatch, no_gradients):
-    model, kernel, used = fitted("soft"), fill.fill, set()
+    model = fitted("soft")
+    kernel = fill.fill
+    used = set()
 
     def slowly(*arguments):
         used.add(threading.get_ident())
@@ -216,7 +219,8 @@ def test_an_interrupt_drops_the_pieces_not_begun(count, interruptible):
 def test_a_file_with_any_tensor_cut_short_is_refused(model, tmp_path):
     for tensor in [tensor for module in model.modules() for tensor in own_tensors(module).values()]:
         if tensor.ndim:
-            whole, tensor.data = tensor.data, tensor.data[..., 1:].clone()
+            whole = tensor.data
+            tensor.data = tensor.data[..., 1:].clone()
             conveyor.save(model, tmp_path / "m")
             tensor.data = whole
             with pytest.raises(ValueError, match="damaged"):
@@ -227,6 +231,7 @@ def test_a_file_with_any_tensor_cut_short_is_refused(model, tmp_path):
 def test_a_column_that_is_not_there_reaches_no_kernel(index, no_gradients):
     state = fitted("soft").state_dict()
     state["columns.active"][-1] = index
-    (model := conveyor.Calculator()).load_state_dict(state)
+    model = conveyor.Calculator()
+    model.load_state_dict(state)
     with pytest.raises(ValueError, match="damaged"):
         model(X)

@@ -123,7 +123,9 @@ def test_a_conveyor_is_a_sequence_of_its_neurons():
     net = Conveyor([first])
     assert net.append(third).insert(1, second).extend([fourth]) is net
     assert list(net) == [first, second, third, fourth]
-    assert (len(net), net[0], net[-1]) == (4, first, fourth)
+    assert len(net) == 4
+    assert net[0] == first
+    assert net[-1] == fourth
     assert list(net[1:3]) == [second, third]
     same(net[:2].reconstruct(X), net.reconstruct(X, factors=2))
 

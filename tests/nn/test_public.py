@@ -116,7 +116,8 @@ def test_gradients_are_right_despite_the_gaps(neuron):
 
 
 def test_a_conveyor_keeps_the_known_cells_and_sums_its_neurons_points():
-    first, second = CarlemanNeuron(5), LinearNeuron(5)
+    first = CarlemanNeuron(5)
+    second = LinearNeuron(5)
     expected = torch.where(GAPS, first(X) + second(X - first(X)), X)
     for gradients in (True, False):
         with torch.set_grad_enabled(gradients):

@@ -70,7 +70,8 @@ class Operations(TorchDispatchMode):
 def host_waits(model, x, monkeypatch):
     """The operations that need a tensor's values, but for the CPU's own check for infinities."""
     monkeypatch.setattr("conveyor.model.operations.refuse_infinity", lambda x: None)
-    tolist, listed = torch.Tensor.tolist, []
+    tolist = torch.Tensor.tolist
+    listed = []
     monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: listed.append(tensor) or tolist(tensor))
     with Operations() as operations:
         model(x)
@@ -92,11 +93,13 @@ def host_waits(model, x, monkeypatch):
 
 
 def test_it_comes_close_to_its_teacher_and_says_how_close(student):
-    (numbers, levels), (their_numbers, their_levels) = errors(student), errors(fitted_on_mixed())
+    (numbers, levels) = errors(student)
+    (their_numbers, their_levels) = errors(fitted_on_mixed())
     assert numbers < 1.15 * their_numbers
     assert levels < their_levels + 0.05
     assert f"{student.notes['distillation']['teacher']:.3g}" in student.summary()
-    same((filled := student(X))[:, 0] + filled[:, 1], filled[:, 2], 1e-5)
+    filled = student(X)
+    same(filled[:, 0] + filled[:, 1], filled[:, 2], 1e-5)
 
 
 def test_the_student_is_made_of_the_public_layers(student):
@@ -139,7 +142,8 @@ def test_it_does_all_that_a_calculator_does(student, tmp_path):
     assert student.encode(X).shape == (400, 48)
     assert (student.reconstruct(TRUTH) - TRUTH)[:, :5].abs().mean() < 0.5
     conveyor.save(student, tmp_path / "m")
-    (parent := nn.Sequential(conveyor.Calculator())).load_state_dict(nn.Sequential(student).state_dict())
+    parent = nn.Sequential(conveyor.Calculator())
+    parent.load_state_dict(nn.Sequential(student).state_dict())
     for fill in (
         parent,
         conveyor.load(tmp_path / "m"),
@@ -188,7 +192,8 @@ def test_its_exports_are_described_and_can_move_to_a_device(student, tmp_path):
     same(torch.from_numpy(session.run(None, {"x": X.numpy()})[0]), student(X), 1e-3)
     assert len(json.loads(session.get_modelmeta().custom_metadata_map["conveyor.inputs"])) == 21
     conveyor.export(student, tmp_path / "m.pt2")
-    moved, x = move_to_device_pass(torch.export.load(tmp_path / "m.pt2"), "meta").module(), X.to("meta")
+    moved = move_to_device_pass(torch.export.load(tmp_path / "m.pt2"), "meta").module()
+    x = X.to("meta")
     with OneDevice():
         assert moved(x).is_meta
 
@@ -215,7 +220,8 @@ def test_a_signal_ends_it_as_it_would_any_program_even_under_slurm(
 
 def test_the_optimiser_solves_an_ill_conditioned_regression_that_adam_does_not():
     x = normal(200, 8) * torch.logspace(-2, 0, 8) @ torch.linalg.qr(normal(8, 8, seed=1)).Q
-    y, losses = x @ normal(8, 3, seed=2) + 1, []
+    y = x @ normal(8, 3, seed=2) + 1
+    losses = []
     for optimiser_of in (
         lambda parameters: Soap([{"params": parameters, "axis": 0}], 0.05),
         lambda parameters: torch.optim.Adam(parameters, 0.05),
@@ -227,7 +233,8 @@ def test_the_optimiser_solves_an_ill_conditioned_regression_that_adam_does_not()
         for step in range(200):
             optimiser.param_groups[0]["lr"] = 0.05 * min(1, 2 - step / 100)
             optimiser.zero_grad()
-            (loss := (x @ weights + offsets - y).square().mean()).backward()
+            loss = (x @ weights + offsets - y).square().mean()
+            loss.backward()
             optimiser.step()
         losses.append(loss.item())
     assert losses[0] < losses[1] / 10

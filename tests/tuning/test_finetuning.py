@@ -7,7 +7,8 @@ from support import curve, error, fitted, normal, punch, same
 import conveyor
 from conveyor.tuning import ConveyorModule, GapsDataModule, add_neurons
 
-TRAIN, TRUTH = punch(curve(500)), curve(400, seed=7)
+TRAIN = punch(curve(500))
+TRUTH = curve(400, seed=7)
 X = punch(TRUTH, seed=7)
 SHORT = {"epochs": 2, "steps_per_epoch": 8, "batch_size": 64}
 
@@ -16,10 +17,12 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 def test_it_improves_a_copy_quietly_and_recalibrates(tmp_path, monkeypatch, capfd, caplog):
     monkeypatch.chdir(tmp_path)
-    model, state = fitted("quasilinear"), torch.get_rng_state()
+    model = fitted("quasilinear")
+    state = torch.get_rng_state()
     tuned = conveyor.finetune(model, TRAIN, factors=4, epochs=5, steps_per_epoch=30)
     assert error(tuned(X), X, TRUTH) < 0.9 * error(model(X), X, TRUTH)
-    assert (tuned.factors, model.factors) == (4, 2)
+    assert tuned.factors == 4
+    assert model.factors == 2
     same(model.state_dict(), fitted("quasilinear").state_dict())
     low, high = tuned.interval(X)
     assert ((low <= TRUTH) & (high >= TRUTH))[X.isnan()].double().mean() == pytest.approx(0.9, abs=0.07)
@@ -74,10 +77,8 @@ def test_synthetic_rows_lie_on_the_tables_curve():
 
 
 def test_the_best_weights_are_kept_with_loaders_alone():
-    module, data = (
-        ConveyorModule(fitted("quasilinear"), 1e3),
-        GapsDataModule(fitted("linear"), TRAIN, 64, 5),
-    )
+    module = ConveyorModule(fitted("quasilinear"), 1e3)
+    data = GapsDataModule(fitted("linear"), TRAIN, 64, 5)
     trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
     trainer.fit(module, data.train_dataloader(), data.val_dataloader())
     same(module(X), fitted("quasilinear")(X))
@@ -90,7 +91,8 @@ def test_a_run_too_short_to_validate_changes_nothing():
 
 def test_a_checkpoint_resumes_as_if_unbroken_and_loads_weights_only(tmp_path):
     def train(model, epochs, checkpoint=None):
-        module, data = ConveyorModule(model, epochs=3), GapsDataModule(fitted("quasilinear"), TRAIN, 64, 5)
+        module = ConveyorModule(model, epochs=3)
+        data = GapsDataModule(fitted("quasilinear"), TRAIN, 64, 5)
         saving = ModelCheckpoint(tmp_path, f"after{epochs}", enable_version_counter=False)
         trainer = lightning.Trainer(accelerator="cpu", max_epochs=epochs, logger=False, callbacks=saving)
         trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)

@@ -18,7 +18,8 @@ QUICK = {"effort": "fast", "options": {"nodes": 2}}
 def patients(count=60, seed=0, name="P"):
     """Uneven visits. Weight drifts, a ward seldom changes, and height and town never do."""
     rng = numpy_generator(seed)
-    group, days = np.arange(count).repeat(10), rng.integers(1, 9, (count, 10)).cumsum(1)
+    group = np.arange(count).repeat(10)
+    days = rng.integers(1, 9, (count, 10)).cumsum(1)
     weight = (rng.normal(75, 12, (count, 1)) + rng.normal(0, 0.5, (count, 10)).cumsum(1)).ravel()
     ward = (rng.integers(0, 3, (count, 1)) + (rng.random((count, 10)) < 0.04).cumsum(1)).ravel() % 3
     return pd.DataFrame(
@@ -49,7 +50,9 @@ def imputer():
 def test_groups_that_the_fit_never_saw_are_filled_from_their_own_rows(imputer):
     truth = patients(40, seed=5, name="new")
     truth.loc[:9, "weight"] += 90
-    filled, gaps = imputer.transform(gappy := punched(truth)), gappy.isna()
+    gappy = punched(truth)
+    filled = imputer.transform(gappy)
+    gaps = gappy.isna()
     others = [clone(imputer).set_params(seed=seed).fit(punched(patients())) for seed in (1, 2)]
     worst_errors = [
         (each.transform(gappy).weight - truth.weight).abs().max() for each in (imputer, *others)
@@ -72,7 +75,8 @@ def test_blank_rows_lone_rows_and_rows_without_a_group_or_a_time(imputer):
     gappy = truth.copy()
     gappy.iloc[[4, 5, 19], 2:] = np.nan
     gappy.loc[25, ["day", "weight"]] = np.nan
-    gappy.loc[30, ["patient", "weight"]], gappy.loc[31, ["patient", "weight"]] = ("alone", np.nan), np.nan
+    gappy.loc[30, ["patient", "weight"]] = ("alone", np.nan)
+    gappy.loc[31, ["patient", "weight"]] = np.nan
     filled = imputer.transform(gappy)
     assert (filled.weight - truth.weight)[[4, 5, 19, 25]].abs().max() < 3
     assert filled.weight[[30, 31]].between(60, 90).all()
@@ -82,7 +86,9 @@ def test_blank_rows_lone_rows_and_rows_without_a_group_or_a_time(imputer):
 
 def test_intervals_cover_and_widen_with_the_distance(imputer):
     truth = patients(60, seed=4)
-    (low, high), gaps = imputer.interval(gappy := punched(truth)), gappy.weight.isna()
+    gappy = punched(truth)
+    (low, high) = imputer.interval(gappy)
+    gaps = gappy.weight.isna()
     assert 0.8 < truth.weight.between(low.weight, high.weight)[gaps].mean() < 0.98
     outage = truth[:10].assign(day=np.arange(10) * 5.0)
     outage.loc[1:8, "weight"] = np.nan
@@ -155,8 +161,11 @@ def test_the_command_finds_the_keys_where_they_help(command, tmp_path):
             pd.read_csv(tmp_path / "o.csv").weight - truth.weight
         ).std()
 
-    (found, error), (found_anyway, error_alone) = run(), run("--independent")
-    assert (found, found_anyway, error < 0.75 * error_alone) == (True, False, True)
+    (found, error) = run()
+    (found_anyway, error_alone) = run("--independent")
+    assert found
+    assert not found_anyway
+    assert error < 0.75 * error_alone
     assert "same" not in command("fit", "t.csv", "-o", "m", "--effort", "fast").err
     assert "without a group" in command("fill", "t.csv", "--model", "m", "--group", "patient", status=1).err
     assert "of the same 'patient'" in command("evaluate", "t.csv", "--effort", "fast").err
@@ -185,7 +194,8 @@ def test_a_saved_model_streams_whole_groups(command, tmp_path, monkeypatch, shuf
         "--factors",
         "1",
     )
-    whole, sizes = command("fill", "t.csv", "--model", "m").out, []
+    whole = command("fill", "t.csv", "--model", "m").out
+    sizes = []
 
     def watched(*arguments):
         for rows in regrouped(*arguments):
@@ -203,7 +213,8 @@ def test_a_saved_model_streams_whole_groups(command, tmp_path, monkeypatch, shuf
 
 
 def test_evaluation_hides_runs_like_the_real_ones(imputer, monkeypatch):
-    frame, asked = patients(80), []
+    frame = patients(80)
+    asked = []
     frame.loc[frame.index % 40 < 4, "weight"] = np.nan
     model, _, rows = imputer._prepare(frame)
     fill = type(model).fill
@@ -217,18 +228,21 @@ def test_evaluation_hides_runs_like_the_real_ones(imputer, monkeypatch):
 
 
 def test_a_long_outage_gets_its_daily_cycle():
-    hours, rng = np.arange(720.0), numpy_generator(0)
+    hours = np.arange(720.0)
+    rng = numpy_generator(0)
     warmth = 5 * np.sin(hours * np.pi / 12) + 0.2 * rng.normal(size=720).cumsum()
     frame = pd.DataFrame({"hour": hours, "warmth": np.where(hours % 100 < 14, np.nan, warmth)})
     imputer = ConveyorImputer(time="hour", **QUICK)
-    filled, line = imputer.fit_transform(frame).warmth, frame.warmth.interpolate(limit_direction="both")
+    filled = imputer.fit_transform(frame).warmth
+    line = frame.warmth.interpolate(limit_direction="both")
     assert (filled - warmth).std() < 0.3 * (line - warmth).std()
     assert imputer.model_.smoother.period == 24
 
 
 def test_gross_errors_neither_hide_in_the_time_nor_spoil_the_smoother():
     frame = patients()
-    frame.loc[[14, 25], "day"], frame.loc[36, "weight"] = [-999, 1000 * frame.day[25]], -999
+    frame.loc[[14, 25], "day"] = [-999, 1000 * frame.day[25]]
+    frame.loc[36, "weight"] = -999
     imputer = ConveyorImputer(group="patient", time="day", robust=True, **QUICK).fit(frame)
     values, flags, _ = imputer.repair(frame)
     assert np.flatnonzero(flags.day).tolist() == [14, 25]

@@ -29,7 +29,8 @@ def bent(x, options):
 
 def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
     neuron = bent(STANDARD, NeuronOptions(converters="spline", nodes=8, smoothing=0))
-    batch, converters = Batch.from_nan(STANDARD), neuron.converters
+    batch = Batch.from_nan(STANDARD)
+    converters = neuron.converters
     t, order = (
         ((positions_of(neuron, batch) - converters.middle) / converters.radius)[:, 0]
         .detach()
@@ -45,7 +46,8 @@ def test_unsmoothed_spline_converters_are_scipys_least_squares_spline():
 @pytest.mark.parametrize("converters", ["carleman", "polynomial", "spline"])
 def test_the_converters_minimise_their_functional(converters):
     x = punch(STANDARD)
-    neuron, batch = bent(x, NeuronOptions(converters=converters, smoothing=0.5)), Batch.from_nan(x)
+    neuron = bent(x, NeuronOptions(converters=converters, smoothing=0.5))
+    batch = Batch.from_nan(x)
     f = neuron.converters.coefficients
     penalty = 0.5 * (f * (roughness(neuron.converters.basis, 1) @ f)).sum()
     (gradient,) = torch.autograd.grad(
@@ -90,7 +92,8 @@ def test_a_principal_surface_follows_a_planted_one(dimensions):
 @pytest.mark.parametrize("closed", [False, True])
 @pytest.mark.parametrize("count", [4, 9])
 def test_the_banded_solve_is_stationary(count, closed):
-    weights, sums = normal(count, 3).square(), normal(count, 3, seed=1)
+    weights = normal(count, 3).square()
+    sums = normal(count, 3, seed=1)
     y = Elasticity(0.7, 0.2, closed).solve(weights, sums).requires_grad_()
     ((weights * y.square() - 2 * sums * y).sum() + Elasticity(0.7, 0.2, closed).energy(y)).backward()
     assert y.grad.abs().max() < 1e-9

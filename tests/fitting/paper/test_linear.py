@@ -18,7 +18,8 @@ def test_without_gaps_it_is_the_truncated_svd(factors, dimensions, offset):
     model = conveyor.fit(
         TABLE, "linear", factors, scale=1, shrinkage=0, dimensions=dimensions, offset=offset
     )
-    mean, rank = TABLE.mean(0) * offset, factors * dimensions
+    mean = TABLE.mean(0) * offset
+    rank = factors * dimensions
     u, s, v = torch.linalg.svd(TABLE - mean, full_matrices=False)
     same(model.reconstruct(TABLE), u[:, :rank] * s[:rank] @ v[:rank] + mean, 1e-7)
     assert model.encode(TABLE).shape == (60, rank)
@@ -27,7 +28,8 @@ def test_without_gaps_it_is_the_truncated_svd(factors, dimensions, offset):
 @pytest.mark.parametrize("shrinkage", [0, 0.1])
 @pytest.mark.parametrize("dimensions", [1, 2])
 def test_each_update_lowers_the_functional(dimensions, shrinkage):
-    x, values = punch(TABLE, 0.3), []
+    x = punch(TABLE, 0.3)
+    values = []
     for neuron, reported in islice(
         line_steps(rows_of(x), NeuronOptions(dimensions=dimensions), shrinkage), 8
     ):

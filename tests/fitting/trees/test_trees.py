@@ -88,7 +88,8 @@ def test_a_tree_is_as_good_as_scikit_learns_best_first_one(seed):
 
 def test_one_split_parts_any_set_of_levels():
     rng = numpy_generator(0)
-    codes, chosen = rng.integers(0, 40, 900), rng.random(40) < 0.4
+    codes = rng.integers(0, 40, 900)
+    chosen = rng.random(40) < 0.4
     tree, predicted = one_tree(binned(rng.normal(size=(900, 1)), codes), chosen[codes] * 1.0)
     assert np.abs(predicted - chosen[codes]).max() < 1e-6
     assert tree.nodes[0, 0] == 2
@@ -97,9 +98,11 @@ def test_one_split_parts_any_set_of_levels():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_neurons_send_each_row_where_the_growing_did(seed):
     rng = numpy_generator(seed)
-    x, codes = punch(normal(400, 3, seed=seed), 0.3, seed), rng.integers(0, 19, 400)
+    x = punch(normal(400, 3, seed=seed), 0.3, seed)
+    codes = rng.integers(0, 19, 400)
     y = (x[:, 0].isnan() * 2 + (x[:, 1] > 0.5) * x[:, 2].nan_to_num()).numpy() + np.sin(codes)
-    tree, predicted = one_tree(bins := binned(x.numpy(), codes), y)
+    bins = binned(x.numpy(), codes)
+    tree, predicted = one_tree(bins, y)
     neurons = to_module([VariableTrees(0, slice(0, 1), [[tree]], error_ratio=1)], [0], bins, n_outputs=3)
     asked = (Batch.from_nan(x), torch.zeros_like(x), torch.from_numpy(codes[:, None]).double())
     for gradients in (False, True):
@@ -109,7 +112,8 @@ def test_the_neurons_send_each_row_where_the_growing_did(seed):
 
 def test_boosting_is_as_good_as_scikit_learns_and_leaves_noise_alone():
     rng = numpy_generator(0)
-    x, noise = punch(normal(4000, 5), 0.1).numpy(), 0.3 * rng.normal(size=4000)
+    x = punch(normal(4000, 5), 0.1).numpy()
+    noise = 0.3 * rng.normal(size=4000)
     y = np.nan_to_num(np.sin(2 * x[:, 0]) + x[:, 1] * (x[:, 2] > 0)) + noise
     params = TreeParams(15, 8, 10, 0.1, 1, 1, 1, 200, 10, 0)
     bins = binned(x)

@@ -1,6 +1,6 @@
 """Every type of column gives the same on every path of its own: arrays, single cells and tensors.
 
-`tests/serving` compares the batch, the record and the ONNX graph, on a frame that has each type.
+`tests/tables/serving` and `tests/exporting` compare the batch, the record and the ONNX graph.
 """
 
 import pickle
@@ -81,7 +81,7 @@ def test_the_three_forms_encode_alike_and_a_gap_fills_all_its_columns(name):
     encoded = column_type.encode(values)
     assert encoded.shape == (len(values), column_type.width) == (301, len(column_type.column_names("x")))
     assert np.isnan(encoded[-1]).all()
-    np.testing.assert_array_equal([*map(column_type.encode_number, values.tolist())], encoded)
+    np.testing.assert_array_equal(list(map(column_type.encode_number, values.tolist())), encoded)
     np.testing.assert_allclose(
         column_type.encode_tensor(torch.from_numpy(values[:, None])), encoded, atol=1e-8
     )

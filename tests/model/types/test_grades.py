@@ -9,8 +9,10 @@ from conveyor.model.column import Column
 @pytest.mark.parametrize("seed", range(10))
 def test_the_likeliest_grade_is_that_of_a_search_over_all_tilts(seed):
     rng = numpy_generator(seed)
-    grades, counts = np.sort(rng.choice(12, 5, replace=False)), rng.integers(1, 20, 5) ** 2
-    variance, share = np.cov(grades, fweights=2 * counts + 1, ddof=0), rng.uniform(0.4, 1)
+    grades = np.sort(rng.choice(12, 5, replace=False))
+    counts = rng.integers(1, 20, 5) ** 2
+    variance = np.cov(grades, fweights=2 * counts + 1, ddof=0)
+    share = rng.uniform(0.4, 1)
     tilts = rng.uniform(-5, 10, (500, 1))
     probabilities = softmax(
         np.log(counts + 0.5) + tilts * grades - (1 / share - 1) / variance * grades**2 / 2, 1
@@ -22,13 +24,11 @@ def test_the_likeliest_grade_is_that_of_a_search_over_all_tilts(seed):
 
 def test_where_the_row_tells_nothing_a_grade_is_the_median_unless_that_is_unlikely():
     def grade(levels, counts):
-        column, cells = (
-            Column("a", "integer", levels, counts=counts, median=True),
-            np.repeat(levels, counts),
-        )
+        column = Column("a", "integer", levels, counts=counts, median=True)
+        cells = np.repeat(levels, counts)
         return column.type.grid(rounded=True, error=cells.std()).nearest_number(cells.mean())
 
-    assert grade([*range(2003, 2010)], [49, 35, 34, 28, 29, 31, 30]) == 2006
+    assert grade(list(range(2003, 2010)), [49, 35, 34, 28, 29, 31, 30]) == 2006
     assert grade([2, 3, 4], [49, 3, 48]) == 2
 
 

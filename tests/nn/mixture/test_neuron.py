@@ -14,7 +14,8 @@ from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
 from conveyor.nn.mixture.neuron import MixtureNeuron, leave_one_out
 from conveyor.nn.mixture.summator import MixtureSummator
 
-N, DF = 6, 5
+N = 6
+DF = 5
 
 
 @pytest.fixture(params=["full", "low rank"])
@@ -22,14 +23,15 @@ def planted(request):
     """A neuron, and each node's centre, covariance and prior."""
     if request.param == "full":
         roots = 0.3 * normal(2, N, N).tril() + torch.eye(N)
-        covariance, covariances = FullCovariance(roots), (roots @ roots.mT).inverse()
+        covariance = FullCovariance(roots)
+        covariances = (roots @ roots.mT).inverse()
     else:
-        loadings, log_noise = normal(2, N), 0.3 * normal(N, seed=1)
-        covariance, covariances = (
-            LowRankCovariance(loadings, log_noise),
-            (loadings.T @ loadings + log_noise.exp().diag())[None],
-        )
-    nodes, log_prior = normal(len(covariances), 3, N, seed=2), normal(len(covariances), 3, seed=3)
+        loadings = normal(2, N)
+        log_noise = 0.3 * normal(N, seed=1)
+        covariance = LowRankCovariance(loadings, log_noise)
+        covariances = (loadings.T @ loadings + log_noise.exp().diag())[None]
+    nodes = normal(len(covariances), 3, N, seed=2)
+    log_prior = normal(len(covariances), 3, seed=3)
     zeros = torch.zeros(N, dtype=torch.float64)
     straight = WarpConverters(
         zeros, zeros + 1, zeros, zeros + 1, torch.stack([zeros - 99, zeros + 99]), False

@@ -11,8 +11,10 @@ from conveyor.nn.paper.bases import Carleman, Hats, Polynomial, Spline
 def printed_carleman(t, nodes, band, k):
     """Equation (2.6) as it stands, in 60 digits."""
     with mpmath.workdps(60):
-        t, band = mpmath.mpf(t), mpmath.mpf(band)
-        e, at = mpmath.exp(band * t), [mpmath.exp(band * mpmath.mpf(node)) for node in nodes]
+        t = mpmath.mpf(t)
+        band = mpmath.mpf(band)
+        e = mpmath.exp(band * t)
+        at = [mpmath.exp(band * mpmath.mpf(node)) for node in nodes]
         value = 2 * (e - at[k]) / (band * (e + at[k]) * (t - nodes[k]))
         for j, other in enumerate(at):
             if j != k:
@@ -52,7 +54,8 @@ def test_polynomials_go_on_by_tangents():
 
 
 def test_hats_interpolate_as_numpy_does():
-    heights, t = np.array([3.0, -1, 4, 1, 5]), np.linspace(-1, 1, 23)
+    heights = np.array([3.0, -1, 4, 1, 5])
+    t = np.linspace(-1, 1, 23)
     np.testing.assert_allclose(
         heights @ Hats(5)(torch.tensor(t)).numpy(), np.interp(t, np.linspace(-1, 1, 5), heights)
     )

@@ -8,7 +8,9 @@ from conveyor.nn.paper.summators import BrokenLineSummator, LinearSummator
 
 @pytest.mark.parametrize("dimensions", [1, 2, 4])
 def test_linear_summator_is_ridge_regression_on_the_known_cells(dimensions):
-    y, b, x = normal(dimensions, 8), normal(8, seed=1), punch(normal(20, 8, seed=2), 0.4)
+    y = normal(dimensions, 8)
+    b = normal(8, seed=1)
+    x = punch(normal(20, 8, seed=2), 0.4)
     for row, t in zip(x, LinearSummator.from_weights(y, b, 0.3)(x), strict=True):
         known = ~row.isnan()
         gram = y[:, known] @ y[:, known].T + 0.3 * torch.eye(dimensions, dtype=torch.float64)

@@ -240,7 +240,7 @@ def test_a_stray_quote_swallows_no_row(tmp_path, closing, delimiter):
     parts = [{10: '"bolt', 20: closing}.get(i, f"bolt {i}") for i in range(40)]
     text = "a,b,part\n" + "".join(f"{i}.5,{i % 7},{part}\n" for i, part in enumerate(parts))
     file, _ = opened(tmp_path / "in.csv", text.replace(",", delimiter))
-    assert [*next(file.chunks()).cells[2]] == parts
+    assert list(next(file.chunks()).cells[2]) == parts
     assert "stray quote" in file.remarks[0]
 
 
@@ -270,4 +270,5 @@ def test_rows_are_never_joined_in_silence(tmp_path, lines, rows, remark):
         tmp_path / "in.csv", "name,x,y\n" + "".join(f"n{i},{i},3.5\n" for i in range(20)) + lines
     )
     assert file.rows == rows
-    assert remark in "".join(file.remarks) if remark else not file.remarks
+    assert bool(file.remarks) == bool(remark)
+    assert remark in "".join(file.remarks)

@@ -111,9 +111,9 @@ def test_dates_and_long_ids_carry_over(command, source, suffix):
     }
     after = (readers | {".dta": pd.read_stata, ".sav": pd.read_spss})[suffix](name)
     assert_filled(after.b.astype(float))
-    assert [*map(str, after.account_id)] == [*map(str, IDS)]
+    assert list(map(str, after.account_id)) == list(map(str, IDS))
     is_text = suffix == ".csv" or source == suffix == ".xlsx"
-    assert [*after.day] == ([str(day.date()) for day in DAYS] if is_text else DAYS)
+    assert list(after.day) == ([str(day.date()) for day in DAYS] if is_text else DAYS)
 
 
 def test_a_sheets_error_is_a_gap_and_a_typo_stops_nothing(command):
@@ -123,7 +123,7 @@ def test_a_sheets_error_is_a_gap_and_a_typo_stops_nothing(command):
     assert "Written as text" in command("fill", "in.csv", "-o", "out.parquet", *QUICKLY).err
     after = pd.read_parquet("out.parquet")
     assert_filled(after.b)
-    assert [*after.c] == [*map(str, frame.c)]
+    assert list(after.c) == list(map(str, frame.c))
 
 
 @pytest.mark.parametrize("suffix", [".parquet", ".dta", ".xlsx"])
@@ -132,7 +132,7 @@ def test_days_that_have_to_be_text_gain_no_midnight(command, suffix):
     FRAME.assign(day=days).to_csv("in.csv", index=False)
     command("fill", "in.csv", "-o", f"out{suffix}", *QUICKLY)
     read = {".parquet": pd.read_parquet, ".dta": pd.read_stata, ".xlsx": pd.read_excel}[suffix]
-    assert [*read(f"out{suffix}").day] == days
+    assert list(read(f"out{suffix}").day) == days
 
 
 @pytest.mark.parametrize("suffix", [".gz", ".bz2", ".xz", ".zst"])
@@ -171,19 +171,21 @@ def test_labels_are_kept_and_missing_codes_are_gaps_unless_they_do_not_apply(com
     assert "not applicable" in command("fill", f"in{suffix}", "-o", f"out{suffix}", *QUICKLY).err
     after, meta = read(f"out{suffix}", user_missing=True)
     assert_filled(after.b)
-    assert [*after["size"]] == [*codes[:5], 1 + 4 * (FRAME.a[5] > 10), *codes[6:]]
+    assert list(after["size"]) == [*codes[:5], 1 + 4 * (FRAME.a[5] > 10), *codes[6:]]
     assert all(isinstance(day, datetime.date) and day.year in (2024, 2025) for day in after.day)
-    assert (meta.variable_value_labels, meta.column_names_to_labels["b"]) == (labels, "Weight, kg")
+    assert meta.variable_value_labels == labels
+    assert meta.column_names_to_labels["b"] == "Weight, kg"
     assert meta.file_label == "A study"
     command("fill", f"in{suffix}", "-o", "out.csv", *QUICKLY)
     assert {*as_text("out.csv")["size"]} == {"small", "big", ""}
     other = "x.sav" if suffix == ".dta" else "x.dta"
     command("fill", f"in{suffix}", "-o", other, *QUICKLY)
     crossed = (pd.read_spss if suffix == ".dta" else pd.read_stata)(other)
-    assert (crossed["size"][6], pd.Timestamp(crossed.day[0])) == ("Not applicable", DAYS[0])
+    assert crossed["size"][6] == "Not applicable"
+    assert pd.Timestamp(crossed.day[0]) == DAYS[0]
     command("fill", f"in{suffix}", "-o", f"draws{suffix}", "--draws", 2, *QUICKLY)
     draws, meta = read(f"draws{suffix}")
-    assert [*draws.b.isna().groupby(draws.imp).sum()] == [GAPS.sum(), 0, 0]
+    assert list(draws.b.isna().groupby(draws.imp).sum()) == [GAPS.sum(), 0, 0]
     assert meta.variable_value_labels["size"][5] == "big"
 
 
@@ -211,7 +213,7 @@ def test_formats_that_are_only_read(command, name):
     command("fill", name, "-o", "out.txt", *QUICKLY)
     after = pd.read_csv("out.txt")
     assert_filled(after.b)
-    assert name != "in.arff" or [*after["a kind"][:2]] == ["x, y", "1"]
+    assert name != "in.arff" or list(after["a kind"][:2]) == ["x, y", "1"]
     assert command("fill", name, "--in-place", status=1)
 
 
@@ -231,8 +233,8 @@ def test_what_cannot_be_written_is_refused_before_the_fit(command, no_fit, monke
 def test_a_new_workbook_has_all_digits_and_no_formula(command):
     FRAME.assign(c=FRAME.c / 7, note=[f"=1+{k} <&> _x0041_" for k in range(60)]).to_parquet("in.parquet")
     command("fill", "in.parquet", "-o", "out.xlsx", *QUICKLY)
-    c, note = [*openpyxl.load_workbook("out.xlsx").active.iter_cols(min_row=2)][2:]
-    assert [cell.value for cell in c] == [*FRAME.c / 7]
+    c, note = list(openpyxl.load_workbook("out.xlsx").active.iter_cols(min_row=2))[2:]
+    assert [cell.value for cell in c] == list(FRAME.c / 7)
     assert {cell.data_type for cell in note} == {"s"}
 
 

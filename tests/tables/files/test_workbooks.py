@@ -83,7 +83,7 @@ def test_only_the_gaps_and_the_stale_values_change(command, workbook):
     old, new = (content[SHEET].split(b"<row ") for content in (workbook, after))
     assert [k for k in range(len(old)) if old[k] != new[k]] == sorted([2, 8, *range(5, 62, 7)])
     book = openpyxl.load_workbook("out.xlsx", data_only=True)
-    assert [*book["sums"].values] == [(None, 7)] * len(STALE)
+    assert list(book["sums"].values) == [(None, 7)] * len(STALE)
     assert [cell.value for cell in book["my data"]["D"][1:]] == [
         None if gap else 7 for gap in FRAME.b.isna()
     ]

@@ -23,7 +23,8 @@ _QUIET = [
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path:
         pytest.skip("no Chromium")
     with sync_playwright() as driver:
         yield driver.chromium.launch(executable_path=path, args=_QUIET)
@@ -58,7 +59,7 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
         "<circle",
         "The model",
     ]
-    assert [*map(page.index, order)] == sorted(map(page.index, order))
+    assert list(map(page.index, order)) == sorted(map(page.index, order))
     assert f"<b>{pd.read_csv('f').iloc[3, 1]:g}</b>" in page
 
 
@@ -66,10 +67,13 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
 def test_it_fits_a_phone_asks_for_nothing_and_shows_text_as_text(command, browser, width):
     table(width).to_csv("in.csv", index=False)
     command("report", "in.csv", "-o", "r.html", "--no-robust", *QUICKLY)
-    page, events, colours = browser.new_page(viewport={"width": 375, "height": 700}), [], []
+    page = browser.new_page(viewport={"width": 375, "height": 700})
+    events = []
+    colours = []
     for name in ("console", "pageerror", "dialog", "request"):
         page.on(name, lambda event: events.append(getattr(event, "url", event)))
-    page.goto(address := Path("r.html").resolve().as_uri())
+    address = Path("r.html").resolve().as_uri()
+    page.goto(address)
     page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
     for media, scheme in (("screen", "light"), ("screen", "dark"), ("print", "dark")):
         page.emulate_media(media=media, color_scheme=scheme)

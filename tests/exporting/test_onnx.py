@@ -30,10 +30,10 @@ def as_input(column, is_text):
 def check_graph(path, frame, expected):
     session = onnxruntime.InferenceSession(path)
     is_text = {entry.name: entry.type == "tensor(string)" for entry in session.get_inputs()}
-    assert [*is_text] == [*frame.columns]
+    assert list(is_text) == list(frame.columns)
     outputs = session.run(None, {name: as_input(frame[name], is_text[name]) for name in frame})
     names = [entry.name.removesuffix("_filled") for entry in session.get_outputs()]
-    assert names == [*expected.columns]
+    assert names == list(expected.columns)
     for name, output in zip(names, outputs, strict=True):
         cells = as_input(expected[name], is_text.get(name))
         if is_text.get(name):

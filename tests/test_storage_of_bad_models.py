@@ -18,7 +18,7 @@ def load_edited(model, path, edit):
     tensors = {name: tensor.clone() for name, tensor in model.state_dict().items()}
     structure = json.loads(bytes(tensors["structure"].tolist()))
     edit(structure["model"]["arguments"], tensors)
-    tensors["structure"] = torch.tensor([*json.dumps(structure).encode()], dtype=torch.uint8)
+    tensors["structure"] = torch.tensor(list(json.dumps(structure).encode()), dtype=torch.uint8)
     header = json.dumps({"version": FORMAT_VERSION, "sha256": _checksum(tensors)})
     safetensors.torch.save_file(tensors, path, {"conveyor": header})
     return conveyor.load(path)

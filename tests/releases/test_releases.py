@@ -5,20 +5,18 @@ import pickle
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import lightning
 import pandas as pd
 import pytest
 import torch
-from support import same
+from support import SAVED, same
 from torch import nn
 
 import conveyor
 from conveyor.core.module import BUILT_IN_CLASSES
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
-SAVED = Path(__file__).with_name("saved")
 SEED = 7
 N_DRAWS = 2
 # One tree's point has slipped. Releases up to 0.3.0 wrote a guess there, and a table's repair may improve.

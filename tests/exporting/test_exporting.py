@@ -17,7 +17,8 @@ KINDS = ("quasilinear", "soc", "auto")
 
 @pytest.mark.parametrize("method", KINDS)
 def test_pt2_takes_any_number_of_rows(method, tmp_path):
-    conveyor.export(model := fitted(method), tmp_path / "m.pt2")
+    model = fitted(method)
+    conveyor.export(model, tmp_path / "m.pt2")
     program = torch.export.load(tmp_path / "m.pt2").module()
     for rows in (1, 5, 40):
         same(program(X[:rows]), model(X[:rows]), 1e-9)
@@ -27,7 +28,8 @@ def test_pt2_takes_any_number_of_rows(method, tmp_path):
     ("method", "dtype"), [("quasilinear", torch.float64), ("soc", torch.float64), ("soft", torch.float32)]
 )
 def test_onnx_runtime_gives_the_same_fills(method, dtype, tmp_path):
-    conveyor.export(model := fitted(method).to(dtype), tmp_path / "m.onnx")
+    model = fitted(method).to(dtype)
+    conveyor.export(model, tmp_path / "m.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")
     for x in (X[:1].to(dtype), X.to(dtype)):
         (filled,) = session.run(None, {"x": x.numpy()})

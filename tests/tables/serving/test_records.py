@@ -22,7 +22,7 @@ from conveyor.tables.serving.single_row import RowFiller
 
 
 def check_against_transform(imputer, frame):
-    filled = pd.DataFrame([*map(imputer.fill_record, frame.to_dict("records"))])
+    filled = pd.DataFrame(list(map(imputer.fill_record, frame.to_dict("records"))))
     expected = pd.concat([imputer.transform(frame[row : row + 1]) for row in range(len(frame))])
     # A frame of one row takes the record's way too, so both are held against the way of larger tables.
     with mock.patch.object(RowFiller, "kernel", return_value=None):
@@ -57,7 +57,7 @@ def test_absent_keys_are_gaps_and_the_fills_are_plain():
     record = {"weight": 61}
     filled = imputer_of_all_types().fill_record(record)
     assert record == {"weight": 61}
-    assert [*map(type, filled.values())] == [
+    assert list(map(type, filled.values())) == [
         *(int, float, int, int, str, bool, str, str, int),
         *(datetime.datetime, int, datetime.datetime, datetime.datetime, type(None)),
     ]
@@ -93,7 +93,7 @@ def test_threads_get_the_same_fills():
     records = all_types(200, seed=2).to_dict("records")
     with ThreadPoolExecutor(4) as pool:
         filled = list(pool.map(imputer_of_all_types().fill_record, records))
-    assert filled == [*map(imputer_of_all_types().fill_record, records)]
+    assert filled == list(map(imputer_of_all_types().fill_record, records))
 
 
 SERVICE = """

@@ -4,21 +4,18 @@ import json
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import lightning
 import pandas as pd
 import pytest
 import torch
-from support import curve, punch, same
+from support import SAVED, curve, punch, same
 from torch import nn
 
 import conveyor
 from conveyor.tuning import ConveyorModule, GapsDataModule
 
-releases = pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).with_name("saved").glob("v*-kept")), ids=lambda folder: folder.name
-)
+releases = pytest.mark.parametrize("folder", sorted(SAVED.glob("v*-kept")), ids=lambda folder: folder.name)
 
 
 def recorded(path):
@@ -26,7 +23,8 @@ def recorded(path):
 
 
 def results(model, fill, x):
-    (low, high), (_, flags, scores) = model.interval(x), model.repair(x)
+    (low, high) = model.interval(x)
+    (_, flags, scores) = model.repair(x)
     return {"fills": fill(x), "low": low, "high": high, "scores": scores, "flags": flags}
 
 
@@ -40,12 +38,14 @@ def check(model, record):
 
 @releases
 def test_a_saved_model(folder):
-    check(conveyor.load(path := folder / "model.safetensors"), recorded(path))
+    path = folder / "model.safetensors"
+    check(conveyor.load(path), recorded(path))
 
 
 @releases
 def test_whole_modules_which_can_then_be_saved_anew(folder, tmp_path):
-    for name, model in torch.load(path := folder / "modules.pt", weights_only=False).items():
+    path = folder / "modules.pt"
+    for name, model in torch.load(path, weights_only=False).items():
         conveyor.save(model, tmp_path / name)
         for loaded in (model, conveyor.load(tmp_path / name)):
             check(loaded, recorded(path)[name])
@@ -54,14 +54,16 @@ def test_whole_modules_which_can_then_be_saved_anew(folder, tmp_path):
 @releases
 def test_a_parents_state_dict(folder):
     parent = nn.Sequential(conveyor.Calculator(), nn.Linear(5, 1).double())
-    parent.load_state_dict(torch.load(path := folder / "state_dict.pt", weights_only=True))
+    path = folder / "state_dict.pt"
+    parent.load_state_dict(torch.load(path, weights_only=True))
     check(parent[0], recorded(path))
 
 
 @pytest.mark.filterwarnings("ignore")
 @releases
 def test_a_checkpoint_loads_and_resumes(folder):
-    module = ConveyorModule.load_from_checkpoint(path := folder / "lightning.ckpt", weights_only=True)
+    path = folder / "lightning.ckpt"
+    module = ConveyorModule.load_from_checkpoint(path, weights_only=True)
     check(module.model, recorded(path))
     trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", logger=False, enable_checkpointing=False)
     trainer.fit(module, GapsDataModule(module.model, punch(curve(200)), steps_per_epoch=5), ckpt_path=path)
@@ -70,7 +72,8 @@ def test_a_checkpoint_loads_and_resumes(folder):
 
 @releases
 def test_a_pickled_imputer(folder):
-    imputer = pickle.loads((path := folder / "imputer.pickle").read_bytes())
+    path = folder / "imputer.pickle"
+    imputer = pickle.loads(path.read_bytes())
     for name, result in results(
         imputer, imputer.transform, pd.read_csv(folder / "imputer-rows.csv")
     ).items():

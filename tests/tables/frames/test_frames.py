@@ -105,7 +105,8 @@ def test_the_result_is_a_copy_with_the_frames_class_labels_and_attributes(column
     frame.attrs["source"] = "depot"
     before = frame.copy()
     filled = ConveyorImputer("linear", factors=1, shrinkage=0.1).fit_transform(frame)
-    assert (type(filled), filled.attrs) == (Measurements, {"source": "depot"})
+    assert type(filled) is Measurements
+    assert filled.attrs == {"source": "depot"}
     pd.testing.assert_frame_equal(filled.mask(frame.isna()), frame)
     filled.iloc[:, 0] = 0.0
     filled.index.name = filled.columns.name = None
@@ -132,7 +133,8 @@ def test_times_keep_their_zone_and_unit_in_a_column_of_untyped_gaps(imputer, con
 def test_a_column_of_objects_stays_one_whether_it_is_filled_or_not(imputer):
     frame = deliveries(50).dropna(subset="took").astype({"left": object, "took": object})
     filled = imputer.transform(frame)
-    assert (filled.left.dtype, filled.took.dtype) == (object, object)
+    assert filled.left.dtype == object
+    assert filled.took.dtype == object
 
 
 @pytest.mark.parametrize("library", ["pandas", "pandas, nullable", "pandas on Arrow"])

@@ -39,7 +39,8 @@ def test_a_stream_is_read_only_a_little_ahead():
 
 @pytest.mark.parametrize("pipeline", [False, True])
 def test_the_batch_is_halved_when_memory_runs_out(pipeline, monkeypatch):
-    model, forward = fitted("linear"), Conveyor.forward
+    model = fitted("linear")
+    forward = Conveyor.forward
     expected = model(X)
 
     def cramped(self, batch):
@@ -65,7 +66,8 @@ def test_an_absent_device_is_named():
 
 
 def test_a_stream_may_reuse_its_buffer():
-    model, x = fitted("soft"), punch(curve(120))
+    model = fitted("soft")
+    x = punch(curve(120))
     buffer = torch.empty_like(x[:20])
     filled = conveyor.fill_batches(model, (buffer.copy_(chunk) for chunk in x.split(20)))
     same(torch.cat(list(filled)), model(x), 1e-9)
@@ -84,7 +86,8 @@ def test_the_batch_is_halved_when_a_copy_runs_out_of_memory(pipeline, monkeypatc
 
 
 def test_the_command_sets_its_workers_up_once(command, monkeypatch):
-    made, worker = [], Worker
+    made = []
+    worker = Worker
     monkeypatch.setattr(
         "conveyor.inference.batches.Worker", lambda *args: made.append(args) or worker(*args)
     )

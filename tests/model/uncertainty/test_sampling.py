@@ -13,7 +13,8 @@ def test_draws_look_like_their_columns():
     base = normal(2500, 1) + 0.7 * normal(2500, 4, seed=1)
     truth = torch.stack([base[:, 0], base[:, 1].relu(), (2 * base[:, 2]).round() / 2, base[:, 3].exp()], 1)
     x = punch(truth, 0.3)
-    drawn, gaps = quick_fit(x, "auto", effort="balanced", nodes=4).sample(x, 1, generator())[0], x.isnan()
+    drawn = quick_fit(x, "auto", effort="balanced", nodes=4).sample(x, 1, generator())[0]
+    gaps = x.isnan()
     _, zeros, grid, skewed = (column[gap] for column, gap in zip(drawn.T, gaps.T, strict=True))
     assert (zeros == 0).double().mean() == pytest.approx(0.5, abs=0.08)
     assert (grid % 0.5 == 0).double().mean() > 0.97
@@ -33,8 +34,9 @@ def test_the_draws_means_vary_as_a_bayesian_regressions_do():
 
 def test_the_command_writes_mices_long_table(command, tmp_path):
     command("fill", ORCHARD, "--draws", 3, "-o", "long.csv", "--effort", "fast")
-    long, original = pd.read_csv(tmp_path / "long.csv"), pd.read_csv(ORCHARD)
-    assert [*long] == [".imp", *original]
+    long = pd.read_csv(tmp_path / "long.csv")
+    original = pd.read_csv(ORCHARD)
+    assert list(long) == [".imp", *original]
     zero, *draws = (
         imputation.drop(columns=".imp").reset_index(drop=True) for _, imputation in long.groupby(".imp")
     )

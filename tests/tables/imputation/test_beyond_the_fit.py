@@ -85,7 +85,8 @@ def test_repair_keeps_a_column_whose_relation_has_changed_within_its_range():
 @pytest.mark.parametrize("method", ["auto", "quasilinear"])
 def test_with_infinite_bounds_fills_follow_the_trend_as_a_linear_model_does(method):
     # Just past the fitted rows, the model hands over to the line.
-    early, later = months(0, 400), months(440, 700, seed=1)
+    early = months(0, 400)
+    later = months(440, 700, seed=1)
     imputer = conveyor.ConveyorImputer(method, effort="fast", bounds=(-np.inf, np.inf)).fit(early)
     new = later.assign(spending=np.nan)
     linear = (

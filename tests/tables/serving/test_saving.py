@@ -42,7 +42,8 @@ def test_a_loaded_imputer_does_all_that_the_saved_one_did(tmp_path):
     ):
         pd.testing.assert_frame_equal(one, other)
     pd.testing.assert_frame_equal(loaded.to_frame(loaded.to_tensor(frame)), frame.drop(columns="order_id"))
-    assert (loaded.summary(), loaded.types_) == (imputer.summary(), imputer.types_)
+    assert loaded.summary() == imputer.summary()
+    assert loaded.types_ == imputer.types_
     assert loaded.model_.notes.keys() == imputer.model_.notes.keys()
 
 
@@ -128,7 +129,8 @@ def test_a_released_pickle_moves_to_a_file(name, tmp_path):
 
 
 def test_a_tensors_model_fills_an_array(tmp_path, no_gradients):
-    conveyor.save(model := fitted("linear"), tmp_path / "m")
+    model = fitted("linear")
+    conveyor.save(model, tmp_path / "m")
     x = punch(curve(20))
     np.testing.assert_allclose(ConveyorImputer.load(tmp_path / "m").transform(x.numpy()), model(x))
 
@@ -145,4 +147,4 @@ def test_a_failed_fit_changes_nothing():
     with pytest.raises(DataError):
         imputer.fit(bad)
     pd.testing.assert_frame_equal(imputer.transform(frame), before)
-    assert [*imputer.feature_names_in_] == [*"abc"]
+    assert list(imputer.feature_names_in_) == [*"abc"]
