@@ -71,7 +71,7 @@ class ConveyorImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         find_rules: whether the fit looks for further rules.
         ignore: columns that neither predict nor change, such as the target of a later model.
         past_only: fill each row without the later ones.
-        max_gap: leave an outage blank if it is longer than so many rows.
+        max_gap: the most rows of an outage that is filled. A longer one stays blank.
 
     Attributes:
         model_: the `Calculator`.

@@ -14,7 +14,7 @@ __all__ = ["MAE", "RMSE", "Approximation", "CategoryAccuracy", "ColumnError", "C
 
 
 class _MaskedMean(Metric):
-    """The mean of a term for each masked cell: over the whole table, or in each of so many columns."""
+    """The mean of a term for each masked cell, over the whole table or in each column."""
 
     full_state_update = False
     is_differentiable = False

@@ -28,7 +28,7 @@ def draw_tree_panel(panel: Any, generator: torch.Generator) -> None:
     panel.plot(*model(queries).T, color="#1864ab")
     panel.axvline(_KNOWN, color="#d9480f", linestyle=":")
     panel.plot(*model(torch.tensor([_KNOWN, torch.nan])), "o", color="#d9480f")
-    panel.set(title="tree neurons, on a line", xlabel="a known column")
+    panel.set(title="boosted trees, on a line", xlabel="a known column")
 
 
 @torch.no_grad()

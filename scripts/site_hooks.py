@@ -2,6 +2,7 @@
 
 import html
 import re
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,24 @@ _ROOT_PAGES = {
 
 
 def on_files(files: Any, config: Any) -> None:
-    """Add the root's pages, with their links as seen from inside docs/."""
+    """Add the root's pages, with their links as seen from inside docs/, and the equations' font."""
     for source, target in _ROOT_PAGES.items():
         text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
         for name, page in _ROOT_PAGES.items():
             text = text.replace(f"]({name}", f"]({page}")
         files.append(File.generated(config, target, content=text))
+    files.append(File.generated(config, "math.ttf", content=_math_font()))
+
+
+def _math_font() -> bytes:
+    """STIX Two Math, under the SIL Open Font License. Without such a font, a browser misdraws MathML."""
+    return (resources.files("ziamath.fonts") / "STIXTwoMath-Regular.ttf").read_bytes()
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
-    """Drop the word by which the tests tell the examples that need a cluster."""
+    """Lead links to the root's pages, and drop the word that marks the examples which need a cluster."""
+    for name, page in _ROOT_PAGES.items():
+        markdown = markdown.replace(f"](../{name}", f"]({page}")
     return markdown.replace("```python cluster", "```python")
 
 

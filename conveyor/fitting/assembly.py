@@ -168,6 +168,6 @@ def _notes(
         n_trees = sum(len(module.roots) for module in trees)
         n_columns = sum(len(module.target_features.unique()) for module in trees)
         noun = "column" if n_columns == 1 else "columns"
-        notes["choice"] += f"; {n_trees:,} tree neurons for {n_columns} {noun}"
+        notes["choice"] += f"; {n_trees:,} boosted trees for {n_columns} {noun}"
     notes["findings"] = [f"{relation.text(names)}, which fills and draws keep" for relation in relations]
     return notes

@@ -71,7 +71,7 @@ def fit_neurons(
         seed: the same seed gives the same weights.
         smoothing: α, the weight of the curves' roughness.
         tolerance, max_steps: a line's iterations stop when its loss falls by less than this share, or after
-            so many steps.
+            `max_steps` steps.
 
     Returns:
         `net`.

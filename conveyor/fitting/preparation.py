@@ -180,6 +180,6 @@ def encode_table(
 
 
 def random_subset(batch: Batch, size: int) -> Tensor:
-    """The sorted indices of at most so many of a batch's rows, the same for every seed."""
+    """The sorted indices of at most `size` of a batch's rows, the same for every seed."""
     order = torch.randperm(batch.rows, generator=torch.Generator().manual_seed(0), device="cpu")
     return order[:size].sort().values.to(batch.values.device)

@@ -24,7 +24,7 @@ NODE = 0.75
 """h. The two nodes of a layer's converters lie at minus and plus this, and λ is 2."""
 
 OUTPUTS_AT_ONCE = 6
-"""A product sums so many outputs together, which takes 12 of AVX2's 16 registers."""
+"""The outputs that a matrix product accumulates together. They take 12 of AVX2's 16 registers."""
 
 TERMS_FLOAT32 = 9
 _TERMS_FLOAT64 = 23

@@ -34,7 +34,7 @@ class Blend(dispatch.RowModule):
         conveyors: B of them, in the order of falling weight.
         logits: (B, d).
         variance_model: layers and the paper's neurons give a point and no variance. Where the blend has
-            no others, this joint linear neuron tells how the fills' errors vary and go together.
+            no others, this mixture of one node tells how the fills' errors vary and go together.
             It never fills.
     """
 

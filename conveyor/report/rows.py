@@ -13,6 +13,7 @@ from conveyor.tables.files import Chunk
 from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.messages import row_name
 from conveyor.tables.review.findings import Review, Suspect
+from conveyor.tables.review.recording import record_review
 from conveyor.tables.schema.values import Values
 
 _MAX_FILLED_ROWS = 100
@@ -106,7 +107,7 @@ class SuspectRows:
         self.n_kept = 0
 
     def add(self, chunk: Chunk, rows: Values, review: Review) -> None:
-        _, is_replaced = self.edits.record_review(chunk, rows, review)
+        _, is_replaced = record_review(self.edits, chunk, rows, review)
         for row, suspects in groupby(review.suspects, lambda suspect: suspect.row):
             findings = [
                 self._finding(chunk, suspect, is_replaced[row, suspect.position]) for suspect in suspects

@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.core.batch import Batch
 
 MemoryPerRow = Callable[[int], int]
-"""How many numbers a computation holds at once for one row with so many gaps."""
+"""Maps a row's number of gaps to the count of numbers that a computation holds at once for it."""
 
 # The numbers in a chunk: what stays in a CPU's cache, and what keeps an accelerator busy.
 _CPU_CHUNK_NUMBERS = 2**21

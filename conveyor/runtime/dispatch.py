@@ -72,7 +72,7 @@ class RowModule(SerializableModule):
         return False
 
     def _memory_per_row(self, gaps: int) -> int:
-        """How many numbers the torch form holds at once for a row with so many gaps."""
+        """How many numbers the torch form holds at once for a row with `gaps` gaps."""
         return 1
 
 

@@ -73,7 +73,7 @@ def finetune(
         pattern: "gaps" hides in each row the cells that another row lacks.
         validation: the share of the rows that is kept from training.
         synthetic: how many examples from a teacher join the training rows.
-        patience: stop after so many epochs without a better validation.
+        patience: stop after this many epochs without a better validation.
         seed: the same seed gives the same model.
         progress: show a progress bar.
         trainer: arguments for `lightning.Trainer`, such as devices and strategy, and its `ckpt_path`.

@@ -17,6 +17,7 @@ from conveyor.tables.files.writing import Destination
 from conveyor.tables.imputation.edit_report import EditReport
 from conveyor.tables.imputation.repair import Repaired, repair_rows
 from conveyor.tables.review.findings import Reviewer, SuspectStats, describe_code
+from conveyor.tables.review.recording import record_review
 from conveyor.tables.schema.values import Values
 
 
@@ -64,7 +65,7 @@ class _RepairPass:
             review = reviewer.review(Repaired(*arrays[:3]), SuspectStats(*arrays[3:]))
             self.job.file.remarks += [describe_code(*code) for code in review.codes.items()]
             encoder = review.encoder(model)
-            values, is_replaced = self.report.record_review(chunk, rows, review)
+            values, is_replaced = record_review(self.report, chunk, rows, review)
             self.n_kept += sum(
                 not is_replaced[suspect.row, suspect.position] for suspect in review.suspects
             )

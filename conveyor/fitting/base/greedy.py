@@ -36,7 +36,7 @@ class Solver(Protocol[N]):
         """
 
     def with_fewer_steps(self) -> Self:
-        """The solver for so many rows that fewer passes over them do."""
+        """A solver that makes fewer passes, which suffice for a large table."""
 
     def benefits_from_bagging(self, conveyor: Conveyor[N]) -> bool:
         """Whether such a conveyor, started on other rows, would make other errors."""

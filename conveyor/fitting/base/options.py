@@ -31,7 +31,7 @@ class NeuronOptions:
         bending: μ in (4.6), likewise.
         annealing: how many times stiffer a broken line starts than it ends (§4.3).
         split: whether a broken line is refined in all its segments, or only in the long ones (§4.4).
-        closed: whether a soc or soft curve is a loop.
+        closed: whether a self-organising curve, or that of a mixture's nodes, is a loop.
         warp: whether mixtures even out skewed columns. None tries both.
     """
 

@@ -1,7 +1,7 @@
 """A multivariate Tobit model, for gaps that lie where the known cells do not, as below a detection limit.
 
 A fit on the known cells alone would learn nothing of that region. So each such gap is first drawn from a
-joint linear neuron, which is fitted by stochastic EM.
+mixture of one node, which is fitted by stochastic EM.
 """
 
 import math
@@ -27,7 +27,7 @@ from conveyor.nn.mixture.statistics import moments
 
 _EM_ROUNDS = 15
 _GIBBS_SWEEPS = 4
-# A sweep draws a row's censored cells in so many blocks.
+# A Gibbs sweep splits a row's censored cells into this number of blocks.
 _GIBBS_BLOCKS = 8
 _MAX_CELLS = 200_000
 _MAX_FULL_WIDTH = 160

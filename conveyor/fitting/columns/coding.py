@@ -17,8 +17,8 @@ from conveyor.model.preprocessing.coding import Coding, IdentityCoding
 from conveyor.model.preprocessing.columns import Columns, ColumnStats
 from conveyor.model.preprocessing.levels import TargetEncoding
 
-# A column is log-transformed if its positive cells' 95% quantile is so many times their 5% quantile, their
-# mean so many times their median, and if they are this share of its cells and at least this many.
+# A column is log-transformed if its positive cells span orders of magnitude and are skewed. The span is the
+# ratio of their 95% and 5% quantiles. Nearly all of the column's cells must be positive.
 _MIN_QUANTILE_RATIO = 50
 _MIN_MEAN_TO_MEDIAN = 1.6
 _MIN_POSITIVE_SHARE = 0.8

@@ -9,7 +9,7 @@ from torch import Tensor
 from conveyor.model.preprocessing.levels import DECODER_DF, TargetEncoding
 
 MAX_DUMMY_LEVELS = 6
-"""A category with up to so many levels is dummy-coded, and one with more is target-encoded."""
+"""The most levels that a dummy-coded category has. A larger one is target-encoded."""
 
 _EM_STEPS = 6
 

@@ -120,7 +120,7 @@ def _fit_trimmed(x: np.ndarray) -> _TrimmedFit | None:
 def _round_coefficients(coefficients: np.ndarray) -> Iterator[np.ndarray]:
     """Ever more exact forms of a relation.
 
-    People's are round, though perhaps only for another left side.
+    A defined relation has round coefficients, though perhaps only when it is solved for another column.
     """
     by_left_side = [_roundings(coefficients / pivot) for pivot in coefficients[:3] if pivot]
     n_forms = _N_ROUND_FORMS if len(coefficients) > _MAX_UNROUND_TERMS else None

@@ -14,7 +14,7 @@ from conveyor.model.constraints.relations import Relations
 from conveyor.model.preprocessing.columns import Columns
 
 _MAX_TERMS = 30
-# The best determined columns come first, so the search ends once so many in a row have given nothing.
+# The best determined columns come first, so a run of columns without a relation ends the search.
 _MAX_FAILURES = 10
 # Only a column whose variance inflation factor is this high can be determined by the others.
 _MIN_VARIANCE_INFLATION = 10

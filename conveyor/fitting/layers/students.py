@@ -71,7 +71,7 @@ def n_student_folds(n_rows: int) -> int:
 
 
 def refuse_too_many_features(n_features: int) -> None:
-    """Raise for a table of so many features that the closed form, of fourth order in them, is too slow."""
+    """Raise if the closed form, whose cost is of fourth order in the features, would take too long."""
     if n_features > MAX_FULL_FEATURES:
         raise OptionError(
             f"Carleman layers are fitted in closed form to at most {MAX_FULL_FEATURES} features, and this "
@@ -94,7 +94,7 @@ def fit_students(
     config: FitConfig,
     progress: Progress,
 ) -> Students:
-    """Find in the folds how many layers are enough, and then fit so many to all the rows.
+    """Choose the number of layers by cross-validation, and then fit them to all the rows.
 
     Args:
         calibration: the teacher's.
@@ -165,7 +165,7 @@ class _Student:
 def _validation_curve(
     students: Sequence[_Student], folds: Sequence[TeacherFold], columns: Columns, depth: int
 ) -> list[float]:
-    """The RMSE on the held-out cells after each of so many layers, or none if there are no such cells."""
+    """The RMSE on the held-out cells after each layer. It is empty if no cell is held out."""
     holdouts = [fold.holdout for fold in folds]
     if not any(len(holdout.targets) for holdout in holdouts):
         return []

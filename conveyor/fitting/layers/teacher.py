@@ -148,7 +148,7 @@ class Teacher(NamedTuple):
     def examples(
         self, count: int, generator: torch.Generator, *, grouped: bool = True
     ) -> Standardised[Examples]:
-        """About so many new rows, with new gaps that the teacher has filled.
+        """Synthetic rows, with new gaps that the teacher has filled. Their number is approximate.
 
         Args:
             grouped: whether rows share patterns of gaps, which saves the closed form most of its work.

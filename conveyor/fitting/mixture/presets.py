@@ -79,7 +79,7 @@ def variance_model_solver(
     size_factor: float,
     seed: int,
 ) -> MixtureSolver:
-    """The solver of a joint linear neuron, which tells variances for neurons that have none."""
+    """The solver of a mixture of one node, which tells variances for neurons that have none."""
     solvers = mixture_solvers(
         sample, stats, NeuronOptions(warp=False, nodes=1), shrinkage, size_factor, seed
     )

@@ -96,7 +96,7 @@ class MixtureSolver:
 
     def describe(self, conveyor: Mixture) -> str:
         count = conveyor.neurons[0].components
-        name = "joint linear neuron" if count == 1 else f"soft curve of {count} nodes"
+        name = f"mixture of {count} {'node' if count == 1 else 'nodes'}"
         return ", ".join([name, *self._qualifiers()])
 
     def size_of(self, conveyor: Mixture) -> ModelSize:

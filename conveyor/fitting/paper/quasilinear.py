@@ -51,7 +51,7 @@ def fit_curve(
 
 
 def basis_for(options: NeuronOptions, size: int) -> Basis:
-    """The basis that the options name, with so many functions."""
+    """The basis that the options name, with `size` functions."""
     kind = _BASES[options.converters]
     if size < kind.min_size:
         raise OptionError(f"{options.converters} converters need nodes of at least {kind.min_size}.")

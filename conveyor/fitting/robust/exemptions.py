@@ -12,7 +12,7 @@ _MAX_SUSPECT_SHARE = 0.2
 # A value recurs if it is suspect in this many cells, and in this share of the rows.
 _MIN_RECURRING_CELLS = 5
 _MIN_RECURRING_SHARE = 0.004
-# Two columns of at least so many values are monotone in each other if they agree in this share of steps.
+# Two columns with many distinct values are monotone in each other if most of their steps agree in sign.
 _MIN_DISTINCT_VALUES = 20
 _MIN_CONCORDANCE = 0.8
 _MAX_MONOTONE_COLUMNS = 200

@@ -28,7 +28,7 @@ from conveyor.nn.mixture.neuron import MixtureNeuron
 
 _SHRINKAGES = (0.6, 0.2, 0.06, 0.015, 0.002)
 _MAX_FACTORS = 40
-# A conveyor must lower the mean square error by 1% for every so many operations that it takes for a cell.
+# The price of accuracy: each percent of mean square error is worth this many operations for a cell.
 _OPERATIONS_PER_PERCENT = 6000
 
 
@@ -143,7 +143,7 @@ def _describe(members: Sequence[Selected], logits: Tensor) -> str:
     for member, weight in zip(members, logits.softmax(0).mean(1).tolist(), strict=True):
         description = member.solver.describe(member.fold_fits[0])
         if member.n_fits > 1:
-            description += f", {member.n_fits} fits"
+            description += f", averaged over {member.n_fits} fits"
         descriptions.append(f"{weight:.0%} {description}" if len(members) > 1 else description)
     return "; ".join(descriptions)
 

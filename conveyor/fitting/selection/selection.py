@@ -58,7 +58,7 @@ class Selection:
 
     def refit(self, rows: Encoded[ChunkedData], n_rows: int, progress: Progress) -> Blend:
         """The final blend, fitted on all `n_rows` rows of the table."""
-        # One pass over so many rows moves a mixture as far as several over a few.
+        # One pass over many rows moves a mixture as far as several passes over a few.
         fewer_steps = n_rows > 4 * self.n_rows
         conveyors = []
         logits = []

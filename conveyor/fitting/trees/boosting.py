@@ -11,7 +11,7 @@ from conveyor.fitting.trees.losses import Loss, SquaredError
 
 # Boosting's gain must be this many of its standard errors.
 _MIN_SIGNIFICANCE = 0.5
-# Gathering a variable's inputs takes about as long as so many trees do.
+# Gathering a variable's inputs costs about as much as growing this number of trees.
 _TREES_PER_VARIABLE = 8
 # A fill is nearly exact if its usual error is below this share of its column's interquartile range. Trees
 # may then at most double that error, however much they gain in a few hard cells.

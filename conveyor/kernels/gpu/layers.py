@@ -47,7 +47,7 @@ _TILINGS_FOR_FLOAT32 = (
 
 
 def tiling(n_features: int, precision: str) -> Tiling:
-    """The tile for so many features, and for products in this precision."""
+    """The tile for `n_features` features, and for products in this precision."""
     tilings = _TILINGS_FOR_FLOAT32 if precision == "ieee" else _TILINGS_FOR_TENSOR_CORES
     return next(tile for tile in tilings if tile.features >= n_features)
 

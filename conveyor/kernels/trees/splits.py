@@ -167,7 +167,7 @@ def best_partition(
         goes_right: receives the side of each bin. Levels that do not occur go to the larger child.
 
     Returns:
-        The score, less what so many levels would gain on pure noise.
+        The score, less what the same number of levels would gain on pure noise.
     """
     n_levels = _rank_levels(bins, node_sums, criterion, keys, ranked)
     node_weight = weight_of(node_sums)

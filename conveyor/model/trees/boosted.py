@@ -1,4 +1,4 @@
-"""Gradient-boosted trees on the residuals of the curves. The manual calls each tree a tree neuron."""
+"""Gradient-boosted trees on the residuals of the neurons."""
 
 from typing import ClassVar
 

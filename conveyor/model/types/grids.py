@@ -18,7 +18,7 @@ _STEP_TOLERANCE = 1e-3
 # Beyond this, a float64 no longer holds a power of ten exactly.
 _MAX_EXACT_PLACES = 22
 SIGNIFICANT_DIGITS = 6
-"""A number that is rounded for a file keeps at most so many, as judged by its column's spread."""
+"""The most digits of a number that is rounded for a file, counted from its column's spread."""
 
 
 def constant(numbers: Sequence[float], like: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Multiples(Grid):
 
 @dataclass(frozen=True)
 class Decimals(Grid):
-    """The numbers with so many decimals, rounded as by Python's `round`."""
+    """The numbers with `places` decimals, rounded as by Python's `round`."""
 
     places: int
 

@@ -11,7 +11,7 @@ _N_CANDIDATES = 24
 # A donor counts as similar if its fill differs by this many std, and its log std by this much.
 _FILL_BANDWIDTH = 0.3
 _LOG_STD_BANDWIDTH = 0.25
-# A value that this many candidates share is drawn as it is, if the nearest is within so many bandwidths.
+# A value that several candidates share is drawn without noise, unless even the nearest one is far away.
 _MIN_REPEATS = 3
 _MAX_BANDWIDTHS = 3.0
 # In std, how far a draw may move to become an observed value.

@@ -78,7 +78,7 @@ class Covariance(SerializableModule):
         raise NotImplementedError
 
     def repeated(self, times: int) -> "Covariance":
-        """The covariances after each group is split into so many."""
+        """The covariances after each group is split into `times` groups."""
         raise NotImplementedError
 
     def precision_roots(self) -> Tensor | None:

@@ -36,7 +36,7 @@ class Basis(SerializableModule):
 
     @classmethod
     def uniform(cls, size: int) -> Self:
-        """A basis of so many functions, spread evenly."""
+        """A basis of `size` functions, spread evenly."""
         return cls(size)
 
     def extra_repr(self) -> str:

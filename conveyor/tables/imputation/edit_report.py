@@ -1,7 +1,6 @@
 """What became of a file's cells, as counts and in sentences."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +17,6 @@ from conveyor.tables.imputation.messages import (
 from conveyor.tables.imputation.model import TableModel
 from conveyor.tables.imputation.row_survey import RowSurvey
 from conveyor.tables.schema.values import Values
-
-if TYPE_CHECKING:
-    from conveyor.tables.review.findings import Review
 
 MIN_KNOWN_CELLS = 10
 """The fills of a column with fewer known cells deserve no trust."""
@@ -59,7 +55,7 @@ class EditReport:
         self.n_rows = 0
         self.survey = RowSurvey(model, checks_range=checks_range)
         self.n_replaced = 0
-        self._mended_names: set[str] = set()
+        self.mended_names: set[str] = set()
         self._n_empty_rows = 0
         self._empty_row_lines: list[str] = []
 
@@ -84,28 +80,6 @@ class EditReport:
                     f"{chunk.lines[row]}" + ("" if name is None else f" with the id {quoted(name)}")
                 )
         return decision.values
-
-    def record_review(self, chunk: Chunk, rows: Values, review: "Review") -> tuple[np.ndarray, np.ndarray]:
-        """Like `record`, for a repair.
-
-        Returns:
-            The values that may be written, for `review.encoder`, and a mask (rows, columns) of the
-            replaced cells.
-        """
-        positions = [field.position for field in review.encoder(self.model).fields]
-        words = np.where(
-            self.policy.may_change(chunk, positions[len(self.field_names) :]), review.words.values, np.nan
-        )
-        values = np.hstack([self.record(chunk, rows, review.repaired.values), words])
-        is_replaced = np.zeros((len(values), len(self.table_names)), bool)
-        is_replaced[:, positions] = review.joined().flags & ~np.isnan(values)
-        self.n_replaced += int(is_replaced.sum())
-        self._mended_names |= {
-            field.column.name
-            for field, column in zip(review.word_fields, words.T, strict=True)
-            if not np.isnan(column).all()
-        }
-        return values, is_replaced
 
     @property
     def n_known(self) -> np.ndarray:
@@ -134,7 +108,7 @@ class EditReport:
             if not column.width and column.name not in groups
         ]
         if left_out:
-            fate = "unchanged but for misspellings" if self._mended_names else "unchanged"
+            fate = "unchanged but for misspellings" if self.mended_names else "unchanged"
             sentences.append(f"Left out, and {fate}: {listed(left_out, 20)}.")
         if self.locked.any():
             sentences.append(

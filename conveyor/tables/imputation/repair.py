@@ -18,7 +18,7 @@ _DAYS_PER_YEAR = 365.25
 _RECURRING_TIME_COUNT = 3
 # Sentinels of a smaller magnitude, such as -1 and -9, may well be true values, or times before a baseline.
 _MIN_SENTINEL = 90
-# If more of a column's cells than this seem wrong, and so many, the table has changed since the fit.
+# If a large share of a column's cells seem wrong, the table has changed since the fit.
 _MAX_WRONG_SHARE = 0.3
 _MIN_SHIFTED_CELLS = 10
 

@@ -29,7 +29,7 @@ _PRIOR_CELLS = 5
 _WILD_SPAN = 12
 # Some unit would fit a wider interval by chance. It is a share of the expected value.
 _MAX_WIDTH_FOR_UNITS = 0.35
-# About so many numbers are in use as codes for a gap.
+# Roughly the number of codes for a gap, such as -999, that are in common use.
 _N_CODES = 10
 
 

@@ -12,7 +12,7 @@ from rapidfuzz.process import cdist
 _BLOCK_WORDS = 1000
 # Such signs change a word's meaning, as in A+ and A-, or <5 and >5.
 _MEANINGFUL_SIGNS = re.compile(r"[+<>=≤≥%]|-$")
-# Where a key has shown what is meant, a word of so many letters may have one more slip.
+# Where a key has shown what is meant, a longer word may have more slips.
 _LETTERS_PER_SLIP = 3
 _MIN_LONG_WORD = 4
 

@@ -18,11 +18,11 @@ from conveyor.tables.rules.kinds.lookups import Majorities, look_up
 
 _MAX_COMMON_WORDS = 2000
 _MIN_UNIT_LENGTH = 5
-# What is meant must be so common, and so many times as common as its misspelling.
+# The word that is meant must be common, and several times as common as its misspelling.
 _MIN_COUNT = 3
 _MIN_COUNT_RATIO = 3
 
-# A key tells a column if so many of its rows agree, and if it leaves this share of the disagreement.
+# A key determines a column if most of its rows agree, and far more of them than would without the key.
 _MIN_AGREEMENT = 0.8
 _MAX_DISAGREEMENT_LEFT = 0.25
 _MIN_CHECKS = 10
@@ -35,10 +35,10 @@ _MIN_ABBREVIATIONS = 8
 _MIN_PROBABILITY = 0.85
 _MIN_TYPO_RATE = 0.005
 _MAX_STUCK_SHARE = 0.03
-# As evidence of slips in a column, a word counts for its rows, up to so many.
+# A rare word's rows are evidence of slips in its column. The cap keeps one word from deciding that alone.
 _MAX_ROWS_AS_EVIDENCE = 5
 
-# A row speaks against a word if it makes it this much less likely, or lacks what so many of its rows share.
+# A row speaks against a word if it makes the word unlikely, or lacks what nearly all the word's rows share.
 _MIN_LIKELIHOOD_RATIO = 0.02
 _MIN_TELLING_SHARE = 0.97
 _MIN_TELLING_ROWS = 5

@@ -10,7 +10,7 @@ from conveyor.tables.review.vocabulary import Vocabularies
 _MAX_GROUP_SHARE = 0.1
 _MAX_SMALL_GROUP = 30
 _MIN_AGREEING_SHARE = 0.6
-# So many doubtful cells with the very same value show that the model misjudges it.
+# Many suspects with the very same value show that the model misjudges that value.
 _MIN_RECURRENCES = 10
 _MIN_SUMMED_ROWS = 2
 _TOTAL_PRECISION = 1e-6

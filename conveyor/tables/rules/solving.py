@@ -15,7 +15,7 @@ from conveyor.tables.rules.program import Program
 
 Ends = tuple[float, float]
 
-# A product is linearised anew so often. From the third time on, one more of its factors stays as it is.
+# A product is linearised again at each solution. From the third time on, one more of its factors is fixed.
 _MAX_LINEARISATIONS = 6
 _FREE_LINEARISATIONS = 2
 # If that fails, each value of a factor is tried, provided that it has no more than these.

@@ -30,7 +30,7 @@ from conveyor.tables.schema.type_inference import TypeInference
 from conveyor.tables.schema.zones import check_zone, find_zoned
 from conveyor.validation import check_at_least
 
-# Ids and texts are read as keys for lookups only if they repeat, and only so many.
+# Ids and texts are read as keys for lookups only if they repeat. The cap on such columns bounds the time.
 _MAX_DISTINCT_SHARE_OF_KEYS = 0.9
 _MAX_LABELS = 20
 

@@ -1,4 +1,7 @@
-"""The constants of repair. Every model stores its own, so that a later release can change the defaults."""
+"""The constants of the outlier scores. A model stores its own, so a release can change the defaults.
+
+Those of a table's review, in `tables/review/`, are not stored, and may change with a release.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -110,9 +113,9 @@ class RepairParameters:
     certain_score: float = 100.0
     """The score of a typo, and of a cell that differs from a constant column."""
     recent_years: float = 3.0
-    """A date up to so many years after the fit's last is as likely a later record as wrong."""
+    """For this long after the fit's last date, a date is as likely a later record as wrong."""
     impossible_time_spans: float = 50.0
-    """A panel's time is replaced only if it is a sentinel, or so many ranges outside its range."""
+    """How far beyond its range, in ranges, a panel's time must lie to be replaced. A sentinel need not."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_ADDED_LATER | state)

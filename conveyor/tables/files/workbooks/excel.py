@@ -24,7 +24,7 @@ from conveyor.tables.schema.read_options import ReadOptions
 Grid = Mapping[int, Row]
 """The rows of a sheet that are not empty, by their index from 0."""
 
-# A column is stray if it has so few cells, and so many columns lie between it and the table.
+# A column is stray if it has only a cell or two, and lies far to the right of the table.
 _MAX_STRAY_CELLS = 2
 _MIN_STRAY_DISTANCE = 20
 _NO_RESULT_REMARK = (

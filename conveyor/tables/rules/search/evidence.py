@@ -21,7 +21,7 @@ _MAX_SEARCHED_ROWS = 2000
 _MAX_KEPT_ROWS = 50_000
 _MAX_KEPT_CELLS = 2_000_000
 
-# Among tables of independent columns, about one in so many is to get a false rule of any one kind.
+# The significance level: one table of independent columns in this many gets a false rule of a given kind.
 _TABLES_PER_FALSE_RULE = 100_000
 _FIBONACCI_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -29,7 +29,7 @@ _FIBONACCI_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 def is_beyond_chance(
     n_broken: np.ndarray | float, n_expected: np.ndarray | float, n_tests: int
 ) -> np.ndarray:
-    """Whether so few rows break a rule that chance is ruled out.
+    """Whether the rows break a rule too seldom for chance to explain it.
 
     This is Chernoff's bound on a Poisson count, with Bonferroni's correction.
 

@@ -11,14 +11,14 @@ from conveyor.tables.rules.kinds.conditions import Comparison
 from conveyor.tables.rules.kinds.linear import MAX_BROKEN_SHARE
 from conveyor.tables.rules.search.evidence import Evidence
 
-# An event must happen in so many of a quantity's first rows, all but one.
+# A quick screen: the event must happen in all but one of the rows with a quantity's most extreme values.
 _SCREENED_ROWS = 10
-# Just past a threshold, so many of the next rows must differ. A slow change is a trend, and is no rule.
+# Just past a threshold, many of the next rows must differ. A slow change is a trend, and is no rule.
 _ROWS_PAST_THRESHOLD = 20
 _MIN_DIFFERING_PAST_THRESHOLD = 8
 # A wider gap at a threshold, beside the usual step from one value to the next, only parts two clusters.
 _MAX_GAP_IN_STEPS = 15
-# So many rows before a threshold may agree with it by chance.
+# The last few rows before a threshold may agree with it by chance, so a rounder number may exclude them.
 _DOUBTFUL_ROWS = 3
 
 
@@ -28,7 +28,7 @@ class Threshold(NamedTuple):
     Attributes:
         event: its index.
         fails: (rows,), in the order of the quantity, for the rows in which the event is known.
-        n_rows: the first so many of those are the ones under the comparison.
+        n_rows: how many of those rows, from the first on, satisfy the comparison.
     """
 
     event: int
