@@ -158,7 +158,7 @@ class Job:
             return
         # A second reader runs ahead to the end of each group, and keeps only numbers.
         ahead = (self.encoder.read(chunk.cells) for chunk in self.file.chunks())
-        # Without groups, an outage may run through any chunk's end.
+        # Without groups, an outage may span chunks, so all the rows are one block.
         blocks = (
             [Values.concatenate([*ahead])]
             if self.encoder.keys is None

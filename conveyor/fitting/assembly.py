@@ -120,7 +120,7 @@ def _describe_linearly(
     if spec.finds_relations:
         further_columns = [column for compound in config.compounds for column in compound[1:]]
         relations = find_relations(observed, columns, covariance, spec.dtype, further_columns)
-    # A line goes on by itself.
+    # A linear model extrapolates by itself, and needs no trend for its fills.
     moves_fills = config.method != "linear" and bool(columns.clip_range.isinf().any())
     return relations, covariance.trend(columns, observed.rows, moves_fills=moves_fills)
 

@@ -64,7 +64,7 @@ class Sample:
         """A mask of those rows, of this sample or another, that no part of fold k's model learns from."""
         if self.rows.rows <= MANY_CELLS:
             return fold == k
-        # Of many rows, half a fold is plenty, and the trees may have the other half.
+        # In a large sample half a fold is enough to validate on, so the trees learn from the other half.
         return (fold == k) & (row_numbers // FOLDS % 2 == 0)
 
     def held_out(self, k: int) -> Tensor:
@@ -267,7 +267,8 @@ def _fit_smoother(
     ]
     smoother = fit_panel_smoother(panel, folds, columns, config)
     if smoother is not None and smoother.calibration.contamination is not None:
-        # A group that changes surprises the smoother, which does not make the table dirtier.
+        # A true change within a group looks like an error to the smoother, so its estimate of the
+        # contamination is capped at that of single rows.
         contamination = smoother.calibration.contamination
         smoother.calibration.contamination = contamination.clamp(max=row_calibration.contamination)
     return smoother

@@ -32,7 +32,7 @@ PerColumn = float | Sequence[float | None] | None
 class TableInput(NamedTuple):
     """What a table passes to `fit`: its chunks, and a panel sample that is ready after them.
 
-    A table's numbers are float64 only because its user was not asked, so its mixtures may be float32.
+    A table's numbers are always float64, and not by its user's choice, so its mixtures may be float32.
     """
 
     chunks: Iterable[RawRows]

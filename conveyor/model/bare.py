@@ -19,8 +19,8 @@ from conveyor.nn.mixture.low_rank_covariance import LowRankCovariance
 from conveyor.nn.mixture.neuron import MixtureNeuron
 from conveyor.nn.mixture.summator import MixtureSummator
 
-# A column counts as standardised if its mean is within the first of zero, and its deviation within the
-# second's factor of one.
+# A column counts as standardised if its mean is this near to zero, and its standard deviation is within
+# this factor of one.
 _MAX_MEAN = 1
 _MAX_STD_RATIO = 3
 

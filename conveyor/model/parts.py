@@ -38,7 +38,8 @@ _STRUCTURE_KEY = "structure"
 
 # The spacing of floats near a column's centre may be this share of its expected error.
 _MAX_STEP_PER_ERROR = 0.01
-# In standard deviations. Without it, any column that the others determine would ask for float64.
+# A floor under that error, in standard deviations. Without it, any column that the others determine would
+# need float64.
 _MIN_ERROR = 0.01
 
 
@@ -163,7 +164,7 @@ class ModelParts(SerializableModule):
             return super()._apply(fn, recurse)
         is_mps = fn(torch.empty(0, dtype=torch.float32, device=self.columns.centre.device)).is_mps
         if is_mps:
-            # It has no float64.
+            # MPS has no float64.
             self.cast(torch.float32, torch.float32)
         column_tensors = (
             tensor for part in self._column_parts() for tensor in part.state_dict(keep_vars=True).values()

@@ -26,7 +26,7 @@ register = _prepack_by_class.register
 
 def prepack(module: nn.Module, box: Tensor | None = None) -> Any:
     """The module's prepacked form, if it has one, for rows that all have this box (2, n) or none."""
-    # The neurons' forms lie above the neurons, so nothing that a user of `conveyor.nn` imports loads them.
+    # `conveyor.prepacked` imports the neurons, so importing `conveyor.nn` cannot load it.
     importlib.import_module("conveyor.prepacked")
     return _prepack_by_class(module, box)
 

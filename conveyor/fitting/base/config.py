@@ -19,7 +19,8 @@ _USUAL_WIDTH = 60
 # The share of the `validation_rows` on which every candidate is tried.
 _RACING_SHARE = 0.2
 
-# With more features, a full covariance is too slow. With more than the second, few rows cannot tell it.
+# With more features than the first, a full covariance is too slow. With more than the second, it cannot be
+# estimated from few rows.
 _MAX_FULL_WIDTH = 256
 _MAX_WIDTH_FOR_FEW_ROWS = 64
 _MIN_FITS = 2

@@ -94,7 +94,7 @@ def _expected_rmse(cells: HeldOutPredictions, counts: Tensor, columns: Columns) 
     sums = torch.stack([squares_of_fills, squares_of_mean, min_squares])
 
     def ratio(sums: Tensor, prior: Tensor | float) -> Tensor:
-        """Where the cells show next to none of a column's variance, the rest counts at the prior ratio."""
+        """The fills' squared error over the mean's. Variance that the cells lack counts at `prior`."""
         of_fills, of_mean, minimum = sums
         unseen = (minimum - of_mean).clamp_min(0)
         return (of_fills + prior * unseen) / (of_mean + unseen)

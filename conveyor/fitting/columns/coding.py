@@ -133,7 +133,7 @@ def fit_codings(
         :, order[len(numbers) :]
     ]
     without_levels = Coding(order, log_parameters, indicator_scaling, None)
-    # Columns that were given as one category, and are none, are still hidden together.
+    # Columns that were given as one category, but are not one-hot, are still hidden together.
     variable = first_occurrences(columns.variable[numbers])
     if not categories:
         return FoldCodings(without_levels, [without_levels] * FOLDS, variable)
@@ -172,7 +172,8 @@ def _find_categories(columns: Columns) -> list[Tensor]:
 def _log_parameters(numbers: Standardised[Batch], logarithmic: Tensor) -> Tensor:
     """The `log_parameters` (3, p) of a `Coding`.
 
-    The asinh's scale lies below the least positive cell, or on it where there are zeros to keep near.
+    The asinh's scale is an eighth of the least positive cell. In a column with zeros it is that cell
+    itself, so that the zeros stay near the other values.
     """
     x = numbers.values
     least_positive = torch.cat([x.masked_fill(x <= 0, torch.inf), torch.full_like(x[:1], torch.inf)]).amin(

@@ -8,7 +8,7 @@ import numpy as np
 
 _MAX_TYPO_SHARE = 0.01
 _TRIMMING_ROUNDS = 3
-# In standard deviations of the first column. A larger median residual is no near miss.
+# The largest median residual of a possible relation, in standard deviations of the first column.
 _MAX_MEDIAN_RESIDUAL = 0.1
 # Rounded coefficients may raise the mean residual by this factor over that of least squares.
 _MAX_RESIDUAL_RATIO = 1.5
@@ -137,7 +137,7 @@ def _roundings(numbers: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _is_significant(terms: np.ndarray, residuals: np.ndarray, coefficients: np.ndarray) -> bool:
-    """Whether a relation says something. Rounding excuses anything among small whole numbers."""
+    """Whether a relation is more than an effect of rounding, which excuses any among small integers."""
     stds = terms.std(0)
     # Two rare values may coincide by chance.
     all_vary = ((terms != np.median(terms, 0)).sum(0) >= 3).all()

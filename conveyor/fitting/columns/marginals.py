@@ -16,7 +16,7 @@ _MAX_FREQUENT_VALUES = 10
 _MIN_FREQUENT_SHARE = 0.004
 # Where a few values make up this share of those above the base, the column holds codes or counts.
 _CODED_SHARE = 0.7
-# In a column of amounts, this share of the largest are not usual.
+# In a zero-inflated amount, this share of the cells above the base, the largest, lie above its `ceiling`.
 _UNUSUAL_SHARE = 0.03
 _MAX_DISCRETE_VALUES = 5
 

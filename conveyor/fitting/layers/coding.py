@@ -8,7 +8,7 @@ from conveyor.model.preprocessing.coding import Coding, IdentityCoding
 from conveyor.model.preprocessing.columns import Columns
 from conveyor.model.preprocessing.levels import TargetEncoding
 
-# A category that the teacher predicts worse than this, beside its levels' shares, is not worth dummies.
+# A category gets dummies only if the teacher's RMSE is below this share of that of its levels' frequencies.
 _MAX_RELATIVE_ERROR = 0.9
 
 

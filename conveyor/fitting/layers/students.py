@@ -30,8 +30,8 @@ from conveyor.nn.neuron import points_of
 # A fifth layer gains about 0.3%, and costs a fifth more time in every fill.
 _MAX_LAYERS = 4
 _LAYERS_WITHOUT_VALIDATION = 1
-# Layers are enough if no further ones lower the error by more than this share. A third of it gains 0.1% in
-# error on average, and doubles the layers of many frames.
+# Layers are enough if no further ones lower the error by more than this share. A tolerance a third as large
+# gains 0.1% in error on average, and doubles the layers of many frames.
 _TOLERANCE = 0.003
 # The fit's time grows with the square of the features, and further dummies gain little.
 _MAX_FEATURES_WITH_DUMMIES = 128

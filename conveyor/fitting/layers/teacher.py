@@ -29,7 +29,8 @@ from conveyor.nn.mixture.neuron import MixtureNeuron
 
 # A new row is a real one with its gaps and this share of its other variables drawn anew.
 _REDRAWN_SHARE = 0.2
-# A row counts more for each deviation by which its farthest cell lies beyond the first of these.
+# A row is drawn more often if its farthest cell lies more than this many standard deviations out. Its
+# weight grows with each further deviation, up to a cap.
 _FAR_OUT = 4
 _WEIGHT_PER_DEVIATION = 0.5
 _MAX_WEIGHT = 6
@@ -53,7 +54,7 @@ _MAX_FEATURE_CELLS = 3_000_000
 
 
 def example_count(n_rows: int, n_variables: int, n_features: int) -> int:
-    """How many examples suit a table. More cells give a finer teacher, which takes more to convey."""
+    """How many examples suit a table. More cells give a finer teacher, which takes more to imitate."""
     wanted = _EXAMPLES_OF_USUAL_TABLE * (n_rows * n_variables / _CELLS_OF_USUAL_TABLE) ** 0.25
     return round(min(max(wanted, _MIN_EXAMPLES), _MAX_FEATURE_CELLS / n_features))
 

@@ -58,7 +58,7 @@ class ResidualRegression(NamedTuple):
         residuals = residuals.clip(-limit, limit)
 
         season = _Season(panel)
-        # Only between its very next visits does a cell leave its interpolation as a seasonal term does.
+        # A cell's residual is comparable with a seasonal term's only if both adjacent visits are known.
         is_comparable = season.is_two_sided & (
             features[:, DISTANCE] == season.interpolator.distance[:, None]
         )

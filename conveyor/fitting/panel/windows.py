@@ -14,7 +14,7 @@ from conveyor.fitting.base.folds import uniform_by_row
 from conveyor.fitting.panel.smoother import MIN_SAMPLE_ROWS, SAMPLE_CELLS, PanelSample
 from conveyor.model.panel.index import PanelIndex
 
-# The rows that two windows share must change this often, since still hours match by chance.
+# Two windows overlap only if their shared rows change this many times, since constant runs match by chance.
 _MIN_CHANGES = 3
 # Among fewer distinct rows, as of a few flags, such runs recur by chance.
 _MIN_DISTINCT_ROWS = 100
@@ -118,7 +118,10 @@ def _row_hashes(windows: Tensor) -> np.ndarray:
 
 
 def _hashes_of_starts_and_ends(row_hashes: np.ndarray) -> tuple[list[int], list[int]]:
-    """The polynomial hashes of a window's first k rows and of its last k rows, for each telling k."""
+    """The polynomial hashes of a window's first k rows and of its last k rows.
+
+    Only the runs with at least `_MIN_CHANGES` changes are given.
+    """
     powers = np.full(len(row_hashes), _HASH_BASE, np.uint64).cumprod()
     inverse_powers = np.full(len(row_hashes), pow(_HASH_BASE, -1, 2**64), np.uint64).cumprod()
     terms = row_hashes * powers

@@ -1,4 +1,4 @@
-"""Suspect cells that the robust fit keeps all the same, because they are the table's nature."""
+"""Suspect cells that the robust fit keeps all the same, because they are probably true."""
 
 import torch
 from torch import Tensor

@@ -22,8 +22,9 @@ class _Leniency(NamedTuple):
     """When a solver leaves the race.
 
     Attributes:
-        patience: once this many splits in a row have not lowered its error, ...
-        max_error_ratio: ... or its error is this many times the leader's. Up to there, it may help a blend.
+        patience: it leaves once this many splits in a row have not lowered its error.
+        max_error_ratio: it also leaves once its error is this many times the leader's. Up to there, it may
+            help a blend.
     """
 
     patience: int

@@ -1,1 +1,1 @@
-"""Fitting gradient-boosted trees to the curves' out-of-fold residuals."""
+"""Fitting gradient-boosted trees to the conveyors' out-of-fold residuals."""

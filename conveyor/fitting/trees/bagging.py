@@ -52,7 +52,7 @@ def fit_bagged_trees(
         held_out: for each bag, a mask of the rows that it must not learn from.
     """
     fitter = _VariableFitter(data, codings, level_codes, held_out, size_factor, seed)
-    # Columns that were given as one category, and are none, get no trees.
+    # Columns that were given as one category, but are not one-hot, get no trees.
     numbers = [
         cells for cells in data.by_variable if cells.span.stop == cells.span.start + 1 <= fitter.n_numbers
     ]
@@ -105,7 +105,7 @@ class _VariableFitter:
 
         forest = Forest.empty(fills, n_bags)
         if len(fills) <= MANY_CELLS and self.bins.n_filled <= _MAX_FEATURES_FOR_FORESTS:
-            # The forest is to err in other ways than the curves, so it does not see their fill.
+            # The forest is to err in other ways than the conveyors, so it does not see their fill.
             forest_grower = Grower(
                 binned, self.bins, held_out, forest_params(self.size_factor, n_bags), rng, excluded=[j]
             )
@@ -155,7 +155,7 @@ class _VariableFitter:
         return self.bins.binned[cells.copies], [mask[cells.rows] for mask in self.held_out], rng
 
     def _curve_logits(self, cells: HeldOutCells, levels: slice) -> Tensor:
-        """The logits (cells, levels) that the curves' fills give, each by the decoder of its row's fold."""
+        """The logits (cells, levels) of the conveyors' fills, each by the decoder of its row's fold."""
         fills = torch.from_numpy(self.data.filled[cells.copies, self.n_numbers :]).double()
         logits = fills.new_empty(len(fills), levels.stop - levels.start)
         for k, coding in enumerate(self.codings.folds):
@@ -166,7 +166,7 @@ class _VariableFitter:
 
 
 def _error_ratio(with_trees: float, without_trees: float) -> float:
-    """The ratio of two RMSEs, from sums of squared errors. The curves alone may leave none."""
+    """The ratio of two RMSEs, from sums of squared errors. The conveyors alone may leave no error."""
     if without_trees <= 0:
         return 1.0
     return float(min(max(with_trees / without_trees, 0), 1) ** 0.5)

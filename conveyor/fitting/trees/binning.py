@@ -10,7 +10,7 @@ _MAX_SORTED_VALUES = 20_000
 class Bins:
     """The binned features of all the copies of rows. Bin 0 of a feature is for its gaps.
 
-    The F features come in three runs: the d features with the curves' fills in their gaps, the p numbers
+    The F features come in three runs: the d features with the conveyors' fills in their gaps, the p numbers
     with their gaps as gaps, and the C categories.
 
     Args:

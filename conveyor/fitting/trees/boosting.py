@@ -82,7 +82,7 @@ def _usual(losses: np.ndarray) -> float:
 
 
 class Forest(NamedTuple):
-    """A random forest whose mean replaces a share of the curves' fill.
+    """A random forest whose mean replaces a share of the conveyors' fill.
 
     Attributes:
         fills: for each bag, the fills (cells,) after that.
@@ -100,7 +100,7 @@ class Forest(NamedTuple):
 def fit_random_forest(grower: Grower, fills: np.ndarray, truth: np.ndarray, output: int) -> Forest:
     """The forest for a number, or an empty one if it does not help.
 
-    Boosting only adds to the curves' fills. Where few rows make those erratic, it pays to replace a part.
+    Boosting only adds to the conveyors' fills. Where few rows make those erratic, replacing a part pays.
     """
     params = grower.params
     n_bags = len(grower.training_masks)

@@ -11,7 +11,7 @@ from conveyor.fitting.trees.params import TreeParams
 from conveyor.kernels.availability import kernels_available
 from conveyor.kernels.trees import grow, grow_reference
 
-# A tree samples a share of the features. In a wider table, it samples no more than it would of these.
+# A tree samples a share of the features, but never more than that share of this many.
 _MANY_FEATURES = 120
 _MIN_HELD_OUT_CELLS = 10
 _CELLS_FOR_VARIANCE = 2000

@@ -1,4 +1,4 @@
-"""The trees' training data: rows with a variable hidden, and filled by curves that have not seen them."""
+"""The trees' training data: rows with a variable hidden, filled by conveyors that have not seen them."""
 
 import math
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ class OutOfFold:
     """Copies of some rows, which between them hide each known cell once.
 
     Attributes:
-        filled: (copies, d), with the curves' fills in the gaps, in float32.
+        filled: (copies, d), with the conveyors' fills in the gaps, in float32.
         known: (copies, d), a mask.
         source_rows: (copies,), the row that each is a copy of.
         truth: (rows, d).

@@ -83,7 +83,7 @@ def category_params(n_cells: int, size_factor: float, n_levels: int) -> TreePara
     params = replace(params, min_gain_per_tree=0.4 * params.min_gain_per_tree)
     if n_levels <= MAX_DUMMY_LEVELS:
         return replace(params, max_leaves=8, learning_rate=0.25, l2_regularization=1, max_features=0.7)
-    # Each of many levels has few rows, which only small leaves and bold steps can tell.
+    # With many levels each has few rows, so the leaves are small and the learning rate is high.
     return replace(
         params, max_leaves=24, max_depth=10, min_samples_leaf=1, learning_rate=0.4, l2_regularization=0.3
     )

@@ -158,7 +158,7 @@ def has_neighbour(features: Tensor, column_weights: Tensor) -> Tensor:
 def mask_keys(batch: Batch, features: Tensor, column_weights: Tensor) -> Batch:
     """The rows without their group and time, if they have neighbours.
 
-    By those keys, curves and trees would recall the fit's adjacent rows. A held-out cell has such rows and
+    By those keys, neurons and trees would recall the fit's adjacent rows. A held-out cell has such rows and
     an outage lacks them, so the fit would overrate a row's own fill.
     """
     return batch.hide(has_neighbour(features, column_weights).any(1, True) & (column_weights == 0))

@@ -1,1 +1,1 @@
-"""Gradient-boosted trees, which correct the curves where thresholds and interactions matter."""
+"""Gradient-boosted trees, which correct the conveyors where thresholds and interactions matter."""

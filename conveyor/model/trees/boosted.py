@@ -22,7 +22,7 @@ LEAF = 3
 class BoostedTrees(dispatch.RowModule):
     """T regression trees, each of which corrects the outputs of one variable in the rows that lack it.
 
-        correction = Σ_trees leaf_values[the leaf that the row reaches] - mixing_weights · the curves' fill
+        correction = Σ_trees leaf_values[the row's leaf] - mixing_weights · the conveyors' fill
 
     The n outputs are those of `Coding`: the p transformed numbers, and then a logit for each level. A node
     sends a row to its right child if its input exceeds the node's threshold, or if its level is in the
@@ -35,7 +35,7 @@ class BoostedTrees(dispatch.RowModule):
         thresholds: (nodes,).
         sets: bytes, with a bit for each level.
         leaf_values, leaf_outputs: (leaves, S): a leaf's few corrections, and the outputs that they are for.
-        mixing_weights: (p,), the share of the curves' fill that a random forest among the trees replaces.
+        mixing_weights: (p,), the share of the conveyors' fill that a random forest replaces.
         error_ratio: (n,), the held-out error with the trees over that without them.
         n_features, n_categories: d and C.
         depth: of the deepest tree.
@@ -98,7 +98,7 @@ class BoostedTrees(dispatch.RowModule):
     @dispatch.with_kernel("corrections")
     @dispatch.in_chunks()
     def forward(self, batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
-        """The corrections (rows, n), given the curves' fills (rows, d) and the level codes (rows, C)."""
+        """The corrections (rows, n), given the conveyors' fills (rows, d) and the level codes (rows, C)."""
         rows, trees = self._pairs_to_walk(batch)
         leaves = self._leaves(_tree_inputs(batch, points, codes).detach(), rows, trees)
         target_is_gap = (
@@ -181,7 +181,7 @@ class BoostedTrees(dispatch.RowModule):
 def _tree_inputs(batch: Encoded[Batch], points: Encoded[Tensor], codes: Tensor) -> Tensor:
     """What the trees read of a row, (rows, 3d + C).
 
-    Each of the d features comes three times: with the curves' fill for a gap, with -∞, and with +∞. So a
+    Each of the d features comes three times: with the conveyors' fill for a gap, with -∞, and with +∞. So a
     split can send gaps either way. Then come the categories' level codes.
     """
     known = batch.known > 0

@@ -12,8 +12,8 @@ from conveyor.model.statistics.calibration import Calibration, interpolate_quant
 from conveyor.model.statistics.trend import Trend, excess_of
 from conveyor.runtime.dispatch import is_intercepted, is_traced
 
-# Beyond the fit, the true change is taken to differ from the linear trend's by up to this many times its
-# size, and by this many of the gap's deviations for each deviation that the row lies outside, at first.
+# Beyond the fit's range, the truth is taken to differ from the linear trend by up to _DOUBT_OF_TREND · |the
+# trend's shift| + _DOUBT_PER_DEVIATION · asinh(distance outside) · the gap's std.
 _DOUBT_OF_TREND = 1.0
 _DOUBT_PER_DEVIATION = 0.5
 

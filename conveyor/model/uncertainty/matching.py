@@ -16,9 +16,11 @@ _MIN_REPEATS = 3
 _MAX_BANDWIDTHS = 3.0
 # In std, how far a draw may move to become an observed value.
 _SNAP_DISTANCE = 0.3
-# With a commoner value, the candidates would have less than two others among them.
+# A column is drawn by a hurdle model if one value has this share of its pool. A cell's candidates would
+# then hold fewer than two other values, on average.
 _MIN_COMMON_SHARE = 0.93
-# Fills that vary by less than a tenth of the column's deviation tell little, and differ from fit to fit.
+# The ridge of the hurdle model's regression. Fills that vary by less than a tenth of the column's deviation
+# tell little, and differ from fit to fit.
 _HURDLE_RIDGE = 0.01
 
 

@@ -9,8 +9,8 @@ from conveyor.tables.files.layout import Row, classify_cell, is_comment
 
 MAX_FOOTER_ROWS = 20
 
-_MIN_TABLE_ROWS = 10  # Stray cells and notes are recognised only below this many rows.
-_MIN_DISTANT_BLANK_ROWS = 10  # Below this many blank rows, an almost empty row is a stray cell.
+_MIN_TABLE_ROWS = 10  # Stray cells and notes are recognised only after this many rows of data.
+_MIN_DISTANT_BLANK_ROWS = 10  # After this many blank rows, an almost empty row is a stray cell.
 
 _TOTAL = re.compile(r"((grand )?totals?( [^\W\d]+)?|sum|summe|gesamt|average|mean)\s?:?")
 # Max is also a name and SD a state, so these labels count only below another footer row.

@@ -87,7 +87,7 @@ class ParquetPart:
         options = self._writer_options()
         row_group_size = self._row_group_size()
         with self.parquet.ParquetWriter(out, schema, **options) as writer:
-            # The schema holds only the keys that the file's writer had in its own.
+            # The file's metadata may have keys that its Arrow schema lacks, and those must be copied too.
             written = {b"ARROW:schema", *(schema.metadata or {})}
             others = {
                 key: value for key, value in (self.metadata.metadata or {}).items() if key not in written

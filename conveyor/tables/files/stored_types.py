@@ -22,7 +22,7 @@ class StoredType(NamedTuple):
 
 
 def _shortest_digits(cells: Cells) -> Cells:
-    """Widened to float64, the float32 50.73 would be written as 50.72999954223633."""
+    """Widen float32 cells by their shortest digits, so that 50.73 does not become 50.72999954223633."""
     if isinstance(cells, np.ndarray):
         return cells.astype(np.float32).astype(str).astype(float)
     return [float(str(np.float32(cell))) if isinstance(cell, float) else cell for cell in cells]

@@ -23,7 +23,7 @@ class Draw(NamedTuple):
     """One of several imputations.
 
     Attributes:
-        number: among those that `parameter_seed` gives the model's own parameters for.
+        number: its index among the imputations whose parameters are drawn from `parameter_seed`.
         generator: for the cells.
     """
 

@@ -151,7 +151,7 @@ def to_json(scores: Sequence[Score]) -> dict[str, Any]:
 
 
 def _mean(figures: Iterable[float]) -> float:
-    """That of the figures which are not NaN."""
+    """The mean of the figures that are not NaN."""
     defined = [figure for figure in figures if not math.isnan(figure)]
     return sum(defined) / len(defined) if defined else math.nan
 

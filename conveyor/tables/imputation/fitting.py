@@ -79,7 +79,7 @@ def fit_table_model(
 
 
 def _suits_the_calculator(rule: Rule, encoder: TableEncoder) -> TypeGuard[Sum]:
-    """Whether it is a sum of quantities, which the calculator can keep on plain tensors too."""
+    """Whether a rule is a sum of quantities, which the calculator can keep on plain tensors too."""
     return type(rule) is Sum and all(
         isinstance(encoder.fields[j].column.type, Quantity) for j in rule.members
     )

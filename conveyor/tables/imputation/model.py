@@ -38,9 +38,10 @@ from conveyor.tables.schema.groups import Result, split_by_groups
 from conveyor.tables.schema.series import in_long_outage
 from conveyor.tables.schema.values import Values
 
-# A row of float64 goes in and one comes out, which is as much as four of float32.
+# A row's memory, in rows of float32: one row of float64 goes in, and one comes out.
 _COPIES_OF_A_ROW = 4
-# Each round takes a group whose cells are all censored further from the limit, by less than the last.
+# Censored gaps and their panel features are computed in turn this many times. Each round moves the fills of
+# a wholly censored group further from the limit, by less than the round before.
 _ROUNDS_FOR_CENSORED_NEIGHBOURS = 4
 
 
@@ -226,7 +227,7 @@ class TableModel:
         censoring = raw_rows.with_default_censoring(default_censoring(calculator)).censoring
         if censoring is None:
             return with_neighbours(raw_rows.x)
-        # A censored neighbour tells that the group lies low, so it counts at its own fill.
+        # A censored gap is evidence about its group, so its neighbours take it as known at its fill.
         is_censored_gap = raw_rows.x.isnan() & censoring.isfinite().any(1)
         with_context = raw_rows
         for _ in range(_ROUNDS_FOR_CENSORED_NEIGHBOURS):

@@ -14,7 +14,7 @@ from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.values import Values
 
 _DAYS_PER_YEAR = 365.25
-# A time that this many rows share is no slip, however far out it lies.
+# A time that this many rows share is not a typo, however far out it lies.
 _RECURRING_TIME_COUNT = 3
 # Sentinels of a smaller magnitude, such as -1 and -9, may well be true values, or times before a baseline.
 _MIN_SENTINEL = 90

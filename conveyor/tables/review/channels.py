@@ -20,14 +20,16 @@ from conveyor.model.uncertainty.scores.error_patterns import DECIMAL_SHIFTS, UNI
 
 # The 95% quantile of Student's t with four degrees of freedom.
 _T_QUANTILE = 2.132
-# No row tells a cell more exactly than this share of its column's deviation.
+# The least scale of a cell's distribution given its row, as a share of its column's standard deviation.
 _MIN_RELATIVE_SCALE = 1e-3
 # A float with more digits has not been rounded, so its last digit tells nothing.
 _MAX_ROUNDED_DIGITS = 7
 _PRIOR_CELLS = 5
-# Wild values spread evenly over this many factors of e, on each side of their column.
+# The distance of a wild value from the expected one is log-uniform over this many factors of e, on each
+# side.
 _WILD_SPAN = 12
-# Some unit would fit a wider interval by chance. It is a share of the expected value.
+# Another unit is proposed only if the interval is narrower than this share of the expected value. Some unit
+# would fit a wider one by chance.
 _MAX_WIDTH_FOR_UNITS = 0.35
 # Roughly the number of codes for a gap, such as -999, that are in common use.
 _N_CODES = 10
@@ -68,11 +70,15 @@ class Suspects:
 
     @cached_property
     def distances(self) -> np.ndarray:
-        """From the expected values, and two deviations more, within which any value is about as likely."""
+        """Each cell's distance from its expected value, plus two standard deviations of the column.
+
+        The added term keeps the densities of wild values and outliers nearly flat close to the expected
+        value.
+        """
         return np.asarray(np.abs(self.values - self.expected.value) + 2 * self.deviation + 1e-300)
 
     def mass_per_density(self, values: np.ndarray) -> np.ndarray | None:
-        """The chance of each value over the density there, which depends on where its last digit stands.
+        """The factor from a density to each value's probability, by the place of the value's last digit.
 
         It is None if the column's cells are not rounded.
         """
@@ -190,7 +196,10 @@ class Code(Channel):
 
 @dataclass(frozen=True)
 class Wild(Channel):
-    """The cell has nothing to do with the true value: half are like their column's, and half anything."""
+    """The cell has nothing to do with the true value.
+
+    Half of such cells follow `outlier_density`, and half lie at a log-uniform distance.
+    """
 
     prior_share: float = 0.5
 
@@ -210,7 +219,7 @@ class Wild(Channel):
 
 
 def outlier_density(cells: Suspects) -> np.ndarray:
-    """That of true values which ignore their rows. It falls with the square of the distance."""
+    """The density of true values that ignore their rows. It falls with the square of the distance."""
     return np.asarray(cells.deviation / cells.distances / cells.distances)
 
 

@@ -29,7 +29,8 @@ from conveyor.tables.schema.kinds import is_named_like_a_code
 from conveyor.tables.schema.values import Values
 
 _MAX_TRIED_CODES = 200
-# Lower ones still rank the cells, but are far too low in a table with many errors.
+# Lower probabilities are not shown. They still rank the cells, but are far too low in a table with many
+# errors.
 _MIN_CALIBRATED_PROBABILITY = 0.5
 
 
@@ -73,7 +74,7 @@ class Suspect(NamedTuple):
 
     @property
     def shown_probability(self) -> float | None:
-        """The probability that it is wrong, in the range where that has proved true of known errors."""
+        """The probability that the cell is wrong, or None if it is too low to be well calibrated."""
         return self.probability if self.probability >= _MIN_CALIBRATED_PROBABILITY else None
 
 
@@ -187,7 +188,10 @@ class Reviewer:
         return is_suspect & is_code | is_borne_out | find_recurring(values, is_suspect & ~flags)
 
     def _find_codes(self) -> dict[int, float]:
-        """By field, a code that its rows do not call for, as they would for a wage of zero."""
+        """By field, a number that seems to stand for a gap.
+
+        A number that its rows predict, such as a true wage of zero, does not count.
+        """
         codes = {}
         for j, field in enumerate(self.model.encoder.fields):
             if isinstance(field.column.type, Number) and j not in self.model.encoder.key_fields:
@@ -198,7 +202,7 @@ class Reviewer:
         return codes
 
     def _is_expected(self, j: int, value: float) -> bool:
-        """Whether most cells with a value would be filled nearer to it than to any other value."""
+        """Whether most cells with this value would be filled nearer to it than to any other value."""
         values = self.rows.values[:, j]
         rows = self.rows.take(np.flatnonzero(values == value)[:_MAX_TRIED_CODES])._replace(panel_index=None)
         hidden = np.zeros_like(rows.gaps)

@@ -99,9 +99,9 @@ def _quantities(
 
 
 def _may_be_swapped(values: np.ndarray, is_suspect: np.ndarray) -> np.ndarray:
-    """A mask of the suspects whose value could come from another row, or that stand alone.
+    """A mask of the suspects whose value occurs only once, or also in a cell that is not suspect.
 
-    A level that several rows have, and none without suspicion, is one that the model has not learnt.
+    If several rows have a level and it is suspect in all of them, the model has not learnt it.
     """
     may_be_swapped = is_suspect.copy()
     for j in np.flatnonzero(is_suspect.any(0)).tolist():

@@ -12,7 +12,7 @@ from rapidfuzz.process import cdist
 _BLOCK_WORDS = 1000
 # Such signs change a word's meaning, as in A+ and A-, or <5 and >5.
 _MEANINGFUL_SIGNS = re.compile(r"[+<>=≤≥%]|-$")
-# Where a key has shown what is meant, a longer word may have more slips.
+# Where a key has shown what is meant, a word may have one typo for this many letters.
 _LETTERS_PER_SLIP = 3
 _MIN_LONG_WORD = 4
 
@@ -47,7 +47,7 @@ def _indices_by(words: Sequence[str], key: Callable[[str], Hashable]) -> dict[An
 def _close_pairs(
     words: Sequence[str], indices: list[int], others: Sequence[str], candidates: list[int], distance: Any
 ) -> list[tuple[int, int]]:
-    """The pairs that differ by no more than a word's slips, or than its commonest letter has places."""
+    """The index pairs whose edit distance is small enough for a few typos, or for one stuck key."""
     pairs = []
     for start in range(0, len(indices) if candidates else 0, _BLOCK_WORDS):
         block = indices[start : start + _BLOCK_WORDS]
@@ -85,7 +85,7 @@ def is_one_slip(word: str, meant: str) -> bool:
 
 
 def is_near(word: str, meant: str) -> bool:
-    """Whether a word is near enough to what its key's other rows have. It must have no digit of its own."""
+    """Whether a word differs from `meant` only by one stuck key, or by a few typos in its letters."""
     if has_one_wrong_key(word, meant):
         return True
     if _digits(word) != _digits(meant) or abs(len(word) - len(meant)) > 1:
@@ -95,13 +95,16 @@ def is_near(word: str, meant: str) -> bool:
 
 
 def has_one_wrong_key(word: str, meant: str) -> bool:
-    """Whether one letter stands for one sign wherever they differ, as after a stuck key."""
+    """Whether they differ only in one character that replaces another, as after a stuck key.
+
+    The wrong character must not be a digit.
+    """
     signs = substitution(word, meant)
     return signs is not None and not signs[0].isdigit()
 
 
 def substitution(word: str, meant: str) -> tuple[str, str] | None:
-    """The wrong sign and the right one, if two texts differ only by that pair."""
+    """The wrong character and the right one, if two texts differ only by that pair."""
     if len(word) != len(meant):
         return None
     pairs = {pair for pair in zip(word, meant, strict=True) if pair[0] != pair[1]}

@@ -98,7 +98,7 @@ def _rates_of_unexplained(
     """The rate of wild values, and for each cell (cells,) that of its column's true outliers.
 
     The two look alike. But mistakes strike all columns, so what the median column has is wild, and what a
-    column has beyond that is its nature.
+    column has beyond that are its true outliers.
     """
     counts = np.bincount(fields, is_unexplained, len(n_known))
     rates = (counts - 1).clip(0) / n_known.clip(1)

@@ -97,7 +97,10 @@ def _mistyped_units(vocabularies: Vocabularies) -> Iterator[Correction]:
 
 
 def _are_a_habit(vocabularies: Vocabularies, vocabulary: Vocabulary, rows: np.ndarray) -> np.ndarray:
-    """A mask of the rows whose key has mostly such rows. Slips are scattered, so these words are meant."""
+    """A mask of those of these rows that, with the others, make up most of the rows of one of their keys.
+
+    Typos are scattered, so the words in such rows are intended.
+    """
     is_habit = np.zeros(len(rows), bool)
     for key in vocabularies.keys:
         if key.holds_words and key.position != vocabulary.position:
@@ -157,7 +160,8 @@ def _by_keys(
         counts = look_up(majorities.keys, majorities.counts, key.codes[rows])
         is_exception = np.abs(meant - codes[rows]) > 0
         is_slip = [(v, u) in pairs for v, u in zip(codes[rows].tolist(), meant.tolist(), strict=True)]
-        # A word that stands twice, or mostly, where nothing like it was meant is a word of its own.
+        # A word is real if it stands where an unlike word was expected: twice, or once if it never looks
+        # like a typo.
         words = codes[rows].astype(int)
         n_unlike = np.bincount(words, is_exception & ~np.array(is_slip, bool))
         is_real = n_unlike > np.bincount(words, is_slip).clip(max=1)
@@ -215,20 +219,22 @@ def _by_rarity(
 
 
 def _rare_enough(vocabulary: Vocabulary, slips: list[tuple[int, int]]) -> dict[int, list[int]]:
-    """For each word that is no commoner than one slip would be, the words that it may stand for."""
+    """For each word that is rare enough to be a typo, the words that it may stand for."""
     cells, counts = vocabulary.cells, vocabulary.counts
     rate = max(
         _MIN_TYPO_RATE, sum(counts[v] for v in {v for v, _ in slips} if counts[v] <= 2) / counts.sum()
     )
     substitutions = {(v, u): likeness.substitution(cells[v], cells[u]) for v, u in slips}
     wrong_letters = Counter(pair[0] for pair in set(substitutions.values()) if pair is not None)
-    # In a column of two or three short words, every slip is made more than once.
+    # The typo rate is estimated again in each round, since in a column of two or three short words every
+    # typo is made more than once.
     for _ in range(3):
         meant_by = defaultdict(list)
         for (v, u), substitution in substitutions.items():
             limit = 2 + 2 * rate * counts[u] / len(cells[u]) ** 0.5
             if substitution is not None:
-                # Of all the wrong letters, the same seldom comes twice, unless it stands for several.
+                # The same wrong letter seldom recurs by chance. One that replaces several letters is a
+                # stuck key, and may recur often.
                 is_stuck_key = wrong_letters[substitution[0]] > 1
                 limit = max(limit, _MAX_STUCK_SHARE * counts[u]) if is_stuck_key else 1 + limit / 8
             if counts[v] <= limit:

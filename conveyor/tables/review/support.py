@@ -6,7 +6,8 @@ import numpy as np
 
 from conveyor.tables.review.vocabulary import Vocabularies
 
-# A larger group, beside the table, is a level that the model knows.
+# A key's rows confirm each other only if they are at most this share of the table, or are few. A larger
+# group is a level that the model knows.
 _MAX_GROUP_SHARE = 0.1
 _MAX_SMALL_GROUP = 30
 _MIN_AGREEING_SHARE = 0.6

@@ -1,4 +1,4 @@
-"""The distinct cells of a table's columns, and the columns that tell each other."""
+"""The distinct cells of a table's columns, and the columns that may be keys for the others."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -76,7 +76,7 @@ class Vocabularies:
 
     @cached_property
     def keys(self) -> list[Vocabulary]:
-        """Those that put the rows in groups. Words and ids come before whole numbers."""
+        """The columns whose repeated cells group the rows. Words and ids come before whole numbers."""
 
         def groups_rows(vocabulary: Vocabulary) -> bool:
             codes = vocabulary.codes[~np.isnan(vocabulary.codes)]

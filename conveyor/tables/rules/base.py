@@ -86,7 +86,7 @@ class Rule(ABC):
 
     @property
     def is_beyond_the_neurons(self) -> bool:
-        """Whether it tells gaps that the neurons cannot, so that their measured error is too high."""
+        """Whether it determines gaps that the neurons cannot, so that their measured error is too high."""
         return False
 
     @property
@@ -96,7 +96,7 @@ class Rule(ABC):
 
     @property
     def precedence(self) -> int:
-        """Where two rules tell a gap, that with the lower number does so. Exact rules have zero."""
+        """Where two rules determine a gap, the one with the lower number wins. Exact rules have zero."""
         return 0
 
     def candidates(self, j: int) -> Sequence[float]:

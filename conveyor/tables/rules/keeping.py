@@ -113,7 +113,7 @@ def keep_in_estimates(
         rule.narrow_across_rows(limits)
     for rule in with_gaps:
         if isinstance(rule, Monotone):
-            # Its gaps are settled all at once, so it must know first what their rows allow.
+            # This rule settles all its gaps at once, so the other rules must narrow their limits first.
             propagate(rules, limits)
         rule.settle_across_rows(limits, estimates, estimator.rng)
 
@@ -205,7 +205,7 @@ def narrowed(rules: Sequence[Rule], limits: Limits) -> Limits:
 
 
 def _is_allowed(rules: Sequence[Rule], limits: Limits, j: int, values: np.ndarray) -> np.ndarray:
-    """A mask (rows,) of the values of a field that break no further rule. It uses up `limits`."""
+    """A mask (rows,) of the values of a field that break no further rule. It changes `limits`."""
     low, high = limits.ends(j)
     is_allowed = (low <= values) & (values <= high)
     own_rules = [rule for rule in rules if j in rule.fields]
@@ -311,7 +311,7 @@ class _Settler:
 
 
 def _in_growing_batches(candidates: np.ndarray) -> Iterator[np.ndarray]:
-    """Most rows take one of their first candidates, and a few must try hundreds."""
+    """Yield the candidates in growing batches, since most rows take an early one and a few try hundreds."""
     start = 0
     while start < candidates.shape[1]:
         stop = min(4 * start + 3, start + 64)

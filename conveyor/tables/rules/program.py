@@ -10,9 +10,9 @@ from conveyor.tables.rules.limits import Domain
 
 # It bounds the time for a row. Unlike a limit in seconds, it gives the same result on every machine.
 _MAX_NODES = 2000
-# An alternative needs finite limits. They lie this many of the column's ranges beyond its constants.
+# An alternative needs finite limits. An infinite one is replaced by one this many ranges further out.
 _SPARE_RANGES = 10
-# The solver's answers are a little inexact, so those of fractions keep this share of a unit from a limit.
+# The solver is a little inexact, so continuous values stay this share of a unit inside their limits.
 _MARGIN = 1e-6
 
 

@@ -38,7 +38,7 @@ def solve_broken_rows(rules: Sequence[Rule], limits: Limits, fills: np.ndarray) 
 
 
 def _solve_row(rules: Sequence[Rule], row: Limits, values: np.ndarray) -> np.ndarray | None:
-    """The values (fields,) that keep most, or None if none keep more than these do."""
+    """The values (fields,) of the first of the `_attempts` that succeeds, or None if the row is to stay."""
     rules = [rule for rule in rules if rule.count_open(row)[0] > 0]
     for kept, limits_of in _attempts(rules, row):
         if not _broken(kept, row, values):

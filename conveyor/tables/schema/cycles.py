@@ -14,8 +14,8 @@ _MAX_CELLS = 1_000_000
 _MAX_DATES = 5
 # Over fewer cycles, a passing rise and fall would look like a season.
 _MIN_CYCLES = {"hour": 3, "weekday": 3, "month": 1.9}
-# A cycle costs the model two columns. It must explain this share of some field's variance, and as much as
-# this many rows have, which chance does not.
+# A cycle costs the model two columns. So it must explain this share of some field's variance, and also more
+# than `_MIN_EXPLAINED_ROWS` / rows of it, which chance does not.
 _MIN_EXPLAINED_SHARE = 0.02
 _MIN_EXPLAINED_ROWS = 15
 _WINSORISED_SHARE = 0.01

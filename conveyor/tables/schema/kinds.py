@@ -53,7 +53,8 @@ _MAX_TYPO_COUNT = 3
 _MIN_ROW_COUNTER_LENGTH = 20
 _MAX_ZERO_PADDED_SHARE = 0.05
 _MAX_SAMPLED_LEVELS = 200
-# Where large values set a column's decimals, this share of its values may keep fewer digits than these.
+# Small values get further decimals if the column's own would round this share of its values to fewer than
+# `_MIN_DIGITS` significant digits.
 _MIN_SHARE_OF_SMALL_VALUES = 0.02
 _MIN_DIGITS = 3
 # This keeps 10 ** places within the range of a float.

@@ -88,10 +88,10 @@ def find_likely_keys(encoder: TableEncoder, times: Sequence[Field], table: Seque
 
 
 def _orders_the_rows(panel: SortedPanel, times: np.ndarray, field: Field) -> bool:
-    """Whether a column is a clock, and no duration that strangers share, such as the weeks of a pregnancy.
+    """Whether a column is a time that orders the rows, and not a duration such as the weeks of a pregnancy.
 
-    A clock is listed in order within each group. A date need not be, nor a time that a group's rows do not
-    share.
+    A date always is. Another column must be listed in order within each group, or else tell a group's rows
+    apart and not be named like a duration.
     """
     if isinstance(field.column.type, Date):
         return True

@@ -1,4 +1,4 @@
-"""Telling times that have a zone from those that have none, which a model must not be given in turn."""
+"""Checking that a later table's times have a time zone if the fit's had one, and only then."""
 
 import datetime
 import re

@@ -140,7 +140,7 @@ class LikelihoodRatio(NamedTuple):
         # Where the fills are hardly better than the mean, their certainty is noise.
         unexplained = sum_by_variable(self.rmse.square()) / sum_by_variable(self.columns.stats.std.square())
         distrust = unexplained.clamp_max(1) ** 4 + parameters.min_level_distrust
-        # So it is in a single row that leaves many levels open, by the ratio of their Gini impurities.
+        # Distrust also grows where a row leaves many levels open, by its Gini impurity over the prior's.
         impurity = 1 - sum_by_variable(probabilities.square())
         prior_impurity = 1 - sum_by_variable(zero_inflation.share.square())
         openness = is_level * (impurity / prior_impurity.clamp_min(1e-6)).clamp(0, 1)

@@ -32,7 +32,7 @@ class RepairParameters:
     level_priority: float = 1000.0
     """Added to a suspect level's score in the search.
 
-    That is bounded, so a number would always go first.
+    A level's score is bounded, so without this a number would always be hidden first.
     """
 
     # The basic likelihood ratio, in `likelihood_ratio`.
@@ -71,7 +71,7 @@ class RepairParameters:
     outlier_rate_if_unpredictable: float = 0.1
     """Times the relative error to the eighth power, for columns that the others hardly predict."""
     exact_relative_error: float = 0.4
-    """Below this relative error, a column's surprises count less and less as its nature."""
+    """Below this relative error, a column's excess suspects count less and less as true outliers."""
     leaning_weight: float = 0.5
     """The log rate grows by this for each standard deviation that the row leans the outlier's way."""
     odd_row_weight: float = 0.3

@@ -63,7 +63,7 @@ class Refinement(NamedTuple):
 
     @property
     def _surprise_rate(self) -> Tensor:
-        """The share of each column's cells that surprised the fit, and are taken for its nature, (n,)."""
+        """The share of each column's cells that the fit found suspect and takes for true outliers, (n,)."""
         return self.tails.excess_outlier_rate * self._noisiness
 
     def _comparable(self, values: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class Refinement(NamedTuple):
         return log_rate.clamp_max(0)
 
     def _excess_odd_variables(self, batch: Batch, scores: Tensor) -> Tensor:
-        """By how many each cell's row has more other odd variables than its length leads one to expect."""
+        """For each cell, the number of other odd variables in its row, beyond those that are expected."""
         sizes = self.columns.variable_sizes.to(scores.dtype)
         odd = (scores > self.parameters.odd_score) / sizes
         expected = self.parameters.odd_share * (batch.known / sizes).sum(1, True)

@@ -121,7 +121,10 @@ class Implication(Rule):
         return _all_are_sure(self.premises, limits)
 
     def accuses(self, limits: Limits) -> np.ndarray:
-        """What was found to follow from an amount, and not from an answer, may be only a habit."""
+        """A breach counts only if the rule was given, or all its premises are about levels.
+
+        What was found to follow from an amount may hold only in the fitted rows.
+        """
         are_answers = all(
             isinstance(limits.domain_of(each.field).column.type, Levels) for each in self.premises
         )
@@ -168,7 +171,8 @@ class Condition(Implication):
         amount = self.conclusion.field
         if self.conclusion.relation != "in" or limits.domain_of(amount).column.levels:
             return needs_settling
-        # The mean over both answers suits neither: the employed would get 22 hours, and not 37.
+        # The premise is settled first, since the mean over both answers suits neither: the employed would
+        # get 22 hours, and not 37.
         for premise in self.premises:
             if premise.is_decided_by_fill(limits.domain_of(premise.field).column):
                 needs_settling = needs_settling | (limits.is_open(premise.field) & limits.is_open(amount))
@@ -220,7 +224,8 @@ class Blank(Implication):
         return self._has_open_premise(limits) & (is_misled | self.is_broken(completed))
 
     def settle(self, settler: Settler, rows: np.ndarray) -> None:
-        # Whoever skipped the whole page left the follow-up blank too, whatever the answer.
+        # A blank follow-up says nothing of a missing answer, since the whole page may have been skipped. So
+        # the trees, which may read that blank, are left out.
         is_blank = settler.limits.rows.gaps[:, self.follow_up]
         super().settle(settler, rows & ~is_blank)
         for premise in self.premises:

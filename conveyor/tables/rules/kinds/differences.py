@@ -10,7 +10,7 @@ from conveyor.tables.rules.limits import Limits
 
 _MIN_ROWS = 20
 _MAX_COMPARED_ROWS = 400
-# A wider difference, beside the columns' own deviation, is left to the model without a trial.
+# A difference is modelled only if its standard deviation is less than this share of the upper column's.
 _MAX_RELATIVE_SPREAD = 0.3
 # The difference takes over if its error is at most this share of the model's. A narrow one may do a little
 # worse, since the model has seen these rows, and its draws are too coarse for such a difference.
@@ -108,7 +108,7 @@ class Difference:
         start = limits.value(other)[:, None]
         room = sign * (limits.ends(j)[sign > 0][:, None] - start)
         differences = self._quantiles(limits)
-        # The distribution is cut where another rule ends the room, so its allowed quantiles are spread out.
+        # The distribution is truncated at the member's limit, by spreading out the quantiles within it.
         n_allowed = (differences <= room).sum(1, keepdims=True)
         ranks = (np.arange(_N_QUANTILES) * n_allowed) // _N_QUANTILES
         allowed = np.where(n_allowed > 0, np.take_along_axis(differences, ranks, 1), room / 2)

@@ -12,7 +12,7 @@ from conveyor.tables.rules.kinds.differences import Difference
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.rules.program import Program
 
-# Beside the size of the terms. A table may have been computed, or stored, in float32.
+# Tolerances, relative to the size of the terms. A table may have been computed, or stored, in float32.
 _SUM_PRECISION = 3e-7
 _ORDER_PRECISION = 1e-13
 MAX_BROKEN_SHARE = 0.01
@@ -27,7 +27,7 @@ def coarsest_first(fields: Iterable[int], columns: Sequence[Column]) -> list[int
 def fits_as_well(tight: Rule, loose: Rule, limits: Limits) -> bool:
     """Whether the rows need no looser form of a rule.
 
-    Those that keep only the loose form must be few, or fewer than break both: then they are plain misses.
+    The rows that keep only the loose form must be few, or no more than those that break both forms.
     """
     n_broken = loose.is_broken(limits).sum()
     n_complete = np.count_nonzero(tight.count_open(limits) == 0)
@@ -200,7 +200,10 @@ class Inequality(Linear):
         return self._exceeds(limits, 1, 0, _ORDER_PRECISION)
 
     def accuses(self, limits: Limits) -> np.ndarray:
-        """An order that was found between two amounts may be only a habit of the fitted rows."""
+        """A breach counts only if the rule was given, or orders dates or dummies.
+
+        An order that was found between two amounts may hold only in the fitted rows.
+        """
         columns = [limits.domain_of(j).column for j in self.members]
         is_sure = self.is_given or all(
             isinstance(column.type, Date) or column.is_dummy for column in columns

@@ -96,7 +96,7 @@ class Lookup(Rule):
         return replace(self, tables=tables, lone_keys=[] if self.is_given else sorted(lone_keys))
 
     def accuses(self, limits: Limits) -> np.ndarray:
-        """One row's word against another's is no evidence."""
+        """A breach does not count where the key's value rests on a single row of the fit."""
         return ~np.isin(self.keys_of(limits), self.lone_keys)
 
     def keys_of(self, limits: Limits) -> np.ndarray:
@@ -124,7 +124,10 @@ class Lookup(Rule):
         return self.tables[0][0] if j == self.key and not self.part else ()
 
     def settle(self, settler: Settler, rows: np.ndarray) -> None:
-        """A filled number is only an estimate of a key, so it gives way to the targets' own."""
+        """Where a numeric key and a target are both gaps, settle the target first, by its own estimate.
+
+        A filled number is only an estimate of a key.
+        """
         if (
             isinstance(self.key, int)
             and not self.part

@@ -76,7 +76,7 @@ class Monotone(SeriesRule):
     def settle_across_rows(
         self, limits: Limits, estimates: np.ndarray, rng: np.random.Generator | None
     ) -> None:
-        """Keep an outage's estimates if they do not fall. Otherwise lead it from neighbour to neighbour."""
+        """Keep an outage's estimates if they do not fall. Otherwise interpolate between its neighbours."""
         self._narrow_by_other_gaps(limits)
         series, known = self._course(limits)
         is_gap = np.isnan(known)
@@ -111,7 +111,7 @@ def _shares_of_the_way(
     outage: np.ndarray,
     rng: np.random.Generator | None,
 ) -> np.ndarray:
-    """How much of the rise between its neighbours each row has had: as its time, or for draws at random."""
+    """Each row's share of the rise between its neighbours: linear in time, or for draws at random."""
     if rng is not None:
         uniform = rng.random(len(outage))
         return uniform[np.lexsort((uniform, outage))]

@@ -11,7 +11,7 @@ from conveyor.tables.rules.kinds.series import SeriesRule, running_maximum
 from conveyor.tables.rules.limits import Limits
 from conveyor.tables.schema.series import Series
 
-# In steps.
+# How far a value may lie off the regular grid, in steps.
 _GRID_TOLERANCE = 2e-3
 MIN_REGULAR_SHARE = 0.8
 """Rows count as regular if this share of their steps are. Some periods may be absent."""

@@ -14,7 +14,8 @@ _MAX_BROKEN_SHARE = 0.02
 _TRIED_ROWS = 400
 _TRIED_CONSECUTIVE_ROWS = 2000
 _HIDDEN_SHARE_OF_A_SERIES = 0.2
-# The model has seen these rows, so a rule that does it no real harm may seem to.
+# A rule may raise the fills' error by this factor. The model has seen these rows, so a harmless rule may
+# seem to do harm.
 _MAX_ERROR_RATIO = 1.02
 
 
@@ -29,7 +30,7 @@ def is_accepted(rule: Rule, evidence: Evidence) -> bool:
 
 def _holds(rule: Rule, evidence: Evidence) -> bool:
     if isinstance(rule, Lookup):
-        # Its table is made from all the rows, and its search has allowed for misspellings.
+        # A lookup's table is made from all the rows, and its search has allowed for misspellings.
         return True
     unsearched = evidence.many.take(np.arange(len(evidence.limits), len(evidence.many)))
     n_complete = np.count_nonzero(rule.count_open(unsearched) == 0)
@@ -56,8 +57,8 @@ def _trial(
 ) -> tuple[Values, np.ndarray, np.ndarray]:
     """Some rows, a mask (rows, fields) of the cells to hide, and a mask (rows,) of those that are scored.
 
-    A scored row loses one of the rule's cells. The others lose more, where fills that agree with each other
-    are worth some error.
+    A scored row loses one of the rule's cells. The others lose more, and only show whether the rule changes
+    any fill, since fills that agree with each other are worth some error.
     """
     rows = evidence.limits.rows.take(np.arange(2 * _TRIED_ROWS) % len(evidence.limits))
     is_scored = np.arange(len(rows.values)) < _TRIED_ROWS

@@ -12,7 +12,8 @@ from conveyor.tables.rules.search.evidence import Evidence
 from conveyor.tables.schema.kinds import is_named_like_prose
 
 _TICK_MARKS = {"x", "×", "✓", "✔", "√", "☑", "✅", "✗", "✘", "*", "•"}
-# When a column is sparse. The shares are of blank cells, and the errors are relative to mean imputation's.
+# The thresholds for a sparse column. The shares are of blank cells, and the errors are relative to mean
+# imputation's.
 _VERY_SPARSE_SHARE = 0.9
 _SPARSE_SHARE = 0.8
 _PREDICTABLE_ERROR = 0.5
@@ -20,10 +21,12 @@ _UNPREDICTABLE_ERROR = 0.9
 _MIN_CELLS_TO_TRUST_ERROR = 30
 
 _MIN_BLANKS = 10
-# A heading has about one further row below it, or more.
+# A column of headings is written only on the first of some rows. It is blank in at least the first share of
+# the rows, and at least the second share of its cells have a blank just below them.
 _MIN_SHARE_BELOW_HEADINGS = 0.3
 _MIN_SHARE_WITH_ROWS_BELOW = 0.2
-# Lost cells would let a label follow itself about this often. A heading never does.
+# A heading never repeats the one before it. That is evidence only if labels in random order would repeat at
+# least this many times.
 _MIN_EXPECTED_REPEATS = 7
 _MAX_TERMS = 60
 _ROWS_PER_TERM = 4
@@ -74,7 +77,7 @@ def _written_once(evidence: Evidence) -> Iterator[tuple[int, str]]:
     n_gaps = rows.gaps.sum(0)
     has_own_cells = (~rows.gaps[:, n_gaps < _MIN_SHARE_BELOW_HEADINGS * len(rows.gaps)]).sum(1) > 0
     fields = [j for j in range(len(n_gaps)) if _may_be_a_heading(rows.gaps[:, j], has_own_cells)]
-    # An id is not measured, and so is not lost either.
+    # An id is not measured, so its blanks are not lost values.
     ids = [column.name for column in evidence.encoder.columns if column.is_id]
     patterns = [np.isnan(hashes) for name, hashes in (rows.labels or {}).items() if name in ids]
     patterns += [rows.gaps[:, j] for j in fields if _never_repeats(evidence, j)]

@@ -39,9 +39,11 @@ _MIN_BLANKS_PER_ANSWER = 3
 _MIN_EXPLAINED_SHARE = 0.15
 _MAX_RESPONSES_PER_BLANK = 0.02
 _SIGNIFICANCE_LEVEL = 1e-4
-# Of one amount among several, only some of the other rows have this one.
+# Where the premise fails, the field must be known in this share of the rows. It is low because a field may
+# be one of several amounts, of which each row has only some.
 _MIN_KNOWN_ELSEWHERE = 0.3
-# Where a column wanders, as a price does, any one outage lies beyond some threshold of it.
+# A threshold must explain this many outages. Where a column wanders, as a price does, any one outage lies
+# beyond some threshold of it.
 _MIN_OUTAGES_PAST_A_THRESHOLD = 5
 _MIN_CYCLES = 3
 

@@ -25,8 +25,8 @@ _MIN_CHANCE_FOR_LEVELS = 0.35
 _MIN_EXPECTED_FOR_LEVELS = 50
 _MIN_EXPECTED_IF_SPARSE = 120
 _MAX_BROKEN_SHARE_IF_WEAK = 0.004
-# An amount is sparse if, without the premise, less than the first share of it is not zero. Below the second
-# share, nothing counts.
+# An amount is sparse if, without the premise, less than the first share of its cells differ from its
+# special value. Below the second share, no condition is proposed for it.
 _SPARSE_SHARE = 0.5
 _TOO_SPARSE_SHARE = 0.15
 _MIN_EXPECTED_FOR_THRESHOLD = 30

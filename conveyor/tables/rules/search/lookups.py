@@ -14,15 +14,17 @@ from conveyor.tables.rules.search.evidence import Evidence, is_beyond_chance
 _MAX_KEYS = 30
 _SCREENED_PAIRS = 200
 _MIN_KEYS = 3
-# Within one year, any monthly figure follows from the month. It would not in the next.
+# The dates must span this many cycles. Within one year, any monthly figure follows from the month.
 _MIN_CYCLES = 1.5
 # Whole numbers are keys only if they use this share of their range. Sparse ones are unique by accident.
 _MIN_DENSITY = 0.25
-# The share of the disagreements, beside chance, that may remain: with many keys, and with a few.
+# The exceptions that a lookup may have, as a share of those expected by chance: with many keys, and with a
+# few.
 _MAX_SHARE_OF_CHANCE = 0.03
 _MAX_SHARE_WITH_FEW_KEYS = 0.005
 _MANY_KEYS = 20
-# Exceptions of so rare a level are typos, and do not count until they pass this share of the rows.
+# Exceptions whose level occurs at most this many times are typos. They are ignored, unless they pass this
+# share of the rows.
 _MAX_TYPO_COUNT = 3
 _MAX_TYPO_SHARE = 0.08
 # Where nearly all rows have one value, keys that agree on it say little.
@@ -73,7 +75,7 @@ def find_calendar_lookups(evidence: Evidence) -> list[Lookup]:
     lookups = []
     for key in evidence.searched_quantities(Date):
         days = evidence.limits.value(key)
-        # The rows of one date tell no more than one of them.
+        # Rows of the same date are not independent evidence, so each date counts once.
         rows = np.flatnonzero(_one_row_for_each(days, evidence.values(evidence.searched)))
         free = [j for j in evidence.searched if isinstance(evidence.columns[j].type, Levels | Integer)]
         for part in PARTS:
@@ -100,7 +102,7 @@ def find_calendar_lookups(evidence: Evidence) -> list[Lookup]:
 
 
 def _is_a_name(keys: np.ndarray, values: np.ndarray, column: Column) -> bool:
-    """Whether a column only names or numbers its keys, and so will do the same when they come round."""
+    """Whether a column only names or numbers its keys, so that the lookup will hold in later cycles too."""
     majorities = Majorities.of(keys, values)
     if isinstance(column.type, Levels):
         return len(np.unique(majorities.values)) == len(majorities.keys) >= _MIN_KEYS

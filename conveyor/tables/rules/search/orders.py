@@ -14,9 +14,10 @@ _MAX_ORDERS = 30
 # 0.27 for a uniform distribution, and at least 0.55 for a normal one that hardly reaches zero.
 _EDGE_QUANTILES = (0.08, 0.3)
 _MAX_EDGE_RATIO = 0.46
-# The tail of a smooth distribution has a few rows near zero for each one below it, and a typo has many.
+# The rows with a difference near zero that are needed for each row below zero. The tail of a smooth
+# distribution has only a few, and a true limit with typos has many.
 _MIN_NEAR_ROWS = 25
-# Of the rows that chance would have break an order, the share that may.
+# The rows that may break an order, as a share of those that would if the columns were independent.
 _MAX_SHARE_OF_CHANCE = 0.04
 
 
@@ -72,7 +73,7 @@ def _is_order(lower: np.ndarray, upper: np.ndarray, n_tests: int, *, needs_edge:
 
 
 def _has_edge(lower: np.ndarray, upper: np.ndarray) -> bool:
-    """Whether the differences (rows,) crowd up to zero, also beside the size of the cells."""
+    """Whether the differences (rows,) crowd up to zero, also relative to the cells' size."""
     # Two rare counts are mostly both zero, which is no sign of a limit.
     is_telling = (lower <= upper) & (upper != 0)
     differences = (upper - lower)[is_telling]

@@ -22,7 +22,8 @@ _MAX_FAILURES = 25
 # How far a regression's slope may lie from a whole power, and what share of the variance it may leave.
 _MAX_POWER_ERROR = 0.2
 _MAX_UNEXPLAINED = 0.15
-# The logarithms' typical residual, beside the deviation of the factor that varies least.
+# The most that the logarithms' typical residual may be, relative to the spread of the factor that varies
+# least.
 _MAX_RELATIVE_RESIDUAL = 0.05
 
 Powers = dict[int, float]

@@ -16,7 +16,7 @@ _SCREENED_ROWS = 10
 # Just past a threshold, many of the next rows must differ. A slow change is a trend, and is no rule.
 _ROWS_PAST_THRESHOLD = 20
 _MIN_DIFFERING_PAST_THRESHOLD = 8
-# A wider gap at a threshold, beside the usual step from one value to the next, only parts two clusters.
+# The widest step between values at a threshold, in usual steps. A wider one only parts two clusters.
 _MAX_GAP_IN_STEPS = 15
 # The last few rows before a threshold may agree with it by chance, so a rounder number may exclude them.
 _DOUBTFUL_ROWS = 3

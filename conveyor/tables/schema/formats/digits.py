@@ -16,10 +16,11 @@ _YEARS = (1900, 2099)
 # The other cells of a column of dates are typos or gap markers.
 _MIN_SHARE_OF_DATES = 0.9
 _MIN_SHARE_OF_TIMES = 0.99
-# Any other number has less than 60 in its last two digits with a chance of 0.6, unless it is a round one.
+# Clock times need this many distinct values that are not multiples of 50. Any other such number passes for
+# a time with a chance of about 0.6.
 _MIN_TELLING_TIMES = 20
 _MIN_HOURS = 4
-# Times use all of an hour. Numbered rooms and codes mostly end low.
+# This share of the times must lie 40 minutes or more past the hour. Room numbers and codes mostly end low.
 _MIN_SHARE_LATE_IN_THE_HOUR = 0.15
 
 

@@ -47,7 +47,8 @@ _LONG_INTEGER = re.compile(r"-?[0-9]{16,40}")
 _LIST = re.compile(r"[0-9]{1,2}(, ?[0-9]{1,2})*")
 
 _MAX_LARGE_INTEGERS = 5
-# With fewer, as in 1,5 and 2,5, a list cannot be told from halves.
+# The least number of options in a column of lists. With fewer, as in 1,5 and 2,5, a list cannot be told
+# from a decimal.
 _MIN_OPTIONS = 3
 _MAX_CHANCE_OF_DECIMALS = 1e-4
 _MAX_TYPO_LENGTH = 100
