@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from conveyor.storage import load, save
     from conveyor.tuning import distil, finetune
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Calculator",
     "ConveyorImputer",

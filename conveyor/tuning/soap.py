@@ -1,4 +1,4 @@
-"""SOAP, the optimiser for Carleman layers. It gets further than Adam does in three times the steps."""
+"""SOAP, the optimiser for Carleman layers, which needs far fewer steps for them than Adam does."""
 
 from collections.abc import Callable, Iterable
 from typing import Any

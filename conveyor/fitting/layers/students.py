@@ -33,7 +33,7 @@ _LAYERS_WITHOUT_VALIDATION = 1
 # Layers are enough if no further ones lower the error by more than this share. A tolerance a third as large
 # gains 0.1% in error on average, and doubles the layers of many frames.
 _TOLERANCE = 0.003
-# The fit's time grows with the square of the features, and further dummies gain little.
+# The fit's time grows steeply with the features, and further dummies gain little.
 _MAX_FEATURES_WITH_DUMMIES = 128
 # The examples of all the folds together, as a share of those of the final layers.
 _FOLDS_SHARE = 0.5

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from conveyor.core.units import Transformed
 from conveyor.fitting.base.regression import simplex_weights
+from conveyor.fitting.calibration.calibrate import MEAN_ABSOLUTE_NORMAL
 from conveyor.fitting.calibration.residuals import FoldModel
 from conveyor.kernels.panel import DISTANCE
 from conveyor.model.panel.interpolation import GROUP_MEAN, LINEAR
@@ -28,8 +29,6 @@ _MIN_CELLS = 20
 # The smoother helps if it leaves no more than this share of the error: on average, or in one variable.
 _REQUIRED_MEAN_RATIO = 0.95
 _REQUIRED_BEST_RATIO = 0.7
-# The mean absolute value of a standard normal.
-_MEAN_ABSOLUTE_NORMAL = 0.8
 
 
 class HoldoutResiduals(NamedTuple):
@@ -149,11 +148,11 @@ def fit_std_weights(residuals: HoldoutResiduals, errors: Tensor, variable: Tenso
     std_weights = errors.new_zeros(N_STD_FEATURES + 1, len(variable))
     for columns, cells in residuals.by_variable(variable):
         # With too few cells for a regression, the row's own standard deviation is rescaled.
-        total_error = residuals.estimate_errors[cells, 0].abs().sum() / _MEAN_ABSOLUTE_NORMAL
+        total_error = residuals.estimate_errors[cells, 0].abs().sum() / MEAN_ABSOLUTE_NORMAL
         std_weights[-2:, columns] = (total_error + 1e-3) / (residuals.std_features[cells, -1].sum() + 1e-3)
         cells = cells & residuals.has_neighbour
         if cells.sum() >= _MIN_CELLS:
-            targets = errors[cells].abs().cpu().numpy() / _MEAN_ABSOLUTE_NORMAL
+            targets = errors[cells].abs().cpu().numpy() / MEAN_ABSOLUTE_NORMAL
             solved = _reweighted_nnls(residuals.std_features[cells].cpu().numpy(), targets)
             std_weights[:-1, columns] = torch.from_numpy(solved).to(std_weights)[:, None]
     return std_weights

@@ -1,4 +1,4 @@
-"""Conditioning every component of the mixture on a row's known cells, which all the soft kernels do first.
+"""Conditioning every component of the mixture on a row's known cells, which its kernels all do first.
 
 This is the kernel of `FullCovariance` and `MixtureSummator`. It works with the precision matrix, so that a
 row costs a solve the size of its number of gaps. For each component:

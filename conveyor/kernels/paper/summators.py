@@ -14,7 +14,7 @@ LINE = 0
 OPEN_CURVE = 1
 CLOSED_CURVE = 2
 
-# The rows of `neighbourhood`: an apex between its two neighbours.
+# The rows of `neighbourhood`: a vertex between its two neighbours.
 _PREVIOUS = 0
 _APEX = 1
 _NEXT = 2
@@ -70,15 +70,15 @@ def project_on_line(
 
 
 @step
-def _nearest_apex(apexes: np.ndarray, ridge: float, values: Lanes, known: Lanes) -> Lanes:
-    """Return the index of each row's nearest apex as a float, not counting the padding of `apexes`."""
+def _nearest_vertex(vertices: np.ndarray, ridge: float, values: Lanes, known: Lanes) -> Lanes:
+    """Return the index of each row's nearest vertex as a float, not counting the padding of `vertices`."""
     zero = splat(values, 0)
     nearest = zero
     min_distance = zero
-    for k in range(len(apexes) - 2):
-        distance = zero  # The squared distance less |values|², which is the same for every apex.
+    for k in range(len(vertices) - 2):
+        distance = zero  # The squared distance less |values|², which is the same for every vertex.
         for j in range(len(values)):
-            distance += ((known[j] + ridge) * apexes[k + 1, j] - 2 * values[j]) * apexes[k + 1, j]
+            distance += ((known[j] + ridge) * vertices[k + 1, j] - 2 * values[j]) * vertices[k + 1, j]
         if k == 0:
             min_distance = distance
         nearest = if_less(distance, min_distance, k, nearest)
@@ -87,8 +87,8 @@ def _nearest_apex(apexes: np.ndarray, ridge: float, values: Lanes, known: Lanes)
 
 
 @step
-def _gather_neighbourhood(apexes: np.ndarray, nearest: Lanes, n: int, neighbourhood: Lanes) -> None:
-    """Copy each lane's nearest apex and its two neighbours to `neighbourhood` (3, n)."""
+def _gather_neighbourhood(vertices: np.ndarray, nearest: Lanes, n: int, neighbourhood: Lanes) -> None:
+    """Copy each lane's nearest vertex and its two neighbours to `neighbourhood` (3, n)."""
     # Single lanes can be read only from memory. Each index is read before its lane is overwritten.
     neighbourhood[0, 0] = nearest
     scalars = as_numbers(neighbourhood)
@@ -97,29 +97,29 @@ def _gather_neighbourhood(apexes: np.ndarray, nearest: Lanes, n: int, neighbourh
         index = int(scalars[0, lane])
         for offset in range(3):
             for j in range(n):
-                scalars[offset, j * n_lanes + lane] = apexes[index + offset, j]
+                scalars[offset, j * n_lanes + lane] = vertices[index + offset, j]
 
 
 @step
 def project_on_curve(
-    apexes: np.ndarray, ridge: float, closed: bool, values: Lanes, known: Lanes, neighbourhood: Lanes
+    vertices: np.ndarray, ridge: float, closed: bool, values: Lanes, known: Lanes, neighbourhood: Lanes
 ) -> Lanes:
     """Return the rows' positions t on a broken line, by the projection of `BrokenLineSummator`.
 
-    With k the nearest apex, r the row less that apex, u and v the unit directions to the next and the
-    previous apex, and s the length of the segment on the side that the sign of β selects:
+    With k the nearest vertex, r the row less that vertex, u and v the unit directions to the next and the
+    previous vertex, and s the length of the segment on the side that the sign of β selects:
 
         β = r·(u - v) / (1 - u·v),    margin = s/2 - (r along that segment)
         t = -1 + (2k + β / (|β| + margin)) / segments
 
     Args:
-        apexes: (m + 2, n), the m apexes, padded with a neighbour at each end.
+        vertices: (m + 2, n), the m vertices, padded with a neighbour at each end.
         neighbourhood: (3, n), scratch memory.
     """
-    m = len(apexes) - 2
+    m = len(vertices) - 2
     n = len(values)
-    nearest = _nearest_apex(apexes, ridge, values, known)
-    _gather_neighbourhood(apexes, nearest, n, neighbourhood)
+    nearest = _nearest_vertex(vertices, ridge, values, known)
+    _gather_neighbourhood(vertices, nearest, n, neighbourhood)
 
     zero = splat(values, 0)
     tiny = 10.0 ** -by_precision(zero, 12, 24)
@@ -152,8 +152,8 @@ def project_on_curve(
         margin = maximum(margin, 0)
     else:
         n_segments = m - 1
-        end_apex = if_less(beta, 0, 0, m - 1)
-        margin = if_less(absolute(nearest - end_apex), 0.5, margin, maximum(margin, 0))
+        end_vertex = if_less(beta, 0, 0, m - 1)
+        margin = if_less(absolute(nearest - end_vertex), 0.5, margin, maximum(margin, 0))
 
     from_start = (2 * nearest + beta / maximum(absolute(beta) + margin, tiny)) / n_segments
     if closed:

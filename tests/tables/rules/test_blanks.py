@@ -95,3 +95,12 @@ def test_cells_that_were_lost_at_random_are_all_filled(command, table):
     hide(complete, complete.columns[1:], 0.3).to_csv("in.csv", index=False)
     command("fill", "in.csv", "-o", "out.csv", *QUICKLY)
     assert pd.read_csv("out.csv").notna().all(axis=None)
+
+
+def test_one_outage_in_labels_that_take_turns_is_filled(command):
+    rng = numpy_generator(0)
+    frame = pd.DataFrame({"shift": ["early", "late"] * 60, "items": rng.integers(1, 60, 120)})
+    frame.loc[75:, "shift"] = None
+    frame.to_csv("in.csv", index=False)
+    command("fill", "in.csv", "-o", "out.csv", *QUICKLY)
+    assert pd.read_csv("out.csv")["shift"].notna().all()
