@@ -37,6 +37,7 @@ def examples(page):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 @pytest.mark.usefixtures("beside_the_examples")
+@pytest.mark.slow
 def test_a_pages_examples_run_in_order_and_their_assertions_hold(page):
     exec("\n".join(examples(page)), {})
 
@@ -101,6 +102,7 @@ def test_a_public_name_has_an_example_that_holds(name, given_names):
 
 
 @pytest.mark.usefixtures("beside_the_examples")
+@pytest.mark.slow
 def test_the_spreadsheet_tutorial_prints_what_it_says(command):
     text = (ROOT / "docs" / "tutorials" / "spreadsheet.md").read_text("utf-8")
     lines = re.findall(r"^conveyor (.*)", text, re.MULTILINE)

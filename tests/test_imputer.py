@@ -66,6 +66,7 @@ def modelled(table):
         ConveyorImputer("soft", effort="fast", options={"nodes": 1, "warp": False}),
     ]
 )
+@pytest.mark.slow
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -236,6 +236,7 @@ def test_a_real_table_with_an_id_whole_numbers_and_a_mostly_missing_column(comma
     assert error_ratio(filled, truth, gaps) < 0.8
 
 
+@pytest.mark.slow
 def test_imports_are_lazy():
     code = """
 import sys

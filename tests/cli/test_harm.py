@@ -265,6 +265,7 @@ def test_a_sentinel_is_found_in_a_column_that_spans_orders_of_magnitude():
     ],
     ids=["wine", "diabetes", "breast_cancer"],
 )
+@pytest.mark.slow
 def test_real_tables_are_hardly_touched(command, load, untouched):
     """Labels and the long tails of sizes are true, however badly the other columns predict them."""
     after, _ = run(command, "repair", load(as_frame=True).frame)

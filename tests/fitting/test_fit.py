@@ -32,6 +32,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_hard_tables_give_sensible_results(name, method):
     table = HARD[name]
     options = {"nodes": 3, "shrinkage": 0} if method == "soc" else {}

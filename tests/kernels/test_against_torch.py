@@ -176,6 +176,7 @@ def test_a_model_with_constant_columns_and_bounds():
         same(*both(quick_fit(x, "auto", **options), x), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_by_kernels_and_by_torch(method):
     x = punch(curve(60))
     kernels, plain = both(quick_fit, x, method)

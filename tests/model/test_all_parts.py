@@ -144,6 +144,7 @@ def test_forward_and_backward_stay_on_the_device(model):
         )
 
 
+@pytest.mark.slow
 def test_the_fit_makes_no_tensor_on_the_default_device():
     with torch.device("meta"), OneDevice():
         model = quick_fit(X[:80], "auto", nodes=1, factors=1, categories=CATEGORIES)

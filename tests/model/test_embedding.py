@@ -98,6 +98,7 @@ def test_an_empty_calculator_refuses_half_a_state(absent, strict):
         conveyor.Calculator().load_state_dict(state, strict)
 
 
+@pytest.mark.slow
 def test_compiles_as_one_graph_for_any_batch_size(model):
     torch.compiler.reset()
     compiled = torch.compile(model, fullgraph=True, backend="eager", dynamic=True)
@@ -114,6 +115,7 @@ def test_forward_and_backward_stay_on_the_device(model):
     assert all(result.is_meta for result in results)
 
 
+@pytest.mark.slow
 def test_the_fit_makes_no_tensor_on_the_default_device(method):
     x = punch(curve(40))
     options = {"bounds": (-1e4, None), "robust": method == "linear", "factors": 1}

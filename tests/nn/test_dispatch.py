@@ -216,6 +216,7 @@ def test_an_interrupt_drops_the_pieces_not_begun(count, interruptible):
     assert len(begun) < 100
 
 
+@pytest.mark.slow
 def test_a_file_with_any_tensor_cut_short_is_refused(model, tmp_path):
     for tensor in [tensor for module in model.modules() for tensor in own_tensors(module).values()]:
         if tensor.ndim:

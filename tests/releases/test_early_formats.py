@@ -83,6 +83,7 @@ def test_a_pickled_imputer(folder):
 
 
 @releases
+@pytest.mark.slow
 def test_pickles_open_where_conveyor_was_never_imported(folder):
     program = (
         "import pickle, sys, torch; torch.load(sys.argv[1], weights_only=False); "

@@ -136,6 +136,7 @@ def test_the_command_writes_what_it_wrote(path, command):
         assert printed.out.splitlines() == expected.splitlines()
 
 
+@pytest.mark.slow
 def test_pickles_open_where_conveyor_was_never_imported():
     program = (
         "import pickle, sys, torch\n"

@@ -64,6 +64,7 @@ def test_the_page_opens_with_the_verdict_and_agrees_with_the_terminal(command):
 
 
 @pytest.mark.parametrize("width", [5, 500])
+@pytest.mark.slow
 def test_it_fits_a_phone_asks_for_nothing_and_shows_text_as_text(command, browser, width):
     table(width).to_csv("in.csv", index=False)
     command("report", "in.csv", "-o", "r.html", "--no-robust", *QUICKLY)

@@ -107,6 +107,7 @@ def test_the_student_is_made_of_the_public_layers(student):
 
 
 @pytest.mark.filterwarnings("ignore::conveyor.exceptions.AccuracyWarning")
+@pytest.mark.slow
 def test_a_table_too_wide_for_the_closed_form_is_distilled_by_training_alone():
     truth = normal(300, 3) @ normal(3, 260, seed=1) + 0.3 * normal(300, 260, seed=2)
     x = punch(truth)
@@ -186,6 +187,7 @@ def test_only_soft_curves_make_the_host_wait(student, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:This model solves")
+@pytest.mark.slow
 def test_its_exports_are_described_and_can_move_to_a_device(student, tmp_path):
     conveyor.export(student, tmp_path / "m.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "m.onnx")

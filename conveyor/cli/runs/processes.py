@@ -7,6 +7,7 @@ import sys
 from typing import Any
 
 import lightning
+import torch
 
 from conveyor.quiet import quiet
 from conveyor.tuning.training import LIGHTNING_LOGGERS
@@ -39,6 +40,13 @@ def launch(config: dict[str, Any]) -> lightning.Fabric | None:
         fabric = lightning.Fabric(**distributed_options(config))
         fabric.launch()
     return fabric
+
+
+def disband(fabric: lightning.Fabric | None) -> None:
+    """End the processes' group. A thread of Gloo's that outlives Python's shutdown aborts its process."""
+    if fabric is not None:
+        fabric.barrier()
+        torch.distributed.destroy_process_group()
 
 
 def _host_name_is_loopback() -> bool:

@@ -19,6 +19,7 @@ def towns(count, rows):
 
 
 @pytest.mark.parametrize(("count", "effort", "least"), [(60, "balanced", 0.97), (1000, "fast", 0.85)])
+@pytest.mark.slow
 def test_a_town_is_told_by_its_place_in_a_few_coordinates(count, effort, least):
     frame, gaps = towns(count, 6 * count)
     gappy = frame.assign(town=frame.town.mask(gaps))

@@ -151,6 +151,7 @@ def test_bad_keys_are_named(options, message):
         ConveyorImputer(**options).fit(patients(3))
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_keys_where_they_help(command, tmp_path):
     truth = patients()
     punched(truth).to_csv(tmp_path / "t.csv", index=False)

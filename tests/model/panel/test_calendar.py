@@ -51,6 +51,7 @@ def test_independent_rows_learn_from_the_hour_and_the_weekday(zone, tmp_path):
     assert imputer.fill_record(record)["minutes"] == pytest.approx(filled.minutes[cells].iloc[0], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_exported_graph_computes_the_cycles_itself(tmp_path):
     gappy = hidden(trips("Europe/Oslo"), "minutes")
     imputer = ConveyorImputer(**QUICK).fit(gappy)

@@ -64,12 +64,14 @@ def peak_of_objects(job):
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
+@pytest.mark.slow
 def test_no_object_is_made_for_each_cell_or_fill(imputer, library):
     table = LIBRARIES[library](deliveries(50_000))
     imputer.transform(table[:10])
     assert peak_of_objects(lambda: imputer.transform(table)) < 3000
 
 
+@pytest.mark.slow
 def test_the_count_of_objects_would_notice():
     assert peak_of_objects(lambda: len(deliveries(50_000).tonnes.tolist())) > 30_000
 

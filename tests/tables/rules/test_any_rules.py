@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 from ruled_tables import hide, quick
@@ -107,6 +108,7 @@ def with_warning(fill, rows):
 
 @examples(40)
 @given(rule_sets, table_seeds)
+@pytest.mark.slow
 def test_fills_keep_the_rules_if_any_values_do_and_warn_if_not(rule_set, table_seed):
     imputer = fitted(rule_set, table_seed)
     rows = gappy_rows(table_seed)
@@ -165,6 +167,7 @@ SHAPES_OF_COLUMNS = [
     st.integers(12, 150),
     table_seeds,
 )
+@pytest.mark.slow
 def test_every_search_ends_and_its_rules_can_be_given(columns, n_rows, table_seed):
     rng = np.random.default_rng(table_seed)
     frame = pd.DataFrame({"size": rng.normal(size=n_rows), "weight": rng.lognormal(size=n_rows)})
