@@ -2,7 +2,7 @@
 
 import html
 import re
-from importlib import resources
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,9 @@ def on_files(files: Any, config: Any) -> None:
 
 def _math_font() -> bytes:
     """STIX Two Math, under the SIL Open Font License. Without such a font, a browser misdraws MathML."""
-    return (resources.files("ziamath.fonts") / "STIXTwoMath-Regular.ttf").read_bytes()
+    return (
+        metadata.distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf").read_bytes()
+    )
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:

@@ -144,7 +144,12 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fitting").add_argument
     add("--method", choices=get_args(Method), help="default: auto")
     add("--effort", choices=get_args(Effort), help="trades time for accuracy (default: balanced)")
-    add("--factors", type=int, metavar="N", help="the number of neurons (default: chosen on hidden cells)")
+    add(
+        "--factors",
+        type=int,
+        metavar="N",
+        help="the number of neurons, or of layers (default: chosen on hidden cells)",
+    )
     add(
         "--shrinkage",
         type=float,
