@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 _MAX_TYPO_SHARE = 0.01
+# As a share of the widest term's range. The values of a cycle span about one period at most.
+_MIN_PERIOD = 0.9
 _TRIMMING_ROUNDS = 3
 # The largest median residual of a possible relation, in standard deviations of the first column.
 _MAX_MEDIAN_RESIDUAL = 0.1
@@ -93,6 +95,7 @@ def exact_relation(x: np.ndarray, members: np.ndarray, eps: float, *, strict: bo
             residuals = np.abs(sums - constant) - float_error
             holds = (residuals > rounding_error).mean() <= _MAX_TYPO_SHARE
             holds = holds and residuals[inliers].mean() <= max_mean_residual * abs(coefficients[0])
+            holds = holds and not _wraps_around(residuals, (x * coefficients)[inliers], rounding_error)
             if holds and (
                 not strict or _is_significant(x[inliers] * coefficients, residuals[inliers], coefficients)
             ):
@@ -100,6 +103,15 @@ def exact_relation(x: np.ndarray, members: np.ndarray, eps: float, *, strict: bo
                 # Adding zero turns -0.0 into 0.0.
                 return Relation(members, coefficients, float(constant) + 0.0, tolerance)
     return None
+
+
+def _wraps_around(residuals: np.ndarray, terms: np.ndarray, rounding_error: float) -> bool:
+    """Whether some rows miss a relation by one and the same period, as clock times do across midnight.
+
+    Those are no typos. New rows would have them too, and their fills would be off by that whole period.
+    """
+    misses = np.sort(residuals[residuals > _MIN_PERIOD * np.ptp(terms, axis=0).max()])
+    return bool((np.diff(misses) <= 2 * rounding_error + 1e-6 * misses[1:]).any())
 
 
 def _fit_trimmed(x: np.ndarray) -> _TrimmedFit | None:

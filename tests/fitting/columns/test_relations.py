@@ -29,6 +29,15 @@ def test_a_few_typos_do_not_hide_a_relation():
     assert findings(frame) == ["total = a + b"]
 
 
+@pytest.mark.parametrize("period", [360, 1440])
+def test_a_sum_that_wraps_around_in_a_few_rows_is_no_relation(period):
+    rng = numpy_generator(0)
+    frame = pd.DataFrame({"start": rng.integers(0, period - 40, 1500), "step": rng.integers(0, 40, 1500)})
+    frame.loc[:7, ["start", "step"]] = [period - 5, 20]
+    assert findings(frame.assign(end=frame.start + frame.step)) == ["end = start + step"]
+    assert findings(frame.assign(end=(frame.start + frame.step) % period)) == []
+
+
 @pytest.mark.parametrize("noise", [0.01, 1])
 def test_what_only_nearly_holds_is_no_relation(noise):
     x = normal(300, 3).numpy()

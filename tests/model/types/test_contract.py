@@ -4,6 +4,7 @@
 """
 
 import pickle
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -128,10 +129,15 @@ def test_an_angle_is_off_by_the_shorter_way_round():
     assert angle.covers(np.array([350.0]), np.array([20.0]), np.array([5.0, 180])).tolist() == [True, False]
 
 
-@pytest.mark.parametrize("zone", ["", "Europe/Oslo", "Australia/Lord_Howe", "UTC-03:30"])
+# Given a name, pandas 2 takes pytz, whose summer times end in 2037.
+ZONES = {name: ZoneInfo(name) for name in ("Europe/Oslo", "Australia/Lord_Howe", "America/New_York")}
+ZONES |= {"": "UTC", "UTC-03:30": "UTC-03:30"}
+
+
+@pytest.mark.parametrize("zone", ZONES)
 def test_the_parts_of_a_date_are_those_of_pandas(zone):
     hours = numpy_generator(0).integers(-200_000, 560_000, 3000)
-    local = pd.to_datetime(hours, unit="h", utc=True).tz_convert(zone or "UTC")
+    local = pd.to_datetime(hours, unit="h", utc=True).tz_convert(ZONES[zone])
     for part in calendar.PARTS:
         np.testing.assert_array_equal(
             types.Date(zone=zone).part(part, hours / 24), getattr(local, part), part
@@ -141,6 +147,6 @@ def test_the_parts_of_a_date_are_those_of_pandas(zone):
 def test_a_day_in_a_zone_is_rounded_to_its_midnight():
     column_type, numbers = estimates("local midnight")
     days = column_type.decode(numbers, column_type.grid(rounded=False))
-    local = pd.to_datetime((24 * days).round(), unit="h", utc=True).tz_convert("America/New_York")
+    local = pd.to_datetime((24 * days).round(), unit="h", utc=True).tz_convert(ZONES["America/New_York"])
     assert (local.hour == 0).all()
     assert np.abs(days - numbers[:, 0]).max() <= 0.5 + 1 / 24
