@@ -266,8 +266,9 @@ def _log_transform(x: Tensor, parameters: Tensor) -> Tensor:
 
 def _inverse_log_transform(z: Tensor, parameters: Tensor) -> Tensor:
     scale, shift, gain = parameters
-    exponential = (z * gain + shift).clamp(-MAX_EXPONENT, MAX_EXPONENT).exp()
-    return torch.where(scale > 0, scale * (exponential - 1 / exponential) / 2, z)
+    exponent = (z * gain + shift).clamp(-MAX_EXPONENT, MAX_EXPONENT)
+    # The gradient of 1 / exp would overflow, and turn to NaN also in the columns without a logarithm.
+    return torch.where(scale > 0, scale * (exponent.exp() - (-exponent).exp()) / 2, z)
 
 
 def _derivative(x: Tensor, parameters: Tensor) -> Tensor:

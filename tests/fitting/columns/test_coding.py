@@ -4,7 +4,7 @@ import pytest
 import torch
 from scipy.spatial import KDTree
 from seeds import numpy_generator
-from support import CATEGORIES, mixed, punch_mixed, quick_fit, same
+from support import CATEGORIES, fitted_on_mixed, mixed, punch_mixed, quick_fit, same
 
 import conveyor
 from conveyor import ConveyorImputer
@@ -79,3 +79,10 @@ def test_categories_that_the_curves_tell_without_any_error():
     frame = frame.assign(x=k + noise[0], y=np.sin(k) + noise[1])
     imputer = ConveyorImputer(effort="fast").fit(frame)
     assert imputer.transform(frame.assign(code=None)).code.tolist() == frame.code.tolist()
+
+
+def test_far_out_features_decode_with_finite_gradients():
+    coding = fitted_on_mixed().float().coding
+    points = torch.tensor([[-1000.0], [-50], [50], [1000]]).repeat(1, coding.n_features).requires_grad_()
+    coding.decode(points).clamp(-5, 5).sum().backward()
+    assert points.grad.isfinite().all()
