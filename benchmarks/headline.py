@@ -18,7 +18,7 @@ def _mean_and_worst(rows: Iterable[Row], *, is_error: bool) -> list[str]:
 def _row(run: Run, variant: str) -> Row:
     errors = _mean_and_worst(frames.ratios(run, "unseen", [variant]), is_error=True)
     gains = _mean_and_worst(speed.ratios(run, variant), is_error=False)
-    return [variant, *errors, *gains[:-1]]
+    return [variant, *errors, *gains[:3]]
 
 
 def measure(run: Run) -> Iterator[Table]:
@@ -29,6 +29,5 @@ def measure(run: Run) -> Iterator[Table]:
         "speed of the fit",
         "a batch",
         "one row",
-        "one record",
     ]
     yield Table(header, (_row(run, variant) for variant in ("carleman", "default")))
