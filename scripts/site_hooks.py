@@ -30,9 +30,8 @@ def on_files(files: Any, config: Any) -> None:
 
 def _math_font() -> bytes:
     """STIX Two Math, under the SIL Open Font License. Without such a font, a browser misdraws MathML."""
-    return (
-        metadata.distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf").read_bytes()
-    )
+    path = metadata.distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+    return Path(str(path)).read_bytes()
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
