@@ -9,7 +9,7 @@ import torch
 from support import CATEGORIES, METHODS, curve, mixed, punch, punch_mixed, quick_fit
 
 import conveyor
-from conveyor.cli.runs.processes import disband
+from conveyor.cli.runs.processes import end_process_group
 from conveyor.metrics import RMSE
 
 folder = Path(sys.argv[1])
@@ -37,4 +37,4 @@ else:
     rows = slice(7, None) if rank else slice(7)
     metric.update(x[rows], curve(90, seed=1)[rows], ~x[rows].isnan())
     torch.save(metric.compute(), folder / f"rmse{rank}")
-    disband(fabric)
+    end_process_group(fabric)

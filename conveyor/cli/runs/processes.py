@@ -42,7 +42,7 @@ def launch(config: dict[str, Any]) -> lightning.Fabric | None:
     return fabric
 
 
-def disband(fabric: lightning.Fabric | None) -> None:
+def end_process_group(fabric: lightning.Fabric | None) -> None:
     """End the processes' group. A thread of Gloo's that outlives Python's shutdown aborts its process."""
     if fabric is not None:
         fabric.barrier()

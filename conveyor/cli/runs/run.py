@@ -16,7 +16,7 @@ from conveyor.cli.job import Job, JobOptions
 from conveyor.cli.runs.config import check_config, enabled_steps, resolve_config
 from conveyor.cli.runs.folder import RunFolder
 from conveyor.cli.runs.logs import RunLoggers
-from conveyor.cli.runs.processes import disband, distributed_options, launch
+from conveyor.cli.runs.processes import distributed_options, end_process_group, launch
 from conveyor.cli.runs.trainers import check_trainer, trainer_options
 from conveyor.cli.runs.validation import check_validation_file, describe_validation, validate
 from conveyor.cli.summary import print_summary
@@ -55,7 +55,7 @@ def run_config(args: Namespace) -> None:
             _check_tables(job, config)
         run.start(resumes=resumes, was_asked_to=args.resume)
         model = run.train(job, resumes=resumes)
-    disband(run.fabric)
+    end_process_group(run.fabric)
     if not run.is_first_process:
         return
     for path in filter(None, [folder.model, args.output]):

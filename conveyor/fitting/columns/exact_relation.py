@@ -89,16 +89,15 @@ def exact_relation(x: np.ndarray, members: np.ndarray, eps: float, *, strict: bo
     max_mean_residual = _MAX_RESIDUAL_RATIO * fit.residuals[inliers].mean()
     for coefficients in _round_coefficients(fit.coefficients):
         sums = x @ coefficients
+        terms = x[inliers] * coefficients
         float_error = 8 * eps * np.abs(x) @ np.abs(coefficients)
         rounding_error = np.abs(coefficients) @ steps / 2
         for (constant,) in _roundings(np.median(sums[inliers], keepdims=True)):
             residuals = np.abs(sums - constant) - float_error
             holds = (residuals > rounding_error).mean() <= _MAX_TYPO_SHARE
             holds = holds and residuals[inliers].mean() <= max_mean_residual * abs(coefficients[0])
-            holds = holds and not _wraps_around(residuals, (x * coefficients)[inliers], rounding_error)
-            if holds and (
-                not strict or _is_significant(x[inliers] * coefficients, residuals[inliers], coefficients)
-            ):
+            holds = holds and not _wraps_around(residuals, terms, rounding_error)
+            if holds and (not strict or _is_significant(terms, residuals[inliers], coefficients)):
                 tolerance = float((residuals + float_error)[inliers].max())
                 # Adding zero turns -0.0 into 0.0.
                 return Relation(members, coefficients, float(constant) + 0.0, tolerance)
